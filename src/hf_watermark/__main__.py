@@ -1,0 +1,4 @@
+from hf_watermark.cli.app import main
+
+if __name__ == "__main__":
+    main()

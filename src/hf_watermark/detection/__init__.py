@@ -1,0 +1,1 @@
+"""From text or ids to pivots, verdicts and spans."""

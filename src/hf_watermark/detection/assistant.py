@@ -1,0 +1,117 @@
+"""Turns a language model's reading of a text into the terms to score, and their classes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hf_watermark.detection.reader import RIVALS, Reader, Reading
+from hf_watermark.detection.sampling import Sampling
+from hf_watermark.stats import priors
+from hf_watermark.stats.laws import PivotLaw
+
+# Where a token had to beat its rivals, their labels are evidence too: they tend to be low.
+_SCORED_RIVALS = 2
+_WEAKEST_RIVAL = 0.01
+
+# The temperature is fitted to the tokens this near, so that a passage is not judged by the text around it.
+_NEIGHBOURS = 32
+_TEMPERATURES = (0.15, 0.2, 0.26, 0.33, 0.42, 0.52, 0.64, 0.78, 0.95, 1.15, 1.4)
+# A model that is not the writer fits best above the true temperature, so a stated one is only the favourite.
+_ABOVE_STATED = (1.0, 1.25, 1.6, 2.0, 2.5, 3.2)
+_STATED_BONUS = 3.0
+_OUTLIERS = 0.02
+# A model whose mean log-probability falls below this does not know the text, and is not listened to there.
+_LOST = -5.5
+_WORST_TOKEN = -10.0
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The labels to score at each position: the token's, then any rivals'. Every field is `(batch, length, terms)`."""
+
+    tokens: Tensor
+    classes: Tensor
+    used: Tensor
+
+
+class Assistant:
+    """Knows nothing of the key, which is why no model can make a p-value invalid."""
+
+    def __init__(self, model: Any, tokenizer: Any, sampling: Sampling, law: PivotLaw) -> None:
+        self.model = model
+        self.sampling = sampling
+        self._reader = Reader(model, tokenizer)
+        self._law = law
+        self._num_terms = 1 + (_SCORED_RIVALS if law.certainty_is_probability else 0)
+
+    def read(self, ids: Tensor, in_text: Tensor, prompts: Sequence[str | None]) -> Reading:
+        """Read a padded batch. The fields gain a first dimension, and are 0 at padding."""
+        readings = self._reader.read(ids[in_text].split(in_text.sum(-1).tolist()), prompts)
+        fields = []
+        for name in ("log_probabilities", "rivals"):
+            values = torch.cat([getattr(reading, name) for reading in readings])
+            fields.append(values.new_zeros(*ids.shape, values.shape[-1]).index_put_((in_text,), values))
+        return Reading(*fields)
+
+    def terms(self, ids: Tensor, reading: Reading, scored: Tensor, has_prompt: Tensor) -> Terms:
+        """Classify the terms of the `scored` positions; `has_prompt` is `(batch,)`."""
+        temperature, is_lost = self._fit(reading.log_probabilities, scored)
+        certainty = self._certainties(self._tempered(reading.log_probabilities, temperature))
+        is_rival = torch.arange(self._num_terms, device=ids.device) > 0
+        classes = priors.class_of(certainty, has_prompt=has_prompt[:, None, None], is_rival=is_rival)
+        return Terms(
+            tokens=torch.cat([ids[..., None], reading.rivals[..., : self._num_terms - 1]], dim=-1),
+            classes=classes.masked_fill(is_lost, priors.NEUTRAL),
+            used=scored[..., None] & ~(is_rival & (is_lost | (certainty < _WEAKEST_RIVAL))),
+        )
+
+    def true_certainties(self, terms: Terms, reading: Reading) -> Tensor:
+        """Return the certainty of each term, where `reading` is that of the model which wrote the text."""
+        temperature = reading.log_probabilities.new_tensor(self.sampling.temperature or 1.0)
+        distribution = self._tempered(reading.log_probabilities, temperature)
+        is_same = terms.tokens[..., 1:, None] == reading.rivals[..., None, :]
+        of_rivals = (distribution[..., None, 1:-1] * is_same).sum(-1)
+        return torch.cat([self._certainties(distribution)[..., :1], of_rivals], dim=-1)
+
+    def _certainties(self, distribution: Tensor) -> Tensor:
+        if self._law.certainty_is_probability:
+            return distribution[..., : self._num_terms]
+        return distribution[..., :-1].square().sum(-1, keepdim=True).sqrt()
+
+    def _fit(self, log_probabilities: Tensor, scored: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the likeliest temperature around each position, and whether the model is lost there."""
+        stated = self.sampling.temperature
+        grid = log_probabilities.new_tensor(_TEMPERATURES if stated is None else [stated * x for x in _ABOVE_STATED])
+        own = log_probabilities[..., 0]
+        tempered = torch.stack([self._tempered(log_probabilities, temperature)[..., 0] for temperature in grid], -1)
+        fit = _nearby_sum(((1 - _OUTLIERS) * tempered + _OUTLIERS * own.exp()[..., None]).log(), scored)
+        fit[..., 0] += 0 if stated is None else _STATED_BONUS
+        is_lost = _nearby_sum(own.clamp_min(_WORST_TOKEN)[..., None] - _LOST, scored) < 0
+        return grid[fit.argmax(-1, keepdim=True)], is_lost
+
+    def _tempered(self, log_probabilities: Tensor, temperature: Tensor) -> Tensor:
+        """Return the probabilities at a temperature. Truncation removes rivals, never the token that was written."""
+        logits = log_probabilities / temperature
+        # The rest is taken as many tokens, each somewhat weaker than the weakest rival.
+        typical = log_probabilities[..., -2:-1] - 1.5
+        logits[..., -1:] = log_probabilities[..., -1:] + typical / temperature - typical
+        top_k, top_p = self.sampling.top_k, self.sampling.top_p
+        if top_k and top_k <= RIVALS + 1:
+            logits[..., top_k:] = -torch.inf
+        # Weights this small would be denormal numbers, which are slow.
+        weights = (logits - logits.amax(-1, keepdim=True)).clamp_min_(-40).exp_()
+        if top_p is not None:
+            own, rivals = weights[..., :1], weights[..., 1:]
+            stronger = rivals.cumsum(-1) - rivals + own * (own > rivals)
+            rivals.masked_fill_(stronger > top_p * weights.sum(-1, keepdim=True), 0)
+        return weights / weights.sum(-1, keepdim=True)
+
+
+def _nearby_sum(values: Tensor, scored: Tensor) -> Tensor:
+    """Sum `values` `(batch, length, k)` over the scored positions near each position."""
+    padding = (0, 0, _NEIGHBOURS + 1, _NEIGHBOURS)
+    running = torch.nn.functional.pad(values.double().masked_fill(~scored[..., None], 0), padding).cumsum(1)
+    return running[:, 2 * _NEIGHBOURS + 1 :] - running[:, : values.shape[1]]

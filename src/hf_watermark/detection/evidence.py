@@ -1,0 +1,61 @@
+"""One document's scores, token by token: what spans and reports are made from."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hf_watermark.detection.results import Span
+from hf_watermark.detection.scorer import Scorer
+from hf_watermark.detection.spans import find_stretches
+from hf_watermark.stats.arrays import Array
+from hf_watermark.stats.testing import SumTest
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Of the scored tokens: their `places` among all tokens, `scores`, and `classes` `(scored, terms)`.
+
+    `offsets` `(tokens, 2)` holds every token's characters.
+    """
+
+    test: SumTest
+    offsets: Array
+    places: Array
+    scores: Array
+    classes: Array
+
+    @classmethod
+    def gather(cls, scorer: Scorer, ids: Tensor, offsets: Array, prompt: str | None, *, capped: bool) -> "Evidence":
+        """Score a document's ids `(1, tokens)`."""
+        positions = scorer.positions(ids, torch.ones_like(ids, dtype=torch.bool), capped=capped)
+        pivots, used, classes = scorer.terms(ids, positions, [prompt])
+        shape = (ids.shape[1], used.shape[1] // max(ids.shape[1], 1))
+        scores = scorer.test.token_scores(pivots, classes).masked_fill(~used, 0).view(shape).sum(-1)
+        kinds = torch.where(used, 0 if classes is None else classes, -1).view(shape)
+        places = np.flatnonzero(positions.scored.cpu().numpy())
+        return cls(scorer.test, offsets, places, scores.cpu().numpy()[places], kinds.cpu().numpy()[places])
+
+    def spans(self, alpha: float, context_width: int) -> list[Span]:
+        found: list[Span] = []
+        for stretch in find_stretches(self.test, self.scores, self.classes, alpha):
+            # A token carries the mark only if its context was written with it, so the passage starts there.
+            first = max(self.places[stretch.start] - context_width, 0)
+            start = max(int(self.offsets[first, 0]), found[-1].end if found else 0)
+            end = int(self.offsets[self.places[stretch.stop - 1], 1])
+            log_p = stretch.log_p_value
+            found.append(Span(start, end, math.exp(log_p), log_p, stretch.stop - stretch.start))
+        return found
+
+    def log_p_so_far(self, ends: Array) -> Array:
+        """Return the log p-value of the first `ends[i]` scored tokens, for rising `ends` above 0."""
+        counts = np.cumsum([self.test.count(part) for part in np.split(self.classes, ends)[:-1]], axis=0)
+        return self.test.log_tail(counts, np.cumsum(self.scores)[ends - 1])
+
+    def z_scores(self, starts: Array) -> Array:
+        """Return by how many null standard deviations each block of scored tokens, from `starts[i]` on, stands out."""
+        excess = self.scores - self.test.per_token(self.classes, lambda law: law.mean)
+        variance = self.test.per_token(self.classes, lambda law: law.variance)
+        return np.asarray(np.add.reduceat(excess, starts) / np.sqrt(np.add.reduceat(variance, starts) + 1e-12))

@@ -1,0 +1,64 @@
+"""Which positions of a batch of ids are scored, and with what context."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hf_watermark.formats.base import FILL, Format, signed
+
+_ODD_MULTIPLIER = signed(0xD1342543DE82EF95, 64)
+
+
+def contexts_and_scored(
+    ids: Tensor, in_text: Tensor, special: Tensor, width: int, format: Format
+) -> tuple[Tensor, Tensor]:
+    """Return each position's context `(batch, length, width)`, and whether it is scored `(batch, length)`.
+
+    A position is scored when its token is not special, and its whole context lies in the text and is new in it.
+    A repeated context has the same noise, so scoring it again would count one piece of evidence twice.
+    """
+    length = ids.shape[1]
+    history = torch.nn.functional.pad(ids.masked_fill(~in_text, FILL), (width, 0), value=FILL)
+    contexts = history.unfold(1, width, 1)[:, :length]
+
+    eligible = in_text.clone()
+    if format.context_includes_prompt:
+        known = torch.nn.functional.pad(in_text, (width, 0), value=False)
+        for offset in range(width):
+            eligible &= known[:, offset : offset + length]
+
+    # Contexts are compared by a hash. A collision can only drop a token, and never scores one twice.
+    hashes = history[:, :length] * _ODD_MULTIPLIER
+    for offset in range(1, width):
+        hashes.add_(history[:, offset : offset + length]).mul_(_ODD_MULTIPLIER)
+    return contexts, _first_occurrences(hashes, eligible).logical_and_(~special)
+
+
+def _first_occurrences(hashes: Tensor, eligible: Tensor) -> Tensor:
+    if hashes.device.type != "cpu":
+        # Positions that are not eligible share one hash, so they hide none that is.
+        ordered, order = hashes.masked_fill(~eligible, 1).sort(dim=1, stable=True)
+        is_first = torch.nn.functional.pad(ordered[:, 1:] != ordered[:, :-1], (1, 0), value=True)
+        return torch.empty_like(is_first).scatter_(1, order, is_first).logical_and_(eligible)
+
+    # NumPy sorts plain values ten times faster, so the position rides in the low bits. That finds the few
+    # neighbours which may be repeats, and the whole hash decides among those.
+    length = hashes.shape[1]
+    bits = length.bit_length()
+    first = eligible.numpy().copy()
+    packed = (hashes & (-1 << bits)).mul_(eligible).bitwise_or_(torch.arange(length, device="cpu")).numpy()
+    packed.sort(axis=1)
+    flat = packed.ravel()
+    high = flat >> bits
+    alike = np.flatnonzero(high[1:] == high[:-1])
+    suspects = np.concatenate([alike, alike + 1])
+    places = suspects - suspects % length + (flat[suspects] & ((1 << bits) - 1))
+    is_suspect = np.zeros(first.size, bool)
+    is_suspect[places] = True
+    places = np.flatnonzero(is_suspect & first.ravel())
+    whole = hashes.numpy().ravel()[places]
+    order = np.argsort(whole, kind="stable")
+    places, whole = places[order], whole[order]
+    repeats = (whole[1:] == whole[:-1]) & (places[1:] // length == places[:-1] // length)
+    first.ravel()[places[1:][repeats]] = False
+    return torch.from_numpy(first)

@@ -1,0 +1,170 @@
+"""Runs a language model over texts, and keeps of each step only what weighting needs."""
+
+import inspect
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# A step is summarised by the token's own logit, those of its strongest rivals, and the total of all other rivals.
+RIVALS = 50
+_MAX_WINDOW = 1024
+_LOGITS_AT_ONCE = 2**25
+_GROUP = 32
+# Logits are often padded beyond the vocabulary, and tokenizers hold a few added tokens, but never this many.
+_VOCABULARY_SLACK = 0.05
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """One forward pass over `ids`, whose last `count` tokens are those of a text from `start` on."""
+
+    row: int
+    start: int
+    count: int
+    ids: Tensor
+    source: Tensor
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A model's view of each token of a text.
+
+    Attributes:
+        log_probabilities: `(length, RIVALS + 2)`: the token, its rivals from the strongest down, and all the rest.
+        rivals: `(length, RIVALS)`, the rivals' ids.
+    """
+
+    log_probabilities: Tensor
+    rivals: Tensor
+
+
+class Reader:
+    """Reads with a causal or encoder-decoder model, in overlapping windows and small batches."""
+
+    def __init__(self, model: Any, tokenizer: Any) -> None:
+        if not (isinstance(model, torch.nn.Module) and getattr(model, "can_generate", bool)()):
+            raise TypeError(
+                f"model must be a loaded language model with a head, got {type(model).__name__}. "
+                "Load it with AutoModelForCausalLM or AutoModelForSeq2SeqLM."
+            )
+        self._model: Any = model
+        self._tokenizer = tokenizer
+        config = self._model.config.get_text_config(decoder=True)
+        self._size = config.vocab_size
+        self._has_encoder = self._model.config.is_encoder_decoder
+        self._window = min(getattr(config, "max_position_embeddings", None) or _MAX_WINDOW, _MAX_WINDOW)
+        self._can_skip_logits = "logits_to_keep" in inspect.signature(model.forward).parameters
+        self._check_vocabulary()
+
+    def _check_vocabulary(self) -> None:
+        tokenizer, problem = self._tokenizer, None
+        ends = self._model.generation_config.eos_token_id
+        ends = [ends] if isinstance(ends, int) else ends or []
+        known_ends = [end for end in ends if end < len(tokenizer)]
+        if not tokenizer.vocab_size <= self._size <= len(tokenizer) * (1 + _VOCABULARY_SLACK) + 512:
+            problem = f"it has {self._size} tokens and the tokenizer {len(tokenizer)}"
+        elif known_ends and not set(known_ends) & {*tokenizer.all_special_ids, *tokenizer.added_tokens_decoder}:
+            problem = f"its end-of-text id {known_ends[0]} is an ordinary token to the tokenizer"
+        if problem:
+            raise ValueError(
+                f"The model has another vocabulary than the tokenizer: {problem}. "
+                "Use a model of the same family as the one that wrote the text."
+            )
+
+    @torch.inference_mode()
+    def read(self, texts: Sequence[Tensor], prompts: Sequence[str | None]) -> list[Reading]:
+        """Read texts, each given as ids `(length,)`, after their prompts."""
+        if self._model.training:
+            raise ValueError("The model is in training mode, where dropout makes verdicts random. Call model.eval().")
+        if any(len(ids) and int(ids.max()) >= self._size for ids in texts):
+            raise ValueError(f"The text holds ids beyond the model's vocabulary of {self._size} tokens.")
+        readings = [
+            Reading(ids.new_empty(len(ids), RIVALS + 2, dtype=torch.float32), ids.new_empty(len(ids), RIVALS))
+            for ids in texts
+        ]
+        pieces = [piece for row, ids in enumerate(texts) for piece in self._pieces(row, ids, prompts[row])]
+        pieces.sort(key=lambda piece: -len(piece.ids))
+        while pieces:
+            rows = max(1, _LOGITS_AT_ONCE // (self._size * len(pieces[0].ids)))
+            batch, pieces = pieces[:rows], pieces[rows:]
+            for piece, logits in zip(batch, self._forward(batch), strict=True):
+                part = _summarise(logits, piece.ids[-piece.count :].to(logits.device))
+                whole, place = readings[piece.row], slice(piece.start, piece.start + piece.count)
+                whole.log_probabilities[place], whole.rivals[place] = part.log_probabilities, part.rivals
+        return readings
+
+    def _pieces(self, row: int, ids: Tensor, prompt: str | None) -> Iterator[_Piece]:
+        tokenizer = self._tokenizer
+        has_start = bool(prompt and tokenizer.bos_token and prompt.startswith(tokenizer.bos_token))
+        encoded = tokenizer(prompt or "", add_special_tokens=not has_start, verbose=False)["input_ids"]
+        opening = [tokenizer.bos_token_id or tokenizer.eos_token_id or 0]
+        source = ids.new_tensor((encoded or opening)[: self._window])
+        if self._has_encoder:
+            settings = self._model.generation_config
+            lead = ids.new_tensor(
+                [settings.decoder_start_token_id] if settings.decoder_start_token_id is not None else opening
+            )
+        else:
+            lead = ids.new_tensor((encoded or opening)[-self._window * 3 // 4 :])
+
+        start = 0
+        while start < len(ids):
+            # Later windows keep the first token, which models lean on, and a quarter of a window of context.
+            before = lead if start == 0 else torch.cat([lead[:1], ids[max(start - self._window // 4, 0) : start]])
+            new = ids[start : start + self._window - len(before)]
+            yield _Piece(row, start, len(new), torch.cat([before, new]), source)
+            start += len(new)
+
+    def _forward(self, batch: list[_Piece]) -> list[Tensor]:
+        device = self._model.device if self._model.device.type != "meta" else "cpu"
+
+        def padded(rows: list[Tensor]) -> Tensor:
+            return torch.nn.utils.rnn.pad_sequence(rows, batch_first=True).to(device)
+
+        # Padding on the right cannot reach a causal model's earlier positions.
+        inputs = padded([piece.ids[:-1] for piece in batch])
+        options: dict[str, Any] = {"input_ids": inputs, "attention_mask": torch.ones_like(inputs)}
+        if self._has_encoder:
+            options = {
+                "input_ids": padded([piece.source for piece in batch]),
+                "attention_mask": padded([torch.ones_like(piece.source) for piece in batch]),
+                "decoder_input_ids": inputs,
+            }
+        elif self._can_skip_logits:
+            options["logits_to_keep"] = inputs.shape[1] - min(len(piece.ids) - 1 - piece.count for piece in batch)
+        logits = self._model(**options, use_cache=False).logits
+        ends = [logits.shape[1] - inputs.shape[1] + len(piece.ids) - 1 for piece in batch]
+        return [row[end - piece.count : end] for row, end, piece in zip(logits, ends, batch, strict=True)]
+
+
+def _summarise(logits: Tensor, tokens: Tensor) -> Reading:
+    """Overwrites the logits `(steps, vocabulary)`."""
+    logits = logits.float()
+    own = logits.gather(1, tokens[:, None])
+    logits.scatter_(1, tokens[:, None], -torch.inf)
+    rivals, rival_ids = _largest(logits)
+    top = torch.maximum(own, rivals[:, :1])
+    rest = logits.sub_(top).clamp_min_(-60).exp_().sum(-1, keepdim=True) - (rivals - top).exp().sum(-1, keepdim=True)
+    summary = torch.cat([own - top, rivals - top, rest.clamp_min(1e-20).log()], dim=1).log_softmax(-1)
+    if summary.isnan().any():
+        raise ValueError("The model's logits hold NaN. It may have overflowed: load it in bfloat16 or float32.")
+    return Reading(summary.clamp_min(-80), rival_ids)
+
+
+def _largest(logits: Tensor) -> tuple[Tensor, Tensor]:
+    """`topk`, but faster: the k largest lie in the k groups with the largest maxima."""
+    steps, size = logits.shape
+    groups = size // _GROUP
+    columns = torch.arange(size, device=logits.device)
+    if groups > RIVALS:
+        best = logits[:, : groups * _GROUP].view(steps, _GROUP, groups).amax(1).topk(RIVALS, sorted=False).indices
+        members = (best[:, None] + groups * columns[:_GROUP, None]).flatten(1)
+        columns = torch.cat([members, columns[groups * _GROUP :].expand(steps, -1)], dim=1)
+    columns = columns.expand(steps, -1)
+    values, places = logits.gather(1, columns).topk(min(RIVALS, size))
+    missing = (0, RIVALS - values.shape[1])
+    pad = torch.nn.functional.pad
+    return pad(values, missing, value=-torch.inf), pad(columns.gather(1, places), missing)

@@ -1,0 +1,46 @@
+"""What a detector returns."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Detection:
+    """The verdict on one text.
+
+    Attributes:
+        is_watermarked: whether `p_value` is at most the detector's α.
+        p_value: the chance that a text written without the key scores at least this high.
+        log_p_value: its natural logarithm, which stays finite where `p_value` underflows.
+        score: the sum of the rule's score over the scored tokens.
+        num_scored_tokens: tokens that are not special, and whose context is whole and new.
+    """
+
+    is_watermarked: bool
+    p_value: float
+    log_p_value: float
+    score: float
+    num_scored_tokens: int
+
+
+@dataclass(frozen=True)
+class BatchDetection:
+    """The fields of `Detection` as tensors `(batch,)`, on the ids' device."""
+
+    is_watermarked: Tensor
+    p_value: Tensor
+    log_p_value: Tensor
+    score: Tensor
+    num_scored_tokens: Tensor
+
+
+@dataclass(frozen=True)
+class Span:
+    """A marked passage, `document[start:end]`. Its p-value is corrected for the search of the whole document."""
+
+    start: int
+    end: int
+    p_value: float
+    log_p_value: float
+    num_scored_tokens: int

@@ -1,0 +1,106 @@
+"""From padded ids to pivots and scores."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hf_watermark.detection.assistant import Assistant
+from hf_watermark.detection.positions import contexts_and_scored
+from hf_watermark.devices import CACHE_BLOCK, check_ids, with_float64
+from hf_watermark.formats.base import WORD
+from hf_watermark.stats.testing import SumTest
+from hf_watermark.watermark import Watermark
+
+
+@dataclass(frozen=True)
+class Positions:
+    """A batch's `contexts` `(batch, length, width)`, with which positions are `in_text` and which `scored`."""
+
+    contexts: Tensor
+    in_text: Tensor
+    scored: Tensor
+
+
+class Scorer:
+    """Works on the ids' device. Only the contexts' AES step visits the host."""
+
+    def __init__(self, watermark: Watermark, tokenizer: Any, test: SumTest, assistant: Assistant | None) -> None:
+        self.test = test
+        self.assistant = assistant
+        self._sampler = watermark._sampler
+        added = getattr(tokenizer, "added_tokens_decoder", {})
+        special = [*getattr(tokenizer, "all_special_ids", ()), *(id_ for id_, token in added.items() if token.special)]
+        # Its last entry stands for every larger id.
+        self._is_special = torch.zeros(max(special, default=0) + 2, dtype=torch.bool, device="cpu")
+        self._is_special[special] = True
+
+    def positions(self, ids: Tensor, mask: Tensor, *, capped: bool = True) -> Positions:
+        """Find the scored positions. `capped` stops where the format's engine stops marking."""
+        table = self._is_special.to(ids.device)
+        special = table.index_select(0, ids.clamp(0, len(table) - 1).flatten()).view(ids.shape)
+        # Special tokens before the first word are padding or a start mark, whatever the mask says.
+        is_word = (mask & ~special).view(torch.uint8)
+        first_word = is_word.argmax(-1, keepdim=True) if ids.shape[1] else 0
+        in_text = mask & (torch.arange(ids.shape[1], device=ids.device) >= first_word)
+
+        format = self._sampler._format
+        contexts, scored = contexts_and_scored(ids, in_text, special, self._sampler._width, format)
+        if capped and format.max_scored_tokens is not None and ids.shape[1] > format.max_scored_tokens:
+            scored &= scored.cumsum(-1) <= format.max_scored_tokens
+        return Positions(contexts, in_text, scored)
+
+    def pivots(self, tokens: Tensor, contexts: Tensor) -> Tensor:
+        """Return the pivots of `tokens` `(batch, length, ...)`, in pieces that fit the cache."""
+        step = max(CACHE_BLOCK // max(len(tokens), 1), 1)
+        if tokens.device.type != "cpu" or tokens.shape[1] <= step:
+            return self._sampler._pivots(tokens, contexts)
+        return torch.cat(list(map(self._sampler._pivots, tokens.split(step, 1), contexts.split(step, 1))), dim=1)
+
+    def terms(
+        self, ids: Tensor, positions: Positions, prompts: Sequence[str | None]
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Return the pivots to score, which of them count, and their classes, each `(batch, length · terms)`."""
+        if self.assistant is None or not ids.numel():
+            return self.pivots(ids, positions.contexts), positions.scored, None
+        reading = self.assistant.read(ids, positions.in_text, prompts)
+        has_prompt = torch.tensor([bool(prompt) for prompt in prompts], device=ids.device)
+        terms = self.assistant.terms(ids, reading, positions.scored, has_prompt)
+        pivots = self.pivots(terms.tokens, positions.contexts[:, :, None])
+        return pivots.flatten(1, 2), terms.used.flatten(1), terms.classes.flatten(1)
+
+    def totals(self, ids: Tensor, mask: Tensor, prompts: Sequence[str | None]) -> tuple[Tensor, Tensor]:
+        """Return what `SumTest.conclude` needs, and each row's number of scored tokens."""
+        in_one_piece = ids.device.type != "cpu" and self.assistant is None
+        step = max(len(ids) if in_one_piece else CACHE_BLOCK // max(ids.shape[1], 1), 1)
+        totals, counts = [], []
+        for start in range(0, max(len(ids), 1), step):
+            rows = slice(start, start + step)
+            positions = self.positions(ids[rows], mask[rows])
+            totals.append(self.test.totals(*self.terms(ids[rows], positions, prompts[rows])))
+            counts.append(positions.scored.sum(-1, dtype=torch.int32))
+        return torch.cat(totals), torch.cat(counts).long()
+
+
+def checked_batch(input_ids: Tensor, attention_mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Return int64 ids and a boolean mask, both `(batch, length)`, on a device that has float64."""
+    ids = with_float64(check_ids(input_ids, "input_ids"))
+    if ids.ndim not in (1, 2):
+        raise ValueError(f"input_ids must be shaped (batch, length) or (length,), got {tuple(ids.shape)}.")
+    if attention_mask is None:
+        mask = torch.ones_like(ids, dtype=torch.bool)
+    elif not isinstance(attention_mask, Tensor) or attention_mask.shape != ids.shape:
+        raise ValueError(f"attention_mask must be a tensor shaped like input_ids, {tuple(ids.shape)}.")
+    else:
+        mask = attention_mask.to(ids.device).bool()
+        ids = ids * mask
+    if ids.numel():
+        lowest, highest = torch.stack(ids.aminmax()).cpu().numpy()
+        if lowest < 0 or highest >= WORD:
+            raise ValueError(
+                f"input_ids holds {lowest if lowest < 0 else highest}, which is no token id: ids are never negative "
+                "and fit in 32 bits. If it is padding, set attention_mask to 0 there."
+            )
+    return (ids, mask) if ids.ndim == 2 else (ids[None], mask[None])

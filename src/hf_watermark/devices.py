@@ -1,0 +1,28 @@
+"""Where tensors are computed, and in what size of piece."""
+
+import torch
+from torch import Tensor
+
+# Elements in a piece of CPU work: its few int64 and float64 temporaries stay in the cache.
+CACHE_BLOCK = 2**16
+
+
+def with_float64(tensor: Tensor) -> Tensor:
+    """Return the tensor on a device that has float64: its own, but the CPU for MPS, which shares its memory."""
+    return tensor.cpu() if tensor.device.type == "mps" else tensor
+
+
+def result_on(device: torch.device, tensor: Tensor) -> Tensor:
+    """Return a result on the device that its input came from; MPS gets float32 for float64."""
+    if device.type == "mps" and tensor.dtype == torch.float64:
+        tensor = tensor.float()
+    return tensor.to(device)
+
+
+def check_ids(ids: object, name: str) -> Tensor:
+    """Return `ids` as int64 if it is a tensor of integers."""
+    if not isinstance(ids, Tensor):
+        raise TypeError(f"{name} must be a torch tensor of token ids, got {type(ids).__name__}.")
+    if ids.is_floating_point() or ids.is_complex() or ids.dtype == torch.bool:
+        raise TypeError(f"{name} must hold integers, got {ids.dtype}. Pass the tokenizer's ids.")
+    return ids.long()

@@ -1,0 +1,1 @@
+"""Error rates against text length, on a model or in simulation. Reached through the command line."""

@@ -1,0 +1,37 @@
+"""Learns how a helper model's view of a token relates to the choice that the writer really had."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from hf_watermark.detection.assistant import Assistant
+from hf_watermark.detection.detector import BaseDetector
+from hf_watermark.evaluation.prompts import as_written
+from hf_watermark.evaluation.texts import TextSource
+from hf_watermark.stats.laws import LAWS
+from hf_watermark.stats.priors import CALIBRATION_SHAPE, count_calibration
+
+
+def calibrate(
+    detector: BaseDetector, source: TextSource, ids: Tensor, advance: Callable[[int], None] = lambda done: None
+) -> None:
+    """Calibrate a model-assisted detector on unmarked texts `ids` `(texts, tokens)` from `source`.
+
+    Only the two models' probabilities are counted. The key plays no part, so the result reveals nothing of it.
+    """
+    helper = detector._scorer.assistant
+    if helper is None:
+        raise ValueError("Only a detector with a model can be calibrated.")
+    writer = Assistant(source.model, detector.tokenizer, source.sampling, LAWS[detector.watermark.scheme])
+    counts = torch.zeros(CALIBRATION_SHAPE, dtype=torch.int64)
+    for _, rows in source.batches():
+        batch, prompts = ids[rows], as_written(source.tokenizer, source.prompts[rows], chat=source.chat)
+        positions = detector._scorer.positions(batch, torch.ones_like(batch, dtype=torch.bool))
+        truth = writer.read(batch, positions.in_text, prompts)
+        with_prompt = truth if helper.model is writer.model else helper.read(batch, positions.in_text, prompts)
+        for has_prompt, reading in enumerate([helper.read(batch, positions.in_text, [None] * len(batch)), with_prompt]):
+            terms = helper.terms(batch, reading, positions.scored, torch.full((len(batch),), bool(has_prompt)))
+            counts += count_calibration(terms.classes[terms.used], writer.true_certainties(terms, truth)[terms.used])
+        advance(len(batch))
+    detector._calibrate(counts)

@@ -1,0 +1,132 @@
+"""Generates the texts of a measurement once, and caches them batch by batch."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, fields
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+from huggingface_hub.constants import HF_HOME
+from safetensors.torch import load_file, save_file
+from torch import Tensor
+from transformers import LogitsProcessor
+
+from hf_watermark.detection.sampling import Sampling
+from hf_watermark.evaluation.prompts import check_room, encode_prompts, new_tokens_of
+from hf_watermark.hub import loading
+
+DEFAULT_CACHE = Path(HF_HOME) / "hf_watermark"
+
+
+@dataclass(frozen=True)
+class Texts:
+    """Completions of equal length. Every field is `(texts, tokens)`.
+
+    `log_likelihood` is the token's at temperature 1. `top_probability` is the largest in the distribution that it
+    was drawn from, after the sampling settings and before any watermark.
+    """
+
+    ids: Tensor
+    log_likelihood: Tensor
+    top_probability: Tensor
+
+
+@dataclass(frozen=True)
+class TextSource:
+    """A model, its prompts and its settings. Each batch has a seed of its own, from which its key is made."""
+
+    model_name: str
+    prompts: Sequence[str]
+    sampling: Sampling
+    length: int
+    seed: int = 0
+    batch_size: int = 50
+    chat: bool = False
+    device: str | None = None
+    dtype: str = "auto"
+    cache: Path = DEFAULT_CACHE
+
+    @cached_property
+    def tokenizer(self) -> Any:
+        return loading.load_tokenizer(self.model_name)
+
+    @cached_property
+    def model(self) -> Any:
+        return loading.load_model(self.model_name, self.device, self.dtype)
+
+    @cached_property
+    def _model_identity(self) -> Any:
+        folder = Path(self.model_name)
+        if folder.is_dir():
+            return sorted((file.name, file.stat().st_mtime_ns) for file in folder.iterdir())
+        return getattr(loading.load_config(self.model_name), "_commit_hash", None)
+
+    def batches(self) -> list[tuple[int, slice]]:
+        """Return each batch's seed and its rows."""
+        starts = range(0, len(self.prompts), self.batch_size)
+        return [(self.seed * 100_003 + i, slice(start, start + self.batch_size)) for i, start in enumerate(starts)]
+
+    def texts(
+        self,
+        name: str,
+        config_for: Callable[[int], Any] = lambda seed: None,
+        advance: Callable[[int], None] = lambda done: None,
+    ) -> Texts:
+        """Return the texts marked with `config_for(a batch's seed)`, which `name` identifies in the cache."""
+        parts = []
+        for seed, rows in self.batches():
+            prompts = list(self.prompts[rows])
+            settings = [self.model_name, self._model_identity, self.dtype, asdict(self.sampling), self.length]
+            digest = hashlib.sha256(json.dumps([*settings, self.chat, name, seed, prompts]).encode()).hexdigest()
+            path = self.cache / f"{digest[:32]}.safetensors"
+            if not path.exists():
+                self.cache.mkdir(parents=True, exist_ok=True)
+                unfinished = path.with_suffix(f".{os.getpid()}.tmp")
+                save_file(self._generate(prompts, config_for(seed), seed), unfinished)
+                unfinished.replace(path)
+            parts.append(load_file(path))
+            advance(len(prompts))
+        return Texts(*(torch.cat([part[field.name] for part in parts]) for field in fields(Texts)))
+
+    def _generate(self, prompts: list[str], config: Any, seed: int) -> dict[str, Tensor]:
+        inputs = encode_prompts(self.model, self.tokenizer, prompts, chat=self.chat)
+        check_room(self.model, inputs, self.length)
+        recorder = _Recorder(self.sampling)
+        torch.manual_seed(seed)
+        sequences = self.model.generate(
+            **inputs,
+            **self.sampling.generate_arguments(),
+            min_new_tokens=self.length,
+            max_new_tokens=self.length,
+            pad_token_id=self.tokenizer.pad_token_id,
+            logits_processor=[recorder],
+            watermarking_config=config,
+        )
+        recorder.note(sequences[:, -1:])
+        ids = new_tokens_of(self.model, inputs, sequences)
+        columns = [ids, *torch.stack(recorder.steps[: self.length], dim=-1)]
+        return {field.name: column.cpu().clone() for field, column in zip(fields(Texts), columns, strict=True)}
+
+
+class _Recorder(LogitsProcessor):
+    """Keeps a few numbers for each step, where `output_scores` would keep the whole vocabulary."""
+
+    def __init__(self, sampling: Sampling) -> None:
+        self.steps: list[Tensor] = []
+        self._warpers = sampling.warpers()
+        self._pending: tuple[Tensor, Tensor] | None = None
+
+    def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
+        self.note(input_ids[:, -1:])
+        self._pending = scores.log_softmax(-1), self._warpers(input_ids, scores).softmax(-1).amax(-1)
+        return scores
+
+    def note(self, tokens: Tensor) -> None:
+        """Record the last step, now that its tokens `(batch, 1)` are known."""
+        if self._pending is not None:
+            log_likelihoods, top = self._pending
+            self.steps.append(torch.stack([log_likelihoods.gather(1, tokens)[:, 0], top]))

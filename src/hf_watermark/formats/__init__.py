@@ -1,0 +1,12 @@
+"""Formats: the pseudorandom functions from (key, context, token) to a uniform number."""
+
+from hf_watermark.formats.base import Format
+from hf_watermark.formats.native import NativeFormat
+from hf_watermark.formats.sglang import SGLangFormat
+from hf_watermark.formats.vllm import VllmFormat
+
+FORMATS: dict[str, type[Format]] = {
+    "native": NativeFormat,
+    "vllm": VllmFormat,
+    "sglang": SGLangFormat,
+}

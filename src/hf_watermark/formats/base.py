@@ -1,0 +1,58 @@
+"""What every format provides."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from torch import Tensor
+
+from hf_watermark.keys import Secret
+
+# Stands where a context reaches past the start of its text. As a uint32 it is 0xFFFFFFFF.
+FILL = -1
+WORD = 0xFFFFFFFF
+
+
+class Format(ABC):
+    """A keyed hash in two steps: a context gives a seed, and a seed gives every token a label in (0, 1)."""
+
+    schemes: ClassVar[tuple[str, ...]] = ("gumbel",)
+    # If not, contexts hold generated tokens alone, so a detector can score a text from its first token.
+    context_includes_prompt: ClassVar[bool] = True
+    max_scored_tokens: ClassVar[int | None] = None
+    takes_key_b: ClassVar[bool] = False
+
+    secret: Secret
+    key_b_probability: float | None = None
+    # The chance of the second key where a coin that the detector cannot see picks it. Tokens then have two pivots.
+    hidden_coin: float | None = None
+
+    @abstractmethod
+    def __init__(
+        self, key: str | int, *, scheme: str, width: int, key_b: str | None, key_b_probability: float | None
+    ) -> None: ...
+
+    @abstractmethod
+    def seeds(self, contexts: Tensor) -> Tensor:
+        """Hash contexts `(..., width)` to integer seeds `(..., candidates, words)` on the same device.
+
+        There is one candidate, or two with a hidden coin.
+        """
+
+    @abstractmethod
+    def labels(self, seeds: Tensor, tokens: Tensor) -> Tensor:
+        """Return the float64 labels of `tokens`, which broadcast against `seeds[..., 0]`."""
+
+    def uniform(self, seeds: Tensor) -> Tensor:
+        """Return inverse transform's U for each seed. Only formats that list that scheme have one."""
+        raise NotImplementedError
+
+
+def signed(value: int, bits: int) -> int:
+    """Return the signed integer with the same bits: torch has no arithmetic on unsigned words."""
+    value %= 1 << bits
+    return value - (1 << bits) if value >> (bits - 1) else value
+
+
+def shift_right(words: Tensor, places: int) -> Tensor:
+    """Shift signed words to the right as if they were unsigned."""
+    return (words >> places).bitwise_and_((1 << (8 * words.element_size() - places)) - 1)

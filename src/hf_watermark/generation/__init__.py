@@ -1,0 +1,1 @@
+"""The logits processor, and its place among transformers' other processors."""

@@ -1,0 +1,90 @@
+"""The step that picks each token, for one call of `generate()`."""
+
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+from transformers import LogitsProcessor
+
+from hf_watermark.formats.base import FILL
+from hf_watermark.samplers import Sampler
+
+
+class Settings(Protocol):
+    """What generation needs of a `Watermark`."""
+
+    @property
+    def _sampler(self) -> Sampler: ...
+
+    @property
+    def warmup_tokens(self) -> int: ...
+
+
+class Chooser(LogitsProcessor):
+    """Picks a token from final scores, and forbids all others so that any later sampling must take it.
+
+    Args:
+        prompt_length: the number of ids before the first new token, or None where that is unknown.
+        padding: `(batch, prompt_length)`, true at the prompt's padding.
+    """
+
+    def __init__(self, watermark: Settings, prompt_length: int | None = None, padding: Tensor | None = None) -> None:
+        self.watermark = watermark
+        self._prompt_length = prompt_length
+        self._padding = padding
+        # Fresh noise is a function of this and the position, so that a draft model meets the same noise as its
+        # target. It comes from torch's generator, so that `torch.manual_seed` repeats a run.
+        self._nonce = int(torch.randint(2**62, (), device="cpu").numpy())
+        # The scores that each position was chosen from, kept only while someone will ask for them.
+        self.real_scores: dict[int, Tensor] | None = None
+        self.is_probed = False
+
+    def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
+        if self.is_probed:
+            self.is_probed = False
+            return scores
+        sampler = self.watermark._sampler
+        history = self._history(input_ids)
+        window = sampler._window(history)
+        step = input_ids.shape[1] - (self._prompt_length or 0)
+
+        # A random context gives fresh noise through the same code as a real one.
+        noise = np.random.default_rng([self._nonce, step]).integers(2**32, size=(len(window), window.shape[1] + 1))
+        fresh = torch.from_numpy(noise)
+        if self._prompt_length is not None and step < self.watermark.warmup_tokens:
+            window = fresh[:, 1:]
+        else:
+            window = torch.where(_is_repeat(history, window), fresh[:, 1:].to(window.device), window)
+        tokens = sampler._sample(scores, window, coins=fresh[:, 0] / 2**32)
+
+        if self.real_scores is not None:
+            self.real_scores[input_ids.shape[1]] = scores.clone()
+        return torch.full_like(scores, -torch.inf).scatter_(1, tokens[:, None], 0.0)
+
+    def _history(self, input_ids: Tensor) -> Tensor:
+        """Return the ids that contexts are made of, with padding turned into the format's fill."""
+        if not self.watermark._sampler._format.context_includes_prompt:
+            return input_ids[:, self._prompt_length :]
+        if self._padding is None:
+            return input_ids
+        history = input_ids.clone()
+        history[:, : self._prompt_length].masked_fill_(self._padding.to(history.device), FILL)
+        return history
+
+
+def _is_repeat(history: Tensor, window: Tensor) -> Tensor:
+    """Say for each row `(batch, 1)` whether its last window has been a context before."""
+    width = window.shape[1]
+    earlier = history.shape[1] - width
+    if earlier <= 0:
+        return torch.zeros_like(window[:, :1], dtype=torch.bool)
+    if history.device.type != "cpu":
+        matches = (history[:, :-1].unfold(1, width, 1) == window[:, None]).all(-1)
+        return matches.any(-1, keepdim=True) & (window[:, :1] != FILL)
+    # One pass finds the windows that start alike, and only those are compared in full.
+    ids, last = history.numpy(), window.numpy()
+    rows, starts = np.divmod(np.flatnonzero(ids[:, :earlier] == last[:, :1]), earlier)
+    same = (ids[rows[:, None], starts[:, None] + np.arange(width)] == last[rows]).all(-1)
+    repeated = np.bincount(rows[same], minlength=len(ids)) > 0
+    return torch.from_numpy(repeated[:, None] & (last[:, :1] != FILL))

@@ -1,0 +1,85 @@
+"""Puts a chooser at the end of a running `generate()`, and refuses the modes that cannot carry a mark."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers import LogitsProcessorList, StoppingCriteria
+
+from hf_watermark.generation.callers import Decoding
+from hf_watermark.generation.chooser import Chooser, Settings
+
+# A draft's token is reported as at most this many nats below the best, so that verification never divides by 0.
+_DRAFT_FLOOR = 10.0
+
+
+def chooser_in(processors: LogitsProcessorList) -> Chooser | None:
+    return next((entry for entry in reversed(processors) if isinstance(entry, Chooser)), None)
+
+
+def install(watermark: Settings, decoding: Decoding, outer: list[Decoding]) -> None:
+    """Add a chooser to the list of `decoding`, which runs inside the `outer` decodings, if any."""
+    if not (decoding.config.is_assistant and outer):
+        _own_chooser(watermark, decoding)
+        return
+    target = outer[0]
+    if target.drafts_in_other_vocabulary:
+        return  # The noise would mean nothing in the draft's ids. The target's choice alone makes the text.
+
+    # A draft that shares the target's noise guesses its tokens far more often. It inherits the target's
+    # processors and then gets the temperature once more, so the chooser goes right after the inherited ones.
+    chooser = _own_chooser(watermark, target)
+    inherited = [index for index, entry in enumerate(decoding.processors) if entry in target.processors]
+    decoding.processors.insert(inherited[-1] + 1 if inherited else len(decoding.processors), chooser)
+    # transformers ends a draft when its scores show doubt, so it must see the real ones.
+    decoding.stopping_criteria.insert(0, _ScoreRestorer(chooser, decoding, floor=_DRAFT_FLOOR))
+
+
+def _own_chooser(watermark: Settings, decoding: Decoding) -> Chooser:
+    if (chooser := chooser_in(decoding.processors)) is not None:
+        return chooser
+    _refuse_unmarkable(decoding.config)
+    chooser = Chooser(watermark, decoding.input_ids.shape[1], decoding.padding)
+    decoding.processors.append(chooser)
+    if decoding.config.output_scores and decoding.config.return_dict_in_generate:
+        decoding.stopping_criteria.insert(0, _ScoreRestorer(chooser, decoding))
+    return chooser
+
+
+def _refuse_unmarkable(config: Any) -> None:
+    if (config.num_beams or 1) > 1:
+        raise ValueError(
+            "Beam search cannot carry the watermark: it keeps the likeliest text instead of sampling one. "
+            "Pass num_beams=1 (the model's generation config may set more), with num_return_sequences for several texts."
+        )
+    if getattr(config, "assistant_ensemble_weight", None) is not None:
+        raise ValueError(
+            "assistant_ensemble_weight accepts draft tokens that the watermark did not choose. Leave it out: "
+            "assistant_model works without it."
+        )
+
+
+class _ScoreRestorer(StoppingCriteria):
+    """Writes the real scores back over the chooser's. Stopping criteria are the first hook after a token is taken."""
+
+    def __init__(self, chooser: Chooser, decoding: Decoding, floor: float | None = None) -> None:
+        if chooser.real_scores is None:
+            chooser.real_scores = {}
+        self._real_scores = chooser.real_scores
+        self._start = decoding.input_ids.shape[1]
+        self._floor = floor
+        self._restored = 0
+
+    def __call__(self, input_ids: Tensor, scores: Any, **kwargs: Any) -> Any:
+        steps = scores or ()
+        for step in range(self._restored, len(steps)):
+            position = self._start + step
+            real = self._real_scores.pop(position)
+            if self._floor is not None:
+                lowest = real.amax(-1, keepdim=True) - self._floor
+                real.scatter_reduce_(1, input_ids[:, position, None], lowest, "amax")
+            steps[step].copy_(real)
+        self._restored = max(self._restored, len(steps))
+        if self._floor is not None:
+            self._real_scores.clear()  # The target has taken what it needs of its last round.
+        return torch.zeros(len(input_ids), dtype=torch.bool, device=input_ids.device)

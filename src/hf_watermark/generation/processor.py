@@ -1,0 +1,66 @@
+"""The processor that users hand to `generate()`."""
+
+import logging
+from typing import Any
+
+from torch import Tensor
+from transformers import LogitsProcessor
+
+from hf_watermark.generation import callers
+from hf_watermark.generation.chooser import Chooser, Settings
+from hf_watermark.generation.placement import chooser_in, install
+
+logger = logging.getLogger(__name__)
+
+
+class WatermarkProcessor(LogitsProcessor):
+    """Marks the text of `model.generate(..., logits_processor=[WatermarkProcessor(watermark)])`.
+
+    Wherever it stands in the list, the token is chosen after temperature, truncation and every other processor.
+    It always samples, also under `do_sample=False`. One object serves any number of calls and threads.
+
+    Outside `generate()`, it maps ids `(batch, length)` and scores `(batch, vocabulary)` to scores that are 0 for
+    the chosen token and `-inf` elsewhere. It cannot see where the prompt ends there, so there is no warm-up.
+    """
+
+    def __init__(self, watermark: Settings) -> None:
+        if not hasattr(watermark, "_sampler"):
+            raise TypeError(f"WatermarkProcessor takes a Watermark, got {type(watermark).__name__}.")
+        self.watermark = watermark
+        self._awaits_use = True
+
+    def __repr__(self) -> str:
+        return f"WatermarkProcessor({self.watermark!r})"
+
+    def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
+        self._awaits_use = False
+        processors, is_probe = callers.calling_list(self)
+        if processors is None:
+            return Chooser(self.watermark)(input_ids, scores)
+
+        if chooser_in(processors) is None:
+            decodings = callers.running_decodings()
+            if not decodings or decodings[0].processors is not processors:
+                # The user's own list outlives this text, so it must not get a chooser. Run its remainder here.
+                for later in processors[processors.index(self) + 1 :]:
+                    scores = later(input_ids, scores)
+                return Chooser(self.watermark)(input_ids, scores)
+            install(self.watermark, decodings[0], decodings[1:])
+
+        if (chooser := chooser_in(processors)) is not None:
+            if chooser.watermark != self.watermark:
+                raise ValueError("generate() was given two different watermarks. A text can carry only one.")
+            chooser.is_probed = is_probe
+        return scores
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._awaits_use = False  # A copy takes over.
+        return self.__dict__
+
+    def __del__(self) -> None:
+        # Continuous batching drops `logits_processor=` without touching it, so this is the only chance to tell.
+        if getattr(self, "_awaits_use", False):
+            logger.warning(
+                "A WatermarkProcessor was never called, so it marked no text. Continuous batching "
+                "(cache_implementation='paged', generate_batch) ignores it: use generate() with another cache."
+            )

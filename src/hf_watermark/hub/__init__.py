@@ -1,0 +1,1 @@
+"""Saving and loading detectors, in folders and on the Hub."""

@@ -1,0 +1,147 @@
+"""The laws of each scheme's pivot, without and with a watermark."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from hf_watermark.stats.arrays import Array
+from hf_watermark.validation import fraction, look_up, whole_number
+
+# Keeps the inverse scheme's optimal score finite beyond 1 − Δ. The paper's authors use the same value.
+INVERSE_FLOOR = 1e-6
+
+
+class PivotLaw(ABC):
+    """A family of laws, indexed by a step's *certainty* c in (0, 1]. At c = 1 there was no choice: that is the null."""
+
+    # Whether c is the chosen token's own probability, or else the norm sqrt(Σ P²) of the whole distribution.
+    certainty_is_probability: bool
+    # A helper model's logit of c as (factor on the true logit, spread of its noise), without and with the prompt.
+    model_error: tuple[tuple[float, float], tuple[float, float]]
+    # The typical logit of c, for a token on which no model has an opinion.
+    neutral_logit: float
+
+    @abstractmethod
+    def quantile(self, level: Tensor, certainty: float = 1.0) -> Tensor:
+        """Return the pivots at these levels of the distribution function."""
+
+    @abstractmethod
+    def log_ratio(self, pivots: Tensor, certainty: Tensor) -> Tensor:
+        """Return the log of the density at this certainty over the null density."""
+
+    @abstractmethod
+    def least_favorable(self, delta: float) -> list[tuple[float, float]]:
+        """Return the hardest Δ-regular step as a mixture of (certainty, weight)."""
+
+    @abstractmethod
+    def null_cdf(self, r: Array, vocab_size: int | None) -> Array: ...
+
+    @abstractmethod
+    def alternative_cdf(self, r: Array, probabilities: Array) -> Array: ...
+
+
+class GumbelLaw(PivotLaw):
+    """Given that a token of probability c was chosen, its pivot is U^c."""
+
+    certainty_is_probability = True
+    model_error = ((0.75, 0.66), (0.9, 0.44))
+    neutral_logit = 1.5
+
+    def quantile(self, level: Tensor, certainty: float = 1.0) -> Tensor:
+        return level**certainty
+
+    def log_ratio(self, pivots: Tensor, certainty: Tensor) -> Tensor:
+        return (1 - certainty) / certainty * pivots.log() - certainty.log()
+
+    def least_favorable(self, delta: float) -> list[tuple[float, float]]:
+        top = 1 - delta
+        # The slack keeps 1 / (1 − 2/3) = 2.9999999999999996 from losing a whole token.
+        count = math.floor(1 / top * (1 + 1e-12))
+        rest = 1 - count * top if count > 1 else delta
+        return [(top, count * top), (rest, rest)] if rest > 1e-11 or count == 1 else [(top, 1.0)]
+
+    def null_cdf(self, r: Array, vocab_size: int | None) -> Array:
+        return r
+
+    def alternative_cdf(self, r: Array, probabilities: Array) -> Array:
+        possible = probabilities[probabilities > 0]
+        return np.asarray(r[..., None] ** (1 / possible) @ possible)
+
+
+class InverseLaw(PivotLaw):
+    """For a large vocabulary the pivot is triangular on (0, c).
+
+    The paper shows this for one large probability c. For any P, c = sqrt(Σ P²) gives the right mean square.
+    """
+
+    certainty_is_probability = False
+    model_error = ((1.0, 0.7), (1.0, 0.4))
+    neutral_logit = 1.0
+
+    def quantile(self, level: Tensor, certainty: float = 1.0) -> Tensor:
+        return certainty * level / (1 + (1 - level).sqrt())
+
+    def log_ratio(self, pivots: Tensor, certainty: Tensor, floor: float = INVERSE_FLOOR) -> Tensor:
+        marked = (1 - pivots / certainty).clamp_min(floor)
+        return (marked / (1 - pivots).clamp_min(floor)).log() - certainty.log()
+
+    def least_favorable(self, delta: float) -> list[tuple[float, float]]:
+        return [(1 - delta, 1.0)]
+
+    def null_cdf(self, r: Array, vocab_size: int | None) -> Array:
+        if vocab_size is None:
+            return r * (2 - r)
+        # Σ_i min(r, η_i) over the evenly spaced η, twice by symmetry.
+        below = np.minimum(np.floor(r * (vocab_size - 1)) + 1, vocab_size)
+        return np.asarray((below * (below - 1) / (vocab_size - 1) + 2 * (vocab_size - below) * r) / vocab_size)
+
+    def alternative_cdf(self, r: Array, probabilities: Array) -> Array:
+        return self.null_cdf(np.minimum(r / probabilities.max(), 1), None)
+
+
+LAWS: dict[str, PivotLaw] = {
+    "gumbel": GumbelLaw(),
+    "inverse": InverseLaw(),
+}
+
+
+def null_cdf(r: ArrayLike, *, scheme: str = "gumbel", vocab_size: int | None = None) -> Array:
+    """Return P(pivot ≤ r) in unmarked text, shaped like `r`.
+
+    Gumbel-max: r. Inverse transform: 1 − (1 − r)², which is exact for this package's pivots and the limit for the
+    paper's. With `vocab_size`, the paper's finite law: the mean over η = i / (|W| − 1) of min(η + r, 1) − max(η − r, 0).
+    """
+    if vocab_size is not None:
+        whole_number(vocab_size, "vocab_size", 2)
+    return look_up(LAWS, scheme, "scheme").null_cdf(np.clip(np.asarray(r, float), 0, 1), vocab_size)
+
+
+def alternative_cdf(r: ArrayLike, probabilities: ArrayLike, *, scheme: str = "gumbel") -> Array:
+    """Return P(pivot ≤ r), shaped like `r`, for a marked token drawn from `probabilities` `(vocabulary,)`.
+
+    Gumbel-max: Σ_w P_w r^(1/P_w), exactly. Inverse transform: 1 − (1 − r / max P)², the limit for a large
+    vocabulary in which all other probabilities are small.
+    """
+    distribution = np.asarray(probabilities, float)
+    if distribution.ndim != 1 or (distribution < 0).any() or not math.isclose(distribution.sum(), 1, abs_tol=1e-4):
+        raise ValueError("probabilities must be one row of non-negative numbers that sum to 1.")
+    return look_up(LAWS, scheme, "scheme").alternative_cdf(np.clip(np.asarray(r, float), 0, 1), distribution)
+
+
+def least_favorable_distribution(delta: float) -> Array:
+    """Return the distribution with max P ≤ 1 − Δ whose Gumbel-max mark is hardest to detect.
+
+    It is ⌊1 / (1 − Δ)⌋ times 1 − Δ, and then the remainder, if any.
+    """
+    parts = LAWS["gumbel"].least_favorable(fraction(delta, "delta"))
+    return np.concatenate([np.full(round(weight / probability), probability) for probability, weight in parts])
+
+
+def mixture_log_ratio(law: PivotLaw, pivots: Tensor, parts: list[tuple[float, float]]) -> Tensor:
+    """Return the log-likelihood ratio of a mixture of (certainty, weight) against the null."""
+    certainty, weight = pivots.new_tensor(parts).unbind(-1)
+    return torch.logsumexp(law.log_ratio(pivots[..., None], certainty) + weight.log(), dim=-1)

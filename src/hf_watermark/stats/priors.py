@@ -1,0 +1,77 @@
+"""Scores for tokens that a language model has an opinion on.
+
+The model's view puts each term in a class. A class is a law over the true certainty of the step, and its score is
+the log-likelihood ratio of the matching mixture. Classes depend on the text alone, so the null law stays exact.
+"""
+
+import torch
+from torch import Tensor
+
+from hf_watermark.stats.laws import PivotLaw
+from hf_watermark.stats.rules import Rule
+from hf_watermark.stats.tables import KNOTS, ScoreTable
+from hf_watermark.stats.testing import SumTest
+
+# Saved calibrations are counts on these two grids of logits. Changing either needs a new format version.
+_LEVELS = torch.arange(-6.0, 8.0, dtype=torch.float64, device="cpu")
+_CERTAINTIES = torch.arange(-7.0, 9.1, 0.5, dtype=torch.float64, device="cpu")
+# (without or with the prompt, the token or a rival, the model's level, the true certainty)
+CALIBRATION_SHAPE = (2, 2, len(_LEVELS), len(_CERTAINTIES))
+
+# The class of a token about which the model says nothing useful.
+NEUTRAL = 0
+NUM_CLASSES = 1 + 4 * len(_LEVELS)
+
+# The share of terms taken to be unmarked (edited, say), which bounds the harm that one can do.
+_UNMARKED = 0.01
+# The built-in law weighs as much as this many tokens of a calibration.
+_PRIOR_TOKENS = 20
+
+
+def class_of(certainty: Tensor, *, has_prompt: Tensor, is_rival: Tensor) -> Tensor:
+    """Return the classes of terms to which the model gives this certainty."""
+    return 1 + (2 * has_prompt.long() + is_rival.long()) * len(_LEVELS) + _nearest(certainty, _LEVELS)
+
+
+def count_calibration(classes: Tensor, true_certainty: Tensor) -> Tensor:
+    """Return how often each class met each true certainty, shaped `CALIBRATION_SHAPE`."""
+    cells = classes * len(_CERTAINTIES) + _nearest(true_certainty, _CERTAINTIES)
+    counts = torch.bincount(cells, minlength=NUM_CLASSES * len(_CERTAINTIES))
+    return counts[len(_CERTAINTIES) :].reshape(CALIBRATION_SHAPE).cpu()
+
+
+def assisted_test(law: PivotLaw, calibration: Tensor | None, hidden_coin: float | None) -> SumTest:
+    """Return the test over classes, from the built-in laws and a calibration, if any."""
+    weights = _PRIOR_TOKENS * _built_in(law) + (0 if calibration is None else calibration)
+    weights = weights / weights.sum(-1, keepdim=True)
+    certainty = _CERTAINTIES.sigmoid()[:, None]
+    won = law.log_ratio(KNOTS, certainty).exp()
+    # A label is uniform, and its token wins with chance c. What is left is the label of a token that lost.
+    lost = (1 - certainty * won).clamp_min(0) / (1 - certainty)
+    densities = torch.stack([weights[:, 0] @ won, weights[:, 1] @ lost], dim=1).flatten(0, 2)
+
+    neutral = _logistic((_CERTAINTIES - law.neutral_logit) / 1.5)
+    densities = torch.cat([(neutral / neutral.sum() @ won)[None], densities])
+    table = ScoreTable(((1 - _UNMARKED) * densities + _UNMARKED).log())
+    return SumTest(Rule(law, None), hidden_coin, table, NUM_CLASSES)
+
+
+def _built_in(law: PivotLaw) -> Tensor:
+    """The model's logit is a shrunken, noisy copy of the true one; seeing who won then shifts the belief."""
+    shrink, spread = _LEVELS.new_tensor(law.model_error).T[..., None, None]
+    belief = _logistic((shrink * _CERTAINTIES - _LEVELS[:, None]) / spread)
+    chance = _CERTAINTIES.sigmoid()
+    outcomes = [belief * chance, belief * (1 - chance)] if law.certainty_is_probability else [belief, belief]
+    weights = torch.stack(outcomes, dim=1)
+    return weights / weights.sum(-1, keepdim=True)
+
+
+def _logistic(points: Tensor) -> Tensor:
+    """The standard logistic law's mass around each of these rising points. The outer two take its tails."""
+    below = ((points[..., 1:] + points[..., :-1]) / 2).sigmoid()
+    return below.diff(prepend=torch.zeros_like(points[..., :1]), append=torch.ones_like(points[..., :1]))
+
+
+def _nearest(certainty: Tensor, logits: Tensor) -> Tensor:
+    edges = ((logits[1:] + logits[:-1]) / 2).sigmoid()
+    return torch.bucketize(certainty.contiguous(), edges.to(certainty))

@@ -1,0 +1,154 @@
+"""The paper's detection rules: each is a score h, summed over a text's pivots."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from hf_watermark.stats import closed_forms
+from hf_watermark.stats.arrays import Array, Score
+from hf_watermark.stats.laws import LAWS, InverseLaw, PivotLaw, mixture_log_ratio
+from hf_watermark.stats.tables import KNOTS, ScoreTable
+from hf_watermark.validation import fraction, look_up
+
+
+class Rule:
+    """A rule overrides `score`. Its p-values are found numerically, unless it also gives `exact_log_tail`."""
+
+    # (numbers of tokens, sums) -> log P(sum at least this large), for single pivots.
+    exact_log_tail: Callable[[Array, Array], Array] | None = None
+
+    def __init__(self, law: PivotLaw, delta: float | None) -> None:
+        self.law = law
+        self.delta = delta
+
+    def score(self, pivots: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def unfloored_score(self, pivots: Tensor) -> Tensor:
+        """The score as the theory has it, where that may be −∞."""
+        return self.score(pivots)
+
+    def combine(self, first: Tensor, second: Tensor, chance: float) -> Tensor:
+        """Join the scores of two pivots of which one is marked, the second with this chance.
+
+        Read as log-likelihood ratios, they give that of the mixture.
+        """
+        return torch.logaddexp(first + math.log1p(-chance), second + math.log(chance))
+
+    def exact_pair_log_tail(self, chance: float) -> Callable[[Array, Array], Array] | None:
+        return None
+
+
+class Optimal(Rule):
+    """The log-likelihood ratio of the least-favourable Δ-regular step; without Δ, of their average over `deltas`."""
+
+    deltas: ClassVar[list[float]]
+
+    def score(self, pivots: Tensor) -> Tensor:
+        if self.delta is None:
+            return _averaged_score(self.law, tuple(self.deltas))(pivots)
+        return mixture_log_ratio(self.law, pivots, self.law.least_favorable(self.delta))
+
+
+class GumbelOptimal(Optimal):
+    """log(k r^(Δ / (1 − Δ)) + r^(D / (1 − D))), where k = ⌊1 / (1 − Δ)⌋ and D = k (1 − Δ)."""
+
+    deltas: ClassVar = torch.linspace(-math.log(999), 0, 25, dtype=torch.float64, device="cpu").sigmoid().tolist()
+
+
+class InverseOptimal(Optimal):
+    """log(max(1 − r / (1 − Δ), floor) / ((1 − Δ)(1 − r)))."""
+
+    deltas: ClassVar = torch.linspace(0.02, 0.95, 25, dtype=torch.float64, device="cpu").tolist()
+
+    def unfloored_score(self, pivots: Tensor) -> Tensor:
+        if self.delta is None:
+            return self.score(pivots)
+        return InverseLaw().log_ratio(pivots, pivots.new_tensor(1 - self.delta), floor=0.0)
+
+
+class Aaronson(Rule):
+    """−log(1 − r)."""
+
+    exact_log_tail = staticmethod(closed_forms.log_gamma_above)
+
+    def score(self, pivots: Tensor) -> Tensor:
+        return pivots.neg().log1p_().neg_()
+
+    def combine(self, first: Tensor, second: Tensor, chance: float) -> Tensor:
+        """The weighted mean, as vLLM has it."""
+        return (1 - chance) * first + chance * second
+
+    def exact_pair_log_tail(self, chance: float) -> Callable[[Array, Array], Array] | None:
+        return (lambda n, total: closed_forms.log_gamma_above(2 * n, 2 * total)) if chance == 0.5 else None
+
+
+class Log(Rule):
+    """log r."""
+
+    exact_log_tail = staticmethod(lambda n, total: closed_forms.log_gamma_below(n, -total))
+
+    def score(self, pivots: Tensor) -> Tensor:
+        return pivots.log()
+
+
+class Indicator(Rule):
+    """1 where r ≥ 1/e."""
+
+    exact_log_tail = staticmethod(lambda n, total: closed_forms.log_binomial_above(n, total, 1 - 1 / math.e))
+
+    def score(self, pivots: Tensor) -> Tensor:
+        return (pivots >= 1 / math.e).to(pivots.dtype)
+
+
+class Negative(Rule):
+    """−r."""
+
+    def score(self, pivots: Tensor) -> Tensor:
+        return -pivots
+
+
+RULES: dict[str, dict[str, type[Rule]]] = {
+    "gumbel": {"optimal": GumbelOptimal, "aaronson": Aaronson, "log": Log, "indicator": Indicator},
+    "inverse": {"optimal": InverseOptimal, "negative": Negative},
+}
+
+
+class _UsersRule(Rule):
+    def __init__(self, law: PivotLaw, function: Score) -> None:
+        super().__init__(law, None)
+        self._function = function
+
+    def score(self, pivots: Tensor) -> Tensor:
+        scores = self._function(pivots.clone())
+        if not isinstance(scores, Tensor) or scores.shape != pivots.shape:
+            raise TypeError("A score function must map a torch tensor of pivots to a tensor of the same shape.")
+        return scores.to(pivots.dtype)
+
+
+def make_rule(scheme: str, rule: str | Score, delta: float | None) -> Rule:
+    law = look_up(LAWS, scheme, "scheme")
+    delta = None if delta is None else fraction(delta, "delta")
+    if callable(rule):
+        return _UsersRule(law, rule)
+    owner = next((name for name, rules in RULES.items() if rule in rules), scheme)
+    if rule not in RULES[scheme] and owner != scheme:
+        raise ValueError(
+            f"The rule {rule!r} belongs to the {owner} scheme. For {scheme}, choose one of: {', '.join(RULES[scheme])}."
+        )
+    return look_up(RULES[scheme], rule, "rule")(law, delta)
+
+
+def score_function(rule: str = "optimal", *, scheme: str = "gumbel", delta: float | None = None) -> Score:
+    """Return a rule's score h, which maps a float64 tensor of pivots to scores of the same shape."""
+    return make_rule(scheme, rule, delta).score
+
+
+@cache
+def _averaged_score(law: PivotLaw, deltas: tuple[float, ...]) -> ScoreTable:
+    parts = [(c, weight / len(deltas)) for delta in deltas for c, weight in law.least_favorable(delta)]
+    return ScoreTable(mixture_log_ratio(law, KNOTS, parts)[None])

@@ -1,0 +1,127 @@
+"""Tails of sums of many smooth terms, by Barndorff-Nielsen's saddlepoint formula, from tables over the tilt θ."""
+
+import threading
+from collections.abc import Callable
+
+import numpy as np
+from scipy import fft, special
+
+from hf_watermark.stats.arrays import Array
+from hf_watermark.stats.discrete import ScoreLaw
+
+# Half steps leave out θ = 0, where the formula is 0/0.
+_GRID = np.sinh(0.15 * (np.arange(-60, 270) + 0.5))
+MEAN, VARIANCE, THIRD, FOURTH, RATE = range(5)
+
+# The formula is used only where the tilted sum is close to normal: little skew and kurtosis, and a characteristic
+# function that has died away by `_FREQUENCY` over the standard deviation and does not come back.
+_MAX_SKEW = 0.9
+_MAX_KURTOSIS = 1.0
+_FREQUENCY = 6.0
+_MAX_LOG_MODULUS = -5.0
+
+_SPECTRUM_POINTS = 2**14
+_POINTS_PER_DEVIATION = 64
+_FREQUENCIES = 2 * np.pi * _POINTS_PER_DEVIATION / _SPECTRUM_POINTS * np.arange(_SPECTRUM_POINTS // 16)
+
+
+class Saddlepoint:
+    """Works on a sum's *deficit*: its distance below the largest possible sum. `counts` are `(sums, classes)`."""
+
+    def __init__(self, law_of: Callable[[int], ScoreLaw], num_classes: int) -> None:
+        self._law_of = law_of
+        self.tilts = _GRID / (law_of(0).deficits[0] or 1.0)
+        # For each tilt and class: the deficit's first four cumulants, and the Chernoff exponent.
+        self._tables = np.zeros((5, len(_GRID), num_classes))
+        self._tabulated = np.zeros(num_classes, bool)
+        self._envelopes: dict[tuple[int, int], Array] = {}
+        self._lock = threading.Lock()
+
+    def curve(self, counts: Array) -> tuple[Array, Array]:
+        """Return, along the tilts, one sum's deficit (falling) and its signed root sqrt(2 · exponent) (rising)."""
+        self._tabulate(counts[None])
+        mean, rate = self._tables[[MEAN, RATE]] @ counts
+        return mean, np.sign(self.tilts) * np.sqrt(2 * rate)
+
+    def log_tail(self, counts: Array, deficits: Array) -> tuple[Array, Array]:
+        """Return log P(deficit ≤ this) for each sum, and whether that figure can be trusted."""
+        self._tabulate(counts)
+        low, high = np.zeros(len(counts), int), np.full(len(counts), len(_GRID) - 1)
+        while (high - low > 1).any():
+            middle = (low + high) // 2
+            is_left = (self._tables[MEAN, middle] * counts).sum(-1) >= deficits
+            low, high = np.where(is_left, middle, low), np.where(is_left | (high - low == 1), high, middle)
+
+        ends = np.stack([low, high])
+        mean, variance, third, fourth, rate = (self._tables[:, ends] * counts).sum(-1)
+        theta = self.tilts[ends]
+        with np.errstate(all="ignore"):
+            root = np.sign(theta) * np.sqrt(2 * rate)
+            correction = np.log(theta * np.sqrt(variance) / root) / root
+            # The root is nearly linear in the sum, and its slope θ / root is known: interpolate as a Hermite cubic.
+            span = mean[0] - mean[1]
+            x = (mean[0] - deficits) / span
+            rise = root[1] - root[0]
+            excess = theta / root * span - rise
+            between = root[0] + x * rise + x * (1 - x) * ((1 - x) * excess[0] - x * excess[1])
+            log_p = special.log_ndtr(-(between + (1 - x) * correction[0] + x * correction[1]))
+            trusted = (
+                (np.abs(third) < _MAX_SKEW * variance**1.5) & (np.abs(fourth) < _MAX_KURTOSIS * variance**2)
+            ).all(0) & (np.isfinite(log_p) & (x >= 0) & (x <= 1))
+        trusted[trusted] = self._is_smooth(counts[trusted], high[trusted], variance[1, trusted])
+        return log_p, trusted
+
+    def _is_smooth(self, counts: Array, tilts: Array, variances: Array) -> Array:
+        log_modulus = np.zeros(len(counts))
+        for tilt in np.unique(tilts):
+            rows = np.flatnonzero(tilts == tilt)
+            for kind in np.flatnonzero(counts[rows].any(0)):
+                squared = _FREQUENCY**2 * self._tables[VARIANCE, tilt, kind] / variances[rows]
+                envelope = self._envelope(int(tilt), int(kind))
+                log_modulus[rows] += counts[rows, kind] * np.interp(squared, _FREQUENCIES**2, envelope)
+        return log_modulus < _MAX_LOG_MODULUS
+
+    def _envelope(self, tilt: int, kind: int) -> Array:
+        """log of the largest modulus of one term's characteristic function from each of `_FREQUENCIES` on."""
+        if (tilt, kind) not in self._envelopes:
+            law = self._law_of(kind)
+            step = np.sqrt(self._tables[VARIANCE, tilt, kind]) / _POINTS_PER_DEVIATION
+            envelope = np.zeros(len(_FREQUENCIES))
+            if step > 0 and not law.has_atoms:
+                masses = on_ring(law.deficits / step, law.tilted(self.tilts[[tilt]])[0], _SPECTRUM_POINTS)
+                modulus = np.abs(fft.rfft(masses)[: len(_FREQUENCIES)])
+                envelope = np.log(np.maximum.accumulate(modulus[::-1])[::-1])
+            self._envelopes[tilt, kind] = envelope
+        return self._envelopes[tilt, kind]
+
+    def _tabulate(self, counts: Array) -> None:
+        with self._lock:
+            for kind in np.flatnonzero(counts.any(0) & ~self._tabulated):
+                pieces = [_cumulants(self._law_of(int(kind)), piece) for piece in np.array_split(self.tilts, 20)]
+                self._tables[:, :, kind] = np.concatenate(pieces, axis=1)
+                self._tabulated[kind] = True
+
+
+def on_ring(positions: Array, weights: Array, points: int) -> Array:
+    """Share each weight between the two nearest whole positions, modulo `points`. This keeps the mean."""
+    whole = np.floor(positions)
+    upper = weights * (positions - whole)
+    index = np.mod(whole, points).astype(int)
+    return np.bincount(index, weights - upper, points) + np.bincount((index + 1) % points, upper, points)
+
+
+def _cumulants(law: ScoreLaw, theta: Array) -> Array:
+    exponents = -theta[:, None] * law.deficits
+    exponents = np.maximum(exponents - exponents.max(-1, keepdims=True), -600)  # Denormal numbers are slow.
+    ratios = np.exp(exponents)
+    total = (ratios @ law.weights)[:, None]
+    ratios /= total
+    weights = ratios * law.weights
+    mean = weights @ law.deficits
+    centred = law.deficits - mean[:, None]
+    weights *= centred
+    second, third, fourth = (np.multiply(weights, centred, out=weights).sum(-1) for _ in range(3))
+    # The divergence from the null, in a form that does not cancel near θ = 0.
+    log_ratios = exponents - np.log(total)
+    rate = (log_ratios * ratios - np.expm1(log_ratios)) @ law.weights
+    return np.stack([mean, second, third, fourth - 3 * second**2, np.maximum(rate, 0)])

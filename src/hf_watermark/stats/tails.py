@@ -1,0 +1,87 @@
+"""The tail probability of a sum of independent scores, each from one of a few laws."""
+
+import math
+from collections.abc import Callable
+from functools import cache, lru_cache
+
+import numpy as np
+
+from hf_watermark.stats import lattice
+from hf_watermark.stats.arrays import Array
+from hf_watermark.stats.discrete import ScoreLaw
+from hf_watermark.stats.saddlepoint import Saddlepoint
+
+_MAX_POINTS = 2**21
+# Ever finer attempts, as (pieces that a tile is cut into, factor on the number of lattice points).
+_ATTEMPTS = ((1, 1), (1, 8), (1, 64), (2**10, 64), (2**20, 512))
+# A figure is settled once its bounds are this close. It never lies more than `_SLACK` below the upper one.
+_SETTLED = math.log(1.2)
+_SLACK = math.log(1.05)
+# Outside this range, a conservative figure is not worth the costly attempts.
+_WORTH_REFINING = (math.log(1e-13), math.log(0.1))
+
+
+class SumTail:
+    """Uses the saddlepoint formula where it holds, and convolution elsewhere.
+
+    A result depends on its own counts and sum alone, never on the rest of the batch or on earlier calls.
+    """
+
+    def __init__(self, law_of: Callable[[int], ScoreLaw], num_classes: int = 1) -> None:
+        self.law_of = cache(law_of)
+        self._saddlepoint = Saddlepoint(self.law_of, num_classes)
+        self._tile = lru_cache(maxsize=256)(self._convolve)
+
+    def __call__(self, counts: Array, sums: Array) -> Array:
+        """Return log P(sum ≥ `sums[i]`) for `counts[i, k]` terms of class k."""
+        tops = np.zeros(counts.shape[1])
+        for kind in np.flatnonzero(counts.any(0)):
+            tops[kind] = self.law_of(int(kind)).values[-1]
+        # The last term forgives the sum's rounding, so that a sum on an atom counts that atom.
+        deficits = (counts * tops).sum(-1) - sums + 1e-14 * ((counts * np.abs(tops)).sum(-1) + np.abs(sums))
+        deficits = np.maximum(deficits, 0)
+
+        log_p, trusted = self._saddlepoint.log_tail(counts, deficits)
+        rest = np.flatnonzero(~trusted)
+        if len(rest):
+            mixes, mix_of = np.unique(counts[rest], axis=0, return_inverse=True)
+            for index, mix in enumerate(mixes):
+                rows = rest[mix_of.ravel() == index]
+                log_p[rows] = self._by_convolution(mix, deficits[rows])
+        return np.minimum(log_p, 0)
+
+    def _by_convolution(self, counts: Array, deficits: Array) -> Array:
+        laws = [self.law_of(int(kind)) for kind in np.flatnonzero(counts)]
+        present = counts[counts > 0]
+        # Where every term must have its best value, or any values will do, there is nothing to convolve.
+        at_best = float(present @ [math.log(law.weights[-1]) for law in laws])
+        smallest = min((law.deficits[-2] for law in laws if len(law.values) > 1), default=math.inf)
+        curve, roots = self._saddlepoint.curve(counts)
+        log_p = np.where(deficits < smallest, at_best, 0.0)
+        pending = (deficits >= smallest) & (deficits < curve[0])
+
+        # A tile spans one unit of the signed root, which is about one standard deviation of the tilted sum.
+        useful = slice(0, np.count_nonzero(curve >= smallest) + 1)
+        curve, roots = curve[useful], np.maximum.accumulate(roots[useful])
+        place = np.interp(-deficits, -curve, roots)
+        pending &= place > -7
+        high, low = (np.interp(np.floor(place) + offset, roots, curve) for offset in (0, 1))
+        share = (deficits - low) / np.maximum(high - low, 1e-300)
+
+        has_atoms = any(law.has_atoms for law in laws)
+        for pieces, factor in _ATTEMPTS[: 2 if has_atoms else None]:
+            points = min(factor << math.ceil(math.log2(2048 * math.sqrt(present.sum()))), _MAX_POINTS)
+            piece = np.clip(np.floor(share * pieces), 0, pieces - 1)
+            starts, stops = (low + (high - low) * (piece + offset) / pieces for offset in (0, 1))
+            for start in np.unique(starts[pending]):
+                rows = np.flatnonzero(pending & (starts == start))
+                tile = self._tile(tuple(counts.tolist()), float(start), float(stops[rows[0]]), points)
+                lower, estimate, upper = tile.bracket(deficits[rows])
+                log_p[rows] = upper if has_atoms else np.maximum(estimate, upper - _SLACK)
+                worth_it = (upper > _WORTH_REFINING[0]) & ((lower < _WORTH_REFINING[1]) | (factor < 64))
+                pending[rows] = (upper - lower > _SETTLED) & worth_it
+        return np.maximum(log_p, at_best)
+
+    def _convolve(self, counts: tuple[int, ...], low: float, high: float, points: int) -> lattice.Tile:
+        kinds = np.flatnonzero(counts)
+        return lattice.convolve([self.law_of(int(k)) for k in kinds], np.array(counts)[kinds], low, high, points)

@@ -1,0 +1,163 @@
+"""From pivots to a score and a p-value."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from hf_watermark.devices import result_on, with_float64
+from hf_watermark.stats.arrays import Array, Score
+from hf_watermark.stats.discrete import ScoreLaw
+from hf_watermark.stats.rules import Rule, make_rule
+from hf_watermark.stats.tables import EDGE
+from hf_watermark.stats.tails import SumTail
+from hf_watermark.validation import fraction
+
+
+@dataclass(frozen=True)
+class PivotTests:
+    """One test for each sequence of pivots. `log_p_value` is a natural logarithm, and always finite."""
+
+    score: Tensor
+    p_value: Tensor
+    log_p_value: Tensor
+    num_scored_tokens: Tensor
+
+
+class SumTest:
+    """A rule with its null law.
+
+    Args:
+        hidden_coin: if set, each token has two pivots, and the second is the marked one with this chance.
+        class_scores: replaces the rule's score by one that depends on each token's class, of `num_classes`.
+    """
+
+    def __init__(
+        self,
+        rule: Rule,
+        hidden_coin: float | None = None,
+        class_scores: Callable[[Tensor, Tensor | int], Tensor] | None = None,
+        num_classes: int = 1,
+    ) -> None:
+        self._rule = rule
+        self._coin = hidden_coin
+        self._class_scores = class_scores
+        self.num_classes = num_classes
+
+    @cached_property
+    def tail(self) -> SumTail:
+        return SumTail(self._null_law, self.num_classes)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in self.__dict__.items() if name != "tail"}  # A cache, with a lock.
+
+    def token_scores(self, pivots: Tensor, classes: Tensor | None = None) -> Tensor:
+        """Score float64 pivots `(...)`, or `(..., 2)` with a hidden coin, which lie strictly inside (0, 1)."""
+        kinds = 0 if classes is None else classes
+        if self._coin is None:
+            return self._score(pivots, kinds)
+        return self._rule.combine(self._score(pivots[..., 0], kinds), self._score(pivots[..., 1], kinds), self._coin)
+
+    def totals(self, pivots: Tensor, mask: Tensor, classes: Tensor | None = None) -> Tensor:
+        """Return `(texts, 1 + classes)`: each text's sum of scores, then its number of scored tokens in each class."""
+        totals = pivots.new_zeros(len(mask), 1 + self.num_classes)
+        if mask.shape[1]:
+            # A running sum adds in one order whatever the padding, so a text's score is the same in every batch.
+            totals[:, 0] = self.token_scores(pivots, classes).masked_fill(~mask, 0).cumsum_(-1)[:, -1]
+        if classes is None:
+            totals[:, 1] = mask.sum(-1, dtype=torch.int32)
+        else:
+            totals.scatter_add_(1, classes + 1, mask.to(totals.dtype))
+        return totals
+
+    def conclude(self, totals: Tensor, device: torch.device) -> PivotTests:
+        """Turn `totals` into tests on `device`. The tail is looked up on the host, from a few numbers a text."""
+        on_host = totals.cpu().numpy()
+        log_p = torch.from_numpy(self.log_tail(on_host[:, 1:].astype(np.int64), on_host[:, 0]))
+        fields = totals[:, 0], log_p.exp(), log_p, totals[:, 1:].sum(-1).long()
+        return PivotTests(*(result_on(device, field) for field in fields))
+
+    def log_tail(self, counts: Array, sums: Array) -> Array:
+        """Return log P(sum ≥ `sums[i]`) under the null, for `counts[i, k]` tokens of class k."""
+        log_p = np.zeros(len(sums))
+        scored = counts.any(-1)
+        exact = self._rule.exact_log_tail if self._coin is None else self._rule.exact_pair_log_tail(self._coin)
+        if scored.any():
+            counts, sums = counts[scored], sums[scored]
+            log_p[scored] = exact(counts[:, 0], sums) if exact else self.tail(counts, sums)
+        return log_p
+
+    def count(self, classes: Array) -> Array:
+        """Return the number of terms in each class; −1 stands for no term."""
+        return np.bincount(classes.ravel() + 1, minlength=self.num_classes + 1)[1:]
+
+    def per_token(self, classes: Array, statistic: Callable[[ScoreLaw], float]) -> Array:
+        """Sum a statistic of the null laws over each token's terms, whose `classes` are `(tokens, terms)`."""
+        values = np.zeros(self.num_classes + 1)
+        for kind in np.flatnonzero(self.count(classes)):
+            values[kind] = statistic(self.tail.law_of(int(kind)))
+        return np.asarray(values[classes].sum(-1))
+
+    def _score(self, pivots: Tensor, classes: Tensor | int) -> Tensor:
+        return self._rule.score(pivots) if self._class_scores is None else self._class_scores(pivots, classes)
+
+    def _null_law(self, kind: int) -> ScoreLaw:
+        law = ScoreLaw.of(partial(self._score, classes=kind), self._rule.law)
+        return law if self._coin is None else law.paired(partial(self._rule.combine, chance=self._coin))
+
+
+def sum_test(scheme: str, rule: str | Score, delta: float | None, hidden_coin: float | None = None) -> SumTest:
+    """Return the test for these settings. Named rules share their tables; a user's function may have changed."""
+    made = make_rule(scheme, rule, delta)
+    return SumTest(made, hidden_coin) if callable(rule) else _named_test(scheme, rule, made.delta, hidden_coin)
+
+
+@lru_cache(maxsize=32)
+def _named_test(scheme: str, rule: str, delta: float | None, hidden_coin: float | None) -> SumTest:
+    return SumTest(make_rule(scheme, rule, delta), hidden_coin)
+
+
+def score_pivots(
+    pivots: Tensor | ArrayLike,
+    scheme: str = "gumbel",
+    rule: str | Score = "optimal",
+    delta: float | None = None,
+    mask: Tensor | ArrayLike | None = None,
+    *,
+    key_b_probability: float | None = None,
+) -> PivotTests:
+    """Test sequences of pivots: S = Σ h(pivot), and p = P(S at least this large) for unmarked text.
+
+    Args:
+        pivots: `(..., length)`, in [0, 1] and independent under the null, as those of `Detector.pivots` are.
+        rule: a rule's name, or your own score h: a function on float64 tensors, element by element.
+        delta: Δ for `optimal`; None averages over Δ. Other rules do not use it.
+        mask: `(..., length)`, true at the pivots that count.
+        key_b_probability: for vLLM's two keys. `pivots` is then `(..., length, 2)`.
+
+    Returns:
+        `score`, `p_value`, `log_p_value` and `num_scored_tokens`, each `(...)`, on the pivots' device.
+    """
+    coin = None if key_b_probability is None else fraction(key_b_probability, "key_b_probability")
+    test = sum_test(scheme, rule, delta, coin)
+    given = pivots.detach() if isinstance(pivots, Tensor) else torch.from_numpy(np.array(pivots, float))
+    values = with_float64(given).double()
+    pair = () if coin is None else (2,)
+    shape = values.shape[: values.ndim - len(pair)]
+    if not shape or values.shape[len(shape) :] != pair:
+        raise ValueError(f"pivots must be shaped (..., length{', 2' if pair else ''}), got {tuple(values.shape)}.")
+    counted = torch.ones(shape, dtype=torch.bool) if mask is None else torch.as_tensor(mask).bool()
+    if counted.shape != shape:
+        raise ValueError(f"mask must be shaped {tuple(shape)} like the pivots, got {tuple(counted.shape)}.")
+    counted = counted.to(values.device)
+    values = torch.where(counted.reshape(*shape, *(1 for _ in pair)), values, 0.5)
+    if not ((values >= 0) & (values <= 1)).all():
+        raise ValueError("Pivots must lie in [0, 1] and not be NaN. For inverse transform, pass |U − label| itself.")
+
+    flat = (shape[:-1].numel(), shape[-1])
+    totals = test.totals(values.clamp_(EDGE, 1 - EDGE).reshape(*flat, *pair), counted.reshape(flat))
+    return PivotTests(*(field.reshape(shape[:-1]) for field in vars(test.conclude(totals, given.device)).values()))

@@ -1,0 +1,36 @@
+"""Checks of users' arguments, with errors that name the cause."""
+
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def look_up(table: Mapping[str, T], name: object, what: str) -> T:
+    """Return `table[name]`, or raise an error that lists the choices."""
+    if not isinstance(name, str) or name not in table:
+        # A long value may be a key in the wrong place.
+        shown = f" {name!r}" if len(str(name)) < 16 else ""
+        raise ValueError(f"Unknown {what}{shown}. Choose one of: {', '.join(table)}.")
+    return table[name]
+
+
+def fraction(value: object, name: str, *, zero: bool = False, one: bool = False) -> float:
+    """Return `value` if it lies between 0 and 1; `zero` and `one` admit the ends."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if 0 < number < 1 or (zero and number == 0) or (one and number == 1):
+            return number
+    interval = f"{'[' if zero else '('}0, 1{']' if one else ')'}"
+    raise ValueError(f"{name} must be a number in {interval}, got {value!r}.")
+
+
+def whole_number(value: object, name: str, minimum: int, maximum: int | None = None) -> int:
+    """Return `value` if it is an integer within the bounds."""
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        number = int(value)
+        if number >= minimum and (maximum is None or number <= maximum):
+            return number
+    bounds = f"of at least {minimum}" if maximum is None else f"from {minimum} to {maximum}"
+    raise ValueError(f"{name} must be a whole number {bounds}, got {value!r}.")
