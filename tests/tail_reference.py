@@ -1,8 +1,15 @@
-"""True false-positive rates by importance sampling. Shares nothing with the package's tail computations."""
+"""True false-positive rates by importance sampling. The estimate shares nothing with the package's tails."""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from scipy import optimize, special
+
+from hf_watermark.stats.laws import LAWS
+from hf_watermark.stats.priors import assisted_test
+from hf_watermark.stats.testing import sum_test
 
 EDGES = special.expit(np.linspace(-30, 30, 3001))
 EDGES[0], EDGES[-1] = 0, 1
@@ -50,3 +57,46 @@ def false_positive_rate(score, log_p_of, scheme, classes, alpha, samples=40_000,
     levels = edges[cells] + np.diff(edges)[cells] * rng.random(cells.shape)
     hits = np.exp(log_weights) * (np.asarray(log_p_of(torch.from_numpy(null_pivots(scheme, levels)))) <= np.log(alpha))
     return hits.mean() / alpha, hits.std() / np.sqrt(samples) / alpha
+
+
+@dataclass(frozen=True)
+class Case:
+    """A test whose p-values are checked. Model-assisted terms get random classes."""
+
+    scheme: str
+    rule: str = "optimal"
+    delta: float | None = None
+    coin: float | None = None
+    assisted: bool = False
+
+    @cached_property
+    def test(self):
+        if self.assisted:
+            return assisted_test(LAWS[self.scheme], None, self.coin)
+        return sum_test(self.scheme, self.rule, self.delta, self.coin)
+
+    def rate(self, length, alpha, samples):
+        test = self.test
+        classes = np.random.default_rng(length).integers(test.num_classes, size=length)
+
+        def score(pivots, kind):
+            return test.token_scores(pivots, torch.tensor(kind))
+
+        def log_p_of(pivots):
+            kinds = torch.from_numpy(classes).expand(len(pivots), -1)
+            totals = test.totals(pivots, torch.ones_like(kinds, dtype=torch.bool), kinds if self.assisted else None)
+            return test.conclude(totals, pivots.device).log_p_value
+
+        return false_positive_rate(score, log_p_of, self.scheme, classes, alpha, samples, pair=self.coin is not None)
+
+
+CASES = {
+    **{f"gumbel optimal {delta}": Case("gumbel", delta=delta) for delta in (None, 0.001, 0.005, 0.1, 0.5, 0.7, 0.99)},
+    **{f"gumbel {rule}": Case("gumbel", rule) for rule in ("aaronson", "log", "indicator")},
+    **{f"inverse optimal {delta}": Case("inverse", delta=delta) for delta in (None, 0.001, 0.1, 0.5, 0.95)},
+    "inverse negative": Case("inverse", "negative"),
+    **{f"two keys {rule}": Case("gumbel", rule, coin=0.1) for rule in ("optimal", "aaronson", "log", "indicator")},
+    "two keys optimal 0.005": Case("gumbel", delta=0.005, coin=0.5),
+    "gumbel assisted": Case("gumbel", assisted=True),
+    "inverse assisted": Case("inverse", assisted=True),
+}

@@ -4,11 +4,12 @@ import json
 import warnings
 from typing import Any, Literal, NoReturn
 
-from transformers.generation import BaseWatermarkingConfig
+from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
 from hf_watermark.generation import callers
 from hf_watermark.generation.processor import WatermarkProcessor
-from hf_watermark.samplers import SAMPLERS, Sampler
+from hf_watermark.samplers import SAMPLERS
+from hf_watermark.samplers.base import Sampler
 from hf_watermark.validation import look_up, whole_number
 
 

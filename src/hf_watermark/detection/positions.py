@@ -57,8 +57,8 @@ def _first_occurrences(hashes: Tensor, eligible: Tensor) -> Tensor:
     is_suspect[places] = True
     places = np.flatnonzero(is_suspect & first.ravel())
     whole = hashes.numpy().ravel()[places]
-    order = np.argsort(whole, kind="stable")
-    places, whole = places[order], whole[order]
+    by_hash = np.argsort(whole, kind="stable")
+    places, whole = places[by_hash], whole[by_hash]
     repeats = (whole[1:] == whole[:-1]) & (places[1:] // length == places[:-1] // length)
     first.ravel()[places[1:][repeats]] = False
     return torch.from_numpy(first)

@@ -45,12 +45,12 @@ class Reader:
     """Reads with a causal or encoder-decoder model, in overlapping windows and small batches."""
 
     def __init__(self, model: Any, tokenizer: Any) -> None:
-        if not (isinstance(model, torch.nn.Module) and getattr(model, "can_generate", bool)()):
+        if not (hasattr(model, "can_generate") and model.can_generate()):
             raise TypeError(
                 f"model must be a loaded language model with a head, got {type(model).__name__}. "
                 "Load it with AutoModelForCausalLM or AutoModelForSeq2SeqLM."
             )
-        self._model: Any = model
+        self._model = model
         self._tokenizer = tokenizer
         config = self._model.config.get_text_config(decoder=True)
         self._size = config.vocab_size

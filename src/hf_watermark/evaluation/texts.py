@@ -18,6 +18,7 @@ from transformers import LogitsProcessor
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.evaluation.prompts import check_room, encode_prompts, new_tokens_of
 from hf_watermark.hub import loading
+from hf_watermark.validation import whole_number
 
 DEFAULT_CACHE = Path(HF_HOME) / "hf_watermark"
 
@@ -50,6 +51,11 @@ class TextSource:
     dtype: str = "auto"
     cache: Path = DEFAULT_CACHE
 
+    def __post_init__(self) -> None:
+        whole_number(len(self.prompts), "The number of texts", 1)
+        whole_number(self.length, "max_new_tokens", 1)
+        whole_number(self.batch_size, "batch_size", 1)
+
     @cached_property
     def tokenizer(self) -> Any:
         return loading.load_tokenizer(self.model_name)
@@ -57,6 +63,11 @@ class TextSource:
     @cached_property
     def model(self) -> Any:
         return loading.load_model(self.model_name, self.device, self.dtype)
+
+    @property
+    def input_device(self) -> torch.device:
+        """Where `generate()` builds its processors."""
+        return torch.device(loading.default_device() if self.device in (None, "auto") else str(self.device))
 
     @cached_property
     def _model_identity(self) -> Any:
@@ -81,6 +92,8 @@ class TextSource:
         for seed, rows in self.batches():
             prompts = list(self.prompts[rows])
             settings = [self.model_name, self._model_identity, self.dtype, asdict(self.sampling), self.length]
+            # Random generators, and so the peers' hashes, differ between kinds of device.
+            settings += [] if self.input_device.type == "cpu" else [self.input_device.type]
             digest = hashlib.sha256(json.dumps([*settings, self.chat, name, seed, prompts]).encode()).hexdigest()
             path = self.cache / f"{digest[:32]}.safetensors"
             if not path.exists():
@@ -117,7 +130,7 @@ class _Recorder(LogitsProcessor):
 
     def __init__(self, sampling: Sampling) -> None:
         self.steps: list[Tensor] = []
-        self._warpers = sampling.warpers()
+        self._warpers: Any = sampling.warpers()
         self._pending: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from torch import Tensor
 
+from hf_watermark.devices import CACHE_BLOCK
 from hf_watermark.formats.base import FILL, Format, shift_right, signed
 from hf_watermark.keys import Secret
 
@@ -45,9 +46,13 @@ class NativeFormat(Format):
     def seeds(self, contexts: Tensor) -> Tensor:
         *shape, width = contexts.shape
         words = torch.empty((*shape, width + -width % _IDS_PER_BLOCK), dtype=torch.int32, device=contexts.device)
-        words[..., :-width] = FILL
-        for slot in range(-width, 0):  # Whole columns copy several times faster than short rows.
-            words[..., slot] = contexts[..., slot]
+        if width % _IDS_PER_BLOCK:
+            words[..., :-width] = FILL
+        if words.numel() < CACHE_BLOCK // 16:
+            words[..., -width:] = contexts
+        else:
+            for slot in range(-width, 0):  # Long columns copy several times faster than many short rows.
+                words[..., slot] = contexts[..., slot]
         blocks = words.cpu().numpy().reshape(-1, words.shape[-1] // _IDS_PER_BLOCK, _IDS_PER_BLOCK)
 
         # CBC-MAC by hand, because ECB lets one call serve every context.

@@ -74,8 +74,5 @@ def _rotate(words: Tensor, places: int) -> Tensor:
 
 def _parse(key: str | int, name: str) -> bytes:
     if not isinstance(key, str) or not re.fullmatch(r"(0[xX])?[0-9a-fA-F]{1,16}", key):
-        raise ValueError(
-            f"SGLang's {name} is a string of 1 to 16 hex digits, with or without 0x. "
-            "Use the engine's."
-        )
+        raise ValueError(f"SGLang's {name} is a string of 1 to 16 hex digits, with or without 0x. Use the engine's.")
     return int(key, 16).to_bytes(8, "little")

@@ -51,7 +51,7 @@ class VllmFormat(Format):
                 state = hashed = philox(block, low ^ offset, high)
             words += [*hashed, torch.full_like(hashed[0], low), torch.full_like(hashed[0], high)]
         # Stacked first and moved last, so that each word stays contiguous for `labels`.
-        return torch.stack(words).unflatten(0, (len(keys), 6)).movedim((0, 1), (-2, -1))
+        return torch.stack(words).view(len(keys), 6, *contexts.shape[:-1]).movedim((0, 1), (-2, -1))
 
     def labels(self, seeds: Tensor, tokens: Tensor) -> Tensor:
         s0, s1, s2, s3, low, high = seeds.unbind(-1)

@@ -13,7 +13,7 @@ from typing import Any
 
 from torch import Tensor
 from transformers import LogitsProcessorList, StoppingCriteriaList
-from transformers.generation import PromptLookupCandidateGenerator
+from transformers.generation.candidate_generator import PromptLookupCandidateGenerator
 
 _DECODING_ARGUMENTS = {"input_ids", "logits_processor", "stopping_criteria", "generation_config"}
 _PROBE = PromptLookupCandidateGenerator.get_candidates.__code__

@@ -8,7 +8,7 @@ from torch import Tensor
 from transformers import LogitsProcessor
 
 from hf_watermark.formats.base import FILL
-from hf_watermark.samplers import Sampler
+from hf_watermark.samplers.base import Sampler
 
 
 class Settings(Protocol):
@@ -49,14 +49,18 @@ class Chooser(LogitsProcessor):
         window = sampler._window(history)
         step = input_ids.shape[1] - (self._prompt_length or 0)
 
-        # A random context gives fresh noise through the same code as a real one.
-        noise = np.random.default_rng([self._nonce, step]).integers(2**32, size=(len(window), window.shape[1] + 1))
-        fresh = torch.from_numpy(noise)
-        if self._prompt_length is not None and step < self.watermark.warmup_tokens:
-            window = fresh[:, 1:]
-        else:
-            window = torch.where(_is_repeat(history, window), fresh[:, 1:].to(window.device), window)
-        tokens = sampler._sample(scores, window, coins=fresh[:, 0] / 2**32)
+        warms_up = self._prompt_length is not None and step < self.watermark.warmup_tokens
+        is_fresh = torch.ones_like(window[:, :1], dtype=torch.bool) if warms_up else _is_repeat(history, window)
+
+        coins = None
+        if is_fresh is not None or sampler._format.hidden_coin is not None:
+            generator = np.random.default_rng([self._nonce, step])
+            noise = torch.from_numpy(generator.integers(2**32, size=(len(window), window.shape[1] + 1)))
+            coins = noise[:, 0] / 2**32
+            if is_fresh is not None:
+                # A random context gives fresh noise through the same code as a real one.
+                window = torch.where(is_fresh, noise[:, 1:].to(window.device), window)
+        tokens = sampler._sample(scores, window, coins)
 
         if self.real_scores is not None:
             self.real_scores[input_ids.shape[1]] = scores.clone()
@@ -73,12 +77,12 @@ class Chooser(LogitsProcessor):
         return history
 
 
-def _is_repeat(history: Tensor, window: Tensor) -> Tensor:
-    """Say for each row `(batch, 1)` whether its last window has been a context before."""
+def _is_repeat(history: Tensor, window: Tensor) -> Tensor | None:
+    """Say for each row `(batch, 1)` whether its last window has been a context before; None is a sure no for all."""
     width = window.shape[1]
     earlier = history.shape[1] - width
     if earlier <= 0:
-        return torch.zeros_like(window[:, :1], dtype=torch.bool)
+        return None
     if history.device.type != "cpu":
         matches = (history[:, :-1].unfold(1, width, 1) == window[:, None]).all(-1)
         return matches.any(-1, keepdim=True) & (window[:, :1] != FILL)
@@ -86,5 +90,7 @@ def _is_repeat(history: Tensor, window: Tensor) -> Tensor:
     ids, last = history.numpy(), window.numpy()
     rows, starts = np.divmod(np.flatnonzero(ids[:, :earlier] == last[:, :1]), earlier)
     same = (ids[rows[:, None], starts[:, None] + np.arange(width)] == last[rows]).all(-1)
+    if not same.any():
+        return None
     repeated = np.bincount(rows[same], minlength=len(ids)) > 0
     return torch.from_numpy(repeated[:, None] & (last[:, :1] != FILL))

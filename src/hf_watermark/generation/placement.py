@@ -50,7 +50,7 @@ def _refuse_unmarkable(config: Any) -> None:
     if (config.num_beams or 1) > 1:
         raise ValueError(
             "Beam search cannot carry the watermark: it keeps the likeliest text instead of sampling one. "
-            "Pass num_beams=1 (the model's generation config may set more), with num_return_sequences for several texts."
+            "Pass num_beams=1 (the model's config may set more), and num_return_sequences for several texts."
         )
     if getattr(config, "assistant_ensemble_weight", None) is not None:
         raise ValueError(

@@ -107,7 +107,7 @@ class Detector(BaseDetector):
         if stored.model is not None and "model" not in overrides:
             if not stored.model:
                 raise ValueError("This detector was saved with a model from a local folder. Give that model again.")
-            access = {name: value for name, value in hub.items() if name != "revision"}
+            access: dict[str, Any] = {name: value for name, value in hub.items() if name != "revision"}
             options["model"] = load_model(stored.model, str(device) if device else None, **access)
         if options.get("model") is not None:
             options = stored.sampling | options
@@ -122,10 +122,27 @@ class Detector(BaseDetector):
         if not isinstance(self.rule, str):
             raise ValueError("A detector with your own score function cannot be saved, since no code is. Name a rule.")
 
-    def _describe(self, key_fingerprint: str, files: dict[str, str]) -> storage.Stored:
-        assistant = self._scorer.assistant
-        model = None if assistant is None else str(assistant.model.name_or_path)
-        return storage.Stored(
+    @property
+    def _model_name(self) -> str | None:
+        return None if self._scorer.assistant is None else str(self._scorer.assistant.model.name_or_path)
+
+    def _identity(self) -> dict[str, Any]:
+        """Return everything but the key that verdicts depend on."""
+        return {
+            **dict(self.watermark),
+            **asdict(self._sampling),
+            "rule": self.rule,
+            "delta": self.delta,
+            "alpha": self.alpha,
+            "model": self._model_name,
+            "tokenizer": storage.tokenizer_digest(self.tokenizer),
+            "calibration": None if self._calibration is None else storage.digest(self._calibration.tolist()),
+        }
+
+    def _write(self, folder: Path, location: str) -> None:
+        self._check_savable()
+        model = self._model_name
+        stored = storage.Stored(
             watermark=dict(self.watermark),
             rule=str(self.rule),
             delta=self.delta,
@@ -133,16 +150,11 @@ class Detector(BaseDetector):
             # A local path would mean nothing on another machine, and would tell others about this one.
             model="" if model and Path(model).exists() else model,
             sampling=asdict(self._sampling),
-            key_fingerprint=key_fingerprint,
+            key_fingerprint=self.watermark._sampler._format.secret.fingerprint(),
             tokenizer_digest=storage.tokenizer_digest(self.tokenizer),
-            files=files,
+            files=storage.write_parts(folder, self.tokenizer, self._calibration),
             measured=self._measured,
         )
-
-    def _write(self, folder: Path, location: str) -> None:
-        self._check_savable()
-        files = storage.write_parts(folder, self.tokenizer, self._calibration)
-        stored = self._describe(self.watermark._sampler._format.secret.fingerprint(), files)
         storage.write_settings(folder, stored)
         (folder / card.CARD_FILE).write_text(card.card_text(stored, location), encoding="utf-8")
 

@@ -23,8 +23,11 @@ def load_config(name: str, **hub: Any) -> Any:
 def load_model(name: str, device: str | None = None, dtype: str = "auto", **hub: Any) -> Any:
     """Load a causal or encoder-decoder model onto `device`; `"auto"` shards it, and None takes a GPU if any."""
     loader = AutoModelForSeq2SeqLM if load_config(name, **hub).is_encoder_decoder else AutoModelForCausalLM
-    device = device or ("cuda" if torch.cuda.is_available() else "cpu")
-    return _load(loader, name, "model", device_map=device, dtype=dtype, **hub).eval()
+    return _load(loader, name, "model", device_map=device or default_device(), dtype=dtype, **hub).eval()
+
+
+def default_device() -> str:
+    return "cuda" if torch.cuda.is_available() else "cpu"
 
 
 def _load(loader: Any, name: str, what: str, **options: Any) -> Any:

@@ -48,7 +48,7 @@ def write_parts(folder: Path, tokenizer: Any, calibration: Tensor | None) -> dic
 
 
 def write_settings(folder: Path, stored: Stored) -> None:
-    settings = {"format_version": FORMAT_VERSION, **asdict(stored), "checksum": _digest(asdict(stored))}
+    settings = {"format_version": FORMAT_VERSION, **asdict(stored), "checksum": digest(asdict(stored))}
     (folder / SETTINGS_FILE).write_text(json.dumps(settings, indent=2) + "\n", encoding="utf-8")
 
 
@@ -66,7 +66,7 @@ def read_settings(path: Path) -> Stored:
             f"{SETTINGS_FILE} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade hf-watermark."
         )
-    if settings.get("checksum") != _digest(values):
+    if settings.get("checksum") != digest(values):
         raise ValueError(
             f"{SETTINGS_FILE} is damaged or was edited: its checksum does not match. Download or save the detector "
             "again. To use another rule, delta or alpha, give it when loading."
@@ -78,8 +78,8 @@ def read_settings(path: Path) -> Stored:
 
 def read_parts(folder: Path, stored: Stored) -> tuple[Any, Tensor | None]:
     """Return the tokenizer and the calibration, having checked that both are what was saved."""
-    for name, digest in stored.files.items():
-        if not (folder / name).is_file() or _file_digest(folder / name) != digest:
+    for name, expected in stored.files.items():
+        if not (folder / name).is_file() or _file_digest(folder / name) != expected:
             what = "calibration" if name == CALIBRATION_FILE else "tokenizer"
             raise ValueError(
                 f"The detector's {what} file {name} is missing, damaged or changed, so marked text could be missed. "
@@ -101,10 +101,10 @@ def read_parts(folder: Path, stored: Stored) -> tuple[Any, Tensor | None]:
 
 def tokenizer_digest(tokenizer: Any) -> str:
     probe = tokenizer(_PROBE, add_special_tokens=False, verbose=False)["input_ids"]
-    return _digest([tokenizer.get_vocab(), probe])
+    return digest([tokenizer.get_vocab(), probe])
 
 
-def _digest(value: object) -> str:
+def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 

@@ -17,6 +17,7 @@ from hf_watermark.keys import KEY_VARIABLE
 from hf_watermark.validation import look_up, whole_number
 
 _MAX_CONTEXT_WIDTH = 1024
+_GLANCE_STRIDE = 127
 
 
 class Sampler(ABC):
@@ -119,10 +120,16 @@ class Sampler(ABC):
 
     def _decode_on_cpu(self, logits: Tensor, top: Tensor, seeds: Tensor) -> Tensor:
         logits = logits if logits.dtype == torch.float64 else logits.float()
-        in_reach = logits.numpy() >= (top - self._reach).to(logits.dtype).numpy()
-        if np.count_nonzero(in_reach, axis=None) > in_reach.size // 8:
+        values = logits.numpy()
+        lowest = (top.numpy() - self._reach).astype(values.dtype)
+        # Both paths give the same token, so a glance is enough to pick the faster.
+        glance = values[:, ::_GLANCE_STRIDE] >= lowest
+        if np.count_nonzero(glance) > glance.size // 8:
             return self._decode_wide(logits, top, seeds)
-        tokens, kept = compact(in_reach, logits, padding=-math.inf)
+        return self._decode_among(values >= lowest, logits, top, seeds)
+
+    def _decode_among(self, candidates: NDArray[np.bool_], logits: Tensor, top: Tensor, seeds: Tensor) -> Tensor:
+        tokens, kept = compact(candidates, logits)
         return pick(tokens, self._decode(kept - top, self._format.labels(seeds, tokens), seeds))
 
     def _blocks(self, logits: Tensor, seeds: Tensor) -> Iterator[tuple[slice, Tensor]]:
@@ -146,15 +153,15 @@ class Sampler(ABC):
         """The pivot of tokens with these labels."""
 
 
-def compact(keep: NDArray[np.bool_], values: Tensor, padding: float) -> tuple[Tensor, Tensor]:
-    """Return the columns `(rows, most kept)` at which `keep` holds, in order, and their values, padded on the right."""
+def compact(keep: NDArray[np.bool_], logits: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the columns `(rows, most kept)` at which `keep` holds, in order, and their logits, padded with -inf."""
     rows, columns = np.divmod(np.flatnonzero(keep), keep.shape[1])
     counts = np.bincount(rows, minlength=len(keep))
     filled = np.arange(counts.max()) < counts[:, None]
     padded = np.zeros(filled.shape, np.int64)
     padded[filled] = columns
     index = torch.from_numpy(padded)
-    return index, values.gather(1, index).masked_fill_(torch.from_numpy(~filled), padding)
+    return index, logits.gather(1, index).masked_fill_(torch.from_numpy(~filled), -math.inf)
 
 
 def pick(values: Tensor, columns: Tensor) -> Tensor:

@@ -3,7 +3,10 @@
 import torch
 from torch import Tensor
 
-from hf_watermark.samplers.base import Sampler, pick
+from hf_watermark.samplers.base import Sampler
+
+# Far more than float32 can lose in a bound.
+_ROUNDING = 1e-3
 
 
 class GumbelMaxSampler(Sampler):
@@ -23,12 +26,14 @@ class GumbelMaxSampler(Sampler):
         return _perturb(logits, labels).argmax(-1)
 
     def _decode_wide(self, logits: Tensor, top: Tensor, seeds: Tensor) -> Tensor:
-        bests, tokens = [], []
+        # -log U is at least 1 - U, which bounds each perturbed logit with one cheap float32 logarithm. A token
+        # whose bound is below some other token's exact value cannot win.
+        bounds = (logits - top.to(logits.dtype)).float()
         for block, labels in self._blocks(logits, seeds):
-            best, column = _perturb(logits[:, block] - top, labels).max(-1)
-            bests.append(best)
-            tokens.append(column + block.start)
-        return pick(torch.stack(tokens, 1), torch.stack(bests, 1).argmax(-1))
+            bounds[:, block].sub_(torch.sub(1, labels, out=labels).float().log_())
+        leader = torch.from_numpy(bounds.numpy().argmax(-1))[:, None]
+        to_beat = _perturb(logits.gather(1, leader) - top, self._format.labels(seeds, leader))
+        return self._decode_among(bounds.numpy() >= (to_beat - _ROUNDING).float().numpy(), logits, top, seeds)
 
     def _pivot(self, seeds: Tensor, labels: Tensor) -> Tensor:
         return labels

@@ -38,7 +38,7 @@ class InverseTransformSampler(Sampler):
         chosen = _first_past(masses, target)[:, None]
         before = torch.nn.functional.pad(masses.cumsum(-1), (1, 0)).gather(1, chosen)
 
-        tokens, kept = compact(buckets.numpy() == chosen.to(torch.uint8).numpy(), logits, padding=-torch.inf)
+        tokens, kept = compact(buckets.numpy() == chosen.to(torch.uint8).numpy(), logits)
         labels = self._format.labels(seeds, tokens)
         return pick(tokens, _pass_in_label_order((kept - top).exp_(), labels, target - before))
 

@@ -94,7 +94,7 @@ class InverseLaw(PivotLaw):
 
     def null_cdf(self, r: Array, vocab_size: int | None) -> Array:
         if vocab_size is None:
-            return r * (2 - r)
+            return np.asarray(r * (2 - r))
         # Σ_i min(r, η_i) over the evenly spaced η, twice by symmetry.
         below = np.minimum(np.floor(r * (vocab_size - 1)) + 1, vocab_size)
         return np.asarray((below * (below - 1) / (vocab_size - 1) + 2 * (vocab_size - below) * r) / vocab_size)
@@ -113,7 +113,8 @@ def null_cdf(r: ArrayLike, *, scheme: str = "gumbel", vocab_size: int | None = N
     """Return P(pivot ≤ r) in unmarked text, shaped like `r`.
 
     Gumbel-max: r. Inverse transform: 1 − (1 − r)², which is exact for this package's pivots and the limit for the
-    paper's. With `vocab_size`, the paper's finite law: the mean over η = i / (|W| − 1) of min(η + r, 1) − max(η − r, 0).
+    paper's. With `vocab_size`, the paper's finite law:
+    the mean over η = i / (|W| − 1) of min(η + r, 1) − max(η − r, 0).
     """
     if vocab_size is not None:
         whole_number(vocab_size, "vocab_size", 2)

@@ -63,7 +63,7 @@ class GumbelOptimal(Optimal):
 class InverseOptimal(Optimal):
     """log(max(1 − r / (1 − Δ), floor) / ((1 − Δ)(1 − r)))."""
 
-    deltas: ClassVar = torch.linspace(0.02, 0.95, 25, dtype=torch.float64, device="cpu").tolist()
+    deltas: ClassVar = torch.linspace(0.001, 0.8, 25, dtype=torch.float64, device="cpu").tolist()
 
     def unfloored_score(self, pivots: Tensor) -> Tensor:
         if self.delta is None:

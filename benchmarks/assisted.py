@@ -1,0 +1,104 @@
+"""The share of short marked texts found at α = 0.01, with and without a helper model."""
+
+import math
+
+import numpy as np
+import torch
+from common import DISTILGPT2, GPT2, SCHEMES, TEMPERATURES, decode, prompts_from_arguments, row, source
+
+from hf_watermark import Detector
+from hf_watermark.detection.reader import Reader, Reading
+from hf_watermark.detection.scorer import Scorer
+from hf_watermark.evaluation.calibration import calibrate
+from hf_watermark.evaluation.configs import our_config
+from hf_watermark.evaluation.study import our_texts
+from hf_watermark.hub.loading import load_model
+from hf_watermark.stats.rules import Rule, make_rule
+from hf_watermark.stats.testing import SumTest
+
+SIMPLE_RULE = {"gumbel": "aaronson", "inverse": "negative"}
+ALPHA = 0.01
+
+
+def remember_readings():
+    """Several detectors read the same texts, and their beginnings. Run each model over each text only once."""
+    read, known = Reader.read, {}
+
+    def remembering(reader, texts, prompts):
+        keys = [(reader._model.name_or_path, p, tuple(ids.tolist())) for ids, p in zip(texts, prompts, strict=True)]
+        new = [index for index, key in enumerate(keys) if key not in known]
+        for index, reading in zip(new, read(reader, [texts[i] for i in new], [prompts[i] for i in new]), strict=True):
+            model, prompt, ids = keys[index]
+            for end in range(len(ids) + 1):
+                known[model, prompt, ids[:end]] = Reading(reading.log_probabilities[:end], reading.rivals[:end])
+        return [known[key] for key in keys]
+
+    Reader.read = remembering
+
+
+def entropy_weighted(detector, test, texts):
+    """The baseline: the simple rule's score times the helper's entropy, in steps of half a nat, with exact tails."""
+    encoded = detector.tokenizer(texts, add_special_tokens=False)["input_ids"]
+    ids = torch.nn.utils.rnn.pad_sequence([torch.tensor(ids) for ids in encoded], True, padding_value=-1)
+    positions = detector._scorer.positions(ids.clamp_min(0), ids >= 0)
+    log_p = detector._scorer.assistant.read(ids, positions.in_text, [None] * len(ids)).log_probabilities
+    surprise = -torch.cat([log_p[..., :-1], log_p[..., -2:-1] - 1.5], -1)
+    classes = 15 - (2 * (log_p.exp() * surprise).sum(-1)).long().clamp(0, 15)
+    totals = test.totals(*detector.pivots(ids, ids >= 0), classes)
+    return test.conclude(totals, ids.device).log_p_value.tolist()
+
+
+def measure(writer, helper, prompts, own_prompts, temperature, scheme, length):
+    texts_from = source(prompts, temperature, length, model=writer.name_or_path)
+    learn_from = source(own_prompts, temperature, 54, seed=8, model=writer.name_or_path)
+    tokenizer, mark = texts_from.tokenizer, our_config(0, scheme, 4)
+    detectors = {
+        "simple": Detector(mark, tokenizer, SIMPLE_RULE[scheme]),
+        "default": Detector(mark, tokenizer),
+        "entropy": Detector(mark, tokenizer, model=helper),
+        "helper": Detector(mark, tokenizer, model=helper),
+        "calibrated": Detector(mark, tokenizer, model=helper, temperature=temperature, top_k=50),
+        "writer and prompt": Detector(mark, tokenizer, model=writer),
+    }
+    calibrate(detectors["calibrated"], learn_from, learn_from.texts("plain").ids)
+    rule = make_rule(scheme, SIMPLE_RULE[scheme], None)
+    weighted = SumTest(Rule(rule.law, None), None, lambda y, k: (15.5 - k) * rule.score(y), 16)
+
+    ids = our_texts(texts_from, scheme, 4).ids
+    scored_so_far = detectors["default"].pivots(ids)[1].cumsum(-1)
+    for positions in (50, 25):
+        texts = decode(
+            texts_from, [row[: (so_far < positions).sum() + 1] for row, so_far in zip(ids, scored_so_far, strict=True)]
+        )
+        found = {name: [] for name in detectors}
+        for seed, rows in texts_from.batches():
+            for name, detector in detectors.items():
+                # Each batch has its own key. The tables do not depend on it.
+                scorer = detector._scorer
+                detector._scorer = Scorer(our_config(seed, scheme, 4), tokenizer, scorer.test, scorer.assistant)
+                if name == "entropy":
+                    found[name] += entropy_weighted(detector, weighted, texts[rows])
+                else:
+                    given = prompts[rows] if name == "writer and prompt" else None
+                    found[name] += [result.log_p_value for result in detector.detect(texts[rows], given)]
+        shares = (f"{np.mean(np.array(log_p) <= math.log(ALPHA)):.3f}" for log_p in found.values())
+        row(writer.name_or_path.split("/")[1], scheme, temperature, positions, *shares)
+
+
+def as_instructions(prompts):
+    return [f"Continue this news story:{prompt}" for prompt in prompts]
+
+
+news = prompts_from_arguments(__doc__)
+remember_readings()
+# Calibration sees only prompts that GPT-2 wrote, and no key.
+inventor = source(["\n"] * 300, 1.0, 30, seed=7)
+invented = inventor.tokenizer.batch_decode(inventor.texts("plain").ids)
+
+row("writer", "scheme", "T", "positions", "simple", "default", "entropy", "helper", "calibrated", "writer and prompt")
+gpt2, distilled = load_model(GPT2), load_model(DISTILGPT2)
+for temperature in TEMPERATURES:
+    for scheme in SCHEMES:
+        measure(gpt2, distilled, news, invented, temperature, scheme, 100)
+flan, small_flan = load_model("google/flan-t5-base"), load_model("google/flan-t5-small")
+measure(flan, small_flan, as_instructions(news), as_instructions(invented), 0.3, "gumbel", 54)

@@ -1,0 +1,72 @@
+"""What the benchmarks share. Generations are cached in HF_HOME, so only the first run is slow."""
+
+import argparse
+import json
+import math
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from hf_watermark import Detector
+from hf_watermark.detection.sampling import Sampling
+from hf_watermark.evaluation import rates
+from hf_watermark.evaluation.configs import our_config
+from hf_watermark.evaluation.texts import TextSource
+
+GPT2 = "openai-community/gpt2"
+DISTILGPT2 = "distilbert/distilgpt2"
+SCHEMES = ("gumbel", "inverse")
+TEMPERATURES = (0.3, 0.7, 1.0)
+
+
+def prompts_from_arguments(description):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("prompts", type=Path, help='JSON Lines with 300 prompts, each as {"prompt": ...}')
+    lines = parser.parse_args().prompts.read_text(encoding="utf-8").splitlines()
+    return [json.loads(line)["prompt"] for line in lines]
+
+
+def source(prompts, temperature, length=100, seed=0, model=GPT2):
+    return TextSource(model, prompts, Sampling(temperature, 50), length, seed)
+
+
+def decode(texts_from, ids):
+    return texts_from.tokenizer.batch_decode(ids, skip_special_tokens=True)
+
+
+def log_p_values(texts_from, ids, scheme):
+    """Test the decoded texts with the default detector, each batch under its own key."""
+    return np.array(
+        [
+            detection.log_p_value
+            for seed, rows in texts_from.batches()
+            for detection in Detector(our_config(seed, scheme, 4), texts_from.tokenizer).detect(
+                decode(texts_from, ids[rows])
+            )
+        ]
+    )
+
+
+def share_flagged(log_p, alpha):
+    return "{:.2%} [{:.2%}, {:.2%}]".format(*rates.rate(np.asarray(log_p) <= math.log(alpha)))
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def seconds(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+@torch.inference_mode()
+def compare(name, ours, peer, repeats):
+    """Time the two in turn, after a warm-up, and print the medians and the median ratio."""
+    ours(), peer()
+    times = np.array([(seconds(ours), seconds(peer)) for _ in range(repeats)])
+    mine, theirs = np.median(times, axis=0) * 1000
+    row(name, f"{mine:.2f} ms", f"{theirs:.2f} ms", f"{np.median(times[:, 0] / times[:, 1]):.3g}")

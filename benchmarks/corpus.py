@@ -1,0 +1,27 @@
+"""Time and peak memory of `hf-watermark detect` as a corpus grows. Linux only."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from common import GPT2, row
+from speed import KEY, random_texts
+
+from hf_watermark.hub.loading import load_tokenizer
+
+texts = random_texts(load_tokenizer(GPT2), 1000, 200)
+for count in (1, 10_000, 100_000):
+    with tempfile.TemporaryDirectory() as folder:
+        corpus = Path(folder, "corpus.jsonl")
+        with corpus.open("w") as file:
+            file.writelines(json.dumps({"id": i, "text": f"{i}{texts[i % 1000]}"}) + "\n" for i in range(count))
+        command = ["-m", "hf_watermark", "detect", "--tokenizer", GPT2, corpus, "--output", Path(folder, "out.jsonl")]
+        start = time.perf_counter()
+        environment = os.environ | {"HF_WATERMARK_KEY": KEY}
+        process = subprocess.Popen([sys.executable, *command], env=environment, stderr=subprocess.DEVNULL)
+        _, status, usage = os.wait4(process.pid, 0)
+        row(f"{count:,}", f"{time.perf_counter() - start:.1f} s", f"{usage.ru_maxrss // 1024} MiB", f"status {status}")

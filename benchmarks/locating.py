@@ -1,0 +1,56 @@
+"""Finds one marked passage of 100 tokens inside 5,000 unmarked ones, at α = 0.001."""
+
+import random
+
+import numpy as np
+from common import DISTILGPT2, SCHEMES, decode, prompts_from_arguments, row, source
+
+from hf_watermark import Detector
+from hf_watermark.evaluation import rates
+from hf_watermark.evaluation.configs import our_config
+from hf_watermark.evaluation.study import our_texts
+from hf_watermark.hub.loading import load_model
+
+prompts = prompts_from_arguments(__doc__)
+texts_from = source(prompts, 0.7)
+filler = decode(texts_from, source(prompts[:200], 0.7).texts("plain").ids)
+
+
+def measure(scheme, count, model=None):
+    passages = decode(texts_from, our_texts(texts_from, scheme, 4).ids)
+    overlaps = []
+    for seed, rows in texts_from.batches():
+        detector = Detector(our_config(seed, scheme, 4), texts_from.tokenizer, model=model)
+        for index in range(count)[rows]:
+            generator = random.Random(index)
+            around, cut = generator.sample(filler, 50), generator.randrange(51)
+            before, passage = "".join(around[:cut]), passages[index]
+            is_marked = np.zeros(sum(map(len, around)) + len(passage), bool)
+            is_marked[len(before) : len(before) + len(passage)] = True
+            is_found = np.zeros_like(is_marked)
+            for span in detector.locate(before + passage + "".join(around[cut:])):
+                is_found[span.start : span.end] = True
+            overlaps.append((is_found & is_marked).sum() / (is_found | is_marked).sum())
+    overlaps = np.array(overlaps)
+    found = "{:.1%} [{:.1%}, {:.1%}]".format(*rates.rate(overlaps > 0))
+    helper = "DistilGPT-2" if model else "none"
+    row(
+        scheme,
+        helper,
+        count,
+        found,
+        f"IoU {overlaps.mean():.2f}",
+        f"of those found {overlaps[overlaps > 0].mean():.2f}",
+    )
+
+
+for scheme in SCHEMES:
+    measure(scheme, 300)
+    least = []
+    for key in range(2000):
+        detector = Detector(our_config(-1 - key, scheme, 4), texts_from.tokenizer, alpha=0.05)
+        spans = detector.locate("".join(random.Random(key).sample(filler, 50)))
+        least.append(min((span.p_value for span in spans), default=1))
+    row(scheme, "unmarked, with any span", *(f"{np.mean(np.array(least) <= a):.2%} at {a}" for a in (0.05, 0.001)))
+for scheme in SCHEMES:
+    measure(scheme, 50, load_model(DISTILGPT2))

@@ -1,0 +1,55 @@
+"""Perplexity, repetition and variety of marked GPT-2 text beside unmarked text."""
+
+import numpy as np
+import torch
+from common import SCHEMES, TEMPERATURES, prompts_from_arguments, row, source
+
+from hf_watermark.evaluation import rates
+from hf_watermark.evaluation.configs import our_config
+from hf_watermark.evaluation.study import our_texts
+
+
+def repeated_4grams(ids):
+    return np.array([1 - len(grams.unique(dim=0)) / len(grams) for grams in ids.unfold(1, 4, 1)])
+
+
+prompts = prompts_from_arguments(__doc__)[:200]
+for temperature in TEMPERATURES:
+    texts_from = source(prompts, temperature)
+    plain = texts_from.texts("plain")
+    row(
+        temperature,
+        "none",
+        f"{rates.perplexity(plain.log_likelihood)[0]:.2f}",
+        "",
+        f"{repeated_4grams(plain.ids).mean():.1%}",
+        "",
+    )
+    for scheme in SCHEMES:
+        marked = our_texts(texts_from, scheme, 4)
+        # Texts are paired by prompt.
+        ratio = rates.perplexity(marked.log_likelihood - plain.log_likelihood)
+        difference = 100 * np.array(rates.mean(repeated_4grams(marked.ids) - repeated_4grams(plain.ids)))
+        row(
+            temperature,
+            scheme,
+            f"{rates.perplexity(marked.log_likelihood)[0]:.2f}",
+            "{:.3f} [{:.3f}, {:.3f}]".format(*ratio),
+            f"{repeated_4grams(marked.ids).mean():.1%}",
+            "{:+.1f} [{:+.1f}, {:+.1f}]".format(*difference),
+        )
+
+for scheme in SCHEMES:
+    distinct = []
+    for seed, prompt in enumerate(prompts[:10]):
+        torch.manual_seed(seed)
+        samples = texts_from.model.generate(
+            **texts_from.tokenizer(prompt, return_tensors="pt"),
+            do_sample=True,
+            temperature=0.7,
+            max_new_tokens=30,
+            num_return_sequences=16,
+            watermarking_config=our_config(seed, scheme, 4),
+        )
+        distinct.append(len(samples.unique(dim=0)))
+    row(scheme, f"different texts among 16, for ten prompts: {distinct}")

@@ -1,0 +1,171 @@
+"""Times, each as a ratio to a peer in the same run. Run it on an idle machine; name sections to run only those."""
+
+import argparse
+import subprocess
+import sys
+from functools import partial
+
+import torch
+from common import DISTILGPT2, GPT2, SCHEMES, compare, row, seconds
+from transformers import (
+    AutoConfig,
+    SynthIDTextWatermarkingConfig,
+    TopKLogitsWarper,
+    WatermarkDetector,
+    WatermarkingConfig,
+    WatermarkLogitsProcessor,
+)
+
+from hf_watermark import Detector, Watermark, WatermarkProcessor
+from hf_watermark.evaluation.default_prompts import DEFAULT_PROMPTS
+from hf_watermark.hub.loading import load_model, load_tokenizer
+
+KEY = "a public key for benchmarks"
+VOCABULARY = 151_936
+
+
+def random_texts(tokenizer, count, length):
+    words = [word for word in tokenizer.batch_decode(torch.arange(256, 20_000)[:, None]) if word[0] == " "]
+    words = [word for word in words if word[1:].isascii() and word[1:].isalpha()]
+    return ["".join(words[i] for i in picks) for picks in torch.randint(len(words), (count, length)).tolist()]
+
+
+def steps():
+    green = WatermarkLogitsProcessor(VOCABULARY, "cpu")
+    for batch in (1, 16):
+        logits, ids = 3 * torch.randn(batch, VOCABULARY), torch.randint(VOCABULARY, (batch, 200))
+        truncated, long_ids = TopKLogitsWarper(50)(ids, logits), torch.randint(VOCABULARY, (batch, 32_000))
+
+        def sample(logits=logits):
+            return torch.multinomial(logits.softmax(-1), 1)
+
+        for scheme in SCHEMES:
+            ours = WatermarkProcessor(Watermark(KEY, scheme))
+            name, short = f"{scheme}, batch {batch}", partial(ours, ids, truncated)
+            compare(f"top-k step, {name} / green list", short, partial(green, ids, truncated), 100)
+            compare(f"full step, {name} / multinomial", partial(ours, ids, logits), sample, 50)
+            compare(f"top-k step, {name}, context 32,000 / 200", partial(ours, long_ids, truncated), short, 200)
+
+
+def generation():
+    model, tokenizer = load_model(GPT2), load_tokenizer(GPT2)
+    inputs = tokenizer(DEFAULT_PROMPTS[0], return_tensors="pt")
+    plain = partial(model.generate, **inputs, do_sample=True, min_new_tokens=100, max_new_tokens=100)
+    for scheme in SCHEMES:
+        compare(f"generate, {scheme} / unmarked", partial(plain, watermarking_config=Watermark(KEY, scheme)), plain, 15)
+
+
+def drafts():
+    """Counts forward passes, which are what drafting saves. On two cores, a draft model saves no time."""
+    model, tokenizer, draft = load_model(GPT2), load_tokenizer(GPT2), load_model(DISTILGPT2)
+    passes = []
+    model.register_forward_hook(lambda *_: passes.append("target"))
+    draft.register_forward_hook(lambda *_: passes.append("draft"))
+    modes = {"assistant_model": ({"assistant_model": draft}, 1), "prompt lookup": ({"prompt_lookup_num_tokens": 10}, 3)}
+    for mode, (arguments, copies) in modes.items():
+        for name, watermark in {"unmarked": None, **{scheme: Watermark(KEY, scheme) for scheme in SCHEMES}}.items():
+            passes.clear()
+            tokens = elapsed = 0
+            for seed, prompt in enumerate(DEFAULT_PROMPTS):
+                torch.manual_seed(seed)
+                inputs = tokenizer(" ".join([prompt] * copies), return_tensors="pt")
+                options = {
+                    "do_sample": True,
+                    "temperature": 0.7,
+                    "max_new_tokens": 40,
+                    "watermarking_config": watermark,
+                }
+                outputs = []
+                generate = partial(model.generate, **inputs, **arguments, **options)
+                elapsed += seconds(lambda generate=generate, outputs=outputs: outputs.append(generate()))
+                tokens += outputs[0].shape[1] - inputs["input_ids"].shape[1]
+            per_pass, drafted = tokens / passes.count("target"), passes.count("draft") / tokens
+            row(
+                mode,
+                name,
+                f"{per_pass:.2f} tokens a pass",
+                f"{drafted:.2f} drafts a token",
+                f"{tokens / elapsed:.0f}/s",
+            )
+
+
+def detection():
+    tokenizer = load_tokenizer(GPT2)
+    ids, texts = torch.randint(50_000, (1000, 256)), random_texts(tokenizer, 1000, 256)
+    for scheme in SCHEMES:
+        detector = Detector(Watermark(KEY, scheme), tokenizer)
+        row(f"first detect_ids, {scheme}", f"{1000 * seconds(partial(detector.detect_ids, ids)):.0f} ms")
+        for depth in (30, 9):
+            synthid = SynthIDTextWatermarkingConfig(5, list(range(depth))).construct_processor(50_257, "cpu")
+            ours, theirs = partial(detector.detect_ids, ids), partial(synthid.compute_g_values, ids)
+            compare(f"detect_ids, {scheme} / SynthID g-values, {depth} keys", ours, theirs, 30)
+        compare(f"detect, {scheme} / tokenizer", partial(detector.detect, texts), partial(tokenizer, texts), 15)
+    native = partial(Detector(Watermark(KEY), tokenizer).detect_ids, ids)
+    engines = {
+        "vllm": Watermark("12345", format="vllm"),
+        "vllm, two keys": Watermark("12345", format="vllm", key_b_probability=0.1),
+        "sglang": Watermark("abc", format="sglang"),
+        "sglang, two keys": Watermark("abc", format="sglang", key_b="def"),
+    }
+    for name, watermark in engines.items():
+        compare(f"detect_ids, {name} / native", partial(Detector(watermark, tokenizer).detect_ids, ids), native, 30)
+
+
+def green_list_detection():
+    ids = torch.randint(50_000, (1000, 256))
+    ours = partial(Detector(Watermark(KEY), load_tokenizer(GPT2)).detect_ids, ids)
+    mine = sorted(seconds(ours) for _ in range(21))[10]
+    theirs = seconds(partial(WatermarkDetector(AutoConfig.from_pretrained(GPT2), "cpu", WatermarkingConfig()), ids))
+    row("detect_ids / WatermarkDetector", f"{1000 * mine:.1f} ms", f"{theirs:.0f} s", f"1/{theirs / mine:.0f}")
+
+
+def assisted():
+    tokenizer, model = load_tokenizer(GPT2), load_model(DISTILGPT2)
+    detector = Detector(Watermark(KEY), tokenizer, model=model)
+    for count, length in ((100, 30), (16, 256)):
+        inputs = tokenizer([DEFAULT_PROMPTS[i % 20] for i in range(count)], return_tensors=None)["input_ids"]
+        ids = model.generate(
+            torch.tensor([ids[:5] for ids in inputs]), do_sample=True, min_length=length, max_length=length
+        )
+
+        def forward(ids=ids):
+            for part in ids.split(640 // ids.shape[1]):
+                model(part, use_cache=False)
+
+        compare(f"model-assisted, {count} × {length} / forward passes", partial(detector.detect_ids, ids), forward, 3)
+
+
+_MEMORY = """
+import resource, sys, torch
+from hf_watermark import Detector, Watermark
+detector, ids = Detector(Watermark("k" * 32), None), torch.randint(50_000, (1, int(sys.argv[1])))
+detector.detect_ids(ids[:, :1000])
+open("/proc/self/clear_refs", "w").write("5")
+peak = lambda: int(next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1])
+before = peak()
+detector.detect_ids(ids)
+print((peak() - before) // 1024)
+"""
+
+
+def scaling():
+    tokenizer = load_tokenizer(GPT2)
+    detector = Detector(Watermark(KEY), tokenizer)
+    for length in (100_000, 300_000, 1_000_000):
+        ids, (text,) = torch.randint(50_000, (1, length)), random_texts(tokenizer, 1, length)
+        elapsed = min(seconds(partial(detector.detect_ids, ids)) for _ in range(7))
+        memory = subprocess.check_output([sys.executable, "-c", _MEMORY, str(length)], text=True).strip()
+        located = seconds(partial(detector.locate, text))
+        row(f"{length:,} tokens", f"detect_ids {1000 * elapsed:.1f} ms", f"{memory} MiB", f"locate {located:.2f} s")
+
+
+SECTIONS = [steps, generation, drafts, detection, green_list_detection, assisted, scaling]
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=", ".join(section.__name__ for section in SECTIONS))
+    chosen = parser.parse_args().sections
+    for section in SECTIONS:
+        if not chosen or section.__name__ in chosen:
+            torch.manual_seed(0)
+            section()

@@ -1,0 +1,21 @@
+"""The true false-positive rate over α, for every rule, by importance sampling. Needs the `tests` folder."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+from common import row
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.tail_reference import ALPHAS, CASES
+
+for name, case in CASES.items():
+    ratios = np.array(
+        [
+            case.rate(n, alpha, samples=100_000 if n < 100 else 30_000)
+            for n in (1, 2, 3, 10, 30, 300)
+            for alpha in ALPHAS
+        ]
+    )
+    low, high = ratios[ratios[:, 0].argmin()], ratios[ratios[:, 0].argmax()]
+    row(name, "{:.2f} ± {:.2f}".format(*low), "{:.2f} ± {:.2f}".format(*high))

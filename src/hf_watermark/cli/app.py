@@ -1,0 +1,55 @@
+"""The `hf-watermark` command: its subcommands, and how errors reach the user."""
+
+import os
+import sys
+import warnings
+
+import typer
+
+from hf_watermark.cli import terminal
+from hf_watermark.cli.commands import calibrate, detect, evaluate, generate, keygen, locate, save, simulate
+from hf_watermark.cli.groups import with_groups
+
+CANNOT_RUN = 2
+
+app = typer.Typer(
+    help="Mark a language model's text with a secret key, and detect the mark. The key comes from "
+    "HF_WATERMARK_KEY or --key-file. Exit status: 0 it ran, whatever the verdict; 1 some records were bad; "
+    "2 it could not run.",
+    no_args_is_help=True,
+    add_completion=False,
+    # Pretty tracebacks can print local variables, and so the key.
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+)
+for _command in (
+    keygen.keygen,
+    generate.generate,
+    detect.detect,
+    locate.locate,
+    save.save,
+    calibrate.calibrate,
+    evaluate.evaluate,
+    simulate.simulate,
+):
+    app.command()(with_groups(_command))
+
+
+def main(arguments: list[str] | None = None) -> None:
+    os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
+    if not sys.stderr.isatty():
+        os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: terminal.tell(f"Warning: {message}")
+            app(arguments, prog_name="hf-watermark")
+    except Exception as error:
+        if os.environ.get("HF_WATERMARK_DEBUG"):
+            raise
+        if isinstance(error, OSError) and error.filename:
+            terminal.tell(f"Error: {error.filename}: {error.strerror}.")
+        elif isinstance(error, ValueError | OSError):
+            terminal.tell(f"Error: {error}")
+        else:
+            terminal.tell(f"Error: {type(error).__name__}: {error} (HF_WATERMARK_DEBUG=1 shows where.)")
+        sys.exit(CANNOT_RUN)

@@ -1,0 +1,58 @@
+import json
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from hf_watermark.cli import terminal, wording
+from hf_watermark.cli.files import check_folder
+from hf_watermark.cli.measuring import SourceOptions, can_plot
+from hf_watermark.cli.options import Device, Dtype, Overwrite, SamplingOptions
+
+
+def evaluate(
+    model: Annotated[str, Option(help="A Hub name or a folder.")],
+    sampling: SamplingOptions,
+    texts_from: SourceOptions,
+    output: Annotated[Path, Option("--output", "-o", help="The folder for the results.")] = Path("evaluation"),
+    texts: Annotated[int, Option(min=1, help="Texts for each watermark.")] = 100,
+    max_new_tokens: Annotated[int, Option(min=1)] = 100,
+    alpha: Annotated[float, Option(help="The false-positive rate to test at.")] = 0.01,
+    context_width: Annotated[
+        list[int] | None, Option(help="Repeat for several; all but the first are only edited. Default: 4, 2 and 1.")
+    ] = None,
+    keys: Annotated[int, Option(min=1, help="Keys that each unmarked text is tested under.")] = 20,
+    peers: Annotated[bool, Option(help="Compare with transformers' green-list and SynthID watermarks.")] = True,
+    device: Device = None,
+    dtype: Dtype = "auto",
+    overwrite: Overwrite = False,
+) -> None:
+    """Measure how well the watermark works on your model. Needs no key; writes JSON and an HTML page."""
+    check_folder(output, overwrite)
+    with_plots = can_plot()
+    source = texts_from.source(model, sampling.sampling(), texts, max_new_tokens, device, dtype)
+
+    from hf_watermark.evaluation.study import Evaluation, Plan
+    from hf_watermark.templating import render
+
+    plan = Plan(alpha, tuple(dict.fromkeys(context_width or Plan.context_widths)), keys, peers)
+    with terminal.progress("Generating", texts * plan.num_generations, "texts") as advance:
+        evaluation = Evaluation(source, plan, advance)
+    with terminal.progress("Scoring", evaluation.num_steps, "steps") as advance:
+        results = evaluation.results(advance)
+    output.mkdir(parents=True, exist_ok=True)
+    (output / "evaluation.json").write_text(json.dumps(results, indent=1) + "\n", encoding="utf-8")
+
+    figures = {}
+    if with_plots:
+        from hf_watermark.evaluation import plots
+
+        figures = {name: plots.data_uri(figure) for name, figure in plots.evaluation_figures(results).items()}
+    page = render("evaluation.html", **results, figures=figures, sampling=wording.sampling(results["settings"]))
+    (output / "evaluation.html").write_text(page, encoding="utf-8")
+
+    for name, entry in results["comparison"].items():
+        found = entry["by_length"][-1]["detected"][0]
+        terminal.show(f"{name}: {found:.0%} found at {max_new_tokens} tokens, perplexity {entry['perplexity'][0]:.2f}")
+    terminal.show(f"unmarked: perplexity {results['plain_perplexity'][0]:.2f}")
+    terminal.tell(f"Open {output / 'evaluation.html'} for the rest.")

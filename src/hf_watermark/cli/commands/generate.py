@@ -1,0 +1,70 @@
+from contextlib import ExitStack
+from typing import Annotated
+
+from typer import Argument, Option
+
+from hf_watermark.cli.corpus.output import files_of
+from hf_watermark.cli.corpus.records import Corpus, Layout, OneText, open_corpus
+from hf_watermark.cli.corpus.run import Job, OutputOptions, check_input, run
+from hf_watermark.cli.corpus.team import join_team
+from hf_watermark.cli.options import Chat, Device, Dtype, Encoding, SamplingOptions, WatermarkOptions
+from hf_watermark.validation import fraction
+
+
+def generate(
+    model: Annotated[str, Option(help="A Hub name or a folder.")],
+    sampling: SamplingOptions,
+    writing: OutputOptions,
+    mark: WatermarkOptions,
+    text: Annotated[str | None, Argument(metavar="[PROMPT]", help="The text to continue.")] = None,
+    prompt: Annotated[str | None, Option(help="The same as PROMPT.")] = None,
+    prompts: Annotated[str | None, Option(help="A file of prompts: one a line, JSON Lines, CSV or Parquet.")] = None,
+    field: Annotated[str, Option(help="The field or column that holds the prompt.")] = "prompt",
+    encoding: Encoding = None,
+    max_new_tokens: Annotated[int, Option(min=1)] = 200,
+    min_new_tokens: Annotated[int, Option(min=0)] = 0,
+    min_p: Annotated[float | None, Option(help="Drop tokens below this share of the top probability.")] = None,
+    repetition_penalty: float | None = None,
+    chat: Chat = False,
+    seed: Annotated[int | None, Option(min=0, help="Makes a run repeatable.")] = None,
+    batch_size: Annotated[int, Option(min=1, help="Prompts at once in each process.")] = 8,
+    device: Device = None,
+    dtype: Dtype = "auto",
+) -> None:
+    """Write marked text. Prints the completion without the prompt."""
+    if [text, prompt, prompts].count(None) != 2:
+        raise ValueError("Give one prompt, or a file of them with --prompts.")
+    mark.keys()
+    with ExitStack() as stack:
+        team = stack.enter_context(join_team())
+        corpus: Corpus | OneText = OneText(text or prompt or "")
+        if prompts is not None:
+            check_input(team, [prompts])
+            layout = Layout(field, default_kind="lines", encoding=encoding)
+            corpus = stack.enter_context(open_corpus([prompts], layout, files_of(writing.output)))
+
+        from hf_watermark.cli.writer import Writer
+
+        watermark = mark.watermark()
+        arguments = sampling.sampling().generate_arguments()
+        arguments |= {"max_new_tokens": max_new_tokens, "min_new_tokens": min_new_tokens}
+        if min_p is not None:
+            arguments["min_p"] = fraction(min_p, "min_p", zero=True, one=True)
+        if repetition_penalty is not None:
+            arguments["repetition_penalty"] = repetition_penalty
+        writer = Writer(model, device or team.device, dtype, watermark, arguments, chat=chat, seed=seed)
+        if mark.detector is not None:
+            writer.check_tokenizer(mark.saved_detector(model=None).tokenizer)
+        if isinstance(corpus, OneText):
+            writer.check(corpus.text)
+        settings = {"command": "generate", "model": model, "dtype": dtype, "chat": chat, "seed": seed}
+        job = Job(
+            work=writer.complete,
+            describe=lambda result: result["text"] if prompts is None else f"--- {result['id']}\n{result['text']}",
+            columns=["prompt", "text"],
+            settings=settings | arguments | dict(watermark),
+            secret=watermark._sampler._format.secret,
+            batch_size=batch_size,
+        )
+        outcome = run(job, corpus, team, writing)
+    outcome.exit()

@@ -1,0 +1,1 @@
+"""Reading records, working through them in order, and writing results."""

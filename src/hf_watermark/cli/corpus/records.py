@@ -1,0 +1,185 @@
+"""Turns files, folders and standard input into one stream of records."""
+
+import hashlib
+import math
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hf_watermark.cli.corpus import rows
+from hf_watermark.cli.corpus.decoding import open_text
+from hf_watermark.validation import look_up
+
+STANDARD_INPUT = "-"
+
+_READERS = {"text": rows.whole_text, "lines": rows.text_lines, "jsonl": rows.json_lines, "csv": rows.csv_rows}
+_KINDS = {
+    ".jsonl": "jsonl",
+    ".ndjson": "jsonl",
+    ".json": "jsonl",
+    ".csv": "csv",
+    ".tsv": "csv",
+    ".parquet": "parquet",
+}
+
+
+@dataclass(frozen=True)
+class Record:
+    """A text and its place, or else the `error` at that place. `row` is None where the whole file is at fault."""
+
+    file: str
+    row: int | None
+    id: str | int | float
+    text: str = ""
+    prompt: str | None = None
+    error: str | None = None
+
+    @property
+    def place(self) -> str:
+        return self.file if self.row is None else f"{self.file}, row {self.row}"
+
+    def result(self, **fields: Any) -> dict[str, Any]:
+        return {"id": self.id, "file": self.file, "row": self.row, **fields}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How to read records. `kind` overrides the files' extensions, and `default_kind` serves for unknown ones."""
+
+    field: str
+    prompt_field: str | None = None
+    kind: str | None = None
+    default_kind: str = "text"
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.kind is not None:
+            look_up(dict.fromkeys([*_READERS, "parquet"]), self.kind, "input format")
+        try:
+            " ".encode(self.encoding or "utf-8")
+        except LookupError:
+            raise ValueError(f"Unknown encoding {self.encoding!r}. Give a name such as cp1251 or shift_jis.") from None
+
+
+@dataclass(frozen=True)
+class Corpus:
+    """Files, each as (its name as the user gave it, where to read it)."""
+
+    files: list[tuple[str, Path]]
+    layout: Layout
+
+    def __iter__(self) -> Iterator[Record]:
+        for name, path in self.files:
+            kind = self.layout.kind or _KINDS.get(Path(name).suffix.lower(), self.layout.default_kind)
+            try:
+                for number, fields in self._rows(name, path, kind):
+                    yield self._record(name, number, name if kind == "text" else f"{name}:{number}", fields)
+            except (ValueError, OSError) as error:
+                yield Record(name, None, name, error=getattr(error, "strerror", None) or str(error))
+
+    @property
+    def paths(self) -> list[Path]:
+        return [path for _, path in self.files]
+
+    def digest(self) -> str:
+        """Identify the input by its names and contents."""
+        digest = hashlib.sha256(repr(self.layout).encode())
+        for name, path in self.files:
+            digest.update(ascii(name).encode())
+            try:
+                with path.open("rb") as file:
+                    while chunk := file.read(2**20):
+                        digest.update(chunk)
+            except OSError:
+                digest.update(b"unreadable")
+        return digest.hexdigest()
+
+    def _rows(self, name: str, path: Path, kind: str) -> Iterator[rows.Row]:
+        layout = self.layout
+        if kind == "parquet":
+            yield from rows.parquet_rows(path, [layout.field, "id", layout.prompt_field or layout.field])
+            return
+        if kind == "text" and path.stat().st_size > 4 * rows.MAX_RECORD_CHARACTERS + 4:
+            raise ValueError(rows.TOO_LARGE)
+        with path.open("rb") as file, open_text(file, name, layout.encoding) as stream:
+            yield from _READERS[kind](stream, layout.field)
+
+    def _record(self, name: str, number: int, place: str, fields: dict[str, Any] | ValueError) -> Record:
+        identity: str | int | float = place
+        try:
+            if isinstance(fields, ValueError):
+                raise fields
+            given = fields.get(rows.column_named(list(fields), "id") or "id")
+            if given not in (None, ""):
+                is_number = isinstance(given, int) or (isinstance(given, float) and math.isfinite(given))
+                identity = given if is_number else str(given)
+            prompt = self.layout.prompt_field and _text_in(fields, self.layout.prompt_field)
+            return Record(name, number, identity, _text_in(fields, self.layout.field), prompt)
+        except ValueError as error:
+            return Record(name, number, identity, error=str(error))
+
+
+@dataclass(frozen=True)
+class OneText:
+    """A corpus of one text from the command line."""
+
+    text: str
+    paths: Sequence[Path] = ()
+
+    def __iter__(self) -> Iterator[Record]:
+        yield Record("argument", 1, "argument", self.text)
+
+    def digest(self) -> str:
+        return hashlib.sha256(ascii(self.text).encode()).hexdigest()
+
+
+@contextmanager
+def open_corpus(names: Sequence[str], layout: Layout, outputs: Sequence[Path] = ()) -> Iterator[Corpus]:
+    """List the files, with folders in order of name and without hidden files or the command's own `outputs`."""
+    own = {path.resolve() for path in outputs}
+    files: list[tuple[str, Path]] = []
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in names:
+            path = Path(name)
+            if name != STANDARD_INPUT and not path.exists():
+                raise ValueError(f"There is no file or folder {name!r}.")
+            if path.is_dir():
+                found = [
+                    (str(file), file)
+                    for file in sorted(path.rglob("*"))
+                    if file.is_file()
+                    and file.resolve() not in own
+                    and not any(part.startswith(".") for part in file.relative_to(path).parts)
+                ]
+                if not found:
+                    raise ValueError(f"The folder {name!r} holds no files.")
+                files += found
+            elif path.is_file():
+                files.append((name, path))
+            else:
+                # Finding an encoding takes two passes, which a pipe does not allow.
+                files.append((name, Path(scratch, str(len(files)))))
+                with files[-1][1].open("wb") as copy:
+                    shutil.copyfileobj(sys.stdin.buffer if name == STANDARD_INPUT else path.open("rb"), copy)
+        yield Corpus(files, layout)
+
+
+def _text_in(fields: dict[str, Any], wanted: str) -> str:
+    column = rows.column_named(list(fields), wanted)
+    if column is None:
+        raise rows.no_such_column(list(fields), wanted)
+    value = fields[column]
+    if not isinstance(value, str):
+        raise ValueError(f"its field {column!r} holds {'null' if value is None else type(value).__name__}, not text.")
+    if len(value) > rows.MAX_RECORD_CHARACTERS:
+        raise ValueError(rows.TOO_LARGE)
+    try:
+        value.encode()
+    except UnicodeEncodeError:
+        raise ValueError(f"its field {column!r} is not valid Unicode: it holds half of a surrogate pair.") from None
+    return value

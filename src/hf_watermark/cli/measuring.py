@@ -1,0 +1,62 @@
+"""What `calibrate`, `evaluate` and `simulate` share: the texts to generate, and plotting if it is installed."""
+
+import importlib.util
+import itertools
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from hf_watermark.cli import terminal
+from hf_watermark.cli.corpus.records import Layout, open_corpus
+from hf_watermark.cli.options import Chat, Encoding
+from hf_watermark.evaluation.default_prompts import DEFAULT_PROMPTS
+
+if TYPE_CHECKING:
+    from hf_watermark.detection.sampling import Sampling
+    from hf_watermark.evaluation.texts import TextSource
+
+
+@dataclass(frozen=True)
+class SourceOptions:
+    prompts: Annotated[
+        str | None, Option(help="Prompts: one a line, JSON Lines, CSV or Parquet. Default: 20 built in.")
+    ] = None
+    field: Annotated[str, Option(help="The field or column that holds the prompt.")] = "prompt"
+    encoding: Encoding = None
+    chat: Chat = False
+    seed: Annotated[int, Option(min=0, help="Seeds the sampling and the throwaway keys.")] = 0
+    batch_size: Annotated[int, Option(min=1, help="Texts generated at once.")] = 50
+    cache_dir: Annotated[Path | None, Option(help="Where generations are kept. Default: in HF_HOME.")] = None
+
+    def source(
+        self, model: str, sampling: "Sampling", texts: int, length: int, device: str | None, dtype: str
+    ) -> "TextSource":
+        """Prompts are used again if there are fewer than `texts`."""
+        prompts = list(itertools.islice(itertools.cycle(self._read(texts)), texts))
+
+        from hf_watermark.evaluation.texts import DEFAULT_CACHE, TextSource
+
+        cache = self.cache_dir or DEFAULT_CACHE
+        return TextSource(model, prompts, sampling, length, self.seed, self.batch_size, self.chat, device, dtype, cache)
+
+    def _read(self, limit: int) -> list[str]:
+        if self.prompts is None:
+            return list(DEFAULT_PROMPTS)
+        with open_corpus([self.prompts], Layout(self.field, default_kind="lines", encoding=self.encoding)) as corpus:
+            records = list(itertools.islice(corpus, limit))
+        for record in records:
+            if record.error:
+                raise ValueError(f"{record.place}: {record.error}")
+        if not records:
+            raise ValueError(f"{self.prompts} holds no prompts.")
+        return [record.text for record in records]
+
+
+def can_plot() -> bool:
+    """Say whether matplotlib is there, and tell the user how to get it if not."""
+    if importlib.util.find_spec("matplotlib"):
+        return True
+    terminal.tell('Plots are left out: they need matplotlib. Run `pip install ".[plot]"` in the project\'s folder.')
+    return False

@@ -1,0 +1,142 @@
+"""The sets of options that several commands share, and the objects that they describe."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from hf_watermark.cli.corpus.decoding import decode
+from hf_watermark.keys import KEY_VARIABLE, SECOND_KEY_VARIABLE, key_from_environment
+
+if TYPE_CHECKING:
+    from hf_watermark.detection.sampling import Sampling
+    from hf_watermark.hub.detector import Detector
+    from hf_watermark.watermark import Watermark
+
+_MAX_KEY_FILE = 2**16
+
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output.")]
+Chat = Annotated[bool, Option("--chat", help="Put each prompt in the tokenizer's chat template.")]
+Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1, mps, or auto to shard a model. Default: a GPU if any.")]
+Dtype = Annotated[str, Option(help="The model's precision: auto, float32, bfloat16 or float16.")]
+Encoding = Annotated[str | None, Option(help="The encoding of files that mark none and are not UTF-8, e.g. cp1251.")]
+
+
+def _of_watermark(help: str) -> Any:
+    return Option(help=help, rich_help_panel="Watermark")
+
+
+def _of_detector(help: str) -> Any:
+    return Option(help=help, rich_help_panel="Detector")
+
+
+def _given(options: object, *names: str) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+
+
+@dataclass(frozen=True)
+class WatermarkOptions:
+    key_file: Annotated[Path | None, _of_watermark(f"A file that holds the key. Default: {KEY_VARIABLE}.")] = None
+    detector: Annotated[str | None, _of_watermark("Take the settings from this saved detector: folder or repo.")] = None
+    revision: Annotated[str | None, _of_watermark("The saved detector's branch, tag or commit.")] = None
+    scheme: Annotated[str | None, _of_watermark("gumbel (default) or inverse.")] = None
+    context_width: Annotated[int | None, _of_watermark("Tokens that seed each step. Default: 4.")] = None
+    warmup_tokens: Annotated[int | None, _of_watermark("Unmarked first tokens. Default: the context width.")] = None
+    format: Annotated[str | None, _of_watermark("native (default), vllm or sglang.")] = None
+    key_b_file: Annotated[Path | None, _of_watermark(f"SGLang's second key. Default: {SECOND_KEY_VARIABLE}.")] = None
+    key_b_probability: Annotated[float | None, _of_watermark("The chance of an engine's second key.")] = None
+
+    def keys(self) -> tuple[str, str | None]:
+        key = _read_key(self.key_file, "--key-file") if self.key_file else key_from_environment()
+        if key is None:
+            raise ValueError(f"No key. Set {KEY_VARIABLE} or pass --key-file; `hf-watermark keygen` makes a key.")
+        return key, _read_key(self.key_b_file, "--key-b-file") if self.key_b_file else None
+
+    def watermark(self) -> "Watermark":
+        key, key_b = self.keys()
+        if self.detector is not None:
+            return self.saved_detector(model=None).watermark
+
+        from hf_watermark.formats import FORMATS
+        from hf_watermark.watermark import Watermark
+
+        if self.format in FORMATS and FORMATS[self.format].takes_key_b:
+            key_b = key_b or key_from_environment(SECOND_KEY_VARIABLE)
+        return Watermark(key, key_b=key_b, **self._settings())
+
+    def saved_detector(self, **overrides: Any) -> "Detector":
+        key, key_b = self.keys()
+
+        from hf_watermark.hub.detector import Detector
+
+        detector = Detector.from_pretrained(str(self.detector), key, key_b=key_b, revision=self.revision, **overrides)
+        for name, value in self._settings().items():
+            if value != (saved := getattr(detector.watermark, name)):
+                raise ValueError(f"The saved detector has {name} {saved}, not {value}. Leave that option out.")
+        return detector
+
+    def _settings(self) -> dict[str, Any]:
+        return _given(self, "scheme", "context_width", "warmup_tokens", "format", "key_b_probability")
+
+
+@dataclass(frozen=True)
+class DetectorOptions:
+    tokenizer: Annotated[str | None, _of_detector("The writing model's tokenizer: a Hub name or a folder.")] = None
+    rule: Annotated[str | None, _of_detector("optimal (default), aaronson, log, indicator or negative.")] = None
+    delta: Annotated[float | None, _of_detector("Δ for the optimal rule. Default: averaged over Δ.")] = None
+    alpha: Annotated[float | None, _of_detector("The false-positive rate to accept. Default: 0.001.")] = None
+    model: Annotated[str | None, _of_detector("A model of the same vocabulary, to weigh tokens with.")] = None
+    temperature: Annotated[float | None, _of_detector("The writer's temperature, if known; for --model.")] = None
+    top_k: Annotated[int | None, _of_detector("The writer's top-k, if known; for --model.")] = None
+    top_p: Annotated[float | None, _of_detector("The writer's top-p, if known; for --model.")] = None
+    device: Device = None
+    dtype: Dtype = "auto"
+
+    def detector(self, mark: WatermarkOptions, own_device: str | None = None) -> "Detector":
+        """Build the detector. `own_device` is this process's, under a launcher."""
+        mark.keys()  # The commonest mistake should not wait for torch to load.
+        if mark.detector is not None and self.tokenizer is not None:
+            raise ValueError("A saved detector has its own tokenizer. Give --detector or --tokenizer, not both.")
+        if not (mark.detector or self.tokenizer or self.model):
+            raise ValueError("Give --tokenizer with the writing model's name, or --detector with a saved detector.")
+
+        from hf_watermark.hub import loading
+        from hf_watermark.hub.detector import Detector
+
+        device = self.device or own_device or loading.default_device()
+        watermark = None if mark.detector else mark.watermark()
+        options = _given(self, "rule", "delta", "alpha", "temperature", "top_k", "top_p")
+        options["device"] = None if device == "auto" else device
+        if self.model is not None:
+            options["model"] = loading.load_model(self.model, device, self.dtype)
+        if watermark is None:
+            return mark.saved_detector(**options)
+        return Detector(watermark, loading.load_tokenizer(self.tokenizer or str(self.model)), **options)
+
+
+@dataclass(frozen=True)
+class SamplingOptions:
+    temperature: Annotated[float, Option(help="Lower values leave less room for the mark.")] = 1.0
+    top_k: Annotated[int, Option(help="Sample among this many tokens; 0 for all.")] = 50
+    top_p: Annotated[float, Option(help="Sample within this much probability.")] = 1.0
+
+    def sampling(self) -> "Sampling":
+        from hf_watermark.detection.sampling import Sampling
+
+        return Sampling(self.temperature, self.top_k, None if self.top_p == 1 else self.top_p)
+
+
+def _read_key(path: Path, option: str) -> str:
+    # The path stays out of the messages: it may be the key itself, given by mistake.
+    try:
+        with path.open("rb") as file:
+            content = file.read(_MAX_KEY_FILE + 1)
+        key = decode(content, "the key file", strict_utf8=True).strip()
+    except OSError as error:
+        raise ValueError(f"Cannot read the file given to {option}: {error.strerror}.") from None
+    except ValueError:
+        key = ""
+    if len(key.splitlines()) != 1 or len(content) > _MAX_KEY_FILE:
+        raise ValueError(f"The file given to {option} must hold the key alone, as one line of UTF-8 or UTF-16 text.")
+    return key

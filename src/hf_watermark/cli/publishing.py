@@ -1,0 +1,35 @@
+"""Where `save` and `calibrate` put a detector."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from hf_watermark.cli import terminal
+from hf_watermark.cli.files import check_folder
+from hf_watermark.cli.options import Overwrite
+
+if TYPE_CHECKING:
+    from hf_watermark.hub.detector import Detector
+
+
+@dataclass(frozen=True)
+class Destination:
+    folder: Annotated[Path | None, Argument(help="The folder to save the detector in.")] = None
+    push: Annotated[str | None, Option(metavar="REPO", help="Upload it to this Hub repository.")] = None
+    private: Annotated[bool, Option("--private", help="Make a new repository private.")] = False
+    overwrite: Overwrite = False
+
+    def check(self) -> None:
+        if self.folder is None and self.push is None:
+            raise ValueError("Give a folder to save the detector in, or --push with a Hub repository.")
+        check_folder(self.folder, self.overwrite)
+
+    def publish(self, detector: "Detector") -> None:
+        if self.folder is not None:
+            detector.save_pretrained(self.folder)
+            terminal.tell(f"Saved the detector in {self.folder}, without its key.")
+        if self.push is not None:
+            url = detector.push_to_hub(self.push, private=self.private or None)
+            terminal.tell(f"Uploaded the detector, without its key: {url}")

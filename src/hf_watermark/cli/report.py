@@ -1,0 +1,95 @@
+"""The HTML report on a few documents."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hf_watermark.cli import wording
+from hf_watermark.cli.corpus.records import Record
+from hf_watermark.cli.terminal import printable
+from hf_watermark.detection.detector import BaseDetector
+from hf_watermark.detection.evidence import Evidence
+from hf_watermark.detection.results import Span
+from hf_watermark.templating import render
+
+_COARSE_BLOCK = 16
+_MAX_BLOCKS = 5000
+# The z-scores from which a block is shaded faint, clear and strong.
+_SHADES = (1.5, 2.5, 3.5)
+_CHART_WIDTH, _CHART_HEIGHT, _CHART_POINTS = 760, 160, 40
+
+
+def write_report(
+    path: Path, detector: BaseDetector, records: Sequence[Record], *, by_spans: bool, per_token: bool
+) -> None:
+    """The verdict is that of the search for passages if `by_spans`, and else that on the whole text."""
+    documents = [_document(detector, record, by_spans, per_token) for record in records]
+    path.write_text(render("report.html", documents=documents, per_token=per_token), encoding="utf-8")
+
+
+def _document(detector: BaseDetector, record: Record, by_spans: bool, per_token: bool) -> dict[str, Any]:
+    evidence = detector._evidence(record.text, record.prompt, capped=not by_spans)
+    count = len(evidence.places)
+    spans = evidence.spans(detector.alpha, detector.watermark.context_width)
+    if by_spans:
+        log_p = min((span.log_p_value for span in spans), default=0.0)
+    else:
+        log_p = float(evidence.log_p_so_far(np.array([count]))[0]) if count else 0.0
+    found = log_p <= math.log(detector.alpha)
+    block = 1 if per_token else max(_COARSE_BLOCK, count // _MAX_BLOCKS)
+    headline = wording.headline(found, count)
+    return {
+        "name": printable(str(record.id)),
+        "found": found,
+        # A second test of the same text gets its own words, so that the verdict keeps its error rate.
+        "headline": f"{headline} in the text as a whole, but see the passages" if spans and not found else headline,
+        "explanation": wording.explanation(found, count, wording.odds(log_p)),
+        "spans": [
+            vars(span) | {"opening": _shown(record.text[span.start :][:50]), "chance": wording.odds(span.log_p_value)}
+            for span in spans
+        ],
+        "block": block,
+        "pieces": _pieces(record.text, evidence, spans, block),
+        "chart": _chart(evidence, len(record.text), detector.alpha) if count else None,
+    }
+
+
+def _pieces(text: str, evidence: Evidence, spans: list[Span], block: int) -> list[dict[str, Any]]:
+    """Cut the text wherever its shade changes or a passage begins or ends."""
+    count = len(evidence.places)
+    # The last block takes the remainder, so that no block is small enough to show single tokens.
+    starts = np.arange(count // block) * block
+    edges, shades = np.zeros(0, int), np.zeros(1, int)
+    if len(starts):
+        edges = np.append(evidence.offsets[evidence.places[starts], 0], evidence.offsets[evidence.places[-1], 1])
+        shades = np.pad(np.digitize(evidence.z_scores(starts), _SHADES), 1)
+    span_edges = np.array([(span.start, span.end) for span in spans], int).ravel()
+    cuts = np.unique(np.concatenate([[0, len(text)], edges, span_edges])).astype(int)
+    shade_at = shades[np.searchsorted(edges, cuts, side="right")]
+    in_span = np.searchsorted(span_edges, cuts, side="right") % 2
+    return [
+        {"text": _shown(text[start:end]), "shade": shade_at[index], "in_span": in_span[index]}
+        for index, (start, end) in enumerate(itertools.pairwise(cuts))
+    ]
+
+
+def _chart(evidence: Evidence, characters: int, alpha: float) -> dict[str, Any]:
+    count = len(evidence.places)
+    points = min(max(count // _COARSE_BLOCK, 1), _CHART_POINTS)
+    ends = np.arange(1, points + 1) * count // points
+    surprise = np.append(0, -evidence.log_p_so_far(ends))
+    top = 1.05 * max(surprise.max(), -2 * math.log(alpha))
+    xs = np.append(0, evidence.offsets[evidence.places[ends - 1], 1]) / characters * _CHART_WIDTH
+    ys = _CHART_HEIGHT * (1 - surprise / top)
+    return {
+        "points": " ".join(f"{x:.0f},{y:.0f}" for x, y in zip(xs, ys, strict=True)),
+        "threshold": round(_CHART_HEIGHT * (1 + math.log(alpha) / top)),
+    }
+
+
+def _shown(text: str) -> str:
+    return printable(text.replace("\r\n", "\n").replace("\r", "\n"))

@@ -1,0 +1,193 @@
+"""Measures how well the watermark works on a model, beside transformers' own watermarks."""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hf_watermark.detection.detector import BaseDetector
+from hf_watermark.detection.text import tokenize
+from hf_watermark.evaluation import rates
+from hf_watermark.evaluation.configs import our_config
+from hf_watermark.evaluation.edits import EDITS
+from hf_watermark.evaluation.peers import PEERS
+from hf_watermark.evaluation.texts import Texts, TextSource
+from hf_watermark.hub.loading import load_config
+from hf_watermark.stats import choose_delta, tokens_needed
+from hf_watermark.stats.rules import RULES
+from hf_watermark.stats.testing import score_pivots
+from hf_watermark.validation import fraction, whole_number
+
+_LENGTHS = (10, 15, 25, 35, 50, 75, 100, 150, 200, 300, 500, 1000)
+_EDIT_SHARES = (0.05, 0.1, 0.2, 0.3)
+_POWER = 0.95
+# Unmarked texts are tested under the keys of these seeds and the next ones. No text is generated with them.
+_FIRST_NULL_SEED = 10**9
+
+Batch = tuple[Tensor, Tensor]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The first of `context_widths` is used throughout, and the others only under edits."""
+
+    alpha: float = 0.01
+    context_widths: tuple[int, ...] = (4, 2, 1)
+    null_keys: int = 20
+    peers: bool = True
+
+    def __post_init__(self) -> None:
+        fraction(self.alpha, "alpha")
+        whole_number(self.null_keys, "keys", 1)
+        for width in self.context_widths:
+            whole_number(width, "context_width", 1)
+
+    @property
+    def num_generations(self) -> int:
+        return 1 + len(RULES) * len(self.context_widths) + len(PEERS) * self.peers
+
+
+class Evaluation:
+    """Every text is decoded and tokenised again, and tested without its prompt, as a reader would have to."""
+
+    def __init__(self, source: TextSource, plan: Plan, advance: Callable[[int], None] = lambda done: None) -> None:
+        """Generate the texts, or read them from the cache."""
+        self._source, self._plan = source, plan
+        self._lengths = [length for length in _LENGTHS if length < source.length] + [source.length]
+        self._plain = source.texts("plain", advance=advance)
+        self._ours = {
+            (scheme, width): our_texts(source, scheme, width, advance)
+            for width in plan.context_widths
+            for scheme in RULES
+        }
+        self._peers = {name: source.texts(name, peer.config, advance) for name, peer in PEERS.items() if plan.peers}
+        self._null_seeds = range(_FIRST_NULL_SEED, _FIRST_NULL_SEED + plan.null_keys)
+
+    @property
+    def num_steps(self) -> int:
+        return len(RULES) + len(self._peers) + len(EDITS) * len(_EDIT_SHARES) + 1
+
+    def results(self, advance: Callable[[int], None] = lambda done: None) -> dict[str, Any]:
+        source, width = self._source, self._plan.context_widths[0]
+        settings = {"model": source.model_name, "texts": len(source.prompts), "length": source.length}
+        results: dict[str, Any] = {
+            "format_version": 1,
+            "settings": settings | asdict(source.sampling) | asdict(self._plan) | {"seed": source.seed},
+            "plain_perplexity": rates.perplexity(self._plain.log_likelihood),
+            "by_length": {},
+            "comparison": {},
+            "edits": [],
+        }
+        null = self._prefixes(self._plain)
+        for scheme in RULES:
+            texts = self._ours[scheme, width]
+            tests = self._log_p_values(scheme, width, self._prefixes(texts), null)
+            results["by_length"][scheme] = {
+                rule: [{"length": n, **self._errors(*pair)} for n, *pair in zip(self._lengths, *both, strict=True)]
+                for rule, both in tests.items()
+            }
+            results["comparison"][scheme] = self._at_equal_rate(texts, *(-log_p for log_p in tests["optimal"]))
+            advance(1)
+        for name, texts in self._peers.items():
+            results["comparison"][name] = self._at_equal_rate(texts, *self._peer_scores(name, texts, null))
+            advance(1)
+        for kind in EDITS:
+            for share in _EDIT_SHARES:
+                results["edits"] += self._after_edit(kind, share)
+                advance(1)
+        results["choices"] = self._choices()
+        advance(1)
+        return results
+
+    def _as_read(self, ids: Tensor, kept: Tensor) -> Batch:
+        tokenizer = self._source.tokenizer
+        rows = [row.tolist() for row in ids[kept].split(kept.sum(-1).tolist())]
+        encoded = tokenize(tokenizer, tokenizer.batch_decode(rows, skip_special_tokens=True))["input_ids"]
+        again = [torch.tensor(row, dtype=torch.int64) for row in encoded]
+        padded = torch.nn.utils.rnn.pad_sequence(again, batch_first=True)
+        return padded, torch.arange(padded.shape[1]) < torch.tensor(list(map(len, again)))[:, None]
+
+    def _prefixes(self, texts: Texts) -> Batch:
+        """Return ids `(texts, tokens)`, and a mask `(lengths, texts, tokens)` for each length."""
+        ids, mask = self._as_read(texts.ids, torch.ones_like(texts.ids, dtype=torch.bool))
+        return ids, mask & (torch.arange(ids.shape[1]) < torch.tensor(self._lengths)[:, None, None])
+
+    def _log_p_values(self, scheme: str, width: int, marked: Batch, null: Batch) -> dict[str, tuple[Tensor, Tensor]]:
+        """Return for each rule the log p-values `(lengths, texts)` of marked texts, and of unmarked under each key."""
+
+        def pivots(batch: Batch, parts: list[tuple[int, slice]]) -> Batch:
+            ids, masks = batch
+            values, counted = [], []
+            for seed, rows in parts:
+                detector = BaseDetector(our_config(seed, scheme, width), self._source.tokenizer)
+                pivots, scored = detector.pivots(ids[rows], masks[-1, rows])
+                values.append(pivots.expand(len(masks), -1, -1))
+                counted.append(scored & masks[:, rows])
+            return torch.cat(values, 1), torch.cat(counted, 1)
+
+        def test(rule: str, batch: Batch) -> Tensor:
+            return score_pivots(batch[0], scheme, rule, mask=batch[1]).log_p_value
+
+        of_marked = pivots(marked, self._source.batches())
+        of_null = pivots(null, [(seed, slice(None)) for seed in self._null_seeds])
+        return {rule: (test(rule, of_marked), test(rule, of_null)) for rule in RULES[scheme]}
+
+    def _errors(self, marked: Tensor, null: Tensor) -> dict[str, list[float]]:
+        level = math.log(self._plan.alpha)
+        return {"detected": rates.rate(marked <= level), "false_positives": rates.rate(null <= level)}
+
+    def _peer_scores(self, name: str, texts: Texts, null: Batch) -> tuple[Tensor, Tensor]:
+        size = load_config(self._source.model_name).get_text_config().vocab_size
+        peer = partial(PEERS[name], vocab_size=size, device=self._source.input_device)
+        ids, masks = self._prefixes(texts)
+        marked = [peer(seed).z_scores(ids[rows], masks[:, rows]) for seed, rows in self._source.batches()]
+        return torch.cat(marked, 1), torch.cat([peer(seed).z_scores(*null) for seed in self._null_seeds], 1)
+
+    def _at_equal_rate(self, texts: Texts, marked: Tensor, null: Tensor) -> dict[str, Any]:
+        """Set each length's threshold where at most the share α of the unmarked texts lies above it."""
+        thresholds = null.quantile(1 - self._plan.alpha, dim=1, interpolation="higher")
+        rows = [
+            {"length": length, "detected": rates.rate(ours > bar), "false_positives": rates.rate(theirs > bar)}
+            for length, ours, theirs, bar in zip(self._lengths, marked, null, thresholds, strict=True)
+        ]
+        return {"perplexity": rates.perplexity(texts.log_likelihood), "by_length": rows}
+
+    def _after_edit(self, kind: str, share: float) -> list[dict[str, Any]]:
+        generator = torch.Generator().manual_seed(self._source.seed)
+
+        def edited(texts: Texts) -> Batch:
+            ids, mask = self._as_read(*EDITS[kind](texts.ids, share, self._source.tokenizer.vocab_size, generator))
+            return ids, mask[None]
+
+        null = edited(self._plain)
+        return [
+            {"edit": kind, "share": share, "scheme": scheme, "context_width": width, "rule": rule} | self._errors(*pair)
+            for (scheme, width), texts in self._ours.items()
+            for rule, pair in self._log_p_values(scheme, width, edited(texts), null).items()
+        ]
+
+    def _choices(self) -> dict[str, Any]:
+        width = self._plan.context_widths[0]
+        scored = BaseDetector(our_config(0, "gumbel", width), self._source.tokenizer).pivots(self._plain.ids)[1]
+        tops = self._plain.top_probability[scored if scored.any() else ...].double().numpy()
+        levels = (0.1, 0.25, 0.5, 0.75, 0.9)
+        return {
+            "top_probability_quantiles": dict(zip(map(str, levels), np.quantile(tops, levels).tolist(), strict=True)),
+            "top_probability_histogram": (np.histogram(tops.clip(max=1), 20, (0, 1))[0] / tops.size).tolist(),
+            "scored_share": float(scored.double().mean()),
+            "power": _POWER,
+            "recommended_delta": {scheme: choose_delta(tops, scheme=scheme) for scheme in RULES},
+            "scored_tokens_needed": {
+                scheme: tokens_needed(tops, alpha=self._plan.alpha, power=_POWER, scheme=scheme) for scheme in RULES
+            },
+        }
+
+
+def our_texts(source: TextSource, scheme: str, width: int, advance: Callable[[int], None] = lambda done: None) -> Texts:
+    """Return texts marked with `our_config` of each batch's seed."""
+    return source.texts(f"{scheme}/{width}", partial(our_config, scheme=scheme, width=width), advance)
