@@ -1,11 +1,13 @@
 """Perplexity, repetition and variety of marked GPT-2 text beside unmarked text."""
 
+import itertools
+
 import numpy as np
 import torch
 from common import SCHEMES, TEMPERATURES, prompts_from_arguments, row, source
 
+from hf_watermark import Watermark
 from hf_watermark.evaluation import rates
-from hf_watermark.evaluation.configs import our_config
 from hf_watermark.evaluation.study import our_texts
 
 
@@ -39,7 +41,7 @@ for temperature in TEMPERATURES:
             "{:+.1f} [{:+.1f}, {:+.1f}]".format(*difference),
         )
 
-for scheme in SCHEMES:
+for scheme, warmup in itertools.product(SCHEMES, (4, 8)):
     distinct = []
     for seed, prompt in enumerate(prompts[:10]):
         torch.manual_seed(seed)
@@ -49,7 +51,7 @@ for scheme in SCHEMES:
             temperature=0.7,
             max_new_tokens=30,
             num_return_sequences=16,
-            watermarking_config=our_config(seed, scheme, 4),
+            watermarking_config=Watermark(f"public evaluation key {seed}", scheme, warmup_tokens=warmup),
         )
         distinct.append(len(samples.unique(dim=0)))
-    row(scheme, f"different texts among 16, for ten prompts: {distinct}")
+    row(scheme, f"warm-up {warmup}", f"different texts among 16, for ten prompts: {distinct}")

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from common import row
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.tail_reference import ALPHAS, CASES
 
 for name, case in CASES.items():

@@ -31,16 +31,19 @@ def contexts_and_scored(
     hashes = history[:, :length] * _ODD_MULTIPLIER
     for offset in range(1, width):
         hashes.add_(history[:, offset : offset + length]).mul_(_ODD_MULTIPLIER)
-    return contexts, _first_occurrences(hashes, eligible).logical_and_(~special)
+    find_first = _first_by_packing if ids.device.type == "cpu" else _first_by_sorting
+    return contexts, find_first(hashes, eligible).logical_and_(~special)
 
 
-def _first_occurrences(hashes: Tensor, eligible: Tensor) -> Tensor:
-    if hashes.device.type != "cpu":
-        # Positions that are not eligible share one hash, so they hide none that is.
-        ordered, order = hashes.masked_fill(~eligible, 1).sort(dim=1, stable=True)
-        is_first = torch.nn.functional.pad(ordered[:, 1:] != ordered[:, :-1], (1, 0), value=True)
-        return torch.empty_like(is_first).scatter_(1, order, is_first).logical_and_(eligible)
+def _first_by_sorting(hashes: Tensor, eligible: Tensor) -> Tensor:
+    # Positions that are not eligible share one hash, so they hide none that is.
+    ordered, order = hashes.masked_fill(~eligible, 1).sort(dim=1, stable=True)
+    is_first = torch.ones_like(eligible)
+    is_first[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    return torch.empty_like(is_first).scatter_(1, order, is_first).logical_and_(eligible)
 
+
+def _first_by_packing(hashes: Tensor, eligible: Tensor) -> Tensor:
     # NumPy sorts plain values ten times faster, so the position rides in the low bits. That finds the few
     # neighbours which may be repeats, and the whole hash decides among those.
     length = hashes.shape[1]

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from huggingface_hub import HfApi, hf_hub_download
+from huggingface_hub import CommitOperationAdd, HfApi, hf_hub_download
 from huggingface_hub.errors import (
     EntryNotFoundError,
     HFValidationError,
@@ -36,10 +36,9 @@ class Detector(BaseDetector):
         with tempfile.TemporaryDirectory() as staging:
             self._write(Path(staging), folder.resolve().name)
             _keep_written_readme(folder / card.CARD_FILE, Path(staging))
-            for file in sorted(filter(Path.is_file, Path(staging).rglob("*"))):
-                target = folder / file.relative_to(staging)
-                target.parent.mkdir(parents=True, exist_ok=True)
-                shutil.copyfile(file, target)
+            for name in _files_in(Path(staging)):
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(staging / name, folder / name)
 
     def push_to_hub(
         self,
@@ -64,9 +63,9 @@ class Detector(BaseDetector):
             if api.file_exists(repo_id, card.CARD_FILE, revision=revision):
                 readme = Path(api.hf_hub_download(repo_id, card.CARD_FILE, revision=revision))
                 _keep_written_readme(readme, Path(staging))
-            commit = api.upload_folder(
-                repo_id=repo_id, folder_path=staging, revision=revision, commit_message=commit_message
-            )
+            # One commit, so that no reader meets half a detector.
+            files = [CommitOperationAdd(name.as_posix(), str(staging / name)) for name in _files_in(Path(staging))]
+            commit = api.create_commit(repo_id, files, revision=revision, commit_message=commit_message)
         return commit.commit_url
 
     @classmethod
@@ -157,6 +156,10 @@ class Detector(BaseDetector):
         )
         storage.write_settings(folder, stored)
         (folder / card.CARD_FILE).write_text(card.card_text(stored, location), encoding="utf-8")
+
+
+def _files_in(folder: Path) -> list[Path]:
+    return sorted(path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
 
 
 def _keep_written_readme(existing: Path, staging: Path) -> None:

@@ -1,0 +1,134 @@
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from filelock import FileLock
+from scipy import stats
+
+from hf_watermark import Detector, Watermark
+from hf_watermark.cli.corpus.summary import Summary
+from tests.helpers import KEY, launcher, parse_jsonl, python, words, write_jsonl
+
+
+@pytest.fixture
+def corpus(tokenizer, tmp_path):
+    def make(count):
+        texts = [words(tokenizer, 30, Watermark(KEY) if n < 3 else None, seed=n) for n in range(min(count, 50))]
+        return write_jsonl(tmp_path / "corpus.jsonl", ({"id": n, "text": texts[n % 50]} for n in range(count)))
+
+    return make
+
+
+def test_results_keep_their_order_and_places_and_bad_records_get_a_line(cli, model_folder, corpus):
+    Path("data/deep").mkdir(parents=True)
+    Path("data/a.jsonl").write_text(corpus(5).read_text() + 'broken\n\n{"text": "No id."}\n')
+    Path("data/deep/b.txt").write_text("A file.")
+    Path("data/.hidden").write_bytes(b"\x00")
+    status, out, err = cli("detect", "--tokenizer", model_folder, "data", "--output", "data/results.jsonl")
+    results = parse_jsonl(Path("data/results.jsonl").read_text())
+    assert (status, out) == (1, "")
+    assert [result["id"] for result in results] == [
+        0,
+        1,
+        2,
+        3,
+        4,
+        "data/a.jsonl:6",
+        "data/a.jsonl:8",
+        "data/deep/b.txt",
+    ]
+    assert "not valid JSON" in results[5]["error"]
+    assert "data/a.jsonl, row 6" in err
+    assert "3 of 7 texts flagged at alpha 0.001; chance alone would flag 0.005" in err
+    assert sorted(path.name for path in Path("data").glob("results*")) == ["results.jsonl"]
+
+
+def test_the_false_discovery_control_is_scipys():
+    p_values = np.random.default_rng(0).beta(0.3, 1, 500)
+    summary = Summary(0.001, 0.05)
+    for p in p_values:
+        summary.add({"num_scored_tokens": 9, "is_watermarked": p < 0.001, "p_value": p})
+    assert summary.discoveries()[0] == (stats.false_discovery_control(p_values) <= 0.05).sum() > 0
+
+
+def test_an_output_is_replaced_only_when_asked_and_never_by_two_runs(cli, model_folder, corpus):
+    command = ["detect", "--tokenizer", model_folder, corpus(2), "--output", "out.jsonl"]
+    Path("out.jsonl").write_text("precious")
+    assert "--overwrite" in cli(*command)[2]
+    with FileLock("out.jsonl.lock"):
+        assert "Another run" in cli(*command, "--overwrite")[2]
+    assert Path("out.jsonl").read_text() == "precious"
+    assert cli(*command, "--overwrite")[0] == 0
+
+
+@pytest.mark.parametrize("ending", [".jsonl", ".csv"])
+def test_a_stopped_run_goes_on_only_as_it_began(cli, model_folder, corpus, monkeypatch, ending):
+    source, output = corpus(1200), Path(f"out{ending}")
+    command = ["detect", "--tokenizer", model_folder, source, "--output"]
+    summary = cli(*command, f"whole{ending}")[2]
+    detect, batches = Detector.detect, iter([True, False])
+    with monkeypatch.context() as patch:
+        patch.setattr(Detector, "detect", lambda *arguments: detect(*arguments) if next(batches) else 1 / 0)
+        assert cli(*command, output)[0] == 2
+    part = output.read_bytes() + b'{"id": half a li'
+    output.write_bytes(part)
+
+    assert "other settings (alpha)" in cli(*command, output, "--alpha", 0.01)[2]
+    with monkeypatch.context() as patch:
+        patch.setenv("HF_WATERMARK_KEY", KEY + "2")
+        assert "another key" in cli(*command, output)[2]
+    corpus(1201)
+    assert "another input" in cli(*command, output)[2]
+    corpus(1200)
+    assert output.read_bytes() == part
+    assert KEY not in Path(f"{output}.resume").read_text()
+    output.write_bytes(b"x" + part)
+    assert "has changed" in cli(*command, output)[2]
+    output.write_bytes(part)
+
+    status, _, err = cli(*command, output)
+    assert (status, err) == (0, "Going on after 512 records.\n" + summary)
+    assert output.read_bytes() == Path(f"whole{ending}").read_bytes()
+
+
+def test_a_killed_process_loses_and_doubles_nothing(cli, model_folder, corpus):
+    command, output = (
+        ["detect", "--tokenizer", model_folder, corpus(20_000), "--output", "out.jsonl"],
+        Path("out.jsonl"),
+    )
+    with subprocess.Popen([sys.executable, "-m", "hf_watermark", *command]) as process:
+        while process.poll() is None and not (output.exists() and output.stat().st_size > 200_000):
+            time.sleep(0.01)
+        process.kill()
+    assert "Going on after" in cli(*command)[2]
+    assert [result["id"] for result in parse_jsonl(output.read_text())] == list(range(20_000))
+
+
+def shares(done):
+    return [int(count) for _, count in sorted(re.findall(r"Process (\d) of 2 did (\d+) records", done.stderr))]
+
+
+@pytest.mark.parametrize(("name", "count"), [("torchrun", 1), ("torchrun", 1101), ("accelerate", 7)])
+def test_two_processes_share_detection_and_agree_with_one(cli, model_folder, corpus, name, count):
+    command = ["detect", "--tokenizer", model_folder, corpus(count), "--output"]
+    assert shares(python(*launcher(name), "-m", "hf_watermark", *command, "two.jsonl")) == [
+        count - count // 2,
+        count // 2,
+    ]
+    cli(*command, "one.jsonl")
+    assert Path("two.jsonl").read_text() == Path("one.jsonl").read_text()
+
+
+@pytest.mark.parametrize("name", ["torchrun", "accelerate"])
+def test_two_processes_share_generation(cli, model_folder, name):
+    Path("prompts.txt").write_text("Hello\n" * 5)
+    command = ["generate", "--model", model_folder, "--prompts", "prompts.txt", "--max-new-tokens", 50, "--seed", 0]
+    assert shares(python(*launcher(name), "-m", "hf_watermark", *command, "--output", "texts.jsonl")) == [3, 2]
+    texts = parse_jsonl(Path("texts.jsonl").read_text())
+    assert [text["row"] for text in texts] == [1, 2, 3, 4, 5]
+    assert len({text["text"] for text in texts}) == 5
+    assert "5 of 5 texts flagged" in cli("detect", "--tokenizer", model_folder, "texts.jsonl")[2]

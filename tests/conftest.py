@@ -1,0 +1,90 @@
+import os
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # The tests run in several processes.
+
+import hypothesis
+import pytest
+import torch
+from huggingface_hub import constants
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+from hf_watermark import Watermark
+from tests import local_hub
+from tests.helpers import DISTILGPT2, GPT2, KEY, SCHEMES, tiny_model
+
+hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
+hypothesis.settings.load_profile("quick")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("needs a CUDA device")
+
+
+@pytest.fixture(autouse=True)
+def _repeatable(monkeypatch):
+    torch.manual_seed(0)
+    monkeypatch.setenv("HF_WATERMARK_KEY", KEY)
+    monkeypatch.delenv("HF_WATERMARK_KEY_B", raising=False)
+
+
+@pytest.fixture(params=SCHEMES)
+def watermark(request):
+    return Watermark(KEY, request.param)
+
+
+@pytest.fixture(scope="session")
+def tokenizer():
+    return AutoTokenizer.from_pretrained(GPT2, pad_token="<|endoftext|>", padding_side="left")
+
+
+@pytest.fixture(scope="session")
+def distilgpt2():
+    return AutoModelForCausalLM.from_pretrained(DISTILGPT2)
+
+
+@pytest.fixture(scope="session")
+def model():
+    """A small random model with GPT-2's vocabulary."""
+    return tiny_model("gpt2", vocab_size=50257, eos_token_id=50256, pad_token_id=50256)
+
+
+@pytest.fixture(scope="session")
+def model_folder(model, tokenizer, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("model")
+    model.save_pretrained(folder)
+    tokenizer.save_pretrained(folder)
+    return str(folder)
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch, tmp_path):
+    """Run the command in this process, in an empty folder. Returns (status, standard output, standard error)."""
+    from hf_watermark.cli.app import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        assert KEY not in out + err
+        return stop.value.code, out, err
+
+    return run
+
+
+@pytest.fixture
+def hub(monkeypatch, tmp_path):
+    """Point huggingface_hub at a Hub on loopback, in this process and in those that it starts."""
+    with local_hub.serve() as server:
+        monkeypatch.setattr(constants, "ENDPOINT", server.url)
+        monkeypatch.setattr(
+            constants, "HUGGINGFACE_CO_URL_TEMPLATE", server.url + "/{repo_id}/resolve/{revision}/{filename}"
+        )
+        monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hub-cache"))
+        monkeypatch.setenv("HF_ENDPOINT", server.url)
+        monkeypatch.setenv("HF_HUB_CACHE", str(tmp_path / "hub-cache"))
+        monkeypatch.setenv("HF_TOKEN", local_hub.TOKEN)
+        yield server

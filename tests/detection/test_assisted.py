@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM, AutoTokenizer
+
+from hf_watermark import Detector, Watermark
+from hf_watermark.detection import reader
+from hf_watermark.detection.scorer import Scorer
+from tests.helpers import KEY, tiny_model, words
+
+PROMPT = "The committee published its report on Tuesday, and"
+
+
+@pytest.fixture(scope="module")
+def cool_texts(distilgpt2, tokenizer):
+    torch.manual_seed(0)
+    options = {"do_sample": True, "temperature": 0.5, "min_new_tokens": 40, "max_new_tokens": 40}
+    inputs = tokenizer([PROMPT] * 16, return_tensors="pt")
+    return {
+        scheme: tokenizer.batch_decode(
+            distilgpt2.generate(**inputs, **options, watermarking_config=Watermark(KEY, scheme))[:, -40:]
+        )
+        for scheme in ("gumbel", "inverse")
+    }
+
+
+def evidence(results):
+    return -np.mean([result.log_p_value for result in results])
+
+
+def test_a_good_model_adds_evidence_and_a_useless_one_costs_little(cool_texts, watermark, tokenizer, distilgpt2, model):
+    texts = cool_texts[watermark.scheme]
+    alone = evidence(Detector(watermark, tokenizer).detect(texts))
+    helped = Detector(watermark, tokenizer, model=distilgpt2)
+    informed = Detector(watermark, tokenizer, model=distilgpt2, temperature=0.5, top_k=50, top_p=0.999)
+    without_prompt = evidence(helped.detect(texts))
+    assert 1.1 * alone < without_prompt < evidence(helped.detect(texts, PROMPT))
+    assert evidence(informed.detect(texts, PROMPT)) > without_prompt
+    confidently_wrong = tiny_model("gpt2", vocab_size=50257, eos_token_id=50256, initializer_range=3.0)
+    for useless in (model, confidently_wrong):
+        assert evidence(Detector(watermark, tokenizer, model=useless).detect(texts)) > 0.9 * alone
+
+
+def test_p_values_are_uniform_over_keys(cool_texts, watermark, tokenizer, distilgpt2, monkeypatch):
+    detector = Detector(watermark, tokenizer, model=distilgpt2)
+    ids = tokenizer(cool_texts["gumbel"][0], return_tensors="pt").input_ids
+    test, assistant = detector._scorer.test, detector._scorer.assistant
+    reading = assistant.read(ids, ids >= 0, [None])
+    monkeypatch.setattr(assistant, "read", lambda *_: reading)
+    scorers = (Scorer(Watermark(f"{KEY}{n}", watermark.scheme), tokenizer, test, assistant) for n in range(500))
+    totals = torch.cat([scorer.totals(ids, ids >= 0, [None])[0] for scorer in scorers])
+    assert stats.kstest(test.conclude(totals, ids.device).p_value, "uniform").pvalue > 0.001
+
+
+def test_the_reading_is_the_models_own_distribution(model, tokenizer):
+    texts = [torch.randint(50_000, (length,)) for length in (30, 0, 11)]
+    prompts = ["Once upon a time", None, None]
+    for ids, prompt, reading in zip(texts, prompts, reader.Reader(model, tokenizer).read(texts, prompts), strict=True):
+        lead = tokenizer(prompt or tokenizer.bos_token, return_tensors="pt").input_ids[0]
+        log_p = model(torch.cat([lead, ids])[None]).logits[0, len(lead) - 1 : -1].log_softmax(-1)
+        rivals = log_p.scatter(1, ids[:, None], -torch.inf).topk(reader.RIVALS)
+        expected = torch.cat([log_p.gather(1, ids[:, None]), rivals.values], dim=1)
+        assert torch.allclose(reading.log_probabilities[:, :-1], expected, atol=1e-4)
+        assert torch.equal(reading.rivals[:, :2], rivals.indices[:, :2])
+
+
+@pytest.mark.parametrize("variant", ["float32", "float16", "bfloat16", "offloaded"])
+def test_long_texts_and_batches_work_in_bounded_memory(model_folder, tokenizer, watermark, variant, tmp_path):
+    options = {"dtype": variant}
+    if variant == "offloaded":
+        options = {"device_map": {"transformer": "disk", "lm_head": "disk"}, "offload_folder": tmp_path}
+    helper, sizes = AutoModelForCausalLM.from_pretrained(model_folder, **options), []
+    helper.register_forward_hook(lambda _, __, output: sizes.append(output.logits.numel()))
+    texts = [words(tokenizer, 600, watermark), "", words(tokenizer, 400)]
+    results = Detector(watermark, tokenizer, model=helper).detect(texts, [PROMPT * 50, None, None])
+    assert [(r.is_watermarked, r.num_scored_tokens) for r in results] == [(True, 596), (False, 0), (False, 396)]
+    assert max(sizes) <= 2**25
+
+
+def test_an_encoder_decoder_model_helps():
+    name, watermark = "google/flan-t5-small", Watermark(KEY)
+    flan, tokenizer = AutoModelForSeq2SeqLM.from_pretrained(name), AutoTokenizer.from_pretrained(name)
+    prompts = ["Write a story about a fox.", "Describe a city."] * 3
+    options = {"do_sample": True, "temperature": 0.5, "min_new_tokens": 30, "max_new_tokens": 30}
+    ids = flan.generate(
+        **tokenizer(prompts, padding=True, return_tensors="pt"), **options, watermarking_config=watermark
+    )
+    texts = tokenizer.batch_decode(ids, skip_special_tokens=True)
+    helped = Detector(watermark, tokenizer, model=flan).detect(texts, prompts)
+    assert evidence(helped) > 1.1 * evidence(Detector(watermark, tokenizer).detect(texts))
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        (lambda model: {"model": tiny_model("llama")}, "another vocabulary"),
+        (lambda model: {"model": tiny_model("llama", vocab_size=50_265)}, "another vocabulary"),
+        (lambda model: {"model": "gpt2"}, "loaded language model"),
+        (lambda model: {"model": model, "rule": "log"}, "no rule or delta"),
+        (lambda model: {"model": model, "temperature": 0}, "temperature"),
+        (lambda model: {"model": tiny_model("gpt2", vocab_size=50257, eos_token_id=50256).train()}, "eval"),
+    ],
+)
+def test_unusable_models_are_refused(tokenizer, model, settings, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        Detector(Watermark(KEY), tokenizer, **settings(model)).detect("Some text to be checked.")

@@ -1,0 +1,89 @@
+import importlib.util
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from transformers import GPT2Config, WatermarkDetector
+
+from hf_watermark.evaluation.edits import EDITS
+from hf_watermark.evaluation.peers import GreenList, SynthId
+from hf_watermark.evaluation.simulation import Study, simulate
+from hf_watermark.evaluation.texts import TextSource
+
+
+def test_simulated_error_rates_match_a_direct_simulation():
+    results = simulate(Study(texts=600, length=25), [0.1])
+    for rule, by_length in results["type_1_error"]["inverse"].items():
+        assert stats.binomtest(round(600 * by_length["25"]), 600, 0.05).pvalue > 0.001, rule
+
+    generator = np.random.default_rng(0)
+    delta = generator.uniform(0.001, 0.1, (20_000, 1))
+    probability = np.where(generator.random((20_000, 25)) < delta, delta / 999, 1 - delta)
+    sums = -np.log(-np.expm1(probability * np.log(generator.random(probability.shape)))).sum(-1)
+    expected = np.mean(sums > stats.gamma.isf(0.05, 25))
+    assert results["power"]["b=0.1"]["gumbel"]["aaronson"]["25"] == pytest.approx(expected, abs=0.06)
+
+
+def test_simulate_writes_json_and_plots(cli):
+    assert cli("simulate", "--quick", "--texts", 20, "--length", 12)[0] == 0
+    assert set(json.loads(Path("simulation/simulation.json").read_text())["power"]["b=0.5"]) == {"gumbel", "inverse"}
+    assert len(list(Path("simulation").glob("*.png"))) == 4
+
+
+def test_without_matplotlib_the_install_command_is_given(cli, monkeypatch):
+    find = importlib.util.find_spec
+    monkeypatch.setattr(
+        "importlib.util.find_spec", lambda name, *rest: None if name == "matplotlib" else find(name, *rest)
+    )
+    status, _, err = cli("simulate", "--quick", "--texts", 5, "--length", 5)
+    assert (status, [path.name for path in Path("simulation").iterdir()]) == (0, ["simulation.json"])
+    assert 'pip install ".[plot]"' in err
+
+
+def test_evaluate_reports_caches_and_feeds_a_card(cli, model_folder, monkeypatch):
+    sizes = ["--texts", 4, "--max-new-tokens", 40, "--keys", 3, "--context-width", 4, "--context-width", 1]
+    command = ["evaluate", "--model", model_folder, *sizes, "--cache-dir", "cache"]
+    status, _, err = cli(*command)
+    assert status == 0, err
+    results = json.loads(Path("evaluation/evaluation.json").read_text())
+    assert set(results["comparison"]) == {"gumbel", "inverse", "green-list", "synthid"}
+    assert all(entry["by_length"][-1]["detected"][0] >= 0.75 for entry in results["comparison"].values())
+    assert len(results["edits"]) == 4 * 4 * 2 * 6
+    page = Path("evaluation/evaluation.html").read_text()
+    assert page.count('src="data:image/png') == page.count("src=") == 4
+
+    monkeypatch.setattr(TextSource, "_generate", None)
+    assert cli(*command, "--output", "again")[0] == 0
+    assert json.loads(Path("again/evaluation.json").read_text()) == results
+
+    save = ["save", "card", "--tokenizer", model_folder, "--evaluation", "again/evaluation.json"]
+    assert "measured with alpha 0.01" in cli(*save)[2]
+    assert cli(*save, "--alpha", 0.01)[0] == 0
+    assert "| 40 | 100.0%" in Path("card/README.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("kind", "length", "survivors"),
+    [("substitution", 50, 40), ("insertion", 60, 50), ("deletion", 40, 40), ("cropping", 40, 40)],
+)
+def test_edits_touch_the_stated_share(kind, length, survivors):
+    ids, kept = EDITS[kind](torch.arange(100, 150).expand(8, -1), 0.2, 100, torch.Generator().manual_seed(0))
+    assert kept.sum(-1).tolist() == [length] * 8
+    assert (kept & (ids >= 100)).sum(-1).tolist() == [survivors] * 8
+
+
+def test_the_green_list_score_is_transformers_own():
+    ids, peer = torch.randint(12, (5, 80)), GreenList(0, 300, torch.device("cpu"))
+    theirs = WatermarkDetector(GPT2Config(vocab_size=300), "cpu", GreenList.config(0), ignore_repeated_ngrams=True)
+    expected = [theirs(row[None], return_dict=True) for row in ids]
+    if expected[0].num_tokens_scored[0] == 79:
+        pytest.skip("this transformers counts repeats whatever it is told")
+    assert peer.z_scores(ids, ids[None] >= 0)[0].tolist() == pytest.approx([result.z_score[0] for result in expected])
+
+
+def test_the_synthid_score_is_standard_normal_on_unmarked_ids():
+    ids = torch.randint(50_000, (500, 30))
+    assert stats.kstest(SynthId(0, 50_000, torch.device("cpu")).z_scores(ids, ids[None] >= 0)[0], "norm").pvalue > 0.001

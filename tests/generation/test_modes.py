@@ -1,0 +1,215 @@
+"""Every mode returns the ids that it generated, and these must carry the mark."""
+
+import copy
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import pytest
+import torch
+import transformers
+from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM, AutoTokenizer, LogitsProcessorList
+
+from hf_watermark import Detector
+from tests.helpers import WAYS, tiny_model
+
+SAMPLE = {"do_sample": True, "min_new_tokens": 30, "max_new_tokens": 30}
+PROMPT = torch.tensor([[5, 6, 7, 8, 9, 5, 6, 7]])
+MODES = {}
+
+
+def mode(function):
+    MODES[function.__name__] = function
+    return function
+
+
+def complete(model, mark, prompt=PROMPT, **options):
+    return model.generate(prompt, **SAMPLE | mark | options)[:, prompt.shape[1] :]
+
+
+def simple(name, kind="llama", dtype=torch.float32, **options):
+    MODES[name] = lambda mark, _: complete(tiny_model(kind).to(dtype), mark, **options)
+
+
+simple("llama")
+simple("qwen", "qwen2")
+simple("float16", dtype=torch.float16)
+simple("bfloat16", dtype=torch.bfloat16)
+simple("do_sample_false", do_sample=False)
+simple("num_return_sequences", num_return_sequences=3)
+simple("static_cache", cache_implementation="static")
+simple("no_cache", use_cache=False)
+simple("prompt_lookup", prompt_lookup_num_tokens=4)
+simple("penalties", repetition_penalty=1.3, no_repeat_ngram_size=2, renormalize_logits=True)
+
+
+@mode
+def assistant(mark, _):
+    return complete(tiny_model("llama"), mark, assistant_model=tiny_model("llama", seed=1))
+
+
+@mode
+def assistant_with_another_tokenizer(mark, fixture):
+    other = AutoTokenizer.from_pretrained("google/flan-t5-small")
+    tokenizers = {"tokenizer": fixture("tokenizer"), "assistant_tokenizer": other}
+    draft = tiny_model("llama", vocab_size=len(other))
+    return complete(fixture("model"), mark, torch.tensor([[464, 3290, 318, 257]]), assistant_model=draft, **tokenizers)
+
+
+@mode
+def left_padding(mark, _):
+    ids = torch.tensor([[0, 0, 0, 5], [6, 7, 8, 9]])
+    return complete(tiny_model("llama"), mark, ids, attention_mask=ids != 0)
+
+
+@mode
+def rows_that_finish_early(mark, _):
+    def first_row_stops(input_ids, scores):
+        return torch.tensor([input_ids.shape[1] >= 32, False])
+
+    new = complete(tiny_model("llama"), mark, PROMPT.expand(2, -1), stopping_criteria=[first_row_stops])
+    assert (new[0, 24:] == 0).all()
+    return new
+
+
+@mode
+def streamer(mark, fixture):
+    stream = transformers.TextIteratorStreamer(fixture("tokenizer"), skip_prompt=True)
+    new = complete(fixture("model"), mark, streamer=stream)
+    assert "".join(stream) == fixture("tokenizer").decode(new[0])
+    return new
+
+
+@mode
+def stop_strings(mark, fixture):
+    model, tokenizer = fixture("model"), fixture("tokenizer")
+    torch.manual_seed(1)
+    whole = complete(model, mark)
+    torch.manual_seed(1)
+    new = complete(model, mark, stop_strings=[tokenizer.decode(whole[0, 22:25])], tokenizer=tokenizer)
+    assert torch.equal(new, whole[:, :25])
+    return new
+
+
+@mode
+def inputs_embeds(mark, _):
+    model = tiny_model("llama")
+    embeds = model.get_input_embeddings()(PROMPT.expand(2, -1))
+    return model.generate(
+        inputs_embeds=embeds, attention_mask=torch.arange(8) >= torch.tensor([[0], [3]]), **SAMPLE, **mark
+    )
+
+
+@mode
+def compiled_forward(mark, _):
+    model = tiny_model("llama")
+    model.forward = torch.compile(model.forward, backend="aot_eager")
+    return complete(model, mark, cache_implementation="static")
+
+
+@mode
+def pipeline(mark, fixture):
+    generator = transformers.pipeline("text-generation", model=fixture("model"), tokenizer=fixture("tokenizer"))
+    return torch.tensor([generator("Hello there", return_tensors=True, **SAMPLE, **mark)[0]["generated_token_ids"][2:]])
+
+
+@mode
+def chat_turns_with_a_reused_cache(mark, fixture):
+    model, tokenizer, cache = fixture("model"), fixture("tokenizer"), transformers.DynamicCache()
+    template = "{% for message in messages %}{{ message.role }}: {{ message.content }}\n{% endfor %}assistant:"
+    history, replies = torch.zeros(1, 0, dtype=torch.long), []
+    name = "cache" if "cache" in model.forward.__wrapped__.__code__.co_varnames else "past_key_values"
+    for question in ("Hello", "Go on"):
+        turn = tokenizer.apply_chat_template([{"role": "user", "content": question}], chat_template=template)
+        history = torch.cat([history, torch.tensor([turn["input_ids"]])], dim=1)
+        replies.append(complete(model, mark, history, **{name: cache}))
+        history = torch.cat([history, replies[-1]], dim=1)
+    assert cache.get_seq_length() == history.shape[1] - 1
+    return torch.cat(replies)
+
+
+@mode
+def logits_wider_than_the_tokenizer(mark, _):
+    return complete(tiny_model("qwen2", vocab_size=50_432), mark)
+
+
+@cache
+def pretrained(name):
+    loader = transformers.WhisperForConditionalGeneration if "whisper" in name else AutoModelForSeq2SeqLM
+    return loader.from_pretrained(name)
+
+
+def from_encoder(model, name, mark):
+    inputs = AutoTokenizer.from_pretrained(name)(
+        ["Write a story about a fox.", "Why?"], padding=True, return_tensors="pt"
+    )
+    return model.generate(**inputs, **SAMPLE, **mark, temperature=2.0, num_beams=1)[:, 1:]
+
+
+@mode
+def flan_t5(mark, _):
+    return from_encoder(pretrained("google/flan-t5-small"), "google/flan-t5-small", mark)
+
+
+@mode
+def bart(mark, _):
+    return from_encoder(pretrained("facebook/bart-large-cnn"), "facebook/bart-large-cnn", mark)
+
+
+@mode
+def whisper(mark, _):
+    model = pretrained("openai/whisper-tiny")
+    return model.generate(torch.randn(1, 80, 3000), **SAMPLE, **mark, temperature=2.0, top_k=0, language="en")
+
+
+@mode
+def own_processors_on_both_sides(mark, _):
+    def forbid(remainder):
+        return lambda ids, scores: scores.masked_fill(torch.arange(500) % 5 == remainder, -torch.inf)
+
+    processors = LogitsProcessorList([forbid(0), *mark.get("logits_processor", []), forbid(1)])
+    count = len(processors)
+    constraints = {"bad_words_ids": [[i] for i in range(100)], "prefix_allowed_tokens_fn": lambda *_: list(range(400))}
+    new = complete(tiny_model("llama"), mark | {"logits_processor": processors}, **constraints)
+    assert ((new % 5 > 1) & (new >= 100) & (new < 400)).all()
+    assert len(processors) == count
+    return new
+
+
+@mode
+def reused_from_several_threads(mark, _):
+    model = tiny_model("llama")
+    with ThreadPoolExecutor(4) as pool:
+        return torch.cat(list(pool.map(lambda length: complete(model, mark, PROMPT[:, :length]), range(1, 9))))
+
+
+@mode
+def pickled_and_copied(mark, _):
+    return complete(tiny_model("llama"), copy.deepcopy(pickle.loads(pickle.dumps(mark))))
+
+
+@mode
+def offloaded_to_cpu_and_disk(mark, fixture):
+    places = {"model.embed_tokens": "cpu", "model.rotary_emb": "cpu", "model.layers": "disk", "model.norm": "cpu"}
+    folder = fixture("tmp_path")
+    tiny_model("llama").save_pretrained(folder)
+    model = AutoModelForCausalLM.from_pretrained(folder, device_map=places | {"lm_head": "disk"}, offload_folder=folder)
+    return complete(model, mark)
+
+
+@mode
+def device_map_auto(mark, fixture):
+    folder = fixture("tmp_path")
+    tiny_model("llama", num_hidden_layers=6).save_pretrained(folder)
+    model = AutoModelForCausalLM.from_pretrained(
+        folder, device_map="auto", max_memory={"cpu": "200KB"}, offload_folder=folder
+    )
+    assert set(model.hf_device_map.values()) == {"cpu", "disk"}
+    return complete(model, mark)
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("name", MODES)
+def test_the_text_is_marked(name, way, watermark, request):
+    new = MODES[name](WAYS[way](watermark), request.getfixturevalue)
+    assert Detector(watermark, None).detect_ids(new, new != 0).is_watermarked.all()

@@ -1,0 +1,83 @@
+import functools
+import json
+import random
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+from transformers import AutoConfig, AutoModelForCausalLM
+
+from hf_watermark import WatermarkProcessor
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+KEY = "a-test-key-that-must-never-be-shown"
+GPT2 = "openai-community/gpt2"
+DISTILGPT2 = "distilbert/distilgpt2"
+SCHEMES = ("gumbel", "inverse")
+WAYS = {
+    "config": lambda watermark: {"watermarking_config": watermark},
+    "processor": lambda watermark: {"logits_processor": [WatermarkProcessor(watermark)]},
+}
+
+
+def tiny_model(kind, seed=0, **settings):
+    sizes = {"hidden_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2, "max_position_embeddings": 256}
+    if kind != "gpt2":
+        sizes |= {"intermediate_size": 32, "num_key_value_heads": 2}
+    tokens = {"vocab_size": 500, "bos_token_id": 1, "eos_token_id": 2, "pad_token_id": 0}
+    config = AutoConfig.for_model(kind, **sizes | tokens | {"initializer_range": 0.2} | settings)
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        return AutoModelForCausalLM.from_config(config).eval()
+
+
+@functools.cache
+def _word_ids(tokenizer):
+    words = tokenizer.batch_decode(torch.arange(256, 8000)[:, None])
+    return torch.tensor([256 + i for i, w in enumerate(words) if w[0] == " " and w[1:].isascii() and w[1:].isalpha()])
+
+
+def words(tokenizer, length, watermark=None, seed=0):
+    """Random whole words, which tokenise back to themselves. With a watermark, each is picked among eight."""
+    pool, generator, ids = _word_ids(tokenizer).tolist(), random.Random(seed), []
+    for _ in range(length):
+        if watermark is None:
+            ids.append(generator.choice(pool))
+        else:
+            logits = torch.full((1, 8000), -torch.inf)
+            logits[0, generator.sample(pool, 8)] = 0
+            ids.append(WatermarkProcessor(watermark)(torch.tensor([ids], dtype=torch.long), logits).argmax().item())
+    return tokenizer.decode(ids)
+
+
+def write_jsonl(path, records):
+    Path(path).write_text("".join(json.dumps(record) + "\n" for record in records))
+    return path
+
+
+def parse_jsonl(text):
+    return [json.loads(line) for line in text.splitlines()]
+
+
+def python(*arguments, **options):
+    """Run Python in a new process, and fail with its messages if it does."""
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done
+
+
+def launcher(name):
+    """The arguments of `python` that start two processes on loopback."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    return {
+        "torchrun": f"-m torch.distributed.run --nproc_per_node 2 --master_addr 127.0.0.1 --master_port {port}",
+        "accelerate": "-m accelerate.commands.launch --multi_gpu --num_processes 2 "
+        f"--main_process_ip 127.0.0.1 --main_process_port {port}",
+    }[name].split()

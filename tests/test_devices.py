@@ -1,0 +1,136 @@
+"""What can be shown of other devices without having one, and tests that run where a GPU exists."""
+
+import numpy as np
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from hf_watermark import Detector, Watermark, WatermarkProcessor
+from hf_watermark.detection import positions
+from hf_watermark.generation import chooser
+from hf_watermark.stats.rules import RULES
+from tests.helpers import KEY, tiny_model
+
+WATERMARKS = {
+    "gumbel": Watermark(KEY),
+    "inverse": Watermark(KEY, "inverse", 6),
+    "vllm": Watermark(1, format="vllm", key_b_probability=0.1),
+    "sglang": Watermark("a", format="sglang", key_b="b"),
+}
+every_format = pytest.mark.parametrize("watermark", WATERMARKS.values(), ids=WATERMARKS)
+
+# On a CPU build, these ask for the device's driver before the fake mode sees them. They are run under the CPU's name.
+GUARDED = {"__getitem__", "__setitem__", "__invert__", "contiguous", "copy_"}
+
+
+class HostReads(TorchFunctionMode):
+    """Fake tensors hold no data, so a host tensor reads as zeros. Any read of a device tensor still raises."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func is torch.Tensor.numpy and isinstance(args[0], FakeTensor) and args[0].device.type == "cpu":
+            return np.zeros(args[0].shape, str(args[0].dtype).removeprefix("torch."))
+        tensors = [leaf for leaf in tree_leaves(args) if isinstance(leaf, torch.Tensor)]
+        if func.__name__ not in GUARDED or tensors[0].device.type == "cpu":
+            return func(*args, **kwargs or {})
+        device = tensors[0].device
+        assert {tensor.device for tensor in tensors} == {device}
+        for tensor in tensors:
+            tensor.fake_device = torch.device("cpu")
+        result = func(*args, **kwargs or {})
+        for tensor in tensors if result is None else [*tensors, result]:
+            tensor.fake_device = device
+        return result
+
+
+class Traffic(TorchDispatchMode):
+    """Notes the size of each copy to the host, and the types that appear on the device."""
+
+    def __init__(self):
+        super().__init__()
+        self.copies, self.dtypes = [], set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **kwargs or {})
+        on_device = [leaf.device.type != "cpu" for leaf in tree_leaves(args) if isinstance(leaf, torch.Tensor)]
+        if isinstance(result, torch.Tensor):
+            if result.device.type != "cpu":
+                self.dtypes.add(result.dtype)
+            elif any(on_device):
+                self.copies.append(result.numel())
+        return result
+
+
+@every_format
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float16])
+def test_a_step_on_fake_cuda_makes_one_small_copy_to_the_host(watermark, dtype):
+    with FakeTensorMode(allow_non_fake_inputs=True), HostReads():
+        ids = torch.zeros(3, 50, dtype=torch.long, device="cuda")
+        logits = torch.zeros(3, 1000, dtype=dtype, device="cuda")
+        with Traffic() as traffic:
+            scores = WatermarkProcessor(watermark)(ids, logits)
+    assert (scores.device.type, scores.shape, scores.dtype) == ("cuda", (3, 1000), dtype)
+    assert traffic.copies == [3 * (watermark.context_width + 1)]
+
+
+@every_format
+def test_detection_on_fake_cuda_stays_there(watermark, tokenizer):
+    for rule in RULES[watermark.scheme]:
+        detector = Detector(watermark, tokenizer, rule)
+        detector.detect_ids(torch.arange(20))  # Tables are built from real numbers.
+        with FakeTensorMode(allow_non_fake_inputs=True), HostReads():
+            ids = torch.zeros(3, 50, dtype=torch.long, device="cuda")
+            results = [*vars(detector.detect_ids(ids, torch.ones_like(ids))).values(), *detector.pivots(ids)]
+        assert {result.device.type for result in results} == {"cuda"}
+
+
+def test_the_accelerators_search_for_repeats_agrees_with_the_cpus():
+    hashes, eligible = torch.randint(30, (20, 60)) * 7919**4, torch.rand(20, 60) < 0.8
+    assert torch.equal(positions._first_by_sorting(hashes, eligible), positions._first_by_packing(hashes, eligible))
+
+
+def test_the_accelerators_check_for_a_repeated_context_agrees_with_the_cpus():
+    history = torch.randint(3, (200, 40))
+    dense = chooser._repeats_densely(history, history[:, -4:])
+    assert 0 < dense.sum() < 200
+    assert torch.equal(dense, chooser._is_repeat(history, history[:, -4:]))
+
+
+def test_fake_mps_never_holds_float64(watermark):
+    detector = Detector(watermark, None)
+    detector.detect_ids(torch.arange(20))
+    with FakeTensorMode(allow_non_fake_inputs=True), HostReads(), Traffic() as traffic:
+        ids = torch.zeros(3, 50, dtype=torch.long, device="mps")
+        results = [*vars(detector.detect_ids(ids)).values(), *detector.pivots(ids)]
+        results.append(WatermarkProcessor(watermark)(ids, torch.zeros(3, 1000, device="mps")))
+    assert {result.device.type for result in results} == {"mps"}
+    assert torch.float64 not in traffic.dtypes
+
+
+@pytest.mark.cuda
+@every_format
+def test_cuda_gives_the_cpus_pivots_bit_for_bit(watermark, tokenizer):
+    detector, ids = Detector(watermark, tokenizer), torch.randint(50_257, (64, 100)).repeat(1, 2)
+    for on_cpu, on_cuda in zip(detector.pivots(ids), detector.pivots(ids.cuda()), strict=True):
+        assert on_cuda.is_cuda
+        assert torch.equal(on_cpu, on_cuda.cpu())
+    assert torch.allclose(detector.detect_ids(ids).log_p_value, detector.detect_ids(ids.cuda()).log_p_value.cpu())
+
+
+@pytest.mark.cuda
+@every_format
+def test_cuda_gives_the_cpus_tokens(watermark):
+    ids, logits, tokens = torch.randint(1000, (64, 20)), 3 * torch.randn(64, 151_936), []
+    for device in ("cpu", "cuda"):
+        torch.manual_seed(0)
+        tokens.append(WatermarkProcessor(watermark)(ids.to(device), logits.to(device)).argmax(-1).cpu())
+    assert torch.equal(*tokens)
+
+
+@pytest.mark.cuda
+def test_text_generated_on_cuda_is_found_on_the_cpu(watermark):
+    model, prompt = tiny_model("llama", eos_token_id=None).cuda().half(), torch.tensor([[5, 6, 7]]).cuda()
+    ids = model.generate(prompt, do_sample=True, max_new_tokens=40, watermarking_config=watermark)
+    assert Detector(watermark, None).detect_ids(ids.cpu()).is_watermarked.all()
