@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from scipy import optimize, special
 
-from hf_watermark.stats.laws import LAWS
 from hf_watermark.stats.priors import assisted_test
 from hf_watermark.stats.testing import sum_test
 
@@ -72,7 +71,7 @@ class Case:
     @cached_property
     def test(self):
         if self.assisted:
-            return assisted_test(LAWS[self.scheme], None, self.coin)
+            return assisted_test(self.scheme, None, self.coin)
         return sum_test(self.scheme, self.rule, self.delta, self.coin)
 
     def rate(self, length, alpha, samples):

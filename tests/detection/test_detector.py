@@ -14,13 +14,15 @@ from tests.format_reference import native_pivot, scored_positions
 from tests.helpers import KEY, SCHEMES, words
 
 END = 50256
+# DistilGPT-2 often writes nothing but these, which leaves nothing to score.
+LINE_BREAKS = [198, 628]
 
 
 def test_a_real_models_decoded_completions_are_found_and_plain_ones_are_not(distilgpt2, tokenizer, watermark):
     inputs = tokenizer(["The council said", "In the spring of that year, the"], padding=True, return_tensors="pt")
     for config in (watermark, None):
         ids = distilgpt2.generate(
-            **inputs, do_sample=True, min_new_tokens=70, max_new_tokens=70, watermarking_config=config
+            **inputs, do_sample=True, min_new_tokens=70, max_new_tokens=70, suppress_tokens=LINE_BREAKS, watermarking_config=config
         )
         results = Detector(watermark, tokenizer).detect(tokenizer.batch_decode(ids[:, -70:]))
         assert [result.is_watermarked for result in results] == [config is not None] * 2

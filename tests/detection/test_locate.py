@@ -53,7 +53,7 @@ def test_an_engines_passage_is_found_late_in_a_long_document(tokenizer, model, s
 @pytest.mark.parametrize("length", [5, 1000])
 def test_unmarked_documents_yield_a_span_at_most_alpha_of_the_time(scheme, rule, length):
     test = sum_test(scheme, rule, None)
-    scores = test.token_scores(LAWS[scheme].quantile(torch.rand(500, length, dtype=torch.float64))).numpy()
+    scores = test.token_scores(LAWS[scheme].null_quantile(torch.rand(500, length, dtype=torch.float64))).numpy()
     classes = torch.zeros(length, 1, dtype=torch.long).numpy()
     alarms = sum(bool(find_stretches(test, row, classes, 0.2)) for row in scores)
     assert alarms > 0

@@ -61,9 +61,19 @@ def test_rates_match_scipys_integrals_of_the_papers_formulas(delta, rates):
 def test_the_optimal_rule_leads(delta):
     others = [efficiency_rate(rule, delta) for rule in (*RULES[1:], torch.square, score_function())]
     assert efficiency_rate("optimal", delta) >= max(others) * (1 - 1e-6)
-    assert efficiency_rate("optimal", delta, scheme="inverse", clip=100) > efficiency_rate(
-        "negative", delta, scheme="inverse"
-    )
+
+
+@pytest.mark.parametrize("delta", [0.05, 0.3, 0.5])
+def test_the_inverse_optimal_rule_leads_once_its_clip_is_wide(delta):
+    clipped = efficiency_rate("optimal", delta, scheme="inverse", clip=40)
+    assert clipped > efficiency_rate("negative", delta, scheme="inverse") > 0
+
+
+def test_rates_hold_where_delta_is_large():
+    # With 100 equal tokens the optimal rate is the divergence E₀[−log(100 U^99)].
+    assert efficiency_rate("optimal", 0.99) == pytest.approx(99 - math.log(100), rel=1e-5)
+    # Every marked pivot is below 0.2, and so below the null's mean of 1/3.
+    assert efficiency_rate("negative", 0.8, scheme="inverse") == math.inf
 
 
 def test_aaronson_and_log_cross_where_the_paper_says():
@@ -85,7 +95,7 @@ def test_the_baby_watermark_has_its_closed_form(delta):
 
 
 def test_the_clipped_inverse_rate_grows_without_bound():
-    rates = [efficiency_rate("optimal", 0.3, scheme="inverse", clip=clip) for clip in (2, 20, 200)]
+    rates = [efficiency_rate("optimal", 0.3, scheme="inverse", clip=clip) for clip in (2, 10, 100)]
     assert rates[0] < rates[1] < rates[2]
     assert rates[2] > 10 * rates[1]
 

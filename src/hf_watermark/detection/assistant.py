@@ -9,11 +9,9 @@ from torch import Tensor
 
 from hf_watermark.detection.reader import RIVALS, Reader, Reading
 from hf_watermark.detection.sampling import Sampling
+from hf_watermark.samplers.base import Sampler
 from hf_watermark.stats import priors
-from hf_watermark.stats.laws import PivotLaw
 
-# Where a token had to beat its rivals, their labels are evidence too: they tend to be low.
-_SCORED_RIVALS = 2
 _WEAKEST_RIVAL = 0.01
 
 # The temperature is fitted to the tokens this near, so that a passage is not judged by the text around it.
@@ -30,22 +28,26 @@ _WORST_TOKEN = -10.0
 
 @dataclass(frozen=True)
 class Terms:
-    """The labels to score at each position: the token's, then any rivals'. Every field is `(batch, length, terms)`."""
+    """What to score at each position.
+
+    `tokens` and their `believed` probabilities are `(batch, length, 1 + rivals)`; the latter are 0 where the model is
+    lost. The pivots made of them have `classes`, and are `used` or not, both `(batch, length, terms)`.
+    """
 
     tokens: Tensor
+    believed: Tensor
     classes: Tensor
     used: Tensor
 
 
 class Assistant:
-    """Knows nothing of the key, which is why no model can make a p-value invalid."""
+    """Never uses the key, which is why no model can make a p-value invalid."""
 
-    def __init__(self, model: Any, tokenizer: Any, sampling: Sampling, law: PivotLaw) -> None:
+    def __init__(self, model: Any, tokenizer: Any, sampling: Sampling, sampler: Sampler) -> None:
         self.model = model
         self.sampling = sampling
         self._reader = Reader(model, tokenizer)
-        self._law = law
-        self._num_terms = 1 + (_SCORED_RIVALS if law.certainty_is_probability else 0)
+        self._sampler = sampler
 
     def read(self, ids: Tensor, in_text: Tensor, prompts: Sequence[str | None]) -> Reading:
         """Read a padded batch. The fields gain a first dimension, and are 0 at padding."""
@@ -59,27 +61,26 @@ class Assistant:
     def terms(self, ids: Tensor, reading: Reading, scored: Tensor, has_prompt: Tensor) -> Terms:
         """Classify the terms of the `scored` positions; `has_prompt` is `(batch,)`."""
         temperature, is_lost = self._fit(reading.log_probabilities, scored)
-        certainty = self._certainties(self._tempered(reading.log_probabilities, temperature))
-        is_rival = torch.arange(self._num_terms, device=ids.device) > 0
-        classes = priors.class_of(certainty, has_prompt=has_prompt[:, None, None], is_rival=is_rival)
+        count, num_terms = 1 + self._sampler._rivals, self._sampler._informed_terms
+        believed = self._tempered(reading.log_probabilities, temperature)[..., :count].masked_fill(is_lost, 0)
+        is_rival = torch.arange(num_terms, device=ids.device) > 0
+        classes = priors.class_of(believed[..., :num_terms], has_prompt=has_prompt[:, None, None], is_rival=is_rival)
         return Terms(
-            tokens=torch.cat([ids[..., None], reading.rivals[..., : self._num_terms - 1]], dim=-1),
+            tokens=torch.cat([ids[..., None], reading.rivals[..., : count - 1]], dim=-1),
+            believed=believed,
             classes=classes.masked_fill(is_lost, priors.NEUTRAL),
-            used=scored[..., None] & ~(is_rival & (is_lost | (certainty < _WEAKEST_RIVAL))),
+            used=scored[..., None] & ~(is_rival & (believed[..., :num_terms] < _WEAKEST_RIVAL)),
         )
 
     def true_certainties(self, terms: Terms, reading: Reading) -> Tensor:
         """Return the certainty of each term, where `reading` is that of the model which wrote the text."""
         temperature = reading.log_probabilities.new_tensor(self.sampling.temperature or 1.0)
         distribution = self._tempered(reading.log_probabilities, temperature)
+        own, rivals = distribution[..., :1], distribution[..., 1:-1]
         is_same = terms.tokens[..., 1:, None] == reading.rivals[..., None, :]
-        of_rivals = (distribution[..., None, 1:-1] * is_same).sum(-1)
-        return torch.cat([self._certainties(distribution)[..., :1], of_rivals], dim=-1)
-
-    def _certainties(self, distribution: Tensor) -> Tensor:
-        if self._law.certainty_is_probability:
-            return distribution[..., : self._num_terms]
-        return distribution[..., :-1].square().sum(-1, keepdim=True).sqrt()
+        true = torch.cat([own, (rivals[..., None, :] * is_same).sum(-1)], dim=-1)
+        others = (rivals.square() * ~is_same.any(-2)).sum(-1, keepdim=True)
+        return self._sampler._informed_certainties(terms.believed, true, others)
 
     def _fit(self, log_probabilities: Tensor, scored: Tensor) -> tuple[Tensor, Tensor]:
         """Return the likeliest temperature around each position, and whether the model is lost there."""

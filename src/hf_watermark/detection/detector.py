@@ -15,7 +15,6 @@ from hf_watermark.detection.sampling import Sampling
 from hf_watermark.detection.scorer import Scorer, checked_batch
 from hf_watermark.devices import result_on, with_float64
 from hf_watermark.stats.arrays import Score
-from hf_watermark.stats.laws import LAWS
 from hf_watermark.stats.priors import assisted_test
 from hf_watermark.stats.testing import sum_test
 from hf_watermark.validation import fraction
@@ -72,7 +71,7 @@ class BaseDetector:
         if model is not None:
             if rule != "optimal" or delta is not None or tokenizer is None:
                 raise ValueError("Model-assisted detection has its own score: give a tokenizer, and no rule or delta.")
-            self._scorer.assistant = Assistant(model, tokenizer, self._sampling, LAWS[watermark.scheme])
+            self._scorer.assistant = Assistant(model, tokenizer, self._sampling, watermark._sampler)
             self._calibrate(None)
         elif self._sampling != Sampling():
             raise ValueError("temperature, top_k and top_p help only a detector with a model: pass model too.")
@@ -172,7 +171,7 @@ class BaseDetector:
     def _calibrate(self, calibration: Tensor | None) -> None:
         self._calibration = calibration
         coin = self.watermark._sampler._format.hidden_coin
-        self._scorer.test = assisted_test(LAWS[self.watermark.scheme], calibration, coin)
+        self._scorer.test = assisted_test(self.watermark.scheme, calibration, coin)
 
     def _required_tokenizer(self) -> Any:
         if self.tokenizer is None:

@@ -52,12 +52,13 @@ class Scorer:
             scored &= scored.cumsum(-1) <= format.max_scored_tokens
         return Positions(contexts, in_text, scored)
 
-    def pivots(self, tokens: Tensor, contexts: Tensor) -> Tensor:
+    def pivots(self, tokens: Tensor, *contexts_and_beliefs: Tensor) -> Tensor:
         """Return the pivots of `tokens` `(batch, length, ...)`, in pieces that fit the cache."""
         step = max(CACHE_BLOCK // max(len(tokens), 1), 1)
         if tokens.device.type != "cpu" or tokens.shape[1] <= step:
-            return self._sampler._pivots(tokens, contexts)
-        return torch.cat(list(map(self._sampler._pivots, tokens.split(step, 1), contexts.split(step, 1))), dim=1)
+            return self._sampler._pivots(tokens, *contexts_and_beliefs)
+        pieces = (tensor.split(step, 1) for tensor in (tokens, *contexts_and_beliefs))
+        return torch.cat(list(map(self._sampler._pivots, *pieces)), dim=1)
 
     def terms(
         self, ids: Tensor, positions: Positions, prompts: Sequence[str | None]
@@ -68,7 +69,7 @@ class Scorer:
         reading = self.assistant.read(ids, positions.in_text, prompts)
         has_prompt = torch.tensor([bool(prompt) for prompt in prompts], device=ids.device)
         terms = self.assistant.terms(ids, reading, positions.scored, has_prompt)
-        pivots = self.pivots(terms.tokens, positions.contexts[:, :, None])
+        pivots = self.pivots(terms.tokens, positions.contexts, terms.believed)
         return pivots.flatten(1, 2), terms.used.flatten(1), terms.classes.flatten(1)
 
     def totals(self, ids: Tensor, mask: Tensor, prompts: Sequence[str | None]) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,6 @@ from hf_watermark.detection.assistant import Assistant
 from hf_watermark.detection.detector import BaseDetector
 from hf_watermark.evaluation.prompts import as_written
 from hf_watermark.evaluation.texts import TextSource
-from hf_watermark.stats.laws import LAWS
 from hf_watermark.stats.priors import CALIBRATION_SHAPE, count_calibration
 
 
@@ -23,7 +22,7 @@ def calibrate(
     helper = detector._scorer.assistant
     if helper is None:
         raise ValueError("Only a detector with a model can be calibrated.")
-    writer = Assistant(source.model, detector.tokenizer, source.sampling, LAWS[detector.watermark.scheme])
+    writer = Assistant(source.model, detector.tokenizer, source.sampling, detector.watermark._sampler)
     counts = torch.zeros(CALIBRATION_SHAPE, dtype=torch.int64)
     for _, rows in source.batches():
         batch, prompts = ids[rows], as_written(source.tokenizer, source.prompts[rows], chat=source.chat)

@@ -107,7 +107,7 @@ class Detector(BaseDetector):
             if not stored.model:
                 raise ValueError("This detector was saved with a model from a local folder. Give that model again.")
             access: dict[str, Any] = {name: value for name, value in hub.items() if name != "revision"}
-            options["model"] = load_model(stored.model, str(device) if device else None, **access)
+            options["model"] = load_model(stored.model, str(device) if device else None, use_safetensors=True, **access)
         if options.get("model") is not None:
             options = stored.sampling | options
         detector = cls(watermark, tokenizer, device=device, **options)

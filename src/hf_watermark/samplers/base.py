@@ -26,6 +26,9 @@ class Sampler(ABC):
     _scheme: ClassVar[str]
     # A token whose logit lies this far below the row's largest cannot be chosen.
     _reach: ClassVar[float]
+    # With a helper model: how many of a token's rivals have their labels looked at, and how many pivots result.
+    _rivals: ClassVar[int]
+    _informed_terms: ClassVar[int]
 
     def __init__(
         self,
@@ -82,9 +85,15 @@ class Sampler(ABC):
             raise ValueError("tokens holds a negative id.")
         return result_on(tokens.device, self._pivots(with_float64(tokens), with_float64(window.to(tokens.device))))
 
-    def _pivots(self, tokens: Tensor, windows: Tensor) -> Tensor:
-        seeds = self._format.seeds(windows)
-        pivots = self._pivot(seeds, self._format.labels(seeds, tokens[..., None]))
+    def _pivots(self, tokens: Tensor, windows: Tensor, believed: Tensor | None = None) -> Tensor:
+        """With `believed` probabilities, `tokens` and the result have a last dimension, as in `_informed_pivots`."""
+        seeds = self._format.seeds(windows if believed is None else windows[..., None, :])
+        labels = self._format.labels(seeds, tokens[..., None])
+        pivots = (
+            self._pivot(seeds, labels)
+            if believed is None
+            else self._informed_pivots(seeds, labels, believed[..., None])
+        )
         return pivots[..., 0] if self._format.hidden_coin is None else pivots
 
     def _window(self, context: Tensor) -> Tensor:
@@ -151,6 +160,18 @@ class Sampler(ABC):
     @abstractmethod
     def _pivot(self, seeds: Tensor, labels: Tensor) -> Tensor:
         """The pivot of tokens with these labels."""
+
+    @abstractmethod
+    def _informed_pivots(self, seeds: Tensor, labels: Tensor, believed: Tensor) -> Tensor:
+        """Return pivots `(..., terms, candidates)` from the labels `(..., 1 + rivals, candidates)` of a token and its
+        rivals, to which a model gives the `believed` probabilities. Whatever those are, the null law must hold.
+        """
+
+    @abstractmethod
+    def _informed_certainties(self, believed: Tensor, true: Tensor, others: Tensor) -> Tensor:
+        """Return those pivots' certainties `(..., terms)`, from the believed and the true probabilities
+        `(..., 1 + rivals)`, and the sum of the squares of all other true probabilities `(..., 1)`.
+        """
 
 
 def compact(keep: NDArray[np.bool_], logits: Tensor) -> tuple[Tensor, Tensor]:

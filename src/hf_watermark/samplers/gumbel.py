@@ -21,6 +21,7 @@ class GumbelMaxSampler(Sampler):
     _scheme = "gumbel"
     # Labels of at most 52 bits give Gumbel noise from -3.61 to 36.74.
     _reach = 41.0
+    _rivals, _informed_terms = 2, 3
 
     def _decode(self, logits: Tensor, labels: Tensor, seeds: Tensor) -> Tensor:
         return _perturb(logits, labels).argmax(-1)
@@ -37,6 +38,13 @@ class GumbelMaxSampler(Sampler):
 
     def _pivot(self, seeds: Tensor, labels: Tensor) -> Tensor:
         return labels
+
+    def _informed_pivots(self, seeds: Tensor, labels: Tensor, believed: Tensor) -> Tensor:
+        # A strong rival that lost must have had a low label, so its label is evidence too.
+        return labels
+
+    def _informed_certainties(self, believed: Tensor, true: Tensor, others: Tensor) -> Tensor:
+        return true
 
 
 def _perturb(logits: Tensor, labels: Tensor) -> Tensor:

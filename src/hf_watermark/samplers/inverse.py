@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark.samplers.base import Sampler, compact, pick
+from hf_watermark.stats.laws import LAWS
 
 _BUCKETS = 256
 
@@ -21,6 +22,7 @@ class InverseTransformSampler(Sampler):
     _scheme = "inverse"
     # Beyond this, exp() is 0 in float64.
     _reach = 746.0
+    _rivals, _informed_terms = 16, 1
 
     def _decode(self, logits: Tensor, labels: Tensor, seeds: Tensor) -> Tensor:
         weights = logits.exp()
@@ -44,6 +46,25 @@ class InverseTransformSampler(Sampler):
 
     def _pivot(self, seeds: Tensor, labels: Tensor) -> Tensor:
         return labels.sub_(self._format.uniform(seeds)).abs_()
+
+    def _informed_pivots(self, seeds: Tensor, labels: Tensor, believed: Tensor) -> Tensor:
+        # The label is only a rough guess at where the token lies in the running sum. The labels of its rivals tell
+        # which of them came first, and so give a better one.
+        label, own = labels[..., :1, :], believed[..., :1, :]
+        ahead = (labels[..., 1:, :] < label).double() - label
+        guess = (label + (believed[..., 1:, :] * ahead).sum(-2, keepdim=True) + own * (0.5 - label)).clamp(0, 1)
+        distance = (self._format.uniform(seeds) - guess).abs()
+        # In unmarked text U is independent of the guess, so the chance of coming this close is uniform.
+        chance = (guess + distance).clamp_max(1) - (guess - distance).clamp_min(0)
+        return torch.where(own > 0, LAWS[self._scheme].null_quantile(chance), distance)
+
+    def _informed_certainties(self, believed: Tensor, true: Tensor, others: Tensor) -> Tensor:
+        # The root of the guess's mean squared error in marked text over that in unmarked text.
+        def error(own: Tensor | float, rivals: Tensor | float) -> Tensor:
+            of_rivals = (believed[..., 1:] - rivals).square().sum(-1, keepdim=True)
+            return of_rivals + ((believed[..., :1] - own).square() + own * own) / 2
+
+        return ((error(true[..., :1], true[..., 1:]) + others) / error(1.0, 0.0)).sqrt()
 
 
 def _pass_in_label_order(weights: Tensor, labels: Tensor, target: Tensor) -> Tensor:

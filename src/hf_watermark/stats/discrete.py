@@ -10,7 +10,7 @@ from scipy import special
 from torch import Tensor
 
 from hf_watermark.stats.arrays import Array, Score
-from hf_watermark.stats.laws import PivotLaw
+from hf_watermark.stats.laws import PivotLaw, mixture_log_ratio
 from hf_watermark.stats.tables import EDGE
 
 # Cells are even in the logit of the pivot's level, so that a tail of 1e-9 is resolved as well as the middle.
@@ -31,30 +31,20 @@ class ScoreLaw:
     has_atoms: bool
 
     @classmethod
-    def of(cls, score: Score, law: PivotLaw, certainty: float = 1.0) -> "ScoreLaw":
-        """Return the law of `score(pivot)`, by two-point Gauss quadrature with cells bisected around jumps."""
-
-        def evaluate(logits: Array) -> Array:
-            pivots = law.quantile(torch.from_numpy(special.expit(logits)), certainty).clamp(EDGE, 1 - EDGE)
-            values: Array = score(pivots).detach().numpy()
-            if not np.isfinite(values).all():
-                raise ValueError("The score is NaN or infinite for some pivots in (0, 1). Clamp it to a finite range.")
-            return values
-
-        edges = _refined_edges(evaluate)
-        widths = np.diff(edges)[:, None]
-        nodes = (edges[:-1, None] + widths * (0.5 + _GAUSS_NODES)).ravel()
-        weights = np.repeat(widths, 2) * special.expit(nodes) * special.expit(-nodes)
-        weights /= weights.sum()
-        values, place, repeats = np.unique(evaluate(nodes), return_inverse=True, return_counts=True)
+    def of(cls, score: Score, law: PivotLaw) -> "ScoreLaw":
+        """Return the law of `score(pivot)` in unmarked text."""
+        pivots, weights = quadrature(score, law)
+        values, place, repeats = np.unique(score(pivots).detach().numpy(), return_inverse=True, return_counts=True)
         merged = np.bincount(place, weights)
         return cls(values, merged, bool(((repeats > 4) & (merged > _ATOM)).any()))
 
     @classmethod
-    def mixture(cls, laws: list["ScoreLaw"], shares: list[float]) -> "ScoreLaw":
-        values = np.concatenate([law.values for law in laws])
-        weights = np.concatenate([law.weights * share for law, share in zip(laws, shares, strict=True)])
-        return _coarsened(values, weights / weights.sum(), any(law.has_atoms for law in laws), _CELL / 2)
+    def of_marked(cls, score: Score, law: PivotLaw, parts: list[tuple[float, float]]) -> "ScoreLaw":
+        """Return the law of `score(pivot)` for a mixture of (certainty, weight)."""
+        pivots, weights = quadrature(score, law)
+        weights = weights * mixture_log_ratio(law, pivots, parts, floor=0.0).exp().numpy()
+        values, possible = score(pivots).detach().numpy(), weights > 1e-200
+        return _coarsened(values[possible], weights[possible] / weights.sum(), cls.of(score, law).has_atoms, _CELL / 2)
 
     def paired(self, combine: Callable[[Tensor, Tensor], Tensor]) -> "ScoreLaw":
         """Return the law of `combine` of two independent scores."""
@@ -85,6 +75,25 @@ class ScoreLaw:
     def tilted(self, theta: Array) -> Array:
         """Return the weights `(len(theta), points)` times exp(θ · score), normalised."""
         return np.asarray(special.softmax(np.log(self.weights) - theta[:, None] * self.deficits, axis=-1))
+
+
+def quadrature(function: Score, law: PivotLaw) -> tuple[Tensor, Array]:
+    """Return pivots and weights that integrate under the null: two Gauss nodes a cell, finer where `function` jumps."""
+
+    def pivots_at(logits: Array) -> Tensor:
+        return law.null_quantile(torch.from_numpy(special.expit(logits))).clamp(EDGE, 1 - EDGE)
+
+    def evaluate(logits: Array) -> Array:
+        values: Array = function(pivots_at(logits)).detach().numpy()
+        if not np.isfinite(values).all():
+            raise ValueError("The score is NaN or infinite for some pivots in (0, 1). Clamp it to a finite range.")
+        return values
+
+    edges = _refined_edges(evaluate)
+    widths = np.diff(edges)[:, None]
+    nodes = (edges[:-1, None] + widths * (0.5 + _GAUSS_NODES)).ravel()
+    weights = np.repeat(widths, 2) * special.expit(nodes) * special.expit(-nodes)
+    return pivots_at(nodes), weights / weights.sum()
 
 
 def _refined_edges(evaluate: Callable[[Array], Array]) -> Array:

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 from torch import Tensor
 
 from hf_watermark.stats.arrays import Score
-from hf_watermark.stats.discrete import ScoreLaw
-from hf_watermark.stats.laws import PivotLaw
+from hf_watermark.stats.discrete import ScoreLaw, quadrature
+from hf_watermark.stats.laws import PivotLaw, mixture_log_ratio
 from hf_watermark.stats.rules import make_rule
 from hf_watermark.validation import fraction
 
@@ -33,7 +33,8 @@ def efficiency_rate(
     One θ serves both classes: the paper's γR₁ + (1 − γ)R₂ takes one for each, and promises too much.
 
     The suprema run over the least-favourable distributions of Δ and of some larger values. That is exact for a
-    monotone score; for another, R may be too high. Inverse transform is taken in the large-vocabulary limit.
+    monotone score; for another, R may be too high. Inverse transform is taken in the large-vocabulary limit,
+    where R can be infinite; above about 20, its figure is beyond what float64 resolves.
 
     Args:
         rule: a rule's name (`optimal` is taken at this Δ), or your own score function on float64 tensors.
@@ -76,5 +77,13 @@ def chernoff_rate(null: ScoreLaw, marked_log_mgf: LogMgf) -> float:
 
 
 def _marked_log_mgf(score: Score, law: PivotLaw, delta: float) -> LogMgf:
-    parts = [(ScoreLaw.of(score, law, certainty), weight) for certainty, weight in law.least_favorable(delta)]
-    return lambda theta: float(np.logaddexp.reduce([part.log_mgf(theta) + math.log(share) for part, share in parts]))
+    """Integrate the marked density in logarithms: for a large Δ, its far tail decides the rate."""
+    parts = law.least_favorable(delta)
+
+    def log_ratio(pivots: Tensor) -> Tensor:
+        return mixture_log_ratio(law, pivots, parts, floor=0.0)
+
+    pivots, weights = quadrature(lambda pivots: score(pivots) + log_ratio(pivots).clamp_min(-50), law)
+    values = score(pivots).detach().numpy()
+    log_weights = special.log_softmax(np.log(weights) + log_ratio(pivots).numpy())
+    return lambda theta: float(special.logsumexp(log_weights + theta * values))

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,23 +16,30 @@ from hf_watermark.validation import fraction, look_up, whole_number
 INVERSE_FLOOR = 1e-6
 
 
+class ModelError(NamedTuple):
+    """`shrink` times the true logit is logistic, of scale `spread`, around max(the model's logit, lowest) + shift."""
+
+    shrink: float
+    spread: float
+    shift: float = 0.0
+    lowest: float = -math.inf
+
+
 class PivotLaw(ABC):
     """A family of laws, indexed by a step's *certainty* c in (0, 1]. At c = 1 there was no choice: that is the null."""
 
-    # Whether c is the chosen token's own probability, or else the norm sqrt(Σ P²) of the whole distribution.
+    # Whether c is the chosen token's own probability, so that seeing who won says something of c.
     certainty_is_probability: bool
-    # A helper model's logit of c as (factor on the true logit, spread of its noise), without and with the prompt.
-    model_error: tuple[tuple[float, float], tuple[float, float]]
-    # The typical logit of c, for a token on which no model has an opinion.
-    neutral_logit: float
+    # What a helper model's logit of a token's probability says of the logit of c, without and with the prompt.
+    model_error: tuple[ModelError, ModelError]
 
     @abstractmethod
-    def quantile(self, level: Tensor, certainty: float = 1.0) -> Tensor:
-        """Return the pivots at these levels of the distribution function."""
+    def null_quantile(self, level: Tensor) -> Tensor:
+        """Return the pivots at these levels of the null's distribution function."""
 
     @abstractmethod
-    def log_ratio(self, pivots: Tensor, certainty: Tensor) -> Tensor:
-        """Return the log of the density at this certainty over the null density."""
+    def log_ratio(self, pivots: Tensor, certainty: Tensor, floor: float = INVERSE_FLOOR) -> Tensor:
+        """Return the log of the density at this certainty over the null density, kept finite by `floor`."""
 
     @abstractmethod
     def least_favorable(self, delta: float) -> list[tuple[float, float]]:
@@ -48,13 +56,12 @@ class GumbelLaw(PivotLaw):
     """Given that a token of probability c was chosen, its pivot is U^c."""
 
     certainty_is_probability = True
-    model_error = ((0.75, 0.66), (0.9, 0.44))
-    neutral_logit = 1.5
+    model_error = (ModelError(0.75, 0.66), ModelError(0.9, 0.44))
 
-    def quantile(self, level: Tensor, certainty: float = 1.0) -> Tensor:
-        return level**certainty
+    def null_quantile(self, level: Tensor) -> Tensor:
+        return level
 
-    def log_ratio(self, pivots: Tensor, certainty: Tensor) -> Tensor:
+    def log_ratio(self, pivots: Tensor, certainty: Tensor, floor: float = INVERSE_FLOOR) -> Tensor:
         return (1 - certainty) / certainty * pivots.log() - certainty.log()
 
     def least_favorable(self, delta: float) -> list[tuple[float, float]]:
@@ -79,11 +86,10 @@ class InverseLaw(PivotLaw):
     """
 
     certainty_is_probability = False
-    model_error = ((1.0, 0.7), (1.0, 0.4))
-    neutral_logit = 1.0
+    model_error = (ModelError(0.67, 0.95, shift=1.0, lowest=-1.0), ModelError(0.9, 0.7, shift=0.2, lowest=-2.5))
 
-    def quantile(self, level: Tensor, certainty: float = 1.0) -> Tensor:
-        return certainty * level / (1 + (1 - level).sqrt())
+    def null_quantile(self, level: Tensor) -> Tensor:
+        return level / (1 + (1 - level).sqrt())
 
     def log_ratio(self, pivots: Tensor, certainty: Tensor, floor: float = INVERSE_FLOOR) -> Tensor:
         marked = (1 - pivots / certainty).clamp_min(floor)
@@ -142,7 +148,9 @@ def least_favorable_distribution(delta: float) -> Array:
     return np.concatenate([np.full(round(weight / probability), probability) for probability, weight in parts])
 
 
-def mixture_log_ratio(law: PivotLaw, pivots: Tensor, parts: list[tuple[float, float]]) -> Tensor:
+def mixture_log_ratio(
+    law: PivotLaw, pivots: Tensor, parts: list[tuple[float, float]], floor: float = INVERSE_FLOOR
+) -> Tensor:
     """Return the log-likelihood ratio of a mixture of (certainty, weight) against the null."""
     certainty, weight = pivots.new_tensor(parts).unbind(-1)
-    return torch.logsumexp(law.log_ratio(pivots[..., None], certainty) + weight.log(), dim=-1)
+    return torch.logsumexp(law.log_ratio(pivots[..., None], certainty, floor) + weight.log(), dim=-1)

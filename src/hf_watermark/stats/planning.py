@@ -49,14 +49,14 @@ def tokens_needed(
     """
     log_alpha, log_power = math.log(fraction(alpha, "alpha")), math.log(fraction(power, "power"))
     made, null = make_rule(scheme, rule, delta), sum_test(scheme, rule, delta)
-    logits = special.logit(np.clip(_checked(top_probabilities), 1e-4, 1 - 1e-9))
-    bins, counts = np.unique(np.round(logits / _LOGIT_BIN), return_counts=True)
+    tops = np.clip(_checked(top_probabilities), 1e-4, 1 - 1e-9)
+    _, bins, counts = np.unique(np.round(special.logit(tops) / _LOGIT_BIN), return_inverse=True, return_counts=True)
     parts = [
-        (ScoreLaw.of(made.score, made.law, certainty), weight * count)
-        for point, count in zip(bins, counts, strict=True)
-        for certainty, weight in made.law.least_favorable(float(special.expit(-point * _LOGIT_BIN)))
+        (certainty, weight * count / len(tops))
+        for top, count in zip(np.bincount(bins, tops) / counts, counts, strict=True)
+        for certainty, weight in made.law.least_favorable(1 - top)
     ]
-    marked_law = ScoreLaw.mixture([law for law, _ in parts], [share for _, share in parts])
+    marked_law = ScoreLaw.of_marked(made.score, made.law, parts)
     marked = SumTail(lambda _: marked_law)
 
     def is_enough(n: int) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark.stats.laws import PivotLaw
-from hf_watermark.stats.rules import Rule
+from hf_watermark.stats.rules import Rule, make_rule
 from hf_watermark.stats.tables import KNOTS, ScoreTable
 from hf_watermark.stats.testing import SumTest
 
@@ -18,7 +18,7 @@ _CERTAINTIES = torch.arange(-7.0, 9.1, 0.5, dtype=torch.float64, device="cpu")
 # (without or with the prompt, the token or a rival, the model's level, the true certainty)
 CALIBRATION_SHAPE = (2, 2, len(_LEVELS), len(_CERTAINTIES))
 
-# The class of a token about which the model says nothing useful.
+# The class of a token about which the model says nothing useful. It gets the model-free default's score.
 NEUTRAL = 0
 NUM_CLASSES = 1 + 4 * len(_LEVELS)
 
@@ -28,9 +28,9 @@ _UNMARKED = 0.01
 _PRIOR_TOKENS = 20
 
 
-def class_of(certainty: Tensor, *, has_prompt: Tensor, is_rival: Tensor) -> Tensor:
-    """Return the classes of terms to which the model gives this certainty."""
-    return 1 + (2 * has_prompt.long() + is_rival.long()) * len(_LEVELS) + _nearest(certainty, _LEVELS)
+def class_of(probability: Tensor, *, has_prompt: Tensor, is_rival: Tensor) -> Tensor:
+    """Return the classes of terms to which the model gives this probability."""
+    return 1 + (2 * has_prompt.long() + is_rival.long()) * len(_LEVELS) + _nearest(probability, _LEVELS)
 
 
 def count_calibration(classes: Tensor, true_certainty: Tensor) -> Tensor:
@@ -40,8 +40,10 @@ def count_calibration(classes: Tensor, true_certainty: Tensor) -> Tensor:
     return counts[len(_CERTAINTIES) :].reshape(CALIBRATION_SHAPE).cpu()
 
 
-def assisted_test(law: PivotLaw, calibration: Tensor | None, hidden_coin: float | None) -> SumTest:
+def assisted_test(scheme: str, calibration: Tensor | None, hidden_coin: float | None) -> SumTest:
     """Return the test over classes, from the built-in laws and a calibration, if any."""
+    default = make_rule(scheme, "optimal", None)
+    law = default.law
     weights = _PRIOR_TOKENS * _built_in(law) + (0 if calibration is None else calibration)
     weights = weights / weights.sum(-1, keepdim=True)
     certainty = _CERTAINTIES.sigmoid()[:, None]
@@ -49,17 +51,15 @@ def assisted_test(law: PivotLaw, calibration: Tensor | None, hidden_coin: float 
     # A label is uniform, and its token wins with chance c. What is left is the label of a token that lost.
     lost = (1 - certainty * won).clamp_min(0) / (1 - certainty)
     densities = torch.stack([weights[:, 0] @ won, weights[:, 1] @ lost], dim=1).flatten(0, 2)
-
-    neutral = _logistic((_CERTAINTIES - law.neutral_logit) / 1.5)
-    densities = torch.cat([(neutral / neutral.sum() @ won)[None], densities])
-    table = ScoreTable(((1 - _UNMARKED) * densities + _UNMARKED).log())
+    scores = ((1 - _UNMARKED) * densities + _UNMARKED).log()
+    table = ScoreTable(torch.cat([default.score(KNOTS)[None], scores]))
     return SumTest(Rule(law, None), hidden_coin, table, NUM_CLASSES)
 
 
 def _built_in(law: PivotLaw) -> Tensor:
     """The model's logit is a shrunken, noisy copy of the true one; seeing who won then shifts the belief."""
-    shrink, spread = _LEVELS.new_tensor(law.model_error).T[..., None, None]
-    belief = _logistic((shrink * _CERTAINTIES - _LEVELS[:, None]) / spread)
+    shrink, spread, shift, lowest = _LEVELS.new_tensor(law.model_error).T[..., None, None]
+    belief = _logistic((shrink * _CERTAINTIES - _LEVELS[:, None].maximum(lowest) - shift) / spread)
     chance = _CERTAINTIES.sigmoid()
     outcomes = [belief * chance, belief * (1 - chance)] if law.certainty_is_probability else [belief, belief]
     weights = torch.stack(outcomes, dim=1)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hf_watermark.stats import closed_forms
 from hf_watermark.stats.arrays import Array, Score
-from hf_watermark.stats.laws import LAWS, InverseLaw, PivotLaw, mixture_log_ratio
+from hf_watermark.stats.laws import LAWS, PivotLaw, mixture_log_ratio
 from hf_watermark.stats.tables import KNOTS, ScoreTable
 from hf_watermark.validation import fraction, look_up
 
@@ -53,6 +53,11 @@ class Optimal(Rule):
             return _averaged_score(self.law, tuple(self.deltas))(pivots)
         return mixture_log_ratio(self.law, pivots, self.law.least_favorable(self.delta))
 
+    def unfloored_score(self, pivots: Tensor) -> Tensor:
+        if self.delta is None:
+            return self.score(pivots)
+        return mixture_log_ratio(self.law, pivots, self.law.least_favorable(self.delta), floor=0.0)
+
 
 class GumbelOptimal(Optimal):
     """log(k r^(Δ / (1 − Δ)) + r^(D / (1 − D))), where k = ⌊1 / (1 − Δ)⌋ and D = k (1 − Δ)."""
@@ -64,11 +69,6 @@ class InverseOptimal(Optimal):
     """log(max(1 − r / (1 − Δ), floor) / ((1 − Δ)(1 − r)))."""
 
     deltas: ClassVar = torch.linspace(0.001, 0.8, 25, dtype=torch.float64, device="cpu").tolist()
-
-    def unfloored_score(self, pivots: Tensor) -> Tensor:
-        if self.delta is None:
-            return self.score(pivots)
-        return InverseLaw().log_ratio(pivots, pivots.new_tensor(1 - self.delta), floor=0.0)
 
 
 class Aaronson(Rule):

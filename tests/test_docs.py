@@ -1,0 +1,39 @@
+"""Runs each page's `python` and `bash` blocks, in order, in one empty folder. `console` blocks are for people."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.helpers import ROOT
+
+PAGES = [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md"), ROOT / "model_cards" / "README.md"]
+
+
+def blocks(page):
+    return re.findall(r"^```(python|bash)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def name(page):
+    return str(page.relative_to(ROOT))
+
+
+@pytest.mark.parametrize("page", sorted(filter(blocks, PAGES)), ids=name)
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    torch.manual_seed(0)
+    script = "".join(code for language, code in blocks(page) if language == "bash")
+    done = subprocess.run(["bash", "-euo", "pipefail", "-c", script], capture_output=True, text=True, timeout=400)
+    assert done.returncode == 0, done.stderr
+    exec("".join(code for language, code in blocks(page) if language == "python"), {})
+
+
+@pytest.mark.parametrize("page", sorted(PAGES), ids=name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []

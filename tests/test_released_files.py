@@ -1,0 +1,41 @@
+"""What users stored with a release must still be read. The fixtures are never made anew: add to them instead."""
+
+import json
+import shutil
+from dataclasses import asdict
+from pathlib import Path
+
+import pytest
+import torch
+from transformers import AutoModelForCausalLM
+
+from hf_watermark import Detector, Watermark
+from tests.helpers import FIXTURES, parse_jsonl
+
+RELEASE = FIXTURES / "v1"
+KEY = (RELEASE / "public.key").read_text().strip()
+
+
+@pytest.mark.parametrize("case", parse_jsonl((RELEASE / "marked_ids.jsonl").read_text()), ids=lambda case: case["name"])
+def test_marked_ids_are_still_detected(case):
+    watermark, ids = Watermark(**case["watermark"]), torch.tensor(case["ids"])
+    pivots, scored = Detector(watermark, None).pivots(ids)
+    assert pivots[scored][:3].tolist() == case["first_pivots"]
+    assert Detector(watermark, None).detect_ids(ids).log_p_value.item() == pytest.approx(case["log_p_value"], abs=0.05)
+
+
+def test_a_saved_detector_and_a_key_file_give_the_stored_results(cli):
+    shutil.copy(RELEASE / "corpus.jsonl", ".")
+    options = ["--detector", RELEASE / "detector", "--key-file", RELEASE / "public.key"]
+    assert cli("detect", *options, "corpus.jsonl", "--output", "results.jsonl")[0] == 0
+    new, old = (parse_jsonl((folder / "results.jsonl").read_text()) for folder in (Path(), RELEASE))
+    assert [result["is_watermarked"] for result in old] == [True, False]
+    assert new == [pytest.approx(result, rel=0.01) for result in old]
+
+
+def test_a_calibrated_detector_gives_the_stored_result():
+    model = AutoModelForCausalLM.from_pretrained(RELEASE / "model")
+    detector = Detector.from_pretrained(RELEASE / "calibrated", KEY, model=model)
+    text = parse_jsonl((RELEASE / "corpus.jsonl").read_text())[0]["text"]
+    stored = json.loads((RELEASE / "calibrated_result.json").read_text())
+    assert asdict(detector.detect(text)) == pytest.approx(stored, rel=0.01)
