@@ -60,6 +60,7 @@ def test_files_as_people_save_them_give_the_clean_text(tmp_path, name, variant):
         table(header=("ID", " Text ")),
         "Essays, spring term\n\n" + table(";"),
         "Text\n" + table(),
+        table().replace("id,", "id, ").replace("0,", "0, ").replace("1,", "1, "),
         "sep=;\n" + table(";"),
         table().replace("\n1,", "\n\n,\n1,") + ",\n",
     ],
@@ -93,6 +94,8 @@ def test_parquet_is_read_by_column(tmp_path):
         ("Привет, как дела сегодня?", "cp1251"),
         ("Zażółć gęślą jaźń, była", "cp1250"),
         ("今日は良い天気ですね", "shift_jis"),
+        ("A name: 熬砍恳丙", "gbk"),
+        ("A name: 잣뱐돛 셈긱", "cp949"),
     ],
 )
 def test_another_code_page_is_asked_for_and_not_guessed(tmp_path, text, encoding):

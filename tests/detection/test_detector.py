@@ -22,7 +22,12 @@ def test_a_real_models_decoded_completions_are_found_and_plain_ones_are_not(dist
     inputs = tokenizer(["The council said", "In the spring of that year, the"], padding=True, return_tensors="pt")
     for config in (watermark, None):
         ids = distilgpt2.generate(
-            **inputs, do_sample=True, min_new_tokens=70, max_new_tokens=70, suppress_tokens=LINE_BREAKS, watermarking_config=config
+            **inputs,
+            do_sample=True,
+            min_new_tokens=70,
+            max_new_tokens=70,
+            suppress_tokens=LINE_BREAKS,
+            watermarking_config=config,
         )
         results = Detector(watermark, tokenizer).detect(tokenizer.batch_decode(ids[:, -70:]))
         assert [result.is_watermarked for result in results] == [config is not None] * 2

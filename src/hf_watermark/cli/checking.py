@@ -28,7 +28,7 @@ _BATCH, _BATCH_WITH_MODEL = 512, 32
 class InputOptions:
     inputs: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[FILE]...", help="Text, JSON Lines, CSV or Parquet files, or folders. Default: stdin."),
+        typer.Argument(metavar="FILE", help="Text, JSON Lines, CSV or Parquet files, or folders. Default: stdin."),
     ] = None
     field: Annotated[str | None, typer.Option(help="The field or column that holds the text. Default: text.")] = None
     input_format: Annotated[

@@ -34,7 +34,7 @@ def tell(text: str) -> None:
 @contextmanager
 def progress(
     description: str, total: int | None, unit: str, *, initial: int = 0, hidden: bool = False
-) -> Iterator[Callable[[int], None]]:
+) -> Iterator[Callable[[int], Any]]:
     """Yield a function that advances a bar. Short jobs show none, and logs get a line now and then."""
     pause = 0.2 if sys.stderr.isatty() else 10
     options: dict[str, Any] = {"delay": max(pause, 1), "mininterval": pause, "leave": False, "disable": hidden}

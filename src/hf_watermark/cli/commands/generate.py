@@ -16,7 +16,7 @@ def generate(
     sampling: SamplingOptions,
     writing: OutputOptions,
     mark: WatermarkOptions,
-    text: Annotated[str | None, Argument(metavar="[PROMPT]", help="The text to continue.")] = None,
+    text: Annotated[str | None, Argument(metavar="PROMPT", help="The text to continue.")] = None,
     prompt: Annotated[str | None, Option(help="The same as PROMPT.")] = None,
     prompts: Annotated[str | None, Option(help="A file of prompts: one a line, JSON Lines, CSV or Parquet.")] = None,
     field: Annotated[str, Option(help="The field or column that holds the prompt.")] = "prompt",

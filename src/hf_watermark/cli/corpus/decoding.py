@@ -32,8 +32,8 @@ _UNDECODED = "\udcff"
 _HANDLER = "hf_watermark.mark"
 codecs.register_error(_HANDLER, lambda error: (_UNDECODED, getattr(error, "end", 0)))
 
-# What other code pages look like when read as cp1252: runs of accented letters, or symbols inside words.
-_NOT_WESTERN = re.compile("[À-ÿ]{4}|[A-Za-z][£¥¯³¹¼¾¿±¶ŒŸ][a-z]|[\udcff]")
+# What other code pages look like when read as cp1252: runs of accents and symbols, or symbols inside words.
+_NOT_WESTERN = re.compile("[¡-ÿ]{4}|[A-Za-z][£¥¯³¹¼¾¿±¶ŒŸ][a-z]|[\udcff]")
 
 
 def open_text(file: BinaryIO, name: str, encoding: str | None = None, *, strict_utf8: bool = False) -> TextIO:

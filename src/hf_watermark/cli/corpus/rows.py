@@ -61,7 +61,10 @@ def csv_rows(stream: TextIO, field: str) -> Iterator[Row]:
     csv.field_size_limit(MAX_RECORD_CHARACTERS)
     skipped, delimiter, header = _find_header(stream, field)
     stream.seek(0)
-    reader = csv.reader(_whole_lines(itertools.islice(_lines(stream), skipped, None)), delimiter=delimiter, strict=True)
+    lines = _whole_lines(itertools.islice(_lines(stream), skipped - 1, None))
+    # A space after the delimiter belongs to the text, unless the header shows that the file is typed so.
+    is_spaced = f"{delimiter} " in next(lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=is_spaced, strict=True)
     for number in itertools.count(skipped + 1):
         try:
             cells = next(reader, None)
