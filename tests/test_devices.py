@@ -22,6 +22,7 @@ WATERMARKS = {
 }
 every_format = pytest.mark.parametrize("watermark", WATERMARKS.values(), ids=WATERMARKS)
 
+can_fake = pytest.mark.skipif(torch.version.cuda is not None, reason="a CUDA build asks for real drivers here")
 # On a CPU build, these ask for the device's driver before the fake mode sees them. They are run under the CPU's name.
 GUARDED = {"__getitem__", "__setitem__", "__invert__", "contiguous", "copy_"}
 
@@ -75,6 +76,7 @@ def test_a_step_on_fake_cuda_makes_one_small_copy_to_the_host(watermark, dtype):
     assert traffic.copies == [3 * (watermark.context_width + 1)]
 
 
+@can_fake
 @every_format
 def test_detection_on_fake_cuda_stays_there(watermark, tokenizer):
     for rule in RULES[watermark.scheme]:
@@ -98,6 +100,7 @@ def test_the_accelerators_check_for_a_repeated_context_agrees_with_the_cpus():
     assert torch.equal(dense, chooser._is_repeat(history, history[:, -4:]))
 
 
+@can_fake
 def test_fake_mps_never_holds_float64(watermark):
     detector = Detector(watermark, None)
     detector.detect_ids(torch.arange(20))

@@ -30,7 +30,10 @@ def test_a_saved_detector_and_a_key_file_give_the_stored_results(cli):
     assert cli("detect", *options, "corpus.jsonl", "--output", "results.jsonl")[0] == 0
     new, old = (parse_jsonl((folder / "results.jsonl").read_text()) for folder in (Path(), RELEASE))
     assert [result["is_watermarked"] for result in old] == [True, False]
-    assert new == [pytest.approx(result, rel=0.01) for result in old]
+    for now, then in zip(new, old, strict=True):
+        assert now.keys() == then.keys()
+        for field, value in then.items():
+            assert now[field] == (pytest.approx(value, rel=0.01) if isinstance(value, float) else value)
 
 
 def test_a_calibrated_detector_gives_the_stored_result():

@@ -1,6 +1,7 @@
 """Every mode returns the ids that it generated, and these must carry the mark."""
 
 import copy
+import inspect
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -45,7 +46,7 @@ simple("penalties", repetition_penalty=1.3, no_repeat_ngram_size=2, renormalize_
 
 @mode
 def assistant(mark, _):
-    return complete(tiny_model("llama"), mark, assistant_model=tiny_model("llama", seed=1))
+    return complete(tiny_model("llama"), mark, assistant_model=tiny_model("llama", seed=1), min_new_tokens=None)
 
 
 @mode
@@ -53,7 +54,7 @@ def assistant_with_another_tokenizer(mark, fixture):
     other = AutoTokenizer.from_pretrained("google/flan-t5-small")
     tokenizers = {"tokenizer": fixture("tokenizer"), "assistant_tokenizer": other}
     draft = tiny_model("llama", vocab_size=len(other))
-    return complete(fixture("model"), mark, torch.tensor([[464, 3290, 318, 257]]), assistant_model=draft, **tokenizers)
+    return complete(fixture("model"), mark, torch.tensor([[464, 3290, 318, 257]]), assistant_model=draft, min_new_tokens=None, **tokenizers)
 
 
 @mode
@@ -118,7 +119,7 @@ def chat_turns_with_a_reused_cache(mark, fixture):
     model, tokenizer, cache = fixture("model"), fixture("tokenizer"), transformers.DynamicCache()
     template = "{% for message in messages %}{{ message.role }}: {{ message.content }}\n{% endfor %}assistant:"
     history, replies = torch.zeros(1, 0, dtype=torch.long), []
-    name = "cache" if "cache" in model.forward.__wrapped__.__code__.co_varnames else "past_key_values"
+    name = "cache" if "cache" in inspect.signature(model.forward).parameters else "past_key_values"
     for question in ("Hello", "Go on"):
         turn = tokenizer.apply_chat_template([{"role": "user", "content": question}], chat_template=template)
         history = torch.cat([history, torch.tensor([turn["input_ids"]])], dim=1)

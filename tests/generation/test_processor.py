@@ -11,12 +11,14 @@ from hf_watermark import Detector, Watermark, WatermarkProcessor
 from tests.helpers import KEY, WAYS, tiny_model
 
 PROMPT = torch.tensor([[5, 6, 7, 8, 9, 5, 6, 7]])
+# Beyond the vocabulary, so that every text has its full length.
+NEVER = 500
 both_ways = pytest.mark.parametrize("way", WAYS.values(), ids=WAYS)
 
 
 @pytest.fixture(scope="module")
 def llama():
-    return tiny_model("llama", eos_token_id=None)
+    return tiny_model("llama", eos_token_id=NEVER)
 
 
 def generate(model, prompt=PROMPT, seed=0, **options):
@@ -101,7 +103,7 @@ def test_drafting_changes_no_token_and_the_scores_are_the_models(llama, watermar
 
 @both_ways
 def test_a_perfect_draft_is_always_accepted(watermark, way):
-    target, draft = (tiny_model("llama", eos_token_id=None) for _ in range(2))
+    target, draft = (tiny_model("llama", eos_token_id=NEVER) for _ in range(2))
     draft.generation_config.update(num_assistant_tokens=9, assistant_confidence_threshold=0)
     passes = count_passes(target)
     generate(target, assistant_model=draft, temperature=0.7, **way(watermark))
@@ -110,15 +112,16 @@ def test_a_perfect_draft_is_always_accepted(watermark, way):
 
 @both_ways
 def test_an_unsure_draft_stops_early(llama, watermark, way):
-    draft = tiny_model("llama", 1, eos_token_id=None)
+    draft = tiny_model("llama", 1, eos_token_id=NEVER)
     passes = count_passes(draft)
+    draft.generation_config.assistant_confidence_threshold = 0.4
     generate(llama, assistant_model=draft, **way(watermark))
     assert len(passes) <= 35
 
 
 @both_ways
 def test_prompt_lookup_keeps_its_drafts(watermark, way):
-    model, cycle = tiny_model("llama", eos_token_id=None), torch.arange(10, 20).repeat(1, 2)
+    model, cycle = tiny_model("llama", eos_token_id=NEVER), torch.arange(10, 20).repeat(1, 2)
     passes = count_passes(model)
 
     def favour_the_cycle(ids, scores):
@@ -168,7 +171,7 @@ def test_two_different_watermarks_are_refused(llama):
 
 
 def test_a_saved_model_holds_no_key_and_no_other_watermark(watermark, tmp_path):
-    model = tiny_model("llama", eos_token_id=None)
+    model = tiny_model("llama", eos_token_id=NEVER)
     model.generation_config.watermarking_config = watermark
     assert Detector(watermark, None).detect_ids(generate(model)).is_watermarked.all()
     with pytest.warns(UserWarning, match="UNMARKED"):

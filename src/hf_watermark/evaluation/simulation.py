@@ -15,6 +15,7 @@ from hf_watermark.validation import fraction, whole_number
 
 _SMALLEST_DELTA = 0.001
 _OPTIMAL_DELTAS = (0.001, 0.005, 0.01, 0.05, 0.1, 0.2)
+_STEPS_AT_ONCE = 175
 _LENGTHS = (10, 25, 50, 75, 100, 150, 200, 300, 400, 500, 600, 700)
 
 
@@ -57,7 +58,9 @@ def simulate(study: Study, bs: list[float], advance: Callable[[int], None] = lam
             contexts = _new_contexts(shape, generator)
             tokens = torch.empty(shape, dtype=torch.int64)
             for text in range(study.texts):
-                tokens[text] = sampler.sample(_spikes(deltas[text], study.vocab_size, generator), contexts[text])
+                for start in range(0, study.length, _STEPS_AT_ONCE):
+                    steps = text, slice(start, start + _STEPS_AT_ONCE)
+                    tokens[steps] = sampler.sample(_spikes(deltas[steps], study.vocab_size, generator), contexts[steps])
                 advance(1)
             by_scheme = results["power"].setdefault(f"b={b}", {})
             by_scheme[scheme] = _flagged_shares(study, scheme, sampler.pivot(tokens, contexts))

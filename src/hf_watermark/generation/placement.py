@@ -14,7 +14,8 @@ _DRAFT_FLOOR = 10.0
 
 
 def chooser_in(processors: LogitsProcessorList) -> Chooser | None:
-    return next((entry for entry in reversed(processors) if isinstance(entry, Chooser)), None)
+    """Return the chooser that was installed for this very list. A draft's list may merely have inherited one."""
+    return getattr(processors, "watermark_chooser", None)
 
 
 def install(watermark: Settings, decoding: Decoding, outer: list[Decoding]) -> None:
@@ -24,13 +25,15 @@ def install(watermark: Settings, decoding: Decoding, outer: list[Decoding]) -> N
         return
     target = outer[0]
     if target.drafts_in_other_vocabulary:
-        return  # The noise would mean nothing in the draft's ids. The target's choice alone makes the text.
+        # The noise would mean nothing in the draft's ids. The target's choice alone makes the text.
+        decoding.processors[:] = [entry for entry in decoding.processors if not isinstance(entry, Chooser)]
+        return
 
     # A draft that shares the target's noise guesses its tokens far more often. It inherits the target's
     # processors and then gets the temperature once more, so the chooser goes right after the inherited ones.
     chooser = _own_chooser(watermark, target)
     inherited = [index for index, entry in enumerate(decoding.processors) if entry in target.processors]
-    decoding.processors.insert(inherited[-1] + 1 if inherited else len(decoding.processors), chooser)
+    _place(chooser, decoding.processors, inherited[-1] + 1 if inherited else len(decoding.processors))
     # transformers ends a draft when its scores show doubt, so it must see the real ones.
     decoding.stopping_criteria.insert(0, _ScoreRestorer(chooser, decoding, floor=_DRAFT_FLOOR))
 
@@ -40,10 +43,16 @@ def _own_chooser(watermark: Settings, decoding: Decoding) -> Chooser:
         return chooser
     _refuse_unmarkable(decoding.config)
     chooser = Chooser(watermark, decoding.input_ids.shape[1], decoding.padding)
-    decoding.processors.append(chooser)
+    _place(chooser, decoding.processors, len(decoding.processors))
     if decoding.config.output_scores and decoding.config.return_dict_in_generate:
         decoding.stopping_criteria.insert(0, _ScoreRestorer(chooser, decoding))
     return chooser
+
+
+def _place(chooser: Chooser, processors: LogitsProcessorList, index: int) -> None:
+    if chooser not in processors:
+        processors.insert(index, chooser)
+    vars(processors)["watermark_chooser"] = chooser
 
 
 def _refuse_unmarkable(config: Any) -> None:
