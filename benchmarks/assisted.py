@@ -96,9 +96,9 @@ inventor = source(["\n"] * 300, 1.0, 30, seed=7)
 invented = inventor.tokenizer.batch_decode(inventor.texts("plain").ids)
 
 row("writer", "scheme", "T", "positions", "simple", "default", "entropy", "helper", "calibrated", "writer and prompt")
+flan, small_flan = load_model("google/flan-t5-base"), load_model("google/flan-t5-small")
+measure(flan, small_flan, as_instructions(news), as_instructions(invented), 0.3, "gumbel", 54)
 gpt2, distilled = load_model(GPT2), load_model(DISTILGPT2)
 for temperature in TEMPERATURES:
     for scheme in SCHEMES:
         measure(gpt2, distilled, news, invented, temperature, scheme, 100)
-flan, small_flan = load_model("google/flan-t5-base"), load_model("google/flan-t5-small")
-measure(flan, small_flan, as_instructions(news), as_instructions(invented), 0.3, "gumbel", 54)

@@ -52,11 +52,11 @@ def generation():
     inputs = tokenizer(DEFAULT_PROMPTS[0], return_tensors="pt")
     plain = partial(model.generate, **inputs, do_sample=True, min_new_tokens=100, max_new_tokens=100)
     for scheme in SCHEMES:
-        compare(f"generate, {scheme} / unmarked", partial(plain, watermarking_config=Watermark(KEY, scheme)), plain, 15)
+        compare(f"generate, {scheme} / unmarked", partial(plain, watermarking_config=Watermark(KEY, scheme)), plain, 11)
 
 
 def drafts():
-    """Counts forward passes, which are what drafting saves. On two cores, a draft model saves no time."""
+    """Counts forward passes, which are what drafting saves."""
     model, tokenizer, draft = load_model(GPT2), load_tokenizer(GPT2), load_model(DISTILGPT2)
     passes = []
     model.register_forward_hook(lambda *_: passes.append("target"))
@@ -65,28 +65,15 @@ def drafts():
     for mode, (arguments, copies) in modes.items():
         for name, watermark in {"unmarked": None, **{scheme: Watermark(KEY, scheme) for scheme in SCHEMES}}.items():
             passes.clear()
-            tokens = elapsed = 0
+            tokens = 0
             for seed, prompt in enumerate(DEFAULT_PROMPTS):
                 torch.manual_seed(seed)
                 inputs = tokenizer(" ".join([prompt] * copies), return_tensors="pt")
-                options = {
-                    "do_sample": True,
-                    "temperature": 0.7,
-                    "max_new_tokens": 40,
-                    "watermarking_config": watermark,
-                }
-                outputs = []
-                generate = partial(model.generate, **inputs, **arguments, **options)
-                elapsed += seconds(lambda generate=generate, outputs=outputs: outputs.append(generate()))
-                tokens += outputs[0].shape[1] - inputs["input_ids"].shape[1]
+                options = {"do_sample": True, "temperature": 0.7, "max_new_tokens": 40}
+                output = model.generate(**inputs, **arguments, **options, watermarking_config=watermark)
+                tokens += output.shape[1] - inputs["input_ids"].shape[1]
             per_pass, drafted = tokens / passes.count("target"), passes.count("draft") / tokens
-            row(
-                mode,
-                name,
-                f"{per_pass:.2f} tokens a pass",
-                f"{drafted:.2f} drafts a token",
-                f"{tokens / elapsed:.0f}/s",
-            )
+            row(mode, name, f"{per_pass:.2f} tokens a pass", f"{drafted:.2f} drafts a token")
 
 
 def detection():

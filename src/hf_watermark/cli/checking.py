@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -91,9 +91,14 @@ def prepare(
 ) -> Iterator[Check]:
     mark.keys()
     names = reading.inputs or [STANDARD_INPUT]
-    layout = Layout(reading.field or "text", prompt_field, reading.input_format, encoding=reading.encoding)
-    if reading.field:  # A field makes sense only in a table, whatever the file is called.
-        layout = replace(layout, default_kind="jsonl")
+    layout = Layout(
+        reading.field or "text",
+        prompt_field,
+        reading.input_format,
+        # Standard input has no extension, and a field makes sense only in a table.
+        bare_kind="jsonl" if reading.field else None,
+        encoding=reading.encoding,
+    )
     outputs = files_of(writing.output) + ([reading.html] if reading.html else [])
     if len({path.resolve() for path in outputs}) < len(outputs):
         raise ValueError("--output and --html name the same file. Give each its own.")

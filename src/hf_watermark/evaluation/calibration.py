@@ -11,6 +11,8 @@ from hf_watermark.evaluation.prompts import as_written
 from hf_watermark.evaluation.texts import TextSource
 from hf_watermark.stats.priors import CALIBRATION_SHAPE, count_calibration
 
+_RARELY = 0.01
+
 
 def calibrate(
     detector: BaseDetector, source: TextSource, ids: Tensor, advance: Callable[[int], None] = lambda done: None
@@ -23,14 +25,20 @@ def calibrate(
     if helper is None:
         raise ValueError("Only a detector with a model can be calibrated.")
     writer = Assistant(source.model, detector.tokenizer, source.sampling, detector.watermark._sampler)
+    end = source.model.generation_config.eos_token_id
+    ends = torch.tensor(-1 if end is None else end, dtype=torch.int64)
     counts = torch.zeros(CALIBRATION_SHAPE, dtype=torch.int64)
     for _, rows in source.batches():
         batch, prompts = ids[rows], as_written(source.tokenizer, source.prompts[rows], chat=source.chat)
         positions = detector._scorer.positions(batch, torch.ones_like(batch, dtype=torch.bool))
         truth = writer.read(batch, positions.in_text, prompts)
+        # The texts were not allowed to end. Where the writer wanted to, its reading is not what they were drawn from.
+        chance_of_ending = (truth.log_probabilities[..., 1:-1].exp() * torch.isin(truth.rivals, ends)).sum(-1)
+        is_free = chance_of_ending[..., None] < _RARELY
         with_prompt = truth if helper.model is writer.model else helper.read(batch, positions.in_text, prompts)
         for has_prompt, reading in enumerate([helper.read(batch, positions.in_text, [None] * len(batch)), with_prompt]):
             terms = helper.terms(batch, reading, positions.scored, torch.full((len(batch),), bool(has_prompt)))
-            counts += count_calibration(terms.classes[terms.used], writer.true_certainties(terms, truth)[terms.used])
+            counted = terms.used & is_free
+            counts += count_calibration(terms.classes[counted], writer.true_certainties(terms, truth)[counted])
         advance(len(batch))
     detector._calibrate(counts)

@@ -23,6 +23,7 @@ _STYLES = [
     )
 ]
 _SHOWN_DELTAS = ("0.001", "0.01", "0.1")
+_DEFAULT_RULE = "optimal, averaged"
 _INVERSE_CLIP = 5.0
 
 
@@ -104,7 +105,7 @@ def _scores() -> Figure:
     figure, axes = _grid(1, len(RULES))
     pivots = torch.linspace(0.001, 0.999, 999, dtype=torch.float64)
     for axis, (scheme, rules) in zip(axes, RULES.items(), strict=True):
-        scores = {rule: score_function(rule, scheme=scheme) for rule in rules}
+        scores = {rule.replace("optimal", _DEFAULT_RULE): score_function(rule, scheme=scheme) for rule in rules}
         scores |= {f"optimal Δ={delta}": score_function(scheme=scheme, delta=delta) for delta in (0.01, 0.1, 0.6)}
         for style, (name, score) in zip(_STYLES, scores.items(), strict=False):
             axis.plot(pivots.numpy(), score(pivots).numpy(), label=name, markevery=100, **style)
@@ -116,7 +117,7 @@ def _rule_curves(axis: Any, by_rule: dict[str, dict[str, float]], *, complement:
     shown = [name for name in by_rule if name.partition(" ")[2] in ("", *_SHOWN_DELTAS)]
     for style, name in zip(_STYLES, shown, strict=False):
         values = np.array(list(by_rule[name].values()))
-        label = name.replace(" ", " Δ=")
+        label = _DEFAULT_RULE if name == "optimal" else name.replace(" ", " Δ=")
         axis.plot(list(map(int, by_rule[name])), 1 - values if complement else values, label=label, **style)
 
 

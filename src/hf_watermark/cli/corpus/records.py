@@ -49,13 +49,18 @@ class Record:
 
 @dataclass(frozen=True)
 class Layout:
-    """How to read records. `kind` overrides the files' extensions, and `default_kind` serves for unknown ones."""
+    """How to read records. `kind` overrides extensions; `default_kind` serves unknown ones, and `bare_kind` none."""
 
     field: str
     prompt_field: str | None = None
     kind: str | None = None
     default_kind: str = "text"
+    bare_kind: str | None = None
     encoding: str | None = None
+
+    def kind_of(self, name: str) -> str:
+        extension = Path(name).suffix.lower()
+        return self.kind or (_KINDS.get(extension) if extension else self.bare_kind) or self.default_kind
 
     def __post_init__(self) -> None:
         if self.kind is not None:
@@ -75,7 +80,7 @@ class Corpus:
 
     def __iter__(self) -> Iterator[Record]:
         for name, path in self.files:
-            kind = self.layout.kind or _KINDS.get(Path(name).suffix.lower(), self.layout.default_kind)
+            kind = self.layout.kind_of(name)
             try:
                 for number, fields in self._rows(name, path, kind):
                     yield self._record(name, number, name if kind == "text" else f"{name}:{number}", fields)
