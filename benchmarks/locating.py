@@ -52,5 +52,4 @@ for scheme in SCHEMES:
         spans = detector.locate("".join(random.Random(key).sample(filler, 50)))
         least.append(min((span.p_value for span in spans), default=1))
     row(scheme, "unmarked, with any span", *(f"{np.mean(np.array(least) <= a):.2%} at {a}" for a in (0.05, 0.001)))
-for scheme in SCHEMES:
-    measure(scheme, 50, load_model(DISTILGPT2))
+measure("inverse", 30, load_model(DISTILGPT2))

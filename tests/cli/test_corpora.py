@@ -28,7 +28,9 @@ def test_results_keep_their_order_and_places_and_bad_records_get_a_line(cli, mod
     Path("data/a.jsonl").write_text(corpus(5).read_text() + 'broken\n\n{"text": "No id."}\n')
     Path("data/deep/b.txt").write_text("A file.")
     Path("data/.hidden").write_bytes(b"\x00")
-    status, out, err = cli("detect", "--tokenizer", model_folder, "data", "--field", "text", "--output", "data/results.jsonl")
+    status, out, err = cli(
+        "detect", "--tokenizer", model_folder, "data", "--field", "text", "--output", "data/results.jsonl"
+    )
     results = parse_jsonl(Path("data/results.jsonl").read_text())
     assert (status, out) == (1, "")
     assert [result["id"] for result in results] == [

@@ -54,7 +54,14 @@ def assistant_with_another_tokenizer(mark, fixture):
     other = AutoTokenizer.from_pretrained("google/flan-t5-small")
     tokenizers = {"tokenizer": fixture("tokenizer"), "assistant_tokenizer": other}
     draft = tiny_model("llama", vocab_size=len(other))
-    return complete(fixture("model"), mark, torch.tensor([[464, 3290, 318, 257]]), assistant_model=draft, min_new_tokens=None, **tokenizers)
+    return complete(
+        fixture("model"),
+        mark,
+        torch.tensor([[464, 3290, 318, 257]]),
+        assistant_model=draft,
+        min_new_tokens=None,
+        **tokenizers,
+    )
 
 
 @mode
