@@ -23,7 +23,7 @@ def length_needed(scheme, pivots, scored):
 torch.manual_seed(0)
 for scheme in SCHEMES:
     sampler = our_config(0, scheme, 4)._sampler
-    for top in (0.95, 0.7):
+    for top in (0.8, 0.6):
         predicted = tokens_needed([top], alpha=0.01, scheme=scheme)
         length = min(2 * predicted, predicted + 150)
         # The least-favourable step of each scheme: one rival, or very many.

@@ -1,7 +1,5 @@
 """Perplexity, repetition and variety of marked GPT-2 text beside unmarked text."""
 
-import itertools
-
 import numpy as np
 import torch
 from common import SCHEMES, TEMPERATURES, prompts_from_arguments, row, source
@@ -41,7 +39,7 @@ for temperature in TEMPERATURES:
             "{:+.1f} [{:+.1f}, {:+.1f}]".format(*difference),
         )
 
-for scheme, warmup in itertools.product(SCHEMES, (4, 8)):
+for scheme in SCHEMES:
     distinct = []
     for seed, prompt in enumerate(prompts[:10]):
         torch.manual_seed(seed)
@@ -51,7 +49,7 @@ for scheme, warmup in itertools.product(SCHEMES, (4, 8)):
             temperature=0.7,
             max_new_tokens=30,
             num_return_sequences=16,
-            watermarking_config=Watermark(f"public evaluation key {seed}", scheme, warmup_tokens=warmup),
+            watermarking_config=Watermark(f"public evaluation key {seed}", scheme),
         )
         distinct.append(len(samples.unique(dim=0)))
-    row(scheme, f"warm-up {warmup}", f"different texts among 16, for ten prompts: {distinct}")
+    row(scheme, f"different texts among 16, for ten prompts: {distinct}")

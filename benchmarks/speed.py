@@ -52,7 +52,7 @@ def generation():
     inputs = tokenizer(DEFAULT_PROMPTS[0], return_tensors="pt")
     plain = partial(model.generate, **inputs, do_sample=True, min_new_tokens=100, max_new_tokens=100)
     for scheme in SCHEMES:
-        compare(f"generate, {scheme} / unmarked", partial(plain, watermarking_config=Watermark(KEY, scheme)), plain, 11)
+        compare(f"generate, {scheme} / unmarked", partial(plain, watermarking_config=Watermark(KEY, scheme)), plain, 9)
 
 
 def drafts():
@@ -119,7 +119,7 @@ def assisted():
             for part in ids.split(640 // ids.shape[1]):
                 model(part, use_cache=False)
 
-        compare(f"model-assisted, {count} × {length} / forward passes", partial(detector.detect_ids, ids), forward, 3)
+        compare(f"model-assisted, {count} × {length} / forward passes", partial(detector.detect_ids, ids), forward, 2)
 
 
 _MEMORY = """

@@ -5,25 +5,35 @@ from hf_watermark import Detector, Watermark
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.evaluation.calibration import calibrate
 from hf_watermark.evaluation.texts import TextSource
-from tests.helpers import KEY
+from tests.format_reference import scored_positions
+from tests.helpers import FIXTURES, KEY
 
 
 @pytest.fixture
-def source(model_folder, tmp_path):
-    return TextSource(model_folder, ["Hello"] * 4, Sampling(0.2, 50), 30, cache=tmp_path)
+def source(tmp_path):
+    source = TextSource(str(FIXTURES / "v1" / "model"), ["The town"] * 4, Sampling(0.7, 50), 30, cache=tmp_path)
+    source.model.lm_head.register_forward_hook(lambda _, __, logits: logits - 30 * (torch.arange(100) < 2))
+    return source
 
 
-def counts_from(source, ids):
-    detector = Detector(Watermark(KEY), source.tokenizer, model=source.model, temperature=0.2, top_k=50)
+def counts_from(source, ids, key=KEY):
+    detector = Detector(Watermark(key), source.tokenizer, model=source.model, temperature=0.7, top_k=50)
     calibrate(detector, source, ids)
     return detector._calibration
 
 
-def test_each_scored_token_is_counted_with_and_without_its_prompt(source):
-    assert counts_from(source, source.texts("plain").ids)[:, 0].sum((1, 2)).tolist() == [4 * 26, 4 * 26]
+def test_each_scored_token_is_counted_with_and_without_its_prompt_whatever_the_key(source):
+    ids = source.texts("plain").ids
+    counts = counts_from(source, ids)
+    assert counts[:, 0].sum((1, 2)).tolist() == [sum(sum(scored_positions(row, 4)) for row in ids.tolist())] * 2
+    assert torch.equal(counts, counts_from(source, ids, KEY + "2"))
 
 
 def test_steps_at_which_the_writer_wanted_to_end_are_not_counted(source):
     ids = source.texts("plain").ids
-    source.model.lm_head.register_forward_hook(lambda _, __, logits: logits + 20 * (torch.arange(50257) == 50256))
+
+    def as_likely_as_the_best(_, __, logits):
+        return torch.cat([logits.amax(-1, keepdim=True), logits[..., 1:]], dim=-1)
+
+    source.model.lm_head.register_forward_hook(as_likely_as_the_best)
     assert counts_from(source, ids).sum() == 0

@@ -35,6 +35,6 @@ def _load(loader: Any, name: str, what: str, **options: Any) -> Any:
         raise OSError(f"Cannot load the {what} {name!r}: there is no such folder.")
     try:
         return loader.from_pretrained(name, trust_remote_code=False, **options)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, ImportError) as error:
         cause = str(error).strip().partition("\n")[0]
         raise OSError(f"Cannot load the {what} {name!r}. Give a Hub name or a folder. Cause: {cause}") from error
