@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -23,5 +24,10 @@ for count in (1, 10_000, 100_000):
         start = time.perf_counter()
         environment = os.environ | {"HF_WATERMARK_KEY": KEY}
         process = subprocess.Popen([sys.executable, *command], env=environment, stderr=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        row(f"{count:,}", f"{time.perf_counter() - start:.1f} s", f"{usage.ru_maxrss // 1024} MiB", f"status {status}")
+        # `ru_maxrss` would report this parent's size, which the child has until it starts Python anew.
+        peak = 0
+        while process.poll() is None:
+            time.sleep(0.1)
+            found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
+            peak = int(found[1]) if found else peak
+        row(f"{count:,}", f"{time.perf_counter() - start:.1f} s", f"{peak // 1024} MiB", f"status {process.returncode}")
