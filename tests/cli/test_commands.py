@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import stat
 from dataclasses import asdict
 from pathlib import Path
@@ -58,6 +59,17 @@ def test_a_key_file_may_be_saved_as_windows_saves_it(cli, model_folder, tokenize
     Path("my.key").write_bytes(f"{KEY}\r\n".encode(encoding))
     Path("a.txt").write_text(words(tokenizer, 60, Watermark(KEY)))
     assert "Watermark found" in cli("detect", "--tokenizer", model_folder, "--key-file", "my.key", "a.txt")[1]
+
+
+def test_a_key_file_may_be_a_pipe(cli, model_folder, tokenizer, monkeypatch):
+    monkeypatch.delenv("HF_WATERMARK_KEY")
+    Path("a.txt").write_text(words(tokenizer, 60, Watermark(KEY)))
+    reading, writing = os.pipe()
+    os.write(writing, KEY.encode())
+    os.close(writing)
+    out = cli("detect", "--tokenizer", model_folder, "--key-file", f"/dev/fd/{reading}", "a.txt")[1]
+    os.close(reading)
+    assert "Watermark found" in out
 
 
 def test_locate_gives_offsets_into_the_file(cli, model_folder, tokenizer):

@@ -1,6 +1,7 @@
 """The sets of options that several commands share, and the objects that they describe."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -48,6 +49,11 @@ class WatermarkOptions:
     key_b_probability: Annotated[float | None, _of_watermark("The chance of an engine's second key.")] = None
 
     def keys(self) -> tuple[str, str | None]:
+        return self._keys
+
+    @cached_property
+    def _keys(self) -> tuple[str, str | None]:
+        """Read once: a key file may be a pipe, as from a secret manager."""
         key = _read_key(self.key_file, "--key-file") if self.key_file else key_from_environment()
         if key is None:
             raise ValueError(f"No key. Set {KEY_VARIABLE} or pass --key-file; `hf-watermark keygen` makes a key.")
