@@ -1,6 +1,7 @@
 """What users stored with a release must still be read. The fixtures are never made anew: add to them instead."""
 
 import json
+import pickle
 import shutil
 from dataclasses import asdict
 from pathlib import Path
@@ -14,14 +15,31 @@ from tests.helpers import FIXTURES, parse_jsonl
 
 RELEASE = FIXTURES / "v1"
 KEY = (RELEASE / "public.key").read_text().strip()
+CASES = {case["name"]: case for case in parse_jsonl((RELEASE / "marked_ids.jsonl").read_text())}
+every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 
 
-@pytest.mark.parametrize("case", parse_jsonl((RELEASE / "marked_ids.jsonl").read_text()), ids=lambda case: case["name"])
+@every_case
 def test_marked_ids_are_still_detected(case):
     watermark, ids = Watermark(**case["watermark"]), torch.tensor(case["ids"])
     pivots, scored = Detector(watermark, None).pivots(ids)
     assert pivots[scored][:3].tolist() == case["first_pivots"]
     assert Detector(watermark, None).detect_ids(ids).log_p_value.item() == pytest.approx(case["log_p_value"], abs=0.05)
+
+
+@every_case
+def test_a_pickled_watermark_still_loads_and_detects(case):
+    watermark, ids = pickle.loads((RELEASE / "watermarks.pickle").read_bytes())[case["name"]], torch.tensor(case["ids"])
+    assert watermark == Watermark(**case["watermark"]) == pickle.loads(pickle.dumps(watermark))
+    pivots, scored = Detector(watermark, None).pivots(ids)
+    assert pivots[scored][:3].tolist() == case["first_pivots"]
+    assert Detector(watermark, None).detect_ids(ids).is_watermarked
+
+
+def test_pickled_samplers_still_give_their_pivots():
+    for name, sampler in pickle.loads((RELEASE / "samplers.pickle").read_bytes()).items():
+        ids = torch.tensor(CASES[name]["ids"])
+        assert sampler.pivot(ids[4], ids[:4]).item() == CASES[name]["first_pivots"][0]
 
 
 def test_a_saved_detector_and_a_key_file_give_the_stored_results(cli):
