@@ -7,7 +7,7 @@ import torch
 from common import DISTILGPT2, GPT2, SCHEMES, TEMPERATURES, decode, prompts_from_arguments, row, source
 
 from hf_watermark import Detector
-from hf_watermark.detection.reader import Reader, Reading
+from hf_watermark.detection.assisted.reader import Reader, Reading
 from hf_watermark.detection.scorer import Scorer
 from hf_watermark.evaluation.calibration import calibrate
 from hf_watermark.evaluation.configs import our_config

@@ -9,6 +9,7 @@ from common import SCHEMES, prompts_from_arguments, row, source
 from hf_watermark import Detector, score_pivots
 from hf_watermark.evaluation.configs import our_config
 from hf_watermark.evaluation.study import our_texts
+from hf_watermark.samplers.mark import mark_of
 from hf_watermark.stats import tokens_needed
 
 
@@ -22,7 +23,7 @@ def length_needed(scheme, pivots, scored):
 
 torch.manual_seed(0)
 for scheme in SCHEMES:
-    sampler = our_config(0, scheme, 4)._sampler
+    mark = mark_of(our_config(0, scheme, 4))
     for top in (0.8, 0.6):
         predicted = tokens_needed([top], alpha=0.01, scheme=scheme)
         length = min(2 * predicted, predicted + 150)
@@ -30,7 +31,7 @@ for scheme in SCHEMES:
         rivals = 1 if scheme == "gumbel" else 499
         logits = torch.tensor([top] + [(1 - top) / rivals] * rivals).log().expand(length, -1)
         contexts = torch.randint(2**31, (2000, length, 4))
-        pivots = sampler.pivot(torch.stack([sampler.sample(logits, context) for context in contexts]), contexts)
+        pivots = mark.pivots(torch.stack([mark.choose(logits, context) for context in contexts]), contexts)
         row(f"simulated, top probability {top}", scheme, predicted, length_needed(scheme, pivots, pivots >= 0))
 
 prompts = prompts_from_arguments(__doc__)

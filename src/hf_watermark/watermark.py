@@ -7,10 +7,10 @@ from typing import Any, Literal, NoReturn
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
 from hf_watermark.generation import callers
-from hf_watermark.generation.processor import WatermarkProcessor
-from hf_watermark.samplers import SAMPLERS
-from hf_watermark.samplers.base import Sampler
-from hf_watermark.validation import look_up, whole_number
+from hf_watermark.generation.processor import ConfiguredProcessor, WatermarkProcessor
+from hf_watermark.samplers import SCHEMES
+from hf_watermark.samplers.mark import Mark, mark_of
+from hf_watermark.validation import look_up
 
 
 class Watermark(BaseWatermarkingConfig):
@@ -35,7 +35,7 @@ class Watermark(BaseWatermarkingConfig):
     warmup_tokens: int
     format: str
     key_b_probability: float | None
-    _sampler: Sampler
+    __wrapped__: Mark
 
     def __init__(
         self,
@@ -48,33 +48,38 @@ class Watermark(BaseWatermarkingConfig):
         key_b: str | None = None,
         key_b_probability: float | None = None,
     ) -> None:
-        sampler = look_up(SAMPLERS, scheme, "scheme")(
-            key, context_width=context_width, format=format, key_b=key_b, key_b_probability=key_b_probability
-        )
-        self.__dict__.update(
-            scheme=scheme,
-            context_width=sampler._width,
-            warmup_tokens=whole_number(context_width if warmup_tokens is None else warmup_tokens, "warmup_tokens", 0),
+        mark = Mark.from_key(
+            key,
+            look_up(SCHEMES, scheme, "scheme"),
+            context_width=context_width,
             format=format,
-            key_b_probability=sampler._format.key_b_probability,
-            _sampler=sampler,
+            key_b=key_b,
+            key_b_probability=key_b_probability,
+            warmup_tokens=warmup_tokens,
         )
+        vars(self).update(mark.settings, __wrapped__=mark)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Stored pickles depend on this layout, and on nothing else of the inner objects.
+        return {**dict(self), "keyed_format": self.__wrapped__.format}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The first release kept the key in a sampler.
+        keyed = mark_of(state["_sampler"]).format if "_sampler" in state else state["keyed_format"]
+        mark = Mark(SCHEMES[state["scheme"]], keyed, state["context_width"], state["warmup_tokens"])
+        vars(self).update(mark.settings, __wrapped__=mark)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A Watermark cannot be changed, since its key is bound to its settings. Make a new one.")
 
     def __iter__(self) -> Any:
-        return iter({name: value for name, value in self.__dict__.items() if name != "_sampler"}.items())
+        return iter(self.__wrapped__.settings.items())
 
     def __repr__(self) -> str:
         return f"Watermark(key=<secret>, {', '.join(f'{name}={value!r}' for name, value in self)})"
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Watermark)
-            and dict(self) == dict(other)
-            and self._sampler._format.secret == other._sampler._format.secret
-        )
+        return isinstance(other, Watermark) and self.__wrapped__ == other.__wrapped__
 
     def __hash__(self) -> int:
         return hash(tuple(self))
@@ -106,6 +111,4 @@ class Watermark(BaseWatermarkingConfig):
                 "Continuous batching cannot carry the watermark: it shows a processor only the last token. "
                 "Use generate() on padded batches, or serve with vLLM or SGLang and detect with that format."
             )
-        processor = WatermarkProcessor(self)
-        processor._awaits_use = False  # transformers always calls what it builds, unless the call fails aloud.
-        return processor
+        return ConfiguredProcessor(self)

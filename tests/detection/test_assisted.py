@@ -5,8 +5,9 @@ from scipy import stats
 from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM, AutoTokenizer
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.detection import reader
+from hf_watermark.detection.assisted import reader
 from hf_watermark.detection.scorer import Scorer
+from hf_watermark.samplers.mark import mark_of
 from tests.helpers import KEY, tiny_model, words
 
 PROMPT = "The committee published its report on Tuesday, and"
@@ -48,7 +49,9 @@ def test_p_values_are_uniform_over_keys(cool_texts, watermark, tokenizer, distil
     test, assistant = detector._scorer.test, detector._scorer.assistant
     reading = assistant.read(ids, ids >= 0, [None])
     monkeypatch.setattr(assistant, "read", lambda *_: reading)
-    scorers = (Scorer(Watermark(f"{KEY}{n}", watermark.scheme), tokenizer, test, assistant) for n in range(500))
+    scorers = (
+        Scorer(mark_of(Watermark(f"{KEY}{n}", watermark.scheme)), tokenizer, test, assistant) for n in range(500)
+    )
     totals = torch.cat([scorer.totals(ids, ids >= 0, [None])[0] for scorer in scorers])
     assert stats.kstest(test.conclude(totals, ids.device).p_value, "uniform").pvalue > 0.001
 

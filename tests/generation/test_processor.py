@@ -8,6 +8,7 @@ from scipy import stats
 from transformers import AutoModelForCausalLM, GenerationConfig, LogitsProcessorList, TopKLogitsWarper
 
 from hf_watermark import Detector, Watermark, WatermarkProcessor
+from hf_watermark.samplers.mark import mark_of
 from tests.helpers import KEY, WAYS, tiny_model
 
 PROMPT = torch.tensor([[5, 6, 7, 8, 9, 5, 6, 7]])
@@ -176,7 +177,7 @@ def test_a_saved_model_holds_no_key_and_no_other_watermark(watermark, tmp_path):
     assert Detector(watermark, None).detect_ids(generate(model)).is_watermarked.all()
     with pytest.warns(UserWarning, match="UNMARKED"):
         model.save_pretrained(tmp_path)
-    secret = watermark._sampler._format.secret.reveal()
+    secret = mark_of(watermark).secret.reveal()
     for file in tmp_path.iterdir():
         assert not any(form in file.read_bytes() for form in (KEY.encode(), secret, secret.hex().encode()))
     assert AutoModelForCausalLM.from_pretrained(tmp_path).generation_config.watermarking_config is None
@@ -185,7 +186,7 @@ def test_a_saved_model_holds_no_key_and_no_other_watermark(watermark, tmp_path):
 def test_the_key_is_in_no_printed_form(watermark):
     config = GenerationConfig(watermarking_config=watermark)
     objects = [watermark, vars(watermark), watermark.to_dict(), watermark.to_json_string(), config, config.to_dict()]
-    objects += [Detector(watermark, None), vars(watermark._sampler._format), pickle.dumps(watermark)]
+    objects += [Detector(watermark, None), vars(mark_of(watermark).format), pickle.dumps(watermark)]
     assert KEY not in repr(objects)
     assert copy.deepcopy(watermark) == watermark != Watermark(KEY + "2", watermark.scheme)
 

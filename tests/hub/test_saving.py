@@ -6,6 +6,7 @@ import torch
 from huggingface_hub import HfApi, ModelCard
 
 from hf_watermark import Detector, Watermark
+from hf_watermark.samplers.mark import mark_of
 from hf_watermark.stats.priors import CALIBRATION_SHAPE
 from tests.helpers import KEY, ROOT, words
 from tests.local_hub import TOKEN
@@ -33,7 +34,7 @@ def test_a_folder_round_trips_without_the_key(detector, saved):
     assert_same(Detector.from_pretrained(saved), detector)
     assert_same(Detector.from_pretrained(saved.parent, key=KEY, subfolder=saved.name), detector)
     assert Detector.from_pretrained(saved, alpha=1e-6).alpha == 1e-6
-    secret = detector.watermark._sampler._format.secret.reveal()
+    secret = mark_of(detector.watermark).secret.reveal()
     for file in saved.iterdir():
         assert file.suffix in (".json", ".md", ".txt")
         assert not any(form in file.read_bytes() for form in (KEY.encode(), secret, secret.hex().encode()))

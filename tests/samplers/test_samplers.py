@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from hf_watermark import GumbelMaxSampler, InverseTransformSampler
+from hf_watermark.samplers.mark import mark_of
 from hf_watermark.stats import alternative_cdf
 from tests.format_reference import native_seed, splitmix, uniform
 from tests.helpers import KEY, SCHEMES
@@ -44,8 +45,8 @@ def test_the_fast_paths_give_the_plain_decoders_tokens(scheme, size, rows, sprea
     assert torch.equal(logits, before)
 
     # The path that accelerators take.
-    seeds, shifted = sampler._format.seeds(context), logits.double() - logits.amax(-1, keepdim=True).double()
-    assert sampler._decode(shifted, sampler._format.labels(seeds, torch.arange(size)), seeds).tolist() == expected
+    mark, shifted = mark_of(sampler), logits.double() - logits.amax(-1, keepdim=True).double()
+    assert mark.scheme.decode(shifted, torch.arange(size), mark.noise(context)).tolist() == expected
 
 
 def test_over_keys_the_token_follows_the_model(scheme):

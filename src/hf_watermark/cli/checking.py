@@ -60,13 +60,15 @@ class Check:
         *,
         by_spans: bool,
     ) -> Outcome:
+        from hf_watermark.samplers.mark import mark_of
+
         detector = self.detector
         job = Job(
             work=lambda records, _: work(records),
             describe=lambda result: f"{terminal.one_line(str(result['id']))}: {describe(result)}",
             columns=columns,
             settings={"command": "locate" if by_spans else "detect", **detector._identity()},
-            secret=detector.watermark._sampler._format.secret,
+            secret=mark_of(detector.watermark).secret,
             batch_size=_BATCH if detector._scorer.assistant is None else _BATCH_WITH_MODEL,
             note=note,
         )

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from hf_watermark.detection import text as texts
-from hf_watermark.detection.assistant import Assistant
+from hf_watermark.detection.assisted.assistant import Assistant
 from hf_watermark.detection.evidence import Evidence
 from hf_watermark.detection.results import BatchDetection, Detection, Span
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.detection.scorer import Scorer, checked_batch
 from hf_watermark.devices import result_on, with_float64
+from hf_watermark.samplers.mark import mark_of
 from hf_watermark.stats.arrays import Score
 from hf_watermark.stats.priors import assisted_test
 from hf_watermark.stats.testing import sum_test
@@ -66,12 +67,12 @@ class BaseDetector:
         self._sampling = Sampling(temperature, top_k, top_p)
         self._calibration: Tensor | None = None
 
-        test = sum_test(watermark.scheme, rule, delta, watermark._sampler._format.hidden_coin)
-        self._scorer = Scorer(watermark, tokenizer, test, None)
+        test = sum_test(watermark.scheme, rule, delta, mark_of(watermark).hidden_coin)
+        self._scorer = Scorer(mark_of(watermark), tokenizer, test, None)
         if model is not None:
             if rule != "optimal" or delta is not None or tokenizer is None:
                 raise ValueError("Model-assisted detection has its own score: give a tokenizer, and no rule or delta.")
-            self._scorer.assistant = Assistant(model, tokenizer, self._sampling, watermark._sampler)
+            self._scorer.assistant = Assistant(model, tokenizer, self._sampling, watermark.scheme)
             self._calibrate(None)
         elif self._sampling != Sampling():
             raise ValueError("temperature, top_k and top_p help only a detector with a model: pass model too.")
@@ -170,7 +171,7 @@ class BaseDetector:
 
     def _calibrate(self, calibration: Tensor | None) -> None:
         self._calibration = calibration
-        coin = self.watermark._sampler._format.hidden_coin
+        coin = mark_of(self.watermark).hidden_coin
         self._scorer.test = assisted_test(self.watermark.scheme, calibration, coin)
 
     def _required_tokenizer(self) -> Any:

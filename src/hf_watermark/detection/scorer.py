@@ -1,18 +1,19 @@
 """From padded ids to pivots and scores."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from hf_watermark.detection.assistant import Assistant
+from hf_watermark.detection.assisted.assistant import Assistant
 from hf_watermark.detection.positions import contexts_and_scored
 from hf_watermark.devices import CACHE_BLOCK, check_ids, with_float64
 from hf_watermark.formats.base import WORD
+from hf_watermark.samplers.mark import Mark
 from hf_watermark.stats.testing import SumTest
-from hf_watermark.watermark import Watermark
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,10 @@ class Positions:
 class Scorer:
     """Works on the ids' device. Only the contexts' AES step visits the host."""
 
-    def __init__(self, watermark: Watermark, tokenizer: Any, test: SumTest, assistant: Assistant | None) -> None:
+    def __init__(self, mark: Mark, tokenizer: Any, test: SumTest, assistant: Assistant | None) -> None:
         self.test = test
         self.assistant = assistant
-        self._sampler = watermark._sampler
+        self._mark = mark
         added = getattr(tokenizer, "added_tokens_decoder", {})
         special = [*getattr(tokenizer, "all_special_ids", ()), *(id_ for id_, token in added.items() if token.special)]
         # Its last entry stands for every larger id.
@@ -46,19 +47,14 @@ class Scorer:
         first_word = is_word.argmax(-1, keepdim=True) if ids.shape[1] else 0
         in_text = mask & (torch.arange(ids.shape[1], device=ids.device) >= first_word)
 
-        format = self._sampler._format
-        contexts, scored = contexts_and_scored(ids, in_text, special, self._sampler._width, format)
+        format = self._mark.format
+        contexts, scored = contexts_and_scored(ids, in_text, special, self._mark.width, format)
         if capped and format.max_scored_tokens is not None and ids.shape[1] > format.max_scored_tokens:
             scored &= scored.cumsum(-1) <= format.max_scored_tokens
         return Positions(contexts, in_text, scored)
 
-    def pivots(self, tokens: Tensor, *contexts_and_beliefs: Tensor) -> Tensor:
-        """Return the pivots of `tokens` `(batch, length, ...)`, in pieces that fit the cache."""
-        step = max(CACHE_BLOCK // max(len(tokens), 1), 1)
-        if tokens.device.type != "cpu" or tokens.shape[1] <= step:
-            return self._sampler._pivots(tokens, *contexts_and_beliefs)
-        pieces = (tensor.split(step, 1) for tensor in (tokens, *contexts_and_beliefs))
-        return torch.cat(list(map(self._sampler._pivots, *pieces)), dim=1)
+    def pivots(self, ids: Tensor, contexts: Tensor) -> Tensor:
+        return _in_pieces(self._mark.pivots, ids, contexts)
 
     def terms(
         self, ids: Tensor, positions: Positions, prompts: Sequence[str | None]
@@ -69,7 +65,9 @@ class Scorer:
         reading = self.assistant.read(ids, positions.in_text, prompts)
         has_prompt = torch.tensor([bool(prompt) for prompt in prompts], device=ids.device)
         terms = self.assistant.terms(ids, reading, positions.scored, has_prompt)
-        pivots = self.pivots(terms.tokens, positions.contexts, terms.believed)
+        pivots = _in_pieces(
+            partial(self.assistant.pivots, self._mark), terms.tokens, terms.believed, positions.contexts
+        )
         return pivots.flatten(1, 2), terms.used.flatten(1), terms.classes.flatten(1)
 
     def totals(self, ids: Tensor, mask: Tensor, prompts: Sequence[str | None]) -> tuple[Tensor, Tensor]:
@@ -83,6 +81,14 @@ class Scorer:
             totals.append(self.test.totals(*self.terms(ids[rows], positions, prompts[rows])))
             counts.append(positions.scored.sum(-1, dtype=torch.int32))
         return torch.cat(totals), torch.cat(counts).long()
+
+
+def _in_pieces(function: Callable[..., Tensor], tokens: Tensor, *others: Tensor) -> Tensor:
+    """Apply a function to tensors `(batch, length, ...)`, in pieces that fit the cache."""
+    step = max(CACHE_BLOCK // max(len(tokens), 1), 1)
+    if tokens.device.type != "cpu" or tokens.shape[1] <= step:
+        return function(tokens, *others)
+    return torch.cat(list(map(function, *(tensor.split(step, 1) for tensor in (tokens, *others)))), dim=1)
 
 
 def checked_batch(input_ids: Tensor, attention_mask: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from hf_watermark.detection.assistant import Assistant
+from hf_watermark.detection.assisted.assistant import Assistant
 from hf_watermark.detection.detector import BaseDetector
 from hf_watermark.evaluation.prompts import as_written
 from hf_watermark.evaluation.texts import TextSource
@@ -24,7 +24,7 @@ def calibrate(
     helper = detector._scorer.assistant
     if helper is None:
         raise ValueError("Only a detector with a model can be calibrated.")
-    writer = Assistant(source.model, detector.tokenizer, source.sampling, detector.watermark._sampler)
+    writer = Assistant(source.model, detector.tokenizer, source.sampling, detector.watermark.scheme)
     end = source.model.generation_config.eos_token_id
     ends = torch.tensor(-1 if end is None else end, dtype=torch.int64)
     counts = torch.zeros(CALIBRATION_SHAPE, dtype=torch.int64)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark.evaluation.configs import our_config
+from hf_watermark.samplers.mark import mark_of
 from hf_watermark.stats.rules import RULES
 from hf_watermark.stats.testing import score_pivots
 from hf_watermark.validation import fraction, whole_number
@@ -47,10 +48,10 @@ def simulate(study: Study, bs: list[float], advance: Callable[[int], None] = lam
     generator = torch.Generator().manual_seed(study.seed)
     results: dict[str, Any] = {"format_version": 1, "settings": asdict(study), "type_1_error": {}, "power": {}}
     for scheme in RULES:
-        sampler = our_config(study.seed, scheme, 4)._sampler
+        mark = mark_of(our_config(study.seed, scheme, 4))
         shape = (study.texts, study.length)
         unmarked = torch.randint(study.vocab_size, shape, generator=generator)
-        pivots = sampler.pivot(unmarked, _new_contexts(shape, generator))
+        pivots = mark.pivots(unmarked, _new_contexts(shape, generator))
         results["type_1_error"][scheme] = _flagged_shares(study, scheme, pivots)
         for b in bs:
             draws = torch.rand(study.texts, study.length if study.delta_per_token else 1, generator=generator)
@@ -60,10 +61,10 @@ def simulate(study: Study, bs: list[float], advance: Callable[[int], None] = lam
             for text in range(study.texts):
                 for start in range(0, study.length, _STEPS_AT_ONCE):
                     steps = text, slice(start, start + _STEPS_AT_ONCE)
-                    tokens[steps] = sampler.sample(_spikes(deltas[steps], study.vocab_size, generator), contexts[steps])
+                    tokens[steps] = mark.choose(_spikes(deltas[steps], study.vocab_size, generator), contexts[steps])
                 advance(1)
             by_scheme = results["power"].setdefault(f"b={b}", {})
-            by_scheme[scheme] = _flagged_shares(study, scheme, sampler.pivot(tokens, contexts))
+            by_scheme[scheme] = _flagged_shares(study, scheme, mark.pivots(tokens, contexts))
     return results
 
 

@@ -5,8 +5,4 @@ from hf_watermark.formats.native import NativeFormat
 from hf_watermark.formats.sglang import SGLangFormat
 from hf_watermark.formats.vllm import VllmFormat
 
-FORMATS: dict[str, type[Format]] = {
-    "native": NativeFormat,
-    "vllm": VllmFormat,
-    "sglang": SGLangFormat,
-}
+FORMATS: dict[str, type[Format]] = {kind.name: kind for kind in (NativeFormat, VllmFormat, SGLangFormat)}

@@ -15,6 +15,7 @@ WORD = 0xFFFFFFFF
 class Format(ABC):
     """A keyed hash in two steps: a context gives a seed, and a seed gives every token a label in (0, 1)."""
 
+    name: ClassVar[str]
     schemes: ClassVar[tuple[str, ...]] = ("gumbel",)
     # If not, contexts hold generated tokens alone, so a detector can score a text from its first token.
     context_includes_prompt: ClassVar[bool] = True

@@ -22,6 +22,7 @@ _BITS_OF_ONE = 0x3FF << 52
 class NativeFormat(Format):
     """Seeds are the two halves `(s, t)` of the context's CBC-MAC; see `docs/format.md`."""
 
+    name = "native"
     schemes = ("gumbel", "inverse")
 
     def __init__(

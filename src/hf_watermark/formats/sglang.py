@@ -16,6 +16,7 @@ from hf_watermark.validation import fraction
 class SGLangFormat(Format):
     """A seed is MurmurHash3's state after the key and the context's hash, before the token."""
 
+    name = "sglang"
     max_scored_tokens = 4096
     takes_key_b = True
 

@@ -18,6 +18,7 @@ _TOKEN_DOMAIN = 0x574D544B
 class VllmFormat(Format):
     """Seeds are the four words of the context's Philox state, then the key's low and high word."""
 
+    name = "vllm"
     context_includes_prompt = False
 
     def __init__(

@@ -1,24 +1,12 @@
 """The step that picks each token, for one call of `generate()`."""
 
-from typing import Protocol
-
 import numpy as np
 import torch
 from torch import Tensor
 from transformers import LogitsProcessor
 
 from hf_watermark.formats.base import FILL
-from hf_watermark.samplers.base import Sampler
-
-
-class Settings(Protocol):
-    """What generation needs of a `Watermark`."""
-
-    @property
-    def _sampler(self) -> Sampler: ...
-
-    @property
-    def warmup_tokens(self) -> int: ...
+from hf_watermark.samplers.mark import Mark
 
 
 class Chooser(LogitsProcessor):
@@ -29,8 +17,8 @@ class Chooser(LogitsProcessor):
         padding: `(batch, prompt_length)`, true at the prompt's padding.
     """
 
-    def __init__(self, watermark: Settings, prompt_length: int | None = None, padding: Tensor | None = None) -> None:
-        self.watermark = watermark
+    def __init__(self, mark: Mark, prompt_length: int | None = None, padding: Tensor | None = None) -> None:
+        self.mark = mark
         self._prompt_length = prompt_length
         self._padding = padding
         # Fresh noise is a function of this and the position, so that a draft model meets the same noise as its
@@ -44,23 +32,22 @@ class Chooser(LogitsProcessor):
         if self.is_probed:
             self.is_probed = False
             return scores
-        sampler = self.watermark._sampler
         history = self._history(input_ids)
-        window = sampler._window(history)
+        window = self.mark.window(history)
         step = input_ids.shape[1] - (self._prompt_length or 0)
 
-        warms_up = self._prompt_length is not None and step < self.watermark.warmup_tokens
+        warms_up = self._prompt_length is not None and step < self.mark.warmup_tokens
         is_fresh = torch.ones_like(window[:, :1], dtype=torch.bool) if warms_up else _is_repeat(history, window)
 
         coins = None
-        if is_fresh is not None or sampler._format.hidden_coin is not None:
+        if is_fresh is not None or self.mark.hidden_coin is not None:
             generator = np.random.default_rng([self._nonce, step])
             noise = torch.from_numpy(generator.integers(2**32, size=(len(window), window.shape[1] + 1)))
             coins = noise[:, 0] / 2**32
             if is_fresh is not None:
                 # A random context gives fresh noise through the same code as a real one.
                 window = torch.where(is_fresh, noise[:, 1:].to(window.device), window)
-        tokens = sampler._sample(scores, window, coins)
+        tokens = self.mark.choose(scores, window, coins)
 
         if self.real_scores is not None:
             self.real_scores[input_ids.shape[1]] = scores.clone()
@@ -68,7 +55,7 @@ class Chooser(LogitsProcessor):
 
     def _history(self, input_ids: Tensor) -> Tensor:
         """Return the ids that contexts are made of, with padding turned into the format's fill."""
-        if not self.watermark._sampler._format.context_includes_prompt:
+        if not self.mark.format.context_includes_prompt:
             return input_ids[:, self._prompt_length :]
         if self._padding is None:
             return input_ids

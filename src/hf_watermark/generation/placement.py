@@ -7,7 +7,8 @@ from torch import Tensor
 from transformers import LogitsProcessorList, StoppingCriteria
 
 from hf_watermark.generation.callers import Decoding
-from hf_watermark.generation.chooser import Chooser, Settings
+from hf_watermark.generation.chooser import Chooser
+from hf_watermark.samplers.mark import Mark
 
 # A draft's token is reported as at most this many nats below the best, so that verification never divides by 0.
 _DRAFT_FLOOR = 10.0
@@ -18,10 +19,10 @@ def chooser_in(processors: LogitsProcessorList) -> Chooser | None:
     return getattr(processors, "watermark_chooser", None)
 
 
-def install(watermark: Settings, decoding: Decoding, outer: list[Decoding]) -> None:
+def install(mark: Mark, decoding: Decoding, outer: list[Decoding]) -> None:
     """Add a chooser to the list of `decoding`, which runs inside the `outer` decodings, if any."""
     if not (decoding.config.is_assistant and outer):
-        _own_chooser(watermark, decoding)
+        _own_chooser(mark, decoding)
         return
     target = outer[0]
     if target.drafts_in_other_vocabulary:
@@ -31,18 +32,18 @@ def install(watermark: Settings, decoding: Decoding, outer: list[Decoding]) -> N
 
     # A draft that shares the target's noise guesses its tokens far more often. It inherits the target's
     # processors and then gets the temperature once more, so the chooser goes right after the inherited ones.
-    chooser = _own_chooser(watermark, target)
+    chooser = _own_chooser(mark, target)
     inherited = [index for index, entry in enumerate(decoding.processors) if entry in target.processors]
     _place(chooser, decoding.processors, inherited[-1] + 1 if inherited else len(decoding.processors))
     # transformers ends a draft when its scores show doubt, so it must see the real ones.
     decoding.stopping_criteria.insert(0, _ScoreRestorer(chooser, decoding, floor=_DRAFT_FLOOR))
 
 
-def _own_chooser(watermark: Settings, decoding: Decoding) -> Chooser:
+def _own_chooser(mark: Mark, decoding: Decoding) -> Chooser:
     if (chooser := chooser_in(decoding.processors)) is not None:
         return chooser
     _refuse_unmarkable(decoding.config)
-    chooser = Chooser(watermark, decoding.input_ids.shape[1], decoding.padding)
+    chooser = Chooser(mark, decoding.input_ids.shape[1], decoding.padding)
     _place(chooser, decoding.processors, len(decoding.processors))
     if decoding.config.output_scores and decoding.config.return_dict_in_generate:
         decoding.stopping_criteria.insert(0, _ScoreRestorer(chooser, decoding))

@@ -1,14 +1,16 @@
 """The processor that users hand to `generate()`."""
 
 import logging
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 from transformers import LogitsProcessor
+from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
 from hf_watermark.generation import callers
-from hf_watermark.generation.chooser import Chooser, Settings
+from hf_watermark.generation.chooser import Chooser
 from hf_watermark.generation.placement import chooser_in, install
+from hf_watermark.samplers.mark import mark_of
 
 logger = logging.getLogger(__name__)
 
@@ -23,20 +25,22 @@ class WatermarkProcessor(LogitsProcessor):
     the chosen token and `-inf` elsewhere. It cannot see where the prompt ends there, so there is no warm-up.
     """
 
-    def __init__(self, watermark: Settings) -> None:
-        if not hasattr(watermark, "_sampler"):
-            raise TypeError(f"WatermarkProcessor takes a Watermark, got {type(watermark).__name__}.")
+    _warns_if_unused: ClassVar[bool] = True
+
+    def __init__(self, watermark: BaseWatermarkingConfig) -> None:
+        mark_of(watermark)
         self.watermark = watermark
-        self._awaits_use = True
+        self._awaits_use = self._warns_if_unused
 
     def __repr__(self) -> str:
         return f"WatermarkProcessor({self.watermark!r})"
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
         self._awaits_use = False
+        mark = mark_of(self.watermark)
         processors, is_probe = callers.calling_list(self)
         if processors is None:
-            return Chooser(self.watermark)(input_ids, scores)
+            return Chooser(mark)(input_ids, scores)
 
         if chooser_in(processors) is None:
             decodings = callers.running_decodings()
@@ -44,11 +48,11 @@ class WatermarkProcessor(LogitsProcessor):
                 # The user's own list outlives this text, so it must not get a chooser. Run its remainder here.
                 for later in processors[processors.index(self) + 1 :]:
                     scores = later(input_ids, scores)
-                return Chooser(self.watermark)(input_ids, scores)
-            install(self.watermark, decodings[0], decodings[1:])
+                return Chooser(mark)(input_ids, scores)
+            install(mark, decodings[0], decodings[1:])
 
         if (chooser := chooser_in(processors)) is not None:
-            if chooser.watermark != self.watermark:
+            if chooser.mark != mark:
                 raise ValueError("generate() was given two different watermarks. A text can carry only one.")
             chooser.is_probed = is_probe
         return scores
@@ -64,3 +68,9 @@ class WatermarkProcessor(LogitsProcessor):
                 "A WatermarkProcessor was never called, so it marked no text. Continuous batching "
                 "(cache_implementation='paged', generate_batch) ignores it: use generate() with another cache."
             )
+
+
+class ConfiguredProcessor(WatermarkProcessor):
+    """One that transformers built from a config. It always calls what it builds, unless the call fails aloud."""
+
+    _warns_if_unused = False

@@ -21,6 +21,7 @@ from hf_watermark.formats import FORMATS
 from hf_watermark.hub import card, storage
 from hf_watermark.hub.loading import load_model
 from hf_watermark.keys import SECOND_KEY_VARIABLE, key_from_environment
+from hf_watermark.samplers.mark import mark_of
 from hf_watermark.watermark import Watermark
 
 
@@ -149,7 +150,7 @@ class Detector(BaseDetector):
             # A local path would mean nothing on another machine, and would tell others about this one.
             model="" if model and Path(model).exists() else model,
             sampling=asdict(self._sampling),
-            key_fingerprint=self.watermark._sampler._format.secret.fingerprint(),
+            key_fingerprint=mark_of(self.watermark).secret.fingerprint(),
             tokenizer_digest=storage.tokenizer_digest(self.tokenizer),
             files=storage.write_parts(folder, self.tokenizer, self._calibration),
             measured=self._measured,
@@ -173,7 +174,7 @@ def _unlock(stored: storage.Stored, key: Any, key_b: str | None) -> Watermark:
     if FORMATS[settings["format"]].takes_key_b and settings["key_b_probability"] is not None:
         key_b = key_b or key_from_environment(SECOND_KEY_VARIABLE)
     watermark = Watermark(key, key_b=key_b, **settings)
-    if not watermark._sampler._format.secret.matches(stored.key_fingerprint):
+    if not mark_of(watermark).secret.matches(stored.key_fingerprint):
         raise ValueError(
             "Wrong key: it is not the key that this detector was saved with, so every text would seem unmarked. "
             "Use the key that marks the text."

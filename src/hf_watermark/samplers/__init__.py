@@ -1,10 +1,7 @@
-"""Schemes: each one's decoder and pivot."""
+"""Schemes: each one's decoder and pivot. `mark.py` puts one under a key."""
 
-from hf_watermark.samplers.base import Sampler
-from hf_watermark.samplers.gumbel import GumbelMaxSampler
-from hf_watermark.samplers.inverse import InverseTransformSampler
+from hf_watermark.samplers.gumbel import GumbelMax
+from hf_watermark.samplers.inverse import InverseTransform
+from hf_watermark.samplers.scheme import Scheme
 
-SAMPLERS: dict[str, type[Sampler]] = {
-    "gumbel": GumbelMaxSampler,
-    "inverse": InverseTransformSampler,
-}
+SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (GumbelMax(), InverseTransform())}

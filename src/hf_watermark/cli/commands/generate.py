@@ -44,6 +44,7 @@ def generate(
             corpus = stack.enter_context(open_corpus([prompts], layout, files_of(writing.output)))
 
         from hf_watermark.cli.writer import Writer
+        from hf_watermark.samplers.mark import mark_of
 
         watermark = mark.watermark()
         arguments = sampling.sampling().generate_arguments()
@@ -63,7 +64,7 @@ def generate(
             describe=lambda result: result["text"] if prompts is None else f"--- {result['id']}\n{result['text']}",
             columns=["prompt", "text"],
             settings=settings | arguments | dict(watermark),
-            secret=watermark._sampler._format.secret,
+            secret=mark_of(watermark).secret,
             batch_size=batch_size,
         )
         outcome = run(job, corpus, team, writing)

@@ -1,0 +1,1 @@
+"""The helper model: it reads a text, and says how much choice each token had."""

@@ -1,0 +1,130 @@
+"""A scheme under one key: what a `Watermark` wraps, and what generation and detection work with."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hf_watermark.devices import check_ids, with_float64
+from hf_watermark.formats import FORMATS
+from hf_watermark.formats.base import FILL, Format
+from hf_watermark.keys import KEY_VARIABLE, Secret
+from hf_watermark.samplers import cpu
+from hf_watermark.samplers.checks import check_maxima, check_shapes
+from hf_watermark.samplers.noise import KeyedNoise
+from hf_watermark.samplers.scheme import Scheme
+from hf_watermark.validation import look_up, whole_number
+from hf_watermark.wrapping import unwrap
+
+_MAX_CONTEXT_WIDTH = 1024
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mark:
+    """`format` holds the key, and hashes contexts of `width` tokens."""
+
+    scheme: Scheme
+    format: Format
+    width: int
+    warmup_tokens: int = 0
+
+    @classmethod
+    def from_key(
+        cls,
+        key: str | int,
+        scheme: Scheme,
+        *,
+        context_width: int,
+        format: str,
+        key_b: str | None,
+        key_b_probability: float | None,
+        warmup_tokens: int | None = 0,
+    ) -> "Mark":
+        """Check the arguments of `Watermark`, and derive the key."""
+        if key is None or key == "":
+            raise ValueError(
+                f"No key was given. Make one with `hf-watermark keygen` or generate_key(), keep it secret "
+                f"(in {KEY_VARIABLE}, say), and pass it as `key`."
+            )
+        format_class = look_up(FORMATS, format, "format")
+        if scheme.name not in format_class.schemes:
+            raise ValueError(
+                f"The {format} format has no {scheme.name} scheme. "
+                f"Use scheme={format_class.schemes[0]!r}, or format='native'."
+            )
+        width = whole_number(context_width, "context_width", 1, _MAX_CONTEXT_WIDTH)
+        keyed = format_class(key, scheme=scheme.name, width=width, key_b=key_b, key_b_probability=key_b_probability)
+        warmup = whole_number(width if warmup_tokens is None else warmup_tokens, "warmup_tokens", 0)
+        return cls(scheme, keyed, width, warmup)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments of `Watermark`, but for the keys."""
+        return {
+            "scheme": self.scheme.name,
+            "context_width": self.width,
+            "warmup_tokens": self.warmup_tokens,
+            "format": self.format.name,
+            "key_b_probability": self.format.key_b_probability,
+        }
+
+    @property
+    def secret(self) -> Secret:
+        return self.format.secret
+
+    @property
+    def hidden_coin(self) -> float | None:
+        """The chance of a second key that the detector cannot tell from the first. Tokens then have two pivots."""
+        return self.format.hidden_coin
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Mark) and self.settings == other.settings and self.secret == other.secret
+        )
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.settings.items()))
+
+    def window(self, context: Tensor) -> Tensor:
+        """Return the last `width` ids `(..., width)` of `context` `(..., length)`, filled in front if it is short."""
+        window = check_ids(context, "context")[..., -self.width :]
+        missing = self.width - window.shape[-1]
+        return torch.nn.functional.pad(window, (missing, 0), value=FILL) if missing else window
+
+    def noise(self, windows: Tensor) -> KeyedNoise:
+        """Return the noise that follows `windows` `(..., width)`, under each key that may have been used."""
+        return KeyedNoise(self.format, self.format.seeds(windows))
+
+    def pivots(self, tokens: Tensor, windows: Tensor) -> Tensor:
+        """Return the pivots `(...)` of `tokens` `(...)`, or `(..., 2)` with a hidden coin."""
+        pivots = self.scheme.pivot(tokens[..., None], self.noise(windows))
+        return pivots[..., 0] if self.hidden_coin is None else pivots
+
+    def choose(self, logits: Tensor, windows: Tensor, coins: Tensor | None = None) -> Tensor:
+        """Return the tokens `(rows,)` that follow `windows`. Uniform `coins` `(rows,)` toss any hidden coin."""
+        check_shapes(logits, windows)
+        device = logits.device
+        logits = with_float64(logits.detach())
+        top = logits.amax(-1, keepdim=True).double()
+        # The step's one copy to the host: the contexts to hash, and the largest logits to check.
+        on_host = torch.cat([windows.to(logits.device), top.view(torch.int64)], dim=1).cpu()
+        check_maxima(on_host.numpy()[:, -1].view(np.float64))
+
+        candidates = self.format.seeds(on_host[:, :-1])
+        seeds = candidates[:, :1]
+        if self.hidden_coin is not None:
+            coins = torch.rand(len(seeds), device="cpu") if coins is None else coins
+            seeds = torch.where(coins[:, None, None] < self.hidden_coin, candidates[:, 1:], seeds)
+        noise = KeyedNoise(self.format, seeds.to(logits.device))
+
+        if logits.device.type == "cpu":
+            return cpu.decode(self.scheme, logits, top, noise).to(device)
+        # Shortcuts would make shapes depend on data, and so stall an accelerator.
+        return self.scheme.decode(logits - top, torch.arange(logits.shape[1], device=device), noise)
+
+
+def mark_of(watermark: object) -> Mark:
+    """Return what a `Watermark` or a sampler wraps."""
+    return unwrap(watermark, Mark, "a Watermark, as in Watermark(key=...)")
