@@ -18,7 +18,7 @@ from transformers import (
 
 from hf_watermark import Detector, Watermark, WatermarkProcessor
 from hf_watermark.evaluation.default_prompts import DEFAULT_PROMPTS
-from hf_watermark.hub.loading import load_model, load_tokenizer
+from hf_watermark.pretrained import load_model, load_tokenizer
 
 KEY = "a public key for benchmarks"
 VOCABULARY = 151_936

@@ -6,7 +6,7 @@ from scipy import stats
 
 from hf_watermark import Detector, Watermark
 from hf_watermark.detection.spans import find_stretches
-from hf_watermark.detection.text import clean, tokenize_with_offsets
+from hf_watermark.detection.text.tokens import clean, tokenize_with_offsets
 from hf_watermark.stats.laws import LAWS
 from hf_watermark.stats.testing import sum_test
 from tests.helpers import KEY, words

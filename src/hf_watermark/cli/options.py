@@ -107,18 +107,18 @@ class DetectorOptions:
         if not (mark.detector or self.tokenizer or self.model):
             raise ValueError("Give --tokenizer with the writing model's name, or --detector with a saved detector.")
 
-        from hf_watermark.hub import loading
+        from hf_watermark import pretrained
         from hf_watermark.hub.detector import Detector
 
-        device = self.device or own_device or loading.default_device()
+        device = self.device or own_device or pretrained.default_device()
         watermark = None if mark.detector else mark.watermark()
         options = _given(self, "rule", "delta", "alpha", "temperature", "top_k", "top_p")
         options["device"] = None if device == "auto" else device
         if self.model is not None:
-            options["model"] = loading.load_model(self.model, device, self.dtype)
+            options["model"] = pretrained.load_model(self.model, device, self.dtype)
         if watermark is None:
             return mark.saved_detector(**options)
-        return Detector(watermark, loading.load_tokenizer(self.tokenizer or str(self.model)), **options)
+        return Detector(watermark, pretrained.load_tokenizer(self.tokenizer or str(self.model)), **options)
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from typing import Any, overload
 import torch
 from torch import Tensor
 
-from hf_watermark.detection import text as texts
 from hf_watermark.detection.assisted.assistant import Assistant
 from hf_watermark.detection.evidence import Evidence
 from hf_watermark.detection.results import BatchDetection, Detection, Span
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.detection.scorer import Scorer, checked_batch
+from hf_watermark.detection.text import tokens as texts
 from hf_watermark.devices import result_on, with_float64
 from hf_watermark.samplers.mark import mark_of
 from hf_watermark.stats.arrays import Score

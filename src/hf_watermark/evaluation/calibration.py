@@ -7,8 +7,8 @@ from torch import Tensor
 
 from hf_watermark.detection.assisted.assistant import Assistant
 from hf_watermark.detection.detector import BaseDetector
-from hf_watermark.evaluation.prompts import as_written
 from hf_watermark.evaluation.texts import TextSource
+from hf_watermark.generation.prompts import as_written
 from hf_watermark.stats.priors import CALIBRATION_SHAPE, count_calibration
 
 _RARELY = 0.01

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from hf_watermark.detection.detector import BaseDetector
-from hf_watermark.detection.text import tokenize
+from hf_watermark.detection.text.tokens import tokenize
 from hf_watermark.evaluation import rates
 from hf_watermark.evaluation.configs import our_config
 from hf_watermark.evaluation.edits import EDITS
 from hf_watermark.evaluation.peers import PEERS
 from hf_watermark.evaluation.texts import Texts, TextSource
-from hf_watermark.hub.loading import load_config
+from hf_watermark.pretrained import load_config
 from hf_watermark.stats import choose_delta, tokens_needed
 from hf_watermark.stats.rules import RULES
 from hf_watermark.stats.testing import score_pivots

@@ -15,9 +15,9 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor
 from transformers import LogitsProcessor
 
+from hf_watermark import pretrained
 from hf_watermark.detection.sampling import Sampling
-from hf_watermark.evaluation.prompts import check_room, encode_prompts, new_tokens_of
-from hf_watermark.hub import loading
+from hf_watermark.generation.prompts import check_room, encode_prompts, new_tokens_of
 from hf_watermark.validation import whole_number
 
 DEFAULT_CACHE = Path(HF_HOME) / "hf_watermark"
@@ -58,23 +58,23 @@ class TextSource:
 
     @cached_property
     def tokenizer(self) -> Any:
-        return loading.load_tokenizer(self.model_name)
+        return pretrained.load_tokenizer(self.model_name)
 
     @cached_property
     def model(self) -> Any:
-        return loading.load_model(self.model_name, self.device, self.dtype)
+        return pretrained.load_model(self.model_name, self.device, self.dtype)
 
     @property
     def input_device(self) -> torch.device:
         """Where `generate()` builds its processors."""
-        return torch.device(loading.default_device() if self.device in (None, "auto") else str(self.device))
+        return torch.device(pretrained.default_device() if self.device in (None, "auto") else str(self.device))
 
     @cached_property
     def _model_identity(self) -> Any:
         folder = Path(self.model_name)
         if folder.is_dir():
             return sorted((file.name, file.stat().st_mtime_ns) for file in folder.iterdir())
-        return getattr(loading.load_config(self.model_name), "_commit_hash", None)
+        return getattr(pretrained.load_config(self.model_name), "_commit_hash", None)
 
     def batches(self) -> list[tuple[int, slice]]:
         """Return each batch's seed and its rows."""

@@ -19,8 +19,8 @@ from huggingface_hub.errors import (
 from hf_watermark.detection.detector import BaseDetector
 from hf_watermark.formats import FORMATS
 from hf_watermark.hub import card, storage
-from hf_watermark.hub.loading import load_model
 from hf_watermark.keys import SECOND_KEY_VARIABLE, key_from_environment
+from hf_watermark.pretrained import load_model
 from hf_watermark.samplers.mark import mark_of
 from hf_watermark.watermark import Watermark
 
