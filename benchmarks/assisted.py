@@ -1,6 +1,7 @@
 """The share of short marked texts found at α = 0.01, with and without a helper model."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -8,11 +9,12 @@ from common import DISTILGPT2, GPT2, SCHEMES, TEMPERATURES, decode, prompts_from
 
 from hf_watermark import Detector
 from hf_watermark.detection.assisted.reader import Reader, Reading
-from hf_watermark.detection.scorer import Scorer
+from hf_watermark.detection.examiner import examiner_of
 from hf_watermark.evaluation.calibration import calibrate
 from hf_watermark.evaluation.configs import our_config
 from hf_watermark.evaluation.study import our_texts
 from hf_watermark.pretrained import load_model
+from hf_watermark.samplers.mark import mark_of
 from hf_watermark.stats.rules import Rule, make_rule
 from hf_watermark.stats.testing import SumTest
 
@@ -25,7 +27,7 @@ def remember_readings():
     read, known = Reader.read, {}
 
     def remembering(reader, texts, prompts):
-        keys = [(reader._model.name_or_path, p, tuple(ids.tolist())) for ids, p in zip(texts, prompts, strict=True)]
+        keys = [(reader.model_name, p, tuple(ids.tolist())) for ids, p in zip(texts, prompts, strict=True)]
         new = [index for index, key in enumerate(keys) if key not in known]
         for index, reading in zip(new, read(reader, [texts[i] for i in new], [prompts[i] for i in new]), strict=True):
             model, prompt, ids = keys[index]
@@ -36,15 +38,15 @@ def remember_readings():
     Reader.read = remembering
 
 
-def entropy_weighted(detector, test, texts):
+def entropy_weighted(examiner, test, texts):
     """The baseline: the simple rule's score times the helper's entropy, in steps of half a nat, with exact tails."""
-    encoded = detector.tokenizer(texts, add_special_tokens=False)["input_ids"]
+    encoded = examiner.tokenizer(texts, add_special_tokens=False)["input_ids"]
     ids = torch.nn.utils.rnn.pad_sequence([torch.tensor(ids) for ids in encoded], True, padding_value=-1)
-    positions = detector._scorer.positions(ids.clamp_min(0), ids >= 0)
-    log_p = detector._scorer.assistant.read(ids, positions.in_text, [None] * len(ids)).log_probabilities
+    positions = examiner.scorer.positions(ids.clamp_min(0), ids >= 0)
+    log_p = examiner.scorer.assistant.read(ids, positions.in_text, [None] * len(ids)).log_probabilities
     surprise = -torch.cat([log_p[..., :-1], log_p[..., -2:-1] - 1.5], -1)
     classes = 15 - (2 * (log_p.exp() * surprise).sum(-1)).long().clamp(0, 15)
-    totals = test.totals(*detector.pivots(ids, ids >= 0), classes)
+    totals = test.totals(*examiner.pivots(ids, ids >= 0), classes)
     return test.conclude(totals, ids.device).log_p_value.tolist()
 
 
@@ -60,7 +62,8 @@ def measure(writer, helper, prompts, own_prompts, temperature, scheme, length):
         "calibrated": Detector(mark, tokenizer, model=helper, temperature=temperature, top_k=50),
         "writer and prompt": Detector(mark, tokenizer, model=writer),
     }
-    calibrate(detectors["calibrated"], learn_from, learn_from.texts("plain").ids)
+    examiners = {name: examiner_of(detector) for name, detector in detectors.items()}
+    examiners["calibrated"] = calibrate(examiners["calibrated"], learn_from, learn_from.texts("plain").ids)
     rule = make_rule(scheme, SIMPLE_RULE[scheme], None)
     weighted = SumTest(Rule(rule.law, None), None, lambda y, k: (15.5 - k) * rule.score(y), 16)
 
@@ -72,15 +75,13 @@ def measure(writer, helper, prompts, own_prompts, temperature, scheme, length):
         )
         found = {name: [] for name in detectors}
         for seed, rows in texts_from.batches():
-            for name, detector in detectors.items():
-                # Each batch has its own key. The tables do not depend on it.
-                scorer = detector._scorer
-                detector._scorer = Scorer(our_config(seed, scheme, 4), tokenizer, scorer.test, scorer.assistant)
+            for name, unkeyed in examiners.items():
+                examiner = replace(unkeyed, mark=mark_of(our_config(seed, scheme, 4)))
                 if name == "entropy":
-                    found[name] += entropy_weighted(detector, weighted, texts[rows])
+                    found[name] += entropy_weighted(examiner, weighted, texts[rows])
                 else:
-                    given = prompts[rows] if name == "writer and prompt" else None
-                    found[name] += [result.log_p_value for result in detector.detect(texts[rows], given)]
+                    given = prompts[rows] if name == "writer and prompt" else [None] * len(texts[rows])
+                    found[name] += [result.log_p_value for result in examiner.detect(texts[rows], given)]
         shares = (f"{np.mean(np.array(log_p) <= math.log(ALPHA)):.3f}" for log_p in found.values())
         row(writer.name_or_path.split("/")[1], scheme, temperature, positions, *shares)
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from hf_watermark.detection.results import BatchDetection, Detection, Span
+    from hf_watermark.detector import Detector
     from hf_watermark.generation.processor import WatermarkProcessor
-    from hf_watermark.hub.detector import Detector
     from hf_watermark.keys import generate_key
     from hf_watermark.samplers.gumbel import GumbelMaxSampler
     from hf_watermark.samplers.inverse import InverseTransformSampler
@@ -30,7 +30,7 @@ __all__ = [
 _HOMES = {
     "BatchDetection": "detection.results",
     "Detection": "detection.results",
-    "Detector": "hub.detector",
+    "Detector": "detector",
     "GumbelMaxSampler": "samplers.gumbel",
     "InverseTransformSampler": "samplers.inverse",
     "Span": "detection.results",

@@ -26,3 +26,11 @@ def check_ids(ids: object, name: str) -> Tensor:
     if ids.is_floating_point() or ids.is_complex() or ids.dtype == torch.bool:
         raise TypeError(f"{name} must hold integers, got {ids.dtype}. Pass the tokenizer's ids.")
     return ids.long()
+
+
+def usable_device(device: str | torch.device | None) -> torch.device:
+    """Return the device that the user named, by default the CPU, if torch can use it."""
+    try:
+        return torch.empty(0, device=device or "cpu").device
+    except (RuntimeError, AssertionError) as error:  # torch asserts that it was built for the device.
+        raise ValueError(f"Cannot use the device {device!r}: {str(error).splitlines()[0]}") from None

@@ -6,6 +6,7 @@ from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM, AutoTokeni
 
 from hf_watermark import Detector, Watermark
 from hf_watermark.detection.assisted import reader
+from hf_watermark.detection.examiner import examiner_of
 from hf_watermark.detection.scorer import Scorer
 from hf_watermark.samplers.mark import mark_of
 from tests.helpers import KEY, tiny_model, words
@@ -46,7 +47,7 @@ def test_a_good_model_adds_evidence_and_a_useless_one_costs_little(cool_texts, w
 def test_p_values_are_uniform_over_keys(cool_texts, watermark, tokenizer, distilgpt2, monkeypatch):
     detector = Detector(watermark, tokenizer, model=distilgpt2)
     ids = tokenizer(cool_texts["gumbel"][0], return_tensors="pt").input_ids
-    test, assistant = detector._scorer.test, detector._scorer.assistant
+    test, assistant = examiner_of(detector).scorer.test, examiner_of(detector).scorer.assistant
     reading = assistant.read(ids, ids >= 0, [None])
     monkeypatch.setattr(assistant, "read", lambda *_: reading)
     scorers = (

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from hf_watermark import Detector, Watermark
+from hf_watermark.detection.examiner import examiner_of
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.evaluation.calibration import calibrate
 from hf_watermark.evaluation.texts import TextSource
@@ -18,8 +19,7 @@ def source(tmp_path):
 
 def counts_from(source, ids, key=KEY):
     detector = Detector(Watermark(key), source.tokenizer, model=source.model, temperature=0.7, top_k=50)
-    calibrate(detector, source, ids)
-    return detector._calibration
+    return calibrate(examiner_of(detector), source, ids).calibration
 
 
 def test_each_scored_token_is_counted_with_and_without_its_prompt_whatever_the_key(source):

@@ -18,7 +18,7 @@ from hf_watermark.cli.files import check_writable
 from hf_watermark.cli.options import DetectorOptions, Encoding, WatermarkOptions
 
 if TYPE_CHECKING:
-    from hf_watermark.hub.detector import Detector
+    from hf_watermark.detection.examiner import Examiner
 
 _MAX_REPORTED = 100
 _BATCH, _BATCH_WITH_MODEL = 512, 32
@@ -45,7 +45,7 @@ class InputOptions:
 class Check:
     """A detector and a corpus, ready to run."""
 
-    detector: "Detector"
+    detector: "Examiner"
     corpus: Corpus
     team: Team
     reading: InputOptions
@@ -60,16 +60,15 @@ class Check:
         *,
         by_spans: bool,
     ) -> Outcome:
-        from hf_watermark.samplers.mark import mark_of
 
         detector = self.detector
         job = Job(
             work=lambda records, _: work(records),
             describe=lambda result: f"{terminal.one_line(str(result['id']))}: {describe(result)}",
             columns=columns,
-            settings={"command": "locate" if by_spans else "detect", **detector._identity()},
-            secret=mark_of(detector.watermark).secret,
-            batch_size=_BATCH if detector._scorer.assistant is None else _BATCH_WITH_MODEL,
+            settings={"command": "locate" if by_spans else "detect", **detector.identity()},
+            secret=detector.mark.secret,
+            batch_size=_BATCH if detector.scorer.assistant is None else _BATCH_WITH_MODEL,
             note=note,
         )
         outcome = run(job, self.corpus, self.team, self.writing)
@@ -112,6 +111,6 @@ def prepare(
                 if next(itertools.islice(corpus, _MAX_REPORTED, None), None):
                     raise ValueError(f"A report holds at most {_MAX_REPORTED} texts. Use --output for a corpus.")
             detector = settings.detector(mark, team.device)
-            if prompt_field and detector._scorer.assistant is None:
+            if prompt_field and detector.scorer.assistant is None:
                 raise ValueError("Only a model reads the prompt. Pass --model too, or leave out --prompt-field.")
             yield Check(detector, corpus, team, reading, writing)

@@ -11,8 +11,9 @@ from hf_watermark.cli.corpus.decoding import decode
 from hf_watermark.keys import KEY_VARIABLE, SECOND_KEY_VARIABLE, key_from_environment
 
 if TYPE_CHECKING:
+    from hf_watermark.detection.examiner import Examiner
     from hf_watermark.detection.sampling import Sampling
-    from hf_watermark.hub.detector import Detector
+    from hf_watermark.detector import Detector
     from hf_watermark.watermark import Watermark
 
 _MAX_KEY_FILE = 2**16
@@ -74,7 +75,7 @@ class WatermarkOptions:
     def saved_detector(self, **overrides: Any) -> "Detector":
         key, key_b = self.keys()
 
-        from hf_watermark.hub.detector import Detector
+        from hf_watermark.detector import Detector
 
         detector = Detector.from_pretrained(str(self.detector), key, key_b=key_b, revision=self.revision, **overrides)
         for name, value in self._settings().items():
@@ -99,7 +100,7 @@ class DetectorOptions:
     device: Device = None
     dtype: Dtype = "auto"
 
-    def detector(self, mark: WatermarkOptions, own_device: str | None = None) -> "Detector":
+    def detector(self, mark: WatermarkOptions, own_device: str | None = None) -> "Examiner":
         """Build the detector. `own_device` is this process's, under a launcher."""
         mark.keys()  # The commonest mistake should not wait for torch to load.
         if mark.detector is not None and self.tokenizer is not None:
@@ -108,7 +109,8 @@ class DetectorOptions:
             raise ValueError("Give --tokenizer with the writing model's name, or --detector with a saved detector.")
 
         from hf_watermark import pretrained
-        from hf_watermark.hub.detector import Detector
+        from hf_watermark.detection.examiner import examiner_of
+        from hf_watermark.detector import Detector
 
         device = self.device or own_device or pretrained.default_device()
         watermark = None if mark.detector else mark.watermark()
@@ -117,8 +119,8 @@ class DetectorOptions:
         if self.model is not None:
             options["model"] = pretrained.load_model(self.model, device, self.dtype)
         if watermark is None:
-            return mark.saved_detector(**options)
-        return Detector(watermark, pretrained.load_tokenizer(self.tokenizer or str(self.model)), **options)
+            return examiner_of(mark.saved_detector(**options))
+        return examiner_of(Detector(watermark, pretrained.load_tokenizer(self.tokenizer or str(self.model)), **options))
 
 
 @dataclass(frozen=True)

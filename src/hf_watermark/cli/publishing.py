@@ -11,7 +11,7 @@ from hf_watermark.cli.files import check_folder
 from hf_watermark.cli.options import Overwrite
 
 if TYPE_CHECKING:
-    from hf_watermark.hub.detector import Detector
+    from hf_watermark.detection.examiner import Examiner
 
 
 @dataclass(frozen=True)
@@ -26,10 +26,14 @@ class Destination:
             raise ValueError("Give a folder to save the detector in, or --push with a Hub repository.")
         check_folder(self.folder, self.overwrite)
 
-    def publish(self, detector: "Detector") -> None:
+    def publish(self, detector: "Examiner") -> None:
+        from hf_watermark.detector import contents_of
+        from hf_watermark.hub import writing
+
+        contents = contents_of(detector)
         if self.folder is not None:
-            detector.save_pretrained(self.folder)
+            writing.save(contents, self.folder)
             terminal.tell(f"Saved the detector in {self.folder}, without its key.")
         if self.push is not None:
-            url = detector.push_to_hub(self.push, private=self.private or None)
+            url = writing.push(contents, self.push, private=self.private or None)
             terminal.tell(f"Uploaded the detector, without its key: {url}")

@@ -11,8 +11,8 @@ import numpy as np
 from hf_watermark.cli import wording
 from hf_watermark.cli.corpus.records import Record
 from hf_watermark.cli.terminal import printable
-from hf_watermark.detection.detector import BaseDetector
 from hf_watermark.detection.evidence import Evidence
+from hf_watermark.detection.examiner import Examiner
 from hf_watermark.detection.results import Span
 from hf_watermark.templating import render
 
@@ -23,18 +23,16 @@ _SHADES = (1.5, 2.5, 3.5)
 _CHART_WIDTH, _CHART_HEIGHT, _CHART_POINTS = 760, 160, 40
 
 
-def write_report(
-    path: Path, detector: BaseDetector, records: Sequence[Record], *, by_spans: bool, per_token: bool
-) -> None:
+def write_report(path: Path, detector: Examiner, records: Sequence[Record], *, by_spans: bool, per_token: bool) -> None:
     """The verdict is that of the search for passages if `by_spans`, and else that on the whole text."""
     documents = [_document(detector, record, by_spans, per_token) for record in records]
     path.write_text(render("report.html", documents=documents, per_token=per_token), encoding="utf-8")
 
 
-def _document(detector: BaseDetector, record: Record, by_spans: bool, per_token: bool) -> dict[str, Any]:
-    evidence = detector._evidence(record.text, record.prompt, capped=not by_spans)
+def _document(detector: Examiner, record: Record, by_spans: bool, per_token: bool) -> dict[str, Any]:
+    examination = detector.examine(record.text, record.prompt, capped=not by_spans)
+    evidence, spans = examination.evidence, examination.spans
     count = len(evidence.places)
-    spans = evidence.spans(detector.alpha, detector.watermark.context_width)
     if by_spans:
         log_p = min((span.log_p_value for span in spans), default=0.0)
     else:

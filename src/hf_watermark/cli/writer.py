@@ -5,8 +5,8 @@ from typing import Any
 import torch
 
 from hf_watermark.cli.corpus.records import Record
+from hf_watermark.digests import tokenizer_digest
 from hf_watermark.generation.prompts import as_written, check_room, encode_prompts, new_tokens_of
-from hf_watermark.hub.storage import tokenizer_digest
 from hf_watermark.pretrained import load_model, load_tokenizer
 from hf_watermark.watermark import Watermark
 

@@ -18,7 +18,7 @@ from hf_watermark.stats.testing import SumTest
 class Evidence:
     """Of the scored tokens: their `places` among all tokens, `scores`, and `classes` `(scored, terms)`.
 
-    `offsets` `(tokens, 2)` holds every token's characters.
+    `offsets` `(tokens, 2)` holds every token's characters, and `totals` is what `SumTest.conclude` takes.
     """
 
     test: SumTest
@@ -26,6 +26,7 @@ class Evidence:
     places: Array
     scores: Array
     classes: Array
+    totals: Tensor
 
     @classmethod
     def gather(cls, scorer: Scorer, ids: Tensor, offsets: Array, prompt: str | None, *, capped: bool) -> "Evidence":
@@ -33,10 +34,12 @@ class Evidence:
         positions = scorer.positions(ids, torch.ones_like(ids, dtype=torch.bool), capped=capped)
         pivots, used, classes = scorer.terms(ids, positions, [prompt])
         shape = (ids.shape[1], used.shape[1] // max(ids.shape[1], 1))
-        scores = scorer.test.token_scores(pivots, classes).masked_fill(~used, 0).view(shape).sum(-1)
+        term_scores = scorer.test.token_scores(pivots, classes).masked_fill(~used, 0)
+        scores = term_scores.view(shape).sum(-1)
+        totals = scorer.test.add_up(term_scores, used, classes)
         kinds = torch.where(used, 0 if classes is None else classes, -1).view(shape)
         places = np.flatnonzero(positions.scored.cpu().numpy())
-        return cls(scorer.test, offsets, places, scores.cpu().numpy()[places], kinds.cpu().numpy()[places])
+        return cls(scorer.test, offsets, places, scores.cpu().numpy()[places], kinds.cpu().numpy()[places], totals)
 
     def spans(self, alpha: float, context_width: int) -> list[Span]:
         found: list[Span] = []

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Final
 
 import torch
 from torch import Tensor
@@ -29,8 +29,8 @@ class Scorer:
     """Works on the ids' device. Only the contexts' AES step visits the host."""
 
     def __init__(self, mark: Mark, tokenizer: Any, test: SumTest, assistant: Assistant | None) -> None:
-        self.test = test
-        self.assistant = assistant
+        self.test: Final = test
+        self.assistant: Final = assistant
         self._mark = mark
         added = getattr(tokenizer, "added_tokens_decoder", {})
         special = [*getattr(tokenizer, "all_special_ids", ()), *(id_ for id_, token in added.items() if token.special)]

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hf_watermark.detection.detector import BaseDetector
 from hf_watermark.detection.text.tokens import tokenize
+from hf_watermark.detector import Detector
 from hf_watermark.evaluation import rates
 from hf_watermark.evaluation.configs import our_config
 from hf_watermark.evaluation.edits import EDITS
@@ -124,7 +124,7 @@ class Evaluation:
             ids, masks = batch
             values, counted = [], []
             for seed, rows in parts:
-                detector = BaseDetector(our_config(seed, scheme, width), self._source.tokenizer)
+                detector = Detector(our_config(seed, scheme, width), self._source.tokenizer)
                 pivots, scored = detector.pivots(ids[rows], masks[-1, rows])
                 values.append(pivots.expand(len(masks), -1, -1))
                 counted.append(scored & masks[:, rows])
@@ -173,7 +173,7 @@ class Evaluation:
 
     def _choices(self) -> dict[str, Any]:
         width = self._plan.context_widths[0]
-        scored = BaseDetector(our_config(0, "gumbel", width), self._source.tokenizer).pivots(self._plain.ids)[1]
+        scored = Detector(our_config(0, "gumbel", width), self._source.tokenizer).pivots(self._plain.ids)[1]
         tops = self._plain.top_probability[scored if scored.any() else ...].double().numpy()
         levels = (0.1, 0.25, 0.5, 0.75, 0.9)
         return {

@@ -1,1 +1,1 @@
-"""Saving and loading detectors, in folders and on the Hub."""
+"""Reading and writing a saved detector, in a folder or on the Hub. Plain data goes in and comes out."""

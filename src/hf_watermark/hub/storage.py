@@ -10,19 +10,17 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor
 from transformers import AutoTokenizer
 
+from hf_watermark.digests import digest, tokenizer_digest
 from hf_watermark.stats.priors import CALIBRATION_SHAPE
 
 FORMAT_VERSION = 1
 SETTINGS_FILE = "detector_config.json"
 CALIBRATION_FILE = "calibration.safetensors"
 
-# Its ids show a change in how text is split, which the vocabulary alone would not.
-_PROBE = "The Quick brown fox's 1,234.50 €\n\n  jumps—über naïve\tdogs! 你好 Привет 🙂 def f(x): return x**2"
-
 
 @dataclass(frozen=True)
-class Stored:
-    """The contents of the settings file, beside its version and checksum."""
+class Settings:
+    """What a saved detector says of itself."""
 
     watermark: dict[str, Any]
     rule: str
@@ -31,33 +29,36 @@ class Stored:
     model: str | None
     sampling: dict[str, Any]
     key_fingerprint: str
-    tokenizer_digest: str
-    # The SHA-256 of every file that verdicts depend on.
-    files: dict[str, str]
     # Error rates for the card, if any were measured.
     measured: dict[str, Any] | None
 
 
-def write_parts(folder: Path, tokenizer: Any, calibration: Tensor | None) -> dict[str, str]:
-    """Write the tokenizer and the tensors, and return their digests."""
+@dataclass(frozen=True)
+class Manifest:
+    """The digest of the tokenizer's behaviour, and the SHA-256 of every file that verdicts depend on."""
+
+    tokenizer_digest: str
+    files: dict[str, str]
+
+
+def write(folder: Path, settings: Settings, tokenizer: Any, calibration: Tensor | None) -> None:
     paths = [Path(path) for path in tokenizer.save_pretrained(folder) if path]
     if calibration is not None:
         paths.append(folder / CALIBRATION_FILE)
         save_file({"counts": calibration.contiguous()}, paths[-1])
-    return {path.relative_to(folder).as_posix(): _file_digest(path) for path in paths if path.is_file()}
+    files = {path.relative_to(folder).as_posix(): _file_digest(path) for path in paths if path.is_file()}
+    values = asdict(settings) | asdict(Manifest(tokenizer_digest(tokenizer), files))
+    content = {"format_version": FORMAT_VERSION, **values, "checksum": digest(values)}
+    (folder / SETTINGS_FILE).write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
 
 
-def write_settings(folder: Path, stored: Stored) -> None:
-    settings = {"format_version": FORMAT_VERSION, **asdict(stored), "checksum": digest(asdict(stored))}
-    (folder / SETTINGS_FILE).write_text(json.dumps(settings, indent=2) + "\n", encoding="utf-8")
-
-
-def read_settings(path: Path) -> Stored:
+def read_settings(path: Path) -> tuple[Settings, Manifest]:
     try:
         settings = json.loads(path.read_bytes())
         version = settings["format_version"]
         is_newer = version > FORMAT_VERSION
-        values = {} if is_newer else {field.name: settings[field.name] for field in fields(Stored)}
+        names = [] if is_newer else [field.name for field in fields(Settings) + fields(Manifest)]
+        values = {name: settings[name] for name in names}
     except (ValueError, KeyError, TypeError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else "it is not the JSON that was saved"
         raise ValueError(f"{SETTINGS_FILE} is damaged: {cause}. Download or save the detector again.") from None
@@ -73,12 +74,13 @@ def read_settings(path: Path) -> Stored:
         )
     if any(Path(name).is_absolute() or ".." in Path(name).parts for name in values["files"]):
         raise ValueError(f"{SETTINGS_FILE} is damaged: it names a file outside the detector's folder.")
-    return Stored(**values)
+    manifest = Manifest(values.pop("tokenizer_digest"), values.pop("files"))
+    return Settings(**values), manifest
 
 
-def read_parts(folder: Path, stored: Stored) -> tuple[Any, Tensor | None]:
+def read_parts(folder: Path, manifest: Manifest) -> tuple[Any, Tensor | None]:
     """Return the tokenizer and the calibration, having checked that both are what was saved."""
-    for name, expected in stored.files.items():
+    for name, expected in manifest.files.items():
         if not (folder / name).is_file() or _file_digest(folder / name) != expected:
             what = "calibration" if name == CALIBRATION_FILE else "tokenizer"
             raise ValueError(
@@ -86,26 +88,17 @@ def read_parts(folder: Path, stored: Stored) -> tuple[Any, Tensor | None]:
                 "Download or save the detector again."
             )
     tokenizer = AutoTokenizer.from_pretrained(folder, trust_remote_code=False, local_files_only=True)
-    if tokenizer_digest(tokenizer) != stored.tokenizer_digest:
+    if tokenizer_digest(tokenizer) != manifest.tokenizer_digest:
         raise ValueError(
             "The detector's tokenizer has changed: it no longer gives the ids that it gave when it was saved. "
             "Remove any other tokenizer files from its folder, or use the transformers version that saved it."
         )
-    if CALIBRATION_FILE not in stored.files:
+    if CALIBRATION_FILE not in manifest.files:
         return tokenizer, None
     counts = load_file(folder / CALIBRATION_FILE).get("counts")
     if counts is None or counts.shape != CALIBRATION_SHAPE or not (counts >= 0).all():
         raise ValueError(f"{CALIBRATION_FILE} is damaged: it does not hold a table of counts. Calibrate again.")
     return tokenizer, counts
-
-
-def tokenizer_digest(tokenizer: Any) -> str:
-    probe = tokenizer(_PROBE, add_special_tokens=False, verbose=False)["input_ids"]
-    return digest([tokenizer.get_vocab(), probe])
-
-
-def digest(value: object) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
 def _file_digest(path: Path) -> str:

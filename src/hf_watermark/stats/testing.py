@@ -64,10 +64,15 @@ class SumTest:
 
     def totals(self, pivots: Tensor, mask: Tensor, classes: Tensor | None = None) -> Tensor:
         """Return `(texts, 1 + classes)`: each text's sum of scores, then its number of scored tokens in each class."""
-        totals = pivots.new_zeros(len(mask), 1 + self.num_classes)
+        scores = self.token_scores(pivots, classes).masked_fill(~mask, 0) if mask.shape[1] else pivots
+        return self.add_up(scores, mask, classes)
+
+    def add_up(self, scores: Tensor, mask: Tensor, classes: Tensor | None) -> Tensor:
+        """Return `totals` from scores `(texts, terms)` that are 0 outside the mask."""
+        totals = scores.new_zeros(len(mask), 1 + self.num_classes)
         if mask.shape[1]:
             # A running sum adds in one order whatever the padding, so a text's score is the same in every batch.
-            totals[:, 0] = self.token_scores(pivots, classes).masked_fill(~mask, 0).cumsum_(-1)[:, -1]
+            totals[:, 0] = scores.cumsum(-1)[:, -1]
         if classes is None:
             totals[:, 1] = mask.sum(-1, dtype=torch.int32)
         else:

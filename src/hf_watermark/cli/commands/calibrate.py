@@ -35,11 +35,11 @@ def calibrate(
 
     from hf_watermark.evaluation.calibration import calibrate as learn
 
-    source = texts_from.source(writer, detector._sampling, texts, max_new_tokens, settings.device, settings.dtype)
+    source = texts_from.source(writer, detector.sampling, texts, max_new_tokens, settings.device, settings.dtype)
     if source.tokenizer.get_vocab() != detector.tokenizer.get_vocab():
         raise ValueError("--generator has another vocabulary than the detector. Use models of one family.")
     with terminal.progress("Generating", texts, "texts") as advance:
         generated = source.texts("plain", advance=advance)
     with terminal.progress("Reading", texts, "texts") as advance:
-        learn(detector, source, generated.ids, advance)
+        detector = learn(detector, source, generated.ids, advance)
     destination.publish(detector)

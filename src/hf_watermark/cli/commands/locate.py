@@ -16,9 +16,9 @@ def locate(reading: InputOptions, writing: OutputOptions, mark: WatermarkOptions
         verdicts: Counter[str] = Counter()
 
         def search(record: Record) -> dict[str, Any]:
-            evidence = detector._evidence(record.text, capped=False)
-            spans = [vars(span) for span in evidence.spans(detector.alpha, detector.watermark.context_width)]
-            return {"is_watermarked": bool(spans), "num_scored_tokens": len(evidence.places), "spans": spans}
+            found = detector.examine(record.text, capped=False)
+            spans = [vars(span) for span in found.spans]
+            return {"is_watermarked": bool(spans), "num_scored_tokens": len(found.evidence.places), "spans": spans}
 
         outcome = check.run(
             lambda records: list(map(search, records)),

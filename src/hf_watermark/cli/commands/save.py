@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,7 +11,7 @@ from hf_watermark.cli.options import DetectorOptions, WatermarkOptions
 from hf_watermark.cli.publishing import Destination
 
 if TYPE_CHECKING:
-    from hf_watermark.hub.detector import Detector
+    from hf_watermark.detection.examiner import Examiner
 
 
 def save(
@@ -23,21 +24,20 @@ def save(
     destination.check()
     detector = settings.detector(mark)
     if evaluation is not None:
-        detector._measured = _measured(evaluation, detector)
+        detector = replace(detector, measured=_measured(evaluation, detector))
     destination.publish(detector)
 
 
-def _measured(path: Path, detector: "Detector") -> dict[str, Any]:
-    watermark = detector.watermark
+def _measured(path: Path, detector: "Examiner") -> dict[str, Any]:
     try:
         results = json.loads(decode(path.read_bytes(), str(path)))
         run = results["settings"]
-        rows = results["by_length"][watermark.scheme][detector.rule]
+        rows = results["by_length"][detector.mark.scheme.name][detector.rule]
         measured = {"model": run["model"], "texts": run["texts"], "sampling": wording.sampling(run), "rows": rows}
         theirs = {"alpha": run["alpha"], "context_width": run["context_widths"][0], "delta": None, "format": "native"}
     except (ValueError, LookupError, TypeError):
         raise ValueError(f"{path} is not the JSON that `hf-watermark evaluate` writes.") from None
-    ours = detector._identity()
+    ours = detector.identity()
     for name, value in (theirs | {"model": None}).items():
         if ours[name] != value:
             raise ValueError(f"{path} was measured with {name} {value}, and this detector has {ours[name]}.")

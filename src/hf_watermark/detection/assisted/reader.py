@@ -50,6 +50,7 @@ class Reader:
                 f"model must be a loaded language model with a head, got {type(model).__name__}. "
                 "Load it with AutoModelForCausalLM or AutoModelForSeq2SeqLM."
             )
+        self.model_name = str(model.name_or_path)
         self._model = model
         self._tokenizer = tokenizer
         config = self._model.config.get_text_config(decoder=True)
