@@ -10,7 +10,7 @@ from filelock import FileLock
 from scipy import stats
 
 from hf_watermark import Watermark
-from hf_watermark.cli.corpus.summary import Summary
+from hf_watermark.corpus.summary import Summary
 from hf_watermark.detection.examiner import Examiner
 from tests.helpers import KEY, launcher, parse_jsonl, python, words, write_jsonl
 

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hf_watermark.cli.corpus import rows
-from hf_watermark.cli.corpus.records import Corpus, Layout
+from hf_watermark.corpus.inputs import rows
+from hf_watermark.corpus.records import Corpus, Layout
 from hf_watermark.detection.text.tokens import clean
 from tests.helpers import write_jsonl
 

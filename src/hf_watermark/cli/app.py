@@ -8,7 +8,7 @@ import typer
 
 from hf_watermark.cli import terminal
 from hf_watermark.cli.commands import calibrate, detect, evaluate, generate, keygen, locate, save, simulate
-from hf_watermark.cli.groups import with_groups
+from hf_watermark.cli.option_sets import with_option_sets
 
 CANNOT_RUN = 2
 
@@ -32,7 +32,7 @@ for _command in (
     evaluate.evaluate,
     simulate.simulate,
 ):
-    app.command()(with_groups(_command))
+    app.command()(with_option_sets(_command))
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -40,7 +40,7 @@ def main(arguments: list[str] | None = None) -> None:
     if not sys.stderr.isatty():
         os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), terminal.telling_notes():
             warnings.showwarning = lambda message, *_, **__: terminal.tell(f"Warning: {message}")
             app(arguments, prog_name="hf-watermark")
     except Exception as error:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from hf_watermark.cli.corpus.decoding import decode
+from hf_watermark.corpus.key_files import read_key
 from hf_watermark.keys import KEY_VARIABLE, SECOND_KEY_VARIABLE, key_from_environment
 
 if TYPE_CHECKING:
@@ -15,8 +15,6 @@ if TYPE_CHECKING:
     from hf_watermark.detection.sampling import Sampling
     from hf_watermark.detector import Detector
     from hf_watermark.watermark import Watermark
-
-_MAX_KEY_FILE = 2**16
 
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output.")]
 Chat = Annotated[bool, Option("--chat", help="Put each prompt in the tokenizer's chat template.")]
@@ -55,22 +53,19 @@ class WatermarkOptions:
     @cached_property
     def _keys(self) -> tuple[str, str | None]:
         """Read once: a key file may be a pipe, as from a secret manager."""
-        key = _read_key(self.key_file, "--key-file") if self.key_file else key_from_environment()
+        key = read_key(self.key_file, "--key-file") if self.key_file else key_from_environment()
         if key is None:
             raise ValueError(f"No key. Set {KEY_VARIABLE} or pass --key-file; `hf-watermark keygen` makes a key.")
-        return key, _read_key(self.key_b_file, "--key-b-file") if self.key_b_file else None
+        return key, read_key(self.key_b_file, "--key-b-file") if self.key_b_file else None
 
     def watermark(self) -> "Watermark":
+        """Build it from the options alone, without `--detector`."""
         key, key_b = self.keys()
-        if self.detector is not None:
-            return self.saved_detector(model=None).watermark
 
-        from hf_watermark.formats import FORMATS
+        from hf_watermark.formats import second_key
         from hf_watermark.watermark import Watermark
 
-        if self.format in FORMATS and FORMATS[self.format].takes_key_b:
-            key_b = key_b or key_from_environment(SECOND_KEY_VARIABLE)
-        return Watermark(key, key_b=key_b, **self._settings())
+        return Watermark(key, key_b=second_key(self.format, key_b), **self._settings())
 
     def saved_detector(self, **overrides: Any) -> "Detector":
         key, key_b = self.keys()
@@ -100,7 +95,7 @@ class DetectorOptions:
     device: Device = None
     dtype: Dtype = "auto"
 
-    def detector(self, mark: WatermarkOptions, own_device: str | None = None) -> "Examiner":
+    def examiner(self, mark: WatermarkOptions, own_device: str | None = None) -> "Examiner":
         """Build the detector. `own_device` is this process's, under a launcher."""
         mark.keys()  # The commonest mistake should not wait for torch to load.
         if mark.detector is not None and self.tokenizer is not None:
@@ -133,18 +128,3 @@ class SamplingOptions:
         from hf_watermark.detection.sampling import Sampling
 
         return Sampling(self.temperature, self.top_k, None if self.top_p == 1 else self.top_p)
-
-
-def _read_key(path: Path, option: str) -> str:
-    # The path stays out of the messages: it may be the key itself, given by mistake.
-    try:
-        with path.open("rb") as file:
-            content = file.read(_MAX_KEY_FILE + 1)
-        key = decode(content, "the key file", strict_utf8=True).strip()
-    except OSError as error:
-        raise ValueError(f"Cannot read the file given to {option}: {error.strerror}.") from None
-    except ValueError:
-        key = ""
-    if len(key.splitlines()) != 1 or len(content) > _MAX_KEY_FILE:
-        raise ValueError(f"The file given to {option} must hold the key alone, as one line of UTF-8 or UTF-16 text.")
-    return key

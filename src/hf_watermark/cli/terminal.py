@@ -1,6 +1,6 @@
 """Messages and progress. Nothing printed through here can carry a control code."""
 
-import re
+import logging
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,17 +8,7 @@ from typing import Any, TextIO
 
 from tqdm import tqdm
 
-# Control codes but for tab and line feed, overrides of the writing direction, and halves of surrogate pairs.
-_UNSAFE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
-
-
-def printable(text: str) -> str:
-    return _UNSAFE.sub(lambda match: match.group().encode("unicode_escape").decode(), text)
-
-
-def one_line(text: str) -> str:
-    """Keep a name from posing as further lines of output."""
-    return text.replace("\n", "\\n")
+from hf_watermark.escaping import printable
 
 
 def show(text: str) -> None:
@@ -32,14 +22,29 @@ def tell(text: str) -> None:
 
 
 @contextmanager
-def progress(
-    description: str, total: int | None, unit: str, *, initial: int = 0, hidden: bool = False
-) -> Iterator[Callable[[int], Any]]:
+def progress(description: str, total: int | None, unit: str, *, hidden: bool = False) -> Iterator[Callable[[int], Any]]:
     """Yield a function that advances a bar. Short jobs show none, and logs get a line now and then."""
     pause = 0.2 if sys.stderr.isatty() else 10
     options: dict[str, Any] = {"delay": max(pause, 1), "mininterval": pause, "leave": False, "disable": hidden}
-    with tqdm(desc=description, total=total, unit=f" {unit}", initial=initial, **options) as bar:
+    with tqdm(desc=description, total=total, unit=f" {unit}", **options) as bar:
         yield bar.update
+
+
+@contextmanager
+def telling_notes() -> Iterator[None]:
+    """Print what the package logs."""
+    logger, handler = logging.getLogger("hf_watermark"), _Teller()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+
+
+class _Teller(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell(record.getMessage())
 
 
 def _write(text: str, stream: TextIO) -> None:

@@ -17,7 +17,7 @@ from transformers import LogitsProcessor
 
 from hf_watermark import pretrained
 from hf_watermark.detection.sampling import Sampling
-from hf_watermark.generation.prompts import check_room, encode_prompts, new_tokens_of
+from hf_watermark.generation.prompts import check_room, encode_prompts, new_tokens_of, pad_prompts
 from hf_watermark.validation import whole_number
 
 DEFAULT_CACHE = Path(HF_HOME) / "hf_watermark"
@@ -106,8 +106,10 @@ class TextSource:
         return Texts(*(torch.cat([part[field.name] for part in parts]) for field in fields(Texts)))
 
     def _generate(self, prompts: list[str], config: Any, seed: int) -> dict[str, Tensor]:
-        inputs = encode_prompts(self.model, self.tokenizer, prompts, chat=self.chat)
-        check_room(self.model, inputs, self.length)
+        rows = encode_prompts(self.tokenizer, prompts, chat=self.chat)
+        for row in rows:
+            check_room(self.model, len(row), self.length)
+        inputs = pad_prompts(self.model, self.tokenizer, rows)
         recorder = _Recorder(self.sampling)
         torch.manual_seed(seed)
         sequences = self.model.generate(

@@ -16,28 +16,27 @@ def as_written(tokenizer: Any, prompts: Sequence[str], *, chat: bool) -> list[st
     return list(tokenizer.apply_chat_template(conversations, tokenize=False, add_generation_prompt=True))
 
 
-def encode_prompts(model: Any, tokenizer: Any, prompts: Sequence[str], *, chat: bool = False) -> Any:
+def encode_prompts(tokenizer: Any, prompts: Sequence[str], *, chat: bool = False) -> list[list[int]]:
+    texts = as_written(tokenizer, prompts, chat=chat)
+    return list(tokenizer(texts, add_special_tokens=not chat, verbose=False)["input_ids"])
+
+
+def pad_prompts(model: Any, tokenizer: Any, rows: Sequence[list[int]]) -> Any:
     """Return the arguments of `generate()` for a padded batch of prompts."""
     if tokenizer.pad_token is None:
         tokenizer.pad_token = tokenizer.eos_token
-    inputs = tokenizer(
-        as_written(tokenizer, prompts, chat=chat),
-        padding=True,
-        padding_side="right" if model.config.is_encoder_decoder else "left",
-        add_special_tokens=not chat,
-        return_token_type_ids=False,
-        return_tensors="pt",
-        verbose=False,
+    side = "right" if model.config.is_encoder_decoder else "left"
+    inputs = tokenizer.pad(
+        {"input_ids": list(rows)}, padding_side=side, return_attention_mask=True, return_tensors="pt", verbose=False
     )
     # An offloaded model's own device is "meta"; its hooks move the inputs.
     return inputs if model.device.type == "meta" else inputs.to(model.device)
 
 
-def check_room(model: Any, inputs: Any, new_tokens: int) -> None:
-    """Refuse prompts that are empty, or that leave the model too few positions."""
-    if int(inputs["attention_mask"].sum(-1).min()) == 0:
+def check_room(model: Any, length: int, new_tokens: int) -> None:
+    """Refuse a prompt of `length` tokens that is empty, or that leaves the model too few positions."""
+    if length == 0:
         raise ValueError("The prompt is empty. Give the model some text to start from.")
-    length = inputs["input_ids"].shape[1]
     needed = max(length, new_tokens + 1) if model.config.is_encoder_decoder else length + new_tokens
     limit = getattr(model.config.get_text_config(), "max_position_embeddings", None)
     if limit is not None and needed > limit:

@@ -4,9 +4,9 @@ from typing import Annotated
 from typer import Option
 
 from hf_watermark.cli import terminal
-from hf_watermark.cli.measuring import SourceOptions
+from hf_watermark.cli.destination import Destination
 from hf_watermark.cli.options import DetectorOptions, WatermarkOptions
-from hf_watermark.cli.publishing import Destination
+from hf_watermark.cli.sample_texts import SourceOptions
 
 
 def calibrate(
@@ -31,15 +31,15 @@ def calibrate(
         temperature=1.0 if settings.temperature is None else settings.temperature,
         top_k=50 if settings.top_k is None else settings.top_k,
     )
-    detector = settings.detector(mark)
+    examiner = settings.examiner(mark)
 
     from hf_watermark.evaluation.calibration import calibrate as learn
 
-    source = texts_from.source(writer, detector.sampling, texts, max_new_tokens, settings.device, settings.dtype)
-    if source.tokenizer.get_vocab() != detector.tokenizer.get_vocab():
+    source = texts_from.source(writer, examiner.sampling, texts, max_new_tokens, settings.device, settings.dtype)
+    if source.tokenizer.get_vocab() != examiner.tokenizer.get_vocab():
         raise ValueError("--generator has another vocabulary than the detector. Use models of one family.")
     with terminal.progress("Generating", texts, "texts") as advance:
         generated = source.texts("plain", advance=advance)
     with terminal.progress("Reading", texts, "texts") as advance:
-        detector = learn(detector, source, generated.ids, advance)
-    destination.publish(detector)
+        calibrated = learn(examiner, source, generated.ids, advance)
+    destination.publish(calibrated)

@@ -1,13 +1,12 @@
-import json
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
-from hf_watermark.cli import terminal, wording
-from hf_watermark.cli.files import check_folder
-from hf_watermark.cli.measuring import SourceOptions, can_plot
+from hf_watermark.cli import terminal
 from hf_watermark.cli.options import Device, Dtype, Overwrite, SamplingOptions
+from hf_watermark.cli.sample_texts import SourceOptions, can_plot
+from hf_watermark.corpus.overwriting import check_folder
 
 
 def evaluate(
@@ -32,24 +31,15 @@ def evaluate(
     with_plots = can_plot()
     source = texts_from.source(model, sampling.sampling(), texts, max_new_tokens, device, dtype)
 
+    from hf_watermark.evaluation.files import write_evaluation
     from hf_watermark.evaluation.study import Evaluation, Plan
-    from hf_watermark.templating import render
 
     plan = Plan(alpha, tuple(dict.fromkeys(context_width or Plan.context_widths)), keys, peers)
     with terminal.progress("Generating", texts * plan.num_generations, "texts") as advance:
         evaluation = Evaluation(source, plan, advance)
     with terminal.progress("Scoring", evaluation.num_steps, "steps") as advance:
         results = evaluation.results(advance)
-    output.mkdir(parents=True, exist_ok=True)
-    (output / "evaluation.json").write_text(json.dumps(results, indent=1) + "\n", encoding="utf-8")
-
-    figures = {}
-    if with_plots:
-        from hf_watermark.evaluation import plots
-
-        figures = {name: plots.data_uri(figure) for name, figure in plots.evaluation_figures(results).items()}
-    page = render("evaluation.html", **results, figures=figures, sampling=wording.sampling(results["settings"]))
-    (output / "evaluation.html").write_text(page, encoding="utf-8")
+    write_evaluation(output, results, with_plots=with_plots)
 
     for name, entry in results["comparison"].items():
         found = entry["by_length"][-1]["detected"][0]

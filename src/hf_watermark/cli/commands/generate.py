@@ -3,11 +3,11 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from hf_watermark.cli.corpus.output import files_of
-from hf_watermark.cli.corpus.records import Corpus, Layout, OneText, open_corpus
-from hf_watermark.cli.corpus.run import Job, OutputOptions, check_input, run
-from hf_watermark.cli.corpus.team import join_team
 from hf_watermark.cli.options import Chat, Device, Dtype, Encoding, SamplingOptions, WatermarkOptions
+from hf_watermark.cli.output import OutputOptions, check_standard_input
+from hf_watermark.corpus.processes import join_processes
+from hf_watermark.corpus.records import Corpus, Layout, OneText, open_corpus
+from hf_watermark.corpus.results_file import files_of
 from hf_watermark.validation import fraction
 
 
@@ -36,36 +36,30 @@ def generate(
         raise ValueError("Give one prompt, or a file of them with --prompts.")
     mark.keys()
     with ExitStack() as stack:
-        team = stack.enter_context(join_team())
+        processes = stack.enter_context(join_processes())
         corpus: Corpus | OneText = OneText(text or prompt or "")
         if prompts is not None:
-            check_input(team, [prompts])
+            check_standard_input(processes, [prompts])
             layout = Layout(field, default_kind="lines", encoding=encoding)
             corpus = stack.enter_context(open_corpus([prompts], layout, files_of(writing.output)))
 
-        from hf_watermark.cli.writer import Writer
-        from hf_watermark.samplers.mark import mark_of
+        from hf_watermark.corpus.generating import Writer
 
-        watermark = mark.watermark()
+        saved = None if mark.detector is None else mark.saved_detector(model=None)
+        watermark = mark.watermark() if saved is None else saved.watermark
         arguments = sampling.sampling().generate_arguments()
         arguments |= {"max_new_tokens": max_new_tokens, "min_new_tokens": min_new_tokens}
         if min_p is not None:
             arguments["min_p"] = fraction(min_p, "min_p", zero=True, one=True)
         if repetition_penalty is not None:
             arguments["repetition_penalty"] = repetition_penalty
-        writer = Writer(model, device or team.device, dtype, watermark, arguments, chat=chat, seed=seed)
-        if mark.detector is not None:
-            writer.check_tokenizer(mark.saved_detector(model=None).tokenizer)
-        if isinstance(corpus, OneText):
-            writer.check(corpus.text)
-        settings = {"command": "generate", "model": model, "dtype": dtype, "chat": chat, "seed": seed}
-        job = Job(
-            work=writer.complete,
-            describe=lambda result: result["text"] if prompts is None else f"--- {result['id']}\n{result['text']}",
-            columns=["prompt", "text"],
-            settings=settings | arguments | dict(watermark),
-            secret=mark_of(watermark).secret,
-            batch_size=batch_size,
+        writer = Writer(model, device or processes.device, dtype, watermark, arguments, chat=chat, seed=seed)
+        if saved is not None:
+            writer.check_tokenizer(saved.tokenizer)
+        tally = writing.run(
+            writer.job(batch_size, strict=prompts is None),
+            corpus,
+            processes,
+            lambda result: result["text"] if prompts is None else f"--- {result['id']}\n{result['text']}",
         )
-        outcome = run(job, corpus, team, writing)
-    outcome.exit()
+    tally.exit()

@@ -1,13 +1,12 @@
-import json
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from hf_watermark.cli import terminal
-from hf_watermark.cli.files import check_folder
-from hf_watermark.cli.measuring import can_plot
 from hf_watermark.cli.options import Overwrite
+from hf_watermark.cli.sample_texts import can_plot
+from hf_watermark.corpus.overwriting import check_folder
 
 
 def simulate(
@@ -29,7 +28,7 @@ def simulate(
     check_folder(output, overwrite)
     with_plots = can_plot()
 
-    from hf_watermark.evaluation import simulation
+    from hf_watermark.evaluation import files, simulation
     from hf_watermark.stats.rules import RULES
 
     sizes = {"texts": 200, "length": 100} if quick else {}
@@ -38,11 +37,5 @@ def simulate(
     limits = b or ([0.5] if quick else [0.1, 0.3, 0.5, 0.7])
     with terminal.progress("Simulating", study.texts * len(limits) * len(RULES), "texts") as advance:
         results = simulation.simulate(study, limits, advance)
-    output.mkdir(parents=True, exist_ok=True)
-    (output / "simulation.json").write_text(json.dumps(results, indent=1) + "\n", encoding="utf-8")
-    if with_plots:
-        from hf_watermark.evaluation import plots
-
-        for name, figure in plots.simulation_figures(results).items():
-            figure.savefig(output / f"{name}.png")
+    files.write_simulation(output, results, with_plots=with_plots)
     terminal.tell(f"Wrote the results to {output}.")

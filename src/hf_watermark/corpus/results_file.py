@@ -11,10 +11,10 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from hf_watermark.cli import terminal
-from hf_watermark.cli.corpus.records import Corpus, OneText
-from hf_watermark.cli.corpus.rows import MAX_RECORD_CHARACTERS
-from hf_watermark.cli.files import check_writable
+from hf_watermark.corpus.inputs.rows import MAX_RECORD_CHARACTERS
+from hf_watermark.corpus.overwriting import check_writable
+from hf_watermark.corpus.records import Corpus, OneText
+from hf_watermark.escaping import printable
 from hf_watermark.keys import Secret
 
 Result = dict[str, Any]
@@ -132,5 +132,5 @@ def _cell(value: object) -> object:
     value = json.dumps(value) if isinstance(value, list | dict) else value
     if not isinstance(value, str):
         return value
-    text = terminal.printable(value)
+    text = printable(value)
     return f"'{text}" if text.lstrip().startswith(tuple("=+-@＝＋－＠")) or text.startswith("\t") else text

@@ -1,6 +1,7 @@
 """Turns files, folders and standard input into one stream of records."""
 
 import hashlib
+import itertools
 import math
 import shutil
 import sys
@@ -11,21 +12,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hf_watermark.cli.corpus import rows
-from hf_watermark.cli.corpus.decoding import open_text
+from hf_watermark.corpus.inputs import INPUT_FORMATS, rows
 from hf_watermark.validation import look_up
 
 STANDARD_INPUT = "-"
 
-_READERS = {"text": rows.whole_text, "lines": rows.text_lines, "jsonl": rows.json_lines, "csv": rows.csv_rows}
-_KINDS = {
-    ".jsonl": "jsonl",
-    ".ndjson": "jsonl",
-    ".json": "jsonl",
-    ".csv": "csv",
-    ".tsv": "csv",
-    ".parquet": "parquet",
-}
+_KINDS = {extension: name for name, kind in INPUT_FORMATS.items() for extension in kind.extensions}
 
 
 @dataclass(frozen=True)
@@ -64,7 +56,7 @@ class Layout:
 
     def __post_init__(self) -> None:
         if self.kind is not None:
-            look_up(dict.fromkeys([*_READERS, "parquet"]), self.kind, "input format")
+            look_up(INPUT_FORMATS, self.kind, "input format")
         try:
             " ".encode(self.encoding or "utf-8")
         except LookupError:
@@ -79,11 +71,13 @@ class Corpus:
     layout: Layout
 
     def __iter__(self) -> Iterator[Record]:
+        layout = self.layout
+        other_fields = ("id", layout.prompt_field) if layout.prompt_field else ("id",)
         for name, path in self.files:
-            kind = self.layout.kind_of(name)
+            kind = INPUT_FORMATS[layout.kind_of(name)]
             try:
-                for number, fields in self._rows(name, path, kind):
-                    yield self._record(name, number, name if kind == "text" else f"{name}:{number}", fields)
+                for number, fields in kind.read(rows.Source(name, path, layout.field, other_fields, layout.encoding)):
+                    yield self._record(name, number, name if kind.is_one_record else f"{name}:{number}", fields)
             except (ValueError, OSError) as error:
                 yield Record(name, None, name, error=getattr(error, "strerror", None) or str(error))
 
@@ -103,16 +97,6 @@ class Corpus:
             except OSError:
                 digest.update(b"unreadable")
         return digest.hexdigest()
-
-    def _rows(self, name: str, path: Path, kind: str) -> Iterator[rows.Row]:
-        layout = self.layout
-        if kind == "parquet":
-            yield from rows.parquet_rows(path, [layout.field, "id", layout.prompt_field or layout.field])
-            return
-        if kind == "text" and path.stat().st_size > 4 * rows.MAX_RECORD_CHARACTERS + 4:
-            raise ValueError(rows.TOO_LARGE)
-        with path.open("rb") as file, open_text(file, name, layout.encoding) as stream:
-            yield from _READERS[kind](stream, layout.field)
 
     def _record(self, name: str, number: int, place: str, fields: dict[str, Any] | ValueError) -> Record:
         identity: str | int | float = place
@@ -172,6 +156,18 @@ def open_corpus(names: Sequence[str], layout: Layout, outputs: Sequence[Path] = 
                 with files[-1][1].open("wb") as copy:
                     shutil.copyfileobj(sys.stdin.buffer if name == STANDARD_INPUT else path.open("rb"), copy)
         yield Corpus(files, layout)
+
+
+def read_prompts(name: str, field: str, encoding: str | None, limit: int) -> list[str]:
+    """Return the first prompts of a file, all of which must be sound."""
+    with open_corpus([name], Layout(field, default_kind="lines", encoding=encoding)) as corpus:
+        records = list(itertools.islice(corpus, limit))
+    for record in records:
+        if record.error:
+            raise ValueError(f"{record.place}: {record.error}")
+    if not records:
+        raise ValueError(f"{name} holds no prompts.")
+    return [record.text for record in records]
 
 
 def _text_in(fields: dict[str, Any], wanted: str) -> str:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from hf_watermark.cli import terminal
-from hf_watermark.cli.corpus.records import Layout, open_corpus
 from hf_watermark.cli.options import Chat, Encoding
+from hf_watermark.corpus.records import read_prompts
 from hf_watermark.evaluation.default_prompts import DEFAULT_PROMPTS
 
 if TYPE_CHECKING:
@@ -34,24 +34,15 @@ class SourceOptions:
         self, model: str, sampling: "Sampling", texts: int, length: int, device: str | None, dtype: str
     ) -> "TextSource":
         """Prompts are used again if there are fewer than `texts`."""
-        prompts = list(itertools.islice(itertools.cycle(self._read(texts)), texts))
+        given = (
+            DEFAULT_PROMPTS if self.prompts is None else read_prompts(self.prompts, self.field, self.encoding, texts)
+        )
+        prompts = list(itertools.islice(itertools.cycle(given), texts))
 
         from hf_watermark.evaluation.texts import DEFAULT_CACHE, TextSource
 
         cache = self.cache_dir or DEFAULT_CACHE
         return TextSource(model, prompts, sampling, length, self.seed, self.batch_size, self.chat, device, dtype, cache)
-
-    def _read(self, limit: int) -> list[str]:
-        if self.prompts is None:
-            return list(DEFAULT_PROMPTS)
-        with open_corpus([self.prompts], Layout(self.field, default_kind="lines", encoding=self.encoding)) as corpus:
-            records = list(itertools.islice(corpus, limit))
-        for record in records:
-            if record.error:
-                raise ValueError(f"{record.place}: {record.error}")
-        if not records:
-            raise ValueError(f"{self.prompts} holds no prompts.")
-        return [record.text for record in records]
 
 
 def can_plot() -> bool:

@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Team:
+class Processes:
     rank: int = 0
     size: int = 1
     device: str | None = None
@@ -30,10 +30,10 @@ class Team:
 
 
 @contextmanager
-def join_team() -> Iterator[Team]:
+def join_processes() -> Iterator[Processes]:
     expected = int(os.environ.get("WORLD_SIZE", 1))
     if expected == 1 or "RANK" not in os.environ:
-        yield Team()
+        yield Processes()
         return
 
     import torch
@@ -43,5 +43,5 @@ def join_team() -> Iterator[Team]:
     state = PartialState(cpu=not torch.cuda.is_available())
     if state.num_processes != expected:
         raise ValueError(f"{expected} processes were started, but accelerate joined {state.num_processes}.")
-    yield Team(state.process_index, state.num_processes, str(state.device))
+    yield Processes(state.process_index, state.num_processes, str(state.device))
     state.destroy_process_group()

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from hf_watermark.cli import terminal
-from hf_watermark.cli.files import check_folder
 from hf_watermark.cli.options import Overwrite
+from hf_watermark.corpus.overwriting import check_folder
 
 if TYPE_CHECKING:
     from hf_watermark.detection.examiner import Examiner
@@ -26,11 +26,11 @@ class Destination:
             raise ValueError("Give a folder to save the detector in, or --push with a Hub repository.")
         check_folder(self.folder, self.overwrite)
 
-    def publish(self, detector: "Examiner") -> None:
+    def publish(self, examiner: "Examiner") -> None:
         from hf_watermark.detector import contents_of
         from hf_watermark.hub import writing
 
-        contents = contents_of(detector)
+        contents = contents_of(examiner)
         if self.folder is not None:
             writing.save(contents, self.folder)
             terminal.tell(f"Saved the detector in {self.folder}, without its key.")

@@ -2,7 +2,7 @@
 
 from array import array
 
-from hf_watermark.cli.corpus.output import Result
+from hf_watermark.corpus.results_file import Result
 from hf_watermark.validation import fraction
 
 
@@ -36,4 +36,22 @@ class Summary:
             f"{count:,} survive a false-discovery rate of {self._fdr:g} (Benjamini-Hochberg)"
             + (f": those with p up to {cut:.3g}." if count else ".")
             + (f"\n{untested:,} had no token to score." if untested else "")
+        )
+
+
+class PassageSummary:
+    """How many texts have a marked passage."""
+
+    def __init__(self, alpha: float) -> None:
+        self._alpha = alpha
+        self._texts = self._flagged = 0
+
+    def add(self, result: Result) -> None:
+        self._texts += 1
+        self._flagged += str(result["is_watermarked"]) == "True"
+
+    def __str__(self) -> str:
+        return (
+            f"{self._flagged:,} of {self._texts:,} texts have a marked passage; "
+            f"chance alone would give at most {self._alpha * self._texts:,.3g}."
         )

@@ -2,10 +2,11 @@
 
 import codecs
 import io
+import logging
 import re
 from typing import BinaryIO, TextIO
 
-from hf_watermark.cli import terminal
+logger = logging.getLogger(__name__)
 
 _CHUNK = 2**20
 _MARKS = (
@@ -97,5 +98,5 @@ def _windows_western(file: BinaryIO, name: str) -> str:
             "it is not UTF-8, and a file does not say which code page it is in. It does not look like Western "
             "European text: pass --encoding (such as cp1250, cp1251, gbk or shift_jis), or save it as UTF-8."
         )
-    terminal.tell(f"Note: {name} is not UTF-8. Reading it as Windows-1252; pass --encoding if it is another code page.")
+    logger.info("Note: %s is not UTF-8. Reading it as Windows-1252; pass --encoding if it is another code page.", name)
     return "cp1252"

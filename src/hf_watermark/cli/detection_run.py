@@ -1,27 +1,30 @@
 """What `detect` and `locate` share: their inputs, their report, and running a detector over a corpus."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from hf_watermark.cli import terminal
-from hf_watermark.cli.corpus.output import Result, files_of
-from hf_watermark.cli.corpus.records import STANDARD_INPUT, Corpus, Layout, Record, open_corpus
-from hf_watermark.cli.corpus.run import Job, Outcome, OutputOptions, check_input, run
-from hf_watermark.cli.corpus.team import Team, join_team
-from hf_watermark.cli.files import check_writable
 from hf_watermark.cli.options import DetectorOptions, Encoding, WatermarkOptions
+from hf_watermark.cli.output import OutputOptions, Tally, check_standard_input
+from hf_watermark.corpus.engine import Done, Job
+from hf_watermark.corpus.overwriting import check_writable
+from hf_watermark.corpus.processes import Processes, join_processes
+from hf_watermark.corpus.records import STANDARD_INPUT, Corpus, Layout, open_corpus
+from hf_watermark.corpus.results_file import Result, files_of
+from hf_watermark.corpus.summary import PassageSummary, Summary
+from hf_watermark.escaping import one_line
 
 if TYPE_CHECKING:
     from hf_watermark.detection.examiner import Examiner
+    from hf_watermark.report.page import Shading
 
 _MAX_REPORTED = 100
-_BATCH, _BATCH_WITH_MODEL = 512, 32
 
 
 @dataclass(frozen=True)
@@ -40,46 +43,42 @@ class InputOptions:
         bool, typer.Option("--shade-tokens", help="Shade each token in the report. That helps a forger.")
     ] = False
 
+    @property
+    def shading(self) -> "Shading | None":
+        return None if self.html is None else "tokens" if self.shade_tokens else "blocks"
+
 
 @dataclass(frozen=True)
-class Check:
-    """A detector and a corpus, ready to run."""
+class DetectionRun:
+    """A detector and a corpus, ready for a job."""
 
-    detector: "Examiner"
+    examiner: "Examiner"
     corpus: Corpus
-    team: Team
+    processes: Processes
     reading: InputOptions
     writing: OutputOptions
 
-    def run(
-        self,
-        work: Callable[[list[Record]], list[dict[str, Any]]],
-        describe: Callable[[Result], str],
-        columns: Sequence[str],
-        note: Callable[[Result], None],
-        *,
-        by_spans: bool,
-    ) -> Outcome:
+    def do(self, job: Job, describe: Callable[[Result], str], summary: Summary | PassageSummary) -> Tally:
+        sections = []
 
-        detector = self.detector
-        job = Job(
-            work=lambda records, _: work(records),
-            describe=lambda result: f"{terminal.one_line(str(result['id']))}: {describe(result)}",
-            columns=columns,
-            settings={"command": "locate" if by_spans else "detect", **detector.identity()},
-            secret=detector.mark.secret,
-            batch_size=_BATCH if detector.scorer.assistant is None else _BATCH_WITH_MODEL,
-            note=note,
+        def note(done: Done) -> None:
+            if not done.result.get("error"):
+                summary.add(done.result)
+            if self.reading.html:
+                sections.append(done.detail)
+
+        tally = self.writing.run(
+            job, self.corpus, self.processes, lambda result: f"{one_line(str(result['id']))}: {describe(result)}", note
         )
-        outcome = run(job, self.corpus, self.team, self.writing)
-        if self.reading.html and self.team.leads:
-            from hf_watermark.cli.report import write_report
+        if self.reading.html and self.reading.shading and self.processes.leads:
+            from hf_watermark.corpus.detecting import write_report
 
-            sound = [record for record in self.corpus if record.error is None]
-            write_report(self.reading.html, detector, sound, by_spans=by_spans, per_token=self.reading.shade_tokens)
+            write_report(self.reading.html, job, self.corpus, sections, self.reading.shading)
             if self.reading.shade_tokens:
                 terminal.tell("Warning: the report shades each token, which helps a forger. Keep it private.")
-        return outcome
+        if self.processes.leads and (tally.records != 1 or self.writing.output):
+            terminal.tell(str(summary))
+        return tally
 
 
 @contextmanager
@@ -89,7 +88,7 @@ def prepare(
     mark: WatermarkOptions,
     settings: DetectorOptions,
     prompt_field: str | None = None,
-) -> Iterator[Check]:
+) -> Iterator[DetectionRun]:
     mark.keys()
     names = reading.inputs or [STANDARD_INPUT]
     layout = Layout(
@@ -103,14 +102,14 @@ def prepare(
     outputs = files_of(writing.output) + ([reading.html] if reading.html else [])
     if len({path.resolve() for path in outputs}) < len(outputs):
         raise ValueError("--output and --html name the same file. Give each its own.")
-    with join_team() as team:
-        check_input(team, names)
+    with join_processes() as processes:
+        check_standard_input(processes, names)
         with open_corpus(names, layout, outputs) as corpus:
-            if reading.html and team.leads:
+            if reading.html and processes.leads:
                 check_writable(reading.html, writing.overwrite, corpus.paths)
                 if next(itertools.islice(corpus, _MAX_REPORTED, None), None):
                     raise ValueError(f"A report holds at most {_MAX_REPORTED} texts. Use --output for a corpus.")
-            detector = settings.detector(mark, team.device)
-            if prompt_field and detector.scorer.assistant is None:
+            examiner = settings.examiner(mark, processes.device)
+            if prompt_field and examiner.model is None:
                 raise ValueError("Only a model reads the prompt. Pass --model too, or leave out --prompt-field.")
-            yield Check(detector, corpus, team, reading, writing)
+            yield DetectionRun(examiner, corpus, processes, reading, writing)

@@ -1,6 +1,8 @@
 """Verdicts in plain words, for the terminal and the HTML report."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 # With fewer scored tokens, even a well-marked text is often missed.
 _FEW_TOKENS = 25
@@ -35,3 +37,18 @@ def odds(log_p: float) -> str:
 
 def sampling(settings: dict[str, object]) -> str:
     return ", ".join(f"{name} {settings[name]}" for name in ("temperature", "top_k", "top_p") if settings[name])
+
+
+def detection(result: Mapping[str, Any]) -> str:
+    """Return a line for the fields of a `Detection`."""
+    count = result["num_scored_tokens"]
+    verdict = headline(result["is_watermarked"], count)
+    return f"{verdict} (p = {p_value(result['log_p_value'])}, {count:,} tokens scored)"
+
+
+def passages(result: Mapping[str, Any]) -> str:
+    """Return the verdict of a search, and a line for each of its `spans`."""
+    return headline(result["is_watermarked"], result["num_scored_tokens"]) + "".join(
+        f"\n  characters {span['start']} to {span['end']} (p = {p_value(span['log_p_value'])})"
+        for span in result["spans"]
+    )

@@ -7,13 +7,13 @@ from collections.abc import Callable
 from typing import Any
 
 
-def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+def with_option_sets(command: Callable[..., None]) -> Callable[..., None]:
     """Show each dataclass parameter of `command` as one option for each of its fields."""
-    groups: dict[str, Any] = {}
+    sets: dict[str, Any] = {}
     parameters = []
     for name, parameter in inspect.signature(command).parameters.items():
         if dataclasses.is_dataclass(parameter.annotation):
-            groups[name] = parameter.annotation
+            sets[name] = parameter.annotation
             parameters += [
                 inspect.Parameter(field.name, parameter.KEYWORD_ONLY, default=field.default, annotation=field.type)
                 for field in dataclasses.fields(parameter.annotation)
@@ -23,8 +23,8 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def flat(**values: Any) -> None:
-        for name, group in groups.items():
-            values[name] = group(**{field.name: values.pop(field.name) for field in dataclasses.fields(group)})
+        for name, kind in sets.items():
+            values[name] = kind(**{field.name: values.pop(field.name) for field in dataclasses.fields(kind)})
         command(**values)
 
     flat.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

@@ -3,17 +3,15 @@
 import itertools
 import math
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from hf_watermark.cli import wording
-from hf_watermark.cli.corpus.records import Record
-from hf_watermark.cli.terminal import printable
 from hf_watermark.detection.evidence import Evidence
-from hf_watermark.detection.examiner import Examiner
+from hf_watermark.detection.examiner import Examination
 from hf_watermark.detection.results import Span
+from hf_watermark.escaping import printable
+from hf_watermark.report import wording
 from hf_watermark.templating import render
 
 _COARSE_BLOCK = 16
@@ -23,36 +21,34 @@ _SHADES = (1.5, 2.5, 3.5)
 _CHART_WIDTH, _CHART_HEIGHT, _CHART_POINTS = 760, 160, 40
 
 
-def write_report(path: Path, detector: Examiner, records: Sequence[Record], *, by_spans: bool, per_token: bool) -> None:
-    """The verdict is that of the search for passages if `by_spans`, and else that on the whole text."""
-    documents = [_document(detector, record, by_spans, per_token) for record in records]
-    path.write_text(render("report.html", documents=documents, per_token=per_token), encoding="utf-8")
+Shading = Literal["blocks", "tokens"]
+Section = dict[str, Any]
 
 
-def _document(detector: Examiner, record: Record, by_spans: bool, per_token: bool) -> dict[str, Any]:
-    examination = detector.examine(record.text, record.prompt, capped=not by_spans)
+def report_page(sections: Sequence[Section], shading: Shading) -> str:
+    return render("report.html", documents=sections, per_token=shading == "tokens")
+
+
+def section(name: str, text: str, examination: Examination, log_p: float, alpha: float, shading: Shading) -> Section:
+    """Return what the page shows of one document, whose verdict has the log p-value `log_p`."""
     evidence, spans = examination.evidence, examination.spans
     count = len(evidence.places)
-    if by_spans:
-        log_p = min((span.log_p_value for span in spans), default=0.0)
-    else:
-        log_p = float(evidence.log_p_so_far(np.array([count]))[0]) if count else 0.0
-    found = log_p <= math.log(detector.alpha)
-    block = 1 if per_token else max(_COARSE_BLOCK, count // _MAX_BLOCKS)
+    found = log_p <= math.log(alpha)
+    block = 1 if shading == "tokens" else max(_COARSE_BLOCK, count // _MAX_BLOCKS)
     headline = wording.headline(found, count)
     return {
-        "name": printable(str(record.id)),
+        "name": printable(name),
         "found": found,
         # A second test of the same text gets its own words, so that the verdict keeps its error rate.
         "headline": f"{headline} in the text as a whole, but see the passages" if spans and not found else headline,
         "explanation": wording.explanation(found, count, wording.odds(log_p)),
         "spans": [
-            vars(span) | {"opening": _shown(record.text[span.start :][:50]), "chance": wording.odds(span.log_p_value)}
+            vars(span) | {"opening": _shown(text[span.start :][:50]), "chance": wording.odds(span.log_p_value)}
             for span in spans
         ],
         "block": block,
-        "pieces": _pieces(record.text, evidence, spans, block),
-        "chart": _chart(evidence, len(record.text), detector.alpha) if count else None,
+        "pieces": _pieces(text, evidence, spans, block),
+        "chart": _chart(evidence, len(text), alpha) if count else None,
     }
 
 

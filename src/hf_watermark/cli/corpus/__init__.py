@@ -1,1 +1,0 @@
-"""Reading records, working through them in order, and writing results."""

@@ -1,0 +1,77 @@
+"""Runs a job, and shows its results as they come."""
+
+import json
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option
+
+from hf_watermark.cli import terminal
+from hf_watermark.cli.options import Overwrite
+from hf_watermark.corpus.engine import Done, Job, run
+from hf_watermark.corpus.processes import Processes
+from hf_watermark.corpus.records import STANDARD_INPUT, Corpus, OneText
+from hf_watermark.corpus.results_file import Result
+from hf_watermark.escaping import one_line
+
+BAD_RECORDS = 1
+
+
+@dataclass(frozen=True)
+class Tally:
+    records: int
+    errors: int
+
+    def exit(self) -> None:
+        if self.errors:
+            terminal.tell(f"{self.errors:,} of {self.records:,} records could not be used.")
+            raise Exit(BAD_RECORDS)
+
+
+@dataclass(frozen=True)
+class OutputOptions:
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="Write JSON Lines, or CSV. A killed run goes on from here.")
+    ] = None
+    as_json: Annotated[bool, Option("--json", help="Print one JSON object a line.")] = False
+    overwrite: Overwrite = False
+
+    def run(
+        self,
+        job: Job,
+        corpus: Corpus | OneText,
+        processes: Processes,
+        describe: Callable[[Result], str],
+        note: Callable[[Done], None] = lambda done: None,
+    ) -> Tally:
+        """`note` sees every record, those of an earlier run included. Only the leading process gets the counts."""
+        records = errors = 0
+        with (
+            closing(run(job, corpus, processes, self.output, self.overwrite)) as results,
+            terminal.progress("Working", None, "records", hidden=not processes.leads) as advance,
+        ):
+            for done in results:
+                error = done.result.get("error")
+                records, errors = records + 1, errors + bool(error)
+                note(done)
+                advance(1)
+                if done.record is None:
+                    continue
+                if error:
+                    terminal.tell(one_line(f"Error: {done.record.place}: {error}"))
+                if self.as_json:
+                    terminal.show(json.dumps(done.result))
+                elif self.output is None and not error:
+                    terminal.show(describe(done.result))
+        return Tally(records, errors)
+
+
+def check_standard_input(processes: Processes, names: Sequence[str]) -> None:
+    if STANDARD_INPUT in names and processes.size > 1:
+        raise ValueError("Several processes cannot share standard input. Give a file.")
+    if STANDARD_INPUT in names and sys.stdin.isatty():
+        terminal.tell("Reading from standard input. End it with Ctrl-D, or give a file instead.")

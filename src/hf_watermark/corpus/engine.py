@@ -1,0 +1,102 @@
+"""Works through a corpus in rounds: every process does its share of a round, and the first writes it in order."""
+
+import itertools
+import logging
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hf_watermark.corpus.processes import Processes
+from hf_watermark.corpus.records import Corpus, OneText, Record
+from hf_watermark.corpus.results_file import Result, ResultsFile
+from hf_watermark.keys import Secret
+
+logger = logging.getLogger(__name__)
+
+_CHARACTERS_AT_ONCE = 2_000_000
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The `fields` of a record's result, and any `detail` that is for this run alone and is not written."""
+
+    fields: dict[str, Any]
+    detail: Any = None
+
+
+@dataclass(frozen=True)
+class Job:
+    """What is done to records.
+
+    Attributes:
+        work: answers sound records, given the first one's number in the corpus.
+        settings: everything but the key that results depend on.
+    """
+
+    work: Callable[[list[Record], int], list[Answer]]
+    columns: Sequence[str]
+    settings: dict[str, Any]
+    secret: Secret
+    batch_size: int
+
+
+@dataclass(frozen=True)
+class Done:
+    """A finished record. `record` is None where an earlier run did it."""
+
+    result: Result
+    record: Record | None = None
+    detail: Any = None
+
+
+def run(
+    job: Job, corpus: Corpus | OneText, processes: Processes, output: Path | None, overwrite: bool
+) -> Generator[Done, None, None]:
+    """Do the job, going on from an unfinished `output`. The leading process yields every record, once it is written."""
+    file = ResultsFile(output, job.columns) if output and processes.leads else None
+    done = own = 0
+    finished = False
+    try:
+        for result in () if file is None else file.begin(corpus, job.settings, job.secret, overwrite):
+            done += 1
+            yield Done(result)
+        if done:
+            logger.info(f"Going on after {done:,} records.")
+        done, size = processes.gather(done)[0], processes.size
+        for batch in _rounds(itertools.islice(corpus, done, None), job.batch_size * size):
+            share = batch[processes.rank :: size]
+            shares = processes.gather(_answers(job, share, done + processes.rank))
+            done, own = done + len(batch), own + len(share)
+            if processes.leads:
+                answers = [shares[index % size][index // size] for index in range(len(batch))]
+                pairs = zip(batch, answers, strict=True)
+                ready = [Done(record.result(**answer.fields), record, answer.detail) for record, answer in pairs]
+                if file is not None:
+                    file.write([entry.result for entry in ready])
+                yield from ready
+        finished = True
+    finally:
+        if file is not None:
+            file.close(finished=finished)
+    if size > 1:
+        logger.info(f"Process {processes.rank} of {size} did {own:,} records.")
+
+
+def _rounds(records: Iterable[Record], size: int) -> Iterator[list[Record]]:
+    batch: list[Record] = []
+    characters = 0
+    for record in records:
+        batch.append(record)
+        characters += len(record.text)
+        if len(batch) == size or characters > _CHARACTERS_AT_ONCE:
+            yield batch
+            batch, characters = [], 0
+    if batch:
+        yield batch
+
+
+def _answers(job: Job, records: list[Record], number: int) -> list[Answer]:
+    sound = [record for record in records if record.error is None]
+    answers = iter(job.work(sound, number) if sound else ())
+    return [Answer({"error": record.error}) if record.error else next(answers) for record in records]

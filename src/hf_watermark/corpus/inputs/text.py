@@ -1,0 +1,19 @@
+"""A file that is one text."""
+
+from collections.abc import Iterator
+
+from hf_watermark.corpus.decoding import checked
+from hf_watermark.corpus.inputs.rows import (
+    MAX_RECORD_CHARACTERS,
+    TOO_LARGE,
+    Row,
+    Source,
+)
+
+
+def read(source: Source) -> Iterator[Row]:
+    if source.path.stat().st_size > 4 * MAX_RECORD_CHARACTERS + 4:
+        raise ValueError(TOO_LARGE)
+    with source.as_text() as stream:
+        text = stream.read(MAX_RECORD_CHARACTERS + 1)
+    yield 1, ValueError(TOO_LARGE) if len(text) > MAX_RECORD_CHARACTERS else {source.field: checked(text)}

@@ -1,0 +1,51 @@
+"""Writes the results of measurements, and reads them back for a detector's card."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from hf_watermark.corpus.decoding import decode
+from hf_watermark.detection.examiner import Examiner
+from hf_watermark.report import wording
+from hf_watermark.templating import render
+
+
+def write_evaluation(output: Path, results: dict[str, Any], *, with_plots: bool) -> None:
+    output.mkdir(parents=True, exist_ok=True)
+    (output / "evaluation.json").write_text(json.dumps(results, indent=1) + "\n", encoding="utf-8")
+
+    figures = {}
+    if with_plots:
+        from hf_watermark.evaluation import plots
+
+        figures = {name: plots.data_uri(figure) for name, figure in plots.evaluation_figures(results).items()}
+    page = render("evaluation.html", **results, figures=figures, sampling=wording.sampling(results["settings"]))
+    (output / "evaluation.html").write_text(page, encoding="utf-8")
+
+
+def write_simulation(output: Path, results: dict[str, Any], *, with_plots: bool) -> None:
+    output.mkdir(parents=True, exist_ok=True)
+    (output / "simulation.json").write_text(json.dumps(results, indent=1) + "\n", encoding="utf-8")
+    if with_plots:
+        from hf_watermark.evaluation import plots
+
+        for name, figure in plots.simulation_figures(results).items():
+            figure.savefig(output / f"{name}.png")
+
+
+def with_measured_rates(examiner: Examiner, path: Path) -> Examiner:
+    """Return the examiner with the error rates in an evaluation's JSON, if they were measured with its settings."""
+    try:
+        results = json.loads(decode(path.read_bytes(), str(path)))
+        run = results["settings"]
+        rows = results["by_length"][examiner.mark.scheme.name][examiner.rule]
+        measured = {"model": run["model"], "texts": run["texts"], "sampling": wording.sampling(run), "rows": rows}
+        theirs = {"alpha": run["alpha"], "context_width": run["context_widths"][0], "delta": None, "format": "native"}
+    except (ValueError, LookupError, TypeError):
+        raise ValueError(f"{path} is not the JSON that `hf-watermark evaluate` writes.") from None
+    ours = examiner.identity()
+    for name, value in (theirs | {"model": None}).items():
+        if ours[name] != value:
+            raise ValueError(f"{path} was measured with {name} {value}, and this detector has {ours[name]}.")
+    return replace(examiner, measured=measured)

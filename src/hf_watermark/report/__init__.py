@@ -1,0 +1,1 @@
+"""Verdicts for people: in words, and as a page."""
