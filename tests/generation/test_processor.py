@@ -1,6 +1,8 @@
 import copy
 import gc
 import pickle
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -138,6 +140,32 @@ def test_in_a_users_own_list_it_acts_last_and_changes_nothing(watermark):
     processors = LogitsProcessorList([WatermarkProcessor(watermark), TopKLogitsWarper(1)])
     logits = torch.randn(20, 100)
     assert torch.equal(processors(torch.randint(100, (20, 6)), logits).argmax(-1), logits.argmax(-1))
+    assert len(processors) == 2
+
+
+def test_later_processors_in_a_users_own_list_run_once_in_every_thread(watermark):
+    calls = []
+
+    def later(ids, scores):
+        calls.append(1)
+        time.sleep(0.001)
+        return scores / 2
+
+    processors = LogitsProcessorList([WatermarkProcessor(watermark), later])
+    ids, logits = torch.randint(10**5, (200, 1, 6)), torch.randn(200, 1, 100)
+    with ThreadPoolExecutor(4) as pool:
+        chosen = torch.cat(list(pool.map(processors, ids, logits)))
+    assert torch.equal(chosen, WatermarkProcessor(watermark)(ids[:, 0], logits[:, 0] / 2))
+    assert (len(calls), len(processors)) == (200, 2)
+
+
+def test_a_failed_pass_over_a_users_own_list_does_no_harm_later(llama, watermark):
+    processors = LogitsProcessorList([WatermarkProcessor(watermark), lambda ids, scores: scores + 0 * ids[0, 5]])
+    with pytest.raises(IndexError):
+        processors(PROMPT[:, :4], torch.randn(1, 500))
+    expected = generate(llama, watermarking_config=watermark, temperature=0.5)
+    assert torch.equal(generate(llama, logits_processor=processors, temperature=0.5), expected)
+    assert processors(PROMPT, torch.randn(1, 500)).isfinite().sum() == 1
     assert len(processors) == 2
 
 

@@ -5,7 +5,7 @@ truncation. To act last, and to know the prompt's length and the decoding mode, 
 decoding method. Their names are the interface that `generate(custom_generate=...)` documents. Nothing is patched.
 """
 
-import sys
+import inspect
 from collections.abc import Iterator
 from dataclasses import dataclass
 from types import FrameType
@@ -85,7 +85,7 @@ def _padding(input_ids: Tensor, model_kwargs: dict[str, Any]) -> Tensor | None:
 
 
 def _frames() -> Iterator[FrameType]:
-    frame: FrameType | None = sys._getframe(1)
+    frame = inspect.currentframe()
     while frame is not None:
         yield frame
         frame = frame.f_back

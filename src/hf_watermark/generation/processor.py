@@ -9,6 +9,7 @@ from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
 from hf_watermark.generation import callers
 from hf_watermark.generation.chooser import Chooser
+from hf_watermark.generation.own_lists import choose_at_the_end
 from hf_watermark.generation.placement import chooser_in, install
 from hf_watermark.samplers.mark import mark_of
 
@@ -45,10 +46,10 @@ class WatermarkProcessor(LogitsProcessor):
         if chooser_in(processors) is None:
             decodings = callers.running_decodings()
             if not decodings or decodings[0].processors is not processors:
-                # The user's own list outlives this text, so it must not get a chooser. Run its remainder here.
-                for later in processors[processors.index(self) + 1 :]:
-                    scores = later(input_ids, scores)
-                return Chooser(mark)(input_ids, scores)
+                if processors[-1] is self:
+                    return Chooser(mark)(input_ids, scores)
+                choose_at_the_end(processors, Chooser(mark))
+                return scores
             install(mark, decodings[0], decodings[1:])
 
         if (chooser := chooser_in(processors)) is not None:
