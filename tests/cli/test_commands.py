@@ -1,6 +1,8 @@
+import hashlib
 import io
 import json
 import os
+import re
 import stat
 from dataclasses import asdict
 from pathlib import Path
@@ -8,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from hf_watermark import Detector, Watermark
+from hf_watermark.detection.assisted.reader import Reader
 from tests.helpers import KEY, parse_jsonl, python, words, write_jsonl
 
 
@@ -149,3 +152,37 @@ def test_a_missing_key_and_a_short_one_point_to_keygen(cli, model_folder, monkey
         status, _, err = cli("detect", "--tokenizer", model_folder, "a.txt")
         assert status == expected
         assert "keygen" in err
+
+
+def count_calls(monkeypatch, owner, name):
+    calls, original = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *arguments, **options: calls.append(1) or original(*arguments, **options))
+    return calls
+
+
+def test_generating_for_a_saved_detector_checks_the_key_once(cli, model_folder, monkeypatch):
+    cli("save", "saved", "--tokenizer", model_folder)
+    calls = count_calls(monkeypatch, hashlib, "scrypt")
+    assert cli("generate", "--model", model_folder, "--detector", "saved", "Hello", "--max-new-tokens", 9)[0] == 0
+    assert len(calls) == 1
+
+
+@pytest.mark.parametrize("command", ["detect", "locate"])
+def test_a_report_changes_no_result_and_scores_nothing_again(cli, model_folder, tokenizer, monkeypatch, command):
+    Path("a.txt").write_text(words(tokenizer, 60, Watermark(KEY)))
+    arguments = [command, "--model", model_folder, "a.txt", "--json"]
+    expected = cli(*arguments)
+    calls = count_calls(monkeypatch, Reader, "read")
+    assert cli(*arguments, "--html", "page.html") == expected
+    assert len(calls) == 1
+
+
+def test_a_resumed_run_reports_on_every_text(cli, model_folder, tokenizer, monkeypatch):
+    write_jsonl("a.jsonl", [{"id": f"essay {n}", "text": words(tokenizer, 30, seed=n)} for n in range(40)])
+    command = ["detect", "--model", model_folder, "a.jsonl", "-o", "out.jsonl", "--html", "page.html"]
+    read, reads = Reader.read, iter(range(35))
+    with monkeypatch.context() as patch:
+        patch.setattr(Reader, "read", lambda *arguments: [next(reads), read(*arguments)][1])
+        assert cli(*command)[0] == 2
+    assert "Going on after 32" in cli(*command)[2]
+    assert re.findall(r"<h2>essay (\d+)", Path("page.html").read_text()) == list(map(str, range(40)))
