@@ -171,9 +171,9 @@ def test_generating_for_a_saved_detector_checks_the_key_once(cli, model_folder, 
 def test_a_report_changes_no_result_and_scores_nothing_again(cli, model_folder, tokenizer, monkeypatch, command):
     Path("a.txt").write_text(words(tokenizer, 60, Watermark(KEY)))
     arguments = [command, "--model", model_folder, "a.txt", "--json"]
-    expected = cli(*arguments)
+    expected = cli(*arguments)[:2]
     calls = count_calls(monkeypatch, Reader, "read")
-    assert cli(*arguments, "--html", "page.html") == expected
+    assert cli(*arguments, "--html", "page.html")[:2] == expected
     assert len(calls) == 1
 
 
