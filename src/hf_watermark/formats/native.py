@@ -9,14 +9,12 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from torch import Tensor
 
 from hf_watermark.devices import CACHE_BLOCK
-from hf_watermark.formats.base import FILL, Format, shift_right, signed
+from hf_watermark.formats.base import FILL, Format
+from hf_watermark.formats.splitmix import to_uniform, uniforms_at
 from hf_watermark.keys import Secret
 
 _SHORT_KEY = 16
 _IDS_PER_BLOCK = 4
-_GOLDEN_GAMMA = signed(0x9E3779B97F4A7C15, 64)
-_MIXERS = ((30, signed(0xBF58476D1CE4E5B9, 64)), (27, signed(0x94D049BB133111EB, 64)))
-_BITS_OF_ONE = 0x3FF << 52
 
 
 class NativeFormat(Format):
@@ -67,15 +65,7 @@ class NativeFormat(Format):
         return torch.from_numpy(output[:-1].view("<i8")).reshape(*shape, 1, 2).to(contexts.device)
 
     def labels(self, seeds: Tensor, tokens: Tensor) -> Tensor:
-        state = torch.add(seeds[..., 0], tokens, alpha=_GOLDEN_GAMMA).add_(_GOLDEN_GAMMA)
-        for places, multiplier in _MIXERS:
-            state.bitwise_xor_(shift_right(state, places)).mul_(multiplier)
-        return _to_uniform(state.bitwise_xor_(shift_right(state, 31)))
+        return uniforms_at(seeds[..., 0], tokens)
 
     def uniform(self, seeds: Tensor) -> Tensor:
-        return _to_uniform(seeds[..., 1])
-
-
-def _to_uniform(words: Tensor) -> Tensor:
-    """Return ((z >> 12) + 0.5) / 2^52, exactly: the 52 bits become the mantissa of a number in [1, 2)."""
-    return shift_right(words, 12).bitwise_or_(_BITS_OF_ONE).view(torch.float64).sub_(1 - 2.0**-53)
+        return to_uniform(seeds[..., 1])
