@@ -3,19 +3,25 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy import special
 from torch import Tensor
 
 from hf_watermark.devices import CACHE_BLOCK
+from hf_watermark.samplers.noise import VariedLabels
 from hf_watermark.samplers.scheme import Noise, Scheme
 
 _GLANCE_STRIDE = 127
 # Far more than float32 can lose in a bound.
 _ROUNDING = 1e-3
 _BUCKETS = 256
+# Above Φ⁻¹ of any uniform number of 52 bits.
+_LARGEST_NORMAL = 8.25
+_VARIED_SLOPE = 1.5
 
 
 def decode(scheme: Scheme, logits: Tensor, top: Tensor, noise: Noise) -> Tensor:
@@ -44,12 +50,26 @@ def _among(candidates: NDArray[np.bool_], scheme: Scheme, logits: Tensor, top: T
 def _by_bounds(scheme: Scheme, logits: Tensor, top: Tensor, noise: Noise) -> Tensor:
     # -log U is at least 1 - U, which bounds each perturbed logit with one cheap float32 logarithm. A token
     # whose bound is below some other token's exact value cannot win.
-    bounds = (logits - top.to(logits.dtype)).float()
-    for block, labels in _blocks(logits, noise):
-        bounds[:, block].sub_(torch.sub(1, labels, out=labels).float().log_())
+    keyed = noise.keyed if isinstance(noise, VariedLabels) else noise
+    logs = torch.empty_like(logits, dtype=torch.float32)
+    for block, labels in _blocks(logits, keyed):
+        logs[:, block] = torch.sub(1, labels, out=labels)
+    bounds = (logits - top.to(logits.dtype)).float().sub_(logs.log_())
     leader = torch.from_numpy(bounds.numpy().argmax(-1))[:, None]
-    to_beat = logits.gather(1, leader) - top - noise.labels(leader).log_().neg_().log_()
-    return _among(bounds.numpy() >= (to_beat - _ROUNDING).float().numpy(), scheme, logits, top, noise)
+    to_beat = logits.gather(1, leader) - top - noise.labels(leader).log_().neg_().log_() - _ROUNDING
+    if isinstance(noise, VariedLabels):
+        bounds.sub_(logs, alpha=_VARIED_SLOPE - 1)
+        to_beat -= _varied_lift(noise.variety)
+    return _among(bounds.numpy() >= to_beat.float().numpy(), scheme, logits, top, noise)
+
+
+@cache
+def _varied_lift(variety: float) -> float:
+    """Return a d for which -log(1 - U′) ≤ -`_VARIED_SLOPE` log(1 - U) + d, whatever the fresh noise."""
+    normal = np.linspace(-_LARGEST_NORMAL, _LARGEST_NORMAL, 2001)
+    mixed = math.sqrt(1 - variety) * normal + math.sqrt(variety) * _LARGEST_NORMAL
+    # Both sides rise, so each cell of the grid is bounded by its ends.
+    return float((_VARIED_SLOPE * special.log_ndtr(-normal[:-1]) - special.log_ndtr(-mixed[1:])).max())
 
 
 def _by_buckets(scheme: Scheme, logits: Tensor, top: Tensor, noise: Noise) -> Tensor:

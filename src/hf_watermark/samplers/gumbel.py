@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from hf_watermark.samplers.base import Sampler
+from hf_watermark.samplers.noise import VariedLabels
 from hf_watermark.samplers.scheme import Noise, Scheme
 
 
@@ -10,6 +11,7 @@ class GumbelMax(Scheme):
     name = "gumbel"
     # Labels of at most 52 bits give Gumbel noise from -3.61 to 36.74.
     reach = 41.0
+    varied = VariedLabels
 
     def decode(self, logits: Tensor, tokens: Tensor, noise: Noise) -> Tensor:
         # logit − log(−log U) orders tokens as log(U) / P does.

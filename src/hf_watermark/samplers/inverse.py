@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark.samplers.base import Sampler
+from hf_watermark.samplers.noise import VariedUniform
 from hf_watermark.samplers.scheme import Noise, Scheme
 
 
@@ -11,6 +12,7 @@ class InverseTransform(Scheme):
     name = "inverse"
     # Beyond this, exp() is 0 in float64.
     reach = 746.0
+    varied = VariedUniform
 
     def decode(self, logits: Tensor, tokens: Tensor, noise: Noise) -> Tensor:
         order = noise.labels(tokens).argsort(dim=-1, stable=True)

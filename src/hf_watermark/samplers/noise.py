@@ -1,10 +1,14 @@
-"""The noise that a key gives."""
+"""The noise that a key gives, alone or mixed with fresh noise."""
 
+import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from hf_watermark.formats.base import Format
+from hf_watermark.formats.splitmix import uniforms_at
+from hf_watermark.stats.tables import EDGE
 
 
 @dataclass(frozen=True)
@@ -19,3 +23,37 @@ class KeyedNoise:
 
     def uniform(self) -> Tensor:
         return self.format.uniform(self.seeds)
+
+
+@dataclass(frozen=True)
+class VariedNoise:
+    """Keyed noise mixed with fresh: U′ = Φ(√(1 − v) Φ⁻¹(U) + √v η), for a standard normal η and v = `variety`.
+
+    U′ is uniform too, so every token keeps its probability. η is a function of `fresh` `(rows, 1)` and the token.
+    """
+
+    keyed: KeyedNoise
+    fresh: Tensor
+    variety: float
+
+    def labels(self, tokens: Tensor) -> Tensor:
+        return self.keyed.labels(tokens)
+
+    def uniform(self) -> Tensor:
+        return self.keyed.uniform()
+
+    def _mixed(self, uniforms: Tensor, places: Tensor) -> Tensor:
+        normal: Tensor = torch.special.ndtri(uniforms).mul_(math.sqrt(1 - self.variety))
+        normal.add_(torch.special.ndtri(uniforms_at(self.fresh, places)), alpha=math.sqrt(self.variety))
+        # Within the range of the native labels, so that no logarithm is infinite and a scheme's reach holds.
+        return normal.mul_(-math.sqrt(0.5)).erfc_().mul_(0.5).clamp_(EDGE, 1 - EDGE)
+
+
+class VariedLabels(VariedNoise):
+    def labels(self, tokens: Tensor) -> Tensor:
+        return self._mixed(self.keyed.labels(tokens), tokens)
+
+
+class VariedUniform(VariedNoise):
+    def uniform(self) -> Tensor:
+        return self._mixed(self.keyed.uniform(), torch.zeros_like(self.fresh))

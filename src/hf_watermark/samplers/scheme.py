@@ -5,6 +5,8 @@ from typing import ClassVar, Protocol
 
 from torch import Tensor
 
+from hf_watermark.samplers.noise import VariedNoise
+
 
 class Noise(Protocol):
     """The ζ of a batch of steps: a label for every token, and one more uniform number. All are float64 in (0, 1)."""
@@ -20,6 +22,8 @@ class Scheme(ABC):
     name: ClassVar[str]
     # A token whose logit lies this far below the row's largest cannot be chosen.
     reach: ClassVar[float]
+    # The part of the noise that `variety` mixes.
+    varied: ClassVar[type[VariedNoise]]
 
     @abstractmethod
     def decode(self, logits: Tensor, tokens: Tensor, noise: Noise) -> Tensor:
