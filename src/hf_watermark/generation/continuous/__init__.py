@@ -1,0 +1,1 @@
+"""Marking in transformers' continuous batching, where processors see no ids and run inside a compiled graph."""

@@ -1,0 +1,89 @@
+"""A manager's own processors, followed by the choice of the token.
+
+The host hashes each request's context, and hands the seeds over in further rows of the processors' int32 arguments.
+"""
+
+import secrets
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hf_watermark.devices import with_float64
+from hf_watermark.generation.continuous.histories import Histories
+from hf_watermark.samplers.checks import check_maxima
+from hf_watermark.samplers.mark import Mark
+
+
+class MarkedProcessors:
+    """Stands in for a manager's `ContinuousBatchingLogitsProcessorList`, and passes on to it what is not ours."""
+
+    do_processing = True
+
+    def __init__(self, processors: Any, mark: Mark) -> None:
+        self.mark = mark
+        # Lets a caller see that the manager really runs us.
+        self.num_prepared = 0
+        self._processors = processors
+        self._histories = Histories()
+        self._generator = _seeded_by_torch()
+        example = mark.seeds(torch.zeros(1, mark.width, dtype=torch.int64, device="cpu"))
+        self._seed_type = example.dtype
+        self._first_row: int = processors.tensors_required
+        # Two rows for each word of the seed, and two for the seed of the fresh noise.
+        self.tensors_required = self._first_row + 2 * (example.shape[-1] + 1)
+        # vLLM's seeds hold its key, and transformers prints these arguments in reprs.
+        self._veil = secrets.randbits(62)
+
+    def __repr__(self) -> str:
+        return f"MarkedProcessors({self._processors!r})"
+
+    def check_kwargs(self, kwargs: dict[str, Any]) -> None:
+        self._processors.check_kwargs(kwargs)
+
+    def fill_defaults(self, int32_tensor: Tensor) -> None:
+        self._processors.fill_defaults(int32_tensor)
+        int32_tensor[self._first_row :] = 0
+        # The manager has just applied its own seed, on every rank of a sharded model, which must all choose alike.
+        self._generator = _seeded_by_torch()
+
+    def prepare_tensor_args(self, requests_in_batch: list[Any], arg_storage: Tensor) -> Tensor:
+        self._processors.prepare_tensor_args(requests_in_batch, arg_storage)
+        states = [request.state for request in requests_in_batch if request.has_new_token]
+        if states:
+            halves = self._words(states).bitwise_xor_(self._veil).view(torch.int32)
+            arg_storage[self._first_row : self.tensors_required, : len(states)] = halves.T.to(arg_storage.device)
+            self.num_prepared += len(states)
+        return arg_storage
+
+    def __call__(self, input_ids: Tensor, scores: Tensor, logits_processor_args: Tensor) -> Tensor:
+        """Return scores `(rows, vocabulary)` that are 0 for each row's token, and `-inf` elsewhere."""
+        scores = self._processors(input_ids, scores, logits_processor_args)
+        logits = with_float64(scores)
+        halves = logits_processor_args[self._first_row : self.tensors_required, : len(scores)].T
+        halves = halves.to(logits.device).long()
+        words = ((halves[:, 1::2] << 32) | (halves[:, ::2] & 0xFFFFFFFF)) ^ self._veil
+        top = logits.amax(-1, keepdim=True).double()
+        if logits.device.type == "cpu" and not torch.compiler.is_compiling():
+            check_maxima(top.numpy()[:, 0])
+        tokens = self.mark.decode(logits, top, words[:, None, :-1].to(self._seed_type), words[:, -1:])
+        # A graph cannot raise. A row without a distribution stays NaN, and fails as it would unmarked.
+        chosen = (top - top).to(scores)
+        return torch.full_like(scores, -torch.inf).scatter_(1, tokens[:, None].to(scores.device), chosen)
+
+    def _words(self, states: list[Any]) -> Tensor:
+        """Return each request's seed, and then that of its fresh noise, as int64 `(requests, words + 1)`."""
+        mark = self.mark
+        known = [self._histories.window(mark, state) for state in states]
+        # A random context gives fresh noise through the same code as a real one.
+        windows = self._generator.integers(2**32, size=(len(states), mark.width))
+        is_keyed = [window is not None for window in known]
+        windows[is_keyed] = np.frombuffer(b"".join(filter(None, known)), np.int64).reshape(-1, mark.width)
+        seeds = mark.seeds(torch.from_numpy(windows), torch.from_numpy(self._generator.random(len(states))))
+        fresh = torch.from_numpy(self._generator.integers(2**63, size=(len(states), 1)))
+        return torch.cat([seeds[:, 0].long(), fresh], dim=1)
+
+
+def _seeded_by_torch() -> np.random.Generator:
+    return np.random.default_rng(int(torch.randint(2**62, (), device="cpu").numpy()))

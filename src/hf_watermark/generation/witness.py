@@ -1,0 +1,96 @@
+"""Notes what our step chose during a call, and checks the call's output against it."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hf_watermark.generation.continuous.step import MarkedProcessors
+
+
+@dataclass
+class Decoded:
+    """One decoding: the ids before its first step, and the tokens `(rows,)` last chosen at each position."""
+
+    prompt: Tensor
+    tokens: dict[int, Tensor] = field(default_factory=dict)
+
+
+class Witness:
+    def __init__(self) -> None:
+        self._decodings: dict[object, Decoded] = {}
+        self._fillers: set[int] = set()
+        self._batchings: list[tuple[MarkedProcessors, int]] = []
+
+    def note_step(self, decoding: object, input_ids: Tensor, tokens: Tensor) -> None:
+        self._decodings.setdefault(decoding, Decoded(input_ids)).tokens[input_ids.shape[1]] = tokens
+
+    def note_config(self, config: Any) -> None:
+        """Learn the ids with which rows that have ended are filled up."""
+        for name in ("pad_token_id", "eos_token_id"):
+            if (ids := getattr(config, name, None)) is not None:
+                self._fillers.update(torch.as_tensor(ids).flatten().tolist())
+
+    def note_batching(self, processors: MarkedProcessors) -> None:
+        self._batchings.append((processors, processors.num_prepared))
+
+    def doubt(self, output: Any) -> str | None:
+        """Return why the output cannot be taken as marked, if it cannot."""
+        if any(processors.num_prepared > before for processors, before in self._batchings):
+            return None
+        if not self._decodings:
+            return "it never ran the watermark's step"
+        sequences = output[0] if isinstance(output, tuple) else output
+        sequences = sequences.get("sequences") if isinstance(sequences, Mapping) else sequences
+        sequences = getattr(sequences, "sequences", sequences)
+        if isinstance(sequences, Tensor) and not sequences.is_floating_point() and not self._explains(sequences):
+            return "it returned other tokens than the watermark chose"
+        return None
+
+    def _explains(self, sequences: Tensor) -> bool:
+        decodings = list(self._decodings.values())
+        fillers = sequences.new_tensor(sorted(self._fillers))
+        prompt, tokens = decodings[0].prompt.to(sequences.device), decodings[0].tokens
+        start = prompt.shape[1]
+        if len(decodings) == 1 and sequences.ndim == 2 and sequences[:, :start].equal(prompt):
+            unchosen = torch.full((len(prompt),), -1, device=decodings[0].prompt.device)
+            columns = [tokens.get(position, unchosen) for position in range(start, sequences.shape[1])]
+            new = sequences[:, start:]
+            has_ended = torch.isin(new, fillers).flip(1).cummin(1).values.flip(1)
+            return not columns or bool(((new == torch.stack(columns, 1).to(new.device)) | has_ended).all())
+        # The model has cut or joined what it decoded, as Whisper does. Each token must still come from somewhere.
+        parts = [part for decoded in decodings for part in (decoded.prompt.flatten(), *decoded.tokens.values())]
+        return bool(torch.isin(sequences, torch.cat([fillers, torch.cat(parts).to(fillers.device)])).all())
+
+
+_present: ContextVar[tuple[Witness, ...]] = ContextVar("witnesses", default=())
+
+
+@contextmanager
+def witnessing() -> Iterator[Witness]:
+    """Yield a witness of what this thread decodes meanwhile."""
+    witness = Witness()
+    token = _present.set((*_present.get(), witness))
+    try:
+        yield witness
+    finally:
+        _present.reset(token)
+
+
+def note_step(decoding: object, input_ids: Tensor, tokens: Tensor) -> None:
+    for witness in _present.get():
+        witness.note_step(decoding, input_ids, tokens)
+
+
+def note_config(config: Any) -> None:
+    for witness in _present.get():
+        witness.note_config(config)
+
+
+def note_batching(processors: MarkedProcessors) -> None:
+    for witness in _present.get():
+        witness.note_batching(processors)
