@@ -1,0 +1,136 @@
+"""Gives one call on an attached model the watermark, and checks afterwards that its text carries it."""
+
+import copy
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from transformers import GenerationConfig, LogitsProcessorList
+from transformers.generation.configuration_utils import BaseWatermarkingConfig
+
+from hf_watermark.generation import witness
+from hf_watermark.generation.continuous.managers import kept_manager, mark_of_manager
+from hf_watermark.generation.continuous.step import MarkedProcessors
+from hf_watermark.generation.processor import WatermarkProcessor, take_watermark
+from hf_watermark.samplers.mark import is_watermark, mark_of
+
+Method = Callable[..., Any]
+Arguments = tuple[Any, ...]
+Options = dict[str, Any]
+
+_OPTION = "watermarking_config"
+
+
+def generate(method: Method, model: Any, watermark: BaseWatermarkingConfig, args: Arguments, options: Options) -> Any:
+    # Models differ in the order of their arguments, so these are known by their types.
+    given = [*args, options.get("generation_config"), options.get("logits_processor")]
+    config = next((value for value in given if isinstance(value, GenerationConfig)), None)
+    if options.get("is_assistant") or getattr(config, "is_assistant", False):
+        return method(*args, **options)  # A draft's tokens are only guesses, and its target decides.
+
+    listed = next((value for value in given if isinstance(value, list) and any(map(callable, value))), [])
+    processor = next((entry for entry in listed if isinstance(entry, WatermarkProcessor)), None)
+    named = options.get(_OPTION) or getattr(config, _OPTION, None)
+    default = getattr(getattr(model, "generation_config", None), _OPTION, None)
+    if named is not None and is_watermark(named):
+        if _OPTION in options:
+            options = options | {_OPTION: named}  # An explicit None would override the config's.
+    elif named is not None or not (default is None or is_watermark(default)):
+        # One of transformers' own watermarks has the config's place. It goes on working, and ours acts after it.
+        if processor is None:
+            extended = LogitsProcessorList([*listed, WatermarkProcessor(watermark)])
+            args, options = _with(args, options, "logits_processor", listed, extended)
+    else:
+        # The config reaches modes and models that drop `logits_processor`.
+        chosen = watermark if processor is None else take_watermark(processor)
+        if config is None or _OPTION in options:
+            options = options | {_OPTION: chosen}
+        else:
+            args, options = _with(args, options, "generation_config", config, _marked(config, chosen))
+    return _witnessed(method, model, args, options)
+
+
+def generate_batch(
+    method: Method, model: Any, watermark: BaseWatermarkingConfig, args: Arguments, options: Options
+) -> Any:
+    call = _batching_call(method, model, watermark, args, options)
+    return _witnessed(method, model, call.args, call.kwargs) if call.arguments["inputs"] else {}
+
+
+def make_manager(
+    method: Method, model: Any, watermark: BaseWatermarkingConfig, args: Arguments, options: Options
+) -> Any:
+    call = _batching_call(method, model, watermark, args, options)
+    result = method(*call.args, **call.kwargs)
+    if hasattr(result, "logit_processor") and mark_of_manager(result) is None:
+        raise RuntimeError(_unmarked(model, "its manager did not take the watermark's step"))
+    return result
+
+
+def save_pretrained(
+    method: Method, model: Any, watermark: BaseWatermarkingConfig, args: Arguments, options: Options
+) -> Any:
+    warn_of_unsaved_attachment()
+    return method(*args, **options)
+
+
+def warn_of_unsaved_attachment() -> None:
+    warnings.warn(
+        "The watermark is not saved with the model, to keep its key secret. The reloaded model writes UNMARKED text "
+        "until you attach it again.",
+        stacklevel=4,
+    )
+
+
+def _batching_call(
+    method: Method, model: Any, watermark: BaseWatermarkingConfig, args: Arguments, options: Options
+) -> inspect.BoundArguments:
+    """Continuous batching reads one config, and ignores both the model's and other arguments."""
+    options = dict(options)
+    named, listed = options.pop(_OPTION, None), options.pop("logits_processor", None) or []
+    call = inspect.signature(method).bind(*args, **options)
+    config = call.arguments.get("generation_config")
+    processors = [take_watermark(entry) for entry in listed if isinstance(entry, WatermarkProcessor)]
+    chosen = named or getattr(config, _OPTION, None) or next(iter(processors), watermark)
+    if not is_watermark(chosen):
+        raise ValueError("Continuous batching takes one watermarking_config, and this call brings one of another kind.")
+    if (manager := kept_manager(model)) is not None and mark_of_manager(manager) != mark_of(chosen):
+        raise RuntimeError(
+            "This model has a persistent continuous-batching manager that was started without this watermark, and "
+            "it ignores every later config. Call model.destroy_cached_continuous_batching_manager() first."
+        )
+    call.arguments["generation_config"] = _marked(config or model.generation_config, chosen)
+    return call
+
+
+def _witnessed(method: Method, model: Any, args: Arguments, options: Options) -> Any:
+    with witness.witnessing() as present:
+        present.note_config(getattr(model, "generation_config", None))
+        manager = kept_manager(model)
+        if manager is not None and isinstance(manager.logit_processor, MarkedProcessors):
+            present.note_batching(manager.logit_processor)
+        output = method(*args, **options)
+    if doubt := present.doubt(output):
+        raise RuntimeError(_unmarked(model, doubt))
+    return output
+
+
+def _unmarked(model: Any, cause: str) -> str:
+    return (
+        f"This call on {type(model).__name__} wrote UNMARKED text, which is withheld: {cause}. The watermark needs a "
+        "decoding method that samples one token after another from what the logits processors return."
+    )
+
+
+def _marked(config: GenerationConfig, watermark: BaseWatermarkingConfig) -> GenerationConfig:
+    marked = copy.copy(config)
+    marked.watermarking_config = watermark
+    return marked
+
+
+def _with(args: Arguments, options: Options, name: str, old: object, new: object) -> tuple[Arguments, Options]:
+    """Replace an argument, whether it was given by position or by name."""
+    if any(value is old for value in args):
+        return tuple(new if value is old else value for value in args), options
+    return args, options | {name: new}
