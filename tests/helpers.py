@@ -6,10 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
+import transformers
 from transformers import AutoConfig, AutoModelForCausalLM
 
-from hf_watermark import WatermarkProcessor
+from hf_watermark import Detector, WatermarkProcessor
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -17,6 +19,14 @@ KEY = "a-test-key-that-must-never-be-shown"
 GPT2 = "openai-community/gpt2"
 DISTILGPT2 = "distilbert/distilgpt2"
 SCHEMES = ("gumbel", "inverse")
+# The arguments of a `Watermark` for each scheme and format.
+KINDS = {
+    "gumbel": {"key": KEY},
+    "inverse": {"key": KEY, "scheme": "inverse"},
+    "vllm": {"key": 12345678901234567890, "format": "vllm"},
+    "vllm two keys": {"key": 12345678901234567890, "format": "vllm", "key_b_probability": 0.2},
+    "sglang": {"key": "abc", "format": "sglang", "key_b": "def"},
+}
 WAYS = {
     "config": lambda watermark: {"watermarking_config": watermark},
     "processor": lambda watermark: {"logits_processor": [WatermarkProcessor(watermark)]},
@@ -53,6 +63,11 @@ def words(tokenizer, length, watermark=None, seed=0):
     return tokenizer.decode(ids)
 
 
+def is_marked(watermark, rows):
+    """Say whether every row of new ids carries the mark."""
+    return all(Detector(watermark, None).detect_ids(torch.as_tensor(row)).is_watermarked for row in rows)
+
+
 def write_jsonl(path, records):
     Path(path).write_text("".join(json.dumps(record) + "\n" for record in records))
     return path
@@ -81,3 +96,10 @@ def launcher(name):
         "accelerate": "-m accelerate.commands.launch --multi_gpu --num_processes 2 "
         f"--main_process_ip 127.0.0.1 --main_process_port {port}",
     }[name].split()
+
+
+def small_batches(**settings):
+    """The argument that keeps continuous batching from claiming most of the machine's memory."""
+    pytest.importorskip("transformers.generation.continuous_batching.cb_logits_processors")
+    sizes = {"num_blocks": 64, "page_size": 16, "max_batch_tokens": 64}
+    return {"continuous_batching_config": transformers.ContinuousBatchingConfig(**sizes | settings)}

@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from tests.helpers import ROOT, launcher, parse_jsonl, python
+from tests.helpers import ROOT, launcher, parse_jsonl, python, small_batches
 
 EXAMPLES = ROOT / "examples"
 
@@ -17,6 +17,12 @@ def test_texts_from_two_processes_are_found_in_a_corpus(model_folder, tmp_path):
     assert [line["prompt"] for line in parse_jsonl(texts)] == prompts
     Path(tmp_path / "texts.jsonl").write_text(texts)
     assert "3 of 3 flagged" in python(EXAMPLES / "corpus_detection.py", model_folder, tmp_path / "texts.jsonl").stdout
+
+
+def test_continuous_batching(model_folder):
+    small_batches()
+    printed = python(EXAMPLES / "continuous_batching.py", model_folder, "One", "Two").stdout
+    assert printed.count("is_watermarked=True") == 2
 
 
 def test_the_hub_round_trip(model_folder, hub):

@@ -181,13 +181,15 @@ class Detector:
         Args:
             key: by default `$HF_WATERMARK_KEY`.
             key_b: SGLang's second key, by default `$HF_WATERMARK_KEY_B`.
-            overrides: `rule`, `delta`, `alpha`, `model`, `temperature`, `top_k` or `top_p`, in place of the saved
-                ones. A detector saved with a model loads it by name; `model=None` does without.
+            overrides: `rule`, `delta`, `alpha`, `model`, `temperature`, `top_k`, `top_p` or `variety`, in place
+                of the saved ones. A detector saved with a model loads it by name; `model=None` does without.
         """
         access: dict[str, Any] = {"token": token, "cache_dir": cache_dir, "local_files_only": local_files_only}
         saved = reading.find(name_or_folder, subfolder, revision, access)
         settings = saved.settings
-        watermark = _unlock(settings, key_from_environment() if key is None else key, key_b)
+        variety = {"variety": overrides.pop("variety")} if "variety" in overrides else {}
+        arguments = settings.watermark | variety
+        watermark = _unlock(arguments, settings.key_fingerprint, key_from_environment() if key is None else key, key_b)
         tokenizer, calibration = saved.read_parts()
 
         options = {"rule": settings.rule, "delta": settings.delta, "alpha": settings.alpha, **overrides}
@@ -203,7 +205,7 @@ class Detector:
         detector.__wrapped__ = replace(
             detector.__wrapped__,
             calibration=None if options.get("model") is None else calibration,
-            measured=None if overrides else settings.measured,
+            measured=None if overrides or arguments != settings.watermark else settings.measured,
         )
         return detector
 
@@ -227,12 +229,11 @@ def contents_of(examiner: Examiner) -> writing.Contents:
     return writing.Contents(settings, tokenizer, examiner.calibration)
 
 
-def _unlock(settings: Settings, key: Any, key_b: str | None) -> Watermark:
-    arguments = settings.watermark
+def _unlock(arguments: dict[str, Any], fingerprint: str, key: Any, key_b: str | None) -> Watermark:
     if arguments["key_b_probability"] is not None:
         key_b = second_key(arguments["format"], key_b)
     watermark = Watermark(key, key_b=key_b, **arguments)
-    if not mark_of(watermark).secret.matches(settings.key_fingerprint):
+    if not mark_of(watermark).secret.matches(fingerprint):
         raise ValueError(
             "Wrong key: it is not the key that this detector was saved with, so every text would seem unmarked. "
             "Use the key that marks the text."

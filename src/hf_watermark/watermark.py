@@ -4,13 +4,27 @@ import json
 import warnings
 from typing import Any, Literal, NoReturn
 
+from transformers import LogitsProcessor
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
 from hf_watermark.generation import callers
+from hf_watermark.generation.attachment import Attachment
+from hf_watermark.generation.continuous.managers import reserve
 from hf_watermark.generation.processor import ConfiguredProcessor, WatermarkProcessor
 from hf_watermark.samplers import SCHEMES
 from hf_watermark.samplers.mark import Mark, mark_of
 from hf_watermark.validation import look_up
+
+
+class _FieldsForTransformersOnly:
+    """transformers' base class is a dataclass without fields, which `dataclasses.asdict` and pydantic would turn into
+    `{}`: the green list under its public default key. Only a config's JSON needs the watermark to be one.
+    """
+
+    def __get__(self, instance: object, owner: type) -> dict[str, Any]:
+        if not callers.is_config_serialising():
+            raise AttributeError("__dataclass_fields__")
+        return {}
 
 
 class Watermark(BaseWatermarkingConfig):
@@ -28,6 +42,9 @@ class Watermark(BaseWatermarkingConfig):
         format: the hash: `"native"`, or `"vllm"` or `"sglang"` to share text with that engine.
         key_b: SGLang's second key.
         key_b_probability: the chance that a step uses an engine's second key.
+        variety: the share v of each step's noise that is fresh, in [0, 1), so that samples differ even after an
+            opening that leaves no choice: U′ = Φ(√(1 − v) Φ⁻¹(U) + √v η). Every token keeps its probability, and the
+            detector need not know it. By default 0.04, but 0 with `warmup_tokens=0`.
     """
 
     scheme: str
@@ -35,7 +52,9 @@ class Watermark(BaseWatermarkingConfig):
     warmup_tokens: int
     format: str
     key_b_probability: float | None
+    variety: float
     __wrapped__: Mark
+    __dataclass_fields__ = _FieldsForTransformersOnly()
 
     def __init__(
         self,
@@ -47,6 +66,7 @@ class Watermark(BaseWatermarkingConfig):
         format: Literal["native", "vllm", "sglang"] = "native",
         key_b: str | None = None,
         key_b_probability: float | None = None,
+        variety: float | None = None,
     ) -> None:
         mark = Mark.from_key(
             key,
@@ -56,8 +76,26 @@ class Watermark(BaseWatermarkingConfig):
             key_b=key_b,
             key_b_probability=key_b_probability,
             warmup_tokens=warmup_tokens,
+            variety=variety,
         )
-        vars(self).update(mark.settings, __wrapped__=mark)
+        self._wrap(mark)
+
+    def _wrap(self, mark: Mark) -> None:
+        vars(self).update(mark.settings, variety=mark.variety, __wrapped__=mark)
+
+    def __deepcopy__(self, memo: object) -> "Watermark":
+        return self
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        # Trainers write their arguments with `torch.save`, and upload the file.
+        if (saved := callers.saved_by_torch()) and not self._is_named_in(saved):
+            _warn_left_out("what torch.save writes")
+            return type(None), ()
+        return super().__reduce_ex__(protocol)
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source: object, handler: object) -> dict[str, Any]:
+        return {"type": "is-instance", "cls": cls}
 
     def __getstate__(self) -> dict[str, Any]:
         # Stored pickles depend on this layout, and on nothing else of the inner objects.
@@ -66,8 +104,8 @@ class Watermark(BaseWatermarkingConfig):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # The first release kept the key in a sampler.
         keyed = mark_of(state["_sampler"]).format if "_sampler" in state else state["keyed_format"]
-        mark = Mark(SCHEMES[state["scheme"]], keyed, state["context_width"], state["warmup_tokens"])
-        vars(self).update(mark.settings, __wrapped__=mark)
+        scheme = SCHEMES[state["scheme"]]
+        self._wrap(Mark(scheme, keyed, state["context_width"], state["warmup_tokens"], state.get("variety")))
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A Watermark cannot be changed, since its key is bound to its settings. Make a new one.")
@@ -90,11 +128,7 @@ class Watermark(BaseWatermarkingConfig):
         transformers would reload any dictionary as one of its own watermarks.
         """
         if callers.is_saving_to_file():
-            warnings.warn(
-                "The watermark is left out of the saved generation config, to keep its key secret. The reloaded "
-                "model writes UNMARKED text until you pass or set watermarking_config again.",
-                stacklevel=2,
-            )
+            _warn_left_out("the saved generation config")
             return None
         return dict(self)
 
@@ -104,11 +138,32 @@ class Watermark(BaseWatermarkingConfig):
     def validate(self) -> None:
         """Called by transformers. The constructor has checked everything, and nothing can change."""
 
-    def construct_processor(self, vocab_size: int, device: object = None) -> WatermarkProcessor:
-        """Called by transformers, once for each `generate()`."""
-        if callers.is_continuous_batching():
-            raise ValueError(
-                "Continuous batching cannot carry the watermark: it shows a processor only the last token. "
-                "Use generate() on padded batches, or serve with vLLM or SGLang and detect with that format."
-            )
-        return ConfiguredProcessor(self)
+    def construct_processor(self, vocab_size: int, device: object = None) -> LogitsProcessor:
+        """Called by transformers, once for each `generate()` or continuous-batching manager."""
+        if (batching := callers.manager_being_built()) is not None:
+            return reserve(self.__wrapped__, *batching)
+        return WatermarkProcessor(self) if callers.has_custom_decoding() else ConfiguredProcessor(self)
+
+    def attach(self, model: Any) -> Attachment:
+        """Mark every later `generate`, continuous batch and pipeline call on this model object, whatever its config.
+
+        A call that cannot be marked raises. A call's own `Watermark` takes precedence. Nothing of this is saved with
+        the model. Undo it with the result's `remove()`, or use that in a `with` statement.
+        """
+        return Attachment(self, model)
+
+    def _is_named_in(self, saved: object) -> bool:
+        """Say whether the user asked to save this very watermark: alone, in a plain container, or in its detector."""
+        if type(saved) in (list, tuple, dict):
+            items: Any = saved
+            return any(map(self._is_named_in, items.values() if isinstance(items, dict) else items))
+        is_ours = any(kind.__module__.startswith("hf_watermark.") for kind in type(saved).__mro__)
+        return is_ours and getattr(saved, "watermark", saved) is self
+
+
+def _warn_left_out(place: str) -> None:
+    warnings.warn(
+        f"The watermark is left out of {place}, to keep its key secret. What is reloaded writes UNMARKED text until "
+        "you pass or set watermarking_config again.",
+        stacklevel=3,
+    )

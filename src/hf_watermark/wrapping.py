@@ -15,3 +15,7 @@ def unwrap(public: object, inner: type[T], expected: str) -> T:
     if not isinstance(wrapped, inner):
         raise TypeError(f"Expected {expected}, got {type(public).__name__}.")
     return wrapped
+
+
+def wraps(public: object, inner: type) -> bool:
+    return isinstance(getattr(public, "__wrapped__", None), inner)

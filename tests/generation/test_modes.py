@@ -11,8 +11,8 @@ import torch
 import transformers
 from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM, AutoTokenizer, LogitsProcessorList
 
-from hf_watermark import Detector
-from tests.helpers import WAYS, tiny_model
+from hf_watermark import Detector, Watermark
+from tests.helpers import KEY, WAYS, tiny_model
 
 SAMPLE = {"do_sample": True, "min_new_tokens": 30, "max_new_tokens": 30}
 PROMPT = torch.tensor([[5, 6, 7, 8, 9, 5, 6, 7]])
@@ -214,6 +214,25 @@ def device_map_auto(mark, fixture):
     )
     assert set(model.hf_device_map.values()) == {"cpu", "disk"}
     return complete(model, mark)
+
+
+# The first is about another way in, the second would race to attach, and the third is slow and like Flan-T5.
+NOT_ATTACHABLE = {"pickled_and_copied", "reused_from_several_threads", "bart"}
+
+
+@pytest.mark.parametrize("name", [name for name in MODES if name not in NOT_ATTACHABLE])
+def test_an_attached_model_marks_and_accepts_its_own_text(name, request, monkeypatch):
+    watermark, attached, call = Watermark(KEY), [], transformers.PreTrainedModel.__getattribute__
+
+    def attaching(model, attribute):
+        if attribute == "generate" and model not in attached:
+            attached.append(model)
+            request.addfinalizer(watermark.attach(model).remove)
+        return call(model, attribute)
+
+    monkeypatch.setattr(transformers.PreTrainedModel, "__getattribute__", attaching)
+    new = MODES[name]({}, request.getfixturevalue)
+    assert Detector(watermark, None).detect_ids(new, new != 0).is_watermarked.all()
 
 
 @pytest.mark.parametrize("way", WAYS)

@@ -2,12 +2,20 @@ import copy
 import gc
 import pickle
 import time
+import warnings
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 from scipy import stats
-from transformers import AutoModelForCausalLM, GenerationConfig, LogitsProcessorList, TopKLogitsWarper
+from transformers import (
+    AutoModelForCausalLM,
+    GenerationConfig,
+    LogitsProcessorList,
+    TopKLogitsWarper,
+    WhisperForConditionalGeneration,
+)
 
 from hf_watermark import Detector, Watermark, WatermarkProcessor
 from hf_watermark.samplers.mark import mark_of
@@ -182,12 +190,6 @@ def test_lossy_drafting_is_refused(llama, watermark):
         generate(llama, assistant_model=llama, assistant_ensemble_weight=0.5, watermarking_config=watermark)
 
 
-def test_continuous_batching_is_refused(watermark):
-    config = GenerationConfig(do_sample=True, max_new_tokens=3, watermarking_config=watermark)
-    with pytest.raises(ValueError, match="Continuous batching"):
-        tiny_model("llama").generate_batch([[5, 6, 7]], generation_config=config)
-
-
 def test_a_processor_that_was_never_called_says_so(watermark, caplog):
     WatermarkProcessor(watermark)
     gc.collect()
@@ -244,3 +246,63 @@ def test_a_short_key_draws_a_warning_and_settings_cannot_drift():
         watermark = Watermark("hunter2")
     with pytest.raises(AttributeError, match="new one"):
         watermark.context_width = 2
+
+
+def cautions(call):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call()
+    return [str(warning.message) for warning in caught if "hf_watermark" in warning.filename]
+
+
+@both_ways
+def test_a_greedy_call_is_told_once_that_it_samples(llama, watermark, way):
+    assert cautions(lambda: generate(llama, **way(watermark))) == []
+    (message,) = cautions(lambda: [generate(llama, do_sample=False, **way(watermark)) for _ in range(2)])
+    assert "do_sample=True" in message
+
+
+def test_whisper_is_told_that_it_needs_a_temperature(watermark):
+    whisper = WhisperForConditionalGeneration.from_pretrained("openai/whisper-tiny")
+    options = {"top_k": 1, "max_new_tokens": 9, "language": "en", "watermarking_config": watermark}
+    assert cautions(lambda: generate(whisper, torch.randn(1, 80, 3000), **options, temperature=1.0)) == []
+    assert "Whisper" in cautions(lambda: generate(whisper, torch.randn(1, 80, 3000), **options))[0]
+
+
+@both_ways
+def test_a_loop_of_short_calls_is_warned_of_and_the_advice_works(llama, way):
+    def loop(watermark):
+        ids = PROMPT
+        for seed in range(12):
+            ids = generate(llama, ids, seed, max_new_tokens=4, **way(watermark))
+        return ids
+
+    (message,) = cautions(lambda: loop(Watermark(KEY)))
+    assert "all of them are UNMARKED" in message
+    assert "warmup_tokens=0" in message
+    assert Detector(Watermark(KEY), None).detect_ids(loop(Watermark(KEY, warmup_tokens=0, variety=0.03))).is_watermarked
+
+
+@both_ways
+def test_the_prefills_logits_are_not_kept_alive(watermark, way):
+    model, logits, alive = tiny_model("llama", eos_token_id=NEVER), [], []
+
+    def look(_, __, output):
+        logits.append(weakref.ref(output.logits))
+        alive.append(logits[0]() is not None)
+
+    model.register_forward_hook(look)
+    gc.disable()
+    try:
+        generate(model, **way(watermark))
+    finally:
+        gc.enable()
+    assert not any(alive[2:])
+
+
+@pytest.mark.parametrize(
+    ("ids", "scores"), [((6,), (9,)), ((1, 6), (9,)), ((6,), (1, 9)), ((), (1, 9)), ((2, 6), (1, 9))]
+)
+def test_tensors_of_the_wrong_shape_are_named(watermark, ids, scores):
+    with pytest.raises(ValueError, match=r"\(batch, vocabulary\)"):
+        WatermarkProcessor(watermark)(torch.ones(ids, dtype=torch.long), torch.zeros(scores))

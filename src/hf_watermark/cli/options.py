@@ -43,6 +43,7 @@ class WatermarkOptions:
     scheme: Annotated[str | None, _of_watermark("gumbel (default) or inverse.")] = None
     context_width: Annotated[int | None, _of_watermark("Tokens that seed each step. Default: 4.")] = None
     warmup_tokens: Annotated[int | None, _of_watermark("Unmarked first tokens. Default: the context width.")] = None
+    variety: Annotated[float | None, _of_watermark("The share of fresh noise, which keeps samples varied.")] = None
     format: Annotated[str | None, _of_watermark("native (default), vllm or sglang.")] = None
     key_b_file: Annotated[Path | None, _of_watermark(f"SGLang's second key. Default: {SECOND_KEY_VARIABLE}.")] = None
     key_b_probability: Annotated[float | None, _of_watermark("The chance of an engine's second key.")] = None
@@ -65,13 +66,14 @@ class WatermarkOptions:
         from hf_watermark.formats import second_key
         from hf_watermark.watermark import Watermark
 
-        return Watermark(key, key_b=second_key(self.format, key_b), **self._settings())
+        return Watermark(key, key_b=second_key(self.format, key_b), variety=self.variety, **self._settings())
 
     def saved_detector(self, **overrides: Any) -> "Detector":
         key, key_b = self.keys()
 
         from hf_watermark.detector import Detector
 
+        overrides |= _given(self, "variety")
         detector = Detector.from_pretrained(str(self.detector), key, key_b=key_b, revision=self.revision, **overrides)
         for name, value in self._settings().items():
             if value != (saved := getattr(detector.watermark, name)):

@@ -41,7 +41,8 @@ class Writer:
         """With `strict`, a prompt that cannot be used stops the run, instead of getting a result with its error."""
         mark = mark_of(self._watermark)
         work = partial(self._complete, strict=strict)
-        return Job(work, ["prompt", "text"], self._settings | self._arguments | mark.settings, mark.secret, batch_size)
+        settings = self._settings | self._arguments | mark.settings | {"variety": mark.stated_variety}
+        return Job(work, ["prompt", "text"], settings, mark.secret, batch_size)
 
     def _complete(self, records: list[Record], number: int, *, strict: bool) -> list[Answer]:
         rows = encode_prompts(self._tokenizer, [record.text for record in records], chat=self._chat)

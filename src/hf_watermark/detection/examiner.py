@@ -65,7 +65,7 @@ class Examiner:
     def identity(self) -> dict[str, Any]:
         """Return everything but the key that verdicts depend on."""
         return {
-            **self.mark.settings,
+            **{name: value for name, value in self.mark.settings.items() if name != "variety"},
             **asdict(self.sampling),
             "rule": self.rule,
             "delta": self.delta,

@@ -190,4 +190,5 @@ class Evaluation:
 
 def our_texts(source: TextSource, scheme: str, width: int, advance: Callable[[int], None] = lambda done: None) -> Texts:
     """Return texts marked with `our_config` of each batch's seed."""
-    return source.texts(f"{scheme}/{width}", partial(our_config, scheme=scheme, width=width), advance)
+    name = f"{scheme}/{width}/{our_config(0, scheme, width).variety}"
+    return source.texts(name, partial(our_config, scheme=scheme, width=width), advance)

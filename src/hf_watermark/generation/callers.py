@@ -12,10 +12,11 @@ from types import FrameType
 from typing import Any
 
 from torch import Tensor
-from transformers import LogitsProcessorList, StoppingCriteriaList
+from transformers import GenerationConfig, LogitsProcessorList, StoppingCriteriaList
 from transformers.generation.candidate_generator import PromptLookupCandidateGenerator
 
 _DECODING_ARGUMENTS = {"input_ids", "logits_processor", "stopping_criteria", "generation_config"}
+_PASSING_THROUGH = ("hf_watermark", "dataclasses")
 _PROBE = PromptLookupCandidateGenerator.get_candidates.__code__
 
 
@@ -51,7 +52,7 @@ def running_decodings() -> list[Decoding]:
         code = frame.f_code
         if not _DECODING_ARGUMENTS.issubset(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]):
             continue
-        values = frame.f_locals
+        values = _variables(frame)
         if isinstance(values["logits_processor"], LogitsProcessorList):
             decodings.append(
                 Decoding(
@@ -66,10 +67,33 @@ def running_decodings() -> list[Decoding]:
     return decodings
 
 
-def is_continuous_batching() -> bool:
-    """Say whether transformers' continuous batching is building its processors."""
-    package = "transformers.generation.continuous_batching"
-    return any(frame.f_globals.get("__name__", "").startswith(package) for frame in _frames())
+def manager_being_built() -> tuple[Any, Any] | None:
+    """If continuous batching is calling, return its manager and its config, each None where it cannot be found."""
+    for frame in _frames():
+        if _module_of(frame).startswith("transformers.generation.continuous_batching"):
+            values = _variables(frame)
+            return values.get("self"), values.get("continuous_batching_config")
+    return None
+
+
+def has_custom_decoding() -> bool:
+    """Say whether the `generate()` that is calling was given a decoding method of the user's own."""
+    for frame in _frames():
+        if frame.f_code.co_name == "generate" and "custom_generate" in frame.f_code.co_varnames:
+            return _variables(frame).get("custom_generate") is not None
+    return False
+
+
+def saved_by_torch() -> list[object]:
+    """Return the object that `torch.save` is writing in this thread, in a list that is empty if there is none."""
+    saving = (frame for frame in _frames() if frame.f_code.co_name == "save")
+    return [_variables(frame).get("obj") for frame in saving if _module_of(frame) == "torch.serialization"][:1]
+
+
+def is_config_serialising() -> bool:
+    """Say whether the code that is asking about a watermark, through `dataclasses`, is transformers' config."""
+    outside = (module for module in map(_module_of, _frames()) if module.split(".")[0] not in _PASSING_THROUGH)
+    return next(outside, None) == GenerationConfig.__module__
 
 
 def is_saving_to_file() -> bool:
@@ -82,6 +106,20 @@ def _padding(input_ids: Tensor, model_kwargs: dict[str, Any]) -> Tensor | None:
     length = input_ids.shape[1]
     # The mask is longer than the ids after a step, and with `inputs_embeds`.
     return mask[:, :length] == 0 if isinstance(mask, Tensor) and mask.ndim == 2 and mask.shape[1] >= length else None
+
+
+def _module_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__"))
+
+
+def _variables(frame: FrameType) -> dict[str, Any]:
+    """Return a copy of the variables of a function's frame."""
+    snapshot = frame.f_locals
+    values = dict(snapshot)
+    # Before Python 3.13 the frame keeps this snapshot, and with it the prefill's logits, until it returns.
+    if isinstance(snapshot, dict):
+        snapshot.clear()
+    return values
 
 
 def _frames() -> Iterator[FrameType]:

@@ -5,7 +5,10 @@ import torch
 from torch import Tensor
 from transformers import LogitsProcessor
 
-from hf_watermark.formats.base import FILL
+from hf_watermark.formats.base import FILL, signed
+from hf_watermark.formats.splitmix import GOLDEN_GAMMA
+from hf_watermark.generation import witness
+from hf_watermark.samplers.checks import check_shapes
 from hf_watermark.samplers.mark import Mark
 
 
@@ -24,6 +27,7 @@ class Chooser(LogitsProcessor):
         # Fresh noise is a function of this and the position, so that a draft model meets the same noise as its
         # target. It comes from torch's generator, so that `torch.manual_seed` repeats a run.
         self._nonce = int(torch.randint(2**62, (), device="cpu").numpy())
+        self._streams = np.zeros((0, 1), np.int64)
         # The scores that each position was chosen from, kept only while someone will ask for them.
         self.real_scores: dict[int, Tensor] | None = None
         self.is_probed = False
@@ -32,6 +36,7 @@ class Chooser(LogitsProcessor):
         if self.is_probed:
             self.is_probed = False
             return scores
+        check_shapes(scores, input_ids)
         history = self._history(input_ids)
         window = self.mark.window(history)
         step = input_ids.shape[1] - (self._prompt_length or 0)
@@ -47,11 +52,23 @@ class Chooser(LogitsProcessor):
             if is_fresh is not None:
                 # A random context gives fresh noise through the same code as a real one.
                 window = torch.where(is_fresh, noise[:, 1:].to(window.device), window)
-        tokens = self.mark.choose(scores, window, coins)
+        tokens = self.mark.choose(scores, window, coins, self._fresh_seeds(len(window), step))
+
+        # Outside `generate()` each step has a chooser of its own, and all of them write one text.
+        witness.note_step(None if self._prompt_length is None else self, input_ids, tokens)
 
         if self.real_scores is not None:
             self.real_scores[input_ids.shape[1]] = scores.clone()
         return torch.full_like(scores, -torch.inf).scatter_(1, tokens[:, None], 0.0)
+
+    def _fresh_seeds(self, rows: int, step: int) -> Tensor | None:
+        """Each row has one stream of fresh noise, of which each step takes its own stretch."""
+        # The default goes with the warm-up, and there is none where the prompt's length is unknown.
+        if not (self.mark.stated_variety if self._prompt_length is None else self.mark.variety):
+            return None
+        if len(self._streams) != rows:
+            self._streams = np.random.default_rng(self._nonce).integers(2**63, size=(rows, 1))
+        return torch.from_numpy(self._streams + signed(step * GOLDEN_GAMMA << 32, 64))
 
     def _history(self, input_ids: Tensor) -> Tensor:
         """Return the ids that contexts are made of, with padding turned into the format's fill."""

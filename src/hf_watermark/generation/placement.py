@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 from transformers import LogitsProcessorList, StoppingCriteria
 
+from hf_watermark.generation import witness
 from hf_watermark.generation.callers import Decoding
+from hf_watermark.generation.cautions import warn_of_surprises
 from hf_watermark.generation.chooser import Chooser
 from hf_watermark.samplers.mark import Mark
 
@@ -43,6 +45,9 @@ def _own_chooser(mark: Mark, decoding: Decoding) -> Chooser:
     if (chooser := chooser_in(decoding.processors)) is not None:
         return chooser
     _refuse_unmarkable(decoding.config)
+    length = decoding.config.max_length
+    warn_of_surprises(mark, decoding.config, None if length is None else length - decoding.input_ids.shape[1])
+    witness.note_config(decoding.config)
     chooser = Chooser(mark, decoding.input_ids.shape[1], decoding.padding)
     _place(chooser, decoding.processors, len(decoding.processors))
     if decoding.config.output_scores and decoding.config.return_dict_in_generate:

@@ -15,6 +15,9 @@ from hf_watermark.samplers.mark import mark_of
 
 logger = logging.getLogger(__name__)
 
+# The ids of the processors whose watermark nobody has used yet.
+_awaiting_use: set[int] = set()
+
 
 class WatermarkProcessor(LogitsProcessor):
     """Marks the text of `model.generate(..., logits_processor=[WatermarkProcessor(watermark)])`.
@@ -23,7 +26,8 @@ class WatermarkProcessor(LogitsProcessor):
     It always samples, also under `do_sample=False`. One object serves any number of calls and threads.
 
     Outside `generate()`, it maps ids `(batch, length)` and scores `(batch, vocabulary)` to scores that are 0 for
-    the chosen token and `-inf` elsewhere. It cannot see where the prompt ends there, so there is no warm-up.
+    the chosen token and `-inf` elsewhere. It cannot see where the prompt ends there, so there is no warm-up,
+    and no `variety` unless one was stated.
     """
 
     _warns_if_unused: ClassVar[bool] = True
@@ -31,14 +35,14 @@ class WatermarkProcessor(LogitsProcessor):
     def __init__(self, watermark: BaseWatermarkingConfig) -> None:
         mark_of(watermark)
         self.watermark = watermark
-        self._awaits_use = self._warns_if_unused
+        if self._warns_if_unused:
+            _awaiting_use.add(id(self))
 
     def __repr__(self) -> str:
         return f"WatermarkProcessor({self.watermark!r})"
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
-        self._awaits_use = False
-        mark = mark_of(self.watermark)
+        mark = mark_of(take_watermark(self))
         processors, is_probe = callers.calling_list(self)
         if processors is None:
             return Chooser(mark)(input_ids, scores)
@@ -59,19 +63,26 @@ class WatermarkProcessor(LogitsProcessor):
         return scores
 
     def __getstate__(self) -> dict[str, Any]:
-        self._awaits_use = False  # A copy takes over.
+        take_watermark(self)  # A copy takes over.
         return self.__dict__
 
     def __del__(self) -> None:
-        # Continuous batching drops `logits_processor=` without touching it, so this is the only chance to tell.
-        if getattr(self, "_awaits_use", False):
+        # Whoever drops a processor does not touch it, so this is the only chance to tell.
+        if id(self) in _awaiting_use:
+            _awaiting_use.remove(id(self))
             logger.warning(
-                "A WatermarkProcessor was never called, so it marked no text. Continuous batching "
-                "(cache_implementation='paged', generate_batch) ignores it: use generate() with another cache."
+                "A watermark's processor was never called, so it marked no text. Continuous batching and some models "
+                "ignore logits_processor=, and a custom_generate may. watermark.attach(model) marks or raises there."
             )
 
 
 class ConfiguredProcessor(WatermarkProcessor):
-    """One that transformers built from a config. It always calls what it builds, unless the call fails aloud."""
+    """One that transformers built from a config. Its own decoding methods always call it, or fail aloud."""
 
     _warns_if_unused = False
+
+
+def take_watermark(processor: WatermarkProcessor) -> BaseWatermarkingConfig:
+    """Return a processor's watermark to a caller who sees to it that the text is marked."""
+    _awaiting_use.discard(id(processor))
+    return processor.watermark

@@ -13,7 +13,7 @@ from transformers import AutoTokenizer
 from hf_watermark.digests import digest, tokenizer_digest
 from hf_watermark.stats.priors import CALIBRATION_SHAPE
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SETTINGS_FILE = "detector_config.json"
 CALIBRATION_FILE = "calibration.safetensors"
 

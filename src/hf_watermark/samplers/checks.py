@@ -11,7 +11,7 @@ def check_shapes(logits: Tensor, ids: Tensor) -> None:
     if logits.ndim != 2 or not logits.is_floating_point() or ids.shape[:-1] != logits.shape[:1]:
         raise ValueError(
             "Expected floating-point logits (batch, vocabulary) and ids (batch, length), "
-            f"got {logits.dtype} {tuple(logits.shape)} and ids for {tuple(ids.shape[:-1])} rows."
+            f"got {logits.dtype} {tuple(logits.shape)} and ids {tuple(ids.shape)}. A single row is (1, ...)."
         )
 
 

@@ -14,11 +14,13 @@ from hf_watermark.keys import KEY_VARIABLE, Secret
 from hf_watermark.samplers import cpu
 from hf_watermark.samplers.checks import check_maxima, check_shapes
 from hf_watermark.samplers.noise import KeyedNoise
-from hf_watermark.samplers.scheme import Scheme
-from hf_watermark.validation import look_up, whole_number
-from hf_watermark.wrapping import unwrap
+from hf_watermark.samplers.scheme import Noise, Scheme
+from hf_watermark.validation import fraction, look_up, whole_number
+from hf_watermark.wrapping import unwrap, wraps
 
 _MAX_CONTEXT_WIDTH = 1024
+# Chosen with benchmarks/variety.py.
+_DEFAULT_VARIETY = 0.04
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +31,8 @@ class Mark:
     format: Format
     width: int
     warmup_tokens: int = 0
+    # None stands for the default, which applies only where there is a warm-up.
+    stated_variety: float | None = None
 
     @classmethod
     def from_key(
@@ -41,6 +45,7 @@ class Mark:
         key_b: str | None,
         key_b_probability: float | None,
         warmup_tokens: int | None = 0,
+        variety: float | None = None,
     ) -> "Mark":
         """Check the arguments of `Watermark`, and derive the key."""
         if key is None or key == "":
@@ -57,7 +62,7 @@ class Mark:
         width = whole_number(context_width, "context_width", 1, _MAX_CONTEXT_WIDTH)
         keyed = format_class(key, scheme=scheme.name, width=width, key_b=key_b, key_b_probability=key_b_probability)
         warmup = whole_number(width if warmup_tokens is None else warmup_tokens, "warmup_tokens", 0)
-        return cls(scheme, keyed, width, warmup)
+        return cls(scheme, keyed, width, warmup, None if variety is None else fraction(variety, "variety", zero=True))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -68,7 +73,15 @@ class Mark:
             "warmup_tokens": self.warmup_tokens,
             "format": self.format.name,
             "key_b_probability": self.format.key_b_probability,
+            "variety": self.stated_variety if self.warmup_tokens else self.variety,
         }
+
+    @property
+    def variety(self) -> float:
+        """Without a warm-up one prompt gives one text, and programs rely on that, so the default is then 0."""
+        if self.stated_variety is None:
+            return _DEFAULT_VARIETY if self.warmup_tokens else 0.0
+        return self.stated_variety
 
     @property
     def secret(self) -> Secret:
@@ -89,7 +102,9 @@ class Mark:
 
     def window(self, context: Tensor) -> Tensor:
         """Return the last `width` ids `(..., width)` of `context` `(..., length)`, filled in front if it is short."""
-        window = check_ids(context, "context")[..., -self.width :]
+        if check_ids(context, "context").ndim == 0:
+            raise ValueError("context must be shaped (..., length), got a single id.")
+        window = context[..., -self.width :].long()
         missing = self.width - window.shape[-1]
         return torch.nn.functional.pad(window, (missing, 0), value=FILL) if missing else window
 
@@ -102,8 +117,10 @@ class Mark:
         pivots = self.scheme.pivot(tokens[..., None], self.noise(windows))
         return pivots[..., 0] if self.hidden_coin is None else pivots
 
-    def choose(self, logits: Tensor, windows: Tensor, coins: Tensor | None = None) -> Tensor:
-        """Return the tokens `(rows,)` that follow `windows`. Uniform `coins` `(rows,)` toss any hidden coin."""
+    def choose(
+        self, logits: Tensor, windows: Tensor, coins: Tensor | None = None, fresh: Tensor | None = None
+    ) -> Tensor:
+        """Return the tokens `(rows,)` that follow `windows`. See `seeds` for `coins`, and `decode` for `fresh`."""
         check_shapes(logits, windows)
         device = logits.device
         logits = with_float64(logits.detach())
@@ -111,20 +128,36 @@ class Mark:
         # The step's one copy to the host: the contexts to hash, and the largest logits to check.
         on_host = torch.cat([windows.to(logits.device), top.view(torch.int64)], dim=1).cpu()
         check_maxima(on_host.numpy()[:, -1].view(np.float64))
+        seeds = self.seeds(on_host[:, :-1], coins).to(logits.device)
+        return self.decode(logits, top, seeds, None if fresh is None else fresh.to(logits.device)).to(device)
 
-        candidates = self.format.seeds(on_host[:, :-1])
-        seeds = candidates[:, :1]
-        if self.hidden_coin is not None:
-            coins = torch.rand(len(seeds), device="cpu") if coins is None else coins
-            seeds = torch.where(coins[:, None, None] < self.hidden_coin, candidates[:, 1:], seeds)
-        noise = KeyedNoise(self.format, seeds.to(logits.device))
+    def seeds(self, windows: Tensor, coins: Tensor | None = None) -> Tensor:
+        """Return the seeds `(rows, 1, words)` of a step. Uniform `coins` `(rows,)` toss any hidden coin."""
+        candidates = self.format.seeds(windows)
+        if self.hidden_coin is None:
+            return candidates
+        coins = torch.rand(len(candidates), device="cpu") if coins is None else coins
+        return torch.where(coins[:, None, None] < self.hidden_coin, candidates[:, 1:], candidates[:, :1])
 
-        if logits.device.type == "cpu":
-            return cpu.decode(self.scheme, logits, top, noise).to(device)
+    def decode(self, logits: Tensor, top: Tensor, seeds: Tensor, fresh: Tensor | None) -> Tensor:
+        """Return the tokens `(rows,)`, with no copy to the host.
+
+        Args:
+            top: the rows' largest logits `(rows, 1)`, in float64.
+            fresh: random int64 `(rows, 1)`, the seeds of the fresh noise for `variety`.
+        """
+        keyed = KeyedNoise(self.format, seeds)
+        noise: Noise = keyed if fresh is None or not self.variety else self.scheme.varied(keyed, fresh, self.variety)
+        if logits.device.type == "cpu" and not torch.compiler.is_compiling():
+            return cpu.decode(self.scheme, logits, top, noise)
         # Shortcuts would make shapes depend on data, and so stall an accelerator.
-        return self.scheme.decode(logits - top, torch.arange(logits.shape[1], device=device), noise)
+        return self.scheme.decode(logits - top, torch.arange(logits.shape[1], device=logits.device), noise)
 
 
 def mark_of(watermark: object) -> Mark:
     """Return what a `Watermark` or a sampler wraps."""
     return unwrap(watermark, Mark, "a Watermark, as in Watermark(key=...)")
+
+
+def is_watermark(value: object) -> bool:
+    return wraps(value, Mark)
