@@ -1,10 +1,8 @@
-"""Perplexity, repetition and variety of marked GPT-2 text beside unmarked text."""
+"""Perplexity and repetition of marked GPT-2 text beside unmarked text."""
 
 import numpy as np
-import torch
 from common import SCHEMES, TEMPERATURES, prompts_from_arguments, row, source
 
-from hf_watermark import Watermark
 from hf_watermark.evaluation import rates
 from hf_watermark.evaluation.study import our_texts
 
@@ -38,18 +36,3 @@ for temperature in TEMPERATURES:
             f"{repeated_4grams(marked.ids).mean():.1%}",
             "{:+.1f} [{:+.1f}, {:+.1f}]".format(*difference),
         )
-
-for scheme in SCHEMES:
-    distinct = []
-    for seed, prompt in enumerate(prompts[:10]):
-        torch.manual_seed(seed)
-        samples = texts_from.model.generate(
-            **texts_from.tokenizer(prompt, return_tensors="pt"),
-            do_sample=True,
-            temperature=0.7,
-            max_new_tokens=30,
-            num_return_sequences=16,
-            watermarking_config=Watermark(f"public evaluation key {seed}", scheme),
-        )
-        distinct.append(len(samples.unique(dim=0)))
-    row(scheme, f"different texts among 16, for ten prompts: {distinct}")

@@ -9,6 +9,8 @@ import torch
 from common import DISTILGPT2, GPT2, SCHEMES, compare, row, seconds
 from transformers import (
     AutoConfig,
+    ContinuousBatchingConfig,
+    GenerationConfig,
     SynthIDTextWatermarkingConfig,
     TopKLogitsWarper,
     WatermarkDetector,
@@ -16,9 +18,11 @@ from transformers import (
     WatermarkLogitsProcessor,
 )
 
-from hf_watermark import Detector, Watermark, WatermarkProcessor
+from hf_watermark import Detector, Watermark
 from hf_watermark.evaluation.default_prompts import DEFAULT_PROMPTS
+from hf_watermark.generation.chooser import Chooser
 from hf_watermark.pretrained import load_model, load_tokenizer
+from hf_watermark.samplers.mark import mark_of
 
 KEY = "a public key for benchmarks"
 VOCABULARY = 151_936
@@ -28,6 +32,11 @@ def random_texts(tokenizer, count, length):
     words = [word for word in tokenizer.batch_decode(torch.arange(256, 20_000)[:, None]) if word[0] == " "]
     words = [word for word in words if word[1:].isascii() and word[1:].isalpha()]
     return ["".join(words[i] for i in picks) for picks in torch.randint(len(words), (count, length)).tolist()]
+
+
+def step(scheme, **settings):
+    """The step as `generate()` runs it, after the warm-up."""
+    return Chooser(mark_of(Watermark(KEY, scheme, **settings)), prompt_length=1)
 
 
 def steps():
@@ -40,11 +49,14 @@ def steps():
             return torch.multinomial(logits.softmax(-1), 1)
 
         for scheme in SCHEMES:
-            ours = WatermarkProcessor(Watermark(KEY, scheme))
+            ours, unvaried = step(scheme), step(scheme, variety=0)
             name, short = f"{scheme}, batch {batch}", partial(ours, ids, truncated)
             compare(f"top-k step, {name} / green list", short, partial(green, ids, truncated), 100)
             compare(f"full step, {name} / multinomial", partial(ours, ids, logits), sample, 50)
             compare(f"top-k step, {name}, context 32,000 / 200", partial(ours, long_ids, truncated), short, 200)
+            for kind, scores in {"top-k": truncated, "full": logits}.items():
+                varied, fixed = partial(ours, ids, scores), partial(unvaried, ids, scores)
+                compare(f"{kind} step, {name} / without variety", varied, fixed, 100)
 
 
 def generation():
@@ -53,6 +65,20 @@ def generation():
     plain = partial(model.generate, **inputs, do_sample=True, min_new_tokens=100, max_new_tokens=100)
     for scheme in SCHEMES:
         compare(f"generate, {scheme} / unmarked", partial(plain, watermarking_config=Watermark(KEY, scheme)), plain, 9)
+
+
+def continuous():
+    model, tokenizer = load_model(GPT2), load_tokenizer(GPT2)
+    prompts = tokenizer(list(DEFAULT_PROMPTS[:16]))["input_ids"]
+
+    def batch(watermark=None):
+        options = {"do_sample": True, "top_k": 50, "max_new_tokens": 30, "eos_token_id": -1}
+        cache = ContinuousBatchingConfig(num_blocks=64, page_size=16, max_batch_tokens=256)
+        config = GenerationConfig(**options, watermarking_config=watermark)
+        model.generate_batch(prompts, config, continuous_batching_config=cache, progress_bar=False)
+
+    for scheme in SCHEMES:
+        compare(f"generate_batch, {scheme} / unmarked", partial(batch, Watermark(KEY, scheme)), batch, 7)
 
 
 def drafts():
@@ -146,7 +172,7 @@ def scaling():
         row(f"{length:,} tokens", f"detect_ids {1000 * elapsed:.1f} ms", f"{memory} MiB", f"locate {located:.2f} s")
 
 
-SECTIONS = [steps, generation, drafts, detection, green_list_detection, assisted, scaling]
+SECTIONS = [steps, generation, continuous, drafts, detection, green_list_detection, assisted, scaling]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
