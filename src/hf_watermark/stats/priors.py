@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark.stats.laws import PivotLaw
-from hf_watermark.stats.rules import Rule, make_rule
+from hf_watermark.stats.rules import PRIOR, Rule, make_rule
 from hf_watermark.stats.tables import KNOTS, ScoreTable
 from hf_watermark.stats.testing import SumTest
 
@@ -40,9 +40,9 @@ def count_calibration(classes: Tensor, true_certainty: Tensor) -> Tensor:
     return counts[len(_CERTAINTIES) :].reshape(CALIBRATION_SHAPE).cpu()
 
 
-def assisted_test(scheme: str, calibration: Tensor | None, hidden_coin: float | None) -> SumTest:
+def assisted_test(scheme: str, calibration: Tensor | None, hidden_coin: float | None, prior: int = PRIOR) -> SumTest:
     """Return the test over classes, from the built-in laws and a calibration, if any."""
-    default = make_rule(scheme, "optimal", None)
+    default = make_rule(scheme, "optimal", None, prior)
     law = default.law
     weights = _PRIOR_TOKENS * _built_in(law) + (0 if calibration is None else calibration)
     weights = weights / weights.sum(-1, keepdim=True)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from typing import ClassVar
 
 import torch
@@ -14,6 +14,9 @@ from hf_watermark.stats.laws import LAWS, PivotLaw, mixture_log_ratio
 from hf_watermark.stats.tables import KNOTS, ScoreTable
 from hf_watermark.validation import fraction, look_up
 
+# The number of the prior that `delta=None` stands for. Saved detectors name theirs, so one must never change.
+PRIOR = 2
+
 
 class Rule:
     """A rule overrides `score`. Its p-values are found numerically, unless it also gives `exact_log_tail`."""
@@ -21,9 +24,10 @@ class Rule:
     # (numbers of tokens, sums) -> log P(sum at least this large), for single pivots.
     exact_log_tail: Callable[[Array, Array], Array] | None = None
 
-    def __init__(self, law: PivotLaw, delta: float | None) -> None:
+    def __init__(self, law: PivotLaw, delta: float | None, prior: int = PRIOR) -> None:
         self.law = law
         self.delta = delta
+        self.prior = prior
 
     def score(self, pivots: Tensor) -> Tensor:
         raise NotImplementedError
@@ -44,13 +48,33 @@ class Rule:
 
 
 class Optimal(Rule):
-    """The log-likelihood ratio of the least-favourable Δ-regular step; without Δ, of their average over `deltas`."""
+    """The log-likelihood ratio of the least-favourable Δ-regular step; without Δ, of a prior over the certainty.
 
-    deltas: ClassVar[list[float]]
+    Half of the prior is on steps with no choice, or an edit. The rest reaches down to the rare tokens whose huge
+    pivots survive editing: certainties c evenly in logit from `lowest_logit`, weighted by c^`exponent` (1 − c).
+    """
+
+    lowest_logit: ClassVar[float]
+    exponent: ClassVar[float]
+    # Prior 1, which saved detectors of version 1 keep, is the average over these values of Δ.
+    first_deltas: ClassVar[list[float]]
+
+    @cached_property
+    def _table(self) -> ScoreTable:
+        if self.prior == 1:
+            count = len(self.first_deltas)
+            parts = [
+                (c, weight / count) for delta in self.first_deltas for c, weight in self.law.least_favorable(delta)
+            ]
+        else:
+            certainties = torch.linspace(self.lowest_logit, 4.5, 41, dtype=torch.float64, device="cpu").sigmoid()
+            weights = certainties**self.exponent * (1 - certainties)
+            parts = [(1.0, 0.5), *zip(certainties.tolist(), (0.5 * weights / weights.sum()).tolist(), strict=True)]
+        return _averaged_score(self.law, tuple(parts))
 
     def score(self, pivots: Tensor) -> Tensor:
         if self.delta is None:
-            return _averaged_score(self.law, tuple(self.deltas))(pivots)
+            return self._table(pivots)
         return mixture_log_ratio(self.law, pivots, self.law.least_favorable(self.delta))
 
     def unfloored_score(self, pivots: Tensor) -> Tensor:
@@ -62,13 +86,15 @@ class Optimal(Rule):
 class GumbelOptimal(Optimal):
     """log(k r^(Δ / (1 − Δ)) + r^(D / (1 − D))), where k = ⌊1 / (1 − Δ)⌋ and D = k (1 − Δ)."""
 
-    deltas: ClassVar = torch.linspace(-math.log(999), 0, 25, dtype=torch.float64, device="cpu").sigmoid().tolist()
+    lowest_logit, exponent = -8.0, 0.5
+    first_deltas: ClassVar = torch.linspace(-math.log(999), 0, 25, dtype=torch.float64, device="cpu").sigmoid().tolist()
 
 
 class InverseOptimal(Optimal):
     """log(max(1 − r / (1 − Δ), floor) / ((1 − Δ)(1 − r)))."""
 
-    deltas: ClassVar = torch.linspace(0.001, 0.8, 25, dtype=torch.float64, device="cpu").tolist()
+    lowest_logit, exponent = -3.0, 2.2
+    first_deltas: ClassVar = torch.linspace(0.001, 0.8, 25, dtype=torch.float64, device="cpu").tolist()
 
 
 class Aaronson(Rule):
@@ -130,7 +156,7 @@ class _UsersRule(Rule):
         return scores.to(pivots.dtype)
 
 
-def make_rule(scheme: str, rule: str | Score, delta: float | None) -> Rule:
+def make_rule(scheme: str, rule: str | Score, delta: float | None, prior: int = PRIOR) -> Rule:
     law = look_up(LAWS, scheme, "scheme")
     delta = None if delta is None else fraction(delta, "delta")
     if callable(rule):
@@ -140,7 +166,7 @@ def make_rule(scheme: str, rule: str | Score, delta: float | None) -> Rule:
         raise ValueError(
             f"The rule {rule!r} belongs to the {owner} scheme. For {scheme}, choose one of: {', '.join(RULES[scheme])}."
         )
-    return look_up(RULES[scheme], rule, "rule")(law, delta)
+    return look_up(RULES[scheme], rule, "rule")(law, delta, prior)
 
 
 def score_function(rule: str = "optimal", *, scheme: str = "gumbel", delta: float | None = None) -> Score:
@@ -149,6 +175,5 @@ def score_function(rule: str = "optimal", *, scheme: str = "gumbel", delta: floa
 
 
 @cache
-def _averaged_score(law: PivotLaw, deltas: tuple[float, ...]) -> ScoreTable:
-    parts = [(c, weight / len(deltas)) for delta in deltas for c, weight in law.least_favorable(delta)]
-    return ScoreTable(mixture_log_ratio(law, KNOTS, parts)[None])
+def _averaged_score(law: PivotLaw, parts: tuple[tuple[float, float], ...]) -> ScoreTable:
+    return ScoreTable(mixture_log_ratio(law, KNOTS, list(parts))[None])

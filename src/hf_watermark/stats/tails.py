@@ -80,7 +80,7 @@ class SumTail:
                 log_p[rows] = upper if has_atoms else np.maximum(estimate, upper - _SLACK)
                 worth_it = (upper > _WORTH_REFINING[0]) & ((lower < _WORTH_REFINING[1]) | (factor < 64))
                 pending[rows] = (upper - lower > _SETTLED) & worth_it
-        return np.maximum(log_p, at_best)
+        return np.asarray(np.maximum(log_p, at_best))
 
     def _convolve(self, counts: tuple[int, ...], low: float, high: float, points: int) -> lattice.Tile:
         kinds = np.flatnonzero(counts)

@@ -12,7 +12,7 @@ from torch import Tensor
 from hf_watermark.devices import result_on, with_float64
 from hf_watermark.stats.arrays import Array, Score
 from hf_watermark.stats.discrete import ScoreLaw
-from hf_watermark.stats.rules import Rule, make_rule
+from hf_watermark.stats.rules import PRIOR, Rule, make_rule
 from hf_watermark.stats.tables import EDGE
 from hf_watermark.stats.tails import SumTail
 from hf_watermark.validation import fraction
@@ -82,8 +82,8 @@ class SumTest:
     def conclude(self, totals: Tensor, device: torch.device) -> PivotTests:
         """Turn `totals` into tests on `device`. The tail is looked up on the host, from a few numbers a text."""
         on_host = totals.cpu().numpy()
-        log_p = torch.from_numpy(self.log_tail(on_host[:, 1:].astype(np.int64), on_host[:, 0]))
-        fields = totals[:, 0], log_p.exp(), log_p, totals[:, 1:].sum(-1).long()
+        log_p = self.log_tail(on_host[:, 1:].astype(np.int64), on_host[:, 0])
+        fields = totals[:, 0], torch.from_numpy(np.exp(log_p)), torch.from_numpy(log_p), totals[:, 1:].sum(-1).long()
         return PivotTests(*(result_on(device, field) for field in fields))
 
     def log_tail(self, counts: Array, sums: Array) -> Array:
@@ -115,15 +115,17 @@ class SumTest:
         return law if self._coin is None else law.paired(partial(self._rule.combine, chance=self._coin))
 
 
-def sum_test(scheme: str, rule: str | Score, delta: float | None, hidden_coin: float | None = None) -> SumTest:
+def sum_test(
+    scheme: str, rule: str | Score, delta: float | None, hidden_coin: float | None = None, prior: int = PRIOR
+) -> SumTest:
     """Return the test for these settings. Named rules share their tables; a user's function may have changed."""
     made = make_rule(scheme, rule, delta)
-    return SumTest(made, hidden_coin) if callable(rule) else _named_test(scheme, rule, made.delta, hidden_coin)
+    return SumTest(made, hidden_coin) if callable(rule) else _named_test(scheme, rule, made.delta, hidden_coin, prior)
 
 
 @lru_cache(maxsize=32)
-def _named_test(scheme: str, rule: str, delta: float | None, hidden_coin: float | None) -> SumTest:
-    return SumTest(make_rule(scheme, rule, delta), hidden_coin)
+def _named_test(scheme: str, rule: str, delta: float | None, hidden_coin: float | None, prior: int) -> SumTest:
+    return SumTest(make_rule(scheme, rule, delta, prior), hidden_coin)
 
 
 def score_pivots(
