@@ -1,0 +1,108 @@
+"""The readings of a text that are tested: as given, and with damage undone.
+
+They depend on the text alone, and their weights sum to 1. So the least of p / weight is a valid p-value.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from hf_watermark.detection.text.cleaning import clean
+from hf_watermark.detection.text.repairs import OF_CHARACTERS, OF_ENCODING, OF_LAYOUT, OF_TYPOGRAPHY
+from hf_watermark.detection.text.repairs.findings import CountTokens, Repair, Suspect, odd_characters
+from hf_watermark.detection.text.repairs.lines import MAY_BE_WRAPPED
+from hf_watermark.detection.text.rewriting import Rewritten
+
+# The weight left to the text as given when it is plainly damaged, and that of a repair which may be a mistake.
+_IN_SPITE_OF_DAMAGE = 0.1
+_DOUBTFUL = 0.2
+# Where something else was damaged, typographic marks are less likely to be the writer's own.
+_TYPOGRAPHY_BESIDE_DAMAGE = 0.5
+# Damage comes in layers, in any order.
+_ROUNDS = 6
+
+
+@dataclass(frozen=True)
+class TextReading:
+    rewritten: Rewritten
+    weight: float = 1.0
+    repairs: tuple[str, ...] = ()
+
+    @property
+    def text(self) -> str:
+        return self.rewritten.text
+
+
+def readings(text: str, count_tokens: CountTokens, *, repair: bool) -> list[TextReading]:
+    """Return distinct readings, of which the first is the text as given."""
+    if not isinstance(text, str):
+        raise TypeError(f"Expected text as a string, got {type(text).__name__}. For token ids, use detect_ids.")
+    given = TextReading(clean(Rewritten(text)))
+    is_prose = repair and _is_prose(given.text)
+    if not repair or (is_prose and given.text.isascii()):
+        return [given]
+
+    sure, has_doubts = (given, False) if is_prose else _repaired(given, count_tokens, in_doubt=False)
+    rest = 1.0 if sure.text == given.text else 1 - _IN_SPITE_OF_DAMAGE
+    choices = [(sure, rest)]
+    if has_doubts:
+        choices = [(sure, rest * (1 - _DOUBTFUL)), (_repaired(given, count_tokens, in_doubt=True)[0], rest * _DOUBTFUL)]
+
+    distinct, weights = {given.text: given}, defaultdict(float, {given.text: 1 - rest})
+    for reading, weight in choices:
+        plainer = _with_plain_typography(reading, count_tokens)
+        share = (_TYPOGRAPHY_BESIDE_DAMAGE if reading.repairs else _DOUBTFUL) if plainer else 0
+        for one in (reading, *plainer):
+            distinct.setdefault(one.text, one)
+            weights[one.text] += weight * (1 - share if one is reading else share / len(plainer))
+    if len(distinct) == 1:
+        return [given]
+    return [TextReading(one.rewritten, weights[one.text], one.repairs) for one in distinct.values()]
+
+
+def _is_prose(text: str) -> bool:
+    """A shortcut for most English, in which no repair but that of typography would find anything."""
+    has_signs = "  " in text or "&" in text or ">" in text or odd_characters(text).strip("‘’“”–—…")
+    return not (has_signs or MAY_BE_WRAPPED.search(text))
+
+
+def _repaired(reading: TextReading, count_tokens: CountTokens, *, in_doubt: bool) -> tuple[TextReading, bool]:
+    """Return the repaired reading, and whether a doubtful repair was left out."""
+    has_doubts = False
+    for _ in range(_ROUNDS):
+        before = reading
+        reading, doubts = _after(OF_ENCODING, reading, count_tokens, in_doubt)
+        # Another layer of mojibake would hold soft hyphens and control codes, which must not be dropped.
+        if reading is before:
+            reading, more_doubts = _after(OF_CHARACTERS, reading, count_tokens, in_doubt)
+            doubts |= more_doubts
+        has_doubts |= doubts
+        if reading is before:
+            break
+    reading, doubts = _after(OF_LAYOUT, reading, count_tokens, in_doubt)
+    return replace(reading, rewritten=clean(reading.rewritten)), has_doubts or doubts
+
+
+def _with_plain_typography(reading: TextReading, count_tokens: CountTokens) -> list[TextReading]:
+    if reading.text.isascii():
+        return []
+    steps = [reading]
+    for repair in OF_TYPOGRAPHY:
+        if (plainer := _after([repair], steps[-1], count_tokens, True)[0]) is not steps[-1]:
+            steps.append(plainer)
+    return steps[1:]
+
+
+def _after(
+    repairs: Iterable[Repair], reading: TextReading, count_tokens: CountTokens, in_doubt: bool
+) -> tuple[TextReading, bool]:
+    suspect, has_doubts = Suspect(reading.text, count_tokens), False
+    for repair in repairs:
+        if (finding := repair.find(suspect)) is None:
+            continue
+        if finding.doubtful and not in_doubt:
+            has_doubts = True
+        elif (rewritten := reading.rewritten.after(finding.changes)) is not reading.rewritten:
+            reading = TextReading(rewritten, repairs=tuple(dict.fromkeys((*reading.repairs, repair.name))))
+            suspect = Suspect(reading.text, count_tokens)
+    return reading, has_doubts

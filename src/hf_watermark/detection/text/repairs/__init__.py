@@ -1,0 +1,26 @@
+"""The kinds of damage that copying and disguise do to a text. None of this ever sees the key."""
+
+from hf_watermark.detection.text.repairs import characters, lines, lookalikes
+from hf_watermark.detection.text.repairs.findings import Repair
+
+OF_ENCODING = (
+    Repair("entities", characters.entities),
+    Repair("mojibake", characters.mojibake),
+)
+OF_CHARACTERS = (
+    Repair("invisible", characters.invisible),
+    Repair("forms", characters.forms),
+    Repair("lookalikes", lookalikes.find),
+)
+OF_LAYOUT = (
+    Repair("spaces", characters.unusual_spaces),
+    Repair("quoting", lines.quoting),
+    Repair("spaces", lines.indentation),
+    Repair("wrapping", lines.wrapping),
+    Repair("spaces", lines.doubled_spaces),
+)
+# Models write these too, and more often keep their dashes than their quotes, so each step is a reading of its own.
+OF_TYPOGRAPHY = (
+    Repair("typography", characters.quotes),
+    Repair("typography", characters.dashes_and_ellipses),
+)

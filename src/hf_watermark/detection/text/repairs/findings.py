@@ -1,0 +1,46 @@
+"""What a repair is given, and what it answers."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Final
+
+from hf_watermark.detection.text.rewriting import Change
+
+_PLAIN = bytes([10, *range(32, 127)])
+
+CountTokens = Callable[[list[str]], list[int]]
+
+
+class Suspect:
+    """A text that may be damaged. `count_tokens` shows which spellings the writer's vocabulary knows."""
+
+    def __init__(self, text: str, count_tokens: CountTokens) -> None:
+        self.text: Final = text
+        self.count_tokens: Final = count_tokens
+        self.odd: Final = odd_characters(text)
+
+
+def odd_characters(text: str) -> str:
+    """Return the characters other than printable ASCII and line feeds, once each. Searching these is quick."""
+    return "".join(set(text.encode().translate(None, _PLAIN).decode()))
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Changes that undo damage. They are `doubtful` where a model may well have written the text as it stands."""
+
+    changes: Iterable[Change]
+    doubtful: bool = False
+
+
+@dataclass(frozen=True)
+class Repair:
+    name: str
+    find: Callable[[Suspect], Finding | None]
+
+
+def replacing(pattern: Any, text: str, new: Callable[[str], str]) -> Iterator[Change]:
+    """Yield a change for each match that `new` makes different."""
+    for match in pattern.finditer(text):
+        if (replacement := new(match[0])) != match[0]:
+            yield match.start(), match.end(), replacement

@@ -1,0 +1,155 @@
+"""Damage to the layout: quoted mail, indented and wrapped lines and doubled spaces."""
+
+import itertools
+import re
+import statistics
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import regex
+
+from hf_watermark.detection.text.repairs.characters import MANY_SPACES
+from hf_watermark.detection.text.repairs.findings import CountTokens, Finding, Suspect, replacing
+from hf_watermark.detection.text.rewriting import Change
+
+_QUOTING = re.compile(r"(?m)^>(?:[ >]*>)? ?")
+_LINE = re.compile(r"[^\n]+")
+
+
+def quoting(suspect: Suspect) -> Finding | None:
+    text = suspect.text
+    quoted = text.count("\n>") + text.startswith(">")
+    if not quoted:
+        return None
+    # Markdown quotes a line or two, and mail all of them.
+    return Finding(replacing(_QUOTING, text, lambda _: ""), 2 * quoted <= sum(1 for _ in _LINE.finditer(text)))
+
+
+def indentation(suspect: Suspect) -> Finding | None:
+    """Code is indented too, but not evenly. The first line may have the space that a completion begins with."""
+    text = suspect.text
+    if not text.startswith(("  ", "\t")):
+        return None
+    depths = [len(match[0]) - len(match[0].lstrip(" \t")) for match in _LINE.finditer(text) if match[0].strip()]
+    if len(depths) < 3 or not 0 < min(depths) >= max(depths) - 1:
+        return None
+    return Finding(replacing(re.compile(f"(?m)^[ \t]{{1,{min(depths)}}}"), text, lambda _: ""))
+
+
+class _Break(NamedTuple):
+    """A single line feed `at` this place. The white space around it runs from `start` to `end`."""
+
+    at: int
+    start: int
+    end: int
+    # The length of the line before it, and what that would be with the next word.
+    length: int
+    reach: int
+    # The end of the word before it, and the start of the word after it.
+    before: str
+    after: str
+
+    @property
+    def is_mid_sentence(self) -> bool:
+        last, first = self.before[-1], self.after[0]
+        return (last.isalnum() or last in _HYPHENS or last == ",") and not first.isupper()
+
+    @property
+    def is_hyphenated(self) -> bool:
+        return len(self.before) > 1 and self.before[-1] in _HYPHENS and self.before[-2].isalnum()
+
+
+MAY_BE_WRAPPED = re.compile(r"\n(?<=[^\n.!?:]\n)[^\nA-Z]")
+_HYPHENS = "-\u2010"
+_LONGEST_WORD = 60
+_NARROWEST = 15
+_LIST_ITEM = re.compile(r"[*•|]|#+|[0-9]{1,2}[.)]|-")
+_NO_SPACES = regex.compile(r"[\p{ea=W}\p{ea=F}\p{Line_Break=SA}--[\p{Hangul}\p{Emoji}]]", regex.V1)
+_LAST_LETTERS, _FIRST_LETTERS = regex.compile(r"(?r)\p{L}*"), regex.compile(r"\p{L}*")
+
+
+def wrapping(suspect: Suspect) -> Finding | None:
+    text = suspect.text
+    breaks = list(_breaks(text)) if MAY_BE_WRAPPED.search(text) else []
+    if not breaks:
+        return None
+    # Lists, headings and code have short lines, which a proportional font alone would not give.
+    usual = statistics.median(one.length for one in breaks)
+    full = [one for one in breaks if one.reach >= max(0.75 * usual, _NARROWEST) and not _LIST_ITEM.fullmatch(one.after)]
+    mid_sentence = sum(one.is_mid_sentence for one in full)
+    if mid_sentence < min(len(breaks) / 3, 5):
+        return None
+
+    width = max(one.length for one in breaks)
+    # A program breaks a line only when the next word does not fit, and a poet whenever they like.
+    are_filled = sum(one.reach >= width for one in breaks) >= 0.75 * len(breaks)
+    is_sure = are_filled and mid_sentence >= len(breaks) / 3 and width * len(breaks) > 120
+    if _is_cut_at_a_column(text, breaks, width):
+        return Finding(((one.at, one.at + 1, "") for one in breaks if one.length == width), not is_sure)
+    return Finding(_joins(full, suspect.count_tokens), not is_sure)
+
+
+def _breaks(text: str) -> Iterator[_Break]:
+    for first, second in itertools.pairwise(_LINE.finditer(text)):
+        above, below = first[0].rstrip(), second[0].lstrip()
+        if above and below and second.start() == first.end() + 1:
+            before, after = above[-_LONGEST_WORD:].split()[-1], below[:_LONGEST_WORD].split()[0]
+            start, end = first.start() + len(above), second.end() - len(below)
+            yield _Break(first.end(), start, end, len(first[0]), len(first[0]) + 1 + len(after), before, after)
+
+
+def _is_cut_at_a_column(text: str, breaks: list[_Break], width: int) -> bool:
+    """Terminals and `fold` cut anywhere, and keep the spaces. Justified lines are equal too, but drop them."""
+    are_equal = len(breaks) > 2 and sum(one.length == width for one in breaks) >= 0.8 * len(breaks)
+    has_hyphens = sum(one.is_hyphenated for one in breaks) >= len(breaks) / 4
+    keeps_spaces = any(one.end - one.start > 1 for one in breaks)
+    return are_equal and not has_hyphens and (keeps_spaces or "  " not in text)
+
+
+def _joins(breaks: list[_Break], count_tokens: CountTokens) -> Iterator[Change]:
+    inside_words = _inside_words(breaks, count_tokens)
+    for one in breaks:
+        if one.at in inside_words:
+            yield one.start - 1, one.end, ""
+        else:
+            is_dash = len(one.before) > 2 and one.before.endswith(("—", "--"))
+            has_no_spaces = _NO_SPACES.match(one.before[-1]) and _NO_SPACES.match(one.after[0])
+            yield one.start, one.end, "" if one.is_hyphenated or is_dash or has_no_spaces else " "
+
+
+def _inside_words(breaks: list[_Break], count_tokens: CountTokens) -> set[int]:
+    """Tell exam-ple from well-known: the vocabulary knows the first as one word, and the second as two."""
+    halves = {
+        one.at: (_LAST_LETTERS.findall(one.before[:-1])[0], _FIRST_LETTERS.findall(one.after)[0])
+        for one in breaks
+        if one.is_hyphenated and one.after[0].isalpha() and one.before[-2].isalpha()
+    }
+    is_habit = len(halves) >= max(0.15 * len(breaks), 2)
+    counts = iter(count_tokens([form for a, b in halves.values() for form in (f" {a}{b}", f" {a}", b, f" {b}")]))
+    inside = set()
+    for at, (first, second) in halves.items():
+        whole, head, tail, tail_as_word = itertools.islice(counts, 4)
+        is_compound = head == tail_as_word == 1 and min(len(first), len(second)) > 3
+        if (first.isupper() or not second[0].isupper()) and (whole < head + tail or (is_habit and not is_compound)):
+            inside.add(at)
+    return inside
+
+
+_GAP = re.compile(r"[ \t]{2,}|\t| (?=\n)|(?<=\n) ")
+_INNER_GAP = re.compile(r"(?<=\S)(?:[ \t]{2,}|\t)(?=\S)")
+_AT_THE_MARGIN = re.compile(r"\n\S")
+
+
+def doubled_spaces(suspect: Suspect) -> Finding | None:
+    text = suspect.text
+    if not ("  " in text or "\t" in suspect.odd):
+        return None
+    inner = sum(1 for _ in _INNER_GAP.finditer(text))
+    # Code is indented too, but not on every line.
+    if not inner and _AT_THE_MARGIN.search(text):
+        return None
+    changes = (
+        (start, end, "" if "\n" in text[max(start - 1, 0) : end + 1] else " ")
+        for start, end in map(re.Match.span, _GAP.finditer(text))
+    )
+    return Finding(changes, inner < MANY_SPACES * (text.count(" ") - text.count("  ")))
