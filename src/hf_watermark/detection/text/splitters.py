@@ -1,0 +1,150 @@
+"""Texts to ids, with any of transformers' tokenizers.
+
+A tokenizer keeps the last call's truncation and mode as its state, so another thread could cut our texts short. Each
+splitter therefore works on a copy that nobody else has.
+"""
+
+import copy
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from hf_watermark.detection.text.pieces import LONG_TEXT, in_pieces
+from hf_watermark.digests import digest
+from hf_watermark.stats.arrays import Array
+
+Ids = Sequence[int] | Array
+
+# Its ids show a change in how text is split, which the vocabulary alone would not.
+_PROBE = "The Quick brown fox's 1,234.50 €\n\n  jumps—über naïve\tdogs! 你好 Привет 🙂 def f(x): return x**2"
+
+
+class Splitter(ABC):
+    @abstractmethod
+    def ids(self, texts: Sequence[str]) -> list[Ids]:
+        """Return each text's ids, with no special tokens added."""
+
+    @abstractmethod
+    def ids_and_offsets(self, text: str) -> tuple[Array, Array]:
+        """Return a text's ids, and the characters at which each token starts and ends `(tokens, 2)`."""
+
+    @abstractmethod
+    def prompt_ids(self, prompt: str, *, add_special_tokens: bool) -> list[int]:
+        """Return the ids of a text that the model reads, not writes."""
+
+    def count(self, texts: Sequence[str]) -> list[int]:
+        return [len(ids) for ids in self.ids(texts)]
+
+
+class BackendSplitter(Splitter):
+    """Around a `tokenizers.Tokenizer`, which it takes over."""
+
+    def __init__(self, backend: Any, splits_special_tokens: bool) -> None:
+        backend.no_truncation()
+        backend.no_padding()
+        backend.encode_special_tokens = splits_special_tokens
+        self._backend = backend
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._backend, self._backend.encode_special_tokens)
+
+    def ids(self, texts: Sequence[str]) -> list[Ids]:
+        short = [text for text in texts if len(text) <= LONG_TEXT]
+        encodings = iter(self._backend.encode_batch_fast(short, add_special_tokens=False))
+        return [next(encodings).ids if len(text) <= LONG_TEXT else self.ids_and_offsets(text)[0] for text in texts]
+
+    def ids_and_offsets(self, text: str) -> tuple[Array, Array]:
+        return in_pieces(self._encode, text)
+
+    def prompt_ids(self, prompt: str, *, add_special_tokens: bool) -> list[int]:
+        return list(self._backend.encode(prompt, add_special_tokens=add_special_tokens).ids)
+
+    def _encode(self, text: str) -> tuple[Array, Array]:
+        # Unlike `encode`, this lets other threads run meanwhile.
+        (encoding,) = self._backend.encode_batch([text], add_special_tokens=False)
+        return np.array(encoding.ids, np.int64), np.array(encoding.offsets, np.int64).reshape(-1, 2)
+
+
+class _PythonSplitter(Splitter):
+    """For the other backends. A model writes in its target vocabulary, where it has one of its own."""
+
+    # How far ahead a token's text is looked for.
+    _SLACK = 32
+
+    def __init__(self, tokenizer: Any) -> None:
+        self._is_translating = hasattr(tokenizer, "get_tgt_vocab")
+        self._tokenizer = copy.copy(tokenizer) if self._is_translating else tokenizer
+        self._target = {token: id_ for id_, token in tokenizer.decoder.items()} if self._is_translating else {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._tokenizer,)
+
+    def ids(self, texts: Sequence[str]) -> list[Ids]:
+        tokenizer = self._tokenizer
+        if not self._is_translating:
+            return [self.prompt_ids(text, add_special_tokens=False) for text in texts]
+        with self._lock:
+            # Marian switches to the target's side for such a call. FSMT has no sides, only a second vocabulary.
+            if hasattr(tokenizer, "spm_target"):
+                return [tokenizer(text_target=text, add_special_tokens=False)["input_ids"] for text in texts]
+            unknown = tokenizer.unk_token_id
+            return [[self._target.get(token, unknown) for token in tokenizer.tokenize(text)] for text in texts]
+
+    def prompt_ids(self, prompt: str, *, add_special_tokens: bool) -> list[int]:
+        with self._lock:
+            return list(self._tokenizer(prompt, add_special_tokens=add_special_tokens, verbose=False)["input_ids"])
+
+    def ids_and_offsets(self, text: str) -> tuple[Array, Array]:
+        """These backends give no offsets, so each token's text is found again. One that is not gets no width."""
+        ids = np.array(self.ids([text])[0], np.int64)
+        spelling = {id_: self._tokenizer.decode([id_]).strip() for id_ in np.unique(ids).tolist()}
+        offsets = np.zeros((len(ids), 2), np.int64)
+        end = missed = 0
+        for index, id_ in enumerate(ids.tolist()):
+            piece = spelling[id_]
+            found = text.find(piece, end, end + len(piece) + self._SLACK + min(missed, 1000)) if piece else -1
+            start, end, missed = (end, end, missed + 1) if found < 0 else (found, found + len(piece), 0)
+            offsets[index] = start, end
+        return ids, offsets
+
+
+_known: WeakKeyDictionary[Any, tuple[object, Splitter]] = WeakKeyDictionary()
+_lock = threading.Lock()
+
+
+def splitter_of(tokenizer: Any) -> Splitter:
+    """Copying a backend is slow, so detectors with one tokenizer share a splitter, until the tokenizer changes."""
+    backend = getattr(tokenizer, "backend_tokenizer", None)
+    if backend is None:
+        return _PythonSplitter(tokenizer)
+    splits_special = bool(getattr(tokenizer, "split_special_tokens", False))
+    state = (
+        id(backend),
+        splits_special,
+        len(added_tokens(tokenizer)),
+        repr((backend.normalizer, backend.pre_tokenizer)),
+    )
+    with _lock:
+        if _known.get(tokenizer, (None,))[0] != state:
+            # Through the tokenizer, since some must mend their backend before and after it is copied.
+            _known[tokenizer] = state, BackendSplitter(copy.deepcopy(tokenizer).backend_tokenizer, splits_special)
+        return _known[tokenizer][1]
+
+
+def added_tokens(tokenizer: Any) -> dict[int, Any]:
+    added = getattr(tokenizer, "added_tokens_decoder", {})
+    return added if isinstance(added, dict) else {}  # Mistral's is a method that only raises.
+
+
+def special_ids(tokenizer: Any) -> list[int]:
+    marked = (id_ for id_, token in added_tokens(tokenizer).items() if token.special)
+    return [*getattr(tokenizer, "all_special_ids", ()), *marked]
+
+
+def tokenizer_digest(tokenizer: Any) -> str:
+    return digest([tokenizer.get_vocab(), splitter_of(tokenizer).prompt_ids(_PROBE, add_special_tokens=False)])
