@@ -1,9 +1,11 @@
 import functools
 import json
 import random
+import re
 import socket
 import subprocess
 import sys
+import unicodedata
 from pathlib import Path
 
 import pytest
@@ -61,6 +63,12 @@ def words(tokenizer, length, watermark=None, seed=0):
             logits[0, generator.sample(pool, 8)] = 0
             ids.append(WatermarkProcessor(watermark)(torch.tensor([ids], dtype=torch.long), logits).argmax().item())
     return tokenizer.decode(ids)
+
+
+def clean(text):
+    """What every reading of a text undoes."""
+    text = unicodedata.normalize("NFC", text.removeprefix("\ufeff")).replace("\r\n", "\n").replace("\r", "\n")
+    return re.sub(r"\n\s*\Z", "", text)
 
 
 def is_marked(watermark, rows):

@@ -3,7 +3,7 @@
 import json
 import pickle
 import shutil
-from dataclasses import asdict
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -11,6 +11,7 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from hf_watermark import Detector, Watermark
+from hf_watermark.detection.examiner import examiner_of
 from tests.helpers import FIXTURES, parse_jsonl
 
 RELEASE = FIXTURES / "v1"
@@ -24,7 +25,9 @@ def test_marked_ids_are_still_detected(case):
     watermark, ids = Watermark(**case["watermark"]), torch.tensor(case["ids"])
     pivots, scored = Detector(watermark, None).pivots(ids)
     assert pivots[scored][:3].tolist() == case["first_pivots"]
-    assert Detector(watermark, None).detect_ids(ids).log_p_value.item() == pytest.approx(case["log_p_value"], abs=0.05)
+    assert Detector(watermark, None).detect_ids(ids).is_watermarked
+    as_released = replace(examiner_of(Detector(watermark, None)), prior=1)
+    assert as_released.detect_ids(ids, None).log_p_value.item() == pytest.approx(case["log_p_value"], abs=0.05)
 
 
 @every_case
@@ -42,16 +45,17 @@ def test_pickled_samplers_still_give_their_pivots():
         assert sampler.pivot(ids[4], ids[:4]).item() == CASES[name]["first_pivots"][0]
 
 
-def test_a_saved_detector_and_a_key_file_give_the_stored_results(cli):
-    shutil.copy(RELEASE / "corpus.jsonl", ".")
-    options = ["--detector", RELEASE / "detector", "--key-file", RELEASE / "public.key"]
+@pytest.mark.parametrize("release", [RELEASE, FIXTURES / "v2"], ids=["v1", "v2"])
+def test_a_saved_detector_and_a_key_file_give_the_stored_results(cli, release):
+    shutil.copy(release / "corpus.jsonl", ".")
+    options = ["--detector", release / "detector", "--key-file", RELEASE / "public.key"]
     assert cli("detect", *options, "corpus.jsonl", "--output", "results.jsonl")[0] == 0
-    new, old = (parse_jsonl((folder / "results.jsonl").read_text()) for folder in (Path(), RELEASE))
+    new, old = (parse_jsonl((folder / "results.jsonl").read_text()) for folder in (Path(), release))
     assert [result["is_watermarked"] for result in old] == [True, False]
     for now, then in zip(new, old, strict=True):
-        assert now.keys() == then.keys()
+        assert list(now)[: len(then)] == list(then)
         for field, value in then.items():
-            assert now[field] == (pytest.approx(value, rel=0.01) if isinstance(value, float) else value)
+            assert now[field] == (pytest.approx(value, rel=1e-9) if isinstance(value, float) else value)
 
 
 def test_a_calibrated_detector_gives_the_stored_result():
@@ -59,4 +63,22 @@ def test_a_calibrated_detector_gives_the_stored_result():
     detector = Detector.from_pretrained(RELEASE / "calibrated", KEY, model=model)
     text = parse_jsonl((RELEASE / "corpus.jsonl").read_text())[0]["text"]
     stored = json.loads((RELEASE / "calibrated_result.json").read_text())
-    assert asdict(detector.detect(text)) == pytest.approx(stored, rel=0.01)
+    assert {name: getattr(detector.detect(text), name) for name in stored} == pytest.approx(stored, rel=1e-4)
+
+
+def test_a_first_version_detector_keeps_its_score_and_repairs_only_when_asked(tmp_path):
+    text = parse_jsonl((RELEASE / "corpus.jsonl").read_text())[0]["text"]
+    detector, disguised = Detector.from_pretrained(RELEASE / "detector", KEY), text.replace(" ", "\u200b ")
+    assert detector.detect(disguised).repairs == ()
+    repaired = Detector.from_pretrained(RELEASE / "detector", KEY, repair=True).detect(disguised)
+    assert (repaired.repairs, repaired.score) == (("invisible",), detector.detect(text).score)
+    detector.save_pretrained(tmp_path)
+    assert Detector.from_pretrained(tmp_path, KEY).detect([text, disguised]) == detector.detect([text, disguised])
+    assert Detector(detector.watermark, detector.tokenizer).detect(text).is_watermarked
+
+
+def test_a_run_that_the_first_release_began_goes_on(cli):
+    shutil.copytree(RELEASE / "unfinished", ".", dirs_exist_ok=True)
+    options = ["--detector", RELEASE / "detector", "--key-file", RELEASE / "public.key"]
+    assert "Going on after 1 records" in cli("detect", *options, "corpus.jsonl", "--output", "results.csv")[2]
+    assert [line.count(",") for line in Path("results.csv").read_text().splitlines()] == [8] * 3

@@ -40,6 +40,9 @@ class Detector:
         device: where texts are scored; the CPU by default. Ids are always scored where they are.
         model: a language model with the same vocabulary, to weigh each token by how much choice there was.
         temperature, top_k, top_p: the writer's sampling settings, if known. Only `model` uses them.
+        repair: also test the text with damage undone, such as hidden characters and wrapped lines. The p-value is
+            corrected for the readings tried.
+        ignore: known wording, such as a form or a licence. No token is scored that follows the same context there.
     """
 
     def __init__(
@@ -55,6 +58,8 @@ class Detector:
         temperature: float | None = None,
         top_k: int | None = None,
         top_p: float | None = None,
+        repair: bool = True,
+        ignore: Iterable[str] = (),
     ) -> None:
         if not isinstance(watermark, Watermark):
             raise TypeError(f"Expected a Watermark, got {type(watermark).__name__}. Pass Watermark(key=...).")
@@ -70,6 +75,8 @@ class Detector:
             device=usable_device(device),
             model=model,
             sampling=Sampling(temperature, top_k, top_p),
+            repair=bool(repair),
+            ignore=_known_wording(ignore),
         )
 
     @property
@@ -123,7 +130,7 @@ class Detector:
     def detect_ids(self, input_ids: Tensor, attention_mask: Tensor | None = None) -> BatchDetection:
         """Test each row of `input_ids` `(batch, length)`, padded on either side. Leave the prompt out, or mask it.
 
-        Returns the fields of `Detection` as tensors `(batch,)` on the ids' device. Ids `(length,)` count as one row.
+        Returns the figures of `Detection` as tensors `(batch,)` on the ids' device. Ids `(length,)` count as one row.
         """
         return self.__wrapped__.detect_ids(input_ids, attention_mask)
 
@@ -181,8 +188,9 @@ class Detector:
         Args:
             key: by default `$HF_WATERMARK_KEY`.
             key_b: SGLang's second key, by default `$HF_WATERMARK_KEY_B`.
-            overrides: `rule`, `delta`, `alpha`, `model`, `temperature`, `top_k`, `top_p` or `variety`, in place
-                of the saved ones. A detector saved with a model loads it by name; `model=None` does without.
+            overrides: `rule`, `delta`, `alpha`, `model`, `temperature`, `top_k`, `top_p`, `repair`, `ignore` or
+                `variety`, in place of the saved ones. A detector saved with a model loads it by name; `model=None`
+                does without.
         """
         access: dict[str, Any] = {"token": token, "cache_dir": cache_dir, "local_files_only": local_files_only}
         saved = reading.find(name_or_folder, subfolder, revision, access)
@@ -192,7 +200,7 @@ class Detector:
         watermark = _unlock(arguments, settings.key_fingerprint, key_from_environment() if key is None else key, key_b)
         tokenizer, calibration = saved.read_parts()
 
-        options = {"rule": settings.rule, "delta": settings.delta, "alpha": settings.alpha, **overrides}
+        options = {name: getattr(settings, name) for name in ("rule", "delta", "alpha", "repair", "ignore")} | overrides
         if settings.model is not None and "model" not in overrides:
             if not settings.model:
                 raise ValueError("This detector was saved with a model from a local folder. Give that model again.")
@@ -204,6 +212,7 @@ class Detector:
         # A subclass's constructor takes only the public arguments, so the rest is added before anyone holds it.
         detector.__wrapped__ = replace(
             detector.__wrapped__,
+            prior=settings.prior,
             calibration=None if options.get("model") is None else calibration,
             measured=None if overrides or arguments != settings.watermark else settings.measured,
         )
@@ -225,8 +234,18 @@ def contents_of(examiner: Examiner) -> writing.Contents:
         sampling=asdict(examiner.sampling),
         key_fingerprint=examiner.mark.secret.fingerprint(),
         measured=examiner.measured,
+        repair=examiner.repair,
+        ignore=list(examiner.ignore),
+        prior=examiner.prior,
     )
     return writing.Contents(settings, tokenizer, examiner.calibration)
+
+
+def _known_wording(ignore: Iterable[str] | None) -> tuple[str, ...]:
+    wording = (ignore,) if isinstance(ignore, str) else tuple(ignore or ())
+    if not all(isinstance(text, str) for text in wording):
+        raise TypeError("ignore takes the wording itself, as a list of strings. Read a file first.")
+    return wording
 
 
 def _unlock(arguments: dict[str, Any], fingerprint: str, key: Any, key_b: str | None) -> Watermark:

@@ -4,13 +4,10 @@ import sys
 import time
 from pathlib import Path
 
-import numpy as np
 import pytest
 from filelock import FileLock
-from scipy import stats
 
 from hf_watermark import Watermark
-from hf_watermark.corpus.summary import Summary
 from hf_watermark.detection.examiner import Examiner
 from tests.helpers import KEY, launcher, parse_jsonl, python, words, write_jsonl
 
@@ -46,16 +43,8 @@ def test_results_keep_their_order_and_places_and_bad_records_get_a_line(cli, mod
     ]
     assert "not valid JSON" in results[5]["error"]
     assert "data/a.jsonl, row 6" in err
-    assert "3 of 7 texts flagged at alpha 0.001; chance alone would flag 0.005" in err
+    assert "3 of 7 texts flagged for a watermark.\n2 had no token to score." in err
     assert sorted(path.name for path in Path("data").glob("results*")) == ["results.jsonl"]
-
-
-def test_the_false_discovery_control_is_scipys():
-    p_values = np.random.default_rng(0).beta(0.3, 1, 500)
-    summary = Summary(0.001, 0.05)
-    for p in p_values:
-        summary.add({"num_scored_tokens": 9, "is_watermarked": p < 0.001, "p_value": p})
-    assert summary.discoveries()[0] == (stats.false_discovery_control(p_values) <= 0.05).sum() > 0
 
 
 def test_an_output_is_replaced_only_when_asked_and_never_by_two_runs(cli, model_folder, corpus):

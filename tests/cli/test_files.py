@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 
 from hf_watermark.corpus.inputs import rows
 from hf_watermark.corpus.records import Corpus, Layout
-from hf_watermark.detection.text.tokens import clean
-from tests.helpers import write_jsonl
+from tests.helpers import clean, write_jsonl
 
 TEXTS = ['Café, “déjà vu”; it costs 5 €.\nShe said "no".', "Señor Müller\twrote | this."]
 

@@ -67,6 +67,13 @@ def test_too_short_is_told_from_no_mark(report, tokenizer, length, verdict):
     assert "does not mean that a person wrote" in select("body")[0]
 
 
+def test_the_page_says_what_was_undone(report, tokenizer):
+    text = words(tokenizer, 60, Watermark(KEY)).replace(" ", " \u200b")
+    select = report("detect", text)
+    assert (select(".verdict strong"), select(".text")) == (["Watermark found"], [text])
+    assert "hidden characters" in select(".undone")[0]
+
+
 def test_shading_each_token_comes_with_a_warning(report, tokenizer):
     select = report("detect", words(tokenizer, 60, Watermark(KEY)), "--shade-tokens")
     assert len(select(".text span")) > 50

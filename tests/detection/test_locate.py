@@ -6,10 +6,11 @@ from scipy import stats
 
 from hf_watermark import Detector, Watermark
 from hf_watermark.detection.spans import find_stretches
-from hf_watermark.detection.text.tokens import clean, tokenize_with_offsets
+from hf_watermark.detection.text.splitters import splitter_of
+from hf_watermark.detection.text.tokenising import Placed
 from hf_watermark.stats.laws import LAWS
 from hf_watermark.stats.testing import sum_test
-from tests.helpers import KEY, words
+from tests.helpers import KEY, clean, words
 
 
 def overlap(span, start, end):
@@ -79,7 +80,8 @@ PIECES = [
 @given(st.lists(st.sampled_from(PIECES), max_size=20), st.lists(st.sampled_from(PIECES), max_size=20))
 def test_offsets_point_into_the_text_as_given(tokenizer, before, after):
     text = "".join([*before, " landmark", " ", *after])
-    ids, offsets = tokenize_with_offsets(tokenizer, text)
+    (placed,) = Placed.all_of(text, splitter_of(tokenizer), repair=False)
+    ids, offsets = placed.ids.tolist(), placed.offsets
     assert tokenizer.decode(ids) == clean(text)
     start, end = offsets[ids.index(tokenizer(" landmark")["input_ids"][0])]
     assert text[start:end].strip() == "landmark"

@@ -16,9 +16,10 @@ from hf_watermark.corpus.engine import Done, Job
 from hf_watermark.corpus.overwriting import check_writable
 from hf_watermark.corpus.processes import Processes, join_processes
 from hf_watermark.corpus.records import STANDARD_INPUT, Corpus, Layout, open_corpus
-from hf_watermark.corpus.results_file import Result, files_of
-from hf_watermark.corpus.summary import PassageSummary, Summary
+from hf_watermark.corpus.results_file import files_of
+from hf_watermark.corpus.summary import Summary
 from hf_watermark.escaping import one_line
+from hf_watermark.report.wording import NO_PROOF_OF_A_PERSON
 
 if TYPE_CHECKING:
     from hf_watermark.detection.examiner import Examiner
@@ -58,26 +59,28 @@ class DetectionRun:
     reading: InputOptions
     writing: OutputOptions
 
-    def do(self, job: Job, describe: Callable[[Result], str], summary: Summary | PassageSummary) -> Tally:
-        sections = []
+    def do(self, job: Job, describe: Callable[[Done], str], summary: Summary) -> Tally:
+        details = []
 
         def note(done: Done) -> None:
             if not done.result.get("error"):
-                summary.add(done.result)
+                summary.add(done.result, done.record.text)
             if self.reading.html:
-                sections.append(done.detail)
+                details.append(done.detail)
 
         tally = self.writing.run(
-            job, self.corpus, self.processes, lambda result: f"{one_line(str(result['id']))}: {describe(result)}", note
+            job, self.corpus, self.processes, lambda done: f"{one_line(str(done.record.id))}: {describe(done)}", note
         )
         if self.reading.html and self.reading.shading and self.processes.leads:
             from hf_watermark.corpus.detecting import write_report
 
-            write_report(self.reading.html, job, self.corpus, sections, self.reading.shading)
+            write_report(self.reading.html, job, self.corpus, details, self.reading.shading)
             if self.reading.shade_tokens:
                 terminal.tell("Warning: the report shades each token, which helps a forger. Keep it private.")
         if self.processes.leads and (tally.records != 1 or self.writing.output):
             terminal.tell(str(summary))
+        if summary.has_unflagged and not self.writing.as_json:
+            terminal.tell(NO_PROOF_OF_A_PERSON)
         return tally
 
 

@@ -1,6 +1,6 @@
 """The sets of options that several commands share, and the objects that they describe."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from hf_watermark.corpus.key_files import read_key
+from hf_watermark.corpus.records import read_wording
 from hf_watermark.keys import KEY_VARIABLE, SECOND_KEY_VARIABLE, key_from_environment
 
 if TYPE_CHECKING:
@@ -96,6 +97,12 @@ class DetectorOptions:
     top_p: Annotated[float | None, _of_detector("The writer's top-p, if known; for --model.")] = None
     device: Device = None
     dtype: Dtype = "auto"
+    repair: Annotated[
+        bool | None, _of_detector("Undo hidden characters, wrapped lines and the like. Default: on, or as saved.")
+    ] = None
+    ignore: Annotated[
+        list[Path] | None, _of_detector("A file of known wording to leave unscored, such as a form. Repeatable.")
+    ] = None
 
     def examiner(self, mark: WatermarkOptions, own_device: str | None = None) -> "Examiner":
         """Build the detector. `own_device` is this process's, under a launcher."""
@@ -104,6 +111,7 @@ class DetectorOptions:
             raise ValueError("A saved detector has its own tokenizer. Give --detector or --tokenizer, not both.")
         if not (mark.detector or self.tokenizer or self.model):
             raise ValueError("Give --tokenizer with the writing model's name, or --detector with a saved detector.")
+        wording = [text for path in self.ignore or () for text in read_wording(path)]
 
         from hf_watermark import pretrained
         from hf_watermark.detection.examiner import examiner_of
@@ -111,13 +119,16 @@ class DetectorOptions:
 
         device = self.device or own_device or pretrained.default_device()
         watermark = None if mark.detector else mark.watermark()
-        options = _given(self, "rule", "delta", "alpha", "temperature", "top_k", "top_p")
+        options = _given(self, "rule", "delta", "alpha", "temperature", "top_k", "top_p", "repair")
         options["device"] = None if device == "auto" else device
         if self.model is not None:
             options["model"] = pretrained.load_model(self.model, device, self.dtype)
         if watermark is None:
-            return examiner_of(mark.saved_detector(**options))
-        return examiner_of(Detector(watermark, pretrained.load_tokenizer(self.tokenizer or str(self.model)), **options))
+            detector = mark.saved_detector(**options)
+        else:
+            detector = Detector(watermark, pretrained.load_tokenizer(self.tokenizer or str(self.model)), **options)
+        examiner = examiner_of(detector)
+        return replace(examiner, ignore=(*examiner.ignore, *wording)) if wording else examiner
 
 
 @dataclass(frozen=True)

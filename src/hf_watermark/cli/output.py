@@ -15,7 +15,6 @@ from hf_watermark.cli.options import Overwrite
 from hf_watermark.corpus.engine import Done, Job, run
 from hf_watermark.corpus.processes import Processes
 from hf_watermark.corpus.records import STANDARD_INPUT, Corpus, OneText
-from hf_watermark.corpus.results_file import Result
 from hf_watermark.escaping import one_line
 
 BAD_RECORDS = 1
@@ -40,12 +39,16 @@ class OutputOptions:
     as_json: Annotated[bool, Option("--json", help="Print one JSON object a line.")] = False
     overwrite: Overwrite = False
 
+    @property
+    def is_for_people(self) -> bool:
+        return self.output is None and not self.as_json
+
     def run(
         self,
         job: Job,
         corpus: Corpus | OneText,
         processes: Processes,
-        describe: Callable[[Result], str],
+        describe: Callable[[Done], str],
         note: Callable[[Done], None] = lambda done: None,
     ) -> Tally:
         """`note` sees every record, those of an earlier run included. Only the leading process gets the counts."""
@@ -59,14 +62,14 @@ class OutputOptions:
                 records, errors = records + 1, errors + bool(error)
                 note(done)
                 advance(1)
-                if done.record is None:
+                if done.is_old:
                     continue
                 if error:
                     terminal.tell(one_line(f"Error: {done.record.place}: {error}"))
                 if self.as_json:
                     terminal.show(json.dumps(done.result))
-                elif self.output is None and not error:
-                    terminal.show(describe(done.result))
+                elif self.is_for_people and not error:
+                    terminal.show(describe(done))
         return Tally(records, errors)
 
 

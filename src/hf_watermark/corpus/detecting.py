@@ -1,72 +1,80 @@
 """The jobs that test each record, or search it for passages."""
 
 from collections.abc import Callable
-from dataclasses import fields
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from hf_watermark.corpus.engine import Answer, Job
 from hf_watermark.corpus.records import Corpus, Record
 from hf_watermark.detection.examiner import Examiner
-from hf_watermark.detection.results import Detection
 from hf_watermark.report.page import Section, Shading, report_page, section
 
 _BATCH, _BATCH_WITH_MODEL = 512, 32
+# In a shorter text, a passage that stands out lifts the whole with it.
+_ROOM_FOR_A_PASSAGE = 1500
 
 
-def detect_job(examiner: Examiner, shading: Shading | None) -> Job:
-    """With a `shading`, each answer's detail is its section of a report, from the same scores."""
+@dataclass(frozen=True)
+class Detail:
+    """What people are shown of a record beside its result: the passages in it, and its section of a report."""
 
-    def in_batch(records: list[Record]) -> list[Answer]:
-        texts, prompts = [record.text for record in records], [record.prompt for record in records]
-        return [Answer(vars(detection)) for detection in examiner.detect(texts, prompts)]
+    spans: list[dict[str, Any]]
+    section: Section | None
 
-    def with_section(record: Record, shading: Shading) -> Answer:
+
+def detect_job(examiner: Examiner, shading: Shading | None, *, with_passages: bool) -> Job:
+    """With a `shading` or `with_passages`, answers may have a `Detail`, from the same scores."""
+
+    def is_examined(record: Record) -> bool:
+        return shading is not None or (with_passages and len(record.text) > _ROOM_FOR_A_PASSAGE)
+
+    def examined(record: Record) -> Answer:
         examination = examiner.examine(record.text, record.prompt, capped=True)
-        verdict = examiner.verdict(examination.evidence)
-        detail = section(str(record.id), record.text, examination, verdict.log_p_value, examiner.alpha, shading)
-        return Answer(vars(verdict), detail)
+        log_p = examination.whole.log_p_value
+        part = shading and section(str(record.id), record.text, examination, log_p, examiner.alpha, shading)
+        return Answer(vars(examination.whole), Detail([vars(span) for span in examination.spans], part))
 
-    work = in_batch if shading is None else _each(partial(with_section, shading=shading))
-    return _job(examiner, "detect", work, [field.name for field in fields(Detection)])
+    def work(records: list[Record]) -> list[Answer]:
+        rest = [record for record in records if not is_examined(record)]
+        verdicts = iter(examiner.detect([record.text for record in rest], [record.prompt for record in rest]))
+        return [examined(record) if is_examined(record) else Answer(vars(next(verdicts))) for record in records]
+
+    return _job(examiner, "detect", work, ["is_watermarked", "p_value", "log_p_value", "score", "num_scored_tokens"])
 
 
 def locate_job(examiner: Examiner, shading: Shading | None) -> Job:
     def search(record: Record) -> Answer:
         examination = examiner.examine(record.text, capped=False)
-        spans = examination.spans
-        found: dict[str, Any] = {
+        spans = [vars(span) for span in examination.spans]
+        found = {
             "is_watermarked": bool(spans),
             "num_scored_tokens": len(examination.evidence.places),
-            "spans": [vars(span) for span in spans],
+            "spans": spans,
+            "repairs": examination.repairs,
         }
-        log_p = min((span.log_p_value for span in spans), default=0.0)
-        return Answer(
-            found, shading and section(str(record.id), record.text, examination, log_p, examiner.alpha, shading)
-        )
+        log_p = min((span.log_p_value for span in examination.spans), default=0.0)
+        part = shading and section(str(record.id), record.text, examination, log_p, examiner.alpha, shading)
+        return Answer(found, Detail(spans, part))
 
-    return _job(examiner, "locate", _each(search), ["is_watermarked", "num_scored_tokens", "spans"])
+    columns = ["is_watermarked", "num_scored_tokens", "spans"]
+    return _job(examiner, "locate", lambda records: list(map(search, records)), columns)
 
 
-def write_report(path: Path, job: Job, corpus: Corpus, sections: list[Section | None], shading: Shading) -> None:
-    """`sections` holds each record's detail. Those that an earlier run did have none, and are scored now."""
-    whole = [
-        known or job.work([record], number)[0].detail
-        for number, (record, known) in enumerate(zip(corpus, sections, strict=True))
+def write_report(path: Path, job: Job, corpus: Corpus, details: list[Detail | None], shading: Shading) -> None:
+    """Records that an earlier run did have no detail, and are scored now."""
+    sections: list[Any] = [
+        (known or job.work([record], number)[0].detail).section
+        for number, (record, known) in enumerate(zip(corpus, details, strict=True))
         if record.error is None
     ]
-    path.write_text(report_page(whole, shading), encoding="utf-8")
-
-
-def _each(answer: Callable[[Record], Answer]) -> Callable[[list[Record]], list[Answer]]:
-    return lambda records: list(map(answer, records))
+    path.write_text(report_page(sections, shading), encoding="utf-8")
 
 
 def _job(examiner: Examiner, command: str, work: Callable[[list[Record]], list[Answer]], columns: list[str]) -> Job:
     return Job(
         work=lambda records, _: work(records),
-        columns=columns,
+        columns=[*columns, "error", "repairs"],
         settings={"command": command, **examiner.identity()},
         secret=examiner.mark.secret,
         batch_size=_BATCH if examiner.model is None else _BATCH_WITH_MODEL,

@@ -43,11 +43,12 @@ class Job:
 
 @dataclass(frozen=True)
 class Done:
-    """A finished record. `record` is None where an earlier run did it."""
+    """A finished record. One that `is_old` was done by an earlier run, and has no detail."""
 
     result: Result
-    record: Record | None = None
+    record: Record
     detail: Any = None
+    is_old: bool = False
 
 
 def run(
@@ -57,14 +58,15 @@ def run(
     file = ResultsFile(output, job.columns) if output and processes.leads else None
     done = own = 0
     finished = False
+    records = iter(corpus)
     try:
         for result in () if file is None else file.begin(corpus, job.settings, job.secret, overwrite):
             done += 1
-            yield Done(result)
+            yield Done(result, next(records), is_old=True)
         if done:
             logger.info(f"Going on after {done:,} records.")
         done, size = processes.gather(done)[0], processes.size
-        for batch in _rounds(itertools.islice(corpus, done, None), job.batch_size * size):
+        for batch in _rounds(itertools.islice(records, 0 if processes.leads else done, None), job.batch_size * size):
             share = batch[processes.rank :: size]
             shares = processes.gather(_answers(job, share, done + processes.rank))
             done, own = done + len(batch), own + len(share)

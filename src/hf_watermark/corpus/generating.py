@@ -7,7 +7,7 @@ import torch
 
 from hf_watermark.corpus.engine import Answer, Job
 from hf_watermark.corpus.records import Record
-from hf_watermark.digests import tokenizer_digest
+from hf_watermark.detection.text.splitters import tokenizer_digest
 from hf_watermark.generation.prompts import as_written, check_room, encode_prompts, new_tokens_of, pad_prompts
 from hf_watermark.pretrained import load_model, load_tokenizer
 from hf_watermark.samplers.mark import mark_of
@@ -42,7 +42,7 @@ class Writer:
         mark = mark_of(self._watermark)
         work = partial(self._complete, strict=strict)
         settings = self._settings | self._arguments | mark.settings | {"variety": mark.stated_variety}
-        return Job(work, ["prompt", "text"], settings, mark.secret, batch_size)
+        return Job(work, ["prompt", "text", "error"], settings, mark.secret, batch_size)
 
     def _complete(self, records: list[Record], number: int, *, strict: bool) -> list[Answer]:
         rows = encode_prompts(self._tokenizer, [record.text for record in records], chat=self._chat)

@@ -159,14 +159,23 @@ def open_corpus(names: Sequence[str], layout: Layout, outputs: Sequence[Path] = 
 
 
 def read_prompts(name: str, field: str, encoding: str | None, limit: int) -> list[str]:
-    """Return the first prompts of a file, all of which must be sound."""
-    with open_corpus([name], Layout(field, default_kind="lines", encoding=encoding)) as corpus:
+    """Return the first prompts of a file."""
+    return _sound_texts(name, Layout(field, default_kind="lines", encoding=encoding), limit, "prompts")
+
+
+def read_wording(path: Path, encoding: str | None = None) -> list[str]:
+    """Return the texts of a file of known wording."""
+    return _sound_texts(str(path), Layout("text", encoding=encoding), None, "wording to ignore")
+
+
+def _sound_texts(name: str, layout: Layout, limit: int | None, what: str) -> list[str]:
+    with open_corpus([name], layout) as corpus:
         records = list(itertools.islice(corpus, limit))
     for record in records:
         if record.error:
             raise ValueError(f"{record.place}: {record.error}")
-    if not records:
-        raise ValueError(f"{name} holds no prompts.")
+    if not any(record.text.strip() for record in records):
+        raise ValueError(f"{name} holds no {what}.")
     return [record.text for record in records]
 
 

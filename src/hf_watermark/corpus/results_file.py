@@ -20,6 +20,8 @@ from hf_watermark.keys import Secret
 Result = dict[str, Any]
 
 _STATE_VERSION = 1
+# A run that the first release began does not name these, and may go on under any.
+_LATER_SETTINGS = ("repair", "prior")
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 
 
@@ -33,7 +35,7 @@ class ResultsFile:
 
     def __init__(self, path: Path, columns: Sequence[str]) -> None:
         self._path, self._state_path, self._draft_path, self._lock_path = files_of(path)
-        self._columns = ["id", "file", "row", *columns, "error"]
+        self._columns = ["id", "file", "row", *columns]
         self._delimiter = _DELIMITERS.get(path.suffix.lower())
         self._lock = FileLock(self._lock_path, timeout=0)
         self._state: dict[str, Any] = {}
@@ -61,6 +63,10 @@ class ResultsFile:
         if self._delimiter and not self._state["bytes"]:
             # The byte-order mark tells Excel that this is UTF-8.
             self._append("\ufeff" + self._delimiter.join(self._columns) + "\r\n")
+        elif self._delimiter:
+            # An earlier release wrote fewer columns.
+            with self._path.open(encoding="utf-8-sig", newline="") as file:
+                self._columns = next(csv.reader(file, delimiter=self._delimiter))
         return self._earlier_results()
 
     def write(self, results: list[Result]) -> None:
@@ -83,7 +89,8 @@ class ResultsFile:
     def _resume(self, run: dict[str, Any], secret: Secret) -> None:
         try:
             self._state = state = json.loads(self._state_path.read_bytes())
-            changed = [name for name, value in run["settings"].items() if state["settings"].get(name) != value]
+            began = {name: run["settings"].get(name) for name in _LATER_SETTINGS} | state["settings"]
+            changed = [name for name in began | run["settings"] if began.get(name) != run["settings"].get(name)]
             problems = {
                 "it was started by another release": state["version"] != run["version"],
                 f"it was started with other settings ({', '.join(changed)})": changed,
@@ -129,7 +136,7 @@ class ResultsFile:
 
 def _cell(value: object) -> object:
     """Return a value that no spreadsheet takes for a formula, and no terminal for a command."""
-    value = json.dumps(value) if isinstance(value, list | dict) else value
+    value = json.dumps(value) if isinstance(value, list | tuple | dict) else value
     if not isinstance(value, str):
         return value
     text = printable(value)

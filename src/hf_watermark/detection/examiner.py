@@ -2,27 +2,32 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from hf_watermark.detection.assisted.assistant import Assistant
+from hf_watermark.detection.batches import padded_batches
 from hf_watermark.detection.evidence import Evidence
-from hf_watermark.detection.results import BatchDetection, Detection, Span
+from hf_watermark.detection.positions import hashes_of_wording
+from hf_watermark.detection.results import BatchDetection, Detection
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.detection.scorer import Scorer, checked_batch
-from hf_watermark.detection.text import tokens
+from hf_watermark.detection.text.splitters import Splitter, special_ids, splitter_of, tokenizer_digest
+from hf_watermark.detection.text.tokenising import Placed, Tokenised, spellings
+from hf_watermark.detection.verdicts import Examination, corrected, over_readings, strongest
 from hf_watermark.devices import result_on, with_float64
-from hf_watermark.digests import digest, tokenizer_digest
+from hf_watermark.digests import digest
 from hf_watermark.samplers.mark import Mark
-from hf_watermark.stats.arrays import Score
+from hf_watermark.stats.arrays import Array, Score
 from hf_watermark.stats.priors import assisted_test
+from hf_watermark.stats.rules import PRIOR
 from hf_watermark.stats.testing import sum_test
 from hf_watermark.wrapping import unwrap
-
-_CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +35,7 @@ class Examiner:
     """The fields are `Detector`'s arguments. Nothing changes once it is built, so threads may share one.
 
     Attributes:
+        prior: the number of the prior that `delta=None` stands for.
         calibration: counts that fit the weights of `model` to a writer.
         measured: error rates that were measured with these settings, for a card.
     """
@@ -42,21 +48,29 @@ class Examiner:
     device: torch.device
     model: Any
     sampling: Sampling
+    repair: bool = True
+    ignore: tuple[str, ...] = ()
+    prior: int = PRIOR
     calibration: Tensor | None = None
     measured: dict[str, Any] | None = None
     scorer: Scorer = field(init=False)
 
     def __post_init__(self) -> None:
         scheme, coin = self.mark.scheme.name, self.mark.hidden_coin
-        test, assistant = sum_test(scheme, self.rule, self.delta, coin), None
+        test, assistant = sum_test(scheme, self.rule, self.delta, coin, self.prior), None
         if self.model is not None:
             if self.rule != "optimal" or self.delta is not None or self.tokenizer is None:
                 raise ValueError("Model-assisted detection has its own score: give a tokenizer, and no rule or delta.")
             assistant = Assistant(self.model, self.tokenizer, self.sampling, scheme)
-            test = assisted_test(scheme, self.calibration, coin)
+            test = assisted_test(scheme, self.calibration, coin, self.prior)
         elif self.sampling != Sampling():
             raise ValueError("temperature, top_k and top_p help only a detector with a model: pass model too.")
-        object.__setattr__(self, "scorer", Scorer(self.mark, self.tokenizer, test, assistant))
+        ignored = hashes_of_wording(spellings(self.ignore, self.splitter), self.mark.width) if self.ignore else None
+        object.__setattr__(self, "scorer", Scorer(self.mark, special_ids(self.tokenizer), test, assistant, ignored))
+
+    @cached_property
+    def splitter(self) -> Splitter:
+        return splitter_of(self.required_tokenizer())
 
     @property
     def model_name(self) -> str | None:
@@ -73,6 +87,9 @@ class Examiner:
             "model": self.model_name,
             "tokenizer": tokenizer_digest(self.tokenizer),
             "calibration": None if self.calibration is None else digest(self.calibration.tolist()),
+            "ignore": digest(self.ignore) if self.ignore else None,
+            "repair": self.repair,
+            "prior": self.prior,
         }
 
     def required_tokenizer(self) -> Any:
@@ -81,17 +98,22 @@ class Examiner:
         return self.tokenizer
 
     def detect(self, texts: Sequence[str], prompts: Sequence[str | None]) -> list[Detection]:
-        results: dict[int, Detection] = {}
-        rows = tokens.tokenize(self.required_tokenizer(), texts)["input_ids"] if texts else []
-        for members, ids, mask in tokens.padded_batches(rows):
-            ids, mask = with_float64(ids.to(self.device)), with_float64(mask.to(self.device))
-            totals, counts = self.scorer.totals(ids, mask, [prompts[row] for row in members])
-            results.update(zip(members, self._detections(totals, counts), strict=True))
-        return [results[row] for row in range(len(texts))]
+        if not texts:
+            return []
+        tokenised = Tokenised.of(texts, self.splitter, repair=self.repair)
+        of_rows = [prompt for prompt, of_one in zip(prompts, tokenised.readings, strict=True) for _ in of_one]
+        totals, counts = np.zeros((len(of_rows), 1 + self.scorer.test.num_classes)), np.zeros(len(of_rows), int)
+        for members, ids, mask in padded_batches(tokenised.rows):
+            found = self.scorer.totals(self._here(ids), self._here(mask), [of_rows[row] for row in members])
+            totals[members], counts[members] = (part.cpu().numpy() for part in found)
+        return over_readings(tokenised.readings, self._log_p(totals), totals[:, 0], counts, self.alpha)[0]
 
     def detect_ids(self, input_ids: Tensor, attention_mask: Tensor | None) -> BatchDetection:
         ids, mask = checked_batch(input_ids, attention_mask)
-        return self._verdicts(*self.scorer.totals(ids, mask, [None] * len(ids)), input_ids.device)
+        totals, counts = self.scorer.totals(ids, mask, [None] * len(ids))
+        tests = self.scorer.test.conclude(totals, input_ids.device)
+        flagged = tests.log_p_value <= math.log(self.alpha)
+        return BatchDetection(flagged, tests.p_value, tests.log_p_value, tests.score, counts.to(input_ids.device))
 
     def pivots(self, input_ids: Tensor, attention_mask: Tensor | None) -> tuple[Tensor, Tensor]:
         ids, mask = checked_batch(input_ids, attention_mask)
@@ -100,33 +122,32 @@ class Examiner:
         pivots = pivots.reshape(*input_ids.shape, *pivots.shape[2:])
         return result_on(input_ids.device, pivots), positions.scored.reshape(input_ids.shape).to(input_ids.device)
 
-    def examine(self, document: str, prompt: str | None = None, *, capped: bool) -> "Examination":
+    def examine(self, document: str, prompt: str | None = None, *, capped: bool) -> Examination:
         """Score a document token by token. `capped` stops where the format's engine stops marking."""
-        row, offsets = tokens.tokenize_with_offsets(self.required_tokenizer(), document)
-        ids = with_float64(torch.tensor([row], dtype=torch.int64, device=self.device))
-        evidence = Evidence.gather(self.scorer, ids, offsets, prompt, capped=capped)
-        return Examination(evidence, evidence.spans(self.alpha, self.mark.width))
+        placed = Placed.all_of(document, self.splitter, repair=self.repair)
+        readings = [one.reading for one in placed]
+        evidence = [
+            Evidence.gather(
+                self.scorer, self._here(torch.from_numpy(one.ids)[None]), one.offsets, prompt, capped=capped
+            )
+            for one in placed
+        ]
+        totals = torch.cat([one.totals for one in evidence]).cpu().numpy()
+        counts = np.array([len(one.places) for one in evidence])
+        (whole,), (best,) = over_readings([readings], self._log_p(totals), totals[:, 0], counts, self.alpha)
+        spans = {
+            replace(corrected(span, reading.weight), repairs=reading.repairs): one
+            for reading, one in zip(readings, evidence, strict=True)
+            for span in one.spans(self.alpha * reading.weight, self.mark.width)
+        }
+        telling = min(spans.items(), key=lambda pair: pair[0].log_p_value)[1] if spans else evidence[best]
+        return Examination(whole, strongest(spans), evidence[best] if whole.is_watermarked else telling)
 
-    def verdict(self, evidence: Evidence) -> Detection:
-        """Return the verdict on the whole of a document that has been scored already."""
-        return self._detections(evidence.totals, torch.tensor([len(evidence.places)]))[0]
+    def _here(self, tensor: Tensor) -> Tensor:
+        return with_float64(tensor.to(self.device))
 
-    def _detections(self, totals: Tensor, counts: Tensor) -> list[Detection]:
-        columns = [column.tolist() for column in vars(self._verdicts(totals, counts, _CPU)).values()]
-        return list(map(Detection, *columns))
-
-    def _verdicts(self, totals: Tensor, counts: Tensor, device: torch.device) -> BatchDetection:
-        tests = self.scorer.test.conclude(totals, device)
-        flagged = tests.log_p_value <= math.log(self.alpha)
-        return BatchDetection(flagged, tests.p_value, tests.log_p_value, tests.score, counts.to(device))
-
-
-@dataclass(frozen=True)
-class Examination:
-    """A document's scores, and the marked passages among them."""
-
-    evidence: Evidence
-    spans: list[Span]
+    def _log_p(self, totals: Array) -> Array:
+        return self.scorer.test.log_tail(totals[:, 1:].astype(np.int64), totals[:, 0])
 
 
 def examiner_of(detector: object) -> Examiner:

@@ -1,21 +1,25 @@
 """Which positions of a batch of ids are scored, and with what context."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from hf_watermark.detection.text.splitters import Ids
 from hf_watermark.formats.base import FILL, Format, signed
 
 _ODD_MULTIPLIER = signed(0xD1342543DE82EF95, 64)
 
 
 def contexts_and_scored(
-    ids: Tensor, in_text: Tensor, special: Tensor, width: int, format: Format
+    ids: Tensor, in_text: Tensor, special: Tensor, width: int, format: Format, ignored: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Return each position's context `(batch, length, width)`, and whether it is scored `(batch, length)`.
 
     A position is scored when its token is not special, and its whole context lies in the text and is new in it.
     A repeated context has the same noise, so scoring it again would count one piece of evidence twice.
+    `ignored` comes from `hashes_of_wording`.
     """
     length = ids.shape[1]
     history = torch.nn.functional.pad(ids.masked_fill(~in_text, FILL), (width, 0), value=FILL)
@@ -28,11 +32,27 @@ def contexts_and_scored(
             eligible &= known[:, offset : offset + length]
 
     # Contexts are compared by a hash. A collision can only drop a token, and never scores one twice.
+    hashes = _hashes(history, width, length)
+    find_first = _first_by_packing if ids.device.type == "cpu" else _first_by_sorting
+    scored = find_first(hashes, eligible).logical_and_(~special)
+    if ignored is not None:
+        ignored, own = ignored.to(ids.device), _hashes(history, width + 1, length)
+        scored &= ignored.take(torch.searchsorted(ignored, own).clamp_max_(len(ignored) - 1)) != own
+    return contexts, scored
+
+
+def hashes_of_wording(rows: Sequence[Ids], width: int) -> Tensor | None:
+    """Return the sorted hashes of every context in these rows together with its token, if there are any."""
+    joined = torch.from_numpy(np.concatenate([np.zeros(0, int), *(np.append([FILL] * width, row) for row in rows)]))
+    length = len(joined) - width
+    return _hashes(joined.long()[None], width + 1, length).unique() if length > 0 else None
+
+
+def _hashes(history: Tensor, width: int, length: int) -> Tensor:
     hashes = history[:, :length] * _ODD_MULTIPLIER
     for offset in range(1, width):
         hashes.add_(history[:, offset : offset + length]).mul_(_ODD_MULTIPLIER)
-    find_first = _first_by_packing if ids.device.type == "cpu" else _first_by_sorting
-    return contexts, find_first(hashes, eligible).logical_and_(~special)
+    return hashes
 
 
 def _first_by_sorting(hashes: Tensor, eligible: Tensor) -> Tensor:

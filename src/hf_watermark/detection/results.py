@@ -15,6 +15,7 @@ class Detection:
         log_p_value: its natural logarithm, which stays finite where `p_value` underflows.
         score: the sum of the rule's score over the scored tokens.
         num_scored_tokens: tokens that are not special, and whose context is whole and new.
+        repairs: the kinds of damage that were undone for this verdict, such as `"invisible"` or `"wrapping"`.
     """
 
     is_watermarked: bool
@@ -22,11 +23,12 @@ class Detection:
     log_p_value: float
     score: float
     num_scored_tokens: int
+    repairs: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class BatchDetection:
-    """The fields of `Detection` as tensors `(batch,)`, on the ids' device."""
+    """The fields of `Detection` but `repairs`, as tensors `(batch,)` on the ids' device."""
 
     is_watermarked: Tensor
     p_value: Tensor
@@ -44,3 +46,4 @@ class Span:
     p_value: float
     log_p_value: float
     num_scored_tokens: int
+    repairs: tuple[str, ...] = ()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Final
+from typing import Final
 
 import torch
 from torch import Tensor
@@ -28,12 +28,13 @@ class Positions:
 class Scorer:
     """Works on the ids' device. Only the contexts' AES step visits the host."""
 
-    def __init__(self, mark: Mark, tokenizer: Any, test: SumTest, assistant: Assistant | None) -> None:
+    def __init__(
+        self, mark: Mark, special: list[int], test: SumTest, assistant: Assistant | None, ignored: Tensor | None
+    ) -> None:
         self.test: Final = test
         self.assistant: Final = assistant
         self._mark = mark
-        added = getattr(tokenizer, "added_tokens_decoder", {})
-        special = [*getattr(tokenizer, "all_special_ids", ()), *(id_ for id_, token in added.items() if token.special)]
+        self._ignored = ignored
         # Its last entry stands for every larger id.
         self._is_special = torch.zeros(max(special, default=0) + 2, dtype=torch.bool, device="cpu")
         self._is_special[special] = True
@@ -48,7 +49,7 @@ class Scorer:
         in_text = mask & (torch.arange(ids.shape[1], device=ids.device) >= first_word)
 
         format = self._mark.format
-        contexts, scored = contexts_and_scored(ids, in_text, special, self._mark.width, format)
+        contexts, scored = contexts_and_scored(ids, in_text, special, self._mark.width, format, self._ignored)
         if capped and format.max_scored_tokens is not None and ids.shape[1] > format.max_scored_tokens:
             scored &= scored.cumsum(-1) <= format.max_scored_tokens
         return Positions(contexts, in_text, scored)

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hf_watermark.detection.text.tokens import tokenize
+from hf_watermark.detection.text.splitters import splitter_of
+from hf_watermark.detection.text.tokenising import Tokenised
 from hf_watermark.detector import Detector
 from hf_watermark.evaluation import rates
 from hf_watermark.evaluation.configs import our_config
@@ -107,7 +108,8 @@ class Evaluation:
     def _as_read(self, ids: Tensor, kept: Tensor) -> Batch:
         tokenizer = self._source.tokenizer
         rows = [row.tolist() for row in ids[kept].split(kept.sum(-1).tolist())]
-        encoded = tokenize(tokenizer, tokenizer.batch_decode(rows, skip_special_tokens=True))["input_ids"]
+        texts = tokenizer.batch_decode(rows, skip_special_tokens=True)
+        encoded = Tokenised.of(texts, splitter_of(tokenizer), repair=False).rows
         again = [torch.tensor(row, dtype=torch.int64) for row in encoded]
         padded = torch.nn.utils.rnn.pad_sequence(again, batch_first=True)
         return padded, torch.arange(padded.shape[1]) < torch.tensor(list(map(len, again)))[:, None]

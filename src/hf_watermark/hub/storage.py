@@ -6,16 +6,19 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
+import transformers
 from safetensors.torch import load_file, save_file
 from torch import Tensor
-from transformers import AutoTokenizer
 
-from hf_watermark.digests import digest, tokenizer_digest
+from hf_watermark.detection.text.splitters import tokenizer_digest
+from hf_watermark.digests import digest
 from hf_watermark.stats.priors import CALIBRATION_SHAPE
 
 FORMAT_VERSION = 2
 SETTINGS_FILE = "detector_config.json"
 CALIBRATION_FILE = "calibration.safetensors"
+# What version 2 added, with the values under which a detector of version 1 repeats its p-values.
+_IN_VERSION_1: dict[str, Any] = {"repair": False, "ignore": [], "prior": 1}
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,9 @@ class Settings:
     key_fingerprint: str
     # Error rates for the card, if any were measured.
     measured: dict[str, Any] | None
+    repair: bool
+    ignore: list[str]
+    prior: int
 
 
 @dataclass(frozen=True)
@@ -58,7 +64,8 @@ def read_settings(path: Path) -> tuple[Settings, Manifest]:
         version = settings["format_version"]
         is_newer = version > FORMAT_VERSION
         names = [] if is_newer else [field.name for field in fields(Settings) + fields(Manifest)]
-        values = {name: settings[name] for name in names}
+        implied = _IN_VERSION_1 if version == 1 else {}
+        values = {name: settings[name] for name in names if name not in implied}
     except (ValueError, KeyError, TypeError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else "it is not the JSON that was saved"
         raise ValueError(f"{SETTINGS_FILE} is damaged: {cause}. Download or save the detector again.") from None
@@ -75,7 +82,7 @@ def read_settings(path: Path) -> tuple[Settings, Manifest]:
     if any(Path(name).is_absolute() or ".." in Path(name).parts for name in values["files"]):
         raise ValueError(f"{SETTINGS_FILE} is damaged: it names a file outside the detector's folder.")
     manifest = Manifest(values.pop("tokenizer_digest"), values.pop("files"))
-    return Settings(**values), manifest
+    return Settings(**values, **implied), manifest
 
 
 def read_parts(folder: Path, manifest: Manifest) -> tuple[Any, Tensor | None]:
@@ -87,7 +94,10 @@ def read_parts(folder: Path, manifest: Manifest) -> tuple[Any, Tensor | None]:
                 f"The detector's {what} file {name} is missing, damaged or changed, so marked text could be missed. "
                 "Download or save the detector again."
             )
-    tokenizer = AutoTokenizer.from_pretrained(folder, trust_remote_code=False, local_files_only=True)
+    if "tokenizer_config.json" in manifest.files:
+        tokenizer = transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=False, local_files_only=True)
+    else:  # Mistral's class saves only its one file, from which `AutoTokenizer` would build another tokenizer.
+        tokenizer = transformers.MistralCommonBackend.from_pretrained(folder)
     if tokenizer_digest(tokenizer) != manifest.tokenizer_digest:
         raise ValueError(
             "The detector's tokenizer has changed: it no longer gives the ids that it gave when it was saved. "

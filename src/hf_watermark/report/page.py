@@ -8,8 +8,8 @@ from typing import Any, Literal
 import numpy as np
 
 from hf_watermark.detection.evidence import Evidence
-from hf_watermark.detection.examiner import Examination
 from hf_watermark.detection.results import Span
+from hf_watermark.detection.verdicts import Examination
 from hf_watermark.escaping import printable
 from hf_watermark.report import wording
 from hf_watermark.templating import render
@@ -42,6 +42,7 @@ def section(name: str, text: str, examination: Examination, log_p: float, alpha:
         # A second test of the same text gets its own words, so that the verdict keeps its error rate.
         "headline": f"{headline} in the text as a whole, but see the passages" if spans and not found else headline,
         "explanation": wording.explanation(found, count, wording.odds(log_p)),
+        "undone": wording.undone(examination.repairs),
         "spans": [
             vars(span) | {"opening": _shown(text[span.start :][:50]), "chance": wording.odds(span.log_p_value)}
             for span in spans

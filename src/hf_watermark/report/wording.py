@@ -1,11 +1,27 @@
 """Verdicts in plain words, for the terminal and the HTML report."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 # With fewer scored tokens, even a well-marked text is often missed.
 _FEW_TOKENS = 25
+
+NO_PROOF_OF_A_PERSON = (
+    "Finding no mark does not show that a person wrote the text: it may come from another model or key, or have been "
+    "reworded."
+)
+_DAMAGE = {
+    "entities": "HTML entities",
+    "mojibake": "characters garbled by a wrong encoding",
+    "invisible": "hidden characters, which a reader cannot see",
+    "forms": "ligatures or styled letters",
+    "lookalikes": "look-alike letters from another alphabet",
+    "spaces": "unusual or doubled spaces",
+    "quoting": "the > of quoted mail",
+    "wrapping": "wrapped lines",
+    "typography": "typographic quotes, dashes or ellipses",
+}
 
 
 def headline(found: bool, num_scored_tokens: int) -> str:
@@ -39,16 +55,27 @@ def sampling(settings: dict[str, object]) -> str:
     return ", ".join(f"{name} {settings[name]}" for name in ("temperature", "top_k", "top_p") if settings[name])
 
 
-def detection(result: Mapping[str, Any]) -> str:
-    """Return a line for the fields of a `Detection`."""
-    count = result["num_scored_tokens"]
-    verdict = headline(result["is_watermarked"], count)
-    return f"{verdict} (p = {p_value(result['log_p_value'])}, {count:,} tokens scored)"
+def undone(repairs: Iterable[str]) -> str:
+    """Return a sentence on what was repaired, or nothing."""
+    damage = [_DAMAGE[name] for name in dict.fromkeys(repairs)]
+    return f"Undone before testing: {'; '.join(damage)}." if damage else ""
+
+
+def detection(result: Mapping[str, Any], spans: Sequence[Mapping[str, Any]] = ()) -> str:
+    """Return lines for the fields of a `Detection`, and for any `spans` that stand out in spite of it."""
+    count, found = result["num_scored_tokens"], result["is_watermarked"]
+    figures = f"(p = {p_value(result['log_p_value'])}, {count:,} tokens scored)"
+    if spans and not found:
+        return f"A marked passage stands out, though the text as a whole does not {figures}" + _details(result, spans)
+    return f"{headline(found, count)} {figures}" + _details(result, ())
 
 
 def passages(result: Mapping[str, Any]) -> str:
     """Return the verdict of a search, and a line for each of its `spans`."""
-    return headline(result["is_watermarked"], result["num_scored_tokens"]) + "".join(
-        f"\n  characters {span['start']} to {span['end']} (p = {p_value(span['log_p_value'])})"
-        for span in result["spans"]
-    )
+    return headline(result["is_watermarked"], result["num_scored_tokens"]) + _details(result, result["spans"])
+
+
+def _details(result: Mapping[str, Any], spans: Sequence[Mapping[str, Any]]) -> str:
+    lines = [f"characters {span['start']} to {span['end']} (p = {p_value(span['log_p_value'])})" for span in spans]
+    lines.append(undone(name for part in (result, *spans) for name in part["repairs"]))
+    return "".join(f"\n  {line}" for line in lines if line)

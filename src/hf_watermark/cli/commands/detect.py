@@ -15,11 +15,15 @@ def detect(
     mark: WatermarkOptions,
     settings: DetectorOptions,
     prompt_field: Annotated[str | None, Option(help="The field that holds each text's prompt; for --model.")] = None,
-    fdr: Annotated[float, Option(help="The false-discovery rate of the summary.")] = 0.05,
+    fdr: Annotated[float, Option(help="The share of false alarms to accept among the flags to act on.")] = 0.05,
 ) -> None:
     """Say whether each text carries the watermark."""
     with prepare(reading, writing, mark, settings, prompt_field) as run:
         from hf_watermark.corpus.detecting import detect_job
 
-        tally = run.do(detect_job(run.examiner, reading.shading), wording.detection, Summary(run.examiner.alpha, fdr))
+        tally = run.do(
+            detect_job(run.examiner, reading.shading, with_passages=writing.is_for_people),
+            lambda done: wording.detection(done.result, done.detail.spans if done.detail else ()),
+            Summary("a watermark", run.examiner.alpha, fdr, run.examiner.ignore),
+        )
     tally.exit()

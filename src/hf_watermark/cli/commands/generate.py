@@ -8,6 +8,7 @@ from hf_watermark.cli.output import OutputOptions, check_standard_input
 from hf_watermark.corpus.processes import join_processes
 from hf_watermark.corpus.records import Corpus, Layout, OneText, open_corpus
 from hf_watermark.corpus.results_file import files_of
+from hf_watermark.escaping import one_line
 from hf_watermark.validation import fraction
 
 
@@ -60,6 +61,6 @@ def generate(
             writer.job(batch_size, strict=prompts is None),
             corpus,
             processes,
-            lambda result: result["text"] if prompts is None else f"--- {result['id']}\n{result['text']}",
+            lambda done: ("" if prompts is None else f"--- {one_line(str(done.record.id))}\n") + done.result["text"],
         )
     tally.exit()

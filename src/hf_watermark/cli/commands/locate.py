@@ -1,7 +1,7 @@
 from hf_watermark.cli.detection_run import InputOptions, prepare
 from hf_watermark.cli.options import DetectorOptions, WatermarkOptions
 from hf_watermark.cli.output import OutputOptions
-from hf_watermark.corpus.summary import PassageSummary
+from hf_watermark.corpus.summary import Summary
 from hf_watermark.report import wording
 
 
@@ -10,5 +10,9 @@ def locate(reading: InputOptions, writing: OutputOptions, mark: WatermarkOptions
     with prepare(reading, writing, mark, settings) as run:
         from hf_watermark.corpus.detecting import locate_job
 
-        tally = run.do(locate_job(run.examiner, reading.shading), wording.passages, PassageSummary(run.examiner.alpha))
+        tally = run.do(
+            locate_job(run.examiner, reading.shading),
+            lambda done: wording.passages(done.result),
+            Summary("a marked passage", run.examiner.alpha, ignored=run.examiner.ignore),
+        )
     tally.exit()

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hf_watermark.detection.text.splitters import added_tokens, splitter_of
+
 # A step is summarised by the token's own logit, those of its strongest rivals, and the total of all other rivals.
 RIVALS = 50
 _MAX_WINDOW = 1024
@@ -53,6 +55,7 @@ class Reader:
         self.model_name = str(model.name_or_path)
         self._model = model
         self._tokenizer = tokenizer
+        self._splitter = splitter_of(tokenizer)
         config = self._model.config.get_text_config(decoder=True)
         self._size = config.vocab_size
         self._has_encoder = self._model.config.is_encoder_decoder
@@ -67,7 +70,7 @@ class Reader:
         known_ends = [end for end in ends if end < len(tokenizer)]
         if not tokenizer.vocab_size <= self._size <= len(tokenizer) * (1 + _VOCABULARY_SLACK) + 512:
             problem = f"it has {self._size} tokens and the tokenizer {len(tokenizer)}"
-        elif known_ends and not set(known_ends) & {*tokenizer.all_special_ids, *tokenizer.added_tokens_decoder}:
+        elif known_ends and not set(known_ends) & {*tokenizer.all_special_ids, *added_tokens(tokenizer)}:
             problem = f"its end-of-text id {known_ends[0]} is an ordinary token to the tokenizer"
         if problem:
             raise ValueError(
@@ -100,7 +103,7 @@ class Reader:
     def _pieces(self, row: int, ids: Tensor, prompt: str | None) -> Iterator[_Piece]:
         tokenizer = self._tokenizer
         has_start = bool(prompt and tokenizer.bos_token and prompt.startswith(tokenizer.bos_token))
-        encoded = tokenizer(prompt or "", add_special_tokens=not has_start, verbose=False)["input_ids"]
+        encoded = self._splitter.prompt_ids(prompt or "", add_special_tokens=not has_start)
         opening = [tokenizer.bos_token_id or tokenizer.eos_token_id or 0]
         source = ids.new_tensor((encoded or opening)[: self._window])
         if self._has_encoder:

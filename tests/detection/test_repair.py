@@ -1,0 +1,155 @@
+import math
+import sys
+import unicodedata
+
+import pytest
+import regex
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from hf_watermark import Detector, Watermark
+from hf_watermark.detection.text.readings import readings
+from hf_watermark.detection.text.splitters import splitter_of
+from hf_watermark.detection.text.tokenising import Placed
+from tests.damage import DAMAGE, HIDDEN, SPACES, UNDAMAGED, curly, misread, swapping
+from tests.helpers import KEY, KINDS, python, words
+
+PROSE = (
+    'The harbour office said on Friday that it wasn\'t going to replace the old ferry, although "several" of its '
+    "engineers had found the first signs of corrosion -- and worse... Passengers who travel between the islands every "
+    "morning will continue to use the boat until an independent inspection has finished.\n\nA well-known captain "
+    "called the decision difficult to understand, and promised to raise the question with the minister himself."
+)
+
+
+@pytest.fixture
+def read(tokenizer):
+    return lambda text: readings(text, splitter_of(tokenizer).count, repair=True)
+
+
+@pytest.mark.parametrize("kind", DAMAGE)
+def test_each_kind_is_undone_to_the_letter(read, kind):
+    assert sum(one.weight for one in read(DAMAGE[kind](PROSE)) if one.text.strip() == PROSE) >= 0.1
+
+
+@pytest.mark.parametrize("kind", DAMAGE)
+def test_the_evidence_comes_back(tokenizer, kind):
+    detector = Detector(Watermark(KEY), tokenizer)
+    text = words(tokenizer, 100, detector.watermark)
+    assert detector.detect(DAMAGE[kind](text)).log_p_value < 0.9 * detector.detect(text).log_p_value
+
+
+def test_every_ignorable_character_and_every_space_is_undone(read):
+    everything = "".join(map(chr, range(sys.maxunicode + 1)))
+    for hidden in regex.findall(r"[\p{DI}--[\u3164\uffa0]]", everything, regex.V1)[::7]:
+        assert read(f"har{hidden}bour")[1].text == "harbour"
+    for space in regex.findall(r"[\p{Zs}--[ ]]", everything, regex.V1):
+        assert read(f"the{space}harbour")[1].text == "the harbour"
+
+
+@pytest.mark.parametrize("name", UNDAMAGED)
+def test_honest_text_that_resembles_damage_keeps_its_weight(read, name):
+    assert read(UNDAMAGED[name])[0].weight >= (0.8 if name == "Chinese" else 1)
+
+
+@pytest.mark.parametrize("name", ["Russian", "Chinese", "Persian", "emoji"])
+@pytest.mark.parametrize("damage", [misread, lambda text: text.replace(" ", " \u200b") + "\u2060"])
+def test_other_languages_are_repaired_and_keep_their_own_joiners(read, name, damage):
+    assert UNDAMAGED[name] in [one.text for one in read(damage(UNDAMAGED[name]))]
+
+
+def test_latin_letters_in_russian_are_look_alikes_too(read):
+    assert read(swapping("асеору", "aceopy")(UNDAMAGED["Russian"]))[1].text == UNDAMAGED["Russian"]
+
+
+@pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
+def test_every_format_and_a_helper_model_repair_unless_told_not_to(tokenizer, model, kind):
+    watermark = Watermark(**kind)
+    text = DAMAGE["disguise mixture"](words(tokenizer, 80, watermark))
+    for helper in (None, model):
+        result = Detector(watermark, tokenizer, model=helper).detect(text)
+        assert (result.is_watermarked, set(result.repairs)) == (True, {"invisible", "lookalikes", "spaces"})
+    as_given = Detector(watermark, tokenizer, repair=False).detect(text)
+    ids = tokenizer(unicodedata.normalize("NFC", text), return_tensors="pt").input_ids
+    assert (as_given.p_value, as_given.repairs) == (Detector(watermark, tokenizer).detect_ids(ids).p_value.item(), ())
+
+
+def test_the_p_value_is_the_least_over_the_readings_weights(tokenizer, read):
+    text, watermark = DAMAGE["mail mixture"](PROSE), Watermark(KEY)
+    plain = Detector(watermark, tokenizer, repair=False)
+    expected = min(plain.detect(one.text).p_value / one.weight for one in read(text))
+    assert len(read(text)) > 2
+    assert Detector(watermark, tokenizer).detect(text).p_value == pytest.approx(min(expected, 1))
+
+
+def test_alpha_holds_on_damaged_text_over_many_keys(tokenizer):
+    text = DAMAGE["disguise mixture"](curly(PROSE[:160]))
+    detectors = (Detector(Watermark(f"{KEY}{n}"), tokenizer, "aaronson", alpha=0.2) for n in range(500))
+    alarms = sum(detector.detect(text).is_watermarked for detector in detectors)
+    assert alarms > 50
+    assert stats.binomtest(alarms, 500, 0.2, alternative="greater").pvalue > 0.01
+
+
+def test_hidden_characters_are_reported_in_unmarked_text_too(tokenizer):
+    texts = [DAMAGE["zero-width spaces"](words(tokenizer, 30, seed=seed)) for seed in range(30)]
+    assert {result.repairs for result in Detector(Watermark(KEY), tokenizer).detect(texts)} == {("invisible",)}
+
+
+@pytest.mark.parametrize("kind", ["disguise mixture", "mail mixture", "print mixture", "HTML entities"])
+def test_spans_point_into_the_damaged_text(tokenizer, kind):
+    watermark = Watermark(KEY)
+    parts = [words(tokenizer, 200), words(tokenizer, 100, watermark, seed=1), words(tokenizer, 200, seed=2)]
+    before, passage, after = (DAMAGE[kind](part + "\n\n") for part in parts)
+    (span,) = Detector(watermark, tokenizer).locate(before + passage + after)
+    assert abs(span.start - len(before)) + abs(span.end - len(before + passage)) < 0.2 * len(passage)
+    assert span.repairs
+
+
+PIECES = [
+    *HIDDEN, *SPACES, *"\n\r\t >-\xad’“—…ﬁＡаοÃ©e\u0301🙂你", "\n> ", "&amp;", "&#13;", "&#x200b;", "&#55296;", "â€™",
+    "â€", " word", " a line that is long enough to be wrapped\n", "hy-\nphen",
+]  # fmt: skip
+damaged = st.lists(st.sampled_from(PIECES) | st.characters(codec="utf-8"), max_size=25).map("".join)
+
+
+@given(damaged)
+def test_readings_are_distinct_and_share_a_weight_of_one(tokenizer, text):
+    found = readings(text, splitter_of(tokenizer).count, repair=True)
+    assert len({one.text for one in found}) == len(found) <= 7
+    assert math.fsum(one.weight for one in found) == pytest.approx(1)
+    assert found[0].repairs == ()
+    assert all(one.repairs for one in found[1:])
+    assert found[0].text == readings(text, len, repair=False)[0].text
+
+
+@given(damaged, damaged)
+def test_every_reading_knows_where_its_tokens_came_from(tokenizer, before, after):
+    text = f"{before}. 1234567 .{after}"
+    for one in Placed.all_of(text, splitter_of(tokenizer), repair=True):
+        starts, ends = one.offsets.T
+        assert (starts <= ends).all()
+        assert 0 <= starts.min() <= ends.max() <= len(text)
+        assert starts.tolist() == sorted(starts)
+        at = one.reading.text.index("1234567")
+        ((start, end),) = one.reading.rewritten.origins(one.offsets[:1] * 0 + [at, at + 7])
+        assert text[start:end] == "1234567"
+
+
+@given(st.text("ae\u0301\u0323\u0345\u0f73\u1112\u1161\u212b", max_size=30), st.integers(1, 30))
+def test_accents_are_composed_as_python_does(text, copies):
+    assert readings(text * copies, len, repair=False)[0].text == unicodedata.normalize("NFC", text * copies)
+
+
+HOSTILE = """
+import resource
+from hf_watermark.detection.text.readings import readings
+resource.setrlimit(resource.RLIMIT_CPU, (120, 120))
+units = ["\\u0301\\u0323", "\\u0f73", " ", ">", "> ", "\\t ", "\\u200b", "&", "&#1", "aа", "ﬁ", "-\\n", "Ã"]
+for unit in units:
+    readings("a\\n" + unit * 300_000 + "\\nb  c", lambda texts: [1] * len(texts), repair=True)
+"""
+
+
+def test_hostile_input_ends_where_quadratic_work_would_take_hours():
+    python("-c", HOSTILE)
