@@ -36,14 +36,14 @@ def decode(texts_from, ids):
     return texts_from.tokenizer.batch_decode(ids, skip_special_tokens=True)
 
 
-def log_p_values(texts_from, ids, scheme):
-    """Test the decoded texts with the default detector, each batch under its own key."""
+def log_p_values(texts_from, ids, scheme, damage=str, **options):
+    """Test the decoded texts with a detector of these `options`, each batch under its own key."""
     return np.array(
         [
             detection.log_p_value
             for seed, rows in texts_from.batches()
-            for detection in Detector(our_config(seed, scheme, 4), texts_from.tokenizer).detect(
-                decode(texts_from, ids[rows])
+            for detection in Detector(our_config(seed, scheme, 4), texts_from.tokenizer, **options).detect(
+                map(damage, decode(texts_from, ids[rows]))
             )
         ]
     )

@@ -1,0 +1,34 @@
+"""The default rule beside the simple one, on the same texts: short and long, clean and edited."""
+
+import math
+
+import numpy as np
+import torch
+from common import SCHEMES, log_p_values, prompts_from_arguments, row, source
+
+from hf_watermark.evaluation.edits import substitute
+from hf_watermark.evaluation.study import our_texts
+
+SIMPLE_RULE = {"gumbel": "aaronson", "inverse": "negative"}
+ALPHA = 0.01
+EDITINGS = 5
+
+prompts = prompts_from_arguments(__doc__)
+row("scheme", "T", "tokens", *(f"{share:.0%} substituted: default / simple" for share in (0, 0.1, 0.3)))
+for scheme in SCHEMES:
+    for temperature in (0.3, 0.7):
+        texts_from = source(prompts, temperature)
+        ids = our_texts(texts_from, scheme, 4).ids
+        # Texts of one batch share a key, so two of them make one of twice the length.
+        doubled = torch.cat([ids, ids.view(-1, 50, 100).roll(1, 1).view_as(ids)], dim=1)
+        for length in (30, 100, 200):
+            cells = []
+            for share in (0, 0.1, 0.3):
+                generator = torch.Generator().manual_seed(0)
+                edited = [substitute(doubled[:, :length], share, 50_000, generator)[0] for _ in range(EDITINGS)]
+                found = (
+                    np.mean([log_p_values(texts_from, one, scheme, rule=rule) <= math.log(ALPHA) for one in edited])
+                    for rule in ("optimal", SIMPLE_RULE[scheme])
+                )
+                cells.append("{:.1%} / {:.1%}".format(*found))
+            row(scheme, temperature, length, *cells)
