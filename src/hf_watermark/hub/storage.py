@@ -97,7 +97,9 @@ def read_parts(folder: Path, manifest: Manifest) -> tuple[Any, Tensor | None]:
     if "tokenizer_config.json" in manifest.files:
         tokenizer = transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=False, local_files_only=True)
     else:  # Mistral's class saves only its one file, from which `AutoTokenizer` would build another tokenizer.
-        tokenizer = transformers.MistralCommonBackend.from_pretrained(folder)
+        from transformers.tokenization_mistral_common import MistralCommonBackend
+
+        tokenizer = MistralCommonBackend.from_pretrained(folder)
     if tokenizer_digest(tokenizer) != manifest.tokenizer_digest:
         raise ValueError(
             "The detector's tokenizer has changed: it no longer gives the ids that it gave when it was saved. "
