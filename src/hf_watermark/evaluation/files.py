@@ -1,5 +1,6 @@
 """Writes the results of measurements, and reads them back for a detector's card."""
 
+import io
 import json
 from dataclasses import replace
 from pathlib import Path
@@ -8,30 +9,38 @@ from typing import Any
 from hf_watermark.corpus.decoding import decode
 from hf_watermark.detection.examiner import Examiner
 from hf_watermark.report import wording
+from hf_watermark.storing import write_whole
 from hf_watermark.templating import render
 
 
 def write_evaluation(output: Path, results: dict[str, Any], *, with_plots: bool) -> None:
-    output.mkdir(parents=True, exist_ok=True)
-    (output / "evaluation.json").write_text(json.dumps(results, indent=1) + "\n", encoding="utf-8")
-
     figures = {}
     if with_plots:
         from hf_watermark.evaluation import plots
 
         figures = {name: plots.data_uri(figure) for name, figure in plots.evaluation_figures(results).items()}
     page = render("evaluation.html", **results, figures=figures, sampling=wording.sampling(results["settings"]))
-    (output / "evaluation.html").write_text(page, encoding="utf-8")
+    _write(output, {"evaluation.json": _json(results), "evaluation.html": page.encode()})
 
 
 def write_simulation(output: Path, results: dict[str, Any], *, with_plots: bool) -> None:
-    output.mkdir(parents=True, exist_ok=True)
-    (output / "simulation.json").write_text(json.dumps(results, indent=1) + "\n", encoding="utf-8")
+    files = {"simulation.json": _json(results)}
     if with_plots:
         from hf_watermark.evaluation import plots
 
         for name, figure in plots.simulation_figures(results).items():
-            figure.savefig(output / f"{name}.png")
+            figure.savefig(picture := io.BytesIO(), format="png")
+            files[f"{name}.png"] = picture.getvalue()
+    _write(output, files)
+
+
+def _json(results: dict[str, Any]) -> bytes:
+    return (json.dumps(results, indent=1) + "\n").encode()
+
+
+def _write(folder: Path, files: dict[str, bytes]) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    write_whole({folder / name: content for name, content in files.items()})
 
 
 def with_measured_rates(examiner: Examiner, path: Path) -> Examiner:

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property
@@ -11,13 +10,14 @@ from typing import Any
 
 import torch
 from huggingface_hub.constants import HF_HOME
-from safetensors.torch import load_file, save_file
+from safetensors.torch import load_file, save
 from torch import Tensor
 from transformers import LogitsProcessor
 
 from hf_watermark import pretrained
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.generation.prompts import check_room, encode_prompts, new_tokens_of, pad_prompts
+from hf_watermark.storing import write_whole
 from hf_watermark.validation import whole_number
 
 DEFAULT_CACHE = Path(HF_HOME) / "hf_watermark"
@@ -98,9 +98,7 @@ class TextSource:
             path = self.cache / f"{digest[:32]}.safetensors"
             if not path.exists():
                 self.cache.mkdir(parents=True, exist_ok=True)
-                unfinished = path.with_suffix(f".{os.getpid()}.tmp")
-                save_file(self._generate(prompts, config_for(seed), seed), unfinished)
-                unfinished.replace(path)
+                write_whole({path: save(self._generate(prompts, config_for(seed), seed))})
             parts.append(load_file(path))
             advance(len(prompts))
         return Texts(*(torch.cat([part[field.name] for part in parts]) for field in fields(Texts)))
