@@ -30,6 +30,10 @@ class Handler(BaseHTTPRequestHandler):
         return self.headers.get("Authorization") == f"Bearer {TOKEN}"
 
     def do_GET(self):
+        if "/forbidden" in self.path:
+            return self.reply(status=403)
+        if (name := self.path.partition("?")[0].removeprefix("/api/models/")) in self.server.repos:
+            return self.reply({"id": name, "private": bool(self.server.repos[name]["private"])})
         match = re.fullmatch(r"/(\w+/[\w-]+)/resolve/([^/]+)/(.+)", unquote(self.path))
         repo = match and self.server.repos.get(match[1])
         if not repo or (repo["private"] and not self.is_authorised):

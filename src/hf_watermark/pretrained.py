@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForSeq2SeqLM, AutoTokenizer
 
+from hf_watermark.hub_errors import refusal
+
 
 def load_tokenizer(name: str) -> Any:
     """Load a tokenizer from the Hub or a folder."""
@@ -36,5 +38,5 @@ def _load(loader: Any, name: str, what: str, **options: Any) -> Any:
     try:
         return loader.from_pretrained(name, trust_remote_code=False, **options)
     except (OSError, ValueError, ImportError) as error:
-        cause = str(error).strip().partition("\n")[0]
+        cause = refusal(error) or str(error).strip().partition("\n")[0]
         raise OSError(f"Cannot load the {what} {name!r}. Give a Hub name or a folder. Cause: {cause}") from error

@@ -10,6 +10,8 @@ from typing import Any
 from huggingface_hub import hf_hub_download
 from huggingface_hub.errors import (
     EntryNotFoundError,
+    GatedRepoError,
+    HfHubHTTPError,
     HFValidationError,
     RepositoryNotFoundError,
     RevisionNotFoundError,
@@ -17,6 +19,7 @@ from huggingface_hub.errors import (
 from torch import Tensor
 
 from hf_watermark.hub import storage
+from hf_watermark.hub_errors import refusal
 
 
 @dataclass(frozen=True)
@@ -56,11 +59,15 @@ def find(
 def _download(name: str, subfolder: str | None, access: dict[str, Any], file: str, revision: str | None) -> Path:
     try:
         return Path(hf_hub_download(name, file, subfolder=subfolder, revision=revision, **access))
+    except GatedRepoError:
+        cause = "it is gated, and your token has not been granted access"
     except (HFValidationError, RepositoryNotFoundError):
         cause = "it is neither a folder nor a Hub repository that your token may read"
     except RevisionNotFoundError:
         cause = f"it has no revision {revision!r}"
     except EntryNotFoundError as error:
-        cause = f"{file} is not in the cache, and the Hub was not reached"
+        cause = refusal(error) or f"{file} is not in the cache, and the Hub was not reached"
         cause = cause if isinstance(error, FileNotFoundError) else f"it has no {file}"
+    except HfHubHTTPError as error:
+        cause = refusal(error) or str(error)
     raise FileNotFoundError(f"Cannot load the detector {name!r}: {cause}.")

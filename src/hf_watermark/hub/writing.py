@@ -1,6 +1,5 @@
 """Puts a detector's files in a folder or on the Hub."""
 
-import shutil
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +9,7 @@ from huggingface_hub import CommitOperationAdd, HfApi
 from torch import Tensor
 
 from hf_watermark.hub import card, storage
+from hf_watermark.storing import naming, write_whole
 
 
 @dataclass(frozen=True)
@@ -20,11 +20,17 @@ class Contents:
 
 
 def save(contents: Contents, folder: Path) -> None:
-    # Built apart first, so that a failure leaves an earlier detector whole.
-    with tempfile.TemporaryDirectory() as staging:
-        for name in _stage(contents, Path(staging), folder.resolve().name, folder / card.CARD_FILE):
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(staging / name, folder / name)
+    write_whole(files_for(contents, folder))
+
+
+def files_for(contents: Contents, folder: Path) -> dict[Path, bytes]:
+    """Return the files that saving would add to a folder or change in it, having made the folders for them."""
+    with tempfile.TemporaryDirectory() as staging, naming(folder):
+        names = _stage(contents, Path(staging), folder.resolve().name, folder / card.CARD_FILE)
+        files = {folder / name: Path(staging, name).read_bytes() for name in names}
+    for path in files:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    return {path: content for path, content in files.items() if not path.is_file() or path.read_bytes() != content}
 
 
 def push(
@@ -39,6 +45,11 @@ def push(
     """Upload in one commit, so that no reader meets half a detector, and return its URL."""
     api = HfApi(token=token)
     repo_id = api.create_repo(repo_id, private=private, exist_ok=True).repo_id
+    if private and not api.repo_info(repo_id).private:
+        raise ValueError(
+            f"{repo_id} exists already and is public, so nothing was uploaded. Make it private on the Hub, or choose "
+            "another name."
+        )
     if revision is not None:
         api.create_branch(repo_id, branch=revision, exist_ok=True)
     readme = None
