@@ -3,12 +3,21 @@
 import hashlib
 import hmac
 import os
+import re
 import secrets
 
 KEY_VARIABLE = "HF_WATERMARK_KEY"
 SECOND_KEY_VARIABLE = "HF_WATERMARK_KEY_B"
 
 _SALT_BYTES = 16
+_SLIPS = {
+    r"\A[\s\ufeff\u200b]|[\s\u200b]\Z": "has white space or a line break around it",
+    r"(?i)\A(export|setx?) |\A[$\w:]*(key|secret)\w*\s*[=:]\s*[^=]": "begins like NAME=value or a shell command",
+    r"(?s)\A[\"'`“‘].*[\"'`”’][,;]?\Z": "stands in quotes",
+    r"\A[0-9a-fA-F]{64}\Z": "has capital letters, and a generated key has none",
+    r"\A[0-9a-fA-F]{56,72}\Z": "is hexadecimal, but a few digits shorter or longer than the 64 of a generated key",
+    r"\A(?=.{60,80}\Z)(?=.*[0-9a-f]{20})(?:[^0-9a-f]*[0-9a-f]){60}": "is a generated one with stray characters",
+}
 
 
 def generate_key() -> str:
@@ -19,6 +28,18 @@ def generate_key() -> str:
 def key_from_environment(variable: str = KEY_VARIABLE) -> str | None:
     """Return the key in an environment variable, trimmed like a key file, or None."""
     return os.environ.get(variable, "").strip() or None
+
+
+def doubt_about(key: str) -> str | None:
+    """Say how a native key seems to have been copied wrongly, if it does, without showing any of it."""
+    for pattern, slip in _SLIPS.items():
+        if re.search(pattern, key) and not re.fullmatch("[0-9a-f]{64}", key):
+            return (
+                f"The key {slip}. It is used exactly as it stands, so it is ANOTHER key than the one that was probably "
+                "meant. To mend it, give the key alone, as it was generated. Keep this form too if text was marked "
+                "with it: only this form detects that text."
+            )
+    return None
 
 
 class Secret:

@@ -11,7 +11,7 @@ from torch import Tensor
 from hf_watermark.devices import CACHE_BLOCK
 from hf_watermark.formats.base import FILL, Format
 from hf_watermark.formats.splitmix import to_uniform, uniforms_at
-from hf_watermark.keys import Secret
+from hf_watermark.keys import Secret, doubt_about
 
 _SHORT_KEY = 16
 _IDS_PER_BLOCK = 4
@@ -36,6 +36,8 @@ class NativeFormat(Format):
                 "Make one with `hf-watermark keygen` or generate_key().",
                 stacklevel=4,
             )
+        if doubt := doubt_about(key):
+            warnings.warn(doubt, stacklevel=4)
         try:
             encoded = key.encode()
         except UnicodeEncodeError:
