@@ -18,7 +18,7 @@ TEXTS = ['Café, “déjà vu”; it costs 5 €.\nShe said "no".', "Señor Mül
 
 def read(path, content, **layout):
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return list(Corpus([(path.name, path)], Layout("text", **layout)))
+    return list(Corpus([(path.name, path)], Layout(**layout)))
 
 
 def table(delimiter=",", header=("id", "text"), texts=TEXTS):
@@ -100,17 +100,25 @@ def test_parquet_is_read_by_column(tmp_path):
 def test_another_code_page_is_asked_for_and_not_guessed(tmp_path, text, encoding):
     assert "--encoding" in read(tmp_path / "a.txt", text.encode(encoding))[0].error
     assert read(tmp_path / "a.txt", text.encode(encoding), encoding=encoding)[0].text == text
-    assert read(tmp_path / "a.txt", text, encoding=encoding)[0].text == text
+    assert read(tmp_path / "a.txt", text.encode("utf-8-sig"), encoding=encoding)[0].text == text
+
+
+def test_a_stated_encoding_beats_every_guess(tmp_path):
+    assert read(tmp_path / "a.txt", "写一篇小说".encode("gbk"), encoding="gbk")[0].text == "写一篇小说"
+    for order in ("le", "be"):
+        assert (
+            read(tmp_path / "a.txt", "写 a story".encode(f"utf-16-{order}"), encoding="utf-16")[0].text == "写 a story"
+        )
 
 
 @pytest.mark.parametrize(
     ("name", "content", "cause"),
     [
         ("a.txt", b"%PDF-1.4\n1 0 obj", "PDF"),
-        ("a.docx", b"PK\x03\x04 words", "Word"),
+        ("a.zip", b"PK\x03\x04 words", "zip"),
         ("a.doc", b"\xd0\xcf\x11\xe0\xa1", "Word"),
         ("a.txt", b"{\\rtf1 words}", "RTF"),
-        ("a.jsonl", b"\x1f\x8b\x08", "compressed"),
+        ("a.jsonl", b"\x1f\x8b\x08", "cut short"),
         ("a.bin", bytes(range(256)) * 4, "binary"),
         ("a.bin", b"\x01\x00\x02\x00" * 50, "binary"),
         ("a.txt", b"words " * 100 + b"\x00", "NUL"),
@@ -154,3 +162,46 @@ def test_users_text_cannot_act_in_a_spreadsheet_or_a_terminal(cli, model_folder)
     cli("detect", "--tokenizer", model_folder, "a.jsonl", "--output", "out.csv")
     with Path("out.csv").open(encoding="utf-8-sig", newline="") as file:
         assert [row["id"] for row in csv.DictReader(file)] == [f"'{id_}" for id_ in ids[:-1]] + ["\\x1b[2J\\x9b\\rx\ny"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        'id,type,body\n1,text,"Some words"',
+        "id,type,body\na,text,Words",
+        ",body\n0,text",
+        "body\ntext\nWords",
+        'id,body\n1,"a\ntext\nb"',
+    ],
+)
+def test_a_cell_of_data_is_never_taken_for_the_header(tmp_path, content):
+    (record,) = read(tmp_path / "a.csv", content)
+    assert "no field 'text'" in record.error
+    assert "'body'" in record.error
+
+
+@pytest.mark.parametrize("delimiter", "\t,")
+def test_a_stray_quote_swallows_no_rows(tmp_path, delimiter):
+    texts = ['"Hello there', "Nothing odd", 'A record of 12"', "The last"]
+    content = "".join(f"{id_}{delimiter}{text}\n" for id_, text in [("id", "text"), *enumerate(texts)])
+    assert [record.text for record in read(tmp_path / "a.csv", content)] == texts
+
+
+@given(st.lists(st.text('ab ,"', min_size=1).filter(str.strip), max_size=8), st.booleans())
+def test_a_tsv_without_quoting_loses_and_doubles_no_row(tmp_path_factory, texts, text_first):
+    rows = [("id", "text"), *((str(id_), text) for id_, text in enumerate(texts))]
+    content = "".join("\t".join(row[::-1] if text_first else row) + "\n" for row in rows)
+    records = read(tmp_path_factory.mktemp("tsv") / "a.tsv", content)
+    assert [record.id for record in records] == [id_ for id_, _ in rows[1:]]
+    assert [record.text.replace('"', "") for record in records] == [text.replace('"', "") for text in texts]
+
+
+def test_an_unclosed_quote_in_a_csv_costs_its_own_row(tmp_path):
+    records = read(tmp_path / "a.csv", 'id,text\n1,"Never closed\n2,Plain\n3,"Quoted, and sound"\n')
+    assert [record.text or record.row for record in records] == [2, "Plain", "Quoted, and sound"]
+
+
+def test_the_limit_counts_characters_and_not_their_escapes(tmp_path):
+    text = "я" * 3_300_000
+    for name, content in {"a.jsonl": json.dumps({"text": text}), "a.json": json.dumps([{"text": text}])}.items():
+        assert read(tmp_path / name, content)[0].text == text

@@ -20,12 +20,13 @@ _SIGNATURES = {
     rb"\s*%PDF-": "a PDF",
     rb"%!PS": "PostScript",
     rb"PK\x03\x04": "a Word, Excel or other zip file",
-    rb"\xd0\xcf\x11\xe0": "an old Word or Excel file",
+    rb"\xd0\xcf\x11\xe0": "an old or encrypted Word, Excel or Outlook file",
     rb"\{\\rtf": "an RTF document",
     rb"<\?xml[^>]*>\s*<\?mso-application": "a Word or Excel XML file",
     rb"\x1f\x8b|BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": "a compressed file",
+    rb"(?s).{257}ustar[ \0]": "a tar archive",
     rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "a picture",
-    rb"PAR1\x15": "Parquet (name it .parquet)",
+    rb"PAR1\x15": "Parquet",
 }
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 # Bytes that do not decode are read as these code points, so that only their own record fails.
@@ -43,15 +44,31 @@ def open_text(file: BinaryIO, name: str, encoding: str | None = None, *, strict_
     for signature, kind in _SIGNATURES.items():
         if re.match(signature, head.removeprefix(codecs.BOM_UTF8)):
             raise ValueError(f"it is {kind}, not plain text. Save or export its text first.")
-    marked = next((codec for mark, codec in _MARKS if head.startswith(mark)), None)
-    codec = marked or _bare_utf16(head) or encoding
+    codec = _known_codec(head, encoding)
     sample = head.decode(codec or "latin-1", _HANDLER)
     if len(_CONTROL.findall(sample)) > len(sample) / 50:
-        raise ValueError("it is a binary file, not plain text. If it is text after all, pass --encoding.")
-    if marked is None and not (codec or "").replace("_", "-").lower().startswith(("utf-16", "utf-32")):
-        codec = "utf-8" if strict_utf8 or _is_utf8(file) else encoding or _windows_western(file, name)
+        raise ValueError("it is a binary file, not plain text. If it is text after all, pass its --encoding.")
+    if encoding and codec and not codecs.lookup(encoding).name.startswith(codec[:5]) and codec != encoding:
+        logger.info("Note: %s begins with the byte-order mark of %s, so --encoding is not used for it.", name, codec)
+    elif codec and "utf" not in codec.lower() and not head.isascii() and _UNDECODED not in glance(head[:-3], None):
+        logger.info("Note: %s is read as %s, as you stated, though it is valid UTF-8 too.", name, encoding)
+    codec = codec or ("utf-8" if strict_utf8 or is_utf8(file) else _windows_western(file, name))
     file.seek(0)
     return io.TextIOWrapper(file, codec, errors=_HANDLER, newline="")
+
+
+def glance(head: bytes, encoding: str | None) -> str:
+    """Return the start of a file as text, well enough to tell its format."""
+    return head.decode(_known_codec(head, encoding) or "utf-8", _HANDLER)
+
+
+def _known_codec(head: bytes, stated: str | None) -> str | None:
+    """A byte-order mark is no guess, and what the user states beats every guess."""
+    marked = next((codec for mark, codec in _MARKS if head.startswith(mark)), None)
+    name = stated and codecs.lookup(stated).name
+    if name in ("utf-16", "utf-32"):  # Without a mark, these do not say which byte comes first.
+        return marked or f"{name}-{'be' if head[::4].count(0) > head[3::4].count(0) else 'le'}"
+    return marked or stated or _bare_utf16(head)
 
 
 def checked(text: str) -> str:
@@ -62,8 +79,8 @@ def checked(text: str) -> str:
     return text
 
 
-def decode(content: bytes, name: str, *, strict_utf8: bool = False) -> str:
-    return checked(open_text(io.BytesIO(content), name, strict_utf8=strict_utf8).read())
+def decode(content: bytes, name: str, encoding: str | None = None, *, strict_utf8: bool = False) -> str:
+    return checked(open_text(io.BytesIO(content), name, encoding, strict_utf8=strict_utf8).read())
 
 
 def _bare_utf16(head: bytes) -> str | None:
@@ -74,7 +91,7 @@ def _bare_utf16(head: bytes) -> str | None:
     return None
 
 
-def _is_utf8(file: BinaryIO) -> bool:
+def is_utf8(file: BinaryIO) -> bool:
     """A UTF-8 file with some damage is still UTF-8. In a code page, valid sequences are rare accidents."""
     file.seek(0)
     decoder = codecs.getincrementaldecoder("utf-8")(_HANDLER)

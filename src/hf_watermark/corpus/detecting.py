@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hf_watermark.corpus.engine import Answer, Job
-from hf_watermark.corpus.records import Corpus, Record
+from hf_watermark.corpus.engine import Answer, Done, Job
+from hf_watermark.corpus.records import Record
 from hf_watermark.detection.examiner import Examiner
+from hf_watermark.detection.verdicts import Examination
 from hf_watermark.report.page import Section, Shading, report_page, section
+from hf_watermark.storing import write_whole
 
 _BATCH, _BATCH_WITH_MODEL = 512, 32
 # In a shorter text, a passage that stands out lifts the whole with it.
@@ -32,7 +34,7 @@ def detect_job(examiner: Examiner, shading: Shading | None, *, with_passages: bo
     def examined(record: Record) -> Answer:
         examination = examiner.examine(record.text, record.prompt, capped=True)
         log_p = examination.whole.log_p_value
-        part = shading and section(str(record.id), record.text, examination, log_p, examiner.alpha, shading)
+        part = shading and _section(record, examination, log_p, examiner.alpha, shading)
         return Answer(vars(examination.whole), Detail([vars(span) for span in examination.spans], part))
 
     def work(records: list[Record]) -> list[Answer]:
@@ -40,7 +42,12 @@ def detect_job(examiner: Examiner, shading: Shading | None, *, with_passages: bo
         verdicts = iter(examiner.detect([record.text for record in rest], [record.prompt for record in rest]))
         return [examined(record) if is_examined(record) else Answer(vars(next(verdicts))) for record in records]
 
-    return _job(examiner, "detect", work, ["is_watermarked", "p_value", "log_p_value", "score", "num_scored_tokens"])
+    return _job(
+        examiner,
+        "detect",
+        work,
+        ["is_watermarked", "p_value", "log_p_value", "score", "num_scored_tokens", "error", "repairs"],
+    )
 
 
 def locate_job(examiner: Examiner, shading: Shading | None) -> Job:
@@ -52,29 +59,29 @@ def locate_job(examiner: Examiner, shading: Shading | None) -> Job:
             "num_scored_tokens": len(examination.evidence.places),
             "spans": spans,
             "repairs": examination.repairs,
-        }
+        } | ({"extracted_text": record.text} if record.is_extracted else {})
         log_p = min((span.log_p_value for span in examination.spans), default=0.0)
-        part = shading and section(str(record.id), record.text, examination, log_p, examiner.alpha, shading)
+        part = shading and _section(record, examination, log_p, examiner.alpha, shading)
         return Answer(found, Detail(spans, part))
 
-    columns = ["is_watermarked", "num_scored_tokens", "spans"]
+    columns = ["is_watermarked", "num_scored_tokens", "spans", "error", "repairs", "extracted_text"]
     return _job(examiner, "locate", lambda records: list(map(search, records)), columns)
 
 
-def write_report(path: Path, job: Job, corpus: Corpus, details: list[Detail | None], shading: Shading) -> None:
+def write_report(path: Path, job: Job, done: list[Done], shading: Shading) -> None:
     """Records that an earlier run did have no detail, and are scored now."""
-    sections: list[Any] = [
-        (known or job.work([record], number)[0].detail).section
-        for number, (record, known) in enumerate(zip(corpus, details, strict=True))
-        if record.error is None
-    ]
-    path.write_text(report_page(sections, shading), encoding="utf-8")
+    details = [one.detail or job.work([one.record], 0)[0].detail for one in done if one.record.error is None]
+    write_whole({path: report_page([detail.section for detail in details], shading).encode()})
+
+
+def _section(record: Record, examination: Examination, log_p: float, alpha: float, shading: Shading) -> Section:
+    return section(str(record.id), record.text, examination, log_p, alpha, shading) | {"extracted": record.is_extracted}
 
 
 def _job(examiner: Examiner, command: str, work: Callable[[list[Record]], list[Answer]], columns: list[str]) -> Job:
     return Job(
         work=lambda records, _: work(records),
-        columns=[*columns, "error", "repairs"],
+        columns=columns,
         settings={"command": command, **examiner.identity()},
         secret=examiner.mark.secret,
         batch_size=_BATCH if examiner.model is None else _BATCH_WITH_MODEL,

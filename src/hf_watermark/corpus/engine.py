@@ -10,11 +10,13 @@ from typing import Any
 from hf_watermark.corpus.processes import Processes
 from hf_watermark.corpus.records import Corpus, OneText, Record
 from hf_watermark.corpus.results_file import Result, ResultsFile
+from hf_watermark.escaping import one_line
 from hf_watermark.keys import Secret
 
 logger = logging.getLogger(__name__)
 
 _CHARACTERS_AT_ONCE = 2_000_000
+_GLANCE, _LISTED = 2000, 10
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ def run(
     file = ResultsFile(output, job.columns) if output and processes.leads else None
     done = own = 0
     finished = False
-    records = iter(corpus)
+    records = _worth_starting(iter(corpus), has_output=output is not None)
     try:
         for result in () if file is None else file.begin(corpus, job.settings, job.secret, overwrite):
             done += 1
@@ -83,6 +85,24 @@ def run(
             file.close(finished=finished)
     if size > 1:
         logger.info(f"Process {processes.rank} of {size} did {own:,} records.")
+
+
+def _worth_starting(records: Iterator[Record], *, has_output: bool) -> Iterator[Record]:
+    """Stop before anything is written if a wrong option has spoilt every record, as far as a glance can tell."""
+    bad: list[Record] = []
+    for record in records:
+        if record.error is None:
+            return itertools.chain(bad, [record], records)
+        bad.append(record)
+        if len(bad) == _GLANCE:
+            break
+    is_hopeless = len(bad) < _GLANCE and (has_output or len(bad) > _LISTED)
+    if not (bad and (is_hopeless or all(record.lacks_field for record in bad))):
+        return itertools.chain(bad, records)
+    causes = {record.error: record for record in reversed(bad)}
+    listed = [f"{record.place}: {record.error}" for record in reversed(causes.values())][:_LISTED]
+    which = f"None of the {'first ' * (len(bad) == _GLANCE)}{len(bad):,} records" if len(bad) > 1 else "No record"
+    raise ValueError("\n".join([*map(one_line, listed), f"{which} can be used, so nothing was done."]))
 
 
 def _rounds(records: Iterable[Record], size: int) -> Iterator[list[Record]]:

@@ -2,27 +2,37 @@
 
 import hashlib
 import itertools
+import logging
 import math
+import os
 import shutil
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
-from hf_watermark.corpus.inputs import INPUT_FORMATS, rows
+from hf_watermark.corpus.fields import text_in
+from hf_watermark.corpus.inputs import INPUT_FORMATS, InputFormat, rows
+from hf_watermark.corpus.inputs.arrow import dataset_files
+from hf_watermark.corpus.recognition import format_of
+from hf_watermark.storing import naming
 from hf_watermark.validation import look_up
 
-STANDARD_INPUT = "-"
+logger = logging.getLogger(__name__)
 
-_KINDS = {extension: name for name, kind in INPUT_FORMATS.items() for extension in kind.extensions}
+STANDARD_INPUT = "-"
 
 
 @dataclass(frozen=True)
 class Record:
-    """A text and its place, or else the `error` at that place. `row` is None where the whole file is at fault."""
+    """A text and its place, or else the `error` at that place. `row` is None where the whole file is at fault.
+
+    A text that `is_extracted` does not stand in its file as it is, so offsets into it mean nothing there.
+    """
 
     file: str
     row: int | None
@@ -30,10 +40,12 @@ class Record:
     text: str = ""
     prompt: str | None = None
     error: str | None = None
+    lacks_field: bool = False
+    is_extracted: bool = False
 
     @property
     def place(self) -> str:
-        return self.file if self.row is None else f"{self.file}, row {self.row}"
+        return _label(self.file) if self.row is None else f"{_label(self.file)}, row {self.row}"
 
     def result(self, **fields: Any) -> dict[str, Any]:
         return {"id": self.id, "file": self.file, "row": self.row, **fields}
@@ -41,18 +53,13 @@ class Record:
 
 @dataclass(frozen=True)
 class Layout:
-    """How to read records. `kind` overrides extensions; `default_kind` serves unknown ones, and `bare_kind` none."""
+    """How to read records. `field` and `kind` are the user's, if stated. Prompts have other defaults than texts."""
 
-    field: str
+    field: str | None = None
     prompt_field: str | None = None
     kind: str | None = None
-    default_kind: str = "text"
-    bare_kind: str | None = None
     encoding: str | None = None
-
-    def kind_of(self, name: str) -> str:
-        extension = Path(name).suffix.lower()
-        return self.kind or (_KINDS.get(extension) if extension else self.bare_kind) or self.default_kind
+    of_prompts: bool = False
 
     def __post_init__(self) -> None:
         if self.kind is not None:
@@ -61,6 +68,33 @@ class Layout:
             " ".encode(self.encoding or "utf-8")
         except LookupError:
             raise ValueError(f"Unknown encoding {self.encoding!r}. Give a name such as cp1251 or shift_jis.") from None
+
+    @property
+    def text_field(self) -> str:
+        return self.field or ("prompt" if self.of_prompts else "text")
+
+    @property
+    def default_kind(self) -> str:
+        return "lines" if self.of_prompts else "text"
+
+    def identity(self) -> str:
+        """Unfinished runs hold a digest of this, so its wording is fixed."""
+        bare = "jsonl" if self.field and not self.of_prompts else None
+        return (
+            f"Layout(field={self.text_field!r}, prompt_field={self.prompt_field!r}, kind={self.kind!r}, "
+            f"default_kind={self.default_kind!r}, bare_kind={bare!r}, encoding={self.encoding!r})"
+        )
+
+    def format_of(self, source: rows.Source) -> InputFormat:
+        name = self.kind or format_of(source, default=self.default_kind, has_field=bool(self.field))
+        kind = INPUT_FORMATS[name]
+        if self.field and kind.holds != "rows":
+            logger.info(
+                "Note: %s is read as %s, which has no fields, so --field is not used for it.", source.name, name
+            )
+        if self.encoding and kind.signature:
+            logger.info("Note: %s is read as %s, so --encoding is not used for it.", source.name, name)
+        return kind
 
 
 @dataclass(frozen=True)
@@ -74,12 +108,16 @@ class Corpus:
         layout = self.layout
         other_fields = ("id", layout.prompt_field) if layout.prompt_field else ("id",)
         for name, path in self.files:
-            kind = INPUT_FORMATS[layout.kind_of(name)]
+            label = _label(name)
+            source = rows.Source(label, partial(_open, path), layout.text_field, other_fields, layout.encoding)
             try:
-                for number, fields in kind.read(rows.Source(name, path, layout.field, other_fields, layout.encoding)):
-                    yield self._record(name, number, name if kind.is_one_record else f"{name}:{number}", fields)
+                kind = layout.format_of(source)
+                for number, fields in kind.read(source):
+                    place = label if kind.holds in ("text", "document") else f"{label}:{number}"
+                    yield self._record(name, number, place, fields, kind.holds == "document")
             except (ValueError, OSError) as error:
-                yield Record(name, None, name, error=getattr(error, "strerror", None) or str(error))
+                cause = getattr(error, "strerror", None) or str(error)
+                yield Record(name, None, label, error=cause, lacks_field=isinstance(error, rows.FieldError))
 
     @property
     def paths(self) -> list[Path]:
@@ -87,7 +125,7 @@ class Corpus:
 
     def digest(self) -> str:
         """Identify the input by its names and contents."""
-        digest = hashlib.sha256(repr(self.layout).encode())
+        digest = hashlib.sha256(self.layout.identity().encode())
         for name, path in self.files:
             digest.update(ascii(name).encode())
             try:
@@ -98,19 +136,23 @@ class Corpus:
                 digest.update(b"unreadable")
         return digest.hexdigest()
 
-    def _record(self, name: str, number: int, place: str, fields: dict[str, Any] | ValueError) -> Record:
+    def _record(
+        self, name: str, number: int, place: str, fields: dict[str, Any] | ValueError, is_document: bool
+    ) -> Record:
+        layout = self.layout
         identity: str | int | float = place
         try:
             if isinstance(fields, ValueError):
                 raise fields
-            given = fields.get(rows.column_named(list(fields), "id") or "id")
-            if given not in (None, ""):
+            given = fields["id"] if "id" in fields else fields.get(rows.column_named(list(fields), "id") or "id")
+            if given not in (None, "") and layout.text_field != "id":
                 is_number = isinstance(given, int) or (isinstance(given, float) and math.isfinite(given))
                 identity = given if is_number else str(given)
-            prompt = self.layout.prompt_field and _text_in(fields, self.layout.prompt_field)
-            return Record(name, number, identity, _text_in(fields, self.layout.field), prompt)
+            text, is_chat = text_in(fields, layout.text_field, "user" if layout.of_prompts else "assistant")
+            prompt = layout.prompt_field and text_in(fields, layout.prompt_field, "user")[0]
+            return Record(name, number, identity, text, prompt, is_extracted=is_document or is_chat)
         except ValueError as error:
-            return Record(name, number, identity, error=str(error))
+            return Record(name, number, identity, error=str(error), lacks_field=isinstance(error, rows.FieldError))
 
 
 @dataclass(frozen=True)
@@ -128,44 +170,38 @@ class OneText:
 
 
 @contextmanager
-def open_corpus(names: Sequence[str], layout: Layout, outputs: Sequence[Path] = ()) -> Iterator[Corpus]:
-    """List the files, with folders in order of name and without hidden files or the command's own `outputs`."""
-    own = {path.resolve() for path in outputs}
+def open_corpus(names: Sequence[str], layout: Layout, left_out: Sequence[Path] = ()) -> Iterator[Corpus]:
+    """List the files. Of a folder, these are all but the hidden ones and those `left_out`, in order of name."""
+    skipped = {path.resolve() for path in left_out}
     files: list[tuple[str, Path]] = []
     with tempfile.TemporaryDirectory() as scratch:
         for name in names:
             path = Path(name)
             if name != STANDARD_INPUT and not path.exists():
                 raise ValueError(f"There is no file or folder {name!r}.")
-            if path.is_dir():
-                found = [
-                    (str(file), file)
-                    for file in sorted(path.rglob("*"))
-                    if file.is_file()
-                    and file.resolve() not in own
-                    and not any(part.startswith(".") for part in file.relative_to(path).parts)
-                ]
+            if name != STANDARD_INPUT and path.is_dir():
+                found = [(str(file), file) for file in _files_below(path) if file.resolve() not in skipped]
                 if not found:
                     raise ValueError(f"The folder {name!r} holds no files.")
                 files += found
-            elif path.is_file():
+            elif name != STANDARD_INPUT and path.is_file():
                 files.append((name, path))
             else:
                 # Finding an encoding takes two passes, which a pipe does not allow.
                 files.append((name, Path(scratch, str(len(files)))))
-                with files[-1][1].open("wb") as copy:
+                with naming(files[-1][1]), files[-1][1].open("wb") as copy:
                     shutil.copyfileobj(sys.stdin.buffer if name == STANDARD_INPUT else path.open("rb"), copy)
         yield Corpus(files, layout)
 
 
-def read_prompts(name: str, field: str, encoding: str | None, limit: int) -> list[str]:
+def read_prompts(name: str, field: str | None, encoding: str | None, limit: int) -> list[str]:
     """Return the first prompts of a file."""
-    return _sound_texts(name, Layout(field, default_kind="lines", encoding=encoding), limit, "prompts")
+    return _sound_texts(name, Layout(field, encoding=encoding, of_prompts=True), limit, "prompts")
 
 
-def read_wording(path: Path, encoding: str | None = None) -> list[str]:
+def read_wording(path: Path) -> list[str]:
     """Return the texts of a file of known wording."""
-    return _sound_texts(str(path), Layout("text", encoding=encoding), None, "wording to ignore")
+    return _sound_texts(str(path), Layout(), None, "wording to ignore")
 
 
 def _sound_texts(name: str, layout: Layout, limit: int | None, what: str) -> list[str]:
@@ -179,17 +215,20 @@ def _sound_texts(name: str, layout: Layout, limit: int | None, what: str) -> lis
     return [record.text for record in records]
 
 
-def _text_in(fields: dict[str, Any], wanted: str) -> str:
-    column = rows.column_named(list(fields), wanted)
-    if column is None:
-        raise rows.no_such_column(list(fields), wanted)
-    value = fields[column]
-    if not isinstance(value, str):
-        raise ValueError(f"its field {column!r} holds {'null' if value is None else type(value).__name__}, not text.")
-    if len(value) > rows.MAX_RECORD_CHARACTERS:
-        raise ValueError(rows.TOO_LARGE)
-    try:
-        value.encode()
-    except UnicodeEncodeError:
-        raise ValueError(f"its field {column!r} is not valid Unicode: it holds half of a surrogate pair.") from None
-    return value
+def _files_below(folder: Path) -> list[Path]:
+    files: list[Path] = []
+    for place, folders, names in os.walk(folder):
+        folders[:] = [name for name in folders if not name.startswith(".")]
+        # Word keeps a lock file, whose name begins with ~$, beside each open document.
+        shown = [Path(place, name) for name in names if not name.startswith((".", "~$"))]
+        of_dataset = dataset_files(Path(place))
+        files += [path for path in shown if path.is_file()] if of_dataset is None else of_dataset
+    return sorted(files)
+
+
+def _label(name: str) -> str:
+    return "standard input" if name == STANDARD_INPUT else name
+
+
+def _open(path: Path) -> BinaryIO:
+    return path.open("rb")

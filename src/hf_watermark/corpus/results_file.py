@@ -16,6 +16,7 @@ from hf_watermark.corpus.overwriting import check_writable
 from hf_watermark.corpus.records import Corpus, OneText
 from hf_watermark.escaping import printable
 from hf_watermark.keys import Secret
+from hf_watermark.storing import naming
 
 Result = dict[str, Any]
 
@@ -44,10 +45,8 @@ class ResultsFile:
         self, corpus: Corpus | OneText, settings: dict[str, Any], secret: Secret, overwrite: bool
     ) -> Iterator[Result]:
         """Start or resume the run, and return the results that are there already."""
-        if self._path.suffix.lower() == ".parquet":
-            raise ValueError("Results are written as JSON Lines or CSV. Name the output .jsonl or .csv.")
         resumes = self._state_path.exists() and self._path.exists() and not overwrite
-        check_writable(self._path, overwrite or resumes, corpus.paths)
+        check_writable(self._path, overwrite or resumes)
         try:
             self._lock.acquire()
         except Timeout:
@@ -115,13 +114,13 @@ class ResultsFile:
         return None if size else crc
 
     def _earlier_results(self) -> Iterator[Result]:
-        csv.field_size_limit(10 * MAX_RECORD_CHARACTERS)
+        csv.field_size_limit(20 * MAX_RECORD_CHARACTERS)
         with self._path.open(encoding="utf-8-sig", newline="") as file:
             yield from csv.DictReader(file, delimiter=self._delimiter) if self._delimiter else map(json.loads, file)
 
     def _append(self, text: str) -> None:
         content = text.encode()
-        with self._path.open("ab") as file:
+        with naming(self._path), self._path.open("ab") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
@@ -130,8 +129,12 @@ class ResultsFile:
         self._save_state()
 
     def _save_state(self) -> None:
-        self._draft_path.write_text(json.dumps(self._state), encoding="utf-8")
-        self._draft_path.replace(self._state_path)
+        try:
+            with naming(self._state_path):
+                self._draft_path.write_text(json.dumps(self._state), encoding="utf-8")
+                self._draft_path.replace(self._state_path)
+        finally:
+            self._draft_path.unlink(missing_ok=True)
 
 
 def _cell(value: object) -> object:

@@ -61,21 +61,29 @@ def undone(repairs: Iterable[str]) -> str:
     return f"Undone before testing: {'; '.join(damage)}." if damage else ""
 
 
-def detection(result: Mapping[str, Any], spans: Sequence[Mapping[str, Any]] = ()) -> str:
+def detection(result: Mapping[str, Any], spans: Sequence[Mapping[str, Any]], extracted: str | None) -> str:
     """Return lines for the fields of a `Detection`, and for any `spans` that stand out in spite of it."""
     count, found = result["num_scored_tokens"], result["is_watermarked"]
     figures = f"(p = {p_value(result['log_p_value'])}, {count:,} tokens scored)"
     if spans and not found:
-        return f"A marked passage stands out, though the text as a whole does not {figures}" + _details(result, spans)
-    return f"{headline(found, count)} {figures}" + _details(result, ())
+        verdict = f"A marked passage stands out, though the text as a whole does not {figures}"
+        return verdict + _details(result, spans, extracted)
+    return f"{headline(found, count)} {figures}" + _details(result, (), None)
 
 
 def passages(result: Mapping[str, Any]) -> str:
     """Return the verdict of a search, and a line for each of its `spans`."""
-    return headline(result["is_watermarked"], result["num_scored_tokens"]) + _details(result, result["spans"])
+    verdict = headline(result["is_watermarked"], result["num_scored_tokens"])
+    return verdict + _details(result, result["spans"], result.get("extracted_text"))
 
 
-def _details(result: Mapping[str, Any], spans: Sequence[Mapping[str, Any]]) -> str:
-    lines = [f"characters {span['start']} to {span['end']} (p = {p_value(span['log_p_value'])})" for span in spans]
+def _details(result: Mapping[str, Any], spans: Sequence[Mapping[str, Any]], extracted: str | None) -> str:
+    lines = []
+    for span in spans:
+        lines.append(f"characters {span['start']} to {span['end']} (p = {p_value(span['log_p_value'])})")
+        if extracted is not None:
+            lines += [f"  | {line}" for line in extracted[span["start"] : span["end"]].strip().splitlines()]
+    if spans and extracted is not None:
+        lines.append("Offsets count in the extracted text, not in the file. `locate --json` or --html shows all of it.")
     lines.append(undone(name for part in (result, *spans) for name in part["repairs"]))
     return "".join(f"\n  {line}" for line in lines if line)

@@ -2,84 +2,146 @@
 
 import csv
 import itertools
-from collections.abc import Iterator
-from typing import TextIO
+import logging
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
 
 from hf_watermark.corpus.decoding import checked
-from hf_watermark.corpus.inputs.rows import (
-    MAX_RECORD_CHARACTERS,
-    TOO_LARGE,
-    Row,
-    Source,
-    bounded_lines,
-    column_named,
-    no_such_column,
-)
+from hf_watermark.corpus.inputs.headers import ROWS_BEFORE_HEADER, is_header, width
+from hf_watermark.corpus.inputs.rows import MAX_RECORD_CHARACTERS, TOO_LARGE, Row, Source, bounded_lines, no_such_column
+
+logger = logging.getLogger(__name__)
 
 _DELIMITERS = ",;\t|"
-_LINES_BEFORE_HEADER = 30
+# A quote is written twice.
+_SPELLING = 2
+
+
+@dataclass(frozen=True)
+class Header:
+    """The columns' `names`, on line `number` of the file."""
+
+    number: int
+    names: list[str]
+    delimiter: str
+    # A space after the delimiter belongs to the text, unless the header shows that the file is typed so.
+    is_spaced: bool
+
+    def reader(self, lines: Iterable[str], **options: Any) -> Iterator[list[str]]:
+        return csv.reader(lines, delimiter=self.delimiter, skipinitialspace=self.is_spaced, **options)
+
+    def unquoted(self, line: str) -> list[str]:
+        return next(self.reader([line], quoting=csv.QUOTE_NONE), [])
 
 
 def read(source: Source) -> Iterator[Row]:
-    with source.as_text() as stream:
-        yield from _rows(stream, source.field)
-
-
-def _rows(stream: TextIO, field: str) -> Iterator[Row]:
     """Rows are numbered as a spreadsheet shows them."""
-    csv.field_size_limit(MAX_RECORD_CHARACTERS)
-    skipped, delimiter, header = _find_header(stream, field)
-    stream.seek(0)
-    lines = _whole_lines(itertools.islice(bounded_lines(stream), skipped - 1, None))
-    # A space after the delimiter belongs to the text, unless the header shows that the file is typed so.
-    is_spaced = f"{delimiter} " in next(lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=is_spaced, strict=True)
-    for number in itertools.count(skipped + 1):
+    csv.field_size_limit(_SPELLING * MAX_RECORD_CHARACTERS)
+    with source.as_text() as stream:
+        lines = bounded_lines(stream, _SPELLING)
+        first = list(itertools.islice(lines, ROWS_BEFORE_HEADER))
+        header = find_header([line or "" for line in first], source.field, is_tsv=".tsv" in source.name.lower())
+        rows = _Rows(itertools.chain(first[header.number :], lines), header, source.name)
+        for number in itertools.count(header.number + 1):
+            try:
+                if (cells := rows.next()) is None:
+                    break
+                if any(cell.strip() for cell in cells[len(header.names) :]):
+                    raise ValueError(
+                        f"it has {len(cells)} cells under {len(header.names)} columns. Put quotes around text that "
+                        f"holds {header.delimiter!r}."
+                    )
+                if checked("".join(cells)).strip():
+                    yield number, dict(zip(header.names, cells, strict=False))
+            except csv.Error as error:
+                yield number, ValueError(TOO_LARGE if "limit" in str(error) else f"its quotes are broken ({error}).")
+            except ValueError as error:
+                yield number, error
+
+
+def find_header(lines: list[str], field: str, *, is_tsv: bool = False) -> Header:
+    lines = [line[:100_000].replace("\x00", "") for line in lines]
+    found, first_rows = [], []
+    for delimiter in "\t" * is_tsv + _DELIMITERS:
+        table = [next(csv.reader([line], delimiter=delimiter), []) for line in lines]
+        first_rows += [cells for cells in table if width(cells)][:3]
+        for number, line in enumerate(lines):
+            names = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            spaced = f"{delimiter} " in line
+            row = [" " * spaced + name for name in names]
+            # After an odd number of quotes, a line lies inside a cell.
+            if is_header([*table[:number], row], number, field) and not "".join(lines[:number]).count('"') % 2:
+                found.append(Header(number + 1, names, delimiter, spaced))
+    widest = max(first_rows, key=len, default=[])
+    # A title may be the column's name too, but it stands alone on its line. So may a cell of the last column.
+    found = [one for one in found if width(one.names) > 1 or one.number == 1 or " " in lines[0].strip()]
+    if not found:
+        raise no_such_column(widest, field)
+    return max(found, key=lambda one: (width(one.names) > 1, -one.number, len(one.names)))
+
+
+class _Rows:
+    """Splits lines into rows. A quote that was never meant to open a cell must not swallow the rows after it."""
+
+    def __init__(self, lines: Iterator[str | None], header: Header, name: str) -> None:
+        self._lines, self._header, self._name = lines, header, name
+        self._again: deque[str] = deque()
+        # Bounds the lines that are read again, so that time stays linear.
+        self._allowance = 1000
+        self._has_noted = False
+
+    def next(self) -> list[str] | None:
+        taken: list[str] = []
         try:
-            cells = next(reader, None)
-            if cells is None:
-                return
-            if not checked("".join(cells)).strip():
-                continue
-            if any(cell.strip() for cell in cells[len(header) :]):
-                raise ValueError(
-                    f"it has {len(cells)} cells under {len(header)} columns. Put quotes around text that holds "
-                    f"{delimiter!r}."
-                )
-            yield number, dict(zip(header, cells, strict=False))
+            cells = next(self._header.reader(self._feed(taken), strict=True), None)
         except csv.Error as error:
-            yield number, ValueError(TOO_LARGE if "limit" in str(error) else f"its quotes are broken ({error}).")
-        except ValueError as error:
-            yield number, error
+            if "limit" not in str(error) and self._header.delimiter == "\t" and self._is_row(taken[0], taken[0]):
+                return self._as_it_stands(taken)
+            self._put_back(list(itertools.dropwhile(lambda line: not self._is_row(line, taken[0]), taken[1:])))
+            raise
+        return self._as_it_stands(taken) if len(taken) > 1 and self._are_rows(taken) else cells
 
+    def _feed(self, taken: list[str]) -> Iterator[str]:
+        while not (taken and self._allowance < 0):
+            self._allowance += -1 if self._again else 3
+            line = self._again.popleft() if self._again else next(self._lines, "")
+            if line is None:
+                raise ValueError(TOO_LARGE)
+            if not line:
+                return
+            taken.append(line)
+            yield line
 
-def _whole_lines(lines: Iterator[str | None]) -> Iterator[str]:
-    def whole(line: str | None) -> str:
-        if line is None:
-            raise ValueError(TOO_LARGE)
-        return line
+    def _are_rows(self, lines: list[str]) -> bool:
+        """Say whether the lines of what seems one quoted cell look like rows of their own."""
+        header, later = self._header, [line for line in lines[1:] if line.strip()]
+        rows = sum(self._is_row(line, lines[0]) for line in later)
+        if len(header.names) == 1:
+            if header.delimiter == "\t":
+                self._note("quotes join several lines into one text. If the lines are texts, use --input-format lines.")
+            return False
+        if header.delimiter == "\t":
+            return self._is_row(lines[0], lines[0]) and 2 * rows > len(later)
+        # Prose is full of commas, so only numbered rows count.
+        return header.unquoted(lines[0])[0].isdigit() and rows == len(later) > 0
 
-    return map(whole, lines)  # Unlike a generator, this goes on after an error.
+    def _is_row(self, line: str, like: str) -> bool:
+        header = self._header
+        cells = line.split("\t") if header.delimiter == "\t" else next(header.reader([line]), [])
+        is_numbered = like.partition(header.delimiter)[0].isdigit()
+        return len(cells) == len(header.names) and bool(cells[0].isdigit() if is_numbered else cells[0].strip())
 
+    def _as_it_stands(self, lines: list[str]) -> list[str]:
+        self._note("a quote that opens a cell is read as part of the text, since the lines around it are whole rows.")
+        self._put_back(lines[1:])
+        return self._header.unquoted(lines[0])
 
-def _find_header(stream: TextIO, field: str) -> tuple[int, str, list[str]]:
-    """Return the number of lines up to and with the header, the delimiter and the columns' names."""
-    lines = [
-        (line or "")[:100_000].replace("\x00", "")
-        for line in itertools.islice(bounded_lines(stream), _LINES_BEFORE_HEADER)
-    ]
-    splits = [
-        (number, delimiter, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []))
-        for number, line in enumerate(lines, 1)
-        for delimiter in _DELIMITERS
-    ]
+    def _put_back(self, lines: list[str]) -> None:
+        self._again.extendleft(reversed(lines))
 
-    def width(split: tuple[int, str, list[str]]) -> int:
-        return sum(bool(cell.strip()) for cell in split[2])
-
-    headers = [split for split in splits if column_named(split[2], field)]
-    if not headers:
-        widest = max(splits[: 3 * len(_DELIMITERS)], key=width, default=(0, "", []))
-        raise no_such_column(widest[2], field)
-    # A title may be the column's name too, but it stands alone on its line.
-    return max(headers, key=lambda split: (width(split) > 1, -split[0], len(split[2])))
+    def _note(self, message: str) -> None:
+        if not self._has_noted:
+            logger.info("Note: in %s, %s", self._name, message)
+            self._has_noted = True

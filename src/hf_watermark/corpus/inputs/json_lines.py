@@ -4,16 +4,15 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from hf_watermark.corpus.inputs.rows import (
-    Row,
-    Source,
-    parsed_lines,
-)
+from hf_watermark.corpus.inputs.rows import Row, Source, parsed_lines
+
+# JSON writes an emoji as two escapes of six characters.
+JSON_SPELLING = 12
 
 
 def read(source: Source) -> Iterator[Row]:
     with source.as_text() as stream:
-        yield from parsed_lines(stream, _parse)
+        yield from parsed_lines(stream, _parse, JSON_SPELLING)
 
 
 def _parse(line: str) -> dict[str, Any]:

@@ -1,29 +1,21 @@
 """Parquet, of which only the wanted columns are read."""
 
-import itertools
+import io
 from collections.abc import Iterator
 
-from hf_watermark.corpus.inputs.rows import (
-    Row,
-    Source,
-    column_named,
-    no_such_column,
-)
+from hf_watermark.corpus.inputs.arrow import rows_of, wanted_columns
+from hf_watermark.corpus.inputs.rows import Row, Source, library
+from hf_watermark.corpus.inputs.unpacking import check_growth
 
 
 def read(source: Source) -> Iterator[Row]:
-    fields = [source.field, *source.other_fields]
+    pyarrow, parquet = (library(name, "parquet", "Parquet") for name in ("pyarrow", "pyarrow.parquet"))
     try:
-        import pyarrow.parquet
-    except ImportError:
-        raise ValueError('Parquet needs pyarrow: run `pip install ".[parquet]"` in the project\'s folder.') from None
-    try:
-        with pyarrow.parquet.ParquetFile(source.path, buffer_size=2**20, pre_buffer=False) as file:
-            names = file.schema_arrow.names
-            columns = [column_named(names, field) for field in fields]
-            if columns[0] is None:
-                raise no_such_column(names, fields[0])
-            batches = file.iter_batches(batch_size=256, columns=list({name for name in columns if name}))
-            yield from enumerate(itertools.chain.from_iterable(batch.to_pylist() for batch in batches), 1)
-    except pyarrow.ArrowException as error:
+        with source.open() as file, parquet.ParquetFile(file, buffer_size=2**20, pre_buffer=False) as table:
+            groups = map(table.metadata.row_group, range(table.num_row_groups))
+            size = file.seek(0, io.SEEK_END)
+            check_growth(sum(group.total_byte_size for group in groups), size)
+            columns = wanted_columns(table.schema_arrow.names, source)
+            yield from rows_of(table.iter_batches(batch_size=16, columns=columns), size)
+    except (pyarrow.ArrowException, OSError, UnicodeError, OverflowError) as error:
         raise ValueError(f"it is not a readable Parquet file ({error})") from None

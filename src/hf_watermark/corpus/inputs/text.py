@@ -12,8 +12,6 @@ from hf_watermark.corpus.inputs.rows import (
 
 
 def read(source: Source) -> Iterator[Row]:
-    if source.path.stat().st_size > 4 * MAX_RECORD_CHARACTERS + 4:
-        raise ValueError(TOO_LARGE)
     with source.as_text() as stream:
         text = stream.read(MAX_RECORD_CHARACTERS + 1)
     yield 1, ValueError(TOO_LARGE) if len(text) > MAX_RECORD_CHARACTERS else {source.field: checked(text)}
