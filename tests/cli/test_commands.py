@@ -53,7 +53,7 @@ def test_verdicts_in_words_and_as_json(cli, model_folder, tokenizer):
     assert [line.partition(" (")[0] for line in out.splitlines()] == verdicts
     lines = parse_jsonl(cli("detect", "--tokenizer", model_folder, "--json", *texts)[1])
     for line, result in zip(lines, Detector(Watermark(KEY), tokenizer).detect(texts.values()), strict=True):
-        assert asdict(result).items() <= line.items()
+        assert (asdict(result) | {"repairs": []}).items() <= line.items()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -50,9 +50,7 @@ def test_p_values_are_uniform_over_keys(cool_texts, watermark, tokenizer, distil
     test, assistant = examiner_of(detector).scorer.test, examiner_of(detector).scorer.assistant
     reading = assistant.read(ids, ids >= 0, [None])
     monkeypatch.setattr(assistant, "read", lambda *_: reading)
-    scorers = (
-        Scorer(mark_of(Watermark(f"{KEY}{n}", watermark.scheme)), tokenizer, test, assistant) for n in range(500)
-    )
+    scorers = (Scorer(mark_of(Watermark(f"{KEY}{n}", watermark.scheme)), [], test, assistant, None) for n in range(500))
     totals = torch.cat([scorer.totals(ids, ids >= 0, [None])[0] for scorer in scorers])
     assert stats.kstest(test.conclude(totals, ids.device).p_value, "uniform").pvalue > 0.001
 

@@ -24,12 +24,12 @@ def test_a_real_models_decoded_completions_are_found_and_plain_ones_are_not(dist
         ids = distilgpt2.generate(
             **inputs,
             do_sample=True,
-            min_new_tokens=70,
-            max_new_tokens=70,
+            min_new_tokens=100,
+            max_new_tokens=100,
             suppress_tokens=LINE_BREAKS,
             watermarking_config=config,
         )
-        results = Detector(watermark, tokenizer).detect(tokenizer.batch_decode(ids[:, -70:]))
+        results = Detector(watermark, tokenizer).detect(tokenizer.batch_decode(ids[:, -100:]))
         assert [result.is_watermarked for result in results] == [config is not None] * 2
 
 

@@ -3,12 +3,15 @@
 import os
 import sys
 import warnings
+from contextlib import suppress
+from typing import Annotated
 
 import typer
 
 from hf_watermark.cli import terminal
 from hf_watermark.cli.commands import calibrate, detect, evaluate, generate, keygen, locate, save, simulate
 from hf_watermark.cli.option_sets import with_option_sets
+from hf_watermark.storing import naming
 
 CANNOT_RUN = 2
 
@@ -22,6 +25,23 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode="markdown",
 )
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        terminal.show(f"hf-watermark {version('hf-watermark')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
 for _command in (
     keygen.keygen,
     generate.generate,
@@ -42,7 +62,11 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         with warnings.catch_warnings(), terminal.telling_notes():
             warnings.showwarning = lambda message, *_, **__: terminal.tell(f"Warning: {message}")
-            app(arguments, prog_name="hf-watermark")
+            try:
+                app(arguments, prog_name="hf-watermark")
+            finally:
+                with naming("standard output"), suppress(BrokenPipeError):
+                    sys.stdout.flush()
     except Exception as error:
         if os.environ.get("HF_WATERMARK_DEBUG"):
             raise

@@ -8,7 +8,8 @@ from typer import Argument, Option
 
 from hf_watermark.cli import terminal
 from hf_watermark.cli.options import Overwrite
-from hf_watermark.corpus.overwriting import check_folder
+from hf_watermark.corpus.overwriting import Reads, check_folder
+from hf_watermark.storing import write_whole
 
 if TYPE_CHECKING:
     from hf_watermark.detection.examiner import Examiner
@@ -18,21 +19,26 @@ if TYPE_CHECKING:
 class Destination:
     folder: Annotated[Path | None, Argument(help="The folder to save the detector in.")] = None
     push: Annotated[str | None, Option(metavar="REPO", help="Upload it to this Hub repository.")] = None
-    private: Annotated[bool, Option("--private", help="Make a new repository private.")] = False
+    private: Annotated[bool, Option("--private", help="Upload only to a private repository.")] = False
     overwrite: Overwrite = False
 
     def check(self) -> None:
         if self.folder is None and self.push is None:
             raise ValueError("Give a folder to save the detector in, or --push with a Hub repository.")
         check_folder(self.folder, self.overwrite)
+        if self.push is None:
+            terminal.warn_unused("--push", private=self.private)
 
-    def publish(self, examiner: "Examiner") -> None:
+    def publish(self, examiner: "Examiner", reads: Reads) -> None:
         from hf_watermark.detector import contents_of
         from hf_watermark.hub import writing
 
         contents = contents_of(examiner)
         if self.folder is not None:
-            writing.save(contents, self.folder)
+            files = writing.files_for(contents, self.folder)
+            for path in files:
+                reads.check(path)
+            write_whole(files)
             terminal.tell(f"Saved the detector in {self.folder}, without its key.")
         if self.push is not None:
             url = writing.push(contents, self.push, private=self.private or None)

@@ -13,7 +13,8 @@ from hf_watermark.cli import terminal
 from hf_watermark.cli.options import DetectorOptions, Encoding, WatermarkOptions
 from hf_watermark.cli.output import OutputOptions, Tally, check_standard_input
 from hf_watermark.corpus.engine import Done, Job
-from hf_watermark.corpus.overwriting import check_writable
+from hf_watermark.corpus.inputs import INPUT_FORMATS
+from hf_watermark.corpus.overwriting import VERDICTS, Reads, check_name, check_writable, is_earlier
 from hf_watermark.corpus.processes import Processes, join_processes
 from hf_watermark.corpus.records import STANDARD_INPUT, Corpus, Layout, open_corpus
 from hf_watermark.corpus.results_file import files_of
@@ -32,11 +33,13 @@ _MAX_REPORTED = 100
 class InputOptions:
     inputs: Annotated[
         list[str] | None,
-        typer.Argument(metavar="FILE", help="Text, JSON Lines, CSV or Parquet files, or folders. Default: stdin."),
+        typer.Argument(metavar="FILE", help="Texts, documents, tables or folders of them. Default: stdin."),
     ] = None
-    field: Annotated[str | None, typer.Option(help="The field or column that holds the text. Default: text.")] = None
+    field: Annotated[
+        str | None, typer.Option(help="The text's field or column, such as response.text. Default: text.")
+    ] = None
     input_format: Annotated[
-        str | None, typer.Option(help="text, lines, jsonl, csv or parquet. Default: by the file's extension.")
+        str | None, typer.Option(help=f"One of {', '.join(INPUT_FORMATS)}. Default: by name and content.")
     ] = None
     encoding: Encoding = None
     html: Annotated[Path | None, typer.Option(help="Also write a report that anyone can read.")] = None
@@ -60,13 +63,13 @@ class DetectionRun:
     writing: OutputOptions
 
     def do(self, job: Job, describe: Callable[[Done], str], summary: Summary) -> Tally:
-        details = []
+        reported = []
 
         def note(done: Done) -> None:
             if not done.result.get("error"):
                 summary.add(done.result, done.record.text)
             if self.reading.html:
-                details.append(done.detail)
+                reported.append(done)
 
         tally = self.writing.run(
             job, self.corpus, self.processes, lambda done: f"{one_line(str(done.record.id))}: {describe(done)}", note
@@ -74,7 +77,7 @@ class DetectionRun:
         if self.reading.html and self.reading.shading and self.processes.leads:
             from hf_watermark.corpus.detecting import write_report
 
-            write_report(self.reading.html, job, self.corpus, details, self.reading.shading)
+            write_report(self.reading.html, job, reported, self.reading.shading)
             if self.reading.shade_tokens:
                 terminal.tell("Warning: the report shades each token, which helps a forger. Keep it private.")
         if self.processes.leads and (tally.records != 1 or self.writing.output):
@@ -94,22 +97,21 @@ def prepare(
 ) -> Iterator[DetectionRun]:
     mark.keys()
     names = reading.inputs or [STANDARD_INPUT]
-    layout = Layout(
-        reading.field or "text",
-        prompt_field,
-        reading.input_format,
-        # Standard input has no extension, and a field makes sense only in a table.
-        bare_kind="jsonl" if reading.field else None,
-        encoding=reading.encoding,
-    )
+    layout = Layout(reading.field, prompt_field, reading.input_format, reading.encoding)
+    check_name(reading.html, "A report", ".html", (".csv", ".json", ".jsonl"))
+    if reading.html is None:
+        terminal.warn_unused("--html", shade_tokens=reading.shade_tokens)
     outputs = files_of(writing.output) + ([reading.html] if reading.html else [])
     if len({path.resolve() for path in outputs}) < len(outputs):
         raise ValueError("--output and --html name the same file. Give each its own.")
     with join_processes() as processes:
         check_standard_input(processes, names)
-        with open_corpus(names, layout, outputs) as corpus:
+        with open_corpus(names, layout, [path for path in outputs if is_earlier(path, VERDICTS)]) as corpus:
+            reads = Reads([*corpus.paths, *mark.sources, *settings.sources], VERDICTS)
+            writing.check(reads)
             if reading.html and processes.leads:
-                check_writable(reading.html, writing.overwrite, corpus.paths)
+                reads.check(reading.html)
+                check_writable(reading.html, writing.overwrite)
                 if next(itertools.islice(corpus, _MAX_REPORTED, None), None):
                     raise ValueError(f"A report holds at most {_MAX_REPORTED} texts. Use --output for a corpus.")
             examiner = settings.examiner(mark, processes.device)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from hf_watermark.cli import terminal
 from hf_watermark.corpus.key_files import read_key
 from hf_watermark.corpus.records import read_wording
 from hf_watermark.keys import KEY_VARIABLE, SECOND_KEY_VARIABLE, key_from_environment
@@ -21,7 +22,8 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output.
 Chat = Annotated[bool, Option("--chat", help="Put each prompt in the tokenizer's chat template.")]
 Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1, mps, or auto to shard a model. Default: a GPU if any.")]
 Dtype = Annotated[str, Option(help="The model's precision: auto, float32, bfloat16 or float16.")]
-Encoding = Annotated[str | None, Option(help="The encoding of files that mark none and are not UTF-8, e.g. cp1251.")]
+Encoding = Annotated[str | None, Option(help="The encoding of the input, e.g. cp1251. Default: found from it.")]
+PromptField = Annotated[str | None, Option(help="The field or column that holds the prompt. Default: prompt.")]
 
 
 def _of_watermark(help: str) -> Any:
@@ -49,6 +51,11 @@ class WatermarkOptions:
     key_b_file: Annotated[Path | None, _of_watermark(f"SGLang's second key. Default: {SECOND_KEY_VARIABLE}.")] = None
     key_b_probability: Annotated[float | None, _of_watermark("The chance of an engine's second key.")] = None
 
+    @property
+    def sources(self) -> list[Path | str | None]:
+        """What these options make a command read."""
+        return [self.key_file, self.key_b_file, self.detector]
+
     def keys(self) -> tuple[str, str | None]:
         return self._keys
 
@@ -63,6 +70,7 @@ class WatermarkOptions:
     def watermark(self) -> "Watermark":
         """Build it from the options alone, without `--detector`."""
         key, key_b = self.keys()
+        terminal.warn_unused("--detector", revision=self.revision)
 
         from hf_watermark.formats import second_key
         from hf_watermark.watermark import Watermark
@@ -104,6 +112,11 @@ class DetectorOptions:
         list[Path] | None, _of_detector("A file of known wording to leave unscored, such as a form. Repeatable.")
     ] = None
 
+    @property
+    def sources(self) -> list[Path | str | None]:
+        wording = [file for path in self.ignore or () for file in (path, *path.rglob("*"))]
+        return [self.tokenizer, self.model, *wording]
+
     def examiner(self, mark: WatermarkOptions, own_device: str | None = None) -> "Examiner":
         """Build the detector. `own_device` is this process's, under a launcher."""
         mark.keys()  # The commonest mistake should not wait for torch to load.
@@ -128,6 +141,10 @@ class DetectorOptions:
         else:
             detector = Detector(watermark, pretrained.load_tokenizer(self.tokenizer or str(self.model)), **options)
         examiner = examiner_of(detector)
+        if self.model is None:
+            terminal.warn_unused("--model", dtype=self.dtype != "auto")
+        if examiner.rule != "optimal":
+            terminal.warn_unused("--rule optimal", delta=self.delta)
         return replace(examiner, ignore=(*examiner.ignore, *wording)) if wording else examiner
 
 

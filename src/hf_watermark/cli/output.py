@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -13,11 +14,14 @@ from typer import Exit, Option
 from hf_watermark.cli import terminal
 from hf_watermark.cli.options import Overwrite
 from hf_watermark.corpus.engine import Done, Job, run
+from hf_watermark.corpus.overwriting import Reads, check_name
 from hf_watermark.corpus.processes import Processes
 from hf_watermark.corpus.records import STANDARD_INPUT, Corpus, OneText
+from hf_watermark.corpus.results_file import files_of
 from hf_watermark.escaping import one_line
 
 BAD_RECORDS = 1
+_REPEATS = 10
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,11 @@ class OutputOptions:
     def is_for_people(self) -> bool:
         return self.output is None and not self.as_json
 
+    def check(self, reads: Reads) -> None:
+        check_name(self.output, "Results", ".jsonl, .csv or .tsv", (".html", ".htm"))
+        for path in files_of(self.output):
+            reads.check(path)
+
     def run(
         self,
         job: Job,
@@ -53,6 +62,7 @@ class OutputOptions:
     ) -> Tally:
         """`note` sees every record, those of an earlier run included. Only the leading process gets the counts."""
         records = errors = 0
+        repeats: Counter[str] = Counter()
         with (
             closing(run(job, corpus, processes, self.output, self.overwrite)) as results,
             terminal.progress("Working", None, "records", hidden=not processes.leads) as advance,
@@ -65,12 +75,21 @@ class OutputOptions:
                 if done.is_old:
                     continue
                 if error:
-                    terminal.tell(one_line(f"Error: {done.record.place}: {error}"))
+                    self._tell_error(done, repeats)
                 if self.as_json:
                     terminal.show(json.dumps(done.result))
                 elif self.is_for_people and not error:
                     terminal.show(describe(done))
         return Tally(records, errors)
+
+    def _tell_error(self, done: Done, repeats: Counter[str]) -> None:
+        """The results hold every error, so the terminal need not repeat one for thousands of rows."""
+        error = str(done.record.error or done.result["error"])
+        if not self.is_for_people and (error in repeats or len(repeats) < 1000):
+            repeats[error] += 1
+        if repeats[error] <= _REPEATS:
+            last = " (More of these are only in the results.)" * (repeats[error] == _REPEATS)
+            terminal.tell(one_line(f"Error: {done.record.place}: {error}{last}"))
 
 
 def check_standard_input(processes: Processes, names: Sequence[str]) -> None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from hf_watermark.cli import terminal
-from hf_watermark.cli.options import Chat, Encoding
+from hf_watermark.cli.options import Chat, Encoding, PromptField
 from hf_watermark.corpus.records import read_prompts
 from hf_watermark.evaluation.default_prompts import DEFAULT_PROMPTS
 
@@ -21,9 +21,9 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class SourceOptions:
     prompts: Annotated[
-        str | None, Option(help="Prompts: one a line, JSON Lines, CSV or Parquet. Default: 20 built in.")
+        str | None, Option(help="Prompts: one a line, or any table or document. Default: 20 built in.")
     ] = None
-    field: Annotated[str, Option(help="The field or column that holds the prompt.")] = "prompt"
+    field: PromptField = None
     encoding: Encoding = None
     chat: Chat = False
     seed: Annotated[int, Option(min=0, help="Seeds the sampling and the throwaway keys.")] = 0
@@ -34,6 +34,8 @@ class SourceOptions:
         self, model: str, sampling: "Sampling", texts: int, length: int, device: str | None, dtype: str
     ) -> "TextSource":
         """Prompts are used again if there are fewer than `texts`."""
+        if self.prompts is None:
+            terminal.warn_unused("--prompts", field=self.field, encoding=self.encoding)
         given = (
             DEFAULT_PROMPTS if self.prompts is None else read_prompts(self.prompts, self.field, self.encoding, texts)
         )

@@ -2,23 +2,35 @@
 
 import logging
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TextIO
 
 from tqdm import tqdm
 
-from hf_watermark.escaping import printable
+from hf_watermark.escaping import one_line, printable
+from hf_watermark.storing import naming
+
+_NOTES_OF_A_KIND = 100
 
 
 def show(text: str) -> None:
     """Print a result."""
-    _write(text, sys.stdout)
+    with naming("standard output"):
+        _write(text, sys.stdout)
 
 
 def tell(text: str) -> None:
     """Print a message that is not a result."""
     _write(text, sys.stderr)
+
+
+def warn_unused(needs: str, **options: object) -> None:
+    """Say which of these options were given, although they do nothing without what `needs` names."""
+    for name, value in options.items():
+        if value not in (None, False):
+            tell(f"Warning: --{name.replace('_', '-')} has no effect without {needs}.")
 
 
 @contextmanager
@@ -43,8 +55,19 @@ def telling_notes() -> Iterator[None]:
 
 
 class _Teller(logging.Handler):
+    """A file may be read twice, but its note is told once. Past some hundred files, notes only hide the results."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._told: set[str] = set()
+        self._counts: Counter[str] = Counter()
+
     def emit(self, record: logging.LogRecord) -> None:
-        tell(record.getMessage())
+        message, kind = one_line(record.getMessage()), str(record.msg)
+        if message not in self._told and self._counts[kind] < _NOTES_OF_A_KIND:
+            self._told.add(message)
+            self._counts[kind] += 1
+            tell(message + " (No more notes of this kind are shown.)" * (self._counts[kind] == _NOTES_OF_A_KIND))
 
 
 def _write(text: str, stream: TextIO) -> None:

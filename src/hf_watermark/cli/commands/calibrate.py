@@ -7,6 +7,7 @@ from hf_watermark.cli import terminal
 from hf_watermark.cli.destination import Destination
 from hf_watermark.cli.options import DetectorOptions, WatermarkOptions
 from hf_watermark.cli.sample_texts import SourceOptions
+from hf_watermark.corpus.overwriting import Reads
 
 
 def calibrate(
@@ -42,4 +43,4 @@ def calibrate(
         generated = source.texts("plain", advance=advance)
     with terminal.progress("Reading", texts, "texts") as advance:
         calibrated = learn(examiner, source, generated.ids, advance)
-    destination.publish(calibrated)
+    destination.publish(calibrated, Reads([*mark.sources, *settings.sources, writer, texts_from.prompts]))

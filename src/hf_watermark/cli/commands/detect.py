@@ -5,6 +5,7 @@ from typer import Option
 from hf_watermark.cli.detection_run import InputOptions, prepare
 from hf_watermark.cli.options import DetectorOptions, WatermarkOptions
 from hf_watermark.cli.output import OutputOptions
+from hf_watermark.corpus.engine import Done
 from hf_watermark.corpus.summary import Summary
 from hf_watermark.report import wording
 
@@ -23,7 +24,12 @@ def detect(
 
         tally = run.do(
             detect_job(run.examiner, reading.shading, with_passages=writing.is_for_people),
-            lambda done: wording.detection(done.result, done.detail.spans if done.detail else ()),
+            _describe,
             Summary("a watermark", run.examiner.alpha, fdr, run.examiner.ignore),
         )
     tally.exit()
+
+
+def _describe(done: Done) -> str:
+    extracted = done.record.text if done.record.is_extracted else None
+    return wording.detection(done.result, done.detail.spans if done.detail else (), extracted)

@@ -6,7 +6,7 @@ from typer import Option
 from hf_watermark.cli import terminal
 from hf_watermark.cli.options import Device, Dtype, Overwrite, SamplingOptions
 from hf_watermark.cli.sample_texts import SourceOptions, can_plot
-from hf_watermark.corpus.overwriting import check_folder
+from hf_watermark.corpus.overwriting import Reads, check_folder
 
 
 def evaluate(
@@ -28,6 +28,8 @@ def evaluate(
 ) -> None:
     """Measure how well the watermark works on your model. Needs no key; writes JSON and an HTML page."""
     check_folder(output, overwrite)
+    for name in ("evaluation.json", "evaluation.html"):
+        Reads([texts_from.prompts]).check(output / name)
     with_plots = can_plot()
     source = texts_from.source(model, sampling.sampling(), texts, max_new_tokens, device, dtype)
 

@@ -3,8 +3,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from hf_watermark.cli.options import Chat, Device, Dtype, Encoding, SamplingOptions, WatermarkOptions
+from hf_watermark.cli import terminal
+from hf_watermark.cli.options import Chat, Device, Dtype, Encoding, PromptField, SamplingOptions, WatermarkOptions
 from hf_watermark.cli.output import OutputOptions, check_standard_input
+from hf_watermark.corpus.overwriting import COMPLETIONS, Reads, is_earlier
 from hf_watermark.corpus.processes import join_processes
 from hf_watermark.corpus.records import Corpus, Layout, OneText, open_corpus
 from hf_watermark.corpus.results_file import files_of
@@ -19,8 +21,8 @@ def generate(
     mark: WatermarkOptions,
     text: Annotated[str | None, Argument(metavar="PROMPT", help="The text to continue.")] = None,
     prompt: Annotated[str | None, Option(help="The same as PROMPT.")] = None,
-    prompts: Annotated[str | None, Option(help="A file of prompts: one a line, JSON Lines, CSV or Parquet.")] = None,
-    field: Annotated[str, Option(help="The field or column that holds the prompt.")] = "prompt",
+    prompts: Annotated[str | None, Option(help="A file of prompts: one a line, or any table or document.")] = None,
+    field: PromptField = None,
     encoding: Encoding = None,
     max_new_tokens: Annotated[int, Option(min=1)] = 200,
     min_new_tokens: Annotated[int, Option(min=0)] = 0,
@@ -41,8 +43,12 @@ def generate(
         corpus: Corpus | OneText = OneText(text or prompt or "")
         if prompts is not None:
             check_standard_input(processes, [prompts])
-            layout = Layout(field, default_kind="lines", encoding=encoding)
-            corpus = stack.enter_context(open_corpus([prompts], layout, files_of(writing.output)))
+            earlier = [path for path in files_of(writing.output) if is_earlier(path, COMPLETIONS)]
+            layout = Layout(field, encoding=encoding, of_prompts=True)
+            corpus = stack.enter_context(open_corpus([prompts], layout, earlier))
+        else:
+            terminal.warn_unused("--prompts", field=field, encoding=encoding)
+        writing.check(Reads([*corpus.paths, *mark.sources, model], COMPLETIONS))
 
         from hf_watermark.corpus.generating import Writer
 

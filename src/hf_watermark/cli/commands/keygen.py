@@ -1,4 +1,3 @@
-import os
 from pathlib import Path
 from typing import Annotated
 
@@ -6,6 +5,7 @@ from typer import Option
 
 from hf_watermark.cli import terminal
 from hf_watermark.keys import generate_key
+from hf_watermark.storing import write_new
 
 
 def keygen(
@@ -18,9 +18,7 @@ def keygen(
         terminal.show(generate_key())
         return
     try:
-        descriptor = os.open(output, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        write_new(output, f"{generate_key()}\n".encode(), mode=0o600)
     except FileExistsError:
         raise ValueError(f"{output} exists already. Text marked with a lost key cannot be detected.") from None
-    with os.fdopen(descriptor, "w") as file:
-        file.write(generate_key() + "\n")
     terminal.tell(f"Wrote a new key to {output}.")

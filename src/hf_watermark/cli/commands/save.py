@@ -5,6 +5,7 @@ from typer import Option
 
 from hf_watermark.cli.destination import Destination
 from hf_watermark.cli.options import DetectorOptions, WatermarkOptions
+from hf_watermark.corpus.overwriting import Reads
 
 
 def save(
@@ -20,4 +21,4 @@ def save(
         from hf_watermark.evaluation.files import with_measured_rates
 
         examiner = with_measured_rates(examiner, evaluation)
-    destination.publish(examiner)
+    destination.publish(examiner, Reads([*mark.sources, *settings.sources, evaluation]))
