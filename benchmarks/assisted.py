@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from common import DISTILGPT2, GPT2, SCHEMES, TEMPERATURES, decode, prompts_from_arguments, row, source
+from common import DISTILGPT2, GPT2, SCHEMES, decode, prompts_from_arguments, row, source
 
 from hf_watermark import Detector
 from hf_watermark.detection.assisted.reader import Reader, Reading
@@ -93,13 +93,13 @@ def as_instructions(prompts):
 news = prompts_from_arguments(__doc__)
 remember_readings()
 # Calibration sees only prompts that GPT-2 wrote, and no key.
-inventor = source(["\n"] * 300, 1.0, 30, seed=7)
+inventor = source(["\n"] * 150, 1.0, 30, seed=7)
 invented = inventor.tokenizer.batch_decode(inventor.texts("plain").ids)
 
 row("writer", "scheme", "T", "positions", "simple", "default", "entropy", "helper", "calibrated", "writer and prompt")
 flan, small_flan = load_model("google/flan-t5-base"), load_model("google/flan-t5-small")
 measure(flan, small_flan, as_instructions(news), as_instructions(invented), 0.3, "gumbel", 54)
 gpt2, distilled = load_model(GPT2), load_model(DISTILGPT2)
-for temperature in TEMPERATURES:
+for temperature in (0.3, 0.7):
     for scheme in SCHEMES:
         measure(gpt2, distilled, news, invented, temperature, scheme, 100)

@@ -34,9 +34,9 @@ for scheme in SCHEMES:
         pivots = mark.pivots(torch.stack([mark.choose(logits, context) for context in contexts]), contexts)
         row(f"simulated, top probability {top}", scheme, predicted, length_needed(scheme, pivots, pivots >= 0))
 
-prompts = prompts_from_arguments(__doc__)
+prompts = prompts_from_arguments(__doc__)[:200]
 for temperature in (0.7, 1.0):
-    texts_from, plain = source(prompts, temperature), source(prompts[:200], temperature).texts("plain")
+    texts_from, plain = source(prompts, temperature), source(prompts, temperature).texts("plain")
     for scheme in SCHEMES:
         ids = our_texts(texts_from, scheme, 4).ids
         parts = [Detector(our_config(seed, scheme, 4), None).pivots(ids[rows]) for seed, rows in texts_from.batches()]
