@@ -1,5 +1,7 @@
 """Where tensors are computed, and in what size of piece."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,13 @@ CACHE_BLOCK = 2**16
 def with_float64(tensor: Tensor) -> Tensor:
     """Return the tensor on a device that has float64: its own, but the CPU for MPS, which shares its memory."""
     return tensor.cpu() if tensor.device.type == "mps" else tensor
+
+
+def to_device(array: Any, device: torch.device) -> Tensor:
+    """Copy a NumPy array to a device. From pinned memory, CUDA need not wait for the work before it."""
+    tensor = torch.from_numpy(array)
+    is_pinnable = device.type == "cuda" and torch.cuda.is_available()
+    return tensor.pin_memory().to(device, non_blocking=True) if is_pinnable else tensor.to(device)
 
 
 def result_on(device: torch.device, tensor: Tensor) -> Tensor:

@@ -5,11 +5,14 @@ import hmac
 import os
 import re
 import secrets
+import warnings
 
 KEY_VARIABLE = "HF_WATERMARK_KEY"
 SECOND_KEY_VARIABLE = "HF_WATERMARK_KEY_B"
 
 _SALT_BYTES = 16
+_SHORT_KEY = 16
+_GENERATED = re.compile("[0-9a-f]{64}")
 _SLIPS = {
     r"\A[\s\ufeff\u200b]|[\s\u200b]\Z": "has white space or a line break around it",
     r"(?i)\A(export|setx?) |\A[$\w:]*(key|secret)\w*\s*[=:]\s*[^=]": "begins like NAME=value or a shell command",
@@ -25,21 +28,48 @@ def generate_key() -> str:
     return secrets.token_hex(32)
 
 
+def derive_key(key: str, name: str) -> str:
+    """Return the key of a customer, model or quarter: an ordinary one, from which `key` and its siblings stay hidden.
+
+    It is the hex of HMAC-SHA256(UTF-8 `key`, UTF-8 "hf-watermark/derive/1/" + `name`).
+    """
+    check_native_key(key)
+    return derived_key(key, name)
+
+
+def derived_key(key: str, name: str) -> str:
+    """`derive_key`, for a key that has been checked."""
+    if not isinstance(name, str) or not name:
+        raise ValueError(f"A derived key's name must be a string that is not empty, got {type(name).__name__}.")
+    return hmac.digest(key.encode(), f"hf-watermark/derive/1/{name}".encode(), "sha256").hex()
+
+
+def check_native_key(key: object) -> None:
+    """Refuse what cannot be a key of the native format, and warn of one that is weak or seems miscopied."""
+    if not isinstance(key, str):
+        raise TypeError(f"The key must be a string, got {type(key).__name__}. Make one with generate_key().")
+    if _GENERATED.fullmatch(key):
+        return
+    if not key or re.search("[\ud800-\udfff]", key):
+        raise ValueError("The key is empty or is not valid Unicode text. Make one with `hf-watermark keygen`.")
+    if len(key) < _SHORT_KEY:
+        warnings.warn(
+            f"A key of fewer than {_SHORT_KEY} characters can be guessed from marked text. "
+            "Make one with `hf-watermark keygen` or generate_key().",
+            stacklevel=5,
+        )
+    if slip := next((slip for pattern, slip in _SLIPS.items() if re.search(pattern, key)), None):
+        warnings.warn(
+            f"The key {slip}. It is used exactly as it stands, so it is ANOTHER key than the one that was probably "
+            "meant. To mend it, give the key alone, as it was generated. Keep this form too if text was marked with "
+            "it: only this form detects that text.",
+            stacklevel=5,
+        )
+
+
 def key_from_environment(variable: str = KEY_VARIABLE) -> str | None:
     """Return the key in an environment variable, trimmed like a key file, or None."""
     return os.environ.get(variable, "").strip() or None
-
-
-def doubt_about(key: str) -> str | None:
-    """Say how a native key seems to have been copied wrongly, if it does, without showing any of it."""
-    for pattern, slip in _SLIPS.items():
-        if re.search(pattern, key) and not re.fullmatch("[0-9a-f]{64}", key):
-            return (
-                f"The key {slip}. It is used exactly as it stands, so it is ANOTHER key than the one that was probably "
-                "meant. To mend it, give the key alone, as it was generated. Keep this form too if text was marked "
-                "with it: only this form detects that text."
-            )
-    return None
 
 
 class Secret:

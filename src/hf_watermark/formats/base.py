@@ -1,8 +1,10 @@
 """What every format provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from hf_watermark.keys import Secret
@@ -38,6 +40,12 @@ class Format(ABC):
 
         There is one candidate, or two with a hidden coin.
         """
+
+    @classmethod
+    def seeds_of_each(cls, formats: Sequence["Format"], contexts: Tensor) -> Tensor:
+        """Return the seeds `(keys, ...)` of `contexts` `(keys, ..., width)`, or `(1, ..., width)` for all keys."""
+        own = contexts.expand(len(formats), *contexts.shape[1:])
+        return torch.stack([keyed.seeds(part) for keyed, part in zip(formats, own, strict=True)])
 
     @abstractmethod
     def labels(self, seeds: Tensor, tokens: Tensor) -> Tensor:

@@ -1,20 +1,26 @@
 """The native format, version 1: AES-256 over the context, then SplitMix64 over the vocabulary."""
 
 import hmac
-import warnings
+import threading
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 import torch
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from numpy.typing import NDArray
 from torch import Tensor
 
 from hf_watermark.devices import CACHE_BLOCK
 from hf_watermark.formats.base import FILL, Format
 from hf_watermark.formats.splitmix import to_uniform, uniforms_at
-from hf_watermark.keys import Secret, doubt_about
+from hf_watermark.keys import Secret, check_native_key
 
-_SHORT_KEY = 16
-_IDS_PER_BLOCK = 4
+IDS_PER_BLOCK = 4
+
+# Setting AES up takes ten times as long as a step's blocks, so it is kept. It serves one thread at a time.
+_encrypting = threading.Lock()
 
 
 class NativeFormat(Format):
@@ -26,48 +32,52 @@ class NativeFormat(Format):
     def __init__(
         self, key: str | int, *, scheme: str, width: int, key_b: str | None, key_b_probability: float | None
     ) -> None:
-        if not isinstance(key, str):
-            raise TypeError(f"The key must be a string, got {type(key).__name__}. Make one with generate_key().")
+        check_native_key(key)
         if key_b is not None or key_b_probability is not None:
             raise ValueError("The native format has one key: leave out key_b and key_b_probability.")
-        if len(key) < _SHORT_KEY:
-            warnings.warn(
-                f"A key of fewer than {_SHORT_KEY} characters can be guessed from marked text. "
-                "Make one with `hf-watermark keygen` or generate_key().",
-                stacklevel=4,
-            )
-        if doubt := doubt_about(key):
-            warnings.warn(doubt, stacklevel=4)
-        try:
-            encoded = key.encode()
-        except UnicodeEncodeError:
-            raise ValueError("The key is not valid Unicode text. Make one with `hf-watermark keygen`.") from None
-        self.secret = Secret(hmac.digest(encoded, f"hf-watermark/1/{scheme}/{width}".encode(), "sha256"))
+        self.secret = Secret(hmac.digest(str(key).encode(), f"hf-watermark/1/{scheme}/{width}".encode(), "sha256"))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"secret": self.secret}
+
+    @cached_property
+    def encryptor(self) -> Any:
+        return Cipher(algorithms.AES(self.secret.reveal()), modes.ECB()).encryptor()
 
     def seeds(self, contexts: Tensor) -> Tensor:
-        *shape, width = contexts.shape
-        words = torch.empty((*shape, width + -width % _IDS_PER_BLOCK), dtype=torch.int32, device=contexts.device)
-        if width % _IDS_PER_BLOCK:
-            words[..., :-width] = FILL
-        if words.numel() < CACHE_BLOCK // 16:
-            words[..., -width:] = contexts
-        else:
-            for slot in range(-width, 0):  # Long columns copy several times faster than many short rows.
-                words[..., slot] = contexts[..., slot]
-        blocks = words.cpu().numpy().reshape(-1, words.shape[-1] // _IDS_PER_BLOCK, _IDS_PER_BLOCK)
+        return self.seeds_of_each([self], contexts[None])[0]
 
-        # CBC-MAC by hand, because ECB lets one call serve every context.
-        encryptor = Cipher(algorithms.AES(self.secret.reveal()), modes.ECB()).encryptor()
-        output = np.empty((len(blocks) + 1, _IDS_PER_BLOCK), "<i4")  # update_into wants a spare block.
-        for position in range(blocks.shape[1]):
-            block = blocks[:, position] ^ output[:-1] if position else blocks[:, position]
-            encryptor.update_into(
-                np.ascontiguousarray(block, "<i4").view(np.uint8).ravel().data, output.view(np.uint8).ravel().data
-            )
-        return torch.from_numpy(output[:-1].view("<i8")).reshape(*shape, 1, 2).to(contexts.device)
+    @classmethod
+    def seeds_of_each(cls, formats: Sequence[Format], contexts: Tensor) -> Tensor:
+        macs = cbc_macs(cast("Sequence[NativeFormat]", formats), contexts.cpu().numpy())
+        return torch.from_numpy(macs[..., None, :]).to(contexts.device)
 
     def labels(self, seeds: Tensor, tokens: Tensor) -> Tensor:
         return uniforms_at(seeds[..., 0], tokens)
 
     def uniform(self, seeds: Tensor) -> Tensor:
         return to_uniform(seeds[..., 1])
+
+
+def cbc_macs(formats: Sequence[NativeFormat], contexts: NDArray[Any]) -> NDArray[np.int64]:
+    """Return the seeds `(keys, ..., 2)` of `contexts` `(keys or 1, ..., width)`."""
+    *shape, width = contexts.shape
+    words = np.full((*shape, width + -width % IDS_PER_BLOCK), FILL, "<i4")
+    if words.size < CACHE_BLOCK // 16:
+        words[..., -width:] = contexts
+    else:
+        for slot in range(-width, 0):  # Long columns copy several times faster than many short rows.
+            words[..., slot] = contexts[..., slot]
+    blocks = words.reshape(len(words), -1, words.shape[-1] // IDS_PER_BLOCK, IDS_PER_BLOCK)
+
+    # CBC-MAC by hand, because ECB lets one call serve every context of a key.
+    size = 16 * blocks.shape[1]
+    output = np.empty(len(formats) * size + 16, np.uint8)  # update_into wants a spare block.
+    macs, written = output[:-16].view("<i4").reshape(len(formats), -1, IDS_PER_BLOCK), output.data
+    for position in range(blocks.shape[2]):
+        block = blocks[:, :, position] ^ macs if position else blocks[:, :, position]
+        plain, step = np.ascontiguousarray(block).view(np.uint8).ravel().data, size * (len(block) > 1)
+        with _encrypting:
+            for index, keyed in enumerate(formats):
+                keyed.encryptor.update_into(plain[index * step : index * step + size], written[index * size :])
+    return macs.view("<i8").reshape(len(formats), *shape[1:], 2)

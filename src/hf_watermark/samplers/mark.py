@@ -1,6 +1,7 @@
 """A scheme under one key: what a `Watermark` wraps, and what generation and detection work with."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,8 @@ class Mark:
     warmup_tokens: int = 0
     # None stands for the default, which applies only where there is a warm-up.
     stated_variety: float | None = None
+    # If there are any, these take the place of `format`, one for each entry along the contexts' first dimension.
+    keys: tuple[Format, ...] = ()
 
     @classmethod
     def from_key(
@@ -84,6 +87,15 @@ class Mark:
         return self.stated_variety
 
     @property
+    def kind(self) -> tuple[Any, ...]:
+        """Marks of one kind differ only in their keys."""
+        return tuple((self.settings | {"variety": self.variety}).values())
+
+    def under(self, keys: Sequence[Format]) -> "Mark":
+        """Return a mark of this kind with a key for each row, or with many keys for the same contexts `(1, ...)`."""
+        return replace(self, keys=tuple(keys))
+
+    @property
     def secret(self) -> Secret:
         return self.format.secret
 
@@ -110,7 +122,7 @@ class Mark:
 
     def noise(self, windows: Tensor) -> KeyedNoise:
         """Return the noise that follows `windows` `(..., width)`, under each key that may have been used."""
-        return KeyedNoise(self.format, self.format.seeds(windows))
+        return KeyedNoise(self.format, self._candidates(windows))
 
     def pivots(self, tokens: Tensor, windows: Tensor) -> Tensor:
         """Return the pivots `(...)` of `tokens` `(...)`, or `(..., 2)` with a hidden coin."""
@@ -133,11 +145,14 @@ class Mark:
 
     def seeds(self, windows: Tensor, coins: Tensor | None = None) -> Tensor:
         """Return the seeds `(rows, 1, words)` of a step. Uniform `coins` `(rows,)` toss any hidden coin."""
-        candidates = self.format.seeds(windows)
+        candidates = self._candidates(windows)
         if self.hidden_coin is None:
             return candidates
         coins = torch.rand(len(candidates), device="cpu") if coins is None else coins
         return torch.where(coins[:, None, None] < self.hidden_coin, candidates[:, 1:], candidates[:, :1])
+
+    def _candidates(self, windows: Tensor) -> Tensor:
+        return self.format.seeds_of_each(self.keys, windows) if self.keys else self.format.seeds(windows)
 
     def decode(self, logits: Tensor, top: Tensor, seeds: Tensor, fresh: Tensor | None) -> Tensor:
         """Return the tokens `(rows,)`, with no copy to the host.
