@@ -11,9 +11,8 @@ from hf_watermark.generation import callers
 from hf_watermark.generation.attachment import Attachment
 from hf_watermark.generation.continuous.managers import reserve
 from hf_watermark.generation.processor import ConfiguredProcessor, WatermarkProcessor
-from hf_watermark.samplers import SCHEMES
+from hf_watermark.samplers import SCHEMES, mark_for
 from hf_watermark.samplers.mark import Mark, mark_of
-from hf_watermark.validation import look_up
 
 
 class _FieldsForTransformersOnly:
@@ -68,20 +67,7 @@ class Watermark(BaseWatermarkingConfig):
         key_b_probability: float | None = None,
         variety: float | None = None,
     ) -> None:
-        mark = Mark.from_key(
-            key,
-            look_up(SCHEMES, scheme, "scheme"),
-            context_width=context_width,
-            format=format,
-            key_b=key_b,
-            key_b_probability=key_b_probability,
-            warmup_tokens=warmup_tokens,
-            variety=variety,
-        )
-        self._wrap(mark)
-
-    def _wrap(self, mark: Mark) -> None:
-        vars(self).update(mark.settings, variety=mark.variety, __wrapped__=mark)
+        _wrap(self, mark_for(key, scheme, context_width, warmup_tokens, format, key_b, key_b_probability, variety))
 
     def __deepcopy__(self, memo: object) -> "Watermark":
         return self
@@ -105,7 +91,7 @@ class Watermark(BaseWatermarkingConfig):
         # The first release kept the key in a sampler.
         keyed = mark_of(state["_sampler"]).format if "_sampler" in state else state["keyed_format"]
         scheme = SCHEMES[state["scheme"]]
-        self._wrap(Mark(scheme, keyed, state["context_width"], state["warmup_tokens"], state.get("variety")))
+        _wrap(self, Mark(scheme, keyed, state["context_width"], state["warmup_tokens"], state.get("variety")))
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A Watermark cannot be changed, since its key is bound to its settings. Make a new one.")
@@ -159,6 +145,17 @@ class Watermark(BaseWatermarkingConfig):
             return any(map(self._is_named_in, items.values() if isinstance(items, dict) else items))
         is_ours = any(kind.__module__.startswith("hf_watermark.") for kind in type(saved).__mro__)
         return is_ours and getattr(saved, "watermark", saved) is self
+
+
+def watermark_of(mark: Mark) -> Watermark:
+    """Return the public face of a mark."""
+    watermark = Watermark.__new__(Watermark)
+    _wrap(watermark, mark)
+    return watermark
+
+
+def _wrap(watermark: Watermark, mark: Mark) -> None:
+    vars(watermark).update(mark.settings, variety=mark.variety, __wrapped__=mark)
 
 
 def _warn_left_out(place: str) -> None:

@@ -33,7 +33,9 @@ def generate(method: Method, model: Any, watermark: BaseWatermarkingConfig, args
     processor = next((entry for entry in listed if isinstance(entry, WatermarkProcessor)), None)
     named = options.get(_OPTION) or getattr(config, _OPTION, None)
     default = getattr(getattr(model, "generation_config", None), _OPTION, None)
-    if named is not None and is_watermark(named):
+    if processor is not None and isinstance(processor.watermark, list):
+        take_watermark(processor)  # No config can hold these. Where the processor is dropped, the witness tells.
+    elif named is not None and is_watermark(named):
         if _OPTION in options:
             options = options | {_OPTION: named}  # An explicit None would override the config's.
     elif named is not None or not (default is None or is_watermark(default)):
@@ -93,6 +95,8 @@ def _batching_call(
     config = call.arguments.get("generation_config")
     processors = [take_watermark(entry) for entry in listed if isinstance(entry, WatermarkProcessor)]
     chosen = named or getattr(config, _OPTION, None) or next(iter(processors), watermark)
+    if isinstance(chosen, list):
+        raise ValueError("For a watermark a request, give each to a manager's add_request as watermarking_config.")
     if not is_watermark(chosen):
         raise ValueError("Continuous batching takes one watermarking_config, and this call brings one of another kind.")
     if (manager := kept_manager(model)) is not None and mark_of_manager(manager) != mark_of(chosen):

@@ -1,15 +1,20 @@
 """The step that picks each token, for one call of `generate()`."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 from transformers import LogitsProcessor
 
+from hf_watermark.devices import to_device
 from hf_watermark.formats.base import FILL, signed
 from hf_watermark.formats.splitmix import GOLDEN_GAMMA
 from hf_watermark.generation import witness
+from hf_watermark.generation.rows import RowMarks, parts_of
 from hf_watermark.samplers.checks import check_shapes
 from hf_watermark.samplers.mark import Mark
+from hf_watermark.stats.arrays import Array
 
 
 class Chooser(LogitsProcessor):
@@ -18,14 +23,18 @@ class Chooser(LogitsProcessor):
     Args:
         prompt_length: the number of ids before the first new token, or None where that is unknown.
         padding: `(batch, prompt_length)`, true at the prompt's padding.
+        samples: the number of rows that each prompt has.
     """
 
-    def __init__(self, mark: Mark, prompt_length: int | None = None, padding: Tensor | None = None) -> None:
-        self.mark = mark
+    def __init__(
+        self, marks: Mark | RowMarks, prompt_length: int | None = None, padding: Tensor | None = None, samples: int = 1
+    ) -> None:
+        self.marks = marks
         self._prompt_length = prompt_length
         self._padding = padding
-        # Fresh noise is a function of this and the position, so that a draft model meets the same noise as its
-        # target. It comes from torch's generator, so that `torch.manual_seed` repeats a run.
+        self._samples = samples
+        # Fresh noise is a function of this, the row and the position, so that a draft model meets the same noise as
+        # its target. It comes from torch's generator, so that `torch.manual_seed` repeats a run.
         self._nonce = int(torch.randint(2**62, (), device="cpu").numpy())
         self._streams = np.zeros((0, 1), np.int64)
         # The scores that each position was chosen from, kept only while someone will ask for them.
@@ -37,47 +46,64 @@ class Chooser(LogitsProcessor):
             self.is_probed = False
             return scores
         check_shapes(scores, input_ids)
-        history = self._history(input_ids)
-        window = self.mark.window(history)
-        step = input_ids.shape[1] - (self._prompt_length or 0)
+        parts = parts_of(self.marks, len(scores), self._samples)
+        if len(parts) == 1 and parts[0][1] is None:
+            tokens, chosen = self._choose(parts[0][0], input_ids, scores, self._padding, slice(None), len(scores))
+        else:
+            tokens, chosen = torch.full((len(scores),), witness.ANY_TOKEN, device=scores.device), scores.clone()
+            for mark, rows in parts:
+                index = to_device(rows, scores.device)
+                padding = None if self._padding is None else self._padding.to(index.device)[index]
+                part = self._choose(mark, input_ids.to(index.device)[index], scores[index], padding, rows, len(scores))
+                tokens[index], chosen[index] = part
 
-        warms_up = self._prompt_length is not None and step < self.mark.warmup_tokens
+        # Outside `generate()` each step has a chooser of its own, and all of them write one text.
+        witness.note_step(None if self._prompt_length is None else self, input_ids, tokens)
+        if self.real_scores is not None:
+            self.real_scores[input_ids.shape[1]] = scores.clone()
+        return chosen
+
+    def _choose(
+        self, mark: Mark, ids: Tensor, scores: Tensor, padding: Tensor | None, rows: Any, batch: int
+    ) -> tuple[Tensor, Tensor]:
+        """Return the tokens and the new scores of these `rows` of the batch."""
+        step = ids.shape[1] - (self._prompt_length or 0)
+        warms_up = self._prompt_length is not None and step < mark.warmup_tokens
+        # The default variety goes with the warm-up, and there is none where the prompt's length is unknown.
+        is_varied = mark.stated_variety if self._prompt_length is None else mark.variety
+        fresh = self._fresh_seeds(batch, step)[rows] if is_varied else None
+
+        history = self._history(mark, ids, padding)
+        window = mark.window(history)
         is_fresh = torch.ones_like(window[:, :1], dtype=torch.bool) if warms_up else _is_repeat(history, window)
-
         coins = None
-        if is_fresh is not None or self.mark.hidden_coin is not None:
-            generator = np.random.default_rng([self._nonce, step])
-            noise = torch.from_numpy(generator.integers(2**32, size=(len(window), window.shape[1] + 1)))
+        if is_fresh is not None or mark.hidden_coin is not None:
+            noise = torch.from_numpy(self._random_words(batch, step, mark.width)[rows])
             coins = noise[:, 0] / 2**32
             if is_fresh is not None:
                 # A random context gives fresh noise through the same code as a real one.
                 window = torch.where(is_fresh, noise[:, 1:].to(window.device), window)
-        tokens = self.mark.choose(scores, window, coins, self._fresh_seeds(len(window), step))
+        tokens = mark.choose(scores, window, coins, None if fresh is None else torch.from_numpy(fresh))
+        return tokens, torch.full_like(scores, -torch.inf).scatter_(1, tokens[:, None], 0.0)
 
-        # Outside `generate()` each step has a chooser of its own, and all of them write one text.
-        witness.note_step(None if self._prompt_length is None else self, input_ids, tokens)
+    def _random_words(self, batch: int, step: int, width: int) -> Array:
+        """Return a coin and a context for each row."""
+        return np.random.default_rng([self._nonce, step]).integers(2**32, size=(batch, width + 1))
 
-        if self.real_scores is not None:
-            self.real_scores[input_ids.shape[1]] = scores.clone()
-        return torch.full_like(scores, -torch.inf).scatter_(1, tokens[:, None], 0.0)
-
-    def _fresh_seeds(self, rows: int, step: int) -> Tensor | None:
+    def _fresh_seeds(self, batch: int, step: int) -> Array:
         """Each row has one stream of fresh noise, of which each step takes its own stretch."""
-        # The default goes with the warm-up, and there is none where the prompt's length is unknown.
-        if not (self.mark.stated_variety if self._prompt_length is None else self.mark.variety):
-            return None
-        if len(self._streams) != rows:
-            self._streams = np.random.default_rng(self._nonce).integers(2**63, size=(rows, 1))
-        return torch.from_numpy(self._streams + signed(step * GOLDEN_GAMMA << 32, 64))
+        if len(self._streams) != batch:
+            self._streams = np.random.default_rng(self._nonce).integers(2**63, size=(batch, 1))
+        return self._streams + signed(step * GOLDEN_GAMMA << 32, 64)
 
-    def _history(self, input_ids: Tensor) -> Tensor:
+    def _history(self, mark: Mark, ids: Tensor, padding: Tensor | None) -> Tensor:
         """Return the ids that contexts are made of, with padding turned into the format's fill."""
-        if not self.mark.format.context_includes_prompt:
-            return input_ids[:, self._prompt_length :]
-        if self._padding is None:
-            return input_ids
-        history = input_ids.clone()
-        history[:, : self._prompt_length].masked_fill_(self._padding.to(history.device), FILL)
+        if not mark.format.context_includes_prompt:
+            return ids[:, self._prompt_length :]
+        if padding is None:
+            return ids
+        history = ids.clone()
+        history[:, : self._prompt_length].masked_fill_(padding.to(history.device), FILL)
         return history
 
 

@@ -10,6 +10,7 @@ from hf_watermark.generation import witness
 from hf_watermark.generation.callers import Decoding
 from hf_watermark.generation.cautions import warn_of_surprises
 from hf_watermark.generation.chooser import Chooser
+from hf_watermark.generation.rows import RowMarks, parts_of
 from hf_watermark.samplers.mark import Mark
 
 # A draft's token is reported as at most this many nats below the best, so that verification never divides by 0.
@@ -21,10 +22,10 @@ def chooser_in(processors: LogitsProcessorList) -> Chooser | None:
     return getattr(processors, "watermark_chooser", None)
 
 
-def install(mark: Mark, decoding: Decoding, outer: list[Decoding]) -> None:
+def install(marks: Mark | RowMarks, decoding: Decoding, outer: list[Decoding]) -> None:
     """Add a chooser to the list of `decoding`, which runs inside the `outer` decodings, if any."""
     if not (decoding.config.is_assistant and outer):
-        _own_chooser(mark, decoding)
+        _own_chooser(marks, decoding)
         return
     target = outer[0]
     if target.drafts_in_other_vocabulary:
@@ -34,21 +35,23 @@ def install(mark: Mark, decoding: Decoding, outer: list[Decoding]) -> None:
 
     # A draft that shares the target's noise guesses its tokens far more often. It inherits the target's
     # processors and then gets the temperature once more, so the chooser goes right after the inherited ones.
-    chooser = _own_chooser(mark, target)
+    chooser = _own_chooser(marks, target)
     inherited = [index for index, entry in enumerate(decoding.processors) if entry in target.processors]
     _place(chooser, decoding.processors, inherited[-1] + 1 if inherited else len(decoding.processors))
     # transformers ends a draft when its scores show doubt, so it must see the real ones.
     decoding.stopping_criteria.insert(0, _ScoreRestorer(chooser, decoding, floor=_DRAFT_FLOOR))
 
 
-def _own_chooser(mark: Mark, decoding: Decoding) -> Chooser:
+def _own_chooser(marks: Mark | RowMarks, decoding: Decoding) -> Chooser:
     if (chooser := chooser_in(decoding.processors)) is not None:
         return chooser
     _refuse_unmarkable(decoding.config)
     length = decoding.config.max_length
-    warn_of_surprises(mark, decoding.config, None if length is None else length - decoding.input_ids.shape[1])
+    (rows, start), samples = decoding.input_ids.shape, decoding.config.num_return_sequences or 1
+    for mark, _ in parts_of(marks, rows, samples):
+        warn_of_surprises(mark, decoding.config, None if length is None else length - start)
     witness.note_config(decoding.config)
-    chooser = Chooser(mark, decoding.input_ids.shape[1], decoding.padding)
+    chooser = Chooser(marks, start, decoding.padding, samples)
     _place(chooser, decoding.processors, len(decoding.processors))
     if decoding.config.output_scores and decoding.config.return_dict_in_generate:
         decoding.stopping_criteria.insert(0, _ScoreRestorer(chooser, decoding))

@@ -1,6 +1,7 @@
 """The processor that users hand to `generate()`."""
 
 import logging
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -11,6 +12,7 @@ from hf_watermark.generation import callers
 from hf_watermark.generation.chooser import Chooser
 from hf_watermark.generation.own_lists import choose_at_the_end
 from hf_watermark.generation.placement import chooser_in, install
+from hf_watermark.generation.rows import RowMarks
 from hf_watermark.samplers.mark import mark_of
 
 logger = logging.getLogger(__name__)
@@ -24,6 +26,7 @@ class WatermarkProcessor(LogitsProcessor):
 
     Wherever it stands in the list, the token is chosen after temperature, truncation and every other processor.
     It always samples, also under `do_sample=False`. One object serves any number of calls and threads.
+    Given a list, it marks each prompt with its own entry, and leaves those with None to the call's own sampling.
 
     Outside `generate()`, it maps ids `(batch, length)` and scores `(batch, vocabulary)` to scores that are 0 for
     the chosen token and `-inf` elsewhere. It cannot see where the prompt ends there, so there is no warm-up,
@@ -32,17 +35,21 @@ class WatermarkProcessor(LogitsProcessor):
 
     _warns_if_unused: ClassVar[bool] = True
 
-    def __init__(self, watermark: BaseWatermarkingConfig) -> None:
-        mark_of(watermark)
-        self.watermark = watermark
+    def __init__(self, watermark: BaseWatermarkingConfig | Sequence[BaseWatermarkingConfig | None]) -> None:
+        self._take(list(watermark) if isinstance(watermark, list | tuple) else watermark)
         if self._warns_if_unused:
             _awaiting_use.add(id(self))
+
+    def _take(self, watermark: Any) -> None:
+        self.watermark = watermark
+        self._marks = RowMarks.of(watermark) if isinstance(watermark, list) else mark_of(watermark)
 
     def __repr__(self) -> str:
         return f"WatermarkProcessor({self.watermark!r})"
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
-        mark = mark_of(take_watermark(self))
+        watermark = take_watermark(self)
+        mark = self._marks if isinstance(watermark, list) else mark_of(watermark)
         processors, is_probe = callers.calling_list(self)
         if processors is None:
             return Chooser(mark)(input_ids, scores)
@@ -57,14 +64,20 @@ class WatermarkProcessor(LogitsProcessor):
             install(mark, decodings[0], decodings[1:])
 
         if (chooser := chooser_in(processors)) is not None:
-            if chooser.mark != mark:
+            if chooser.marks != mark:
                 raise ValueError("generate() was given two different watermarks. A text can carry only one.")
             chooser.is_probed = is_probe
         return scores
 
     def __getstate__(self) -> dict[str, Any]:
         take_watermark(self)  # A copy takes over.
-        return self.__dict__
+        # Only a `Watermark` knows when its key must stay out of a file.
+        return {name: value for name, value in vars(self).items() if name != "_marks"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self.watermark is not None:
+            self._take(self.watermark)
 
     def __del__(self) -> None:
         # Whoever drops a processor does not touch it, so this is the only chance to tell.
@@ -82,7 +95,7 @@ class ConfiguredProcessor(WatermarkProcessor):
     _warns_if_unused = False
 
 
-def take_watermark(processor: WatermarkProcessor) -> BaseWatermarkingConfig:
-    """Return a processor's watermark to a caller who sees to it that the text is marked."""
+def take_watermark(processor: WatermarkProcessor) -> Any:
+    """Return a processor's watermark, or list of them, to a caller who sees to it that the text is marked."""
     _awaiting_use.discard(id(processor))
     return processor.watermark

@@ -11,6 +11,9 @@ from torch import Tensor
 
 from hf_watermark.generation.continuous.step import MarkedProcessors
 
+# Noted for a row that was meant to stay unmarked.
+ANY_TOKEN = -2
+
 
 @dataclass
 class Decoded:
@@ -61,10 +64,12 @@ class Witness:
             columns = [tokens.get(position, unchosen) for position in range(start, sequences.shape[1])]
             new = sequences[:, start:]
             has_ended = torch.isin(new, fillers).flip(1).cummin(1).values.flip(1)
-            return not columns or bool(((new == torch.stack(columns, 1).to(new.device)) | has_ended).all())
+            chosen = torch.stack(columns, 1).to(new.device) if columns else new
+            return bool(((new == chosen) | (chosen == ANY_TOKEN) | has_ended).all())
         # The model has cut or joined what it decoded, as Whisper does. Each token must still come from somewhere.
         parts = [part for decoded in decodings for part in (decoded.prompt.flatten(), *decoded.tokens.values())]
-        return bool(torch.isin(sequences, torch.cat([fillers, torch.cat(parts).to(fillers.device)])).all())
+        known = torch.cat([fillers, torch.cat(parts).to(fillers.device)])
+        return ANY_TOKEN in known or bool(torch.isin(sequences, known).all())
 
 
 _present: ContextVar[tuple[Witness, ...]] = ContextVar("witnesses", default=())

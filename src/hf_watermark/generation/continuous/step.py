@@ -4,6 +4,7 @@ The host hashes each request's context, and hands the seeds over in further rows
 """
 
 import secrets
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,9 @@ from torch import Tensor
 from hf_watermark.devices import with_float64
 from hf_watermark.generation.continuous.histories import Histories
 from hf_watermark.samplers.checks import check_maxima
-from hf_watermark.samplers.mark import Mark
+from hf_watermark.samplers.mark import Mark, mark_of
+
+_OPTION = "watermarking_config"
 
 
 class MarkedProcessors:
@@ -31,8 +34,9 @@ class MarkedProcessors:
         example = mark.seeds(torch.zeros(1, mark.width, dtype=torch.int64, device="cpu"))
         self._seed_type = example.dtype
         self._first_row: int = processors.tensors_required
-        # Two rows for each word of the seed, and two for the seed of the fresh noise.
-        self.tensors_required = self._first_row + 2 * (example.shape[-1] + 1)
+        # Two rows for each word of the seed, and two each for the seed of the fresh noise and for opting out.
+        self._num_words = example.shape[-1] + 2
+        self.tensors_required = self._first_row + 2 * self._num_words
         # vLLM's seeds hold its key, and transformers prints these arguments in reprs.
         self._veil = secrets.randbits(62)
 
@@ -40,7 +44,19 @@ class MarkedProcessors:
         return f"MarkedProcessors({self._processors!r})"
 
     def check_kwargs(self, kwargs: dict[str, Any]) -> None:
-        self._processors.check_kwargs(kwargs)
+        """transformers fails the request, and no other, if this raises."""
+        own = self._mark_for(kwargs)
+        if own is not None and _on_device(own) != _on_device(self.mark):
+            raise ValueError(
+                "A request's watermark may differ from its manager's in its key, context width and warm-up. Scheme, "
+                "format and variety are compiled into the manager's step."
+            )
+        self._processors.check_kwargs({name: value for name, value in kwargs.items() if name != _OPTION})
+
+    def _mark_for(self, kwargs: dict[str, Any]) -> Mark | None:
+        if _OPTION not in kwargs:
+            return self.mark
+        return None if kwargs[_OPTION] is None else mark_of(kwargs[_OPTION])
 
     def fill_defaults(self, int32_tensor: Tensor) -> None:
         self._processors.fill_defaults(int32_tensor)
@@ -67,22 +83,37 @@ class MarkedProcessors:
         top = logits.amax(-1, keepdim=True).double()
         if logits.device.type == "cpu" and not torch.compiler.is_compiling():
             check_maxima(top.numpy()[:, 0])
-        tokens = self.mark.decode(logits, top, words[:, None, :-1].to(self._seed_type), words[:, -1:])
+        tokens = self.mark.decode(logits, top, words[:, None, :-2].to(self._seed_type), words[:, -2:-1])
         # A graph cannot raise. A row without a distribution stays NaN, and fails as it would unmarked.
         chosen = (top - top).to(scores)
-        return torch.full_like(scores, -torch.inf).scatter_(1, tokens[:, None].to(scores.device), chosen)
+        is_left_alone = (words[:, -1:] == 1).to(scores.device)
+        places = tokens[:, None].to(scores.device)
+        chosen = torch.where(is_left_alone, scores.gather(1, places), chosen)
+        return torch.where(is_left_alone, scores, -torch.inf).scatter_(1, places, chosen)
 
     def _words(self, states: list[Any]) -> Tensor:
-        """Return each request's seed, and then that of its fresh noise, as int64 `(requests, words + 1)`."""
-        mark = self.mark
-        known = [self._histories.window(mark, state) for state in states]
-        # A random context gives fresh noise through the same code as a real one.
-        windows = self._generator.integers(2**32, size=(len(states), mark.width))
-        is_keyed = [window is not None for window in known]
-        windows[is_keyed] = np.frombuffer(b"".join(filter(None, known)), np.int64).reshape(-1, mark.width)
-        seeds = mark.seeds(torch.from_numpy(windows), torch.from_numpy(self._generator.random(len(states))))
-        fresh = torch.from_numpy(self._generator.integers(2**63, size=(len(states), 1)))
-        return torch.cat([seeds[:, 0].long(), fresh], dim=1)
+        """Return as int64 `(requests, words)` each one's seed, that of its fresh noise, and 1 if it has opted out."""
+        words = torch.ones(len(states), self._num_words, dtype=torch.int64, device="cpu")
+        words[:, -2] = torch.from_numpy(self._generator.integers(2**63, size=len(states)))
+        by_width: dict[int, dict[int, Mark]] = defaultdict(dict)
+        for row, state in enumerate(states):
+            if (mark := self._mark_for(state.logit_processor_kwargs)) is not None:
+                by_width[mark.width][row] = mark
+        for width, marks in by_width.items():
+            known = [self._histories.window(mark, states[row]) for row, mark in marks.items()]
+            # A random context gives fresh noise through the same code as a real one.
+            windows = self._generator.integers(2**32, size=(len(marks), width))
+            is_keyed = [window is not None for window in known]
+            windows[is_keyed] = np.frombuffer(b"".join(filter(None, known)), np.int64).reshape(-1, width)
+            is_usual = all(mark is self.mark for mark in marks.values())
+            keyed = self.mark if is_usual else self.mark.under([mark.format for mark in marks.values()])
+            seeds = keyed.seeds(torch.from_numpy(windows), torch.from_numpy(self._generator.random(len(marks))))
+            words[list(marks), :-2], words[list(marks), -1] = seeds[:, 0].long(), 0
+        return words
+
+
+def _on_device(mark: Mark) -> tuple[Any, ...]:
+    return mark.scheme.name, mark.format.name, mark.hidden_coin, mark.variety
 
 
 def _seeded_by_torch() -> np.random.Generator:
