@@ -7,7 +7,8 @@ if TYPE_CHECKING:
     from hf_watermark.detection.results import BatchDetection, Detection, Span
     from hf_watermark.detector import Detector
     from hf_watermark.generation.processor import WatermarkProcessor
-    from hf_watermark.keys import generate_key
+    from hf_watermark.keyring import Keyring
+    from hf_watermark.keys import derive_key, generate_key
     from hf_watermark.samplers.gumbel import GumbelMaxSampler
     from hf_watermark.samplers.inverse import InverseTransformSampler
     from hf_watermark.stats.testing import score_pivots
@@ -19,9 +20,11 @@ __all__ = [
     "Detector",
     "GumbelMaxSampler",
     "InverseTransformSampler",
+    "Keyring",
     "Span",
     "Watermark",
     "WatermarkProcessor",
+    "derive_key",
     "generate_key",
     "score_pivots",
 ]
@@ -33,9 +36,11 @@ _HOMES = {
     "Detector": "detector",
     "GumbelMaxSampler": "samplers.gumbel",
     "InverseTransformSampler": "samplers.inverse",
+    "Keyring": "keyring",
     "Span": "detection.results",
     "Watermark": "watermark",
     "WatermarkProcessor": "generation.processor",
+    "derive_key": "keys",
     "generate_key": "keys",
     "score_pivots": "stats.testing",
 }

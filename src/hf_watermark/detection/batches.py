@@ -9,16 +9,14 @@ from torch import Tensor
 
 from hf_watermark.detection.text.splitters import Ids
 
-_IDS_AT_ONCE = 2**18
 
-
-def padded_batches(rows: Sequence[Ids]) -> Iterator[tuple[list[int], Tensor, Tensor]]:
+def padded_batches(rows: Sequence[Ids], size: int = 2**18) -> Iterator[tuple[list[int], Tensor, Tensor]]:
     """Yield (row numbers, ids, mask) for groups of similar length, so that one long text does not pad all others."""
     lengths = np.array([len(row) for row in rows], np.int64)
     order = np.argsort(-lengths, kind="stable")
     while len(order):
         longest = max(int(lengths[order[0]]), 1)
-        members, order = np.split(order, [max(_IDS_AT_ONCE // longest, 1)])
+        members, order = np.split(order, [max(size // longest, 1)])
         mask = np.arange(longest) < lengths[members, None]
         ids = np.zeros(mask.shape, np.int64)
         ids[mask] = np.fromiter(itertools.chain.from_iterable(rows[row] for row in members), np.int64, mask.sum())

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from hf_watermark.detection.results import Span
-from hf_watermark.detection.scorer import Scorer
+from hf_watermark.detection.scorer import Prepared, Scorer
 from hf_watermark.detection.spans import find_stretches
+from hf_watermark.samplers.mark import Mark
 from hf_watermark.stats.arrays import Array
 from hf_watermark.stats.testing import SumTest
 
@@ -29,11 +30,11 @@ class Evidence:
     totals: Tensor
 
     @classmethod
-    def gather(cls, scorer: Scorer, ids: Tensor, offsets: Array, prompt: str | None, *, capped: bool) -> "Evidence":
-        """Score a document's ids `(1, tokens)`."""
-        positions = scorer.positions(ids, torch.ones_like(ids, dtype=torch.bool), capped=capped)
-        pivots, used, classes = scorer.terms(ids, positions, [prompt])
-        shape = (ids.shape[1], used.shape[1] // max(ids.shape[1], 1))
+    def gather(cls, scorer: Scorer, prepared: Prepared, offsets: Array, mark: Mark | None = None) -> "Evidence":
+        """Score a batch of one document."""
+        positions, used, classes = prepared.positions, prepared.used, prepared.classes
+        pivots = scorer.term_pivots(prepared, mark)
+        shape = (len(offsets), used.shape[1] // max(len(offsets), 1))
         term_scores = scorer.test.token_scores(pivots, classes).masked_fill(~used, 0)
         scores = term_scores.view(shape).sum(-1)
         totals = scorer.test.add_up(term_scores, used, classes)

@@ -1,7 +1,7 @@
 """What a `Detector` wraps: its settings, and the way from texts or ids to verdicts."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,17 +16,19 @@ from hf_watermark.detection.evidence import Evidence
 from hf_watermark.detection.positions import hashes_of_wording
 from hf_watermark.detection.results import BatchDetection, Detection
 from hf_watermark.detection.sampling import Sampling
-from hf_watermark.detection.scorer import Scorer, checked_batch
+from hf_watermark.detection.scorer import Prepared, Scorer, checked_batch
 from hf_watermark.detection.text.splitters import Splitter, special_ids, splitter_of, tokenizer_digest
 from hf_watermark.detection.text.tokenising import Placed, Tokenised, spellings
 from hf_watermark.detection.verdicts import Examination, corrected, over_readings, strongest
-from hf_watermark.devices import result_on, with_float64
+from hf_watermark.devices import result_on, usable_device, with_float64
 from hf_watermark.digests import digest
+from hf_watermark.keys import Secret
 from hf_watermark.samplers.mark import Mark
 from hf_watermark.stats.arrays import Array, Score
 from hf_watermark.stats.priors import assisted_test
 from hf_watermark.stats.rules import PRIOR
 from hf_watermark.stats.testing import sum_test
+from hf_watermark.validation import fraction
 from hf_watermark.wrapping import unwrap
 
 
@@ -73,6 +75,14 @@ class Examiner:
         return splitter_of(self.required_tokenizer())
 
     @property
+    def secret(self) -> Secret:
+        return self.mark.secret
+
+    @property
+    def has_model(self) -> bool:
+        return self.model is not None
+
+    @property
     def model_name(self) -> str | None:
         return None if self.model is None else str(self.model.name_or_path)
 
@@ -104,9 +114,9 @@ class Examiner:
         of_rows = [prompt for prompt, of_one in zip(prompts, tokenised.readings, strict=True) for _ in of_one]
         totals, counts = np.zeros((len(of_rows), 1 + self.scorer.test.num_classes)), np.zeros(len(of_rows), int)
         for members, ids, mask in padded_batches(tokenised.rows):
-            found = self.scorer.totals(self._here(ids), self._here(mask), [of_rows[row] for row in members])
+            found = self.scorer.totals(self.here(ids), self.here(mask), [of_rows[row] for row in members])
             totals[members], counts[members] = (part.cpu().numpy() for part in found)
-        return over_readings(tokenised.readings, self._log_p(totals), totals[:, 0], counts, self.alpha)[0]
+        return over_readings(tokenised.readings, self.log_p(totals), totals[:, 0], counts, self.alpha)[0]
 
     def detect_ids(self, input_ids: Tensor, attention_mask: Tensor | None) -> BatchDetection:
         ids, mask = checked_batch(input_ids, attention_mask)
@@ -125,29 +135,80 @@ class Examiner:
     def examine(self, document: str, prompt: str | None = None, *, capped: bool) -> Examination:
         """Score a document token by token. `capped` stops where the format's engine stops marking."""
         placed = Placed.all_of(document, self.splitter, repair=self.repair)
+        prepared = []
+        for one in placed:
+            ids = self.here(torch.from_numpy(one.ids)[None])
+            positions = self.scorer.positions(ids, torch.ones_like(ids, dtype=torch.bool), capped=capped)
+            prepared.append(self.scorer.prepare(ids, positions, [prompt]))
+        return self.examined(placed, prepared, self.mark, self.alpha)
+
+    def examined(self, placed: list[Placed], prepared: list[Prepared], mark: Mark, alpha: float) -> Examination:
+        """Finish an examination, under any mark of this one's kind."""
         readings = [one.reading for one in placed]
-        evidence = [
-            Evidence.gather(
-                self.scorer, self._here(torch.from_numpy(one.ids)[None]), one.offsets, prompt, capped=capped
-            )
-            for one in placed
-        ]
+        pairs = zip(prepared, placed, strict=True)
+        evidence = [Evidence.gather(self.scorer, terms, one.offsets, mark) for terms, one in pairs]
         totals = torch.cat([one.totals for one in evidence]).cpu().numpy()
         counts = np.array([len(one.places) for one in evidence])
-        (whole,), (best,) = over_readings([readings], self._log_p(totals), totals[:, 0], counts, self.alpha)
+        (whole,), (best,) = over_readings([readings], self.log_p(totals), totals[:, 0], counts, alpha)
         spans = {
             replace(corrected(span, reading.weight), repairs=reading.repairs): one
             for reading, one in zip(readings, evidence, strict=True)
-            for span in one.spans(self.alpha * reading.weight, self.mark.width)
+            for span in one.spans(alpha * reading.weight, mark.width)
         }
         telling = min(spans.items(), key=lambda pair: pair[0].log_p_value)[1] if spans else evidence[best]
         return Examination(whole, strongest(spans), evidence[best] if whole.is_watermarked else telling)
 
-    def _here(self, tensor: Tensor) -> Tensor:
+    def here(self, tensor: Tensor) -> Tensor:
         return with_float64(tensor.to(self.device))
 
-    def _log_p(self, totals: Array) -> Array:
+    def log_p(self, totals: Array) -> Array:
         return self.scorer.test.log_tail(totals[:, 1:].astype(np.int64), totals[:, 0])
+
+
+def examiner_for(
+    mark: Mark,
+    tokenizer: Any,
+    rule: str | Score = "optimal",
+    delta: float | None = None,
+    alpha: float = 0.001,
+    device: str | torch.device | None = None,
+    *,
+    model: Any = None,
+    temperature: float | None = None,
+    top_k: int | None = None,
+    top_p: float | None = None,
+    repair: bool = True,
+    ignore: Iterable[str] | None = (),
+) -> Examiner:
+    """Check the arguments of `Detector`."""
+    if tokenizer is not None and not hasattr(tokenizer, "all_special_ids"):
+        raise TypeError(f"Expected a tokenizer, got {type(tokenizer).__name__}. Load one with AutoTokenizer.")
+    wording = (ignore,) if isinstance(ignore, str) else tuple(ignore or ())
+    if not all(isinstance(text, str) for text in wording):
+        raise TypeError("ignore takes the wording itself, as a list of strings. Read a file first.")
+    return Examiner(
+        mark=mark,
+        tokenizer=tokenizer,
+        rule=rule,
+        delta=None if delta is None else fraction(delta, "delta"),
+        alpha=fraction(alpha, "alpha"),
+        device=usable_device(device),
+        model=model,
+        sampling=Sampling(temperature, top_k, top_p),
+        repair=bool(repair),
+        ignore=wording,
+    )
+
+
+def texts_and_prompts(texts: object, prompt: str | Iterable[str | None] | None) -> tuple[list[str], list[str | None]]:
+    """Check the arguments of `detect` for many texts."""
+    if isinstance(texts, bytes | Tensor) or not isinstance(texts, Iterable):
+        raise TypeError(f"Expected a string or a list of them, got {type(texts).__name__}. For ids, use detect_ids.")
+    batch = list(texts)
+    prompts = [prompt] * len(batch) if prompt is None or isinstance(prompt, str) else list(prompt)
+    if len(prompts) != len(batch):
+        raise ValueError(f"Got {len(prompts)} prompts for {len(batch)} texts. Give one for all, or one each.")
+    return batch, prompts
 
 
 def examiner_of(detector: object) -> Examiner:

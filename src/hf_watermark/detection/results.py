@@ -47,3 +47,17 @@ class Span:
     log_p_value: float
     num_scored_tokens: int
     repairs: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class NamedDetection(Detection):
+    """A keyring's verdict. Its p-value is corrected for all the keys, and `name` is None unless the text is flagged."""
+
+    name: str | None = None
+
+
+@dataclass(frozen=True)
+class NamedSpan(Span):
+    """A passage that the key of this `name` marked."""
+
+    name: str | None = None

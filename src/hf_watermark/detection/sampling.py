@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from transformers import LogitsProcessorList, TemperatureLogitsWarper, TopKLogitsWarper, TopPLogitsWarper
-
 from hf_watermark.validation import fraction, whole_number
 
 
@@ -36,8 +34,10 @@ class Sampling:
             "top_p": self.top_p or 1.0,
         }
 
-    def warpers(self) -> LogitsProcessorList:
+    def warpers(self) -> Any:
         """Return the processors that `generate()` applies for these settings."""
+        from transformers import LogitsProcessorList, TemperatureLogitsWarper, TopKLogitsWarper, TopPLogitsWarper
+
         warpers = LogitsProcessorList([TemperatureLogitsWarper(float(self.temperature or 1))])
         if self.top_k:
             warpers.append(TopKLogitsWarper(self.top_k))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark.detection.assisted.assistant import Assistant
+from hf_watermark.detection.assisted.reader import Reading
 from hf_watermark.detection.positions import contexts_and_scored
 from hf_watermark.devices import CACHE_BLOCK, check_ids, with_float64
 from hf_watermark.formats.base import WORD
@@ -25,8 +26,23 @@ class Positions:
     scored: Tensor
 
 
+@dataclass(frozen=True)
+class Prepared:
+    """What a batch gives to score, whatever the key. Without a helper model, each position has one term.
+
+    `tokens` are `(batch, length)`, or with the `believed` probabilities `(batch, length, 1 + rivals)`. Which terms are
+    `used`, and their `classes`, are `(batch, length · terms)`.
+    """
+
+    positions: Positions
+    tokens: Tensor
+    believed: Tensor | None
+    used: Tensor
+    classes: Tensor | None
+
+
 class Scorer:
-    """Works on the ids' device. Only the contexts' AES step visits the host."""
+    """Works on the ids' device."""
 
     def __init__(
         self, mark: Mark, special: list[int], test: SumTest, assistant: Assistant | None, ignored: Tensor | None
@@ -57,19 +73,27 @@ class Scorer:
     def pivots(self, ids: Tensor, contexts: Tensor) -> Tensor:
         return _in_pieces(self._mark.pivots, ids, contexts)
 
-    def terms(
-        self, ids: Tensor, positions: Positions, prompts: Sequence[str | None]
-    ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Return the pivots to score, which of them count, and their classes, each `(batch, length · terms)`."""
+    def prepare(
+        self, ids: Tensor, positions: Positions, prompts: Sequence[str | None], reading: Reading | None = None
+    ) -> Prepared:
+        """A helper model reads the batch, unless its `reading` is known already."""
         if self.assistant is None or not ids.numel():
-            return self.pivots(ids, positions.contexts), positions.scored, None
-        reading = self.assistant.read(ids, positions.in_text, prompts)
+            return Prepared(positions, ids, None, positions.scored, None)
+        reading = reading or self.assistant.read(ids, positions.in_text, prompts)
         has_prompt = torch.tensor([bool(prompt) for prompt in prompts], device=ids.device)
         terms = self.assistant.terms(ids, reading, positions.scored, has_prompt)
-        pivots = _in_pieces(
-            partial(self.assistant.pivots, self._mark), terms.tokens, terms.believed, positions.contexts
-        )
-        return pivots.flatten(1, 2), terms.used.flatten(1), terms.classes.flatten(1)
+        return Prepared(positions, terms.tokens, terms.believed, terms.used.flatten(1), terms.classes.flatten(1))
+
+    def term_pivots(self, prepared: Prepared, mark: Mark | None = None) -> Tensor:
+        """Return the terms' pivots, shaped like `used`, under another `mark` of the same kind if one is given.
+
+        For a batch of one row, a mark with several keys gives a row for each.
+        """
+        mark, contexts = mark or self._mark, prepared.positions.contexts
+        if self.assistant is None or prepared.believed is None:
+            return _in_pieces(mark.pivots, prepared.tokens, contexts)
+        pivots = _in_pieces(partial(self.assistant.pivots, mark), prepared.tokens, prepared.believed, contexts)
+        return pivots.flatten(1, 2)
 
     def totals(self, ids: Tensor, mask: Tensor, prompts: Sequence[str | None]) -> tuple[Tensor, Tensor]:
         """Return what `SumTest.conclude` needs, and each row's number of scored tokens."""
@@ -79,7 +103,8 @@ class Scorer:
         for start in range(0, max(len(ids), 1), step):
             rows = slice(start, start + step)
             positions = self.positions(ids[rows], mask[rows])
-            totals.append(self.test.totals(*self.terms(ids[rows], positions, prompts[rows])))
+            prepared = self.prepare(ids[rows], positions, prompts[rows])
+            totals.append(self.test.totals(self.term_pivots(prepared), prepared.used, prepared.classes))
             counts.append(positions.scored.sum(-1, dtype=torch.int32))
         return torch.cat(totals), torch.cat(counts).long()
 

@@ -61,15 +61,21 @@ def find_stretches(test: SumTest, scores: Array, classes: Array, alpha: float) -
     return sorted(found, key=lambda stretch: stretch.start)
 
 
+def may_hold_stretches(test: SumTest, scores: Array, classes: Array, alpha: float) -> Array:
+    """Say for each row of `scores` `(keys, tokens)` whether `find_stretches` would get past its first step."""
+    walks = _walks(test, scores, classes)
+    return np.asarray((walks - np.minimum.accumulate(walks, axis=-1)).max((0, -1)) >= -math.log(alpha))
+
+
 def _walks(test: SumTest, scores: Array, classes: Array) -> Array:
-    """Return running log-likelihood ratios `(tilts, tokens + 1)`: they fall in unmarked text and rise in marked."""
+    """Return running log-likelihood ratios `(tilts, ..., tokens + 1)`: they rise only in marked text."""
     variance = test.per_token(classes, lambda law: law.variance).mean()
     tilts = np.array(_TILTS) / (math.sqrt(variance) or 1.0)
     return np.stack([_running(t * scores - test.per_token(classes, methodcaller("log_mgf", t))) for t in tilts])
 
 
 def _running(values: Array) -> Array:
-    return np.concatenate([[0.0], np.cumsum(values)])
+    return np.concatenate([np.zeros((*values.shape[:-1], 1)), np.cumsum(values, axis=-1)], axis=-1)
 
 
 def _steepest(walks: Array) -> tuple[int, int, int, float]:

@@ -23,6 +23,8 @@ class Examination:
     whole: Detection
     spans: list[Span]
     evidence: Evidence
+    # The number of keys that were tried, each at α over that number.
+    num_keys: int = 1
 
     @property
     def repairs(self) -> tuple[str, ...]:

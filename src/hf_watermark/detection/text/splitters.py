@@ -132,7 +132,8 @@ def splitter_of(tokenizer: Any) -> Splitter:
     with _lock:
         if _known.get(tokenizer, (None,))[0] != state:
             # Through the tokenizer, since some must mend their backend before and after it is copied.
-            _known[tokenizer] = state, BackendSplitter(copy.deepcopy(tokenizer).backend_tokenizer, splits_special)
+            own = tokenizer if getattr(tokenizer, "is_private", False) else copy.deepcopy(tokenizer)
+            _known[tokenizer] = state, BackendSplitter(own.backend_tokenizer, splits_special)
         return _known[tokenizer][1]
 
 
