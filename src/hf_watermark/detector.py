@@ -2,26 +2,22 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, overload
 
 import torch
 from torch import Tensor
 
-from hf_watermark.detection.examiner import Examiner
+from hf_watermark.detection.examiner import Examiner, examiner_for, texts_and_prompts
 from hf_watermark.detection.results import BatchDetection, Detection, Span
-from hf_watermark.detection.sampling import Sampling
-from hf_watermark.devices import usable_device
-from hf_watermark.formats import second_key
-from hf_watermark.hub import reading, writing
+from hf_watermark.hub import writing
 from hf_watermark.hub.storage import Settings
 from hf_watermark.keys import key_from_environment
-from hf_watermark.pretrained import load_model
+from hf_watermark.loading import load
 from hf_watermark.samplers.mark import mark_of
 from hf_watermark.stats.arrays import Score
-from hf_watermark.validation import fraction
-from hf_watermark.watermark import Watermark
+from hf_watermark.watermark import Watermark, watermark_of
 
 
 class Detector:
@@ -63,20 +59,19 @@ class Detector:
     ) -> None:
         if not isinstance(watermark, Watermark):
             raise TypeError(f"Expected a Watermark, got {type(watermark).__name__}. Pass Watermark(key=...).")
-        if tokenizer is not None and not hasattr(tokenizer, "all_special_ids"):
-            raise TypeError(f"Expected a tokenizer, got {type(tokenizer).__name__}. Load one with AutoTokenizer.")
         self._watermark = watermark
-        self.__wrapped__ = Examiner(
-            mark=mark_of(watermark),
-            tokenizer=tokenizer,
-            rule=rule,
-            delta=None if delta is None else fraction(delta, "delta"),
-            alpha=fraction(alpha, "alpha"),
-            device=usable_device(device),
+        sampling: dict[str, Any] = {"temperature": temperature, "top_k": top_k, "top_p": top_p}
+        self.__wrapped__ = examiner_for(
+            mark_of(watermark),
+            tokenizer,
+            rule,
+            delta,
+            alpha,
+            device,
             model=model,
-            sampling=Sampling(temperature, top_k, top_p),
-            repair=bool(repair),
-            ignore=_known_wording(ignore),
+            **sampling,
+            repair=repair,
+            ignore=ignore,
         )
 
     @property
@@ -119,13 +114,7 @@ class Detector:
         """
         if isinstance(text, str):
             return self.detect([text], prompt)[0]
-        if isinstance(text, bytes | Tensor) or not isinstance(text, Iterable):
-            raise TypeError(f"Expected a string or a list of them, got {type(text).__name__}. For ids, use detect_ids.")
-        batch = list(text)
-        prompts = [prompt] * len(batch) if prompt is None or isinstance(prompt, str) else list(prompt)
-        if len(prompts) != len(batch):
-            raise ValueError(f"Got {len(prompts)} prompts for {len(batch)} texts. Give one for all, or one each.")
-        return self.__wrapped__.detect(batch, prompts)
+        return self.__wrapped__.detect(*texts_and_prompts(text, prompt))
 
     def detect_ids(self, input_ids: Tensor, attention_mask: Tensor | None = None) -> BatchDetection:
         """Test each row of `input_ids` `(batch, length)`, padded on either side. Leave the prompt out, or mask it.
@@ -193,29 +182,13 @@ class Detector:
                 does without.
         """
         access: dict[str, Any] = {"token": token, "cache_dir": cache_dir, "local_files_only": local_files_only}
-        saved = reading.find(name_or_folder, subfolder, revision, access)
-        settings = saved.settings
-        variety = {"variety": overrides.pop("variety")} if "variety" in overrides else {}
-        arguments = settings.watermark | variety
-        watermark = _unlock(arguments, settings.key_fingerprint, key_from_environment() if key is None else key, key_b)
-        tokenizer, calibration = saved.read_parts()
-
-        options = {name: getattr(settings, name) for name in ("rule", "delta", "alpha", "repair", "ignore")} | overrides
-        if settings.model is not None and "model" not in overrides:
-            if not settings.model:
-                raise ValueError("This detector was saved with a model from a local folder. Give that model again.")
-            place = str(device) if device else None
-            options["model"] = load_model(settings.model, place, use_safetensors=True, **access)
-        if options.get("model") is not None:
-            options = settings.sampling | options
-        detector = cls(watermark, tokenizer, device=device, **options)
-        # A subclass's constructor takes only the public arguments, so the rest is added before anyone holds it.
-        detector.__wrapped__ = replace(
-            detector.__wrapped__,
-            prior=settings.prior,
-            calibration=None if options.get("model") is None else calibration,
-            measured=None if overrides or arguments != settings.watermark else settings.measured,
+        keys = [key_from_environment() if key is None else key]
+        loaded = load(
+            name_or_folder, keys, key_b, overrides, device=device, subfolder=subfolder, revision=revision, **access
         )
+        detector = cls(watermark_of(loaded.marks[0]), loaded.tokenizer, **loaded.options)
+        # A subclass's constructor takes only the public arguments, so the rest is added before anyone holds it.
+        detector.__wrapped__ = loaded.completed(detector.__wrapped__)
         return detector
 
 
@@ -239,22 +212,3 @@ def contents_of(examiner: Examiner) -> writing.Contents:
         prior=examiner.prior,
     )
     return writing.Contents(settings, tokenizer, examiner.calibration)
-
-
-def _known_wording(ignore: Iterable[str] | None) -> tuple[str, ...]:
-    wording = (ignore,) if isinstance(ignore, str) else tuple(ignore or ())
-    if not all(isinstance(text, str) for text in wording):
-        raise TypeError("ignore takes the wording itself, as a list of strings. Read a file first.")
-    return wording
-
-
-def _unlock(arguments: dict[str, Any], fingerprint: str, key: Any, key_b: str | None) -> Watermark:
-    if arguments["key_b_probability"] is not None:
-        key_b = second_key(arguments["format"], key_b)
-    watermark = Watermark(key, key_b=key_b, **arguments)
-    if not mark_of(watermark).secret.matches(fingerprint):
-        raise ValueError(
-            "Wrong key: it is not the key that this detector was saved with, so every text would seem unmarked. "
-            "Use the key that marks the text."
-        )
-    return watermark

@@ -7,15 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from huggingface_hub import hf_hub_download
-from huggingface_hub.errors import (
-    EntryNotFoundError,
-    GatedRepoError,
-    HfHubHTTPError,
-    HFValidationError,
-    RepositoryNotFoundError,
-    RevisionNotFoundError,
-)
 from torch import Tensor
 
 from hf_watermark.hub import storage
@@ -31,12 +22,12 @@ class Saved:
     folder: Path
     download: Callable[[str], Path] | None
 
-    def read_parts(self) -> tuple[Any, Tensor | None]:
+    def read_parts(self, *, bare: bool) -> tuple[Any, Tensor | None]:
         """Return the tokenizer and the calibration."""
         if self.download is not None:
             for name in self.manifest.files:
                 self.download(name)
-        return storage.read_parts(self.folder, self.manifest)
+        return storage.read_parts(self.folder, self.manifest, bare=bare)
 
 
 def find(
@@ -57,17 +48,19 @@ def find(
 
 
 def _download(name: str, subfolder: str | None, access: dict[str, Any], file: str, revision: str | None) -> Path:
+    from huggingface_hub import errors, hf_hub_download
+
     try:
         return Path(hf_hub_download(name, file, subfolder=subfolder, revision=revision, **access))
-    except GatedRepoError:
+    except errors.GatedRepoError:
         cause = "it is gated, and your token has not been granted access"
-    except (HFValidationError, RepositoryNotFoundError):
+    except (errors.HFValidationError, errors.RepositoryNotFoundError):
         cause = "it is neither a folder nor a Hub repository that your token may read"
-    except RevisionNotFoundError:
+    except errors.RevisionNotFoundError:
         cause = f"it has no revision {revision!r}"
-    except EntryNotFoundError as error:
+    except errors.EntryNotFoundError as error:
         cause = refusal(error) or f"{file} is not in the cache, and the Hub was not reached"
         cause = cause if isinstance(error, FileNotFoundError) else f"it has no {file}"
-    except HfHubHTTPError as error:
+    except errors.HfHubHTTPError as error:
         cause = refusal(error) or str(error)
     raise FileNotFoundError(f"Cannot load the detector {name!r}: {cause}.")

@@ -2,16 +2,17 @@
 
 import hashlib
 import json
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-import transformers
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
 from hf_watermark.detection.text.splitters import tokenizer_digest
 from hf_watermark.digests import digest
+from hf_watermark.hub.bare_tokenizer import BareTokenizer
 from hf_watermark.stats.priors import CALIBRATION_SHAPE
 
 FORMAT_VERSION = 2
@@ -85,8 +86,8 @@ def read_settings(path: Path) -> tuple[Settings, Manifest]:
     return Settings(**values, **implied), manifest
 
 
-def read_parts(folder: Path, manifest: Manifest) -> tuple[Any, Tensor | None]:
-    """Return the tokenizer and the calibration, having checked that both are what was saved."""
+def read_parts(folder: Path, manifest: Manifest, *, bare: bool) -> tuple[Any, Tensor | None]:
+    """Return the tokenizer, a `bare` one if that will do, and the calibration. Both must be what was saved."""
     for name, expected in manifest.files.items():
         if not (folder / name).is_file() or _file_digest(folder / name) != expected:
             what = "calibration" if name == CALIBRATION_FILE else "tokenizer"
@@ -94,8 +95,24 @@ def read_parts(folder: Path, manifest: Manifest) -> tuple[Any, Tensor | None]:
                 f"The detector's {what} file {name} is missing, damaged or changed, so marked text could be missed. "
                 "Download or save the detector again."
             )
+    tokenizer = _tokenizer(folder, manifest, bare=bare)
+    if CALIBRATION_FILE not in manifest.files:
+        return tokenizer, None
+    counts = load_file(folder / CALIBRATION_FILE).get("counts")
+    if counts is None or counts.shape != CALIBRATION_SHAPE or not (counts >= 0).all():
+        raise ValueError(f"{CALIBRATION_FILE} is damaged: it does not hold a table of counts. Calibrate again.")
+    return tokenizer, counts
+
+
+def _tokenizer(folder: Path, manifest: Manifest, *, bare: bool) -> Any:
+    if bare and {"tokenizer.json", "tokenizer_config.json"} <= manifest.files.keys():
+        with suppress(Exception):  # `tokenizers` raises no narrower kind. The full class then has its say.
+            if tokenizer_digest(light := BareTokenizer(folder)) == manifest.tokenizer_digest:
+                return light
     if "tokenizer_config.json" in manifest.files:
-        tokenizer = transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=False, local_files_only=True)
+        from transformers import AutoTokenizer
+
+        tokenizer = AutoTokenizer.from_pretrained(folder, trust_remote_code=False, local_files_only=True)
     else:  # Mistral's class saves only its one file, from which `AutoTokenizer` would build another tokenizer.
         from transformers.tokenization_mistral_common import MistralCommonBackend
 
@@ -105,12 +122,7 @@ def read_parts(folder: Path, manifest: Manifest) -> tuple[Any, Tensor | None]:
             "The detector's tokenizer has changed: it no longer gives the ids that it gave when it was saved. "
             "Remove any other tokenizer files from its folder, or use the transformers version that saved it."
         )
-    if CALIBRATION_FILE not in manifest.files:
-        return tokenizer, None
-    counts = load_file(folder / CALIBRATION_FILE).get("counts")
-    if counts is None or counts.shape != CALIBRATION_SHAPE or not (counts >= 0).all():
-        raise ValueError(f"{CALIBRATION_FILE} is damaged: it does not hold a table of counts. Calibrate again.")
-    return tokenizer, counts
+    return tokenizer
 
 
 def _file_digest(path: Path) -> str:
