@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from hf_watermark.cli import terminal
+from hf_watermark.cli.judges import plan_judge
 from hf_watermark.cli.options import DetectorOptions, Encoding, WatermarkOptions
 from hf_watermark.cli.output import OutputOptions, Tally, check_standard_input
 from hf_watermark.corpus.engine import Done, Job
@@ -23,7 +24,7 @@ from hf_watermark.escaping import one_line
 from hf_watermark.report.wording import NO_PROOF_OF_A_PERSON
 
 if TYPE_CHECKING:
-    from hf_watermark.detection.examiner import Examiner
+    from hf_watermark.detection.ring import Judge
     from hf_watermark.report.page import Shading
 
 _MAX_REPORTED = 100
@@ -56,7 +57,7 @@ class InputOptions:
 class DetectionRun:
     """A detector and a corpus, ready for a job."""
 
-    examiner: "Examiner"
+    judge: "Judge"
     corpus: Corpus
     processes: Processes
     reading: InputOptions
@@ -93,9 +94,9 @@ def prepare(
     writing: OutputOptions,
     mark: WatermarkOptions,
     settings: DetectorOptions,
+    keyring: Path | None,
     prompt_field: str | None = None,
 ) -> Iterator[DetectionRun]:
-    mark.keys()
     names = reading.inputs or [STANDARD_INPUT]
     layout = Layout(reading.field, prompt_field, reading.input_format, reading.encoding)
     check_name(reading.html, "A report", ".html", (".csv", ".json", ".jsonl"))
@@ -105,16 +106,17 @@ def prepare(
     if len({path.resolve() for path in outputs}) < len(outputs):
         raise ValueError("--output and --html name the same file. Give each its own.")
     with join_processes() as processes:
+        planned = plan_judge(mark, settings, keyring, processes.device)
         check_standard_input(processes, names)
         with open_corpus(names, layout, [path for path in outputs if is_earlier(path, VERDICTS)]) as corpus:
-            reads = Reads([*corpus.paths, *mark.sources, *settings.sources], VERDICTS)
+            reads = Reads([*corpus.paths, *planned.sources], VERDICTS)
             writing.check(reads)
             if reading.html and processes.leads:
                 reads.check(reading.html)
                 check_writable(reading.html, writing.overwrite)
                 if next(itertools.islice(corpus, _MAX_REPORTED, None), None):
                     raise ValueError(f"A report holds at most {_MAX_REPORTED} texts. Use --output for a corpus.")
-            examiner = settings.examiner(mark, processes.device)
-            if prompt_field and examiner.model is None:
+            judge = planned.build()
+            if prompt_field and not judge.has_model:
                 raise ValueError("Only a model reads the prompt. Pass --model too, or leave out --prompt-field.")
-            yield DetectionRun(examiner, corpus, processes, reading, writing)
+            yield DetectionRun(judge, corpus, processes, reading, writing)

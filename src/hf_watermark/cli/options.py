@@ -1,6 +1,6 @@
 """The sets of options that several commands share, and the objects that they describe."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,14 +9,12 @@ from typer import Option
 
 from hf_watermark.cli import terminal
 from hf_watermark.corpus.key_files import read_key
-from hf_watermark.corpus.records import read_wording
+from hf_watermark.corpus.recipes import Recipe
 from hf_watermark.keys import KEY_VARIABLE, SECOND_KEY_VARIABLE, key_from_environment
 
 if TYPE_CHECKING:
     from hf_watermark.detection.examiner import Examiner
     from hf_watermark.detection.sampling import Sampling
-    from hf_watermark.detector import Detector
-    from hf_watermark.watermark import Watermark
 
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output.")]
 Chat = Annotated[bool, Option("--chat", help="Put each prompt in the tokenizer's chat template.")]
@@ -34,13 +32,29 @@ def _of_detector(help: str) -> Any:
     return Option(help=help, rich_help_panel="Detector")
 
 
-def _given(options: object, *names: str) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+def stated(*option_sets: Any) -> dict[str, Any]:
+    """Return the settings of a `Recipe` that these options change."""
+    given = {name: value for options in option_sets for name, value in vars(options).items()}
+    return {one.name: given[one.name] for one in fields(Recipe) if given.get(one.name, one.default) != one.default}
+
+
+def recipe_of(*option_sets: Any) -> Recipe:
+    recipe = Recipe(**stated(*option_sets))
+    if recipe.detector is None:
+        terminal.warn_unused("--detector", revision=recipe.revision)
+    if recipe.model is None:
+        terminal.warn_unused("--model", dtype=recipe.dtype != "auto")
+    if recipe.rule not in (None, "optimal"):
+        terminal.warn_unused("--rule optimal", delta=recipe.delta)
+    return recipe
 
 
 @dataclass(frozen=True)
 class WatermarkOptions:
-    key_file: Annotated[Path | None, _of_watermark(f"A file that holds the key. Default: {KEY_VARIABLE}.")] = None
+    key_file: Annotated[
+        list[Path] | None,
+        _of_watermark(f"A file that holds the key; to detect, repeat it for several. Default: {KEY_VARIABLE}."),
+    ] = None
     detector: Annotated[str | None, _of_watermark("Take the settings from this saved detector: folder or repo.")] = None
     revision: Annotated[str | None, _of_watermark("The saved detector's branch, tag or commit.")] = None
     scheme: Annotated[str | None, _of_watermark("gumbel (default) or inverse.")] = None
@@ -52,45 +66,26 @@ class WatermarkOptions:
     key_b_probability: Annotated[float | None, _of_watermark("The chance of an engine's second key.")] = None
 
     @property
-    def sources(self) -> list[Path | str | None]:
-        """What these options make a command read."""
-        return [self.key_file, self.key_b_file, self.detector]
-
-    def keys(self) -> tuple[str, str | None]:
-        return self._keys
+    def key_files(self) -> list[Path | None]:
+        return [*(self.key_file or ()), self.key_b_file]
 
     @cached_property
-    def _keys(self) -> tuple[str, str | None]:
+    def keys(self) -> list[str]:
         """Read once: a key file may be a pipe, as from a secret manager."""
-        key = read_key(self.key_file, "--key-file") if self.key_file else key_from_environment()
-        if key is None:
+        if self.key_file:
+            return [read_key(path, "--key-file") for path in self.key_file]
+        if (key := key_from_environment()) is None:
             raise ValueError(f"No key. Set {KEY_VARIABLE} or pass --key-file; `hf-watermark keygen` makes a key.")
-        return key, read_key(self.key_b_file, "--key-b-file") if self.key_b_file else None
+        return [key]
 
-    def watermark(self) -> "Watermark":
-        """Build it from the options alone, without `--detector`."""
-        key, key_b = self.keys()
-        terminal.warn_unused("--detector", revision=self.revision)
+    @cached_property
+    def key_b(self) -> str | None:
+        return read_key(self.key_b_file, "--key-b-file") if self.key_b_file else None
 
-        from hf_watermark.formats import second_key
-        from hf_watermark.watermark import Watermark
-
-        return Watermark(key, key_b=second_key(self.format, key_b), variety=self.variety, **self._settings())
-
-    def saved_detector(self, **overrides: Any) -> "Detector":
-        key, key_b = self.keys()
-
-        from hf_watermark.detector import Detector
-
-        overrides |= _given(self, "variety")
-        detector = Detector.from_pretrained(str(self.detector), key, key_b=key_b, revision=self.revision, **overrides)
-        for name, value in self._settings().items():
-            if value != (saved := getattr(detector.watermark, name)):
-                raise ValueError(f"The saved detector has {name} {saved}, not {value}. Leave that option out.")
-        return detector
-
-    def _settings(self) -> dict[str, Any]:
-        return _given(self, "scheme", "context_width", "warmup_tokens", "format", "key_b_probability")
+    def only_key(self) -> str:
+        if len(self.keys) > 1:
+            raise ValueError("This command works with one key, and --key-file is given more than once.")
+        return self.keys[0]
 
 
 @dataclass(frozen=True)
@@ -112,40 +107,10 @@ class DetectorOptions:
         list[Path] | None, _of_detector("A file of known wording to leave unscored, such as a form. Repeatable.")
     ] = None
 
-    @property
-    def sources(self) -> list[Path | str | None]:
-        wording = [file for path in self.ignore or () for file in (path, *path.rglob("*"))]
-        return [self.tokenizer, self.model, *wording]
-
-    def examiner(self, mark: WatermarkOptions, own_device: str | None = None) -> "Examiner":
-        """Build the detector. `own_device` is this process's, under a launcher."""
-        mark.keys()  # The commonest mistake should not wait for torch to load.
-        if mark.detector is not None and self.tokenizer is not None:
-            raise ValueError("A saved detector has its own tokenizer. Give --detector or --tokenizer, not both.")
-        if not (mark.detector or self.tokenizer or self.model):
-            raise ValueError("Give --tokenizer with the writing model's name, or --detector with a saved detector.")
-        wording = [text for path in self.ignore or () for text in read_wording(path)]
-
-        from hf_watermark import pretrained
-        from hf_watermark.detection.examiner import examiner_of
-        from hf_watermark.detector import Detector
-
-        device = self.device or own_device or pretrained.default_device()
-        watermark = None if mark.detector else mark.watermark()
-        options = _given(self, "rule", "delta", "alpha", "temperature", "top_k", "top_p", "repair")
-        options["device"] = None if device == "auto" else device
-        if self.model is not None:
-            options["model"] = pretrained.load_model(self.model, device, self.dtype)
-        if watermark is None:
-            detector = mark.saved_detector(**options)
-        else:
-            detector = Detector(watermark, pretrained.load_tokenizer(self.tokenizer or str(self.model)), **options)
-        examiner = examiner_of(detector)
-        if self.model is None:
-            terminal.warn_unused("--model", dtype=self.dtype != "auto")
-        if examiner.rule != "optimal":
-            terminal.warn_unused("--rule optimal", delta=self.delta)
-        return replace(examiner, ignore=(*examiner.ignore, *wording)) if wording else examiner
+    def savable(self, mark: WatermarkOptions) -> tuple["Examiner", list[Path | str | None]]:
+        """Return the detector of one key, and what was read for it."""
+        key, recipe = mark.only_key(), recipe_of(mark, self)
+        return recipe.examiners([key], mark.key_b, bare=False)[0], [*mark.key_files, *recipe.sources]
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 from hf_watermark.corpus.engine import Answer, Done, Job
 from hf_watermark.corpus.records import Record
-from hf_watermark.detection.examiner import Examiner
+from hf_watermark.detection.ring import Judge, Ring
 from hf_watermark.detection.verdicts import Examination
 from hf_watermark.report.page import Section, Shading, report_page, section
 from hf_watermark.storing import write_whole
@@ -25,47 +26,49 @@ class Detail:
     section: Section | None
 
 
-def detect_job(examiner: Examiner, shading: Shading | None, *, with_passages: bool) -> Job:
+def detect_job(judge: Judge, shading: Shading | None, *, with_passages: bool) -> Job:
     """With a `shading` or `with_passages`, answers may have a `Detail`, from the same scores."""
 
     def is_examined(record: Record) -> bool:
         return shading is not None or (with_passages and len(record.text) > _ROOM_FOR_A_PASSAGE)
 
     def examined(record: Record) -> Answer:
-        examination = examiner.examine(record.text, record.prompt, capped=True)
+        examination = judge.examine(record.text, record.prompt, capped=True)
         log_p = examination.whole.log_p_value
-        part = shading and _section(record, examination, log_p, examiner.alpha, shading)
+        part = shading and _section(record, examination, log_p, judge.alpha, shading)
         return Answer(vars(examination.whole), Detail([vars(span) for span in examination.spans], part))
 
     def work(records: list[Record]) -> list[Answer]:
         rest = [record for record in records if not is_examined(record)]
-        verdicts = iter(examiner.detect([record.text for record in rest], [record.prompt for record in rest]))
+        verdicts = iter(judge.detect([record.text for record in rest], [record.prompt for record in rest]))
         return [examined(record) if is_examined(record) else Answer(vars(next(verdicts))) for record in records]
 
     return _job(
-        examiner,
+        judge,
         "detect",
         work,
         ["is_watermarked", "p_value", "log_p_value", "score", "num_scored_tokens", "error", "repairs"],
     )
 
 
-def locate_job(examiner: Examiner, shading: Shading | None) -> Job:
+def locate_job(judge: Judge, shading: Shading | None) -> Job:
     def search(record: Record) -> Answer:
-        examination = examiner.examine(record.text, capped=False)
+        examination = judge.examine(record.text, capped=False)
         spans = [vars(span) for span in examination.spans]
-        found = {
+        found: dict[str, Any] = {
             "is_watermarked": bool(spans),
             "num_scored_tokens": len(examination.evidence.places),
             "spans": spans,
             "repairs": examination.repairs,
         } | ({"extracted_text": record.text} if record.is_extracted else {})
+        if isinstance(judge, Ring):
+            found["name"] = min(spans, key=itemgetter("log_p_value"))["name"] if spans else None
         log_p = min((span.log_p_value for span in examination.spans), default=0.0)
-        part = shading and _section(record, examination, log_p, examiner.alpha, shading)
+        part = shading and _section(record, examination, log_p, judge.alpha, shading)
         return Answer(found, Detail(spans, part))
 
     columns = ["is_watermarked", "num_scored_tokens", "spans", "error", "repairs", "extracted_text"]
-    return _job(examiner, "locate", lambda records: list(map(search, records)), columns)
+    return _job(judge, "locate", lambda records: list(map(search, records)), columns)
 
 
 def write_report(path: Path, job: Job, done: list[Done], shading: Shading) -> None:
@@ -78,11 +81,11 @@ def _section(record: Record, examination: Examination, log_p: float, alpha: floa
     return section(str(record.id), record.text, examination, log_p, alpha, shading) | {"extracted": record.is_extracted}
 
 
-def _job(examiner: Examiner, command: str, work: Callable[[list[Record]], list[Answer]], columns: list[str]) -> Job:
+def _job(judge: Judge, command: str, work: Callable[[list[Record]], list[Answer]], columns: list[str]) -> Job:
     return Job(
         work=lambda records, _: work(records),
-        columns=columns,
-        settings={"command": command, **examiner.identity()},
-        secret=examiner.mark.secret,
-        batch_size=_BATCH if examiner.model is None else _BATCH_WITH_MODEL,
+        columns=[*columns, *["name"] * isinstance(judge, Ring)],
+        settings={"command": command, **judge.identity()},
+        secret=judge.secret,
+        batch_size=_BATCH_WITH_MODEL if judge.has_model else _BATCH,
     )

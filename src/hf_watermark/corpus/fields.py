@@ -31,6 +31,15 @@ def text_in(fields: dict[str, Any], wanted: str, role: str) -> tuple[str, bool]:
     return text, messages is not None
 
 
+def name_in(fields: dict[str, Any], wanted: str) -> str:
+    """A customer's number is a name too. Lists of names are read without the white space around them, so this is."""
+    value = _value_at(fields, wanted)
+    name = str(value) if type(value) is int else value
+    if not (isinstance(name, str) and name.strip() and name.isprintable()):
+        raise ValueError(f"its field {wanted!r} holds no name to derive a key for.")
+    return name.strip()
+
+
 def _value_at(value: Any, path: str) -> Any:
     """A name with dots in it is taken whole before it is taken for a path."""
     rest = path

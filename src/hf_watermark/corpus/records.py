@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from hf_watermark.corpus.fields import text_in
+from hf_watermark.corpus.fields import name_in, text_in
 from hf_watermark.corpus.inputs import INPUT_FORMATS, InputFormat, rows
 from hf_watermark.corpus.inputs.arrow import dataset_files
 from hf_watermark.corpus.recognition import format_of
@@ -42,6 +42,8 @@ class Record:
     error: str | None = None
     lacks_field: bool = False
     is_extracted: bool = False
+    # The name whose derived key is to mark it.
+    key_name: str | None = None
 
     @property
     def place(self) -> str:
@@ -60,6 +62,7 @@ class Layout:
     kind: str | None = None
     encoding: str | None = None
     of_prompts: bool = False
+    name_field: str | None = None
 
     def __post_init__(self) -> None:
         if self.kind is not None:
@@ -83,10 +86,11 @@ class Layout:
         return (
             f"Layout(field={self.text_field!r}, prompt_field={self.prompt_field!r}, kind={self.kind!r}, "
             f"default_kind={self.default_kind!r}, bare_kind={bare!r}, encoding={self.encoding!r})"
+            f"{self.name_field or ''}"
         )
 
     def format_of(self, source: rows.Source) -> InputFormat:
-        name = self.kind or format_of(source, default=self.default_kind, has_field=bool(self.field))
+        name = self.kind or format_of(source, default=self.default_kind, has_field=bool(self.field or self.name_field))
         kind = INPUT_FORMATS[name]
         if self.field and kind.holds != "rows":
             logger.info(
@@ -106,7 +110,7 @@ class Corpus:
 
     def __iter__(self) -> Iterator[Record]:
         layout = self.layout
-        other_fields = ("id", layout.prompt_field) if layout.prompt_field else ("id",)
+        other_fields = tuple(filter(None, ("id", layout.prompt_field, layout.name_field)))
         for name, path in self.files:
             label = _label(name)
             source = rows.Source(label, partial(_open, path), layout.text_field, other_fields, layout.encoding)
@@ -150,7 +154,8 @@ class Corpus:
                 identity = given if is_number else str(given)
             text, is_chat = text_in(fields, layout.text_field, "user" if layout.of_prompts else "assistant")
             prompt = layout.prompt_field and text_in(fields, layout.prompt_field, "user")[0]
-            return Record(name, number, identity, text, prompt, is_extracted=is_document or is_chat)
+            key_name = layout.name_field and name_in(fields, layout.name_field)
+            return Record(name, number, identity, text, prompt, is_extracted=is_document or is_chat, key_name=key_name)
         except ValueError as error:
             return Record(name, number, identity, error=str(error), lacks_field=isinstance(error, rows.FieldError))
 

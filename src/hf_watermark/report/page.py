@@ -35,7 +35,8 @@ def section(name: str, text: str, examination: Examination, log_p: float, alpha:
     count = len(evidence.places)
     found = log_p <= math.log(alpha)
     block = 1 if shading == "tokens" else max(_COARSE_BLOCK, count // _MAX_BLOCKS)
-    headline = wording.headline(found, count)
+    is_about_the_whole = log_p == examination.whole.log_p_value
+    headline = wording.headline(found, count) + printable(wording.whose(vars(examination.whole)) * is_about_the_whole)
     return {
         "name": printable(name),
         "found": found,
@@ -44,12 +45,15 @@ def section(name: str, text: str, examination: Examination, log_p: float, alpha:
         "explanation": wording.explanation(found, count, wording.odds(log_p)),
         "undone": wording.undone(examination.repairs),
         "spans": [
-            vars(span) | {"opening": _shown(text[span.start :][:50]), "chance": wording.odds(span.log_p_value)}
+            vars(span)
+            | {"key": printable(getattr(span, "name", ""))}
+            | {"opening": _shown(text[span.start :][:50]), "chance": wording.odds(span.log_p_value)}
             for span in spans
         ],
+        "num_keys": examination.num_keys,
         "block": block,
         "pieces": _pieces(text, evidence, spans, block),
-        "chart": _chart(evidence, len(text), alpha) if count else None,
+        "chart": _chart(evidence, len(text), alpha / examination.num_keys) if count else None,
     }
 
 

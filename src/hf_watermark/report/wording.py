@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from hf_watermark.escaping import one_line
+
 # With fewer scored tokens, even a well-marked text is often missed.
 _FEW_TOKENS = 25
 
@@ -55,6 +57,11 @@ def sampling(settings: dict[str, object]) -> str:
     return ", ".join(f"{name} {settings[name]}" for name in ("temperature", "top_k", "top_p") if settings[name])
 
 
+def whose(finding: Mapping[str, Any]) -> str:
+    """Return the words that name a keyring's key, if any is named."""
+    return "" if finding.get("name") is None else f" with the key {one_line(finding['name'])}"
+
+
 def undone(repairs: Iterable[str]) -> str:
     """Return a sentence on what was repaired, or nothing."""
     damage = [_DAMAGE[name] for name in dict.fromkeys(repairs)]
@@ -68,7 +75,7 @@ def detection(result: Mapping[str, Any], spans: Sequence[Mapping[str, Any]], ext
     if spans and not found:
         verdict = f"A marked passage stands out, though the text as a whole does not {figures}"
         return verdict + _details(result, spans, extracted)
-    return f"{headline(found, count)} {figures}" + _details(result, (), None)
+    return f"{headline(found, count)}{whose(result)} {figures}" + _details(result, (), None)
 
 
 def passages(result: Mapping[str, Any]) -> str:
@@ -80,7 +87,7 @@ def passages(result: Mapping[str, Any]) -> str:
 def _details(result: Mapping[str, Any], spans: Sequence[Mapping[str, Any]], extracted: str | None) -> str:
     lines = []
     for span in spans:
-        lines.append(f"characters {span['start']} to {span['end']} (p = {p_value(span['log_p_value'])})")
+        lines.append(f"characters {span['start']} to {span['end']}{whose(span)} (p = {p_value(span['log_p_value'])})")
         if extracted is not None:
             lines += [f"  | {line}" for line in extracted[span["start"] : span["end"]].strip().splitlines()]
     if spans and extracted is not None:

@@ -32,7 +32,7 @@ def calibrate(
         temperature=1.0 if settings.temperature is None else settings.temperature,
         top_k=50 if settings.top_k is None else settings.top_k,
     )
-    examiner = settings.examiner(mark)
+    examiner, sources = settings.savable(mark)
 
     from hf_watermark.evaluation.calibration import calibrate as learn
 
@@ -43,4 +43,4 @@ def calibrate(
         generated = source.texts("plain", advance=advance)
     with terminal.progress("Reading", texts, "texts") as advance:
         calibrated = learn(examiner, source, generated.ids, advance)
-    destination.publish(calibrated, Reads([*mark.sources, *settings.sources, writer, texts_from.prompts]))
+    destination.publish(calibrated, Reads([*sources, writer, texts_from.prompts]))

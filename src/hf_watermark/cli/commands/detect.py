@@ -3,6 +3,7 @@ from typing import Annotated
 from typer import Option
 
 from hf_watermark.cli.detection_run import InputOptions, prepare
+from hf_watermark.cli.judges import KeyringPath
 from hf_watermark.cli.options import DetectorOptions, WatermarkOptions
 from hf_watermark.cli.output import OutputOptions
 from hf_watermark.corpus.engine import Done
@@ -15,17 +16,18 @@ def detect(
     writing: OutputOptions,
     mark: WatermarkOptions,
     settings: DetectorOptions,
+    keyring: KeyringPath = None,
     prompt_field: Annotated[str | None, Option(help="The field that holds each text's prompt; for --model.")] = None,
     fdr: Annotated[float, Option(help="The share of false alarms to accept among the flags to act on.")] = 0.05,
 ) -> None:
     """Say whether each text carries the watermark."""
-    with prepare(reading, writing, mark, settings, prompt_field) as run:
+    with prepare(reading, writing, mark, settings, keyring, prompt_field) as run:
         from hf_watermark.corpus.detecting import detect_job
 
         tally = run.do(
-            detect_job(run.examiner, reading.shading, with_passages=writing.is_for_people),
+            detect_job(run.judge, reading.shading, with_passages=writing.is_for_people),
             _describe,
-            Summary("a watermark", run.examiner.alpha, fdr, run.examiner.ignore),
+            Summary("a watermark", run.judge.alpha, fdr, run.judge.ignore),
         )
     tally.exit()
 

@@ -4,13 +4,23 @@ from typing import Annotated
 from typer import Argument, Option
 
 from hf_watermark.cli import terminal
-from hf_watermark.cli.options import Chat, Device, Dtype, Encoding, PromptField, SamplingOptions, WatermarkOptions
+from hf_watermark.cli.options import (
+    Chat,
+    Device,
+    Dtype,
+    Encoding,
+    PromptField,
+    SamplingOptions,
+    WatermarkOptions,
+    recipe_of,
+)
 from hf_watermark.cli.output import OutputOptions, check_standard_input
 from hf_watermark.corpus.overwriting import COMPLETIONS, Reads, is_earlier
 from hf_watermark.corpus.processes import join_processes
 from hf_watermark.corpus.records import Corpus, Layout, OneText, open_corpus
 from hf_watermark.corpus.results_file import files_of
 from hf_watermark.escaping import one_line
+from hf_watermark.keys import derive_key
 from hf_watermark.validation import fraction
 
 
@@ -24,6 +34,8 @@ def generate(
     prompts: Annotated[str | None, Option(help="A file of prompts: one a line, or any table or document.")] = None,
     field: PromptField = None,
     encoding: Encoding = None,
+    derive: Annotated[str | None, Option(metavar="NAME", help="Mark with the key derived for this name.")] = None,
+    derive_field: Annotated[str | None, Option(help="The field that holds each prompt's name to derive for.")] = None,
     max_new_tokens: Annotated[int, Option(min=1)] = 200,
     min_new_tokens: Annotated[int, Option(min=0)] = 0,
     min_p: Annotated[float | None, Option(help="Drop tokens below this share of the top probability.")] = None,
@@ -37,32 +49,35 @@ def generate(
     """Write marked text. Prints the completion without the prompt."""
     if [text, prompt, prompts].count(None) != 2:
         raise ValueError("Give one prompt, or a file of them with --prompts.")
-    mark.keys()
+    if derive_field is not None and (derive is not None or prompts is None):
+        raise ValueError("--derive-field needs a file of --prompts, and no --derive.")
+    key, recipe = mark.only_key(), recipe_of(mark)
     with ExitStack() as stack:
         processes = stack.enter_context(join_processes())
         corpus: Corpus | OneText = OneText(text or prompt or "")
         if prompts is not None:
             check_standard_input(processes, [prompts])
             earlier = [path for path in files_of(writing.output) if is_earlier(path, COMPLETIONS)]
-            layout = Layout(field, encoding=encoding, of_prompts=True)
+            layout = Layout(field, encoding=encoding, of_prompts=True, name_field=derive_field)
             corpus = stack.enter_context(open_corpus([prompts], layout, earlier))
         else:
             terminal.warn_unused("--prompts", field=field, encoding=encoding)
-        writing.check(Reads([*corpus.paths, *mark.sources, model], COMPLETIONS))
+        writing.check(Reads([*corpus.paths, *mark.key_files, *recipe.sources, model], COMPLETIONS))
 
-        from hf_watermark.corpus.generating import Writer
+        from hf_watermark.corpus.generating import Marking, Writer
 
-        saved = None if mark.detector is None else mark.saved_detector(model=None)
-        watermark = mark.watermark() if saved is None else saved.watermark
+        # A saved detector may be that of the key itself, or of the name.
+        marks, tokenizer = recipe.marks([key] if derive is None else [key, derive_key(key, derive)], mark.key_b)
+        marking = Marking(marks[-1], derive, None if derive_field is None else key)
         arguments = sampling.sampling().generate_arguments()
         arguments |= {"max_new_tokens": max_new_tokens, "min_new_tokens": min_new_tokens}
         if min_p is not None:
             arguments["min_p"] = fraction(min_p, "min_p", zero=True, one=True)
         if repetition_penalty is not None:
             arguments["repetition_penalty"] = repetition_penalty
-        writer = Writer(model, device or processes.device, dtype, watermark, arguments, chat=chat, seed=seed)
-        if saved is not None:
-            writer.check_tokenizer(saved.tokenizer)
+        writer = Writer(model, device or processes.device, dtype, marking, arguments, chat=chat, seed=seed)
+        if tokenizer is not None:
+            writer.check_tokenizer(tokenizer)
         tally = writing.run(
             writer.job(batch_size, strict=prompts is None),
             corpus,

@@ -4,7 +4,8 @@ from typing import Annotated
 from typer import Option
 
 from hf_watermark.cli import terminal
-from hf_watermark.keys import generate_key
+from hf_watermark.cli.options import WatermarkOptions
+from hf_watermark.keys import KEY_VARIABLE, derive_key, generate_key
 from hf_watermark.storing import write_new
 
 
@@ -12,13 +13,18 @@ def keygen(
     output: Annotated[
         Path | None, Option("--output", "-o", help="Write it to a new file that only you can read.")
     ] = None,
+    derive: Annotated[str | None, Option(metavar="NAME", help="Derive this name's key from yours.")] = None,
+    key_file: Annotated[list[Path] | None, Option(help=f"Your key, for --derive. Default: {KEY_VARIABLE}.")] = None,
 ) -> None:
     """Make a new secret key. Whoever has it can detect the mark, and forge it."""
+    if derive is None and key_file:
+        raise ValueError("--key-file names the key to derive from, and needs --derive. To write a key, use --output.")
+    key = generate_key() if derive is None else derive_key(WatermarkOptions(key_file).only_key(), derive)
     if output is None:
-        terminal.show(generate_key())
+        terminal.show(key)
         return
     try:
-        write_new(output, f"{generate_key()}\n".encode(), mode=0o600)
+        write_new(output, f"{key}\n".encode(), mode=0o600)
     except FileExistsError:
         raise ValueError(f"{output} exists already. Text marked with a lost key cannot be detected.") from None
     terminal.tell(f"Wrote a new key to {output}.")

@@ -16,9 +16,9 @@ def save(
 ) -> None:
     """Save a detector in a folder, or upload it to the Hub. The key is not saved."""
     destination.check()
-    examiner = settings.examiner(mark)
+    examiner, sources = settings.savable(mark)
     if evaluation is not None:
         from hf_watermark.evaluation.files import with_measured_rates
 
         examiner = with_measured_rates(examiner, evaluation)
-    destination.publish(examiner, Reads([*mark.sources, *settings.sources, evaluation]))
+    destination.publish(examiner, Reads([*sources, evaluation]))
