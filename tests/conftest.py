@@ -12,6 +12,9 @@ from hf_watermark import Watermark
 from tests import local_hub
 from tests.helpers import DISTILGPT2, GPT2, KEY, SCHEMES, tiny_model
 
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"  # Triton reads this when a kernel is defined.
+
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
 hypothesis.settings.load_profile("quick")
 

@@ -11,7 +11,9 @@ from hf_watermark.devices import to_device
 from hf_watermark.formats.base import FILL, signed
 from hf_watermark.formats.splitmix import GOLDEN_GAMMA
 from hf_watermark.generation import witness
+from hf_watermark.generation.faults import Faults
 from hf_watermark.generation.rows import RowMarks, parts_of
+from hf_watermark.samplers import fused
 from hf_watermark.samplers.checks import check_shapes
 from hf_watermark.samplers.mark import Mark
 from hf_watermark.stats.arrays import Array
@@ -40,6 +42,7 @@ class Chooser(LogitsProcessor):
         # The scores that each position was chosen from, kept only while someone will ask for them.
         self.real_scores: dict[int, Tensor] | None = None
         self.is_probed = False
+        self.faults = Faults()
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
         if self.is_probed:
@@ -57,6 +60,8 @@ class Chooser(LogitsProcessor):
                 part = self._choose(mark, input_ids.to(index.device)[index], scores[index], padding, rows, len(scores))
                 tokens[index], chosen[index] = part
 
+        if self._prompt_length is None:  # No stopping criterion follows.
+            self.faults.check()
         # Outside `generate()` each step has a chooser of its own, and all of them write one text.
         witness.note_step(None if self._prompt_length is None else self, input_ids, tokens)
         if self.real_scores is not None:
@@ -72,6 +77,14 @@ class Chooser(LogitsProcessor):
         # The default variety goes with the warm-up, and there is none where the prompt's length is unknown.
         is_varied = mark.stated_variety if self._prompt_length is None else mark.variety
         fresh = self._fresh_seeds(batch, step)[rows] if is_varied else None
+
+        if fused.serves(mark.format, scores.device):
+            random = self._random_words(batch, step, mark.width)[rows][:, 1:]
+            keys, name = mark.keys or [mark.format], mark.scheme.name
+            done = fused.step(name, keys, scores, ids, padding, (random, fresh), mark.variety, warms_up=warms_up)
+            if done is not None:
+                self.faults.watch(done.top)
+                return done.tokens, done.scores
 
         history = self._history(mark, ids, padding)
         window = mark.window(history)

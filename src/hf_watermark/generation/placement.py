@@ -11,6 +11,7 @@ from hf_watermark.generation.callers import Decoding
 from hf_watermark.generation.cautions import warn_of_surprises
 from hf_watermark.generation.chooser import Chooser
 from hf_watermark.generation.rows import RowMarks, parts_of
+from hf_watermark.samplers import fused
 from hf_watermark.samplers.mark import Mark
 
 # A draft's token is reported as at most this many nats below the best, so that verification never divides by 0.
@@ -53,6 +54,9 @@ def _own_chooser(marks: Mark | RowMarks, decoding: Decoding) -> Chooser:
     witness.note_config(decoding.config)
     chooser = Chooser(marks, start, decoding.padding, samples)
     _place(chooser, decoding.processors, len(decoding.processors))
+    # Not only where the ids are: a sharded model's logits may come from another device.
+    if fused.may_serve():
+        decoding.stopping_criteria.append(chooser.faults)
     if decoding.config.output_scores and decoding.config.return_dict_in_generate:
         decoding.stopping_criteria.insert(0, _ScoreRestorer(chooser, decoding))
     return chooser

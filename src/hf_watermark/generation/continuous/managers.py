@@ -13,6 +13,7 @@ from transformers import LogitsProcessor
 from hf_watermark.generation import witness
 from hf_watermark.generation.cautions import warn_of_surprises
 from hf_watermark.generation.continuous.step import MarkedProcessors
+from hf_watermark.samplers import fused
 from hf_watermark.samplers.mark import Mark
 
 _PACKAGE = "transformers.generation.continuous_batching"
@@ -91,6 +92,7 @@ def _install_and_call(reservation: Reservation, manager: Any, method: Callable[[
     if not isinstance(processors, MarkedProcessors):
         if not all(hasattr(processors, name) for name in _LIST_INTERFACE):
             raise ValueError(_TOO_OLD)
+        fused.serves(reservation.mark.format, manager.model.device)  # Its first check cannot run inside a graph.
         processors.logits_processor.remove(reservation)
         manager.logit_processor = MarkedProcessors(processors, reservation.mark)
         # The manager's own copy, in which it may have switched this on by itself.

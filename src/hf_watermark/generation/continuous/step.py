@@ -80,10 +80,14 @@ class MarkedProcessors:
         halves = logits_processor_args[self._first_row : self.tensors_required, : len(scores)].T
         halves = halves.to(logits.device).long()
         words = ((halves[:, 1::2] << 32) | (halves[:, ::2] & 0xFFFFFFFF)) ^ self._veil
-        top = logits.amax(-1, keepdim=True).double()
-        if logits.device.type == "cpu" and not torch.compiler.is_compiling():
-            check_maxima(top.numpy()[:, 0])
-        tokens = self.mark.decode(logits, top, words[:, None, :-2].to(self._seed_type), words[:, -2:-1])
+        seeds, fresh = words[:, None, :-2].to(self._seed_type), words[:, -2:-1]
+        if (step := self.mark.decode_fused(logits, seeds, fresh)) is not None:
+            tokens, top = step.tokens, step.top[:, None]
+        else:
+            top = logits.amax(-1, keepdim=True).double()
+            if logits.device.type == "cpu" and not torch.compiler.is_compiling():
+                check_maxima(top.numpy()[:, 0])
+            tokens = self.mark.decode(logits, top, seeds, fresh)
         # A graph cannot raise. A row without a distribution stays NaN, and fails as it would unmarked.
         chosen = (top - top).to(scores)
         is_left_alone = (words[:, -1:] == 1).to(scores.device)

@@ -1,0 +1,112 @@
+"""Gumbel-max in two launches.
+
+The first reads the logits, and estimates each block's best perturbed logit in float32. The second works out in float64
+only the blocks that may hold the winner, which is nearly always one a row.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from hf_watermark.kernels import blocks
+from hf_watermark.kernels.blocks import INFINITY, announce, forbid, is_finite, loaded, own_block
+from hf_watermark.kernels.noise import is_upper, label_bits, mixed, nearer_tail, rough_normal, rough_tail
+
+# Several times the error of two estimates together.
+_MARGIN = tl.constexpr(0.05)
+
+
+def decode(logits: Tensor, seeds: Tensor, fresh: Tensor, variety: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the tokens `(rows,)`, the scores that allow only them, and the rows' largest logits in float64."""
+    rows, size = logits.shape
+    num_blocks = triton.cdiv(size, blocks.SIZE)
+    estimates = logits.new_empty(rows, num_blocks, 2, dtype=torch.float32)
+    scores, tokens, top = (
+        logits.new_empty(rows, size),
+        seeds.new_empty(rows),
+        seeds.new_empty(rows, dtype=torch.float64),
+    )
+    shared = (logits, *logits.stride(), size, num_blocks, seeds, fresh, estimates, scores)
+    _estimate[(rows * num_blocks,)](*shared, variety, blocks.SIZE)
+    _decide[(rows,)](*shared, tokens, top, variety, blocks.SIZE, triton.next_power_of_2(num_blocks), num_warps=8)
+    return tokens, scores, top
+
+
+@triton.jit
+def rough_gumbel(bits: tl.tensor, fresh_bits: tl.tensor, VARIETY: tl.constexpr) -> tl.tensor:
+    """−log(−log U′), from the nearer tail of U′."""
+    if VARIETY > 0:
+        z = (1 - VARIETY) ** 0.5 * rough_normal(bits) + VARIETY**0.5 * rough_normal(fresh_bits)
+        tail, upper = tl.maximum(rough_tail(z), 1.110223e-16), z > 0
+    else:
+        tail, upper = nearer_tail(bits), is_upper(bits)
+    minus_log = -tl.log(tl.where(upper, 1.0 - tail, tail))
+    return -tl.log(tl.where(upper & (tail < 0.01), tail * (1.0 + 0.5 * tail), minus_log))
+
+
+@triton.jit
+def _estimate(
+    logits: tl.tensor,
+    row_stride: int,
+    stride: int,
+    size: int,
+    num_blocks: int,
+    seeds: tl.tensor,
+    fresh: tl.tensor,
+    estimates: tl.tensor,
+    scores: tl.tensor,
+    VARIETY: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    program, row, tokens = own_block(num_blocks, BLOCK)
+    values = loaded(logits + row * row_stride, stride, tokens, tokens < size)
+    forbid(scores, row, size, tokens, BLOCK)
+    top = tl.max(values, 0)
+    best = tl.zeros([], tl.float32)
+    if is_finite(top):  # After top-k, most blocks need no noise at all.
+        bits, fresh_bits = label_bits(tl.load(seeds + 2 * row), tokens), label_bits(tl.load(fresh + row), tokens)
+        best = tl.max(values - top + rough_gumbel(bits, fresh_bits, VARIETY), 0)
+    tl.store(estimates + 2 * program, top)
+    tl.store(estimates + 2 * program + 1, best)
+
+
+@triton.jit
+def _decide(
+    logits: tl.tensor,
+    row_stride: int,
+    stride: int,
+    size: int,
+    num_blocks: int,
+    seeds: tl.tensor,
+    fresh: tl.tensor,
+    estimates: tl.tensor,
+    scores: tl.tensor,
+    chosen: tl.tensor,
+    row_tops: tl.tensor,
+    VARIETY: tl.constexpr,
+    BLOCK: tl.constexpr,
+    BLOCKS: tl.constexpr,
+) -> None:
+    row, numbers = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCKS)
+    own = estimates + 2 * (row * num_blocks + numbers)
+    tops = tl.load(own, mask=numbers < num_blocks, other=-INFINITY)
+    top = tl.max(tops, 0)
+    token = tl.zeros([], tl.int64)
+    if is_finite(top):
+        hopes = tops - top + tl.load(own + 1, mask=numbers < num_blocks, other=0.0)
+        pending = tl.where(hopes >= tl.max(hopes, 0) - _MARGIN, numbers, BLOCKS)
+        best = tl.full([], -INFINITY, tl.float64)
+        block = tl.min(pending, 0)
+        while block < BLOCKS:
+            tokens = block.to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+            bits = label_bits(tl.load(seeds + 2 * row), tokens)
+            labels = mixed(bits, label_bits(tl.load(fresh + row), tokens), VARIETY)
+            values = loaded(logits + row * row_stride, stride, tokens, tokens < size)
+            perturbed = values.to(tl.float64) - top.to(tl.float64) - tl.log(-tl.log(labels))
+            highest = tl.max(perturbed, 0)
+            token = tl.where(highest > best, tl.min(tl.where(perturbed == highest, tokens, size), 0), token)
+            best = tl.maximum(best, highest)
+            block = tl.min(tl.where(pending > block, pending, BLOCKS), 0)
+    tl.store(row_tops + row, top.to(tl.float64))
+    announce(token, row, size, scores, chosen)

@@ -1,0 +1,215 @@
+import re
+import warnings
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import torch
+import triton
+import triton.language as tl
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special
+
+from hf_watermark import Detector, Keyring, Watermark, WatermarkProcessor, derive_key
+from hf_watermark.generation.chooser import Chooser
+from hf_watermark.kernels import aes, gumbel, noise
+from hf_watermark.samplers import fused
+from hf_watermark.samplers.mark import mark_of
+from tests.helpers import KEY, ROOT, SCHEMES, python, tiny_model, words
+from tests.kernels import launches
+
+pytestmark = pytest.mark.filterwarnings("error:The watermark's kernels")
+
+
+@contextmanager
+def torch_code():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(fused.SWITCH, "0")
+        yield
+
+
+def macs(device, keys, contexts):
+    schedules = torch.from_numpy(aes.round_keys(keys)).to(device)
+    return aes.seeds(schedules, torch.as_tensor(contexts).to(device)).cpu().numpy()
+
+
+def test_aes_gives_the_standards_vector(device):
+    block = np.frombuffer(bytes.fromhex("00112233445566778899aabbccddeeff"), "<u4").astype(np.int64)
+    # FIPS 197, appendix C.3.
+    assert macs(device, [bytes(range(32))], block[None, None]).tobytes().hex() == "8ea2b7ca516745bfeafc49904b496089"
+
+
+@pytest.mark.parametrize(("width", "count"), [(1, 1), (4, 70), (7, 3), (9, 2)])
+def test_aes_with_a_key_a_row_is_cryptographys_cbc_mac(device, width, count):
+    generator = np.random.default_rng(width)
+    keys, contexts = [generator.bytes(32) for _ in range(3)], generator.integers(2**32, size=(3, count, width))
+    for key, own, found in zip(keys, contexts, macs(device, keys, contexts), strict=True):
+        for context, mac in zip(own, found, strict=True):
+            message = b"\xff" * 4 * (-width % 4) + context.astype("<u4").tobytes()
+            assert Cipher(algorithms.AES(key), modes.CBC(bytes(16))).encryptor().update(message)[-16:] == mac.tobytes()
+
+
+def test_the_golden_vectors(device):
+    page = (ROOT / "docs/format.md").read_text("utf-8")
+    vectors = re.findall(r"^\| (\w+) \| (\d+) \| ([\d ]+) \| (\d+) \| `(\w+)` \| `(\w+)` \| ([\d.]+) \|$", page, re.M)
+    assert len(vectors) == 6
+    for scheme, width, context, token, s, t, pivot in vectors:
+        mark = mark_of(Watermark("golden vectors key", scheme, int(width)))
+        window = mark.window(torch.tensor(list(map(int, context.split())), device=device))
+        assert [f"{word % 2**64:016x}" for word in fused.seeds([mark.format], window)[0].tolist()] == [s, t]
+        assert mark.pivots(torch.tensor(int(token), device=device), window).item() == float(pivot)
+
+
+@triton.jit
+def both_precisions(bits, fresh, labels, estimates, VARIETY: tl.constexpr):
+    places = tl.arange(0, 4096)
+    own, other = tl.load(bits + places), tl.load(fresh + places)
+    tl.store(labels + places, noise.mixed(own, other, VARIETY))
+    tl.store(estimates + places, gumbel.rough_gumbel(own, other, VARIETY))
+
+
+@pytest.mark.parametrize("variety", [0.0, 1e-6, 0.04, 0.5, 0.999])
+def test_the_noise_is_scipys_and_its_estimate_is_well_within_the_margin(device, variety):
+    uniforms = special.ndtr(np.random.default_rng(0).uniform(-8.3, 8.3, (2, 4096)))
+    bits = np.minimum(uniforms * 2**52, 2**52 - 1).astype(np.int64)
+    labels, estimates = (torch.empty(4096, dtype=kind, device=device) for kind in (torch.float64, torch.float32))
+    both_precisions[(1,)](*torch.from_numpy(bits).to(device), labels, estimates, variety)
+    z = np.sqrt([1 - variety, variety]) @ special.ndtri((bits + 0.5) / 2**52)
+    z = z.clip(*special.ndtri([2.0**-53, 1 - 2.0**-53]))
+    assert labels.cpu().numpy() == pytest.approx(special.ndtr(z), rel=1e-11, abs=0)
+    assert np.abs(estimates.cpu().numpy() + np.log(-special.log_ndtr(z))).max() < gumbel._MARGIN.value / 4
+
+
+@settings(max_examples=40)
+@given(
+    scheme=st.sampled_from(SCHEMES),
+    size=st.sampled_from([1, 50, 1024, 2500]),
+    dtype=st.sampled_from([torch.float16, torch.bfloat16, torch.float32]),
+    spread=st.sampled_from([0, 1, 4, 300]),
+    forbidden=st.sampled_from([0, 0.99]),
+    variety=st.sampled_from([0, 0.04, 0.9]),
+    is_strided=st.booleans(),
+    seed=st.integers(0, 1000),
+)
+def test_the_tokens_are_the_references(device, scheme, size, dtype, spread, forbidden, variety, is_strided, seed):
+    torch.manual_seed(seed)
+    logits = (spread * (torch.randn(size, 4) + 20)).to(dtype).T[::2]
+    logits[:, 1:][torch.rand(2, size - 1) < forbidden] = -torch.inf
+    logits = logits.to(device) if is_strided else logits.contiguous().to(device)
+    mark, windows, fresh = mark_of(Watermark(KEY, scheme, variety=variety)), *torch.randint(2**31, (2, 5)).split(4, 1)
+    with torch_code():
+        seeds, expected = mark.seeds(windows), mark.choose(logits.cpu().double(), windows, fresh=fresh)
+    step = mark.decode_fused(logits, seeds.to(device), fresh.to(device))
+    assert step.tokens.cpu().equal(expected)
+    assert step.scores.cpu().equal(torch.full((2, size), -torch.inf, dtype=dtype).scatter_(1, expected[:, None], 0))
+
+
+def test_close_calls_between_blocks_and_a_second_round_of_buckets(device, watermark):
+    mark, windows, size = mark_of(watermark), torch.randint(2**31, (3, 4)), 9000
+    with torch_code():
+        # Every token's perturbed logit is the same, to within float32's rounding.
+        logits = mark.noise(windows).labels(torch.arange(size)).log().neg().log().float()
+        expected = mark.choose(logits, windows)
+    assert mark.choose(logits.to(device), windows.to(device)).cpu().equal(expected)
+
+
+def test_logits_may_lie_beyond_2_to_the_31(device, watermark, tmp_path):
+    length = 2**31 + 2000
+    if device.type == "cpu":  # A sparse file takes no memory.
+        storage = torch.from_numpy(np.memmap(tmp_path / "logits", np.float16, "w+", shape=length))
+    else:
+        storage = torch.empty(length, dtype=torch.float16, device=device)
+    mark, windows = mark_of(watermark), torch.randint(1000, (3, 4), device=device)
+    for strides in ((2**30 + 5, 1), (1, 2**31 // 99 + 1)):
+        logits = storage.as_strided((3, 100), strides).copy_(3 * torch.randn(3, 100))
+        assert mark.choose(logits, windows).equal(mark.choose(logits.contiguous(), windows))
+
+
+def test_generate_gives_the_references_tokens_with_padding_repeats_and_a_key_a_row(device):
+    model = tiny_model("llama", vocab_size=6, eos_token_id=None).to(device)
+    marks = [
+        Watermark(KEY + "2", context_width=2, warmup_tokens=1),
+        None,
+        Watermark(KEY, context_width=2, warmup_tokens=1),
+    ]
+    prompts = torch.tensor([[0, 0, 3], [4, 5, 3], [3, 4, 3], [0, 0, 5]], device=device)
+
+    def generated():
+        torch.manual_seed(0)
+        processor = WatermarkProcessor([*marks, Watermark(KEY, "inverse", 3, warmup_tokens=0)])
+        options = {"do_sample": True, "max_new_tokens": 9, "logits_processor": [processor]}
+        return model.generate(prompts, attention_mask=prompts > 0, **options)
+
+    with torch_code():
+        expected = generated()
+    with launches.recorded() as made:
+        assert generated().equal(expected)
+    assert len(made) > 9 * 8
+
+
+@pytest.mark.parametrize(("value", "cause"), [(torch.nan, "Row 1 .* NaN"), (-torch.inf, "Row 1 has no allowed token")])
+def test_a_fault_in_the_last_step_is_reported_before_the_call_ends(device, watermark, value, cause):
+    def spoil(ids, scores):
+        scores[1, 7 if value != value else slice(None)] = value
+        return scores
+
+    model, prompts = tiny_model("llama").to(device), torch.ones(2, 3, dtype=torch.long, device=device)
+    with pytest.raises(ValueError, match=cause), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "This call")
+        model.generate(prompts, max_new_tokens=1, logits_processor=[spoil], watermarking_config=watermark)
+    with pytest.raises(ValueError, match=cause):
+        WatermarkProcessor(watermark)(prompts, spoil(None, torch.zeros(2, 50, device=device)))
+
+
+def test_detection_hashes_on_the_device(device, watermark, tokenizer, monkeypatch):
+    ids, name = torch.randint(1000, (3, 30)), "b"
+    with torch_code():
+        expected = Detector(watermark, None).pivots(ids)[0]
+        text = words(tokenizer, 40, Watermark(derive_key(KEY, name)))
+    assert fused.serves(mark_of(watermark).format, device)
+    monkeypatch.setattr("hf_watermark.formats.native.cbc_macs", None)
+    assert Detector(watermark, None).pivots(ids.to(device))[0].cpu().equal(expected)
+    assert Keyring.derived(KEY, ["a", name, "c"], tokenizer, device=device).detect(text).name == name
+
+
+@pytest.mark.parametrize(("scheme", "most_launches", "most_bytes"), [("gumbel", 4, 2.3), ("inverse", 10, 10)])
+def test_a_step_keeps_to_its_launches_and_bytes(device, scheme, most_launches, most_bytes):
+    chooser = Chooser(mark_of(Watermark(KEY, scheme)), prompt_length=1)
+    ids, logits = torch.randint(99, (1, 20), device=device), torch.randn(1, 20_000, device=device).half()
+    chooser(ids, logits)
+    cost = launches.cost(lambda: chooser(ids, logits))
+    assert 0 < cost.launches <= most_launches
+    assert cost.peak_bytes < 1.3 * logits.nbytes
+    assert device.type == "cuda" or 2 * logits.nbytes <= cost.moved_bytes <= most_bytes * logits.nbytes
+
+
+@pytest.mark.parametrize("fault", [lambda *_: 1 / 0, lambda *given: gumbel.decode(*given)])
+def test_a_kernel_that_fails_or_differs_is_replaced_with_one_warning(device, monkeypatch, fault):
+    monkeypatch.setattr(fused, "_is_sound", {})
+    monkeypatch.setattr("hf_watermark.kernels.inverse.decode", fault)
+    processor = WatermarkProcessor(Watermark(KEY, "inverse"))
+    ids, logits = torch.randint(99, (9, 5), device=device), torch.randn(9, 50, device=device)
+    with torch_code():
+        expected = processor(ids, logits)
+    with pytest.warns(UserWarning, match="kernels failed") as given_warnings:
+        assert all(processor(ids, logits).equal(expected) for _ in range(2))
+    assert len(given_warnings) == 1
+
+
+def test_the_switch_turns_the_kernels_off(device):
+    with torch_code(), launches.recorded() as made:
+        WatermarkProcessor(Watermark(KEY))(
+            torch.ones(1, 5, dtype=torch.long, device=device), torch.zeros(1, 9, device=device)
+        )
+    assert made == []
+
+
+def test_every_kernel_compiles_for_sm_80_and_sm_90(monkeypatch):
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    lines = python("-m", "tests.kernels.compiling", cwd=ROOT).stdout.splitlines()
+    sources = "".join(path.read_text() for path in (ROOT / "src/hf_watermark/kernels").glob("*.py"))
+    launched = re.findall(r"^ +_\w+\[(?:grid|\()", sources, re.M)
+    for target in ("sm_80", "sm_90"):
+        assert len({line.split("|")[1] for line in lines if target in line}) == len(launched) > 0
