@@ -1,12 +1,17 @@
 """SplitMix64 (Steele, Lea and Flood, 2014), at any place in its stream."""
 
+from typing import Any
+
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from hf_watermark.formats.base import shift_right, signed
 
 GOLDEN_GAMMA = signed(0x9E3779B97F4A7C15, 64)
 MIXERS = ((30, signed(0xBF58476D1CE4E5B9, 64)), (27, signed(0x94D049BB133111EB, 64)))
+_UNSIGNED_MIXERS = [(np.uint64(shift), np.uint64(multiplier % 2**64)) for shift, multiplier in MIXERS]
 _BITS_OF_ONE = 0x3FF << 52
 
 
@@ -21,3 +26,15 @@ def uniforms_at(seeds: Tensor, places: Tensor) -> Tensor:
 def to_uniform(words: Tensor) -> Tensor:
     """Return ((z >> 12) + 0.5) / 2^52, exactly: the 52 bits become the mantissa of a number in [1, 2)."""
     return shift_right(words, 12).bitwise_or_(_BITS_OF_ONE).view(torch.float64).sub_(1 - 2.0**-53)
+
+
+def uniforms_in_numpy(seeds: NDArray[np.int64], places: NDArray[np.int64]) -> NDArray[np.float64]:
+    """`uniforms_at`, for arrays so small that calling torch would cost more than the work."""
+    state = (seeds + (places + 1) * GOLDEN_GAMMA).view(np.uint64)
+    for shift, multiplier in _UNSIGNED_MIXERS:
+        state = (state ^ state >> shift) * multiplier
+    return to_uniform_in_numpy(state ^ state >> np.uint64(31))
+
+
+def to_uniform_in_numpy(words: NDArray[Any]) -> NDArray[np.float64]:
+    return np.asarray(((words.view(np.uint64) >> np.uint64(12)) + 0.5) * 2.0**-52)

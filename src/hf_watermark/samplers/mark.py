@@ -12,7 +12,7 @@ from hf_watermark.devices import check_ids, with_float64
 from hf_watermark.formats import FORMATS
 from hf_watermark.formats.base import FILL, Format
 from hf_watermark.keys import KEY_VARIABLE, Secret
-from hf_watermark.samplers import cpu
+from hf_watermark.samplers import cpu, cpu_native, fused
 from hf_watermark.samplers.checks import check_maxima, check_shapes
 from hf_watermark.samplers.noise import KeyedNoise
 from hf_watermark.samplers.scheme import Noise, Scheme
@@ -135,6 +135,13 @@ class Mark:
         """Return the tokens `(rows,)` that follow `windows`. See `seeds` for `coins`, and `decode` for `fresh`."""
         check_shapes(logits, windows)
         device = logits.device
+        if fused.serves(self.format, device):
+            seeds = self.seeds(windows.to(device))
+            if (step := self.decode_fused(logits, seeds, None if fresh is None else fresh.to(device))) is not None:
+                check_maxima(step.top.cpu().numpy())
+                return step.tokens
+        if device.type == "cpu" and (tokens := self._choose_among_few(logits, windows, fresh)) is not None:
+            return tokens
         logits = with_float64(logits.detach())
         top = logits.amax(-1, keepdim=True).double()
         # The step's one copy to the host: the contexts to hash, and the largest logits to check.
@@ -151,7 +158,18 @@ class Mark:
         coins = torch.rand(len(candidates), device="cpu") if coins is None else coins
         return torch.where(coins[:, None, None] < self.hidden_coin, candidates[:, 1:], candidates[:, :1])
 
+    def decode_fused(self, logits: Tensor, seeds: Tensor, fresh: Tensor | None) -> fused.Step | None:
+        """`decode` by the kernels, where they serve."""
+        variety = 0.0 if fresh is None else self.variety
+        return fused.decode(self.scheme.name, self.format, logits, seeds, seeds if fresh is None else fresh, variety)
+
+    def _choose_among_few(self, logits: Tensor, windows: Tensor, fresh: Tensor | None) -> Tensor | None:
+        keys = self.keys or [self.format]
+        return cpu_native.choose(self.scheme, keys, logits, windows, fresh if self.variety else None, self.variety)
+
     def _candidates(self, windows: Tensor) -> Tensor:
+        if (on_device := fused.seeds(self.keys or [self.format], windows)) is not None:
+            return on_device
         return self.format.seeds_of_each(self.keys, windows) if self.keys else self.format.seeds(windows)
 
     def decode(self, logits: Tensor, top: Tensor, seeds: Tensor, fresh: Tensor | None) -> Tensor:
