@@ -138,3 +138,11 @@ def test_bad_input_is_named(tokenizer, misuse, cause):
     with pytest.raises((ValueError, TypeError), match=cause) as error:
         misuse(Watermark(KEY), tokenizer)
     assert KEY not in str(error.value)
+
+
+@given(
+    st.sampled_from(SCHEMES), st.integers(1, 6), st.lists(st.sampled_from([0, 1, 2, 70_000]), min_size=7, max_size=60)
+)
+def test_the_shortcut_for_one_row_gives_the_batchs_totals(tokenizer, scheme, width, row):
+    scorer, ids = Detector(Watermark(KEY, scheme, width), tokenizer).__wrapped__.scorer, torch.tensor([row])
+    assert list(scorer.totals_of_one(row)) == scorer.totals(ids, ids >= 0, [None])[0][0].tolist()

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 import torch
 from huggingface_hub import HfApi, ModelCard
+from transformers import AutoTokenizer
 
 from hf_watermark import Detector, Watermark
 from hf_watermark.detection.examiner import examiner_of
@@ -12,7 +13,7 @@ from hf_watermark.detector import contents_of
 from hf_watermark.hub import writing
 from hf_watermark.samplers.mark import mark_of
 from hf_watermark.stats.priors import CALIBRATION_SHAPE
-from tests.helpers import KEY, ROOT, words
+from tests.helpers import KEY, ROOT, python, words
 from tests.local_hub import TOKEN
 
 
@@ -160,3 +161,16 @@ def test_the_command_line_pushes_and_loads(tokenizer, model_folder, cli, hub, tm
     assert cli("save", "--push", "mine", "--tokenizer", model_folder, "--scheme", "inverse")[0] == 0
     assert "Watermark found" in cli("detect", "--detector", "someone/mine", "text.txt")[1]
     assert "not gumbel" in cli("detect", "--detector", "someone/mine", "--scheme", "gumbel", "text.txt")[2]
+
+
+@pytest.mark.parametrize("name", ["openai-community/gpt2", "google/flan-t5-small", "openai/whisper-tiny"])
+def test_the_command_line_needs_no_transformers_for_a_saved_detector(name, tmp_path):
+    tokenizer = AutoTokenizer.from_pretrained(name)
+    tokenizer.pad_token = "e"
+    detector = Detector(Watermark(KEY), tokenizer)
+    detector.save_pretrained(tmp_path / "saved")
+    text = f"The letter e, and e alone, is special here, like {tokenizer.eos_token} and unlike these words."
+    (tmp_path / "a.txt").write_text(text)
+    script = "import sys; sys.modules['transformers'] = None; from hf_watermark.cli.app import main; main()"
+    printed = python("-c", script, "detect", "--detector", "saved", "a.txt", "--json", cwd=tmp_path).stdout
+    assert json.loads(printed)["score"] == Detector.from_pretrained(tmp_path / "saved").detect(text).score

@@ -88,4 +88,5 @@ def _job(judge: Judge, command: str, work: Callable[[list[Record]], list[Answer]
         settings={"command": command, **judge.identity()},
         secret=judge.secret,
         batch_size=_BATCH_WITH_MODEL if judge.has_model else _BATCH,
+        overlaps=not judge.has_model,
     )

@@ -2,8 +2,11 @@
 
 import itertools
 import logging
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,7 @@ from hf_watermark.keys import Secret
 logger = logging.getLogger(__name__)
 
 _CHARACTERS_AT_ONCE = 2_000_000
+_THREADS = 2
 _GLANCE, _LISTED = 2000, 10
 
 
@@ -34,6 +38,7 @@ class Job:
     Attributes:
         work: answers sound records, given the first one's number in the corpus.
         settings: everything but the key that results depend on.
+        overlaps: whether threads may work on the next rounds meanwhile. The tokenizer leaves Python free for them.
     """
 
     work: Callable[[list[Record], int], list[Answer]]
@@ -41,6 +46,7 @@ class Job:
     settings: dict[str, Any]
     secret: Secret
     batch_size: int
+    overlaps: bool = False
 
 
 @dataclass(frozen=True)
@@ -68,10 +74,10 @@ def run(
         if done:
             logger.info(f"Going on after {done:,} records.")
         done, size = processes.gather(done)[0], processes.size
-        for batch in _rounds(itertools.islice(records, 0 if processes.leads else done, None), job.batch_size * size):
-            share = batch[processes.rank :: size]
-            shares = processes.gather(_answers(job, share, done + processes.rank))
-            done, own = done + len(batch), own + len(share)
+        rounds = _rounds(itertools.islice(records, 0 if processes.leads else done, None), job.batch_size * size)
+        for batch, share in _answered(job, rounds, done, processes):
+            shares = processes.gather(share)
+            own += len(share)
             if processes.leads:
                 answers = [shares[index % size][index // size] for index in range(len(batch))]
                 pairs = zip(batch, answers, strict=True)
@@ -116,6 +122,28 @@ def _rounds(records: Iterable[Record], size: int) -> Iterator[list[Record]]:
             batch, characters = [], 0
     if batch:
         yield batch
+
+
+def _answered(
+    job: Job, rounds: Iterator[list[Record]], number: int, processes: Processes
+) -> Iterator[tuple[list[Record], list[Answer]]]:
+    """Yield each round with the answers to this process's share of it."""
+    waiting: deque[tuple[list[Record], Future[list[Answer]]]] = deque()
+    with ThreadPoolExecutor(_THREADS) as pool:
+        for batch in rounds:
+            work = partial(_answers, job, batch[processes.rank :: processes.size], number + processes.rank)
+            number += len(batch)
+            # A text so long that it fills a round would double the memory needed, and delay an interrupt.
+            is_ahead = job.overlaps and len(batch[-1].text) < _CHARACTERS_AT_ONCE
+            if is_ahead:
+                waiting.append((batch, pool.submit(work)))
+            while len(waiting) > _THREADS * is_ahead:
+                earlier, answers = waiting.popleft()
+                yield earlier, answers.result()
+            if not is_ahead:
+                yield batch, work()
+        for earlier, answers in waiting:
+            yield earlier, answers.result()
 
 
 def _answers(job: Job, records: list[Record], number: int) -> list[Answer]:

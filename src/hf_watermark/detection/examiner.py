@@ -113,7 +113,10 @@ class Examiner:
         tokenised = Tokenised.of(texts, self.splitter, repair=self.repair)
         of_rows = [prompt for prompt, of_one in zip(prompts, tokenised.readings, strict=True) for _ in of_one]
         totals, counts = np.zeros((len(of_rows), 1 + self.scorer.test.num_classes)), np.zeros(len(of_rows), int)
-        for members, ids, mask in padded_batches(tokenised.rows):
+        is_alone = len(of_rows) == 1 and self.device.type == "cpu"
+        if quick := is_alone and self.scorer.totals_of_one(tokenised.rows[0]):
+            totals[0], counts[0] = quick, quick[1]
+        for members, ids, mask in () if quick else padded_batches(tokenised.rows):
             found = self.scorer.totals(self.here(ids), self.here(mask), [of_rows[row] for row in members])
             totals[members], counts[members] = (part.cpu().numpy() for part in found)
         return over_readings(tokenised.readings, self.log_p(totals), totals[:, 0], counts, self.alpha)[0]

@@ -9,7 +9,7 @@ from torch import Tensor
 from hf_watermark.detection.text.splitters import Ids
 from hf_watermark.formats.base import FILL, Format, signed
 
-_ODD_MULTIPLIER = signed(0xD1342543DE82EF95, 64)
+ODD_MULTIPLIER = signed(0xD1342543DE82EF95, 64)
 
 
 def contexts_and_scored(
@@ -49,9 +49,9 @@ def hashes_of_wording(rows: Sequence[Ids], width: int) -> Tensor | None:
 
 
 def _hashes(history: Tensor, width: int, length: int) -> Tensor:
-    hashes = history[:, :length] * _ODD_MULTIPLIER
+    hashes = history[:, :length] * ODD_MULTIPLIER
     for offset in range(1, width):
-        hashes.add_(history[:, offset : offset + length]).mul_(_ODD_MULTIPLIER)
+        hashes.add_(history[:, offset : offset + length]).mul_(ODD_MULTIPLIER)
     return hashes
 
 

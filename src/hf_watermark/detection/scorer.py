@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Final
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from hf_watermark.detection import one_row
 from hf_watermark.detection.assisted.assistant import Assistant
 from hf_watermark.detection.assisted.reader import Reading
 from hf_watermark.detection.positions import contexts_and_scored
+from hf_watermark.detection.text.splitters import Ids
 from hf_watermark.devices import CACHE_BLOCK, check_ids, with_float64
 from hf_watermark.formats.base import WORD
 from hf_watermark.samplers.mark import Mark
@@ -94,6 +97,15 @@ class Scorer:
             return _in_pieces(mark.pivots, prepared.tokens, contexts)
         pivots = _in_pieces(partial(self.assistant.pivots, mark), prepared.tokens, prepared.believed, contexts)
         return pivots.flatten(1, 2)
+
+    def totals_of_one(self, ids: Ids) -> tuple[float, int] | None:
+        """Return the score and the number of scored tokens of one row on the CPU, if a shortcut serves."""
+        if self.assistant is not None or self._ignored is not None:
+            return None
+        pivots = one_row.scored_pivots(self._mark, np.asarray(ids, np.int64), self._is_special.numpy())
+        if pivots is None:
+            return None
+        return float(self.test.token_scores(torch.from_numpy(pivots)).numpy(force=True).cumsum()[-1]), len(pivots)
 
     def totals(self, ids: Tensor, mask: Tensor, prompts: Sequence[str | None]) -> tuple[Tensor, Tensor]:
         """Return what `SumTest.conclude` needs, and each row's number of scored tokens."""

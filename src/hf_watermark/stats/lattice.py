@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, optimize
+from scipy import fft
 
 from hf_watermark.stats.arrays import Array
 from hf_watermark.stats.discrete import ScoreLaw
@@ -72,6 +72,8 @@ def _relevant_parts(laws: list[ScoreLaw], counts: Array, low: float, high: float
 
 
 def _tilt_towards(terms: list[tuple[Array, Array]], counts: Array, target: float) -> float:
+    from scipy import optimize  # Late, since it is slow to import and most sums do without.
+
     def excess(theta: float) -> float:
         total = 0.0
         for (deficits, weights), count in zip(terms, counts, strict=True):

@@ -20,6 +20,7 @@ _MAX_KURTOSIS = 1.0
 _FREQUENCY = 6.0
 _MAX_LOG_MODULUS = -5.0
 
+_FEW_SUMS = 4
 _SPECTRUM_POINTS = 2**14
 _POINTS_PER_DEVIATION = 64
 _FREQUENCIES = 2 * np.pi * _POINTS_PER_DEVIATION / _SPECTRUM_POINTS * np.arange(_SPECTRUM_POINTS // 16)
@@ -47,6 +48,10 @@ class Saddlepoint:
         """Return log P(deficit ≤ this) for each sum, and whether that figure can be trusted."""
         self._tabulate(counts)
         low, high = np.zeros(len(counts), int), np.full(len(counts), len(_GRID) - 1)
+        if len(counts) <= _FEW_SUMS:  # Then trying every tilt at once is quicker than halving.
+            is_left = (self._tables[MEAN, 1:-1, None] * counts).sum(-1) >= deficits
+            low = is_left.sum(0)
+            high = low + 1
         while (high - low > 1).any():
             middle = (low + high) // 2
             is_left = (self._tables[MEAN, middle] * counts).sum(-1) >= deficits
