@@ -1,9 +1,13 @@
 """Times, each as a ratio to a peer in the same run. Run it on an idle machine; name sections to run only those."""
 
 import argparse
+import json
+import os
 import subprocess
 import sys
+import tempfile
 from functools import partial
+from pathlib import Path
 
 import torch
 from common import DISTILGPT2, GPT2, SCHEMES, compare, row, seconds
@@ -124,6 +128,41 @@ def detection():
         compare(f"detect_ids, {name} / native", partial(Detector(watermark, tokenizer).detect_ids, ids), native, 30)
 
 
+def one_text():
+    tokenizer = load_tokenizer(GPT2)
+    detector, texts = Detector(Watermark(KEY), tokenizer), random_texts(tokenizer, 1000, 200)
+    compare(
+        "detect, 1,000 texts one by one / in a batch",
+        lambda: list(map(detector.detect, texts)),
+        partial(detector.detect, texts),
+        7,
+    )
+
+
+def command():
+    tokenizer = load_tokenizer(GPT2)
+    texts = [f"{number}{text}" for number, text in enumerate(random_texts(tokenizer, 20_000, 200))]
+    with tempfile.TemporaryDirectory() as folder:
+        Detector(Watermark(KEY), tokenizer).save_pretrained(Path(folder, "saved"))
+        Path(folder, "one.txt").write_text(texts[0])
+        Path(folder, "all.jsonl").write_text("".join(json.dumps({"text": text}) + "\n" for text in texts))
+
+        def run(*arguments):
+            environment = os.environ | {"HF_WATERMARK_KEY": KEY}
+            subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, check=True, capture_output=True)
+
+        detect = partial(run, "-m", "hf_watermark", "detect", "--detector", "saved")
+        compare("detect on one text / import torch", partial(detect, "one.txt"), partial(run, "-c", "import torch"), 5)
+
+        def tokenise():
+            for start in range(0, len(texts), 1000):
+                tokenizer.backend_tokenizer.encode_batch_fast(texts[start : start + 1000], add_special_tokens=False)
+
+        start, whole = (partial(detect, name, "-o", "out.jsonl", "--overwrite") for name in ("one.txt", "all.jsonl"))
+        ratios = sorted((seconds(whole) - seconds(start)) / seconds(tokenise) for _ in range(3))
+        row("detect on 20,000 texts, less its start / the tokenizer's fastest call", *(f"{r:.2f}" for r in ratios))
+
+
 def green_list_detection():
     ids = torch.randint(50_000, (1000, 256))
     ours = partial(Detector(Watermark(KEY), load_tokenizer(GPT2)).detect_ids, ids)
@@ -172,7 +211,18 @@ def scaling():
         row(f"{length:,} tokens", f"detect_ids {1000 * elapsed:.1f} ms", f"{memory} MiB", f"locate {located:.2f} s")
 
 
-SECTIONS = [steps, generation, continuous, drafts, detection, green_list_detection, assisted, scaling]
+SECTIONS = [
+    steps,
+    generation,
+    continuous,
+    drafts,
+    detection,
+    one_text,
+    command,
+    green_list_detection,
+    assisted,
+    scaling,
+]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

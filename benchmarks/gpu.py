@@ -1,0 +1,102 @@
+"""What a step costs on a GPU. With one, its time as a ratio to plain sampling and to transformers' watermarks.
+
+Without one, what can be counted: launches, bytes moved, peak memory, registers and spills.
+"""
+
+import os
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from common import SCHEMES, compare, row
+from torch._subclasses.fake_tensor import FakeTensorMode
+from transformers import SynthIDTextWatermarkingConfig, TopKLogitsWarper, WatermarkLogitsProcessor
+
+from hf_watermark import Detector, Watermark
+from hf_watermark.generation.chooser import Chooser
+from hf_watermark.samplers import fused
+from hf_watermark.samplers.mark import mark_of
+
+ROOT = Path(__file__).resolve().parents[1]
+KEY = "a public key for benchmarks"
+VOCABULARY = 151_936
+
+
+def step(scheme):
+    return Chooser(mark_of(Watermark(KEY, scheme)), prompt_length=1)
+
+
+def unfused(function):
+    def call():
+        os.environ[fused.SWITCH] = "0"
+        function()
+        del os.environ[fused.SWITCH]
+
+    return call
+
+
+def times(device, batches=(1, 32, 256), repeats=30):
+    def finished(function):
+        return lambda: (function(), torch.get_device_module(device).synchronize())
+
+    for batch in batches:
+        ids = torch.randint(VOCABULARY, (batch, 200), device=device)
+        full = 3 * torch.randn(batch, VOCABULARY, device=device)
+        for kind, logits in {"full": full, "top-k": TopKLogitsWarper(50)(ids, full)}.items():
+            synthid = SynthIDTextWatermarkingConfig(5, list(range(9))).construct_processor(VOCABULARY, device)
+            for scheme in SCHEMES:
+                chooser = step(scheme)
+
+                def ours(chooser=chooser, ids=ids, logits=logits):
+                    chooser(ids, logits), chooser.faults.check()
+
+                peers = {
+                    "plain sampling": lambda logits=logits: torch.multinomial(logits.softmax(-1), 1),
+                    "green list": partial(WatermarkLogitsProcessor(VOCABULARY, device), ids, logits),
+                    "SynthID": partial(synthid, ids, logits),
+                    "our torch code": unfused(ours),
+                }
+                for name, peer in peers.items():
+                    compare(f"{scheme}, {kind}, batch {batch} / {name}", finished(ours), finished(peer), repeats)
+    detect = partial(Detector(Watermark(KEY), None).detect_ids, torch.randint(50_000, (1000, 256), device=device))
+    compare("detect_ids / with AES on the host", finished(detect), finished(unfused(detect)), repeats)
+
+
+def counts():
+    os.environ["TRITON_INTERPRET"] = "1"
+    sys.path.insert(0, str(ROOT))
+    from tests.fake_devices import HostReads
+    from tests.kernels import launches
+
+    def report(name, cost, logits):
+        multiples = (f"{size / logits.nbytes:.2f}" for size in (cost.moved_bytes, cost.peak_bytes))
+        row(name, logits.dtype, cost.launches, *multiples)
+
+    row("step", "logits", "launches", "bytes moved / the logits'", "peak memory / the logits'")
+    for scheme in SCHEMES:
+        for dtype in (torch.float32, torch.float16):
+            with FakeTensorMode(allow_non_fake_inputs=True), HostReads():
+                ids, logits = (
+                    torch.zeros(1, 200, device="cuda").long(),
+                    torch.zeros(1, VOCABULARY, device="cuda").to(dtype),
+                )
+                with launches.Operations(launches.Cost(), "cuda") as operations:
+                    step(scheme)(ids, logits)
+                report(f"{scheme}, torch", operations.cost, logits)
+            fused.DEVICE_TYPES = ("cpu",)
+            ids, logits = torch.randint(VOCABULARY, (1, 200)), (3 * torch.randn(1, VOCABULARY)).to(dtype)
+            with np.errstate(all="ignore"):
+                chooser = step(scheme)
+                chooser(ids, logits[:, :10])
+                report(f"{scheme}, kernels", launches.cost(partial(chooser, ids, logits)), logits)
+            fused.DEVICE_TYPES = ("cuda",)
+    del os.environ["TRITON_INTERPRET"]
+    subprocess.run([sys.executable, "-m", "tests.kernels.compiling"], cwd=ROOT, check=True)
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    times("cuda") if torch.cuda.is_available() else counts()
