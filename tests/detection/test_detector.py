@@ -27,6 +27,7 @@ def test_a_real_models_decoded_completions_are_found_and_plain_ones_are_not(dist
             min_new_tokens=100,
             max_new_tokens=100,
             suppress_tokens=LINE_BREAKS,
+            no_repeat_ngram_size=2,
             watermarking_config=config,
         )
         results = Detector(watermark, tokenizer).detect(tokenizer.batch_decode(ids[:, -100:]))
