@@ -1,9 +1,12 @@
 """The `hf-watermark` command: its subcommands, and how errors reach the user."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Annotated
 
 import typer
@@ -55,12 +58,24 @@ for _command in (
     app.command()(with_option_sets(_command))
 
 
+@contextmanager
+def _collecting_rarely() -> Iterator[None]:
+    """Imports make a million objects that never die. Searching them for garbage takes a quarter of a short run."""
+    usual = gc.get_threshold()
+    gc.set_threshold(500_000)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
 def main(arguments: list[str] | None = None) -> None:
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
     if not sys.stderr.isatty():
         os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
     try:
-        with warnings.catch_warnings(), terminal.telling_notes():
+        with warnings.catch_warnings(), terminal.telling_notes(), _collecting_rarely():
             warnings.showwarning = lambda message, *_, **__: terminal.tell(f"Warning: {message}")
             try:
                 app(arguments, prog_name="hf-watermark")

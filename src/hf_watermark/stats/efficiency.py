@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 from torch import Tensor
 
 from hf_watermark.stats.arrays import Score
@@ -73,6 +73,9 @@ def chernoff_rate(null: ScoreLaw, marked_log_mgf: LogMgf) -> float:
     if best == len(scan) - 1 and exponent(scan[-1]) < 2 * exponent(scan[-2]) < -1:
         return math.inf  # No marked score is as low as the null's mean.
     bounds = scan[best] - 2, scan[best] + 2
+
+    from scipy import optimize  # Late, since it is slow to import and detection does without.
+
     return max(0.0, -float(optimize.minimize_scalar(exponent, bounds=bounds, options={"xatol": 1e-7}).fun))
 
 

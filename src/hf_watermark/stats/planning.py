@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import optimize, special
+from scipy import special
 
 from hf_watermark.stats.arrays import Array, Score
 from hf_watermark.stats.discrete import ScoreLaw
@@ -48,6 +48,8 @@ def tokens_needed(
     that top probability. Returns None if a million tokens would not do.
     """
     log_alpha, log_power = math.log(fraction(alpha, "alpha")), math.log(fraction(power, "power"))
+    from scipy import optimize  # Late, since it is slow to import and detection does without.
+
     made, null = make_rule(scheme, rule, delta), sum_test(scheme, rule, delta)
     tops = np.clip(_checked(top_probabilities), 1e-4, 1 - 1e-9)
     _, bins, counts = np.unique(np.round(special.logit(tops) / _LOGIT_BIN), return_inverse=True, return_counts=True)

@@ -20,10 +20,10 @@ _MAX_KURTOSIS = 1.0
 _FREQUENCY = 6.0
 _MAX_LOG_MODULUS = -5.0
 
-_FEW_SUMS = 4
 _SPECTRUM_POINTS = 2**14
 _POINTS_PER_DEVIATION = 64
 _FREQUENCIES = 2 * np.pi * _POINTS_PER_DEVIATION / _SPECTRUM_POINTS * np.arange(_SPECTRUM_POINTS // 16)
+_SQUARED_FREQUENCIES = _FREQUENCIES**2
 
 
 class Saddlepoint:
@@ -48,33 +48,29 @@ class Saddlepoint:
         """Return log P(deficit ≤ this) for each sum, and whether that figure can be trusted."""
         self._tabulate(counts)
         low, high = np.zeros(len(counts), int), np.full(len(counts), len(_GRID) - 1)
-        if len(counts) <= _FEW_SUMS:  # Then trying every tilt at once is quicker than halving.
-            is_left = (self._tables[MEAN, 1:-1, None] * counts).sum(-1) >= deficits
-            low = is_left.sum(0)
-            high = low + 1
         while (high - low > 1).any():
             middle = (low + high) // 2
             is_left = (self._tables[MEAN, middle] * counts).sum(-1) >= deficits
             low, high = np.where(is_left, middle, low), np.where(is_left | (high - low == 1), high, middle)
 
         ends = np.stack([low, high])
-        mean, variance, third, fourth, rate = (self._tables[:, ends] * counts).sum(-1)
-        theta = self.tilts[ends]
-        with np.errstate(all="ignore"):
-            root = np.sign(theta) * np.sqrt(2 * rate)
-            correction = np.log(theta * np.sqrt(variance) / root) / root
-            # The root is nearly linear in the sum, and its slope θ / root is known: interpolate as a Hermite cubic.
-            span = mean[0] - mean[1]
-            x = (mean[0] - deficits) / span
-            rise = root[1] - root[0]
-            excess = theta / root * span - rise
-            between = root[0] + x * rise + x * (1 - x) * ((1 - x) * excess[0] - x * excess[1])
-            log_p = special.log_ndtr(-(between + (1 - x) * correction[0] + x * correction[1]))
-            trusted = (
-                (np.abs(third) < _MAX_SKEW * variance**1.5) & (np.abs(fourth) < _MAX_KURTOSIS * variance**2)
-            ).all(0) & (np.isfinite(log_p) & (x >= 0) & (x <= 1))
-        trusted[trusted] = self._is_smooth(counts[trusted], high[trusted], variance[1, trusted])
+        cumulants = (self._tables[:, ends] * counts).sum(-1)
+        log_p, trusted = _between(self.tilts[ends], cumulants, deficits)
+        trusted[trusted] = self._is_smooth(counts[trusted], high[trusted], cumulants[VARIANCE, 1, trusted])
         return log_p, trusted
+
+    def log_tail_of_one(self, count: int, deficit: float) -> float | None:
+        """`log_tail` for one sum of one class, without arrays of one number. None is a figure not to be trusted."""
+        if not self._tabulated[0]:
+            self._tabulate(np.ones((1, 1), int))
+        low = int(np.count_nonzero(self._tables[MEAN, 1:-1, 0] * count >= deficit))
+        cumulants = self._tables[:, low : low + 2, 0] * count
+        log_p, trusted = _between(self.tilts[low : low + 2], cumulants, deficit)
+        if not trusted:
+            return None
+        squared = _FREQUENCY**2 * self._tables[VARIANCE, low + 1, 0] / cumulants[VARIANCE, 1]
+        log_modulus = count * np.interp(squared, _SQUARED_FREQUENCIES, self._envelope(low + 1, 0))
+        return float(log_p) if log_modulus < _MAX_LOG_MODULUS else None
 
     def _is_smooth(self, counts: Array, tilts: Array, variances: Array) -> Array:
         log_modulus = np.zeros(len(counts))
@@ -83,7 +79,7 @@ class Saddlepoint:
             for kind in np.flatnonzero(counts[rows].any(0)):
                 squared = _FREQUENCY**2 * self._tables[VARIANCE, tilt, kind] / variances[rows]
                 envelope = self._envelope(int(tilt), int(kind))
-                log_modulus[rows] += counts[rows, kind] * np.interp(squared, _FREQUENCIES**2, envelope)
+                log_modulus[rows] += counts[rows, kind] * np.interp(squared, _SQUARED_FREQUENCIES, envelope)
         return log_modulus < _MAX_LOG_MODULUS
 
     def _envelope(self, tilt: int, kind: int) -> Array:
@@ -105,6 +101,25 @@ class Saddlepoint:
                 pieces = [_cumulants(self._law_of(int(kind)), piece) for piece in np.array_split(self.tilts, 20)]
                 self._tables[:, :, kind] = np.concatenate(pieces, axis=1)
                 self._tabulated[kind] = True
+
+
+def _between(theta: Array, cumulants: Array, deficits: Array | float) -> tuple[Array, Array]:
+    """Return the formula's figure between two tilts `(2, ...)`, and whether the tilted sum is near enough to normal."""
+    mean, variance, third, fourth, rate = cumulants
+    with np.errstate(all="ignore"):
+        root = np.sign(theta) * np.sqrt(2 * rate)
+        correction = np.log(theta * np.sqrt(variance) / root) / root
+        # The root is nearly linear in the sum, and its slope θ / root is known: interpolate as a Hermite cubic.
+        span = mean[0] - mean[1]
+        x = (mean[0] - deficits) / span
+        rise = root[1] - root[0]
+        excess = theta / root * span - rise
+        between = root[0] + x * rise + x * (1 - x) * ((1 - x) * excess[0] - x * excess[1])
+        log_p = special.log_ndtr(-(between + (1 - x) * correction[0] + x * correction[1]))
+        trusted = ((np.abs(third) < _MAX_SKEW * variance**1.5) & (np.abs(fourth) < _MAX_KURTOSIS * variance**2)).all(
+            0
+        ) & (np.isfinite(log_p) & (x >= 0) & (x <= 1))
+    return log_p, trusted
 
 
 def on_ring(positions: Array, weights: Array, points: int) -> Array:

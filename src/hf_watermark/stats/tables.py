@@ -1,7 +1,10 @@
 """Score functions that are costly to evaluate, stored as piecewise-linear tables."""
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from hf_watermark.stats.arrays import Array
 
 # Knots are the float64 odds y / (1 − y) whose mantissa ends after 7 bits: 128 to an octave, and so as fine near 0
 # and 1 as scores need. The bits of a pivot's odds then give its cell without a search or a logarithm.
@@ -24,6 +27,8 @@ class ScoreTable:
         self._intercepts = (values[:, :-1] - slopes * _ODDS[:-1]).flatten()
 
     def __call__(self, pivots: Tensor, classes: Tensor | int = 0) -> Tensor:
+        if pivots.is_cpu and pivots.ndim == 1 and isinstance(classes, int) and not pivots.requires_grad:
+            return torch.from_numpy(self._in_numpy(pivots.numpy(), classes))
         odds = pivots.clamp(EDGE, 1 - EDGE)
         odds /= 1 - odds
         cells = (odds.view(torch.int64) >> _SHIFT).add_(classes * (_LAST - _FIRST) - _FIRST).flatten()
@@ -31,3 +36,10 @@ class ScoreTable:
             table.to(odds.device).index_select(0, cells).view(odds.shape) for table in (self._slopes, self._intercepts)
         )
         return odds.mul_(slopes).add_(intercepts)
+
+    def _in_numpy(self, pivots: Array, kind: int) -> Array:
+        """The same for one text, where calling torch costs more than the work."""
+        odds = np.minimum(np.maximum(pivots, EDGE), 1 - EDGE)
+        odds /= 1 - odds
+        cells = (odds.view(np.int64) >> _SHIFT) + (kind * (_LAST - _FIRST) - _FIRST)
+        return np.asarray(odds * self._slopes.numpy()[cells] + self._intercepts.numpy()[cells])

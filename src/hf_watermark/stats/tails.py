@@ -12,6 +12,8 @@ from hf_watermark.stats.discrete import ScoreLaw
 from hf_watermark.stats.saddlepoint import Saddlepoint
 
 _MAX_POINTS = 2**21
+# Forgives a sum's rounding, so that a sum on an atom counts that atom.
+_ROUNDING = 1e-14
 # Ever finer attempts, as (pieces that a tile is cut into, factor on the number of lattice points).
 _ATTEMPTS = ((1, 1), (1, 8), (1, 64), (2**10, 64), (2**20, 512))
 # A figure is settled once its bounds are this close. It never lies more than `_SLACK` below the upper one.
@@ -34,11 +36,15 @@ class SumTail:
 
     def __call__(self, counts: Array, sums: Array) -> Array:
         """Return log P(sum ≥ `sums[i]`) for `counts[i, k]` terms of class k."""
+        if counts.shape == (1, 1):
+            count, total, top = int(counts[0, 0]), float(sums[0]), float(self.law_of(0).values[-1])
+            deficit = max(count * top - total + _ROUNDING * (count * abs(top) + abs(total)), 0)
+            if (log_p_of_one := self._saddlepoint.log_tail_of_one(count, deficit)) is not None:
+                return np.array([min(log_p_of_one, 0.0)])
         tops = np.zeros(counts.shape[1])
         for kind in np.flatnonzero(counts.any(0)):
             tops[kind] = self.law_of(int(kind)).values[-1]
-        # The last term forgives the sum's rounding, so that a sum on an atom counts that atom.
-        deficits = (counts * tops).sum(-1) - sums + 1e-14 * ((counts * np.abs(tops)).sum(-1) + np.abs(sums))
+        deficits = (counts * tops).sum(-1) - sums + _ROUNDING * ((counts * np.abs(tops)).sum(-1) + np.abs(sums))
         deficits = np.maximum(deficits, 0)
 
         log_p, trusted = self._saddlepoint.log_tail(counts, deficits)

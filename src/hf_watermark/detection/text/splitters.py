@@ -148,4 +148,11 @@ def special_ids(tokenizer: Any) -> list[int]:
 
 
 def tokenizer_digest(tokenizer: Any) -> str:
-    return digest([tokenizer.get_vocab(), splitter_of(tokenizer).prompt_ids(_PROBE, add_special_tokens=False)])
+    vocabulary = tokenizer.get_vocab()
+    # Sorting the strings first is several times faster than leaving the pairs to `json`.
+    return digest(
+        [
+            {token: vocabulary[token] for token in sorted(vocabulary)},
+            splitter_of(tokenizer).prompt_ids(_PROBE, add_special_tokens=False),
+        ]
+    )
