@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hf_watermark.detection.results import Span
 from hf_watermark.detection.scorer import Prepared, Scorer
-from hf_watermark.detection.spans import find_stretches
+from hf_watermark.detection.spans import Stretch, find_stretches
 from hf_watermark.samplers.mark import Mark
 from hf_watermark.stats.arrays import Array
 from hf_watermark.stats.testing import SumTest
@@ -43,15 +43,8 @@ class Evidence:
         return cls(scorer.test, offsets, places, scores.cpu().numpy()[places], kinds.cpu().numpy()[places], totals)
 
     def spans(self, alpha: float, context_width: int) -> list[Span]:
-        found: list[Span] = []
-        for stretch in find_stretches(self.test, self.scores, self.classes, alpha):
-            # A token carries the mark only if its context was written with it, so the passage starts there.
-            first = max(self.places[stretch.start] - context_width, 0)
-            start = max(int(self.offsets[first, 0]), found[-1].end if found else 0)
-            end = int(self.offsets[self.places[stretch.stop - 1], 1])
-            log_p = stretch.log_p_value
-            found.append(Span(start, end, math.exp(log_p), log_p, stretch.stop - stretch.start))
-        return found
+        stretches = find_stretches(self.test, self.scores, self.classes, alpha)
+        return spans_of(stretches, self.places, self.offsets, context_width)
 
     def log_p_so_far(self, ends: Array) -> Array:
         """Return the log p-value of the first `ends[i]` scored tokens, for rising `ends` above 0."""
@@ -63,3 +56,16 @@ class Evidence:
         excess = self.scores - self.test.per_token(self.classes, lambda law: law.mean)
         variance = self.test.per_token(self.classes, lambda law: law.variance)
         return np.asarray(np.add.reduceat(excess, starts) / np.sqrt(np.add.reduceat(variance, starts) + 1e-12))
+
+
+def spans_of(stretches: list[Stretch], places: Array, offsets: Array, context_width: int) -> list[Span]:
+    """Turn stretches of scored tokens, which have these `places` among all tokens, into characters."""
+    found: list[Span] = []
+    for stretch in stretches:
+        # A token carries the mark only if its context was written with it, so the passage starts there.
+        first = max(places[stretch.start] - context_width, 0)
+        start = max(int(offsets[first, 0]), found[-1].end if found else 0)
+        end = int(offsets[places[stretch.stop - 1], 1])
+        log_p = stretch.log_p_value
+        found.append(Span(start, end, math.exp(log_p), log_p, stretch.stop - stretch.start))
+    return found

@@ -1,5 +1,6 @@
 """Keys that are tested alike, so that a text is prepared once and scored under all of them together."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from hf_watermark.detection.examiner import Examiner
 from hf_watermark.detection.scorer import Positions, Prepared
-from hf_watermark.detection.spans import may_hold_stretches
+from hf_watermark.detection.spans import Stretch, candidates, confirmed, greatest_rises
 from hf_watermark.devices import CACHE_BLOCK
 from hf_watermark.formats.base import Format
 from hf_watermark.samplers.mark import Mark
@@ -48,13 +49,30 @@ class Family:
         count = scored.tokens.shape[1]
         if not count:
             return {0}
-        kinds = torch.where(scored.used, 0 if scored.classes is None else scored.classes, -1)
-        classes, sums, found = kinds.view(count, -1).cpu().numpy(), [], set[int]()
+        test, classes, sums, found = self.examiner.scorer.test, _classes(scored), [], set[int]()
         for first, scores in self._scores(scored):
             on_host: Array = scores.cpu().numpy()
             sums.append(on_host.sum(-1))
-            found.update(first + np.flatnonzero(may_hold_stretches(self.examiner.scorer.test, on_host, classes, alpha)))
+            rises = greatest_rises(test, on_host, classes, np.array([count]))
+            found.update(first + np.flatnonzero(rises >= -math.log(alpha)))
         return {int(index) for index in (*found, np.concatenate(sums).argmax())}
+
+    def stretches(self, prepared: Prepared, alphas: Array) -> list[tuple[int, int, list[Stretch]]]:
+        """Return (row, key, its marked stretches) wherever there are any. Each row is searched at its own α."""
+        test, scored = self.examiner.scorer.test, _scored_only(prepared)
+        counts: Array = prepared.positions.scored.sum(-1).cpu().numpy()
+        rows, ends = counts.nonzero()[0], counts.cumsum()
+        if not len(rows):
+            return []
+        classes, found = _classes(scored), {}
+        for first, scores in self._scores(scored):
+            on_host: Array = scores.cpu().numpy()
+            keys, places = (greatest_rises(test, on_host, classes, counts[rows]) >= -np.log(alphas[rows])).nonzero()
+            for key, row in zip(keys.tolist(), rows[places].tolist(), strict=True):
+                own = slice(ends[row] - counts[row], ends[row])
+                found[row, first + key] = candidates(test, on_host[key, own], classes[own], alphas[row])
+        tested = zip(found, confirmed(test, list(found.values())), strict=True)
+        return [(row, key, stretches) for (row, key), stretches in tested if stretches]
 
     def _scores(self, scored: Prepared) -> Iterator[tuple[int, Tensor]]:
         """Yield a key's number, and the scores `(keys, tokens)` under as many keys from it on as fit the cache."""
@@ -69,6 +87,12 @@ class Family:
             if scored.classes is not None:
                 scores = scores.masked_fill(~scored.used, 0).view(len(scores), count, -1).sum(-1)
             yield first, scores
+
+
+def _classes(scored: Prepared) -> Array:
+    """Return `(tokens, terms)`, with −1 for no term."""
+    kinds = torch.where(scored.used, 0 if scored.classes is None else scored.classes, -1)
+    return kinds.view(scored.tokens.shape[1], -1).cpu().numpy()
 
 
 def _scored_only(prepared: Prepared) -> Prepared:

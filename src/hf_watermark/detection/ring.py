@@ -19,6 +19,7 @@ from hf_watermark.detection.batches import padded_batches
 from hf_watermark.detection.examiner import Examiner
 from hf_watermark.detection.families import Family
 from hf_watermark.detection.kinship import merged
+from hf_watermark.detection.passages import PassageSearch
 from hf_watermark.detection.results import Detection, NamedDetection, NamedSpan
 from hf_watermark.detection.scorer import Prepared
 from hf_watermark.detection.text.tokenising import Placed, Tokenised
@@ -74,10 +75,13 @@ class Ring:
         entries = [(family.examiner.identity() | {"alpha": None}, list(family.names)) for family in self.families]
         return {"alpha": self.alpha, "keyring": digest(entries)}
 
-    def detect(self, texts: Sequence[str], prompts: Sequence[str | None]) -> list[NamedDetection]:
+    def detect(
+        self, texts: Sequence[str], prompts: Sequence[str | None], search: PassageSearch | None = None
+    ) -> list[NamedDetection]:
+        """A `search` is given each batch as well, so that nothing is tokenised or read twice."""
         best: list[tuple[Detection, str]] = []
         for front in self.fronts if texts else ():
-            for found in self._detect_in(front, texts, prompts):
+            for found in self._detect_in(front, texts, prompts, search):
                 best = [
                     min(pair, key=lambda one: one[0].log_p_value) for pair in zip(best or found, found, strict=True)
                 ]
@@ -107,10 +111,11 @@ class Ring:
         return Examination(self._named(best.whole, name), list(strongest(spans)), evidence, self.size)
 
     def _detect_in(
-        self, front: list[Family], texts: Sequence[str], prompts: Sequence[str | None]
+        self, front: list[Family], texts: Sequence[str], prompts: Sequence[str | None], search: PassageSearch | None
     ) -> Iterable[list[tuple[Detection, str]]]:
         """Yield for each family every text's verdict under its best key, and that key's name."""
-        tokenised = Tokenised.of(texts, front[0].examiner.splitter, repair=front[0].examiner.repair)
+        splitter, repair = front[0].examiner.splitter, front[0].examiner.repair
+        tokenised = Tokenised.of(texts, splitter if search is None else splitter.remembering(), repair=repair)
         of_rows = [prompt for prompt, of_one in zip(prompts, tokenised.readings, strict=True) for _ in of_one]
         # For each family and reading: the best key, the log p-value, the score and the number of scored tokens.
         figures = np.zeros((len(front), 4, len(of_rows)))
@@ -122,6 +127,10 @@ class Ring:
                     t.cpu().numpy() for t in (*family.best(prepared), prepared.positions.scored.sum(-1))
                 )
                 table[:, members] = keys, family.examiner.log_p(totals), totals[:, 0], counts
+                if search is not None:
+                    has_cap = family.examiner.mark.format.max_scored_tokens is not None
+                    whole = batch.prepared(family.examiner, capped=False) if has_cap else prepared
+                    search.add(family, whole, tokenised, members)
         for family, (keys, log_p, scores, counts) in zip(front, figures, strict=True):
             verdicts, rows = over_readings(
                 tokenised.readings, log_p, scores, counts.astype(int), self.alpha / self.size

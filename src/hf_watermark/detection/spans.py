@@ -6,12 +6,14 @@ ends, so it cannot raise the rate of false alarms.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from operator import methodcaller
+from functools import lru_cache
 
 import numpy as np
 
 from hf_watermark.stats.arrays import Array
+from hf_watermark.stats.discrete import ScoreLaw
 from hf_watermark.stats.testing import SumTest
 
 _SHORTEST_WINDOW = 6
@@ -23,6 +25,8 @@ _INSIDE = 0.75
 _TILTS = (0.1, 0.2, 0.4, 0.7, 1.2, 2.0)
 # A fall in the log-likelihood ratio that splits a stretch into two passages.
 _GAP = 12.0
+# More than any walk rises.
+_CLIFF = 1e8
 
 
 @dataclass(frozen=True)
@@ -34,16 +38,34 @@ class Stretch:
     log_p_value: float
 
 
+@dataclass(frozen=True)
+class Candidate:
+    """A stretch that is reported if one of its best windows passes `alpha`, after that window's correction."""
+
+    start: int
+    stop: int
+    alpha: float
+    counts: Array
+    sums: Array
+    corrections: Array
+
+
 def find_stretches(test: SumTest, scores: Array, classes: Array, alpha: float) -> list[Stretch]:
     """Search the scored tokens' `scores` `(tokens,)`. Each sums terms of `classes` `(tokens, terms)`, −1 for none."""
+    return confirmed(test, [candidates(test, scores, classes, alpha)])[0]
+
+
+def candidates(test: SumTest, scores: Array, classes: Array, alpha: float) -> list[Candidate]:
+    """The first half of `find_stretches`."""
     if not len(scores):
         return []
-    walks = _walks(test, scores, classes)
-    sums = _running(scores)
+    walks, sums = _walks(test, scores, classes), _running(scores)
     found = []
     pending = [(0, len(scores))]
     while pending:
         low, high = pending.pop()
+        if low == high:
+            continue
         tilt, start, stop, rise = _steepest(walks[:, low : high + 1])
         start, stop = start + low, stop + low
         if rise < -math.log(alpha):
@@ -55,27 +77,62 @@ def find_stretches(test: SumTest, scores: Array, classes: Array, alpha: float) -
         pending += [(low, start), (stop, high)]
         # The exact test is costly, and hopeless where even the likelihood ratio does not outweigh the search.
         if rise > math.log(len(scores) / (stop - start) / alpha):
-            log_p = _corrected_log_p(test, sums, classes, walks[tilt], start, stop)
-            if log_p <= math.log(alpha):
-                found.append(Stretch(start, stop, log_p))
-    return sorted(found, key=lambda stretch: stretch.start)
+            starts, stops, corrections = _best_windows(walks[tilt], start, stop)
+            if len(starts):
+                counts = np.array([test.count(classes[a:b]) for a, b in zip(starts, stops, strict=True)])
+                found.append(Candidate(start, stop, alpha, counts, sums[stops] - sums[starts], corrections))
+    return sorted(found, key=lambda candidate: candidate.start)
 
 
-def may_hold_stretches(test: SumTest, scores: Array, classes: Array, alpha: float) -> Array:
-    """Say for each row of `scores` `(keys, tokens)` whether `find_stretches` would get past its first step."""
+def confirmed(test: SumTest, of_texts: Sequence[Sequence[Candidate]]) -> list[list[Stretch]]:
+    """The second half, which costs little more for many texts than for one."""
+    flat = [one for of_text in of_texts for one in of_text]
+    if not flat:
+        return [[] for _ in of_texts]
+    log_p = test.log_tail(np.concatenate([one.counts for one in flat]), np.concatenate([one.sums for one in flat]))
+    log_p += np.concatenate([one.corrections for one in flat])
+    least = iter(np.minimum.reduceat(log_p, np.cumsum([0, *(len(one.sums) for one in flat[:-1])])).tolist())
+    return [
+        [Stretch(one.start, one.stop, own) for one in of_text if (own := next(least)) <= math.log(one.alpha)]
+        for of_text in of_texts
+    ]
+
+
+def greatest_rises(test: SumTest, scores: Array, classes: Array, lengths: Array) -> Array:
+    """Return `(keys, texts)` for `scores` `(keys, tokens)` of texts of these positive `lengths`, one after another.
+
+    A text whose figure is below −log α has no candidates.
+    """
     walks = _walks(test, scores, classes)
-    return np.asarray((walks - np.minimum.accumulate(walks, axis=-1)).max((0, -1)) >= -math.log(alpha))
+    # Each text starts far below the last, so that no rise reaches across two.
+    descent = _CLIFF * np.repeat(np.arange(len(lengths)), lengths)
+    lows = np.minimum.accumulate(walks[..., :-1] - descent, axis=-1) + descent
+    return np.asarray(np.maximum.reduceat((walks[..., 1:] - lows).max(0), lengths.cumsum() - lengths, axis=-1))
 
 
 def _walks(test: SumTest, scores: Array, classes: Array) -> Array:
     """Return running log-likelihood ratios `(tilts, ..., tokens + 1)`: they rise only in marked text."""
-    variance = test.per_token(classes, lambda law: law.variance).mean()
-    tilts = np.array(_TILTS) / (math.sqrt(variance) or 1.0)
-    return np.stack([_running(t * scores - test.per_token(classes, methodcaller("log_mgf", t))) for t in tilts])
+    counts = test.count(classes)
+    laws = {kind: test.tail.law_of(kind) for kind in counts.nonzero()[0].tolist()}
+    deviation = math.sqrt(sum(counts[kind] / len(classes) * law.variance for kind, law in laws.items())) or 1.0
+    log_mgfs = np.zeros((len(_TILTS), test.num_classes + 1))
+    for kind, law in laws.items():
+        log_mgfs[:, kind] = _log_mgfs(law, deviation)
+    drifts = sum(log_mgfs.take(term, axis=1) for term in classes.T)
+    steps = np.multiply.outer(np.divide(_TILTS, deviation), scores)
+    steps -= np.expand_dims(drifts, tuple(range(1, scores.ndim)))
+    return _running(steps)
+
+
+@lru_cache(maxsize=64)
+def _log_mgfs(law: ScoreLaw, deviation: float) -> list[float]:
+    return [law.log_mgf(tilt / deviation) for tilt in _TILTS]
 
 
 def _running(values: Array) -> Array:
-    return np.concatenate([np.zeros((*values.shape[:-1], 1)), np.cumsum(values, axis=-1)], axis=-1)
+    sums = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
+    values.cumsum(-1, out=sums[..., 1:])
+    return sums
 
 
 def _steepest(walks: Array) -> tuple[int, int, int, float]:
@@ -85,30 +142,31 @@ def _steepest(walks: Array) -> tuple[int, int, int, float]:
     return walk, int(walks[walk, : stop + 1].argmin()), stop, float(rises[walk, stop])
 
 
-def _window_lengths(total: int) -> list[int]:
+@lru_cache(maxsize=1024)
+def _family(total: int) -> tuple[Array, Array, Array]:
+    """Return the windows' lengths, their strides, and their numbers: every stride-th start, and the last possible."""
     count = math.ceil(math.log(max(total / _SHORTEST_WINDOW, 1), _GROWTH))
-    return sorted({min(round(_SHORTEST_WINDOW * _GROWTH**scale), total) for scale in range(count)} | {total})
+    lengths = np.unique([min(round(_SHORTEST_WINDOW * _GROWTH**scale), total) for scale in range(count)] + [total])
+    strides = -(-lengths // _STEPS_PER_WINDOW)
+    return lengths, strides, -((lengths - total) // strides) + 1
 
 
-def _corrected_log_p(test: SumTest, sums: Array, classes: Array, walk: Array, start: int, stop: int) -> float:
-    """Return the least corrected log p-value among the most promising windows of the family inside a stretch."""
-    total = len(classes)
-    lengths = _window_lengths(total)
-    windows = []
-    for length in lengths:
-        stride = math.ceil(length / _STEPS_PER_WINDOW)
-        # The family: every stride-th start, and the last possible one.
-        size = math.ceil((total - length) / stride) + 1
-        nearby = np.arange(max(start - length, 0) // stride, min(stop // stride + 1, size))
-        starts = np.minimum(nearby * stride, total - length)
-        starts = starts[np.minimum(starts + length, stop) - np.maximum(starts, start) >= _INSIDE * length]
-        if len(starts):
-            rises = walk[starts + length] - walk[starts]
-            correction = math.log(size * len(lengths))
-            windows.append((rises.max() - correction, int(starts[rises.argmax()]), length, correction))
-    best = sorted(windows, reverse=True)[:3]
-    if not best:
-        return 0.0
-    counts = np.stack([test.count(classes[a : a + n]) for _, a, n, _ in best])
-    log_p = test.log_tail(counts, np.array([sums[a + n] - sums[a] for _, a, n, _ in best]))
-    return min(0.0, float((log_p + [correction for *_, correction in best]).min()))
+def _best_windows(walk: Array, start: int, stop: int) -> tuple[Array, Array, Array]:
+    """Return the starts, stops and corrections of the family's most promising windows inside a stretch."""
+    total = len(walk) - 1
+    lengths, strides, sizes = _family(total)
+    corrections = np.log(sizes * len(lengths))
+    firsts, lasts = np.maximum(start - lengths, 0) // strides, np.minimum(stop // strides + 1, sizes)
+    nearby = np.maximum(lasts - firsts, 0)
+    scales = np.arange(len(lengths)).repeat(nearby)
+    length = lengths[scales]
+    numbers = np.arange(len(scales)) + (firsts + nearby - nearby.cumsum())[scales]
+    stops = np.minimum(numbers * strides[scales] + length, total)
+    starts = stops - length
+    promise = walk[stops] - walk[starts] - corrections[scales]
+    promise[np.minimum(stops, stop) - np.maximum(starts, start) < _INSIDE * length] = -np.inf
+    best: list[int] = []
+    while len(best) < 3 and promise[window := int(promise.argmax())] > -np.inf:
+        best.append(window)
+        promise[scales == scales[window]] = -np.inf
+    return starts[best], stops[best], corrections[scales[best]]

@@ -5,6 +5,7 @@ splitter therefore works on a copy that nobody else has.
 """
 
 import copy
+import itertools
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -39,6 +40,10 @@ class Splitter(ABC):
     def count(self, texts: Sequence[str]) -> list[int]:
         return [len(ids) for ids in self.ids(texts)]
 
+    def remembering(self) -> "Splitter":
+        """Return a splitter for one batch, which may keep the offsets of what it splits, in case they are wanted."""
+        return self
+
 
 class BackendSplitter(Splitter):
     """Around a `tokenizers.Tokenizer`, which it takes over."""
@@ -54,7 +59,7 @@ class BackendSplitter(Splitter):
 
     def ids(self, texts: Sequence[str]) -> list[Ids]:
         short = [text for text in texts if len(text) <= LONG_TEXT]
-        encodings = iter(self._backend.encode_batch_fast(short, add_special_tokens=False))
+        encodings = iter(self._encode_short(short))
         return [next(encodings).ids if len(text) <= LONG_TEXT else self.ids_and_offsets(text)[0] for text in texts]
 
     def ids_and_offsets(self, text: str) -> tuple[Array, Array]:
@@ -63,10 +68,34 @@ class BackendSplitter(Splitter):
     def prompt_ids(self, prompt: str, *, add_special_tokens: bool) -> list[int]:
         return list(self._backend.encode(prompt, add_special_tokens=add_special_tokens).ids)
 
+    def remembering(self) -> Splitter:
+        return _RememberingSplitter(self._backend)
+
+    def _encode_short(self, texts: list[str]) -> list[Any]:
+        return list(self._backend.encode_batch_fast(texts, add_special_tokens=False))
+
     def _encode(self, text: str) -> tuple[Array, Array]:
         # Unlike `encode`, this lets other threads run meanwhile.
-        (encoding,) = self._backend.encode_batch([text], add_special_tokens=False)
-        return np.array(encoding.ids, np.int64), np.array(encoding.offsets, np.int64).reshape(-1, 2)
+        return _ids_and_offsets(*self._backend.encode_batch([text], add_special_tokens=False))
+
+
+class _RememberingSplitter(BackendSplitter):
+    def __init__(self, backend: Any) -> None:
+        self._backend = backend  # It is set up, and other threads are using it.
+        self._encodings: dict[str, Any] = {}
+
+    def ids_and_offsets(self, text: str) -> tuple[Array, Array]:
+        return _ids_and_offsets(self._encodings[text]) if text in self._encodings else super().ids_and_offsets(text)
+
+    def _encode_short(self, texts: list[str]) -> list[Any]:
+        encodings = list(self._backend.encode_batch(texts, add_special_tokens=False))
+        self._encodings.update(zip(texts, encodings, strict=True))
+        return encodings
+
+
+def _ids_and_offsets(encoding: Any) -> tuple[Array, Array]:
+    offsets = np.fromiter(itertools.chain.from_iterable(encoding.offsets), np.int64)
+    return np.array(encoding.ids, np.int64), offsets.reshape(-1, 2)
 
 
 class _PythonSplitter(Splitter):

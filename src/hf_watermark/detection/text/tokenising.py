@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from hf_watermark.detection.text.patching import ids_of
 from hf_watermark.detection.text.readings import TextReading, readings
@@ -15,11 +16,17 @@ class Tokenised:
 
     readings: list[list[TextReading]]
     rows: list[Ids]
+    splitter: Splitter
 
     @classmethod
     def of(cls, texts: Sequence[str], splitter: Splitter, *, repair: bool) -> "Tokenised":
         of_each = [readings(text, splitter.count, repair=repair) for text in texts]
-        return cls(of_each, ids_of(of_each, splitter))
+        return cls(of_each, ids_of(of_each, splitter), splitter)
+
+    @cached_property
+    def owned_readings(self) -> list[tuple[int, TextReading]]:
+        """For each row, the number of its text and its reading."""
+        return [(text, reading) for text, of_one in enumerate(self.readings) for reading in of_one]
 
 
 @dataclass(frozen=True)
