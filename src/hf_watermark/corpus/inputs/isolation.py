@@ -2,12 +2,14 @@
 
 import atexit
 import contextlib
+import faulthandler
 import json
 import logging
 import logging.handlers
 import os
 import pickle
 import queue
+import signal
 import subprocess
 import sys
 import threading
@@ -64,7 +66,7 @@ def _ask(request: tuple[Any, ...], seconds: float) -> dict[str, Any]:
     try:
         with contextlib.suppress(OSError):  # It has died.
             if requests is not None and replies is not None:
-                pickle.dump(request, requests)
+                pickle.dump((seconds, request), requests)
                 requests.flush()
                 line = replies.readline()
     finally:
@@ -107,20 +109,25 @@ def _stop_all() -> None:
 
 def serve() -> None:
     """The worker: answers each request on its standard input with a line of JSON."""
-    with contextlib.suppress(
-        ImportError, ValueError, OSError
-    ):  # Windows has no such limits, and macOS refuses this one.
+    with contextlib.suppress(ImportError, ValueError, OSError):  # Windows has no limits, and macOS refuses one.
         import resource
 
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         resource.setrlimit(resource.RLIMIT_AS, (MAX_MEMORY, MAX_MEMORY))
+    # A signal to the whole group must leave a stopping service the time to finish this document.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
     notes = logging.handlers.BufferingHandler(capacity=100)
     package = logging.getLogger("hf_watermark")
     package.setLevel(logging.INFO)
     package.addHandler(notes)
     replies, sys.stdout = sys.stdout, sys.stderr
     while True:
-        reply = _answer(*pickle.load(sys.stdin.buffer))
+        seconds, request = pickle.load(sys.stdin.buffer)
+        # Should the parent be killed meanwhile, nobody else would end a hang.
+        faulthandler.dump_traceback_later(2 * seconds, exit=True)
+        reply = _answer(*request)
+        faulthandler.cancel_dump_traceback_later()
         print(json.dumps(reply | {"notes": [note.getMessage() for note in notes.buffer]}), file=replies, flush=True)
         notes.flush()
 
