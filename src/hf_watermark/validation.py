@@ -1,6 +1,7 @@
 """Checks of users' arguments, with errors that name the cause."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import TypeVar
 
@@ -34,3 +35,14 @@ def whole_number(value: object, name: str, minimum: int, maximum: int | None = N
             return number
     bounds = f"of at least {minimum}" if maximum is None else f"from {minimum} to {maximum}"
     raise ValueError(f"{name} must be a whole number {bounds}, got {value!r}.")
+
+
+@contextmanager
+def needing_extra(extra: str, what: str) -> Iterator[None]:
+    """Turn a failed import into the advice to install an extra."""
+    try:
+        yield
+    except ImportError:
+        raise ValueError(
+            f'{what} needs the `{extra}` extra: run `pip install ".[{extra}]"` in the project\'s folder.'
+        ) from None

@@ -113,7 +113,7 @@ def _windows_western(file: BinaryIO, name: str) -> str:
     if foreign > accented / 100:
         raise ValueError(
             "it is not UTF-8, and a file does not say which code page it is in. It does not look like Western "
-            "European text: pass --encoding (such as cp1250, cp1251, gbk or shift_jis), or save it as UTF-8."
+            "European text. Save it as UTF-8; or pass --encoding (such as cp1250, cp1251, gbk or shift_jis)."
         )
     logger.info("Note: %s is not UTF-8. Reading it as Windows-1252; pass --encoding if it is another code page.", name)
     return "cp1252"

@@ -9,6 +9,7 @@ from typing import Any, BinaryIO, TextIO
 
 from hf_watermark.corpus.decoding import checked, open_text
 from hf_watermark.corpus.inputs.unpacking import MIB, Unpacked, opener_for
+from hf_watermark.validation import needing_extra
 
 # Five times the length of the longest novels.
 MAX_RECORD_CHARACTERS = 16_000_000
@@ -65,12 +66,8 @@ def _unpacked(file: BinaryIO) -> BinaryIO:
 
 def library(name: str, extra: str, format: str) -> Any:
     """Import a library that an extra brings."""
-    try:
+    with needing_extra(extra, f"reading {format}"):
         return importlib.import_module(name)
-    except ImportError:
-        raise ValueError(
-            f'reading {format} needs the `{extra}` extra: run `pip install ".[{extra}]"` in the project\'s folder.'
-        ) from None
 
 
 def column_named(names: list[str], wanted: str) -> str | None:
