@@ -1,0 +1,84 @@
+"""Signed results, and checking them offline."""
+
+import hashlib
+import json
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jwt
+
+from hf_watermark.corpus.decoding import decode
+from hf_watermark.service.signing_keys import ALGORITHM, PublicKeys, SigningKeys
+
+VERSION = 1
+ContentKind = Literal["text", "file"]
+
+_CLAIMS = ["version", "iss", "iat", "detector", "alpha", "content", "content_sha256", "is_watermarked"]
+
+
+class InvalidReceipt(ValueError):
+    """The receipt is not genuine, or is for another text."""
+
+
+@dataclass(frozen=True)
+class Notary:
+    """Signs for one `detector`, which tests at `alpha`."""
+
+    keys: SigningKeys
+    issuer: str
+    detector: str
+    alpha: float
+
+    def receipt(self, kind: ContentKind, sha256: str, findings: Mapping[str, Any]) -> str:
+        claims = {"version": VERSION, "iss": self.issuer, "iat": int(time.time()), "detector": self.detector}
+        claims |= {"alpha": self.alpha, "content": kind, "content_sha256": sha256, **findings}
+        return jwt.encode(claims, self.keys.private, ALGORITHM, {"kid": self.keys.key_id})
+
+
+def receipt_in(text: str) -> str:
+    """Return the receipt in a saved file, which may be a whole reply, or have been wrapped by mail."""
+    with suppress(ValueError, KeyError, TypeError, RecursionError):
+        saved = json.loads(text)
+        text = str(saved if isinstance(saved, str) else saved["receipt"])
+    return "".join(text.split())
+
+
+def verified_claims(receipt: str, keys: PublicKeys) -> dict[str, Any]:
+    try:
+        key = keys.get(jwt.get_unverified_header(receipt).get("kid", ""))
+        if key is None:
+            raise InvalidReceipt("it was not signed by any of these keys.")
+        # The checker's clock may be behind the service's.
+        claims = jwt.decode(receipt, key, [ALGORITHM], {"verify_iat": False})
+    except jwt.InvalidSignatureError:
+        raise InvalidReceipt("its signature does not fit. It has been changed or forged.") from None
+    except jwt.InvalidTokenError:
+        raise InvalidReceipt("it is damaged or cut short, or is no receipt.") from None
+    if isinstance(claims.get("version"), int) and claims["version"] > VERSION:
+        raise ValueError(f"This receipt has version {claims['version']}. Upgrade hf-watermark to check it.")
+    if not all(name in claims for name in _CLAIMS):
+        raise InvalidReceipt("it is signed by one of these keys, but is no receipt.")
+    return claims
+
+
+def check_content(claims: Mapping[str, Any], content: bytes) -> None:
+    """A file must have the same bytes. A text must have the same characters, in any encoding."""
+
+    def matches(candidate: bytes) -> bool:
+        return bool(hashlib.sha256(candidate).hexdigest() == claims["content_sha256"])
+
+    if matches(content):
+        return
+    text = ""
+    with suppress(ValueError):
+        text = decode(content, "the text")
+    if text and claims["content"] == "text" and matches(text.encode()):
+        return
+    unix = text.replace("\r\n", "\n")
+    saved_otherwise = (form for one in (unix, unix.rstrip("\n")) for form in (one, one.replace("\n", "\r\n")))
+    if text and any(matches(form.encode()) for form in (*saved_otherwise, f"{unix}\n")):
+        raise InvalidReceipt("it is genuine, but for this text with other line ends, or another last line break.")
+    raise InvalidReceipt(f"it is genuine, but for another {claims['content']}.")
