@@ -2,10 +2,13 @@ import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # The tests run in several processes.
 
+import shutil
+
 import hypothesis
 import pytest
 import torch
 from huggingface_hub import constants
+from selenium import webdriver
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from hf_watermark import Watermark
@@ -25,10 +28,11 @@ def pytest_runtest_setup(item):
 
 
 @pytest.fixture(autouse=True)
-def _repeatable(monkeypatch):
+def _repeatable(monkeypatch, tmp_path_factory):
     torch.manual_seed(0)
     monkeypatch.setenv("HF_WATERMARK_KEY", KEY)
     monkeypatch.delenv("HF_WATERMARK_KEY_B", raising=False)
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path_factory.getbasetemp() / "settings"))
 
 
 @pytest.fixture(params=SCHEMES)
@@ -91,3 +95,17 @@ def hub(monkeypatch, tmp_path):
         monkeypatch.setenv("HF_HUB_CACHE", str(tmp_path / "hub-cache"))
         monkeypatch.setenv("HF_TOKEN", local_hub.TOKEN)
         yield server
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium, driver = shutil.which("chromium"), shutil.which("chromedriver")
+    if not (chromium and driver):
+        pytest.skip("needs Debian's chromium and chromium-driver, which `make browser` installs")
+    options = webdriver.ChromeOptions()
+    options.binary_location = chromium
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
+    for flag in [*flags.split(), "disable-sync", *["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)]:
+        options.add_argument(f"--{flag}")
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as window:
+        yield window

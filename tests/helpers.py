@@ -20,6 +20,7 @@ FIXTURES = ROOT / "tests" / "fixtures"
 KEY = "a-test-key-that-must-never-be-shown"
 GPT2 = "openai-community/gpt2"
 DISTILGPT2 = "distilbert/distilgpt2"
+MARKUP = '</div><script>document.title = "ran"</script><img src=x onerror="document.title = 1"> &amp; {{ 7*7 }} 🙂'
 SCHEMES = ("gumbel", "inverse")
 # The arguments of a `Watermark` for each scheme and format.
 KINDS = {

@@ -1,28 +1,9 @@
-import os
-import shutil
 from pathlib import Path
 
 import pytest
-from selenium import webdriver
 
 from hf_watermark import Watermark
-from tests.helpers import KEY, words
-
-MARKUP = '</div><script>document.title = "ran"</script><img src=x onerror="document.title = 1"> &amp; {{ 7*7 }} 🙂'
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium, driver = shutil.which("chromium"), shutil.which("chromedriver")
-    if not (chromium and driver):
-        pytest.skip("needs Debian's chromium and chromium-driver, which `make browser` installs")
-    options = webdriver.ChromeOptions()
-    options.binary_location = chromium
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
-    for flag in [*flags.split(), "disable-sync", *["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)]:
-        options.add_argument(f"--{flag}")
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as window:
-        yield window
+from tests.helpers import KEY, MARKUP, words
 
 
 @pytest.fixture

@@ -12,7 +12,18 @@ from typing import Annotated
 import typer
 
 from hf_watermark.cli import terminal
-from hf_watermark.cli.commands import calibrate, detect, evaluate, generate, keygen, locate, save, simulate
+from hf_watermark.cli.commands import (
+    calibrate,
+    detect,
+    evaluate,
+    generate,
+    keygen,
+    locate,
+    save,
+    serve,
+    simulate,
+    verify,
+)
 from hf_watermark.cli.option_sets import with_option_sets
 from hf_watermark.storing import naming
 
@@ -54,6 +65,8 @@ for _command in (
     calibrate.calibrate,
     evaluate.evaluate,
     simulate.simulate,
+    serve.serve,
+    verify.verify,
 ):
     app.command()(with_option_sets(_command))
 

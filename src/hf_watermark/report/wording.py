@@ -1,4 +1,4 @@
-"""Verdicts in plain words, for the terminal and the HTML report."""
+"""Verdicts in plain words, for the terminal, the HTML report and the service."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,6 +13,7 @@ NO_PROOF_OF_A_PERSON = (
     "Finding no mark does not show that a person wrote the text: it may come from another model or key, or have been "
     "reworded."
 )
+NO_PROOF_OF_WHO = "A mark shows that some of the text was generated with the key, but not who used it or why."
 _DAMAGE = {
     "entities": "HTML entities",
     "mojibake": "characters garbled by a wrong encoding",
@@ -38,6 +39,15 @@ def explanation(found: bool, num_scored_tokens: int, chance: str) -> str:
     if num_scored_tokens < _FEW_TOKENS:
         return f"Only {num_scored_tokens} tokens (words or parts of words) could be scored. Try a longer text."
     return f"The {num_scored_tokens:,} tokens (words or parts of words) that were scored show too little evidence."
+
+
+def bare_explanation(found: bool, num_scored_tokens: int) -> str:
+    """An `explanation` without figures."""
+    if found:
+        return "The text, or a passage in it, shows more evidence of the mark than chance would explain."
+    return (
+        "Try a longer text." if num_scored_tokens < _FEW_TOKENS else "The text shows too little evidence of the mark."
+    )
 
 
 def p_value(log_p: float) -> str:

@@ -1,0 +1,162 @@
+"""The routes."""
+
+import logging
+import traceback
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from importlib import resources
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.responses import HTMLResponse, JSONResponse, PlainTextResponse
+from prometheus_client import CONTENT_TYPE_LATEST
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from hf_watermark.service.access import Access
+from hf_watermark.service.desk import Desk
+from hf_watermark.service.judging import Jury
+from hf_watermark.service.limits import Limits, Refusal
+from hf_watermark.service.metrics import Metrics
+from hf_watermark.service.receipts import Notary
+from hf_watermark.service.schemas import ExpertResult, Health, Problem, PublicResult, TextRequest
+from hf_watermark.service.signing_keys import SigningKeys
+from hf_watermark.service.submissions import FORM, JSON, notes_kept_from_logs
+from hf_watermark.templating import render
+
+logger = logging.getLogger(__name__)
+
+_POLICY = (
+    "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; base-uri 'none'; "
+    "form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+)
+_HEADERS = [
+    (b"content-security-policy", _POLICY.encode()),
+    (b"cache-control", b"no-store"),
+    (b"x-content-type-options", b"nosniff"),
+    (b"referrer-policy", b"same-origin"),
+    (b"cross-origin-resource-policy", b"same-origin"),
+]
+_REFUSALS = {
+    401: "A token is needed, or the one given is not valid.",
+    403: "The request came from another site's page, or to a local service under another name.",
+    408: "The body came too slowly.",
+    413: "The body or its text is over the limit.",
+    415: "The body is neither JSON nor a form.",
+    422: "The body is malformed, or the file cannot be read.",
+    429: "The client is over its rate limit. See Retry-After.",
+    503: "The queue is full. See Retry-After.",
+}
+_FILE = {"file": {"type": "string", "format": "binary", "description": "Plain text, Word, PDF, HTML or mail."}}
+_BODIES = {
+    JSON: {"schema": TextRequest.model_json_schema()},
+    FORM: {"schema": {"type": "object", "properties": _FILE, "required": ["file"], "additionalProperties": False}},
+}
+
+
+def create_app(jury: Jury, keys: SigningKeys, issuer: str, access: Access, limits: Limits) -> FastAPI:
+    metrics = Metrics()
+    desk = Desk(jury, Notary(keys, issuer, jury.identity, jury.alpha), limits, metrics)
+
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        with notes_kept_from_logs():
+            yield
+            desk.close()
+
+    app = FastAPI(
+        title="hf-watermark",
+        version=version("hf-watermark"),
+        lifespan=lifespan,
+        # FastAPI's pages of documentation load scripts from elsewhere, and its telemetry would export URLs.
+        docs_url=None,
+        redoc_url=None,
+        telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
+    )
+    app.add_middleware(_Guard, access=access)
+    token: list[dict[str, list[str]]] = [{"token": []}]
+
+    @app.post(
+        "/v1/detect",
+        response_model=ExpertResult | PublicResult,
+        responses=_refusals(*_REFUSALS),
+        openapi_extra={
+            "requestBody": {"required": True, "content": _BODIES},
+            "security": token * access.has_tokens + [{}] * (access.is_public or access.is_local),
+        },
+    )
+    async def detect(request: Request) -> Response:
+        """Say whether a text or a document, or any passage in it, carries the watermark."""
+        try:
+            response = Response(await desk.answer(request, access.audience(request)), media_type=JSON)
+        except Exception as error:
+            response = _problem(error)
+        metrics.requests.labels(response.status_code).inc()
+        return response
+
+    @app.get("/healthz")
+    async def health() -> Health:
+        return Health(status="ok")
+
+    @app.get("/.well-known/jwks.json")
+    async def public_keys() -> dict[str, Any]:
+        """The keys that have signed receipts, the present one first."""
+        return keys.jwks()
+
+    @app.get(
+        "/metrics",
+        response_class=PlainTextResponse,
+        responses={status: {"description": _REFUSALS[status], "content": {JSON: {}}} for status in (401, 403, 429)},
+        openapi_extra={"security": [{}] if access.is_local else token},
+    )
+    async def prometheus_metrics(request: Request) -> Response:
+        access.audience(request, experts_only=True)
+        return Response(metrics.text(), media_type=CONTENT_TYPE_LATEST)
+
+    page = render("service.html", access=access, limits=limits, issuer=issuer, one_in=f"{1 / jury.alpha:,.0f}")
+    _add_file(app, "/", page, HTMLResponse.media_type)
+    for name, media_type in (("service.js", "text/javascript"), ("service.css", "text/css")):
+        _add_file(
+            app, f"/{name}", (resources.files("hf_watermark") / "templates" / name).read_text("utf-8"), media_type
+        )
+    app.openapi()["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+    return app
+
+
+class _Guard:
+    """Checks how every request came, answers refusals, and adds the browser's policies to every response."""
+
+    def __init__(self, app: ASGIApp, access: Access) -> None:
+        self._app, self._access = app, access
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def with_policies(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                message["headers"] = [*message["headers"], *_HEADERS]
+            await send(message)
+
+        try:
+            if scope["type"] == "http":
+                self._access.check_route(Request(scope))
+            await self._app(scope, receive, with_policies)
+        except Refusal as refusal:
+            await _problem(refusal)(scope, receive, with_policies)
+
+
+def _problem(error: Exception) -> Response:
+    if isinstance(error, Refusal):
+        return JSONResponse({"detail": str(error)}, error.status, error.headers)
+    # The error's message may quote the text.
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    logger.error("Error: a request failed with %s at %s:%s.", type(error).__name__, place.filename, place.lineno)
+    return JSONResponse({"detail": "The service failed on this request."}, 500)
+
+
+def _refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    return {status: {"model": Problem, "description": _REFUSALS[status]} for status in statuses}
+
+
+def _add_file(app: FastAPI, path: str, content: str, media_type: str) -> None:
+    @app.get(path, include_in_schema=False)
+    async def file() -> Response:
+        return Response(content, media_type=media_type)

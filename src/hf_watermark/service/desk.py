@@ -1,0 +1,107 @@
+"""The way of a request to detect: let in or refused at once, received, read, scored and signed."""
+
+import asyncio
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+
+import anyio
+from starlette.requests import ClientDisconnect, Request
+
+from hf_watermark.service import submissions
+from hf_watermark.service.access import Audience
+from hf_watermark.service.judging import Jury
+from hf_watermark.service.lanes import Lane
+from hf_watermark.service.limits import Limits, Refusal
+from hf_watermark.service.metrics import Metrics
+from hf_watermark.service.receipts import Notary
+from hf_watermark.service.replies import reply
+from hf_watermark.service.submissions import FORM, JSON, Submission
+
+_SMALL_BODY = 2**16
+_READERS = 4
+# The longest text of each lane, and its batch size. A text never waits for one that is far longer.
+_LANES = {4_000: 64, 64_000: 4, float("inf"): 1}
+_WARM_UP = "The first text builds tables and loads code, which no user’s text should wait for.  " * 3
+
+
+class Desk:
+    def __init__(self, jury: Jury, notary: Notary, limits: Limits, metrics: Metrics) -> None:
+        self._jury, self._notary, self._limits, self._metrics = jury, notary, limits, metrics
+        self._lanes = {longest: Lane(self._answers, size) for longest, size in _LANES.items()}
+        self._readers = ThreadPoolExecutor(_READERS)
+        self._queued = self._queued_large = 0
+        metrics.queued.set_function(lambda: self._queued)
+        jury.verdicts([_WARM_UP])
+
+    async def answer(self, request: Request, audience: Audience) -> bytes:
+        """Return the reply's JSON, or raise a `Refusal`."""
+        start, content_type = time.perf_counter(), request.headers.get("content-type", "")
+        media_type, declared = content_type.partition(";")[0].strip().lower(), self._declared_size(request)
+        if media_type not in (JSON, FORM):
+            raise Refusal(415, f"Send a text as {JSON}, or a file as {FORM}.")
+        with self._place(is_large=media_type == FORM or declared is None or declared > _SMALL_BODY):
+            submission = await self._submission(await self._body(request), media_type, content_type)
+            lane = next(lane for longest, lane in self._lanes.items() if len(submission.text) <= longest)
+            answer = await lane.do((submission, audience))
+        self._metrics.seconds.observe(time.perf_counter() - start)
+        return answer
+
+    def close(self) -> None:
+        self._readers.shutdown()
+        for lane in self._lanes.values():
+            lane.close()
+
+    def _declared_size(self, request: Request) -> int | None:
+        declared = request.headers.get("content-length")
+        if declared is None or "transfer-encoding" in request.headers:
+            return None
+        return self._allowed(int(declared))
+
+    def _allowed(self, size: int) -> int:
+        if size > self._limits.max_bytes:
+            raise Refusal(413, f"The request is larger than the limit of {self._limits.max_bytes:,} bytes.")
+        return size
+
+    @contextmanager
+    def _place(self, *, is_large: bool) -> Iterator[None]:
+        if self._queued >= self._limits.queue or (is_large and self._queued_large >= self._limits.large_queue):
+            raise Refusal(503, "The service is busy. Try again in a moment.", {"Retry-After": "1"})
+        self._queued += 1
+        self._queued_large += is_large
+        try:
+            yield
+        finally:
+            self._queued -= 1
+            self._queued_large -= is_large
+
+    async def _body(self, request: Request) -> bytes:
+        chunks, size = [], 0
+        try:
+            with anyio.fail_after(self._limits.seconds):
+                async for chunk in request.stream():
+                    size = self._allowed(size + len(chunk))
+                    chunks.append(chunk)
+        except (TimeoutError, ClientDisconnect):
+            message = f"The request did not arrive whole within {self._limits.seconds:g} seconds."
+            raise Refusal(408, message, {"Connection": "close"}) from None
+        return b"".join(chunks)
+
+    async def _submission(self, body: bytes, media_type: str, content_type: str) -> Submission:
+        if media_type == FORM:
+            return await asyncio.wrap_future(
+                self._readers.submit(submissions.from_form, body, content_type, self._limits)
+            )
+        parse = partial(submissions.from_json, body, self._limits)
+        return parse() if len(body) <= _SMALL_BODY else await asyncio.to_thread(parse)
+
+    def _answers(self, jobs: Sequence[tuple[Submission, Audience]]) -> list[bytes]:
+        verdicts = self._jury.verdicts([submission.text for submission, _ in jobs])
+        self._metrics.batches.observe(len(jobs))
+        answers = []
+        for verdict, (submission, audience) in zip(verdicts, jobs, strict=True):
+            answers.append(reply(verdict, submission, audience, self._notary).model_dump_json().encode())
+            self._metrics.verdicts.labels(audience, str(verdict.is_watermarked).lower()).inc()
+        return answers

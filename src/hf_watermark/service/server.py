@@ -1,0 +1,79 @@
+"""The socket and the process."""
+
+import gc
+import ipaddress
+import os
+import signal
+import socket
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import uvicorn
+from starlette.types import ASGIApp
+
+from hf_watermark.service.access import Access, is_loopback
+
+# A short request takes the interpreter back from a long one some hundred times, and waits this long each time.
+_SWITCH_SECONDS = 0.0005
+
+
+def bind(host: str, port: int, access: Access) -> socket.socket:
+    """Take the address now, so that a mistake need not wait for the detector. It listens only once that is ready."""
+    try:
+        found = socket.getaddrinfo(host or None, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE)
+        family, kind, protocol, _, address = min(found, key=lambda one: one[0] != socket.AF_INET)
+        if access.is_local and not is_loopback(str(address[0])):
+            raise ValueError(
+                f"Others can reach {host!r}, and full results help a forger. Pass --token-file to give them to holders "
+                "of a token, --public to give everyone the verdict alone, or both."
+            )
+        listener = socket.socket(family, kind, protocol)
+        if os.name == "posix":  # On Windows this would let another program take the port.
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        listener.bind(address)
+    except OSError as error:
+        raise ValueError(f"Cannot listen on {host!r}, port {port}: {error.strerror}.") from None
+    return listener
+
+
+def check_proxies(proxies: Sequence[str], access: Access) -> None:
+    if proxies and access.is_local:
+        raise ValueError("Behind a proxy, others can reach the service. Pass --token-file or --public too.")
+    for proxy in proxies:
+        try:
+            ipaddress.ip_network(proxy)
+        except ValueError:
+            raise ValueError(
+                f"--trusted-proxy takes an IP address or a network like 10.0.0.0/8, got {proxy!r}."
+            ) from None
+
+
+def run(app: ASGIApp, listener: socket.socket, proxies: Sequence[str], tell: Callable[[str], None]) -> None:
+    """Serve until a signal, and then finish the requests in flight."""
+    # The access log would show whatever a client puts in a URL.
+    config = uvicorn.Config(
+        app,
+        ws="none",
+        log_level="warning",
+        access_log=False,
+        server_header=False,
+        proxy_headers=bool(proxies),
+        forwarded_allow_ips=list(proxies),
+    )
+    server = uvicorn.Server(config)
+    # Uvicorn passes a signal on once it has stopped, and that is no failure.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, server.handle_exit)
+    with suppress(ImportError):  # A core dump would hold keys and texts. Windows writes none.
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    sys.setswitchinterval(_SWITCH_SECONDS)
+    gc.freeze()
+    gc.set_threshold(10_000)
+
+    listener.listen(config.backlog)
+    host, port = listener.getsockname()[:2]
+    tell(f"Serving on http://{f'[{host}]' if ':' in host else host}:{port}/ until Ctrl-C.")
+    server.run([listener])

@@ -1,0 +1,144 @@
+"""From a request's body to a text, in memory alone."""
+
+import hashlib
+import io
+import logging
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+from pydantic import ValidationError
+from python_multipart.multipart import Field, File, FormParser, parse_options_header
+
+from hf_watermark.corpus.inputs import INPUT_FORMATS
+from hf_watermark.corpus.inputs.rows import Source
+from hf_watermark.corpus.inputs.unpacking import opener_for
+from hf_watermark.corpus.recognition import extension_of, format_of
+from hf_watermark.service.limits import Limits, Refusal
+from hf_watermark.service.receipts import ContentKind
+from hf_watermark.service.schemas import TextRequest
+
+JSON, FORM = "application/json", "multipart/form-data"
+
+_NOT_ONE_FILE = "Send a form with one field, `file`, which holds a file."
+_COMMAND_LINE_ADVICE = re.compile(r"[.;] [^.;]*--[^.]*")
+
+
+@dataclass(frozen=True)
+class Submission:
+    """`sha256` is that of what was sent. `notes` say what of a file was not read."""
+
+    kind: ContentKind
+    sha256: str
+    text: str = field(repr=False)
+    notes: tuple[str, ...] = field(default=(), repr=False)
+
+
+def from_json(body: bytes, limits: Limits) -> Submission:
+    try:
+        text = TextRequest.model_validate_json(body).text
+    except ValidationError:
+        raise Refusal(422, 'Send JSON in UTF-8 of the form {"text": "..."}, with no other field.') from None
+    return Submission("text", hashlib.sha256(text.encode()).hexdigest(), _within(text, limits))
+
+
+def from_form(body: bytes, content_type: str, limits: Limits) -> Submission:
+    name, content = _only_file(body, content_type)
+    if opener_for(content[:10]):
+        raise Refusal(422, "The file is compressed. Unpack it, and send the document itself.")
+    # Of its name, only the extension is needed, and so only that can reach a message.
+    extension = extension_of(name)
+    label = "the file" + (f" *{extension}" if re.fullmatch(r"\.\w{1,8}", extension, re.A) else "")
+    source = Source(label, lambda: io.BytesIO(content), "text", (), None, limits.seconds)
+    try:
+        with _kept_notes():
+            kind = INPUT_FORMATS[format_of(source, default="text", has_field=False)]
+        if kind.holds == "rows":
+            raise ValueError("it is a table or a list of records, and one text is checked at a time.")
+        with _kept_notes() as notes:
+            ((_, fields),) = kind.read(source)
+        if isinstance(fields, ValueError):
+            raise fields
+    except ValueError as error:
+        raise Refusal(422, f"The file cannot be read: {_for_the_web(str(error))}") from None
+    text = _within(fields["text"], limits)
+    told = tuple(_for_the_web(note.replace(label, "the file")) for note in notes)
+    return Submission("file", hashlib.sha256(content).hexdigest(), text, told)
+
+
+def _within(text: str, limits: Limits) -> str:
+    if len(text) > limits.max_characters:
+        raise Refusal(413, f"The text is longer than the limit of {limits.max_characters:,} characters. Split it.")
+    return text
+
+
+def _for_the_web(message: str) -> str:
+    """A visitor cannot pass options."""
+    return _COMMAND_LINE_ADVICE.sub("", message)
+
+
+def _only_file(body: bytes, content_type: str) -> tuple[str, bytes]:
+    files: list[File] = []
+
+    def on_file(file: File) -> None:
+        if files or file.field_name != b"file":
+            raise ValueError
+        files.append(file)
+
+    def on_field(_: Field) -> None:
+        raise ValueError
+
+    try:
+        boundary = parse_options_header(content_type)[1].get(b"boundary")
+        parser = FormParser(FORM, on_field, on_file, boundary=boundary, config={"MAX_MEMORY_FILE_SIZE": math.inf})
+        parser.write(body)
+        parser.finalize()
+        (file,) = files
+    except ValueError:
+        raise Refusal(422, _NOT_ONE_FILE) from None
+    file.file_object.seek(0)
+    return (file.file_name or b"").decode(errors="replace"), file.file_object.read()
+
+
+_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+
+
+@contextmanager
+def _kept_notes() -> Iterator[list[str]]:
+    notes: list[str] = []
+    before = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(before)
+
+
+class _NoteKeeper(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if (notes := _notes.get()) is not None:
+            notes.append(record.getMessage())
+
+
+@contextmanager
+def notes_kept_from_logs() -> Iterator[None]:
+    """The readers' notes and the form parser's warnings quote uploads. Notes go to the sender, warnings nowhere."""
+    readers, parser, keeper = (
+        logging.getLogger("hf_watermark.corpus"),
+        logging.getLogger("python_multipart"),
+        _NoteKeeper(),
+    )
+    levels = readers.level, parser.level
+    readers.setLevel(logging.INFO)
+    parser.setLevel(logging.CRITICAL + 1)
+    readers.addHandler(keeper)
+    readers.propagate = False
+    try:
+        yield
+    finally:
+        readers.propagate = True
+        readers.removeHandler(keeper)
+        readers.setLevel(levels[0])
+        parser.setLevel(levels[1])

@@ -1,0 +1,47 @@
+import contextlib
+import socket
+import threading
+
+import httpx
+import pytest
+import uvicorn
+
+from hf_watermark import Detector, Watermark
+from hf_watermark.detection.examiner import examiner_of
+from hf_watermark.service.access import Access, RateLimit
+from hf_watermark.service.app import create_app
+from hf_watermark.service.judging import Jury
+from hf_watermark.service.limits import Limits
+from hf_watermark.service.signing_keys import SigningKeys
+from tests.helpers import KEY, words
+
+
+@pytest.fixture(scope="session")
+def jury(tokenizer):
+    return Jury(examiner_of(Detector(Watermark(KEY), tokenizer)))
+
+
+@pytest.fixture(scope="session")
+def marked(tokenizer):
+    return words(tokenizer, 80, Watermark(KEY), seed=1)
+
+
+@pytest.fixture
+def service(jury, tmp_path):
+    """Start a service on loopback, in a thread. Returns a client of it."""
+    with contextlib.ExitStack() as stack:
+
+        def start(tokens=(), public=False, jury=jury, **limits):
+            limits = Limits(**limits)
+            access = Access(tokens, public=public, rate=RateLimit(limits.rate))
+            app = create_app(jury, SigningKeys.open(tmp_path / "signing.key"), "Example <b>", access, limits)
+            listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+            server = uvicorn.Server(uvicorn.Config(app, log_config=None, access_log=False, proxy_headers=False))
+            thread = threading.Thread(target=server.run, args=([listener],))
+            url = f"http://127.0.0.1:{listener.getsockname()[1]}"
+            thread.start()
+            stack.callback(thread.join)
+            stack.callback(setattr, server, "should_exit", True)
+            return stack.enter_context(httpx.Client(base_url=url, timeout=120, trust_env=False))
+
+        yield start
