@@ -12,8 +12,12 @@ _SYNTHID_DEPTH = 9
 _SYNTHID_NGRAM = 5
 
 
+def our_key(seed: int) -> str:
+    return f"public evaluation key {seed}"
+
+
 def our_config(seed: int, scheme: Any, width: int) -> Watermark:
-    return Watermark(f"public evaluation key {seed}", scheme, width)
+    return Watermark(our_key(seed), scheme, width)
 
 
 def green_list_config(seed: int) -> WatermarkingConfig:
