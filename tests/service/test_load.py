@@ -115,6 +115,12 @@ def test_malformed_bodies_are_refused_without_being_quoted(service, body):
         assert "private" not in response.text
 
 
+def test_powershells_json_and_a_monitors_head_are_answered(service):
+    client, body = service(), '{"text": "Words"}'.encode("utf-8-sig")
+    assert client.post("/v1/detect", content=body, headers={"Content-Type": "application/json"}).status_code == 200
+    assert client.head("/healthz").status_code == 200
+
+
 @pytest.mark.parametrize("headers", [{}, EXPERT], ids=["public", "expert"])
 def test_generated_requests_get_only_documented_answers(service, headers):
     client, statuses = service([TOKEN], public=True, rate=10**6), []

@@ -94,6 +94,7 @@ def create_app(jury: Jury, keys: SigningKeys, issuer: str, access: Access, limit
         metrics.requests.labels(response.status_code).inc()
         return response
 
+    @app.head("/healthz", include_in_schema=False)
     @app.get("/healthz")
     async def health() -> Health:
         return Health(status="ok")

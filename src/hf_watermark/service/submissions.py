@@ -1,5 +1,6 @@
 """From a request's body to a text, in memory alone."""
 
+import codecs
 import hashlib
 import io
 import logging
@@ -39,7 +40,7 @@ class Submission:
 
 def from_json(body: bytes, limits: Limits) -> Submission:
     try:
-        text = TextRequest.model_validate_json(body).text
+        text = TextRequest.model_validate_json(body.removeprefix(codecs.BOM_UTF8)).text
     except ValidationError:
         raise Refusal(422, 'Send JSON in UTF-8 of the form {"text": "..."}, with no other field.') from None
     return Submission("text", hashlib.sha256(text.encode()).hexdigest(), _within(text, limits))
