@@ -44,16 +44,17 @@ def _windows(
     row = tl.program_id(0).to(tl.int64)
     ids, mask = ids + row * ids_stride, mask + row * mask_stride
     earlier = length - WIDTH
+    # A context that reaches past the text's start is no repeat.
+    oldest = _history(ids, id_stride, length, mask, flag_stride, padded, earlier + tl.zeros([1], tl.int64))
     repeats = tl.zeros([BLOCK], tl.int32)
     first = tl.zeros([], tl.int64)
     while first < earlier:
         starts = first + tl.arange(0, BLOCK)
-        same = starts < earlier
+        same = (starts < earlier) & (oldest != -1)
         for slot in range(WIDTH):
             own = _history(ids, id_stride, length, mask, flag_stride, padded, earlier + slot + tl.zeros([1], tl.int64))
             there = _history(ids, id_stride, length, mask, flag_stride, padded, starts + slot)
-            # A context that reaches past the text's start is no repeat.
-            same = same & (there == own) & ((own != -1) | (slot > 0))
+            same = same & (there == own)
         repeats = repeats | same.to(tl.int32)
         first += BLOCK
 
