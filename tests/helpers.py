@@ -112,3 +112,18 @@ def small_batches(**settings):
     pytest.importorskip("transformers.generation.continuous_batching.cb_logits_processors")
     sizes = {"num_blocks": 64, "page_size": 16, "max_batch_tokens": 64}
     return {"continuous_batching_config": transformers.ContinuousBatchingConfig(**sizes | settings)}
+
+
+class Compiler:
+    """A backend for `torch.compile` that notes what it is given. Inductor would get our hashes wrong."""
+
+    def __init__(self):
+        self.operations = set()
+
+    def __call__(self, graph, _):
+        self.operations |= {getattr(node.target, "__name__", node.target) for node in graph.graph.nodes}
+        return graph.forward
+
+    @property
+    def saw_a_hash(self):
+        return "bitwise_xor_" in self.operations

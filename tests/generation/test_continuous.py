@@ -9,7 +9,7 @@ from transformers import GenerationConfig
 
 from hf_watermark import Watermark
 from tests.fake_devices import HostReads, Traffic
-from tests.helpers import KEY, KINDS, is_marked, small_batches, tiny_model
+from tests.helpers import KEY, KINDS, Compiler, is_marked, small_batches, tiny_model
 
 PROMPTS = [[5, 6, 7], list(range(10, 51)), [9], list(range(100, 120))]
 SAMPLE = {"do_sample": True, "temperature": 0.8, "top_k": 40, "max_new_tokens": 40, "eos_token_id": 500}
@@ -115,10 +115,14 @@ def test_the_device_step_is_one_graph_and_copies_nothing_to_the_host(llama, kind
     step, arguments = prepared_step(llama, Watermark(**kind))
     ids, logits = torch.zeros(4, dtype=torch.long), 3 * torch.randn(4, 500)
     torch.compiler.reset()
-    compiled = torch.compile(step, fullgraph=True, backend="aot_eager")
+    compiler = Compiler()
+    compiled = torch.compile(step, fullgraph=True, backend=compiler)
     assert torch.equal(compiled(ids, logits, arguments), step(ids, logits, arguments))
+    assert "choose" in compiler.operations
+    assert not compiler.saw_a_hash
     logits[1, 0] = torch.nan
-    assert compiled(ids, logits, arguments).isnan().any(-1).tolist() == [False, True, False, False]
+    with pytest.raises(ValueError, match="Row 1"):
+        compiled(ids, logits, arguments)
 
     if torch.version.cuda is None:
         with FakeTensorMode(allow_non_fake_inputs=True), HostReads():

@@ -9,7 +9,7 @@ from hf_watermark import GumbelMaxSampler, InverseTransformSampler
 from hf_watermark.samplers.mark import mark_of
 from hf_watermark.stats import alternative_cdf
 from tests.format_reference import native_seed, splitmix, uniform
-from tests.helpers import KEY, SCHEMES
+from tests.helpers import KEY, SCHEMES, Compiler
 
 SAMPLERS = {"gumbel": GumbelMaxSampler, "inverse": InverseTransformSampler}
 pytestmark = pytest.mark.parametrize("scheme", SCHEMES)
@@ -81,3 +81,17 @@ def test_marked_pivots_follow_the_alternative_law(scheme):
 def test_unusable_logits_are_named(scheme, row, cause):
     with pytest.raises(ValueError, match=cause):
         SAMPLERS[scheme](KEY).sample(torch.tensor([[0.0, 0.0], row]), torch.ones(2, 4, dtype=torch.long))
+
+
+def test_a_compiled_decoding_loop_leaves_the_hash_uncompiled(scheme):
+    sampler, compiler = SAMPLERS[scheme](KEY), Compiler()
+
+    def step(logits, context):
+        tokens = sampler.sample(logits / 0.7, context)
+        return tokens, sampler.pivot(tokens, context)
+
+    inputs = torch.randn(3, 9000), torch.randint(9000, (3, 4))
+    torch.compiler.reset()
+    assert all(map(torch.equal, torch.compile(step, backend=compiler)(*inputs), step(*inputs)))
+    assert "truediv" in compiler.operations
+    assert not compiler.saw_a_hash

@@ -1,6 +1,6 @@
 """A scheme under one key: what a `Watermark` wraps, and what generation and detection work with."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -126,6 +126,8 @@ class Mark:
 
     def pivots(self, tokens: Tensor, windows: Tensor) -> Tensor:
         """Return the pivots `(...)` of `tokens` `(...)`, or `(..., 2)` with a hidden coin."""
+        if torch.compiler.is_compiling():
+            return _uncompiled(self.pivots, tokens, windows)
         pivots = self.scheme.pivot(tokens[..., None], self.noise(windows))
         return pivots[..., 0] if self.hidden_coin is None else pivots
 
@@ -133,6 +135,8 @@ class Mark:
         self, logits: Tensor, windows: Tensor, coins: Tensor | None = None, fresh: Tensor | None = None
     ) -> Tensor:
         """Return the tokens `(rows,)` that follow `windows`. See `seeds` for `coins`, and `decode` for `fresh`."""
+        if torch.compiler.is_compiling():
+            return _uncompiled(self.choose, logits, windows, coins, fresh)
         check_shapes(logits, windows)
         device = logits.device
         if fused.serves(self.format, device):
@@ -181,10 +185,16 @@ class Mark:
         """
         keyed = KeyedNoise(self.format, seeds)
         noise: Noise = keyed if fresh is None or not self.variety else self.scheme.varied(keyed, fresh, self.variety)
-        if logits.device.type == "cpu" and not torch.compiler.is_compiling():
+        if logits.device.type == "cpu":
             return cpu.decode(self.scheme, logits, top, noise)
         # Shortcuts would make shapes depend on data, and so stall an accelerator.
         return self.scheme.decode(logits - top, torch.arange(logits.shape[1], device=logits.device), noise)
+
+
+def _uncompiled(method: Callable[..., Tensor], *arguments: Any) -> Tensor:
+    """Compiled integers need not wrap around, as the hashes' must. As a decorator, this would slow every start."""
+    result: Tensor = torch.compiler.disable(method)(*arguments)
+    return result
 
 
 def mark_of(watermark: object) -> Mark:

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from hf_watermark.devices import with_float64
+from hf_watermark.generation.continuous.choice import choose
 from hf_watermark.generation.continuous.histories import Histories
-from hf_watermark.samplers.checks import check_maxima
 from hf_watermark.samplers.mark import Mark, mark_of
 
 _OPTION = "watermarking_config"
@@ -81,14 +81,8 @@ class MarkedProcessors:
         halves = halves.to(logits.device).long()
         words = ((halves[:, 1::2] << 32) | (halves[:, ::2] & 0xFFFFFFFF)) ^ self._veil
         seeds, fresh = words[:, None, :-2].to(self._seed_type), words[:, -2:-1]
-        if (step := self.mark.decode_fused(logits, seeds, fresh)) is not None:
-            tokens, top = step.tokens, step.top[:, None]
-        else:
-            top = logits.amax(-1, keepdim=True).double()
-            if logits.device.type == "cpu" and not torch.compiler.is_compiling():
-                check_maxima(top.numpy()[:, 0])
-            tokens = self.mark.decode(logits, top, seeds, fresh)
-        # A graph cannot raise. A row without a distribution stays NaN, and fails as it would unmarked.
+        tokens, top = choose(self.mark, logits, seeds, fresh)
+        # To raise, an accelerator would have to wait. A row without a distribution stays NaN, and fails as if unmarked.
         chosen = (top - top).to(scores)
         is_left_alone = (words[:, -1:] == 1).to(scores.device)
         places = tokens[:, None].to(scores.device)

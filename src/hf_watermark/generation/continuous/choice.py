@@ -1,0 +1,53 @@
+"""The choice of the tokens from their seeds, as one operation that a compiler cannot look into.
+
+Our hashes rely on integers that wrap around, and Inductor's code does not promise that: it would give other noise.
+"""
+
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from hf_watermark.samplers import mark_for
+from hf_watermark.samplers.checks import check_maxima
+from hf_watermark.samplers.mark import Mark
+
+# Seeds already hold all that depends on the key. This one is valid in every format.
+_ANY_KEY = "1" * 16
+
+
+def choose(mark: Mark, logits: Tensor, seeds: Tensor, fresh: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the tokens `(rows,)` and the rows' largest logits `(rows, 1)`. See `Mark.decode` for the arguments."""
+    if torch.compiler.is_compiling():
+        tokens, top = torch.ops.hf_watermark.choose(
+            logits, seeds, fresh, mark.scheme.name, mark.format.name, mark.variety
+        )
+        return tokens, top
+    return _choose(mark, logits, seeds, fresh)
+
+
+def _choose(mark: Mark, logits: Tensor, seeds: Tensor, fresh: Tensor) -> tuple[Tensor, Tensor]:
+    if (step := mark.decode_fused(logits, seeds, fresh)) is not None:
+        return step.tokens, step.top[:, None]
+    top = logits.amax(-1, keepdim=True).double()
+    if logits.device.type == "cpu":
+        check_maxima(top.numpy()[:, 0])
+    return mark.decode(logits, top, seeds, fresh), top
+
+
+@torch.library.custom_op("hf_watermark::choose", mutates_args=())
+def _opaque(
+    logits: Tensor, seeds: Tensor, fresh: Tensor, scheme: str, format: str, variety: float
+) -> tuple[Tensor, Tensor]:
+    return _choose(_keyless(scheme, format, variety), logits, seeds, fresh)
+
+
+@_opaque.register_fake
+def _shapes(logits: Tensor, *_: object) -> tuple[Tensor, Tensor]:
+    rows = logits.shape[0]
+    return logits.new_empty(rows, dtype=torch.int64), logits.new_empty(rows, 1, dtype=torch.float64)
+
+
+@cache
+def _keyless(scheme: str, format: str, variety: float) -> Mark:
+    return mark_for(_ANY_KEY, scheme, format=format, variety=variety)
