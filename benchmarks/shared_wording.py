@@ -1,0 +1,22 @@
+"""1,000 unmarked tickets that share a form, under the key of 1,000 that suits the form best."""
+
+import random
+
+from common import GPT2, prompts_from_arguments, row
+
+from hf_watermark import Detector
+from hf_watermark.corpus.summary import Summary
+from hf_watermark.evaluation.configs import our_config
+from hf_watermark.pretrained import load_tokenizer
+
+prompts, tokenizer, generator = prompts_from_arguments(__doc__), load_tokenizer(GPT2), random.Random(0)
+form = tokenizer.decode(tokenizer("".join(prompts[:4]))["input_ids"][:100])
+words = " ".join(prompts[4:]).split()
+tickets = [" ".join([form, *generator.sample(words, 40)]) for _ in range(1000)]
+keys = (our_config(seed, "gumbel", 4) for seed in range(1000))
+worst = min(keys, key=lambda watermark: Detector(watermark, tokenizer).detect(form).log_p_value)
+for ignore in ([], [form]):
+    summary = Summary("a watermark", 0.001, 0.05, ignore)
+    for ticket, result in zip(tickets, Detector(worst, tokenizer, ignore=ignore).detect(tickets), strict=True):
+        summary.add(vars(result), ticket)
+    row("the form ignored" if ignore else "as they are", *str(summary).splitlines())
