@@ -31,7 +31,7 @@ class Detector:
         tokenizer: the writing model's. With None, only ids can be tested, and none counts as special.
         rule: h. `"optimal"`, `"aaronson"`, `"log"` or `"indicator"` for Gumbel-max; `"optimal"` or `"negative"` for
             inverse transform; or your own function on float64 tensors.
-        delta: Δ for `"optimal"`. None averages over Δ and needs no tuning.
+        delta: Δ for `"optimal"`. None mixes many values and needs no tuning.
         alpha: the false-positive rate to accept.
         device: where texts are scored; the CPU by default. Ids are always scored where they are.
         model: a language model with the same vocabulary, to weigh each token by how much choice there was.

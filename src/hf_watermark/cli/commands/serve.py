@@ -24,6 +24,9 @@ class LimitOptions:
     queue: Annotated[int, _limit("Requests in progress or waiting.")] = Limits.queue
     timeout: Annotated[float, _limit("Seconds to receive a request, and again to read a document.")] = Limits.seconds
 
+    def limits(self) -> Limits:
+        return Limits(self.max_bytes, self.max_characters, self.rate_limit, self.queue, self.timeout)
+
 
 def serve(
     mark: WatermarkOptions,
@@ -51,7 +54,7 @@ def serve(
         from hf_watermark.service.access import Access, RateLimit, read_tokens
         from hf_watermark.service.signing_keys import SigningKeys
 
-    limits = Limits(*vars(limiting).values())
+    limits = limiting.limits()
     access = Access(read_tokens(token_file) if token_file else (), public=public, rate=RateLimit(limits.rate))
     server.check_proxies(trusted_proxy or (), access)
     with server.bind(host, port, access) as listener:
