@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from hf_watermark import Detector, Watermark
 from hf_watermark.corpus.key_files import read_key
-from tests.helpers import KEY, write_jsonl
+from tests.helpers import KEY, python, write_jsonl
 
 GENERATED = "9f86d081884c7d659a2feaa0c55ad015a3bf4f1b2b0b822cd15d6c15b0f00a08"
 
@@ -166,3 +166,8 @@ def test_a_refusal_by_the_hub_is_not_called_a_lost_connection(hub, cli):
     Path("a.txt").write_text("Words")
     for option in ("--detector", "--tokenizer"):
         assert "HTTP 403" in cli("detect", option, "team/forbidden", "a.txt")[2]
+
+
+def test_nothing_is_printed_at_exit_where_triton_was_loaded():
+    pytest.importorskip("triton")
+    assert python("-c", "import triton; from hf_watermark.cli.app import main; main(['keygen'])").stderr == ""

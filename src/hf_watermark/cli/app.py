@@ -76,11 +76,16 @@ def _collecting_rarely() -> Iterator[None]:
     """Imports make a million objects that never die. Searching them for garbage takes a quarter of a short run."""
     usual = gc.get_threshold()
     gc.set_threshold(500_000)
-    atexit.register(gc.freeze)
+    atexit.register(_skip_last_collection)
     try:
         yield
     finally:
         gc.set_threshold(*usual)
+
+
+def _skip_last_collection() -> None:
+    if "triton" not in sys.modules:  # It would print a page about leaks.
+        gc.freeze()
 
 
 def main(arguments: list[str] | None = None) -> None:
