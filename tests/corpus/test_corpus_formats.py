@@ -1,4 +1,5 @@
 import bz2
+import csv
 import gzip
 import io
 import json
@@ -145,6 +146,20 @@ def test_a_json_array_loses_and_doubles_no_row_wherever_chunks_end(tmp_path_fact
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(json_values, "_CHUNK", chunk)
         assert texts(tmp_path_factory.mktemp("json") / "a.json", content, kind="json") == [text for text, _ in rows]
+
+
+@pytest.mark.parametrize("name", ["a.json", "a.jsonl"])
+def test_a_number_too_long_for_python_is_named(tmp_path, name):
+    (error,) = texts(tmp_path / name, f'{{"text": "a", "id": {"9" * 5000}}}')
+    assert error.startswith("it is not valid JSON (Too deep, or a number")
+
+
+@given(st.lists(st.text('"\t\n,a1 ').map("x".__add__), min_size=1), st.sampled_from(["a.tsv", "a.csv"]))
+def test_a_table_with_every_cell_in_quotes_is_read_as_written(tmp_path_factory, cells, name):
+    file = io.StringIO()
+    writer = csv.writer(file, delimiter="\t" if name == "a.tsv" else ",", quoting=csv.QUOTE_ALL)
+    writer.writerows([("id", "text"), *enumerate(cells)])
+    assert texts(tmp_path_factory.mktemp("quoted") / name, file.getvalue()) == cells
 
 
 def test_a_broken_array_keeps_the_rows_before_and_names_the_line(tmp_path):

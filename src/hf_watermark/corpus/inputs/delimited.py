@@ -28,6 +28,8 @@ class Header:
     delimiter: str
     # A space after the delimiter belongs to the text, unless the header shows that the file is typed so.
     is_spaced: bool
+    # Whatever put quotes around these names wrote the other cells properly too.
+    is_quoted: bool
 
     def reader(self, lines: Iterable[str], **options: Any) -> Iterator[list[str]]:
         return csv.reader(lines, delimiter=self.delimiter, skipinitialspace=self.is_spaced, **options)
@@ -73,7 +75,7 @@ def find_header(lines: list[str], field: str, *, is_tsv: bool = False) -> Header
             row = [" " * spaced + name for name in names]
             # After an odd number of quotes, a line lies inside a cell.
             if is_header([*table[:number], row], number, field) and not "".join(lines[:number]).count('"') % 2:
-                found.append(Header(number + 1, names, delimiter, spaced))
+                found.append(Header(number + 1, names, delimiter, spaced, line.startswith('"')))
     widest = max(first_rows, key=len, default=[])
     # A title may be the column's name too, but it stands alone on its line. So may a cell of the last column.
     found = [one for one in found if width(one.names) > 1 or one.number == 1 or " " in lines[0].strip()]
@@ -101,7 +103,8 @@ class _Rows:
                 return self._as_it_stands(taken)
             self._put_back(list(itertools.dropwhile(lambda line: not self._is_row(line, taken[0]), taken[1:])))
             raise
-        return self._as_it_stands(taken) if len(taken) > 1 and self._are_rows(taken) else cells
+        is_in_doubt = len(taken) > 1 and not self._header.is_quoted
+        return self._as_it_stands(taken) if is_in_doubt and self._are_rows(taken) else cells
 
     def _feed(self, taken: list[str]) -> Iterator[str]:
         while not (taken and self._allowance < 0):

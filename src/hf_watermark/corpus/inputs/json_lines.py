@@ -8,6 +8,7 @@ from hf_watermark.corpus.inputs.rows import Row, Source, parsed_lines
 
 # JSON writes an emoji as two escapes of six characters.
 JSON_SPELLING = 12
+BEYOND_PYTHON = "Too deep, or a number of thousands of digits"
 
 
 def read(source: Source) -> Iterator[Row]:
@@ -18,8 +19,8 @@ def read(source: Source) -> Iterator[Row]:
 def _parse(line: str) -> dict[str, Any]:
     try:
         value = json.loads(line.removeprefix("\ufeff"))  # Files joined with `cat` keep their marks.
-    except (json.JSONDecodeError, RecursionError) as error:
-        cause = f"{error.msg}, column {error.colno}" if isinstance(error, json.JSONDecodeError) else "too deep"
+    except (ValueError, RecursionError) as error:
+        cause = f"{error.msg}, column {error.colno}" if isinstance(error, json.JSONDecodeError) else BEYOND_PYTHON
         raise ValueError(f"it is not valid JSON ({cause}). JSON Lines has one object on each line.") from None
     if not isinstance(value, dict):
         raise ValueError("it is not a JSON object. JSON Lines has one object on each line.")

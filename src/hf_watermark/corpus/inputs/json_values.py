@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any, TextIO
 
 from hf_watermark.corpus.decoding import checked
-from hf_watermark.corpus.inputs.json_lines import JSON_SPELLING
+from hf_watermark.corpus.inputs.json_lines import BEYOND_PYTHON, JSON_SPELLING
 from hf_watermark.corpus.inputs.rows import MAX_RECORD_CHARACTERS, TOO_LARGE, Row, Source
 
 _CHUNK = 2**18
@@ -57,8 +57,8 @@ class _Cursor:
                 may_be_cut = error.pos >= len(self._text) - _CUT or error.msg.startswith("Unterminated")
                 if not (may_be_cut and self._read_more()):
                     raise self.error(error.msg, error.pos) from None
-            except RecursionError:
-                raise self.error("Too deep") from None
+            except (ValueError, RecursionError):
+                raise self.error(BEYOND_PYTHON) from None
             else:
                 if end < len(self._text) - _CUT or not self._read_more():
                     start, self._at = self._at, end
