@@ -59,7 +59,7 @@ def candidates(test: SumTest, scores: Array, classes: Array, alpha: float) -> li
     """The first half of `find_stretches`."""
     if not len(scores):
         return []
-    walks, sums = _walks(test, scores, classes), _running(scores)
+    walks, sums = _walks(test, scores, classes), np.append(0.0, scores).cumsum()
     found = []
     pending = [(0, len(scores))]
     while pending:
@@ -118,10 +118,12 @@ def _walks(test: SumTest, scores: Array, classes: Array) -> Array:
     log_mgfs = np.zeros((len(_TILTS), test.num_classes + 1))
     for kind, law in laws.items():
         log_mgfs[:, kind] = _log_mgfs(law, deviation)
-    drifts = sum(log_mgfs.take(term, axis=1) for term in classes.T)
-    steps = np.multiply.outer(np.divide(_TILTS, deviation), scores)
-    steps -= np.expand_dims(drifts, tuple(range(1, scores.ndim)))
-    return _running(steps)
+    # A long document's walks are its largest arrays, so they are summed in place.
+    walks = np.zeros((len(_TILTS), *scores.shape[:-1], len(classes) + 1))
+    steps = np.multiply.outer(np.divide(_TILTS, deviation), scores, out=walks[..., 1:])
+    for term in classes.T:
+        steps -= np.expand_dims(log_mgfs.take(term, axis=1), tuple(range(1, scores.ndim)))
+    return walks.cumsum(-1, out=walks)
 
 
 @lru_cache(maxsize=64)
@@ -129,15 +131,10 @@ def _log_mgfs(law: ScoreLaw, deviation: float) -> list[float]:
     return [law.log_mgf(tilt / deviation) for tilt in _TILTS]
 
 
-def _running(values: Array) -> Array:
-    sums = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
-    values.cumsum(-1, out=sums[..., 1:])
-    return sums
-
-
 def _steepest(walks: Array) -> tuple[int, int, int, float]:
     """Return the walk, the start, the stop and the size of the largest rise."""
-    rises = walks - np.minimum.accumulate(walks, axis=1)
+    rises = np.minimum.accumulate(walks, axis=1)
+    np.subtract(walks, rises, out=rises)
     walk, stop = divmod(int(rises.argmax()), rises.shape[1])
     return walk, int(walks[walk, : stop + 1].argmin()), stop, float(rises[walk, stop])
 
