@@ -2,11 +2,14 @@ import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # The tests run in several processes.
 
+import torch
+
+os.environ.setdefault("TRITON_INTERPRET", str(int(not torch.cuda.is_available())))  # Before anything imports Triton.
+
 import shutil
 
 import hypothesis
 import pytest
-import torch
 from huggingface_hub import constants
 from selenium import webdriver
 from transformers import AutoModelForCausalLM, AutoTokenizer
@@ -14,9 +17,6 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from hf_watermark import Watermark
 from tests import local_hub
 from tests.helpers import DISTILGPT2, GPT2, KEY, SCHEMES, tiny_model
-
-if not torch.cuda.is_available():
-    os.environ["TRITON_INTERPRET"] = "1"  # Triton reads this when a kernel is defined.
 
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
 hypothesis.settings.load_profile("quick")

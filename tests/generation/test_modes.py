@@ -228,10 +228,13 @@ def test_an_attached_model_marks_and_accepts_its_own_text(name, request, monkeyp
         if attribute == "generate" and model not in attached:
             attached.append(model)
             request.addfinalizer(watermark.attach(model).remove)
+            if name == "compiled_forward":  # The compiler would trace this function.
+                patch.undo()
         return call(model, attribute)
 
-    monkeypatch.setattr(transformers.PreTrainedModel, "__getattribute__", attaching)
-    new = MODES[name]({}, request.getfixturevalue)
+    with monkeypatch.context() as patch:
+        patch.setattr(transformers.PreTrainedModel, "__getattribute__", attaching)
+        new = MODES[name]({}, request.getfixturevalue)
     assert Detector(watermark, None).detect_ids(new, new != 0).is_watermarked.all()
 
 

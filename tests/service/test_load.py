@@ -5,8 +5,6 @@ from types import SimpleNamespace
 
 import hypothesis
 import pytest
-import schemathesis
-from schemathesis.specs.openapi import checks
 
 from hf_watermark.service.lanes import Lane
 from tests import documents
@@ -123,6 +121,9 @@ def test_powershells_json_and_a_monitors_head_are_answered(service):
 
 @pytest.mark.parametrize("headers", [{}, EXPERT], ids=["public", "expert"])
 def test_generated_requests_get_only_documented_answers(service, headers):
+    import schemathesis
+    from schemathesis.specs.openapi import checks
+
     client, statuses = service([TOKEN], public=True, rate=10**6), []
     schema = schemathesis.openapi.from_dict(client.get("/openapi.json").json())
     conformance = [checks.status_code_conformance, checks.content_type_conformance, checks.response_schema_conformance]

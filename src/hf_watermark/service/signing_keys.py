@@ -69,10 +69,9 @@ def read_public_keys(path: Path) -> PublicKeys:
     """Return the Ed25519 keys of a JWK set, by their `kid`."""
     with suppress(ValueError, AttributeError, TypeError, RecursionError, jwt.PyJWTError):
         members = jwt.PyJWKSet.from_json(decode(path.read_bytes(), str(path), strict_utf8=True))
-        if keys := {
-            one.key_id or _thumbprint(one.key): one.key for one in members if isinstance(one.key, Ed25519PublicKey)
-        }:
-            return keys
+        usable = [one for one in members.keys if isinstance(one.key, Ed25519PublicKey)]
+        if usable:
+            return {one.key_id or _thumbprint(one.key): one.key for one in usable}
     raise ValueError(f"{path} is not a set of public Ed25519 keys, as a service gives at /.well-known/jwks.json.")
 
 

@@ -9,6 +9,7 @@ import itertools
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -167,8 +168,11 @@ def splitter_of(tokenizer: Any) -> Splitter:
 
 
 def added_tokens(tokenizer: Any) -> dict[int, Any]:
-    added = getattr(tokenizer, "added_tokens_decoder", {})
-    return added if isinstance(added, dict) else {}  # Mistral's is a method that only raises.
+    # Mistral's class has none: by transformers' version, it raises or gives a method that would.
+    with suppress(NotImplementedError):
+        if isinstance(added := getattr(tokenizer, "added_tokens_decoder", None), dict):
+            return added
+    return {}
 
 
 def special_ids(tokenizer: Any) -> list[int]:
