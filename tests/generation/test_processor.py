@@ -19,7 +19,7 @@ from transformers import (
 
 from hf_watermark import Detector, Watermark, WatermarkProcessor
 from hf_watermark.samplers.mark import mark_of
-from tests.helpers import KEY, WAYS, tiny_model
+from tests.helpers import KEY, WAYS, python, tiny_model
 
 PROMPT = torch.tensor([[5, 6, 7, 8, 9, 5, 6, 7]])
 # Beyond the vocabulary, so that every text has its full length.
@@ -306,3 +306,16 @@ def test_the_prefills_logits_are_not_kept_alive(watermark, way):
 def test_tensors_of_the_wrong_shape_are_named(watermark, ids, scores):
     with pytest.raises(ValueError, match=r"\(batch, vocabulary\)"):
         WatermarkProcessor(watermark)(torch.ones(ids, dtype=torch.long), torch.zeros(scores))
+
+
+def test_a_processor_that_lives_until_exit_leaves_no_traceback():
+    script = f"""
+import torch
+from hf_watermark import Watermark, WatermarkProcessor
+from hf_watermark.generation import processor as module
+used, unused = (WatermarkProcessor(Watermark({KEY!r})) for _ in range(2))
+used(torch.ones(1, 5, dtype=torch.long), torch.zeros(1, 9))
+module._awaiting_use = module.logger = None
+"""
+    said = python("-c", script).stderr
+    assert ("Traceback" in said, said.count("never called")) == (False, 1)

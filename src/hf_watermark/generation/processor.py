@@ -79,10 +79,10 @@ class WatermarkProcessor(LogitsProcessor):
         if self.watermark is not None:
             self._take(self.watermark)
 
-    def __del__(self) -> None:
-        # Whoever drops a processor does not touch it, so this is the only chance to tell.
-        if id(self) in _awaiting_use:
-            _awaiting_use.remove(id(self))
+    def __del__(self, awaiting_use: set[int] = _awaiting_use, logger: logging.Logger = logger) -> None:
+        # Whoever drops a processor does not touch it, so this is the only chance to tell. At exit, globals may be gone.
+        if id(self) in awaiting_use:
+            awaiting_use.remove(id(self))
             logger.warning(
                 "A watermark's processor was never called, so it marked no text. Continuous batching and some models "
                 "ignore logits_processor=, and a custom_generate may. watermark.attach(model) marks or raises there."
