@@ -37,7 +37,7 @@ def explanation(found: bool, num_scored_tokens: int, chance: str) -> str:
     if found:
         return f"The chance that a text written without the key shows evidence this strong is {chance}."
     if num_scored_tokens < _FEW_TOKENS:
-        return f"Only {num_scored_tokens} tokens (words or parts of words) could be scored. Try a longer text."
+        return f"Only {num_scored_tokens} of its tokens (words or parts of words) could be scored. Try a longer text."
     return f"The {num_scored_tokens:,} tokens (words or parts of words) that were scored show too little evidence."
 
 
