@@ -4,6 +4,7 @@ import hashlib
 import json
 from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -112,7 +113,12 @@ def _tokenizer(folder: Path, manifest: Manifest, *, bare: bool) -> Any:
     if "tokenizer_config.json" in manifest.files:
         from transformers import AutoTokenizer
 
-        tokenizer = AutoTokenizer.from_pretrained(folder, trust_remote_code=False, local_files_only=True)
+        load = partial(AutoTokenizer.from_pretrained, folder, trust_remote_code=False, local_files_only=True)
+        if tokenizer_digest(tokenizer := load()) == manifest.tokenizer_digest:
+            return tokenizer
+        # An ordinary token that was made the padding comes back as one that splits words, unless it is named later.
+        padding, tokenizer = tokenizer.pad_token, load(pad_token=None)
+        tokenizer.pad_token = padding
     else:  # Mistral's class saves only its one file, from which `AutoTokenizer` would build another tokenizer.
         from transformers.tokenization_mistral_common import MistralCommonBackend
 
