@@ -9,15 +9,16 @@ install: .venv/.installed
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet '$(TORCH)'
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile '$(TORCH)' --editable '.[dev]'
+	@# On all cores, unlike pip. Some packages hold files for other versions of Python.
+	$(BIN)/python -m compileall -qq -j 0 .venv/lib src || true
 	touch $@
 
 demo: install
 	$(BIN)/python examples/demo.py
 
 test: install browser
-	$(BIN)/pytest --numprocesses 2 -rs
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -rs
 
 lint: install
 	$(BIN)/ruff check .
