@@ -31,7 +31,7 @@ class Verdict:
 
 class Jury:
     def __init__(self, judge: Judge) -> None:
-        self.alpha, self.has_model = judge.alpha, judge.has_model
+        self.alpha = judge.alpha
         ring = judge if isinstance(judge, Ring) else Ring.of([alone("its only key", judge)], judge.alpha)
         self._ring, self._has_names = replace(ring, alpha=judge.alpha * _SHARE), ring is judge
         # It changes with any key or setting. Like a saved detector's fingerprint, it is too slow to guess keys with.

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-MIB = 2**20
+from hf_watermark.corpus.inputs.unpacking import MIB
 
 
 @dataclass(frozen=True)

@@ -42,13 +42,14 @@ class SigningKeys:
         for file in retired:
             older |= _recorded(file)
             older |= _by_id(_private_key(file).public_key()) if _is_pem(file) else read_public_keys(file)
-        older |= _recorded(path)
+        recorded = _recorded(path)
+        older |= recorded
         if not path.exists():
             _make_key(path)
         private = _private_key(path)
         own = _by_id(private.public_key())
         keys = cls(private, next(iter(own)), own | older)
-        if keys.published.keys() != _recorded(path).keys():
+        if keys.published.keys() != recorded.keys():
             try:
                 write_whole({_record_of(path): json.dumps(keys.jwks(), indent=2).encode()})
             except OSError as error:

@@ -55,8 +55,7 @@ def from_form(body: bytes, content_type: str, limits: Limits) -> Submission:
     label = "the file" + (f" *{extension}" if re.fullmatch(r"\.\w{1,8}", extension, re.A) else "")
     source = Source(label, lambda: io.BytesIO(content), "text", (), None, limits.seconds)
     try:
-        with _kept_notes():
-            kind = INPUT_FORMATS[format_of(source, default="text", has_field=False)]
+        kind = INPUT_FORMATS[format_of(source, default="text", has_field=False)]
         if kind.holds == "rows":
             raise ValueError("it is a table or a list of records, and one text is checked at a time.")
         with _kept_notes() as notes:
