@@ -82,3 +82,21 @@ def test_a_run_that_the_first_release_began_goes_on(cli):
     options = ["--detector", RELEASE / "detector", "--key-file", RELEASE / "public.key"]
     assert "Going on after 1 records" in cli("detect", *options, "corpus.jsonl", "--output", "results.csv")[2]
     assert [line.count(",") for line in Path("results.csv").read_text().splitlines()] == [8] * 3
+
+
+@pytest.mark.parametrize(
+    ("command", "output"),
+    [
+        ("detect --detector ../detector --key-file ../../v1/public.key", "detect.jsonl"),
+        ("locate --detector ../detector --key-file ../../v1/public.key", "locate.jsonl"),
+        ("detect --keyring ring.toml", "ring.csv"),
+    ],
+)
+def test_a_run_that_the_second_release_began_goes_on(cli, monkeypatch, command, output):
+    shutil.copytree(FIXTURES, "fixtures")
+    monkeypatch.chdir("fixtures/v2/unfinished")
+    begun = Path(output).read_bytes()
+    status, _, told = cli(*command.split(), "--output", output, "corpus.jsonl")
+    assert (status, "Going on after 1 records" in told) == (0, True)
+    assert Path(output).read_bytes().startswith(begun)
+    assert Path(output).read_bytes().count(b"\n") == begun.count(b"\n") + 2
