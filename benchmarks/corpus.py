@@ -12,7 +12,7 @@ from pathlib import Path
 from common import GPT2, row
 from speed import KEY, random_texts
 
-from hf_watermark.pretrained import load_tokenizer
+from hf_watermark.saved.pretrained import load_tokenizer
 
 texts = random_texts(load_tokenizer(GPT2), 1000, 200)
 for count in (1, 10_000, 100_000):

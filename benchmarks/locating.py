@@ -9,7 +9,7 @@ from hf_watermark import Detector
 from hf_watermark.evaluation import rates
 from hf_watermark.evaluation.configs import our_config
 from hf_watermark.evaluation.study import our_texts
-from hf_watermark.pretrained import load_model
+from hf_watermark.saved.pretrained import load_model
 
 prompts = prompts_from_arguments(__doc__)
 texts_from = source(prompts, 0.7)

@@ -25,8 +25,8 @@ from transformers import (
 from hf_watermark import Detector, Watermark
 from hf_watermark.evaluation.default_prompts import DEFAULT_PROMPTS
 from hf_watermark.generation.chooser import Chooser
-from hf_watermark.pretrained import load_model, load_tokenizer
 from hf_watermark.samplers.mark import mark_of
+from hf_watermark.saved.pretrained import load_model, load_tokenizer
 
 KEY = "a public key for benchmarks"
 VOCABULARY = 151_936

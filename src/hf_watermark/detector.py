@@ -11,11 +11,11 @@ from torch import Tensor
 
 from hf_watermark.detection.examiner import Examiner, examiner_for, texts_and_prompts
 from hf_watermark.detection.results import BatchDetection, Detection, Span
-from hf_watermark.hub import writing
-from hf_watermark.hub.storage import Settings
 from hf_watermark.keys import key_from_environment
-from hf_watermark.loading import load
 from hf_watermark.samplers.mark import mark_of
+from hf_watermark.saved import writing
+from hf_watermark.saved.loading import load
+from hf_watermark.saved.storage import Settings
 from hf_watermark.stats.arrays import Score
 from hf_watermark.watermark import Watermark, watermark_of
 

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hf_watermark.corpus.inputs import rows
-from hf_watermark.corpus.records import Corpus, Layout
+from hf_watermark.readers.inputs import rows
+from hf_watermark.readers.records import Corpus, Layout
 from tests.helpers import clean, write_jsonl
 
 TEXTS = ['Café, “déjà vu”; it costs 5 €.\nShe said "no".', "Señor Müller\twrote | this."]

@@ -10,8 +10,8 @@ from transformers import AutoTokenizer
 from hf_watermark import Detector, Watermark
 from hf_watermark.detection.examiner import examiner_of
 from hf_watermark.detector import contents_of
-from hf_watermark.hub import writing
 from hf_watermark.samplers.mark import mark_of
+from hf_watermark.saved import writing
 from hf_watermark.stats.priors import CALIBRATION_SHAPE
 from tests.helpers import KEY, ROOT, python, words
 from tests.local_hub import TOKEN

@@ -11,6 +11,7 @@ from typing import Annotated
 
 import typer
 
+from hf_watermark._util.storing import naming
 from hf_watermark.cli import terminal
 from hf_watermark.cli.commands import (
     calibrate,
@@ -25,7 +26,6 @@ from hf_watermark.cli.commands import (
     verify,
 )
 from hf_watermark.cli.option_sets import with_option_sets
-from hf_watermark.storing import naming
 
 CANNOT_RUN = 2
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from hf_watermark._util.storing import write_whole
 from hf_watermark.cli import terminal
 from hf_watermark.cli.options import Overwrite
-from hf_watermark.corpus.overwriting import Reads, check_folder
-from hf_watermark.storing import write_whole
+from hf_watermark.jobs.overwriting import Reads, check_folder
 
 if TYPE_CHECKING:
     from hf_watermark.detection.examiner import Examiner
@@ -31,7 +31,7 @@ class Destination:
 
     def publish(self, examiner: "Examiner", reads: Reads) -> None:
         from hf_watermark.detector import contents_of
-        from hf_watermark.hub import writing
+        from hf_watermark.saved import writing
 
         contents = contents_of(examiner)
         if self.folder is not None:

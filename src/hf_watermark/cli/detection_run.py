@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from hf_watermark._util.escaping import one_line
 from hf_watermark.cli import terminal
 from hf_watermark.cli.judges import plan_judge
 from hf_watermark.cli.options import DetectorOptions, Encoding, WatermarkOptions
 from hf_watermark.cli.output import OutputOptions, Tally, check_standard_input
-from hf_watermark.corpus.engine import Done, Job
-from hf_watermark.corpus.inputs import INPUT_FORMATS
-from hf_watermark.corpus.overwriting import VERDICTS, Reads, check_name, check_writable, is_earlier
-from hf_watermark.corpus.processes import Processes, join_processes
-from hf_watermark.corpus.records import STANDARD_INPUT, Corpus, Layout, open_corpus
-from hf_watermark.corpus.results_file import files_of
-from hf_watermark.corpus.summary import Summary
-from hf_watermark.escaping import one_line
+from hf_watermark.jobs.overwriting import VERDICTS, Reads, check_name, check_writable, is_earlier
+from hf_watermark.jobs.processes import Processes, join_processes
+from hf_watermark.jobs.results_file import files_of
+from hf_watermark.jobs.runner import Done, Job
+from hf_watermark.jobs.summary import Summary
+from hf_watermark.readers.inputs import INPUT_FORMATS
+from hf_watermark.readers.records import STANDARD_INPUT, Corpus, Layout, open_corpus
 from hf_watermark.report.wording import NO_PROOF_OF_A_PERSON
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ class DetectionRun:
             job, self.corpus, self.processes, lambda done: f"{one_line(str(done.record.id))}: {describe(done)}", note
         )
         if self.reading.html and self.reading.shading and self.processes.leads:
-            from hf_watermark.corpus.detecting import write_report
+            from hf_watermark.jobs.detecting import write_report
 
             write_report(self.reading.html, job, reported, self.reading.shading)
             if self.reading.shade_tokens:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from hf_watermark.cli.options import DetectorOptions, WatermarkOptions, recipe_of, stated
-from hf_watermark.corpus.keyring_file import KeyringFile
+from hf_watermark.config.keyring_file import KeyringFile
 
 if TYPE_CHECKING:
     from hf_watermark.detection.ring import Judge

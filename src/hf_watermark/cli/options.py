@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from hf_watermark.cli import terminal
-from hf_watermark.corpus.key_files import read_key
-from hf_watermark.corpus.recipes import Recipe
+from hf_watermark.config.detector_config import Recipe
+from hf_watermark.config.key_files import read_key
 from hf_watermark.keys import KEY_VARIABLE, SECOND_KEY_VARIABLE, key_from_environment
 
 if TYPE_CHECKING:

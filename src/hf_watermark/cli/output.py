@@ -11,14 +11,14 @@ from typing import Annotated
 
 from typer import Exit, Option
 
+from hf_watermark._util.escaping import one_line
 from hf_watermark.cli import terminal
 from hf_watermark.cli.options import Overwrite
-from hf_watermark.corpus.engine import Done, Job, run
-from hf_watermark.corpus.overwriting import Reads, check_name
-from hf_watermark.corpus.processes import Processes
-from hf_watermark.corpus.records import STANDARD_INPUT, Corpus, OneText
-from hf_watermark.corpus.results_file import files_of
-from hf_watermark.escaping import one_line
+from hf_watermark.jobs.overwriting import Reads, check_name
+from hf_watermark.jobs.processes import Processes
+from hf_watermark.jobs.results_file import files_of
+from hf_watermark.jobs.runner import Done, Job, run
+from hf_watermark.readers.records import STANDARD_INPUT, Corpus, OneText
 
 BAD_RECORDS = 1
 _REPEATS = 10

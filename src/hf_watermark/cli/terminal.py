@@ -9,8 +9,8 @@ from typing import Any, TextIO
 
 from tqdm import tqdm
 
-from hf_watermark.escaping import one_line, printable
-from hf_watermark.storing import naming
+from hf_watermark._util.escaping import one_line, printable
+from hf_watermark._util.storing import naming
 
 _NOTES_OF_A_KIND = 100
 

@@ -10,6 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hf_watermark._util.devices import result_on, usable_device, with_float64
+from hf_watermark._util.digests import digest
+from hf_watermark._util.validation import fraction
+from hf_watermark._util.wrapping import unwrap
 from hf_watermark.detection.assisted.assistant import Assistant
 from hf_watermark.detection.batches import padded_batches
 from hf_watermark.detection.evidence import Evidence
@@ -20,16 +24,12 @@ from hf_watermark.detection.scorer import Prepared, Scorer, checked_batch
 from hf_watermark.detection.text.splitters import Splitter, special_ids, splitter_of, tokenizer_digest
 from hf_watermark.detection.text.tokenising import Placed, Tokenised, spellings
 from hf_watermark.detection.verdicts import Examination, corrected, over_readings, strongest
-from hf_watermark.devices import result_on, usable_device, with_float64
-from hf_watermark.digests import digest
 from hf_watermark.keys import Secret
 from hf_watermark.samplers.mark import Mark
 from hf_watermark.stats.arrays import Array, Score
 from hf_watermark.stats.priors import assisted_test
 from hf_watermark.stats.rules import PRIOR
 from hf_watermark.stats.testing import sum_test
-from hf_watermark.validation import fraction
-from hf_watermark.wrapping import unwrap
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hf_watermark._util.devices import CACHE_BLOCK
 from hf_watermark.detection.examiner import Examiner
 from hf_watermark.detection.scorer import Positions, Prepared
 from hf_watermark.detection.spans import Stretch, candidates, confirmed, greatest_rises
-from hf_watermark.devices import CACHE_BLOCK
 from hf_watermark.formats.base import Format
 from hf_watermark.samplers.mark import Mark
 from hf_watermark.stats.arrays import Array

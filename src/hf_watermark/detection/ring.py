@@ -14,6 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hf_watermark._util.digests import digest
+from hf_watermark._util.validation import fraction
 from hf_watermark.detection.assisted.reader import Reading
 from hf_watermark.detection.batches import padded_batches
 from hf_watermark.detection.examiner import Examiner
@@ -24,10 +26,8 @@ from hf_watermark.detection.results import Detection, NamedDetection, NamedSpan
 from hf_watermark.detection.scorer import Prepared
 from hf_watermark.detection.text.tokenising import Placed, Tokenised
 from hf_watermark.detection.verdicts import Examination, corrected, over_readings, strongest
-from hf_watermark.digests import digest
 from hf_watermark.formats.native import NativeFormat
 from hf_watermark.keys import Secret, check_native_key, derived_key
-from hf_watermark.validation import fraction
 
 # Each key takes about 1.5 KiB once it has been used.
 MAX_KEYS = 1_000_000

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from hf_watermark.validation import fraction, whole_number
+from hf_watermark._util.validation import fraction, whole_number
 
 
 @dataclass(frozen=True)

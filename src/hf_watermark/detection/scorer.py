@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hf_watermark._util.devices import CACHE_BLOCK, check_ids, with_float64
 from hf_watermark.detection import one_row
 from hf_watermark.detection.assisted.assistant import Assistant
 from hf_watermark.detection.assisted.reader import Reading
 from hf_watermark.detection.positions import contexts_and_scored
 from hf_watermark.detection.text.splitters import Ids
-from hf_watermark.devices import CACHE_BLOCK, check_ids, with_float64
 from hf_watermark.formats.base import WORD
 from hf_watermark.samplers.mark import Mark
 from hf_watermark.stats.testing import SumTest

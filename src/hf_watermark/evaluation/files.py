@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hf_watermark.corpus.decoding import decode
+from hf_watermark._util.storing import write_whole
+from hf_watermark._util.templating import render
 from hf_watermark.detection.examiner import Examiner
+from hf_watermark.readers.decoding import decode
 from hf_watermark.report import wording
-from hf_watermark.storing import write_whole
-from hf_watermark.templating import render
 
 
 def write_evaluation(output: Path, results: dict[str, Any], *, with_plots: bool) -> None:

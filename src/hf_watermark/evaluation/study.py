@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hf_watermark._util.validation import fraction, whole_number
 from hf_watermark.detection.text.splitters import splitter_of
 from hf_watermark.detection.text.tokenising import Tokenised
 from hf_watermark.detector import Detector
@@ -18,11 +19,10 @@ from hf_watermark.evaluation.configs import our_config
 from hf_watermark.evaluation.edits import EDITS
 from hf_watermark.evaluation.peers import PEERS
 from hf_watermark.evaluation.texts import Texts, TextSource
-from hf_watermark.pretrained import load_config
+from hf_watermark.saved.pretrained import load_config
 from hf_watermark.stats import choose_delta, tokens_needed
 from hf_watermark.stats.rules import RULES
 from hf_watermark.stats.testing import score_pivots
-from hf_watermark.validation import fraction, whole_number
 
 _LENGTHS = (10, 15, 25, 35, 50, 75, 100, 150, 200, 300, 500, 1000)
 _EDIT_SHARES = (0.05, 0.1, 0.2, 0.3)

@@ -14,11 +14,11 @@ from safetensors.torch import load_file, save
 from torch import Tensor
 from transformers import LogitsProcessor
 
-from hf_watermark import pretrained
+from hf_watermark._util.storing import write_whole
+from hf_watermark._util.validation import whole_number
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.generation.prompts import check_room, encode_prompts, new_tokens_of, pad_prompts
-from hf_watermark.storing import write_whole
-from hf_watermark.validation import whole_number
+from hf_watermark.saved import pretrained
 
 DEFAULT_CACHE = Path(HF_HOME) / "hf_watermark"
 

@@ -8,9 +8,9 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from hf_watermark._util.validation import fraction
 from hf_watermark.formats.base import WORD, Format, shift_right, signed
 from hf_watermark.keys import Secret
-from hf_watermark.validation import fraction
 
 
 class SGLangFormat(Format):

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from hf_watermark._util.validation import fraction
 from hf_watermark.formats.base import WORD, Format
 from hf_watermark.keys import Secret
-from hf_watermark.validation import fraction
 
 _CONTEXT_DOMAIN = 0x574D4358
 _TOKEN_DOMAIN = 0x574D544B

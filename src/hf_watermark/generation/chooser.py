@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from transformers import LogitsProcessor
 
-from hf_watermark.devices import to_device
+from hf_watermark._util.devices import to_device
 from hf_watermark.formats.base import FILL, signed
 from hf_watermark.formats.splitmix import GOLDEN_GAMMA
 from hf_watermark.generation import witness

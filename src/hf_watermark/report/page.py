@@ -7,12 +7,12 @@ from typing import Any, Literal
 
 import numpy as np
 
+from hf_watermark._util.escaping import printable
+from hf_watermark._util.templating import render
 from hf_watermark.detection.evidence import Evidence
 from hf_watermark.detection.results import Span
 from hf_watermark.detection.verdicts import Examination
-from hf_watermark.escaping import printable
 from hf_watermark.report import wording
-from hf_watermark.templating import render
 
 _COARSE_BLOCK = 16
 _MAX_BLOCKS = 5000

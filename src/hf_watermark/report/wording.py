@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from hf_watermark.escaping import one_line
+from hf_watermark._util.escaping import one_line
 
 # With fewer scored tokens, even a well-marked text is often missed.
 _FEW_TOKENS = 25

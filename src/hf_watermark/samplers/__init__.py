@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from hf_watermark._util.validation import look_up
 from hf_watermark.samplers.gumbel import GumbelMax
 from hf_watermark.samplers.inverse import InverseTransform
 from hf_watermark.samplers.mark import Mark
 from hf_watermark.samplers.scheme import Scheme
-from hf_watermark.validation import look_up
 
 SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (GumbelMax(), InverseTransform())}
 

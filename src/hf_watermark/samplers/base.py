@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from hf_watermark.devices import check_ids, result_on, with_float64
+from hf_watermark._util.devices import check_ids, result_on, with_float64
 from hf_watermark.samplers.mark import Mark
 from hf_watermark.samplers.scheme import Scheme
 

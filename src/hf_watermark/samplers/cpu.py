@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import special
 from torch import Tensor
 
-from hf_watermark.devices import CACHE_BLOCK
+from hf_watermark._util.devices import CACHE_BLOCK
 from hf_watermark.samplers.noise import VariedLabels
 from hf_watermark.samplers.scheme import Noise, Scheme
 

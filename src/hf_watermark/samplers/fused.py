@@ -18,7 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hf_watermark.devices import to_device
+from hf_watermark._util.devices import to_device
 from hf_watermark.formats.base import Format
 from hf_watermark.formats.native import NativeFormat
 from hf_watermark.keys import Secret

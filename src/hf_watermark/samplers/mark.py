@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hf_watermark.devices import check_ids, with_float64
+from hf_watermark._util.devices import check_ids, with_float64
+from hf_watermark._util.validation import fraction, look_up, whole_number
+from hf_watermark._util.wrapping import unwrap, wraps
 from hf_watermark.formats import FORMATS
 from hf_watermark.formats.base import FILL, Format
 from hf_watermark.keys import KEY_VARIABLE, Secret
@@ -16,8 +18,6 @@ from hf_watermark.samplers import cpu, cpu_native, fused
 from hf_watermark.samplers.checks import check_maxima, check_shapes
 from hf_watermark.samplers.noise import KeyedNoise
 from hf_watermark.samplers.scheme import Noise, Scheme
-from hf_watermark.validation import fraction, look_up, whole_number
-from hf_watermark.wrapping import unwrap, wraps
 
 _MAX_CONTEXT_WIDTH = 1024
 # Chosen with benchmarks/variety.py.

@@ -14,7 +14,7 @@ from typing import Literal
 from cachetools import TTLCache
 from starlette.requests import Request
 
-from hf_watermark.corpus.decoding import decode
+from hf_watermark.readers.decoding import decode
 from hf_watermark.service.limits import Refusal
 
 Audience = Literal["expert", "public"]

@@ -13,6 +13,7 @@ from fastapi.responses import HTMLResponse, JSONResponse, PlainTextResponse
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from hf_watermark._util.templating import render
 from hf_watermark.service.access import Access
 from hf_watermark.service.desk import Desk
 from hf_watermark.service.judging import Jury
@@ -22,7 +23,6 @@ from hf_watermark.service.receipts import Notary
 from hf_watermark.service.schemas import ExpertResult, Health, Problem, PublicResult, TextRequest
 from hf_watermark.service.signing_keys import SigningKeys
 from hf_watermark.service.submissions import FORM, JSON, notes_kept_from_logs
-from hf_watermark.templating import render
 
 logger = logging.getLogger(__name__)
 

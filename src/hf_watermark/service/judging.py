@@ -7,11 +7,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from hf_watermark._util.digests import digest
 from hf_watermark.detection.passages import PassageSearch
 from hf_watermark.detection.results import NamedDetection, NamedSpan
 from hf_watermark.detection.ring import Judge, Ring, alone
 from hf_watermark.detection.verdicts import corrected
-from hf_watermark.digests import digest
 
 _SHARE = 0.5
 

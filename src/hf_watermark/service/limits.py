@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from hf_watermark.corpus.inputs.unpacking import MIB
+from hf_watermark.readers.inputs.unpacking import MIB
 
 
 @dataclass(frozen=True)

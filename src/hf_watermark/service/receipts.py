@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import jwt
 
-from hf_watermark.corpus.decoding import decode
+from hf_watermark.readers.decoding import decode
 from hf_watermark.service.signing_keys import ALGORITHM, PublicKeys, SigningKeys
 
 VERSION = 1

@@ -14,10 +14,10 @@ from dataclasses import dataclass, field
 from pydantic import ValidationError
 from python_multipart.multipart import Field, File, FormParser, parse_options_header
 
-from hf_watermark.corpus.inputs import INPUT_FORMATS
-from hf_watermark.corpus.inputs.rows import Source
-from hf_watermark.corpus.inputs.unpacking import opener_for
-from hf_watermark.corpus.recognition import extension_of, format_of
+from hf_watermark.readers.inputs import INPUT_FORMATS
+from hf_watermark.readers.inputs.rows import Source
+from hf_watermark.readers.inputs.unpacking import opener_for
+from hf_watermark.readers.recognition import extension_of, format_of
 from hf_watermark.service.limits import Limits, Refusal
 from hf_watermark.service.receipts import ContentKind
 from hf_watermark.service.schemas import TextRequest
@@ -126,7 +126,7 @@ class _NoteKeeper(logging.Handler):
 def notes_kept_from_logs() -> Iterator[None]:
     """The readers' notes and the form parser's warnings quote uploads. Notes go to the sender, warnings nowhere."""
     readers, parser, keeper = (
-        logging.getLogger("hf_watermark.corpus"),
+        logging.getLogger("hf_watermark.readers"),
         logging.getLogger("python_multipart"),
         _NoteKeeper(),
     )

@@ -9,8 +9,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from hf_watermark._util.validation import fraction, look_up, whole_number
 from hf_watermark.stats.arrays import Array
-from hf_watermark.validation import fraction, look_up, whole_number
 
 # Keeps the inverse scheme's optimal score finite beyond 1 − Δ. The paper's authors use the same value.
 INVERSE_FLOOR = 1e-6

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from hf_watermark._util.validation import fraction
 from hf_watermark.stats.arrays import Array, Score
 from hf_watermark.stats.discrete import ScoreLaw
 from hf_watermark.stats.efficiency import efficiency_rate
 from hf_watermark.stats.rules import make_rule
 from hf_watermark.stats.tails import SumTail
 from hf_watermark.stats.testing import sum_test
-from hf_watermark.validation import fraction
 
 # The range that the paper searches.
 _DELTAS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5)

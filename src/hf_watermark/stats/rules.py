@@ -8,11 +8,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from hf_watermark._util.validation import fraction, look_up
 from hf_watermark.stats import closed_forms
 from hf_watermark.stats.arrays import Array, Score
 from hf_watermark.stats.laws import LAWS, PivotLaw, mixture_log_ratio
 from hf_watermark.stats.tables import KNOTS, ScoreTable
-from hf_watermark.validation import fraction, look_up
 
 # The number of the prior that `delta=None` stands for. Saved detectors name theirs, so one must never change.
 PRIOR = 2

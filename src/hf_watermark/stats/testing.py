@@ -9,13 +9,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from hf_watermark.devices import result_on, with_float64
+from hf_watermark._util.devices import result_on, with_float64
+from hf_watermark._util.validation import fraction
 from hf_watermark.stats.arrays import Array, Score
 from hf_watermark.stats.discrete import ScoreLaw
 from hf_watermark.stats.rules import PRIOR, Rule, make_rule
 from hf_watermark.stats.tables import EDGE
 from hf_watermark.stats.tails import SumTail
-from hf_watermark.validation import fraction
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from hf_watermark.cli import terminal
 from hf_watermark.cli.destination import Destination
 from hf_watermark.cli.options import DetectorOptions, WatermarkOptions
 from hf_watermark.cli.sample_texts import SourceOptions
-from hf_watermark.corpus.overwriting import Reads
+from hf_watermark.jobs.overwriting import Reads
 
 
 def calibrate(

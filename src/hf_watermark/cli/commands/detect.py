@@ -6,8 +6,8 @@ from hf_watermark.cli.detection_run import InputOptions, prepare
 from hf_watermark.cli.judges import KeyringPath
 from hf_watermark.cli.options import DetectorOptions, WatermarkOptions
 from hf_watermark.cli.output import OutputOptions
-from hf_watermark.corpus.engine import Done
-from hf_watermark.corpus.summary import Summary
+from hf_watermark.jobs.runner import Done
+from hf_watermark.jobs.summary import Summary
 from hf_watermark.report import wording
 
 
@@ -22,7 +22,7 @@ def detect(
 ) -> None:
     """Say whether each text carries the watermark."""
     with prepare(reading, writing, mark, settings, keyring, prompt_field) as run:
-        from hf_watermark.corpus.detecting import detect_job
+        from hf_watermark.jobs.detecting import detect_job
 
         tally = run.do(
             detect_job(run.judge, reading.shading, with_passages=writing.is_for_people),

@@ -6,7 +6,7 @@ from typer import Option
 from hf_watermark.cli import terminal
 from hf_watermark.cli.options import Device, Dtype, Overwrite, SamplingOptions
 from hf_watermark.cli.sample_texts import SourceOptions, can_plot
-from hf_watermark.corpus.overwriting import Reads, check_folder
+from hf_watermark.jobs.overwriting import Reads, check_folder
 
 
 def evaluate(

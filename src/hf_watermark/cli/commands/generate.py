@@ -3,6 +3,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from hf_watermark._util.escaping import one_line
+from hf_watermark._util.validation import fraction
 from hf_watermark.cli import terminal
 from hf_watermark.cli.options import (
     Chat,
@@ -15,13 +17,11 @@ from hf_watermark.cli.options import (
     recipe_of,
 )
 from hf_watermark.cli.output import OutputOptions, check_standard_input
-from hf_watermark.corpus.overwriting import COMPLETIONS, Reads, is_earlier
-from hf_watermark.corpus.processes import join_processes
-from hf_watermark.corpus.records import Corpus, Layout, OneText, open_corpus
-from hf_watermark.corpus.results_file import files_of
-from hf_watermark.escaping import one_line
+from hf_watermark.jobs.overwriting import COMPLETIONS, Reads, is_earlier
+from hf_watermark.jobs.processes import join_processes
+from hf_watermark.jobs.results_file import files_of
 from hf_watermark.keys import derive_key
-from hf_watermark.validation import fraction
+from hf_watermark.readers.records import Corpus, Layout, OneText, open_corpus
 
 
 def generate(
@@ -64,7 +64,7 @@ def generate(
             terminal.warn_unused("--prompts", field=field, encoding=encoding)
         writing.check(Reads([*corpus.paths, *mark.key_files, *recipe.sources, model], COMPLETIONS))
 
-        from hf_watermark.corpus.generating import Marking, Writer
+        from hf_watermark.jobs.generating import Marking, Writer
 
         # A saved detector may be that of the key itself, or of the name.
         marks, tokenizer = recipe.marks([key] if derive is None else [key, derive_key(key, derive)], mark.key_b)

@@ -3,10 +3,10 @@ from typing import Annotated
 
 from typer import Option
 
+from hf_watermark._util.storing import write_new
 from hf_watermark.cli import terminal
 from hf_watermark.cli.options import WatermarkOptions
 from hf_watermark.keys import KEY_VARIABLE, derive_key, generate_key
-from hf_watermark.storing import write_new
 
 
 def keygen(

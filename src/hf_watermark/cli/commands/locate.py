@@ -2,7 +2,7 @@ from hf_watermark.cli.detection_run import InputOptions, prepare
 from hf_watermark.cli.judges import KeyringPath
 from hf_watermark.cli.options import DetectorOptions, WatermarkOptions
 from hf_watermark.cli.output import OutputOptions
-from hf_watermark.corpus.summary import Summary
+from hf_watermark.jobs.summary import Summary
 from hf_watermark.report import wording
 
 
@@ -15,7 +15,7 @@ def locate(
 ) -> None:
     """Find the marked passages in each text, as character offsets."""
     with prepare(reading, writing, mark, settings, keyring) as run:
-        from hf_watermark.corpus.detecting import locate_job
+        from hf_watermark.jobs.detecting import locate_job
 
         tally = run.do(
             locate_job(run.judge, reading.shading),

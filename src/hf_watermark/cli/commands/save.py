@@ -5,7 +5,7 @@ from typer import Option
 
 from hf_watermark.cli.destination import Destination
 from hf_watermark.cli.options import DetectorOptions, WatermarkOptions
-from hf_watermark.corpus.overwriting import Reads
+from hf_watermark.jobs.overwriting import Reads
 
 
 def save(

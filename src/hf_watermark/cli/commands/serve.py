@@ -5,11 +5,11 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
+from hf_watermark._util.validation import needing_extra
 from hf_watermark.cli import terminal
 from hf_watermark.cli.judges import KeyringPath, plan_judge
 from hf_watermark.cli.options import DetectorOptions, WatermarkOptions
 from hf_watermark.service.limits import Limits
-from hf_watermark.validation import needing_extra
 
 
 def _limit(help: str) -> Any:

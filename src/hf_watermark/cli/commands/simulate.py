@@ -6,7 +6,7 @@ from typer import Option
 from hf_watermark.cli import terminal
 from hf_watermark.cli.options import Overwrite
 from hf_watermark.cli.sample_texts import can_plot
-from hf_watermark.corpus.overwriting import check_folder
+from hf_watermark.jobs.overwriting import check_folder
 
 
 def simulate(

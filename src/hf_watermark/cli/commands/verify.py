@@ -7,11 +7,11 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from hf_watermark._util.escaping import one_line
+from hf_watermark._util.validation import needing_extra
 from hf_watermark.cli import terminal
-from hf_watermark.corpus.decoding import glance
-from hf_watermark.escaping import one_line
+from hf_watermark.readers.decoding import glance
 from hf_watermark.report import wording
-from hf_watermark.validation import needing_extra
 
 NOT_VALID = 1
 

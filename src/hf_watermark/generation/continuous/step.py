@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hf_watermark.devices import with_float64
+from hf_watermark._util.devices import with_float64
 from hf_watermark.generation.continuous.choice import choose
 from hf_watermark.generation.continuous.histories import Histories
 from hf_watermark.samplers.mark import Mark, mark_of

@@ -1,0 +1,1 @@
+"""Options and keyring files to detectors."""

@@ -1,0 +1,142 @@
+"""A keyring that people write by hand, in TOML. It says where each key is found, and holds none; see `docs/keys.md`."""
+
+import re
+import sys
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hf_watermark.config.detector_config import Recipe
+from hf_watermark.config.key_files import read_key
+from hf_watermark.keys import key_from_environment
+from hf_watermark.readers.decoding import decode
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+if TYPE_CHECKING:
+    from hf_watermark.detection.ring import Ring
+
+_TEXTS = ("key_file", "key_env", "key_b_file", "key_b_env", "derive_file", "detector", "revision", "tokenizer", "model")
+_KINDS: dict[str, Any] = {
+    **dict.fromkeys((*_TEXTS, "scheme", "format", "rule", "device", "dtype"), (str, "text in quotes")),
+    **dict.fromkeys(("context_width", "warmup_tokens", "top_k"), (int, "a whole number")),
+    **dict.fromkeys(
+        ("variety", "key_b_probability", "delta", "alpha", "temperature", "top_p"), (int | float, "a number")
+    ),
+    **dict.fromkeys(("derive", "ignore"), (list, 'a list of texts, as in ["a", "b"]')),
+    "repair": (bool, "true or false"),
+}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One key, or with `names` the keys that are derived from it."""
+
+    name: str
+    recipe: Recipe
+    key: str = field(repr=False)
+    key_b: str | None = field(repr=False)
+    names: list[str] | None
+    files: list[Path]
+
+
+@dataclass(frozen=True)
+class KeyringFile:
+    path: Path
+    entries: list[Entry]
+    alpha: float
+
+    @classmethod
+    def read(cls, path: Path, options: dict[str, Any]) -> "KeyringFile":
+        """An entry's settings come before the `options`, and those before the ones at the top of the file."""
+        try:
+            content = tomllib.loads(re.sub(r"\r\n?", "\n", decode(path.read_bytes(), str(path))))
+        except ValueError as error:
+            raise ValueError(f"{path} is not a keyring in TOML: {error}") from None
+        listed = content.pop("keys", None)
+        shared = _checked(content, path, "the top") | options
+        if not (isinstance(listed, dict) and listed and all(isinstance(entry, dict) for entry in listed.values())):
+            raise ValueError(f'{path} must name its keys, each as [keys.NAME] with key_file = "..." below it.')
+        entries = [_entry(name, _checked(own, path, f"[keys.{name}]"), shared, path) for name, own in listed.items()]
+        return cls(path, entries, shared.get("alpha", 0.001))
+
+    @property
+    def sources(self) -> list[Path | str | None]:
+        return [self.path, *(source for entry in self.entries for source in (*entry.files, *entry.recipe.sources))]
+
+    def ring(self) -> "Ring":
+        from hf_watermark.detection import ring
+
+        families, parts = [], dict[object, Any]()
+        for entry in self.entries:
+            try:
+                (examiner,) = entry.recipe.examiners([entry.key], entry.key_b, bare=True, loaded_parts=parts)
+                is_one = entry.names is None
+                families.append(
+                    ring.alone(entry.name, examiner) if is_one else ring.derived(entry.key, entry.names or (), examiner)
+                )
+            except (ValueError, OSError) as error:
+                raise ValueError(f"{self.path}, [keys.{entry.name}]: {error}") from None
+        return ring.Ring.of(families, self.alpha)
+
+
+def _checked(settings: dict[str, Any], path: Path, place: str) -> dict[str, Any]:
+    """No message repeats a value, or a long name: either may be a key in the wrong place."""
+    for name, value in settings.items():
+        if name in ("key", "key_b"):
+            raise ValueError(
+                f"{path}, {place}: a keyring holds no key. Say where it is, with {name}_file or {name}_env."
+            )
+        if name not in _KINDS:
+            hint = ' A name with a dot needs quotes: [keys."v1.5"].' * isinstance(value, dict)
+            shown = f" {name!r}" * (len(name) < 20)
+            raise ValueError(
+                f"{path}, {place}: unknown setting{shown}.{hint} Choose from: {', '.join(sorted(_KINDS))}."
+            )
+        kind, words = _KINDS[name]
+        if not isinstance(value, kind) or (kind is list and not all(isinstance(item, str) for item in value)):
+            raise ValueError(f"{path}, {place}: {name} must be {words}.")
+    return {name: _located(name, value, path.parent) for name, value in settings.items()}
+
+
+def _located(name: str, value: Any, folder: Path) -> Any:
+    """Paths count from the keyring's folder."""
+    if name == "ignore":
+        return [folder / item for item in value]
+    if name.endswith("_file"):
+        return folder / Path(value).expanduser()
+    return str(folder / value) if name in ("detector", "tokenizer", "model") and (folder / value).is_dir() else value
+
+
+def _entry(name: str, own: dict[str, Any], shared: dict[str, Any], path: Path) -> Entry:
+    place = f"{path}, [keys.{name}]"
+    if "alpha" in own:
+        raise ValueError(f"{place}: alpha belongs to the whole ring. Put it at the top of the file.")
+    # Of each pair, an entry's own choice replaces both.
+    pairs = [("detector", "tokenizer"), ("key_file", "key_env"), ("key_b_file", "key_b_env")]
+    replaced = {setting for pair in pairs if own.keys() & pair for setting in pair}
+    settings = {setting: value for setting, value in shared.items() if setting not in replaced} | own
+    settings["ignore"] = [*shared.get("ignore", ()), *own.get("ignore", ())]
+    if (key := _key(settings, "key", place)) is None:
+        raise ValueError(f"{place}: say where its key is, with key_file or key_env.")
+    names = settings.get("derive")
+    if "derive_file" in settings:
+        lines = decode(settings["derive_file"].read_bytes(), str(settings["derive_file"])).splitlines()
+        names = [*(names or ()), *filter(None, map(str.strip, lines))]
+    recipe = Recipe(**{one.name: settings[one.name] for one in fields(Recipe) if one.name in settings})
+    files = [value for setting, value in settings.items() if setting.endswith("_file")]
+    return Entry(name, recipe, key, _key(settings, "key_b", place), names, files)
+
+
+def _key(settings: dict[str, Any], which: str, place: str) -> str | None:
+    file, variable = settings.get(f"{which}_file"), settings.get(f"{which}_env")
+    if file and variable:
+        raise ValueError(f"{place}: give {which}_file or {which}_env, not both.")
+    if variable is None:
+        return None if file is None else read_key(file, f"{which}_file in {place}")
+    if (key := key_from_environment(variable)) is None:
+        raise ValueError(f"{place}: the environment variable that {which}_env names is not set.")
+    return key

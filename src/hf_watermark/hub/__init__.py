@@ -1,1 +1,0 @@
-"""Reading and writing a saved detector, in a folder or on the Hub. Plain data goes in and comes out."""

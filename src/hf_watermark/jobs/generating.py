@@ -1,0 +1,101 @@
+"""The job that completes batches of prompts with a marked model."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import torch
+
+from hf_watermark.detection.text.splitters import tokenizer_digest
+from hf_watermark.generation.processor import WatermarkProcessor
+from hf_watermark.generation.prompts import as_written, check_room, encode_prompts, new_tokens_of, pad_prompts
+from hf_watermark.jobs.runner import Answer, Job
+from hf_watermark.keys import derived_key
+from hf_watermark.readers.records import Record
+from hf_watermark.samplers.mark import Mark
+from hf_watermark.saved.pretrained import load_model, load_tokenizer
+from hf_watermark.watermark import Watermark, watermark_of
+
+
+@dataclass(frozen=True)
+class Marking:
+    """The `mark` for all prompts, with its `name` if it is derived. With a `parent` key, each record names its own."""
+
+    mark: Mark
+    name: str | None = None
+    parent: str | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.parent is not None and self.mark.format.name != "native":
+            raise ValueError(f"Derived keys are those of the native format, and {self.mark.format.name} takes others.")
+
+    def arguments(self, records: list[Record]) -> dict[str, Any]:
+        """Return the arguments of `generate()` that mark these records."""
+        if self.parent is None:
+            return {"watermarking_config": watermark_of(self.mark)}
+        keys = [derived_key(self.parent, str(record.key_name)) for record in records]
+        return {"logits_processor": [WatermarkProcessor([Watermark(key, **self.mark.settings) for key in keys])]}
+
+
+class Writer:
+    def __init__(
+        self,
+        name: str,
+        device: str | None,
+        dtype: str,
+        marking: Marking,
+        arguments: dict[str, Any],
+        *,
+        chat: bool,
+        seed: int | None,
+    ) -> None:
+        self._model = load_model(name, device, dtype)
+        self._tokenizer = load_tokenizer(name)
+        self._marking, self._arguments = marking, arguments
+        self._settings = {"command": "generate", "model": name, "dtype": dtype, "chat": chat, "seed": seed}
+        self._chat, self._seed = chat, seed
+        as_written(self._tokenizer, [""], chat=chat)  # A missing chat template is no single record's fault.
+
+    def check_tokenizer(self, of_detector: Any) -> None:
+        if tokenizer_digest(of_detector) != tokenizer_digest(self._tokenizer):
+            raise ValueError("The model's tokenizer is not the detector's, which would miss the mark. Save a new one.")
+
+    def job(self, batch_size: int, *, strict: bool) -> Job:
+        """With `strict`, a prompt that cannot be used stops the run, instead of getting a result with its error."""
+        mark, is_named = self._marking.mark, bool(self._marking.name or self._marking.parent)
+        work = partial(self._complete, strict=strict)
+        settings = self._settings | self._arguments | mark.settings | {"variety": mark.stated_variety}
+        return Job(work, ["prompt", "text", "error", *["name"] * is_named], settings, mark.secret, batch_size)
+
+    def _complete(self, records: list[Record], number: int, *, strict: bool) -> list[Answer]:
+        rows = encode_prompts(self._tokenizer, [record.text for record in records], chat=self._chat)
+        errors = {}
+        for index, row in enumerate(rows):
+            try:
+                check_room(self._model, len(row), self._arguments["max_new_tokens"])
+            except ValueError as error:
+                if strict:
+                    raise
+                errors[index] = str(error)
+        usable = [row for index, row in enumerate(rows) if index not in errors]
+        sound = [record for index, record in enumerate(records) if index not in errors]
+        texts = iter(self._generate(usable, sound, number) if usable else ())
+        return [
+            Answer({"error": errors[index]} if index in errors else self._fields(record, next(texts)))
+            for index, record in enumerate(records)
+        ]
+
+    def _fields(self, record: Record, text: str) -> dict[str, str]:
+        name = record.key_name or self._marking.name
+        return {"prompt": record.text, "text": text} | ({} if name is None else {"name": name})
+
+    def _generate(self, rows: list[list[int]], records: list[Record], number: int) -> list[str]:
+        if self._seed is not None:
+            torch.manual_seed(self._seed * 1_000_003 + number)
+        inputs = pad_prompts(self._model, self._tokenizer, rows)
+        sequences = self._model.generate(
+            **inputs, **self._arguments, **self._marking.arguments(records), pad_token_id=self._tokenizer.pad_token_id
+        )
+        new = new_tokens_of(self._model, inputs, sequences)
+        # Tidying the spaces would change the tokens that carry the mark.
+        return list(self._tokenizer.batch_decode(new, skip_special_tokens=True, clean_up_tokenization_spaces=False))

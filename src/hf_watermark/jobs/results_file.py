@@ -1,0 +1,146 @@
+"""A results file that a killed run can go on with."""
+
+import csv
+import io
+import json
+import os
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from hf_watermark._util.escaping import printable
+from hf_watermark._util.storing import naming
+from hf_watermark.jobs.overwriting import check_writable
+from hf_watermark.keys import Secret
+from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS
+from hf_watermark.readers.records import Corpus, OneText
+
+Result = dict[str, Any]
+
+_STATE_VERSION = 1
+# A run that the first release began does not name these, and may go on under any.
+_LATER_SETTINGS = ("repair", "prior")
+_DELIMITERS = {".csv": ",", ".tsv": "\t"}
+
+
+def files_of(output: Path | None) -> list[Path]:
+    """Return the output, and the state, its draft and the lock that lie beside it while a run is unfinished."""
+    return [Path(f"{output}{ending}") for ending in ("", ".resume", ".resume.tmp", ".lock")] if output else []
+
+
+class ResultsFile:
+    """Appends results, and after each batch notes how far the file is whole. Anything past that note is redone."""
+
+    def __init__(self, path: Path, columns: Sequence[str]) -> None:
+        self._path, self._state_path, self._draft_path, self._lock_path = files_of(path)
+        self._columns = ["id", "file", "row", *columns]
+        self._delimiter = _DELIMITERS.get(path.suffix.lower())
+        self._lock = FileLock(self._lock_path, timeout=0)
+        self._state: dict[str, Any] = {}
+
+    def begin(
+        self, corpus: Corpus | OneText, settings: dict[str, Any], secret: Secret, overwrite: bool
+    ) -> Iterator[Result]:
+        """Start or resume the run, and return the results that are there already."""
+        resumes = self._state_path.exists() and self._path.exists() and not overwrite
+        check_writable(self._path, overwrite or resumes)
+        try:
+            self._lock.acquire()
+        except Timeout:
+            raise ValueError(f"Another run is writing {self._path}. Wait for it, or choose another name.") from None
+
+        run = {"version": _STATE_VERSION, "settings": json.loads(json.dumps(settings)), "input": corpus.digest()}
+        if resumes:
+            self._resume(run, secret)
+        else:
+            self._state = run | {"key": secret.fingerprint(), "bytes": 0, "crc": 0}
+            self._save_state()
+            self._path.write_bytes(b"")
+        if self._delimiter and not self._state["bytes"]:
+            # The byte-order mark tells Excel that this is UTF-8.
+            self._append("\ufeff" + self._delimiter.join(self._columns) + "\r\n")
+        elif self._delimiter:
+            # An earlier release wrote fewer columns.
+            with self._path.open(encoding="utf-8-sig", newline="") as file:
+                self._columns = next(csv.reader(file, delimiter=self._delimiter))
+        return self._earlier_results()
+
+    def write(self, results: list[Result]) -> None:
+        if not self._delimiter:
+            self._append("".join(json.dumps(result) + "\n" for result in results))
+            return
+        lines = io.StringIO()
+        cells = ([_cell(result.get(column)) for column in self._columns] for result in results)
+        # Quoted, so that a spreadsheet which splits at another delimiter finds no formula inside a cell.
+        csv.writer(lines, delimiter=self._delimiter, quoting=csv.QUOTE_NONNUMERIC).writerows(cells)
+        self._append(lines.getvalue())
+
+    def close(self, *, finished: bool) -> None:
+        if self._lock.is_locked:
+            if finished:
+                self._state_path.unlink()
+            self._lock.release()
+            self._lock_path.unlink(missing_ok=True)
+
+    def _resume(self, run: dict[str, Any], secret: Secret) -> None:
+        try:
+            self._state = state = json.loads(self._state_path.read_bytes())
+            began = {name: run["settings"].get(name) for name in _LATER_SETTINGS} | state["settings"]
+            changed = [name for name in began | run["settings"] if began.get(name) != run["settings"].get(name)]
+            problems = {
+                "it was started by another release": state["version"] != run["version"],
+                f"it was started with other settings ({', '.join(changed)})": changed,
+                "it was started on another input": state["input"] != run["input"],
+                "it was started with another key": not changed and not secret.matches(state["key"]),
+                "the file has changed since": self._crc_of_first(state["bytes"]) != state["crc"],
+            }
+        except (ValueError, LookupError, TypeError, AttributeError):
+            problems = {f"{self._state_path} is damaged": True}
+        for problem in filter(problems.get, problems):
+            raise ValueError(
+                f"Cannot go on with the unfinished {self._path}: {problem}. "
+                "Repeat the first command, choose another name, or pass --overwrite to start again."
+            )
+        os.truncate(self._path, self._state["bytes"])
+
+    def _crc_of_first(self, size: int) -> int | None:
+        crc = 0
+        with self._path.open("rb") as file:
+            while size and (chunk := file.read(min(size, 2**20))):
+                crc, size = zlib.crc32(chunk, crc), size - len(chunk)
+        return None if size else crc
+
+    def _earlier_results(self) -> Iterator[Result]:
+        csv.field_size_limit(20 * MAX_RECORD_CHARACTERS)
+        with self._path.open(encoding="utf-8-sig", newline="") as file:
+            yield from csv.DictReader(file, delimiter=self._delimiter) if self._delimiter else map(json.loads, file)
+
+    def _append(self, text: str) -> None:
+        content = text.encode()
+        with naming(self._path), self._path.open("ab") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        self._state["bytes"] += len(content)
+        self._state["crc"] = zlib.crc32(content, self._state["crc"])
+        self._save_state()
+
+    def _save_state(self) -> None:
+        try:
+            with naming(self._state_path):
+                self._draft_path.write_text(json.dumps(self._state), encoding="utf-8")
+                self._draft_path.replace(self._state_path)
+        finally:
+            self._draft_path.unlink(missing_ok=True)
+
+
+def _cell(value: object) -> object:
+    """Return a value that no spreadsheet takes for a formula, and no terminal for a command."""
+    value = json.dumps(value) if isinstance(value, list | tuple | dict) else value
+    if not isinstance(value, str):
+        return value
+    text = printable(value)
+    return f"'{text}" if text.lstrip().startswith(tuple("=+-@＝＋－＠")) or text.startswith("\t") else text

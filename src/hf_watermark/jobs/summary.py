@@ -1,0 +1,94 @@
+"""What a corpus's verdicts say together, for someone who knows no statistics."""
+
+from array import array
+from collections.abc import Sequence
+
+from hf_watermark._util.validation import fraction
+from hf_watermark.jobs.results_file import Result
+from hf_watermark.jobs.shared_wording import MAX_TEXTS, SharedWording
+
+_CHARACTERS_AT_ONCE = 2**20
+
+
+class Summary:
+    """Counts verdicts. With `fdr`, it also says which flags to act on, and holds 8 bytes for each.
+
+    Args:
+        finding: what a flagged text has, as in "3 of 7 texts have a watermark".
+        ignored: the wording that the detector leaves out.
+    """
+
+    def __init__(self, finding: str, alpha: float, fdr: float | None = None, ignored: Sequence[str] = ()) -> None:
+        self._finding, self._alpha, self._fdr = finding, alpha, None if fdr is None else fraction(fdr, "fdr")
+        self._texts = self._testable = self._flagged = self._sharing = self._flagged_sharing = 0
+        self._p_values = array("d")
+        self._wording = SharedWording(ignored)
+        self._waiting: list[tuple[str, bool]] = []
+        self._characters = 0
+
+    @property
+    def has_unflagged(self) -> bool:
+        return self._flagged < self._texts
+
+    def add(self, result: Result, text: str) -> None:
+        """Count a result. Those read back from CSV hold strings."""
+        is_flagged = str(result["is_watermarked"]) == "True"
+        self._texts += 1
+        self._testable += int(result["num_scored_tokens"]) > 0
+        self._flagged += is_flagged
+        if is_flagged and self._fdr is not None:
+            self._p_values.append(float(result["p_value"]))
+        self._waiting.append((text, is_flagged))
+        self._characters += len(text) + 1
+        if self._characters >= min(_CHARACTERS_AT_ONCE, MAX_TEXTS):
+            self._compare_wording()
+
+    def discoveries(self) -> tuple[int, float]:
+        """Return how many flagged texts the Benjamini-Hochberg procedure accepts, and their largest p-value.
+
+        Leaving out the unflagged only lowers its thresholds, so the false-discovery rate still holds.
+        """
+        ranked, fdr = enumerate(sorted(self._p_values), 1), self._fdr or 0
+        return max(((rank, p) for rank, p in ranked if p * self._testable <= rank * fdr), default=(0, 0.0))
+
+    def __str__(self) -> str:
+        self._compare_wording()
+        lines = [f"{self._flagged:,} of {self._texts:,} texts flagged for {self._finding}."]
+        if self._texts > self._testable:
+            lines.append(f"{self._texts - self._testable:,} had no token to score.")
+        if self._sharing >= 2 and (self._flagged_sharing or self._sharing >= self._texts / 100):
+            lines.append(
+                f"Do not act on that count: about {self._sharing:,} texts share wording, such as a form or a "
+                "quotation, and one piece of bad luck can flag them all together. Put that wording in a file, and "
+                "run this again with --ignore FILE."
+            )
+        elif self._flagged:
+            lines.append(f"If none were marked, {_by_chance(self._alpha * self._testable)}.")
+            lines += [] if self._fdr is None else [self._advice(self._fdr)]
+        return "\n".join(lines)
+
+    def _advice(self, fdr: float) -> str:
+        count, cut = self.discoveries()
+        if not count:
+            return "Among so many texts, no flag is strong enough to act on without other evidence."
+        which = "All flags are" if count == self._flagged else f"The {count:,} with p up to {_rounded_up(cut)} are"
+        return f"{which} strong enough to act on: on average, at most {100 * fdr:g}% of such flags are false alarms."
+
+    def _compare_wording(self) -> None:
+        if self._waiting:
+            texts, flags = zip(*self._waiting, strict=True)
+            sharing = self._wording.among(texts)
+            self._sharing += int(sharing.sum())
+            self._flagged_sharing += int(sharing[list(flags)].sum())
+            self._waiting, self._characters = [], 0
+
+
+def _by_chance(expected: float) -> str:
+    if expected >= 0.95:
+        return f"about {expected:,.0f} could still be flagged by chance"
+    return f"the chance of any flag would be at most {100 * expected:.2g}%"
+
+
+def _rounded_up(p: float) -> str:
+    """So that a filter at the printed figure keeps the last text."""
+    return f"{p * 1.0005:.4g}"

@@ -1,0 +1,49 @@
+"""The input formats: one file and one line of the table each."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from hf_watermark.readers.inputs import (
+    arrow,
+    delimited,
+    excel,
+    json_lines,
+    json_values,
+    lines,
+    mail,
+    parquet,
+    pdf,
+    text,
+    web_page,
+    word,
+)
+from hf_watermark.readers.inputs.isolation import reader
+from hf_watermark.readers.inputs.rows import Row, Source
+
+
+@dataclass(frozen=True)
+class InputFormat:
+    """A file `holds` rows with fields, texts one a line, one text, or a document whose text is extracted."""
+
+    read: Callable[[Source], Iterator[Row]]
+    holds: Literal["rows", "lines", "text", "document"]
+    extensions: tuple[str, ...] = ()
+    # A pattern for the start of a binary format, which is then known under any name.
+    signature: bytes | None = None
+
+
+INPUT_FORMATS = {
+    "text": InputFormat(text.read, "text"),
+    "lines": InputFormat(lines.read, "lines"),
+    "jsonl": InputFormat(json_lines.read, "rows", (".jsonl", ".ndjson")),
+    "json": InputFormat(json_values.read, "rows", (".json",)),
+    "csv": InputFormat(delimited.read, "rows", (".csv", ".tsv")),
+    "parquet": InputFormat(parquet.read, "rows", (".parquet",), rb"PAR1\x15"),
+    "arrow": InputFormat(arrow.read, "rows", (".arrow", ".arrows", ".feather"), rb"ARROW1\0|\xff{4}..\0\0"),
+    "html": InputFormat(reader(web_page.extract), "document", (".html", ".htm", ".xhtml")),
+    "eml": InputFormat(reader(mail.extract), "document", (".eml", ".mht", ".mhtml")),
+    "docx": InputFormat(reader(word.extract), "document", (".docx", ".docm"), rb"PK\x03\x04.*word/\w+\.xml"),
+    "xlsx": InputFormat(excel.read, "rows", (".xlsx", ".xlsm"), rb"PK\x03\x04.*xl/worksheets/"),
+    "pdf": InputFormat(reader(pdf.extract), "document", (".pdf",), rb"(\xef\xbb\xbf)?\s*%PDF-"),
+}

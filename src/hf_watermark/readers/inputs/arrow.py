@@ -1,0 +1,74 @@
+"""Arrow files and streams, which Feather and `datasets` write."""
+
+import json
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from hf_watermark.readers.inputs.rows import Row, Source, column_of, library, no_such_column
+from hf_watermark.readers.inputs.unpacking import MIB, check_growth
+
+# How a Zstandard and an LZ4 frame begin.
+_FRAMES = (0xFD2FB528, 0x184D2204)
+
+
+def read(source: Source) -> Iterator[Row]:
+    pyarrow = library("pyarrow", "parquet", "Arrow files")
+    try:
+        with source.open() as file:
+            check_growth(_declared_size(file), size := file.tell())
+            file.seek(0)
+            if source.head().startswith(b"ARROW1"):
+                reader = pyarrow.ipc.open_file(file)
+                batches = map(reader.get_batch, range(reader.num_record_batches))
+            else:
+                reader = batches = pyarrow.ipc.open_stream(file)
+            columns = wanted_columns(reader.schema.names, source)
+            yield from rows_of((batch.select(columns) for batch in batches), size)
+    except (pyarrow.ArrowException, OSError, UnicodeError, OverflowError) as error:
+        raise ValueError(f"it is not a readable Arrow file ({error})") from None
+
+
+def wanted_columns(names: list[str], source: Source) -> list[str]:
+    columns = [column_of(names, field) for field in (source.field, *source.other_fields)]
+    if columns[0] is None:
+        raise no_such_column(names, source.field)
+    return list(dict.fromkeys(filter(None, columns)))
+
+
+def rows_of(batches: Iterable[Any], file_size: int) -> Iterator[Row]:
+    """A column may store one long text for a million rows, so what they come to is counted here too."""
+    number = unpacked = 0
+    for batch in batches:
+        batch.validate(full=True)  # A damaged offset would otherwise crash the process.
+        unpacked += batch.nbytes
+        check_growth(unpacked, file_size)
+        for start in range(0, len(batch), 16):
+            for row in batch.slice(start, 16).to_pylist():
+                number += 1
+                yield number, row
+
+
+def dataset_files(folder: Path) -> list[Path] | None:
+    """If `datasets.save_to_disk` wrote this folder, return the files that hold its rows, in order."""
+    if (folder / "dataset_dict.json").is_file():
+        return []
+    try:
+        return [
+            folder / Path(entry["filename"]).name
+            for entry in json.loads((folder / "state.json").read_bytes())["_data_files"]
+        ]
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+
+
+def _declared_size(file: BinaryIO) -> int:
+    """pyarrow cannot tell before it unpacks. A compressed buffer is aligned, and begins with its size and a frame."""
+    import numpy as np
+
+    total, last = 0, bytes(8)
+    while len(chunk := file.read(8 * MIB)) >= 8:
+        words = np.frombuffer(last + chunk, "<u8", len(chunk) // 8 + 1)
+        sizes = words[:-1][np.isin(words[1:] & np.uint64(0xFFFFFFFF), _FRAMES)]
+        total, last = total + int(sizes[sizes < 2**44].sum()), chunk[-8:]
+    return total

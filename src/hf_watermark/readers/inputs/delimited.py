@@ -1,0 +1,157 @@
+"""CSV and its kin, as spreadsheets and people write them."""
+
+import csv
+import itertools
+import logging
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from hf_watermark.readers.decoding import checked
+from hf_watermark.readers.inputs.headers import ROWS_BEFORE_HEADER, is_header, width
+from hf_watermark.readers.inputs.rows import (
+    MAX_RECORD_CHARACTERS,
+    TOO_LARGE,
+    Row,
+    Source,
+    bounded_lines,
+    no_such_column,
+)
+
+logger = logging.getLogger(__name__)
+
+_DELIMITERS = ",;\t|"
+# A quote is written twice.
+_SPELLING = 2
+
+
+@dataclass(frozen=True)
+class Header:
+    """The columns' `names`, on line `number` of the file."""
+
+    number: int
+    names: list[str]
+    delimiter: str
+    # A space after the delimiter belongs to the text, unless the header shows that the file is typed so.
+    is_spaced: bool
+    # Whatever put quotes around these names wrote the other cells properly too.
+    is_quoted: bool
+
+    def reader(self, lines: Iterable[str], **options: Any) -> Iterator[list[str]]:
+        return csv.reader(lines, delimiter=self.delimiter, skipinitialspace=self.is_spaced, **options)
+
+    def unquoted(self, line: str) -> list[str]:
+        return next(self.reader([line], quoting=csv.QUOTE_NONE), [])
+
+
+def read(source: Source) -> Iterator[Row]:
+    """Rows are numbered as a spreadsheet shows them."""
+    csv.field_size_limit(_SPELLING * MAX_RECORD_CHARACTERS)
+    with source.as_text() as stream:
+        lines = bounded_lines(stream, _SPELLING)
+        first = list(itertools.islice(lines, ROWS_BEFORE_HEADER))
+        header = find_header([line or "" for line in first], source.field, is_tsv=".tsv" in source.name.lower())
+        rows = _Rows(itertools.chain(first[header.number :], lines), header, source.name)
+        for number in itertools.count(header.number + 1):
+            try:
+                if (cells := rows.next()) is None:
+                    break
+                if any(cell.strip() for cell in cells[len(header.names) :]):
+                    raise ValueError(
+                        f"it has {len(cells)} cells under {len(header.names)} columns. Put quotes around text that "
+                        f"holds {header.delimiter!r}."
+                    )
+                if checked("".join(cells)).strip():
+                    yield number, dict(zip(header.names, cells, strict=False))
+            except csv.Error as error:
+                yield number, ValueError(TOO_LARGE if "limit" in str(error) else f"its quotes are broken ({error}).")
+            except ValueError as error:
+                yield number, error
+
+
+def find_header(lines: list[str], field: str, *, is_tsv: bool = False) -> Header:
+    lines = [line[:100_000].replace("\x00", "") for line in lines]
+    found, first_rows = [], []
+    for delimiter in "\t" * is_tsv + _DELIMITERS:
+        table = [next(csv.reader([line], delimiter=delimiter), []) for line in lines]
+        first_rows += [cells for cells in table if width(cells)][:3]
+        for number, line in enumerate(lines):
+            names = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            spaced = f"{delimiter} " in line
+            row = [" " * spaced + name for name in names]
+            # After an odd number of quotes, a line lies inside a cell.
+            if is_header([*table[:number], row], number, field) and not "".join(lines[:number]).count('"') % 2:
+                found.append(Header(number + 1, names, delimiter, spaced, line.startswith('"')))
+    widest = max(first_rows, key=len, default=[])
+    # A title may be the column's name too, but it stands alone on its line. So may a cell of the last column.
+    found = [one for one in found if width(one.names) > 1 or one.number == 1 or " " in lines[0].strip()]
+    if not found:
+        raise no_such_column(widest, field)
+    return max(found, key=lambda one: (width(one.names) > 1, -one.number, len(one.names)))
+
+
+class _Rows:
+    """Splits lines into rows. A quote that was never meant to open a cell must not swallow the rows after it."""
+
+    def __init__(self, lines: Iterator[str | None], header: Header, name: str) -> None:
+        self._lines, self._header, self._name = lines, header, name
+        self._again: deque[str] = deque()
+        # Bounds the lines that are read again, so that time stays linear.
+        self._allowance = 1000
+        self._has_noted = False
+
+    def next(self) -> list[str] | None:
+        taken: list[str] = []
+        try:
+            cells = next(self._header.reader(self._feed(taken), strict=True), None)
+        except csv.Error as error:
+            if "limit" not in str(error) and self._header.delimiter == "\t" and self._is_row(taken[0], taken[0]):
+                return self._as_it_stands(taken)
+            self._put_back(list(itertools.dropwhile(lambda line: not self._is_row(line, taken[0]), taken[1:])))
+            raise
+        is_in_doubt = len(taken) > 1 and not self._header.is_quoted
+        return self._as_it_stands(taken) if is_in_doubt and self._are_rows(taken) else cells
+
+    def _feed(self, taken: list[str]) -> Iterator[str]:
+        while not (taken and self._allowance < 0):
+            self._allowance += -1 if self._again else 3
+            line = self._again.popleft() if self._again else next(self._lines, "")
+            if line is None:
+                raise ValueError(TOO_LARGE)
+            if not line:
+                return
+            taken.append(line)
+            yield line
+
+    def _are_rows(self, lines: list[str]) -> bool:
+        """Say whether the lines of what seems one quoted cell look like rows of their own."""
+        header, later = self._header, [line for line in lines[1:] if line.strip()]
+        rows = sum(self._is_row(line, lines[0]) for line in later)
+        if len(header.names) == 1:
+            if header.delimiter == "\t":
+                self._note("quotes join several lines into one text. If the lines are texts, use --input-format lines.")
+            return False
+        if header.delimiter == "\t":
+            return self._is_row(lines[0], lines[0]) and 2 * rows > len(later)
+        # Prose is full of commas, so only numbered rows count.
+        return header.unquoted(lines[0])[0].isdigit() and rows == len(later) > 0
+
+    def _is_row(self, line: str, like: str) -> bool:
+        header = self._header
+        cells = line.split("\t") if header.delimiter == "\t" else next(header.reader([line]), [])
+        is_numbered = like.partition(header.delimiter)[0].isdigit()
+        return len(cells) == len(header.names) and bool(cells[0].isdigit() if is_numbered else cells[0].strip())
+
+    def _as_it_stands(self, lines: list[str]) -> list[str]:
+        self._note("a quote that opens a cell is read as part of the text, since the lines around it are whole rows.")
+        self._put_back(lines[1:])
+        return self._header.unquoted(lines[0])
+
+    def _put_back(self, lines: list[str]) -> None:
+        self._again.extendleft(reversed(lines))
+
+    def _note(self, message: str) -> None:
+        if not self._has_noted:
+            logger.info("Note: in %s, %s", self._name, message)
+            self._has_noted = True

@@ -1,0 +1,145 @@
+"""Extracts documents in other processes, with limited memory and time, so that a hang or a crash costs only one."""
+
+import atexit
+import contextlib
+import faulthandler
+import json
+import logging
+import logging.handlers
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS, TOO_LARGE, Row, Source
+from hf_watermark.readers.inputs.unpacking import MIB
+
+logger = logging.getLogger(__name__)
+
+MAX_BYTES = 256 * MIB
+MAX_MEMORY = 1024 * MIB
+# (the file's content, its name, the encoding that the user stated) -> its text
+Extract = Callable[[bytes, str, str | None], str]
+
+# Isolated mode keeps the folder of the documents off the path, where a docx.py would be run.
+_START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
+_TOO_MUCH = f"it is damaged, or unpacks to more than the limit of {MAX_MEMORY // MIB} MiB of memory."
+
+
+def reader(extract: Extract) -> Callable[[Source], Iterator[Row]]:
+    """Return the reader of a format whose files are one document each."""
+
+    def read(source: Source) -> Iterator[Row]:
+        with source.as_bytes() as file:
+            content = file.read(MAX_BYTES + 1)
+        if len(content) > MAX_BYTES:
+            raise ValueError(f"it is larger than the limit of {MAX_BYTES // MIB} MiB for a document.")
+        reply = _ask((extract, content, source.name, source.encoding), source.seconds)
+        for note in reply["notes"]:
+            logger.info("%s", note)
+        if "error" in reply:
+            raise ValueError(reply["error"])
+        yield 1, {source.field: reply["text"]}
+
+    return read
+
+
+_idle: queue.SimpleQueue[subprocess.Popen[bytes]] = queue.SimpleQueue()
+
+
+def _ask(request: tuple[Any, ...], seconds: float) -> dict[str, Any]:
+    worker, overdue, line = _worker(), threading.Event(), b""
+    requests, replies = worker.stdin, worker.stdout
+
+    def give_up() -> None:
+        overdue.set()
+        worker.kill()
+
+    timer = threading.Timer(seconds, give_up)
+    timer.start()
+    try:
+        with contextlib.suppress(OSError):  # It has died.
+            if requests is not None and replies is not None:
+                pickle.dump((seconds, request), requests)
+                requests.flush()
+                line = replies.readline()
+    finally:
+        timer.cancel()
+        if line.endswith(b"\n") and not overdue.is_set():
+            _idle.put(worker)
+        else:
+            _stop(worker)
+    if not line.endswith(b"\n"):
+        raise ValueError(
+            f"it takes more than the limit of {seconds:g} seconds to read." if overdue.is_set() else _TOO_MUCH
+        )
+    return dict(json.loads(line))
+
+
+def _worker() -> subprocess.Popen[bytes]:
+    with contextlib.suppress(queue.Empty):
+        while (worker := _idle.get_nowait()).poll() is not None:
+            _stop(worker)
+        return worker
+    # No key or token reaches it. Libraries that start a thread for each core would use up its memory.
+    names = ("PATH", "SYSTEMROOT", "LD_LIBRARY_PATH")
+    environment = {name: os.environ[name] for name in names if name in os.environ} | {"OPENBLAS_NUM_THREADS": "1"}
+    command = [sys.executable, "-I", "-c", _START, *(path for path in sys.path if path not in ("", str(Path.cwd())))]
+    pipe = subprocess.PIPE
+    return subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment)
+
+
+def _stop(worker: subprocess.Popen[bytes]) -> None:
+    worker.kill()
+    with contextlib.suppress(OSError, ValueError):
+        worker.communicate()
+
+
+@atexit.register
+def _stop_all() -> None:
+    while not _idle.empty():
+        _stop(_idle.get())
+
+
+def serve() -> None:
+    """The worker: answers each request on its standard input with a line of JSON."""
+    with contextlib.suppress(ImportError, ValueError, OSError):  # Windows has no limits, and macOS refuses one.
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        resource.setrlimit(resource.RLIMIT_AS, (MAX_MEMORY, MAX_MEMORY))
+    # A signal to the whole group must leave a stopping service the time to finish this document.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    notes = logging.handlers.BufferingHandler(capacity=100)
+    package = logging.getLogger("hf_watermark")
+    package.setLevel(logging.INFO)
+    package.addHandler(notes)
+    replies, sys.stdout = sys.stdout, sys.stderr
+    while True:
+        seconds, request = pickle.load(sys.stdin.buffer)
+        # Should the parent be killed meanwhile, nobody else would end a hang.
+        faulthandler.dump_traceback_later(2 * seconds, exit=True)
+        reply = _answer(*request)
+        faulthandler.cancel_dump_traceback_later()
+        print(json.dumps(reply | {"notes": [note.getMessage() for note in notes.buffer]}), file=replies, flush=True)
+        notes.flush()
+
+
+def _answer(extract: Extract, content: bytes, name: str, encoding: str | None) -> dict[str, Any]:
+    try:
+        text = extract(content, name, encoding)
+    except MemoryError:
+        return {"error": _TOO_MUCH}
+    except Exception as error:
+        is_ours = type(error) is ValueError and str(error).startswith(("it ", "reading "))
+        return {"error": str(error) if is_ours else f"it is damaged, and cannot be read ({type(error).__name__})."}
+    if not text.strip():
+        return {"error": "it holds no text that a reader would see."}
+    return {"error": TOO_LARGE} if len(text) > MAX_RECORD_CHARACTERS else {"text": text}

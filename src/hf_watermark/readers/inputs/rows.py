@@ -1,0 +1,116 @@
+"""What the readers share. Each yields (row number, the row's fields or what is wrong with it)."""
+
+import importlib
+import io
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, BinaryIO, TextIO
+
+from hf_watermark._util.validation import needing_extra
+from hf_watermark.readers.decoding import checked, open_text
+from hf_watermark.readers.inputs.unpacking import MIB, Unpacked, opener_for
+
+# Five times the length of the longest novels.
+MAX_RECORD_CHARACTERS = 16_000_000
+TOO_LARGE = f"it is larger than the limit of {MAX_RECORD_CHARACTERS:,} characters for one record. Split it."
+
+Row = tuple[int, dict[str, Any] | ValueError]
+
+
+class FieldError(ValueError):
+    """The record is sound, but has no text in the field that was asked for."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file to read. The text is in `field`, and a reader may leave out all but that and the `other_fields`."""
+
+    name: str
+    open: Callable[[], BinaryIO]
+    field: str
+    other_fields: tuple[str, ...]
+    encoding: str | None
+    # The time that a document may take.
+    seconds: float = 60
+
+    def head(self) -> bytes:
+        """Return its first bytes, unpacked."""
+        with self.open() as file:
+            return _unpacked(file).read(MIB)
+
+    @contextmanager
+    def as_bytes(self) -> Iterator[BinaryIO]:
+        with self.open() as file:
+            stream = _unpacked(file)
+            packed = getattr(stream, "raw", None)
+            if isinstance(packed, Unpacked):
+                while stream.read(MIB):  # Going through a bomb row by row would take far longer.
+                    pass
+                stream.seek(0)
+            yield stream
+            if isinstance(packed, Unpacked) and packed.damage:
+                raise ValueError(f"it is cut short or damaged, so its end is missing ({packed.damage}).")
+
+    @contextmanager
+    def as_text(self) -> Iterator[TextIO]:
+        with self.as_bytes() as file, open_text(file, self.name, self.encoding) as stream:
+            yield stream
+
+
+def _unpacked(file: BinaryIO) -> BinaryIO:
+    opener = opener_for(file.read(10))
+    file.seek(0)
+    return file if opener is None else io.BufferedReader(Unpacked(file, opener), 2**16)
+
+
+def library(name: str, extra: str, format: str) -> Any:
+    """Import a library that an extra brings."""
+    with needing_extra(extra, f"reading {format}"):
+        return importlib.import_module(name)
+
+
+def column_named(names: list[str], wanted: str) -> str | None:
+    """Return the column that is `wanted`, or else the only one that differs from it in letter case or spacing."""
+    alike = [name for name in names if name.strip().casefold() == wanted.casefold()]
+    exact = [name for name in alike if name == wanted]
+    if len(exact or alike) > 1:
+        raise ValueError(f"it is ambiguous: {len(alike)} columns are called {wanted!r}. Rename all but one.")
+    return next(iter(exact or alike), None)
+
+
+def column_of(names: list[str], field: str) -> str | None:
+    """Return the column that is a field, or that holds a nested one such as `response.text`."""
+    return column_named(names, field) or column_named(names, field.partition(".")[0])
+
+
+def no_such_column(names: list[str], wanted: str) -> FieldError:
+    found = ", ".join(repr(name[:40]) for name in names[:12]) or "none"
+    return FieldError(f"it has no field {wanted!r} (found: {found}). Name the right one with --field.")
+
+
+def bounded_lines(stream: TextIO, spelling: int = 1) -> Iterator[str | None]:
+    """Yield each line, or None for one that is too long, which is skipped without being held.
+
+    A format may take up to `spelling` characters to write one of the text's.
+    """
+    limit = spelling * MAX_RECORD_CHARACTERS + MIB
+    while line := stream.readline(limit + 1):
+        if len(line) <= limit:
+            yield line
+            continue
+        while line and line[-1] not in "\r\n":
+            line = stream.readline(MIB)
+        yield None
+
+
+def parsed_lines(stream: TextIO, parse: Callable[[str], dict[str, Any]], spelling: int = 1) -> Iterator[Row]:
+    """Yield a row for each line that is not blank."""
+    for number, line in enumerate(bounded_lines(stream, spelling), 1):
+        try:
+            if line is None:
+                raise ValueError(TOO_LARGE)
+            if not line.isspace():
+                yield number, parse(checked(line))
+        except ValueError as error:
+            yield number, error

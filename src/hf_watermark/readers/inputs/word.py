@@ -1,0 +1,77 @@
+"""Word documents, as they read with all revisions accepted: the body with its tables, then the notes."""
+
+import io
+from collections.abc import Iterator
+from typing import Any
+
+from hf_watermark.readers.inputs.rows import library
+from hf_watermark.readers.inputs.unpacking import MIB, check_zip
+
+_PARTS = ("footnotes", "endnotes", "header", "footer")
+# `Fallback` repeats a text box for old programs, and `rt` is a reading aid above a word.
+_LEFT_OUT = {"del", "moveFrom", "Fallback", "pPr", "rt"}
+_CHARACTERS = {"tab": "\t", "br": "\n", "cr": "\n", "noBreakHyphen": "-"}
+
+
+def check_not_encrypted(content: bytes) -> None:
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("it is encrypted with a password, or is in Office's old format. Save it again without either.")
+
+
+def extract(content: bytes, name: str, encoding: str | None) -> str:
+    package, xml = (library(f"docx.opc.{module}", "documents", "Word files") for module in ("package", "oxml"))
+    check_not_encrypted(content)
+    file = io.BytesIO(content)
+    check_zip(file, free=32 * MIB, ratio=2)
+    main = package.OpcPackage.open(file).main_document_part
+    if "word" not in main.content_type:
+        raise ValueError("it is not a Word document, but another kind of Office file. Export its text first.")
+    inner = [link for link in main.rels.values() if not link.is_external]
+    parts = [main, *(link.target_part for kind in _PARTS for link in inner if link.reltype.endswith(f"/{kind}"))]
+    texts = (_joined(list(_paragraphs(xml.parse_xml(part.blob)))) for part in parts)
+    return "\n\n".join(dict.fromkeys(filter(None, texts)))
+
+
+def _joined(paragraphs: list[tuple[str, str | None]]) -> str:
+    """Pasted text keeps its blank lines as empty paragraphs. Typed text has none, and spacing in their place."""
+    texts = "\n".join(text for text, _ in paragraphs).strip("\n")
+    has_blanks = sum(not text for text, _ in paragraphs[1:-1]) >= max(len(paragraphs) / 5, 1)
+    usual = "\n" if has_blanks and "\n\n" in texts else "\n\n"
+    kept = paragraphs if usual == "\n" else [paragraph for paragraph in paragraphs if paragraph[0]]
+    return "".join(text + (usual if ending is None else ending) for text, ending in kept).strip("\n")
+
+
+def _paragraphs(element: Any) -> Iterator[tuple[str, str | None]]:
+    """Yield each paragraph's text, and its ending if that is not the usual one."""
+    for child in element:
+        if _name(child) == "p":
+            boxes: list[Any] = []
+            text = "".join(_texts(child, boxes))
+            is_merged = child.find("{*}pPr/{*}rPr/{*}del") is not None
+            yield text, "" if is_merged else "\n" if child.find("{*}pPr/{*}numPr") is not None else None
+            for box in boxes:
+                yield from _paragraphs(box)
+        elif _name(child) not in _LEFT_OUT:
+            yield from _paragraphs(child)
+
+
+def _texts(element: Any, boxes: list[Any]) -> Iterator[str]:
+    for child in element:
+        name = _name(child)
+        if name == "t":
+            yield child.text or ""
+        elif name in _CHARACTERS:
+            yield _CHARACTERS[name]
+        elif name == "txbxContent":
+            boxes.append(child)
+        elif name not in _LEFT_OUT and not _is_hidden(child):
+            yield from _texts(child, boxes)
+
+
+def _is_hidden(run: Any) -> bool:
+    vanish = run.find("{*}rPr/{*}vanish")
+    return vanish is not None and not {"0", "false"} & set(vanish.values())
+
+
+def _name(element: Any) -> str:
+    return str(element.tag).rpartition("}")[2]

@@ -1,0 +1,90 @@
+"""Tells a file's format from its content and its name, and says so where that may surprise."""
+
+import json
+import logging
+import re
+from contextlib import suppress
+from pathlib import PurePath
+from typing import Any
+
+from hf_watermark.readers.decoding import glance
+from hf_watermark.readers.inputs import INPUT_FORMATS, unpacking
+from hf_watermark.readers.inputs.delimited import find_header
+from hf_watermark.readers.inputs.headers import width
+from hf_watermark.readers.inputs.rows import Source, column_of
+
+logger = logging.getLogger(__name__)
+
+_BY_EXTENSION = {extension: name for name, kind in INPUT_FORMATS.items() for extension in kind.extensions}
+_JSON_START = re.compile(r'(\[\s*)?(\{\s*".*)', re.S)
+_HTML_START = re.compile(r"(<\?xml[^>]*>\s*)?<(!doctype\s+html|html)\b", re.I)
+_MAIL_START = re.compile(r"From \S+ |[\w-]+:")
+_MIME_HEADER = re.compile(r"^(mime-version|content-transfer-encoding):", re.I | re.M)
+
+
+def extension_of(name: str) -> str:
+    path = PurePath(name.lower())
+    return (path.with_suffix("") if path.suffix in unpacking.EXTENSIONS else path).suffix
+
+
+def format_of(source: Source, *, default: str, has_field: bool) -> str:
+    """Return the name of a file's format. `has_field` says that the user named one, and so expects a table."""
+    head, extension = source.head(), extension_of(source.name)
+    named = _BY_EXTENSION.get(extension)
+    signed = [name for name, kind in INPUT_FORMATS.items() if kind.signature and re.match(kind.signature, head, re.S)]
+    if signed:
+        return named if named in signed else signed[0]
+    start = glance(head, source.encoding).lstrip()
+    if named in ("json", "jsonl"):
+        return _json_layout(start, named)
+    if named is not None:
+        return named
+
+    found, is_sure = _by_content(start, source.field, has_field)
+    if found is None:
+        return default
+    # A model may itself write JSON or HTML, and then the mark is in the source.
+    if has_field or (is_sure and not (found == "html" and extension)):
+        if not has_field:
+            logger.info("Note: %s is read as %s, by its content. --input-format overrides that.", source.name, found)
+        return found
+    way = "--input-format html" if found == "html" else "--field with the name of the text's field"
+    logger.info("Note: %s looks like %s, but is read as plain text. To change that, pass %s.", source.name, found, way)
+    return default
+
+
+def _by_content(start: str, field: str, has_field: bool) -> tuple[str | None, bool]:
+    if opening := _JSON_START.match(start):
+        record = _first_value(opening[2])
+        # A first record that is too long to glance at still shows its first field.
+        if isinstance(record, dict) or has_field or len(start) > 2**18:
+            is_sure = bool(column_of(list(record), field)) if record else f'"{field}"' in start
+            return _json_layout(start, "jsonl"), is_sure
+    if _HTML_START.match(start):
+        return "html", True
+    if _MAIL_START.match(start) and _MIME_HEADER.search(re.split(r"\r?\n\r?\n", start, maxsplit=1)[0]):
+        return "eml", True
+    with suppress(ValueError):
+        header = find_header(re.split(r"\r\n?|\n", start[:10_000])[:1], field)
+        if has_field or (width(header.names) > 1 and not header.is_spaced):
+            return "csv", False
+    return None, False
+
+
+def _json_layout(start: str, named: str) -> str:
+    """JSON Lines can go on after a broken record, so it is preferred wherever the lines look like it."""
+    lines = [line.strip() for line in re.split(r"[\r\n]+", start[: 2**18], maxsplit=20)[:20] if line.strip()]
+    if start.startswith("["):
+        return "json" if named == "json" or _JSON_START.match(start) else "jsonl"
+    is_pretty = len(lines) > 1 and start.startswith("{") and not any(map(_is_whole_object, lines[:2]))
+    return "json" if is_pretty and (lines[0] == "{" or isinstance(_first_value(start), dict)) else "jsonl"
+
+
+def _is_whole_object(line: str) -> bool:
+    return line.startswith("{") and line.endswith("}")
+
+
+def _first_value(text: str) -> Any:
+    with suppress(ValueError, RecursionError):
+        return json.JSONDecoder().raw_decode(text)[0]
+    return None

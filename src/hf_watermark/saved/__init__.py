@@ -1,0 +1,1 @@
+"""A detector, model or tokenizer in a folder or on the Hub."""

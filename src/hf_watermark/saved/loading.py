@@ -1,0 +1,81 @@
+"""From a saved detector and its key to what a `Detector` wraps."""
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor
+
+from hf_watermark.detection.examiner import Examiner
+from hf_watermark.formats import second_key
+from hf_watermark.samplers import mark_for
+from hf_watermark.samplers.mark import Mark
+from hf_watermark.saved import finding
+from hf_watermark.saved.pretrained import load_model
+from hf_watermark.saved.storage import Settings
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """The `marks` of the keys that were tried, and the other arguments of a `Detector`."""
+
+    marks: list[Mark]
+    tokenizer: Any
+    options: dict[str, Any]
+    settings: Settings
+    calibration: Tensor | None
+    is_as_saved: bool
+
+    def completed(self, examiner: Examiner) -> Examiner:
+        """Add what no argument of a `Detector` can give."""
+        return replace(
+            examiner,
+            prior=self.settings.prior,
+            calibration=None if examiner.model is None else self.calibration,
+            measured=self.settings.measured if self.is_as_saved else None,
+        )
+
+
+def load(
+    name: str | os.PathLike[str],
+    keys: Sequence[Any],
+    key_b: str | None,
+    overrides: dict[str, Any],
+    *,
+    device: Any = None,
+    subfolder: str | None = None,
+    revision: str | None = None,
+    bare: bool = False,
+    **access: Any,
+) -> Loaded:
+    """One of the `keys` must be the detector's. With `bare`, its tokenizer need only serve detection."""
+    saved = finding.find(name, subfolder, revision, access)
+    settings, overrides = saved.settings, dict(overrides)
+    arguments = settings.watermark | ({"variety": overrides.pop("variety")} if "variety" in overrides else {})
+    if arguments["key_b_probability"] is not None:
+        key_b = second_key(arguments["format"], key_b)
+    marks = [mark_for(key, key_b=key_b, **arguments) for key in keys]
+    options = {name: getattr(settings, name) for name in ("rule", "delta", "alpha", "repair", "ignore")} | overrides
+    needs_model = settings.model is not None and "model" not in overrides
+
+    # The fingerprint is slow on purpose, so the tokenizer loads meanwhile.
+    with ThreadPoolExecutor(1) as pool:
+        is_right = pool.submit(any, (mark.secret.matches(settings.key_fingerprint) for mark in marks))
+        try:
+            tokenizer, calibration = saved.read_parts(bare=bare and not needs_model and options.get("model") is None)
+        finally:
+            if not is_right.result():
+                raise ValueError(
+                    "Wrong key: it is not the key that this detector was saved with, so every text would seem "
+                    "unmarked. Use the key that marks the text."
+                )
+    if needs_model:
+        if not settings.model:
+            raise ValueError("This detector was saved with a model from a local folder. Give that model again.")
+        options["model"] = load_model(settings.model, str(device) if device else None, use_safetensors=True, **access)
+    if options.get("model") is not None:
+        options = settings.sampling | options
+    is_as_saved = not overrides and arguments == settings.watermark
+    return Loaded(marks, tokenizer, options | {"device": device}, settings, calibration, is_as_saved)

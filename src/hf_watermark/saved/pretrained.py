@@ -1,0 +1,44 @@
+"""Loading models and tokenizers by name, with errors that say what went wrong."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from hf_watermark.saved.hub_errors import refusal
+
+
+def load_tokenizer(name: str) -> Any:
+    """Load a tokenizer from the Hub or a folder."""
+    tokenizer = _load("AutoTokenizer", name, "tokenizer")
+    # A folder with a model's config but no vocabulary loads as a tokenizer that knows no text.
+    if len(tokenizer) <= len(tokenizer.all_special_ids) + 1:
+        raise OSError(f"{name!r} holds no tokenizer files. Give the name or folder of the model's tokenizer.")
+    return tokenizer
+
+
+def load_config(name: str, **hub: Any) -> Any:
+    return _load("AutoConfig", name, "model", **hub)
+
+
+def load_model(name: str, device: str | None = None, dtype: str = "auto", **hub: Any) -> Any:
+    """Load a causal or encoder-decoder model onto `device`; `"auto"` shards it, and None takes a GPU if any."""
+    loader = "AutoModelForSeq2SeqLM" if load_config(name, **hub).is_encoder_decoder else "AutoModelForCausalLM"
+    return _load(loader, name, "model", device_map=device or default_device(), dtype=dtype, **hub).eval()
+
+
+def default_device() -> str:
+    return "cuda" if torch.cuda.is_available() else "cpu"
+
+
+def _load(loader: str, name: str, what: str, **options: Any) -> Any:
+    if name.startswith(("/", ".", "~")) and not Path(name).is_dir():
+        raise OSError(f"Cannot load the {what} {name!r}: there is no such folder.")
+
+    import transformers  # Late, since a saved detector needs none of it.
+
+    try:
+        return getattr(transformers, loader).from_pretrained(name, trust_remote_code=False, **options)
+    except (OSError, ValueError, ImportError) as error:
+        cause = refusal(error) or str(error).strip().partition("\n")[0]
+        raise OSError(f"Cannot load the {what} {name!r}. Give a Hub name or a folder. Cause: {cause}") from error
