@@ -51,7 +51,7 @@ def times(device, batches=(1, 32, 256), repeats=30):
                 chooser = step(scheme)
 
                 def ours(chooser=chooser, ids=ids, logits=logits):
-                    chooser(ids, logits), chooser.faults.check()
+                    chooser(ids, logits), chooser.logits_check.check()
 
                 peers = {
                     "plain sampling": lambda logits=logits: torch.multinomial(logits.softmax(-1), 1),

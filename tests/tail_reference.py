@@ -65,14 +65,14 @@ class Case:
     scheme: str
     rule: str = "optimal"
     delta: float | None = None
-    coin: float | None = None
+    key_b_probability: float | None = None
     assisted: bool = False
 
     @cached_property
     def test(self):
         if self.assisted:
-            return assisted_test(self.scheme, None, self.coin)
-        return sum_test(self.scheme, self.rule, self.delta, self.coin)
+            return assisted_test(self.scheme, None, self.key_b_probability)
+        return sum_test(self.scheme, self.rule, self.delta, self.key_b_probability)
 
     def rate(self, length, alpha, samples):
         test = self.test
@@ -86,7 +86,9 @@ class Case:
             totals = test.totals(pivots, torch.ones_like(kinds, dtype=torch.bool), kinds if self.assisted else None)
             return test.conclude(totals, pivots.device).log_p_value
 
-        return false_positive_rate(score, log_p_of, self.scheme, classes, alpha, samples, pair=self.coin is not None)
+        return false_positive_rate(
+            score, log_p_of, self.scheme, classes, alpha, samples, pair=self.key_b_probability is not None
+        )
 
 
 CASES = {
@@ -94,8 +96,11 @@ CASES = {
     **{f"gumbel {rule}": Case("gumbel", rule) for rule in ("aaronson", "log", "indicator")},
     **{f"inverse optimal {delta}": Case("inverse", delta=delta) for delta in (None, 0.001, 0.1, 0.5, 0.95)},
     "inverse negative": Case("inverse", "negative"),
-    **{f"two keys {rule}": Case("gumbel", rule, coin=0.1) for rule in ("optimal", "aaronson", "log", "indicator")},
-    "two keys optimal 0.005": Case("gumbel", delta=0.005, coin=0.5),
+    **{
+        f"two keys {rule}": Case("gumbel", rule, key_b_probability=0.1)
+        for rule in ("optimal", "aaronson", "log", "indicator")
+    },
+    "two keys optimal 0.005": Case("gumbel", delta=0.005, key_b_probability=0.5),
     "gumbel assisted": Case("gumbel", assisted=True),
     "inverse assisted": Case("inverse", assisted=True),
 }

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import hypothesis
 import pytest
 
-from hf_watermark.service.lanes import Lane
+from hf_watermark.service.batch_queue import BatchQueue
 from tests import documents
 from tests.service.helpers import EXPERT, TOKEN, ask, begun, let_in, status_on, upload
 
@@ -75,8 +75,8 @@ def test_waiting_jobs_are_done_together_and_a_failure_is_one_jobs_alone():
         return [12 // job for job in jobs]
 
     async def all_at_once():
-        lane = Lane(work, 3)
-        return await asyncio.gather(*map(lane.do, [1, 2, 3, 4, 0, 6]), return_exceptions=True)
+        queue = BatchQueue(work, 3)
+        return await asyncio.gather(*map(queue.do, [1, 2, 3, 4, 0, 6]), return_exceptions=True)
 
     outcomes = asyncio.run(all_at_once())
     assert isinstance(outcomes.pop(4), ZeroDivisionError)

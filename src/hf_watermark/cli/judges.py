@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from hf_watermark.cli.options import DetectorOptions, WatermarkOptions, recipe_of, stated
+from hf_watermark.cli.options import DetectorOptions, WatermarkOptions, config_of, stated
 from hf_watermark.config.keyring_file import KeyringFile
 
 if TYPE_CHECKING:
@@ -36,10 +36,10 @@ def plan_judge(
             raise ValueError("A keyring says where its keys are. Give --keyring or --key-file, not both.")
         file = KeyringFile.read(keyring, stated(mark, settings))
         return PlannedJudge(file.sources, file.ring)
-    keys, key_b, recipe = mark.keys, mark.key_b, recipe_of(mark, settings)
+    keys, key_b, config = mark.keys, mark.key_b, config_of(mark, settings)
 
     def build() -> "Judge":
-        examiners = recipe.examiners(keys, key_b, bare=True)
+        examiners = config.examiners(keys, key_b, bare=True)
         if len(examiners) == 1:
             return examiners[0]
 
@@ -47,4 +47,4 @@ def plan_judge(
 
         return Ring.of(list(map(alone, map(str, mark.key_file or ()), examiners)), examiners[0].alpha)
 
-    return PlannedJudge([*mark.key_files, *recipe.sources], build)
+    return PlannedJudge([*mark.key_files, *config.sources], build)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from hf_watermark.cli import terminal
-from hf_watermark.config.detector_config import Recipe
+from hf_watermark.config.detector_config import DetectorConfig
 from hf_watermark.config.key_files import read_key
 from hf_watermark.keys import KEY_VARIABLE, SECOND_KEY_VARIABLE, key_from_environment
 
@@ -33,20 +33,22 @@ def _of_detector(help: str) -> Any:
 
 
 def stated(*option_sets: Any) -> dict[str, Any]:
-    """Return the settings of a `Recipe` that these options change."""
+    """Return the settings of a `DetectorConfig` that these options change."""
     given = {name: value for options in option_sets for name, value in vars(options).items()}
-    return {one.name: given[one.name] for one in fields(Recipe) if given.get(one.name, one.default) != one.default}
+    return {
+        one.name: given[one.name] for one in fields(DetectorConfig) if given.get(one.name, one.default) != one.default
+    }
 
 
-def recipe_of(*option_sets: Any) -> Recipe:
-    recipe = Recipe(**stated(*option_sets))
-    if recipe.detector is None:
-        terminal.warn_unused("--detector", revision=recipe.revision)
-    if recipe.model is None:
-        terminal.warn_unused("--model", dtype=recipe.dtype != "auto")
-    if recipe.rule not in (None, "optimal"):
-        terminal.warn_unused("--rule optimal", delta=recipe.delta)
-    return recipe
+def config_of(*option_sets: Any) -> DetectorConfig:
+    config = DetectorConfig(**stated(*option_sets))
+    if config.detector is None:
+        terminal.warn_unused("--detector", revision=config.revision)
+    if config.model is None:
+        terminal.warn_unused("--model", dtype=config.dtype != "auto")
+    if config.rule not in (None, "optimal"):
+        terminal.warn_unused("--rule optimal", delta=config.delta)
+    return config
 
 
 @dataclass(frozen=True)
@@ -109,8 +111,8 @@ class DetectorOptions:
 
     def savable(self, mark: WatermarkOptions) -> tuple["Examiner", list[Path | str | None]]:
         """Return the detector of one key, and what was read for it."""
-        key, recipe = mark.only_key(), recipe_of(mark, self)
-        return recipe.examiners([key], mark.key_b, bare=False)[0], [*mark.key_files, *recipe.sources]
+        key, config = mark.only_key(), config_of(mark, self)
+        return config.examiners([key], mark.key_b, bare=False)[0], [*mark.key_files, *config.sources]
 
 
 @dataclass(frozen=True)

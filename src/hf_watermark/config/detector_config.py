@@ -17,7 +17,7 @@ _OF_DETECTOR = ("rule", "delta", "alpha", "temperature", "top_k", "top_p", "repa
 
 
 @dataclass(frozen=True)
-class Recipe:
+class DetectorConfig:
     """None leaves a setting at its default, or as `detector` was saved."""
 
     detector: str | None = None
@@ -43,7 +43,7 @@ class Recipe:
 
     @property
     def sources(self) -> list[Path | str | None]:
-        """What following it reads."""
+        """The files and folders that it names."""
         wording = [file for path in self.ignore or () for file in (path, *path.rglob("*"))]
         return [self.detector, self.tokenizer, self.model, *wording]
 
@@ -66,7 +66,7 @@ class Recipe:
 
         Args:
             bare: whether they will only detect, and so can do without transformers' tokenizer class.
-            loaded_parts: the models and tokenizers that other recipes have loaded. This one's are added.
+            loaded_parts: the models and tokenizers that other configs have loaded. This one's are added.
         """
         if self.detector is not None and self.tokenizer is not None:
             raise ValueError("A saved detector has its own tokenizer. Give --detector or --tokenizer, not both.")

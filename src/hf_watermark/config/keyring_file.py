@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hf_watermark.config.detector_config import Recipe
+from hf_watermark.config.detector_config import DetectorConfig
 from hf_watermark.config.key_files import read_key
 from hf_watermark.keys import key_from_environment
 from hf_watermark.readers.decoding import decode
@@ -36,7 +36,7 @@ class Entry:
     """One key, or with `names` the keys that are derived from it."""
 
     name: str
-    recipe: Recipe
+    config: DetectorConfig
     key: str = field(repr=False)
     key_b: str | None = field(repr=False)
     names: list[str] | None
@@ -65,7 +65,7 @@ class KeyringFile:
 
     @property
     def sources(self) -> list[Path | str | None]:
-        return [self.path, *(source for entry in self.entries for source in (*entry.files, *entry.recipe.sources))]
+        return [self.path, *(source for entry in self.entries for source in (*entry.files, *entry.config.sources))]
 
     def ring(self) -> "Ring":
         from hf_watermark.detection import ring
@@ -73,7 +73,7 @@ class KeyringFile:
         families, parts = [], dict[object, Any]()
         for entry in self.entries:
             try:
-                (examiner,) = entry.recipe.examiners([entry.key], entry.key_b, bare=True, loaded_parts=parts)
+                (examiner,) = entry.config.examiners([entry.key], entry.key_b, bare=True, loaded_parts=parts)
                 is_one = entry.names is None
                 families.append(
                     ring.alone(entry.name, examiner) if is_one else ring.derived(entry.key, entry.names or (), examiner)
@@ -126,9 +126,9 @@ def _entry(name: str, own: dict[str, Any], shared: dict[str, Any], path: Path) -
     if "derive_file" in settings:
         lines = decode(settings["derive_file"].read_bytes(), str(settings["derive_file"])).splitlines()
         names = [*(names or ()), *filter(None, map(str.strip, lines))]
-    recipe = Recipe(**{one.name: settings[one.name] for one in fields(Recipe) if one.name in settings})
+    config = DetectorConfig(**{one.name: settings[one.name] for one in fields(DetectorConfig) if one.name in settings})
     files = [value for setting, value in settings.items() if setting.endswith("_file")]
-    return Entry(name, recipe, key, _key(settings, "key_b", place), names, files)
+    return Entry(name, config, key, _key(settings, "key_b", place), names, files)
 
 
 def _key(settings: dict[str, Any], which: str, place: str) -> str | None:

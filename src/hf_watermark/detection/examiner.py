@@ -58,7 +58,7 @@ class Examiner:
     scorer: Scorer = field(init=False)
 
     def __post_init__(self) -> None:
-        scheme, coin = self.mark.scheme.name, self.mark.hidden_coin
+        scheme, coin = self.mark.scheme.name, self.mark.hidden_key_b_probability
         test, assistant = sum_test(scheme, self.rule, self.delta, coin, self.prior), None
         if self.model is not None:
             if self.rule != "optimal" or self.delta is not None or self.tokenizer is None:

@@ -74,11 +74,11 @@ def _first_by_packing(hashes: Tensor, eligible: Tensor) -> Tensor:
     flat = packed.ravel()
     high = flat >> bits
     alike = np.flatnonzero(high[1:] == high[:-1])
-    suspects = np.concatenate([alike, alike + 1])
-    places = suspects - suspects % length + (flat[suspects] & ((1 << bits) - 1))
-    is_suspect = np.zeros(first.size, bool)
-    is_suspect[places] = True
-    places = np.flatnonzero(is_suspect & first.ravel())
+    maybe_repeats = np.concatenate([alike, alike + 1])
+    places = maybe_repeats - maybe_repeats % length + (flat[maybe_repeats] & ((1 << bits) - 1))
+    may_repeat = np.zeros(first.size, bool)
+    may_repeat[places] = True
+    places = np.flatnonzero(may_repeat & first.ravel())
     whole = hashes.numpy().ravel()[places]
     by_hash = np.argsort(whole, kind="stable")
     places, whole = places[by_hash], whole[by_hash]

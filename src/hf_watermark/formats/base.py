@@ -26,8 +26,11 @@ class Format(ABC):
 
     secret: Secret
     key_b_probability: float | None = None
-    # The chance of the second key where a coin that the detector cannot see picks it. Tokens then have two pivots.
-    hidden_coin: float | None = None
+
+    @property
+    def hidden_key_b_probability(self) -> float | None:
+        """The chance of the second key, if the text does not show which key a step used. Tokens then have two pivots."""
+        return None
 
     @abstractmethod
     def __init__(
@@ -38,7 +41,7 @@ class Format(ABC):
     def seeds(self, contexts: Tensor) -> Tensor:
         """Hash contexts `(..., width)` to integer seeds `(..., candidates, words)` on the same device.
 
-        There is one candidate, or two with a hidden coin.
+        There is one candidate, or two with two hidden keys.
         """
 
     @classmethod

@@ -40,8 +40,8 @@ class SGLangFormat(Format):
         context_hash = murmur3(contexts.unbind(-1))
         state = _absorb(key_words[:2])
         if self.key_b_probability is not None:
-            coin = murmur3([*key_words, context_hash]).long() & WORD
-            uses_key_a = coin < math.floor((1 - self.key_b_probability) * 2**32)
+            draw = murmur3([*key_words, context_hash]).long() & WORD
+            uses_key_a = draw < math.floor((1 - self.key_b_probability) * 2**32)
             state = torch.where(uses_key_a, state, _absorb(key_words[2:]))
         return _absorb([context_hash], state)[..., None, None]
 

@@ -33,9 +33,11 @@ class VllmFormat(Format):
             self.key_b_probability = fraction(key_b_probability, "key_b_probability", zero=True, one=True)
             key_a, second = (hashlib.sha256(name + material).digest()[:8] for name in (b"key_a", b"key_b"))
             material = {0.0: key_a, 1.0: second}.get(self.key_b_probability, key_a + second)
-            if 0 < self.key_b_probability < 1:
-                self.hidden_coin = self.key_b_probability
         self.secret = Secret(material)
+
+    @property
+    def hidden_key_b_probability(self) -> float | None:
+        return None if self.key_b_probability in (0, 1) else self.key_b_probability
 
     def seeds(self, contexts: Tensor) -> Tensor:
         material = self.secret.reveal()

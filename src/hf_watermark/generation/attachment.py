@@ -35,12 +35,12 @@ class Attachment:
             )
         self._stand_ins = [_StandIn(model, name, watermark) for name in _STAND_INS if hasattr(model, name)]
         for stand_in in self._stand_ins:
-            stand_in.step_in()
+            stand_in.install()
 
     def remove(self) -> None:
         """Give the model its own methods back. A manager that was made meanwhile goes on marking."""
         while self._stand_ins:
-            self._stand_ins.pop().step_down()
+            self._stand_ins.pop().remove()
 
     def __enter__(self) -> "Attachment":
         return self
@@ -74,20 +74,20 @@ class _StandIn:
             return self.__wrapped__(*args, **options)
         return _STAND_INS[self._name](self.__wrapped__, self._model, self._watermark, args, options)
 
-    def step_in(self) -> None:
+    def install(self) -> None:
         vars(self._model)[self._name] = self
 
-    def step_down(self) -> None:
-        """Where something else was laid over this since, it stays beneath, and only passes calls on."""
+    def remove(self) -> None:
+        """If another wrapper has since wrapped this one, this one stays in the chain and only passes calls on."""
         self._watermark = None
         own = vars(self._model)
-        while isinstance(top := own.get(self._name), _StandIn) and top.has_stepped_down():
-            top.uncover()
+        while isinstance(top := own.get(self._name), _StandIn) and top.is_removed():
+            top.restore_previous()
 
-    def has_stepped_down(self) -> bool:
+    def is_removed(self) -> bool:
         return self._watermark is None
 
-    def uncover(self) -> None:
+    def restore_previous(self) -> None:
         if self._previous is None:
             del vars(self._model)[self._name]
         else:

@@ -9,7 +9,7 @@ from typing import Any
 from transformers import GenerationConfig, LogitsProcessorList
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
-from hf_watermark.generation import witness
+from hf_watermark.generation import choice_log
 from hf_watermark.generation.continuous.managers import kept_manager, mark_of_manager
 from hf_watermark.generation.continuous.step import MarkedProcessors
 from hf_watermark.generation.processor import WatermarkProcessor, take_watermark
@@ -34,7 +34,7 @@ def generate(method: Method, model: Any, watermark: BaseWatermarkingConfig, args
     named = options.get(_OPTION) or getattr(config, _OPTION, None)
     default = getattr(getattr(model, "generation_config", None), _OPTION, None)
     if processor is not None and isinstance(processor.watermark, list):
-        take_watermark(processor)  # No config can hold these. Where the processor is dropped, the witness tells.
+        take_watermark(processor)  # No config can hold these. If the model drops the processor, `_checked` raises.
     elif named is not None and is_watermark(named):
         if _OPTION in options:
             options = options | {_OPTION: named}  # An explicit None would override the config's.
@@ -50,14 +50,14 @@ def generate(method: Method, model: Any, watermark: BaseWatermarkingConfig, args
             options = options | {_OPTION: chosen}
         else:
             args, options = _with(args, options, "generation_config", config, _marked(config, chosen))
-    return _witnessed(method, model, args, options)
+    return _checked(method, model, args, options)
 
 
 def generate_batch(
     method: Method, model: Any, watermark: BaseWatermarkingConfig, args: Arguments, options: Options
 ) -> Any:
     call = _batching_call(method, model, watermark, args, options)
-    return _witnessed(method, model, call.args, call.kwargs) if call.arguments["inputs"] else {}
+    return _checked(method, model, call.args, call.kwargs) if call.arguments["inputs"] else {}
 
 
 def make_manager(
@@ -108,15 +108,15 @@ def _batching_call(
     return call
 
 
-def _witnessed(method: Method, model: Any, args: Arguments, options: Options) -> Any:
-    with witness.witnessing() as present:
-        present.note_config(getattr(model, "generation_config", None))
+def _checked(method: Method, model: Any, args: Arguments, options: Options) -> Any:
+    with choice_log.logging_choices() as log:
+        log.note_config(getattr(model, "generation_config", None))
         manager = kept_manager(model)
         if manager is not None and isinstance(manager.logit_processor, MarkedProcessors):
-            present.note_batching(manager.logit_processor)
+            log.note_batching(manager.logit_processor)
         output = method(*args, **options)
-    if doubt := present.doubt(output):
-        raise RuntimeError(_unmarked(model, doubt))
+    if cause := log.why_unmarked(output):
+        raise RuntimeError(_unmarked(model, cause))
     return output
 
 

@@ -10,8 +10,8 @@ from transformers import LogitsProcessor
 from hf_watermark._util.devices import to_device
 from hf_watermark.formats.base import FILL, signed
 from hf_watermark.formats.splitmix import GOLDEN_GAMMA
-from hf_watermark.generation import witness
-from hf_watermark.generation.faults import Faults
+from hf_watermark.generation import choice_log
+from hf_watermark.generation.logits_check import LogitsCheck
 from hf_watermark.generation.rows import RowMarks, parts_of
 from hf_watermark.samplers import fused
 from hf_watermark.samplers.checks import check_shapes
@@ -42,7 +42,7 @@ class Chooser(LogitsProcessor):
         # The scores that each position was chosen from, kept only while someone will ask for them.
         self.real_scores: dict[int, Tensor] | None = None
         self.is_probed = False
-        self.faults = Faults()
+        self.logits_check = LogitsCheck()
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
         if self.is_probed:
@@ -53,7 +53,7 @@ class Chooser(LogitsProcessor):
         if len(parts) == 1 and parts[0][1] is None:
             tokens, chosen = self._choose(parts[0][0], input_ids, scores, self._padding, slice(None), len(scores))
         else:
-            tokens, chosen = torch.full((len(scores),), witness.ANY_TOKEN, device=scores.device), scores.clone()
+            tokens, chosen = torch.full((len(scores),), choice_log.ANY_TOKEN, device=scores.device), scores.clone()
             for mark, rows in parts:
                 index = to_device(rows, scores.device)
                 padding = None if self._padding is None else self._padding.to(index.device)[index]
@@ -61,9 +61,10 @@ class Chooser(LogitsProcessor):
                 tokens[index], chosen[index] = part
 
         if self._prompt_length is None:  # No stopping criterion follows.
-            self.faults.check()
+            self.logits_check.check()
         # Outside `generate()` each step has a chooser of its own, and all of them write one text.
-        witness.note_step(None if self._prompt_length is None else self, input_ids, tokens)
+        for log in choice_log.open_logs():
+            log.note_step(None if self._prompt_length is None else self, input_ids, tokens)
         if self.real_scores is not None:
             self.real_scores[input_ids.shape[1]] = scores.clone()
         return chosen
@@ -83,24 +84,24 @@ class Chooser(LogitsProcessor):
             keys, name = mark.keys or [mark.format], mark.scheme.name
             done = fused.step(name, keys, scores, ids, padding, (random, fresh), mark.variety, warms_up=warms_up)
             if done is not None:
-                self.faults.watch(done.top)
+                self.logits_check.watch(done.top)
                 return done.tokens, done.scores
 
         history = self._history(mark, ids, padding)
         window = mark.window(history)
         is_fresh = torch.ones_like(window[:, :1], dtype=torch.bool) if warms_up else _is_repeat(history, window)
-        coins = None
-        if is_fresh is not None or mark.hidden_coin is not None:
+        key_draws = None
+        if is_fresh is not None or mark.hidden_key_b_probability is not None:
             noise = torch.from_numpy(self._random_words(batch, step, mark.width)[rows])
-            coins = noise[:, 0] / 2**32
+            key_draws = noise[:, 0] / 2**32
             if is_fresh is not None:
                 # A random context gives fresh noise through the same code as a real one.
                 window = torch.where(is_fresh, noise[:, 1:].to(window.device), window)
-        tokens = mark.choose(scores, window, coins, None if fresh is None else torch.from_numpy(fresh))
+        tokens = mark.choose(scores, window, key_draws, None if fresh is None else torch.from_numpy(fresh))
         return tokens, torch.full_like(scores, -torch.inf).scatter_(1, tokens[:, None], 0.0)
 
     def _random_words(self, batch: int, step: int, width: int) -> Array:
-        """Return a coin and a context for each row."""
+        """Return for each row a word that draws one of two keys, and a random context."""
         return np.random.default_rng([self._nonce, step]).integers(2**32, size=(batch, width + 1))
 
     def _fresh_seeds(self, batch: int, step: int) -> Array:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from transformers import LogitsProcessorList, StoppingCriteria
 
-from hf_watermark.generation import witness
+from hf_watermark.generation import choice_log
 from hf_watermark.generation.callers import Decoding
 from hf_watermark.generation.cautions import warn_of_surprises
 from hf_watermark.generation.chooser import Chooser
@@ -51,12 +51,13 @@ def _own_chooser(marks: Mark | RowMarks, decoding: Decoding) -> Chooser:
     (rows, start), samples = decoding.input_ids.shape, decoding.config.num_return_sequences or 1
     for mark, _ in parts_of(marks, rows, samples):
         warn_of_surprises(mark, decoding.config, None if length is None else length - start)
-    witness.note_config(decoding.config)
+    for log in choice_log.open_logs():
+        log.note_config(decoding.config)
     chooser = Chooser(marks, start, decoding.padding, samples)
     _place(chooser, decoding.processors, len(decoding.processors))
     # Not only where the ids are: a sharded model's logits may come from another device.
     if fused.may_serve():
-        decoding.stopping_criteria.append(chooser.faults)
+        decoding.stopping_criteria.append(chooser.logits_check)
     if decoding.config.output_scores and decoding.config.return_dict_in_generate:
         decoding.stopping_criteria.insert(0, _ScoreRestorer(chooser, decoding))
     return chooser

@@ -100,9 +100,9 @@ class Mark:
         return self.format.secret
 
     @property
-    def hidden_coin(self) -> float | None:
+    def hidden_key_b_probability(self) -> float | None:
         """The chance of a second key that the detector cannot tell from the first. Tokens then have two pivots."""
-        return self.format.hidden_coin
+        return self.format.hidden_key_b_probability
 
     def __eq__(self, other: object) -> bool:
         return self is other or (
@@ -125,18 +125,18 @@ class Mark:
         return KeyedNoise(self.format, self._candidates(windows))
 
     def pivots(self, tokens: Tensor, windows: Tensor) -> Tensor:
-        """Return the pivots `(...)` of `tokens` `(...)`, or `(..., 2)` with a hidden coin."""
+        """Return the pivots `(...)` of `tokens` `(...)`, or `(..., 2)` with two hidden keys."""
         if torch.compiler.is_compiling():
             return _uncompiled(self.pivots, tokens, windows)
         pivots = self.scheme.pivot(tokens[..., None], self.noise(windows))
-        return pivots[..., 0] if self.hidden_coin is None else pivots
+        return pivots[..., 0] if self.hidden_key_b_probability is None else pivots
 
     def choose(
-        self, logits: Tensor, windows: Tensor, coins: Tensor | None = None, fresh: Tensor | None = None
+        self, logits: Tensor, windows: Tensor, key_draws: Tensor | None = None, fresh: Tensor | None = None
     ) -> Tensor:
-        """Return the tokens `(rows,)` that follow `windows`. See `seeds` for `coins`, and `decode` for `fresh`."""
+        """Return the tokens `(rows,)` that follow `windows`. See `seeds` for `key_draws`, and `decode` for `fresh`."""
         if torch.compiler.is_compiling():
-            return _uncompiled(self.choose, logits, windows, coins, fresh)
+            return _uncompiled(self.choose, logits, windows, key_draws, fresh)
         check_shapes(logits, windows)
         device = logits.device
         if fused.serves(self.format, device):
@@ -151,16 +151,18 @@ class Mark:
         # The step's one copy to the host: the contexts to hash, and the largest logits to check.
         on_host = torch.cat([windows.to(logits.device), top.view(torch.int64)], dim=1).cpu()
         check_maxima(on_host.numpy()[:, -1].view(np.float64))
-        seeds = self.seeds(on_host[:, :-1], coins).to(logits.device)
+        seeds = self.seeds(on_host[:, :-1], key_draws).to(logits.device)
         return self.decode(logits, top, seeds, None if fresh is None else fresh.to(logits.device)).to(device)
 
-    def seeds(self, windows: Tensor, coins: Tensor | None = None) -> Tensor:
-        """Return the seeds `(rows, 1, words)` of a step. Uniform `coins` `(rows,)` toss any hidden coin."""
+    def seeds(self, windows: Tensor, key_draws: Tensor | None = None) -> Tensor:
+        """Return the seeds `(rows, 1, words)` of a step. Uniform `key_draws` `(rows,)` pick one of two hidden keys."""
         candidates = self._candidates(windows)
-        if self.hidden_coin is None:
+        if self.hidden_key_b_probability is None:
             return candidates
-        coins = torch.rand(len(candidates), device="cpu") if coins is None else coins
-        return torch.where(coins[:, None, None] < self.hidden_coin, candidates[:, 1:], candidates[:, :1])
+        key_draws = torch.rand(len(candidates), device="cpu") if key_draws is None else key_draws
+        return torch.where(
+            key_draws[:, None, None] < self.hidden_key_b_probability, candidates[:, 1:], candidates[:, :1]
+        )
 
     def decode_fused(self, logits: Tensor, seeds: Tensor, fresh: Tensor | None) -> fused.Step | None:
         """`decode` by the kernels, where they serve."""

@@ -15,11 +15,11 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from hf_watermark._util.templating import render
 from hf_watermark.service.access import Access
-from hf_watermark.service.desk import Desk
+from hf_watermark.service.handler import DetectHandler
 from hf_watermark.service.judging import Jury
 from hf_watermark.service.limits import Limits, Refusal
 from hf_watermark.service.metrics import Metrics
-from hf_watermark.service.receipts import Notary
+from hf_watermark.service.receipts import ReceiptSigner
 from hf_watermark.service.schemas import ExpertResult, Health, Problem, PublicResult, TextRequest
 from hf_watermark.service.signing_keys import SigningKeys
 from hf_watermark.service.submissions import FORM, JSON, notes_kept_from_logs
@@ -56,13 +56,13 @@ _BODIES = {
 
 def create_app(jury: Jury, keys: SigningKeys, issuer: str, access: Access, limits: Limits) -> FastAPI:
     metrics = Metrics()
-    desk = Desk(jury, Notary(keys, issuer, jury.identity, jury.alpha), limits, metrics)
+    handler = DetectHandler(jury, ReceiptSigner(keys, issuer, jury.identity, jury.alpha), limits, metrics)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
         with notes_kept_from_logs():
             yield
-            desk.close()
+            handler.close()
 
     app = FastAPI(
         title="hf-watermark",
@@ -88,7 +88,7 @@ def create_app(jury: Jury, keys: SigningKeys, issuer: str, access: Access, limit
     async def detect(request: Request) -> Response:
         """Say whether a text or a document, or any passage in it, carries the watermark."""
         try:
-            response = Response(await desk.answer(request, access.audience(request)), media_type=JSON)
+            response = Response(await handler.answer(request, access.audience(request)), media_type=JSON)
         except Exception as error:
             response = _problem(error)
         metrics.requests.labels(response.status_code).inc()

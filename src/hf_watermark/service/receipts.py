@@ -24,7 +24,7 @@ class InvalidReceipt(ValueError):
 
 
 @dataclass(frozen=True)
-class Notary:
+class ReceiptSigner:
     """Signs for one `detector`, which tests at `alpha`."""
 
     keys: SigningKeys

@@ -6,12 +6,12 @@ from typing import Any
 from hf_watermark.report import wording
 from hf_watermark.service.access import Audience
 from hf_watermark.service.judging import Verdict
-from hf_watermark.service.receipts import Notary
+from hf_watermark.service.receipts import ReceiptSigner
 from hf_watermark.service.schemas import ExpertResult, PublicResult
 from hf_watermark.service.submissions import Submission
 
 
-def reply(verdict: Verdict, submission: Submission, audience: Audience, notary: Notary) -> PublicResult:
+def reply(verdict: Verdict, submission: Submission, audience: Audience, signer: ReceiptSigner) -> PublicResult:
     """Of all that depends on the key, the public learns one bit."""
     found: dict[str, Any] = {"is_watermarked": verdict.is_watermarked}
     figures = _figures(verdict) if audience == "expert" else {}
@@ -26,7 +26,7 @@ def reply(verdict: Verdict, submission: Submission, audience: Audience, notary: 
         *submission.notes,
     ]
     words = " ".join(filter(None, sentences))
-    receipt = notary.receipt(submission.kind, submission.sha256, found | figures)
+    receipt = signer.receipt(submission.kind, submission.sha256, found | figures)
     if not figures:
         return PublicResult(**found, verdict=words, receipt=receipt)
     extracted = submission.text if submission.kind == "file" else None

@@ -40,7 +40,9 @@ def count_calibration(classes: Tensor, true_certainty: Tensor) -> Tensor:
     return counts[len(_CERTAINTIES) :].reshape(CALIBRATION_SHAPE).cpu()
 
 
-def assisted_test(scheme: str, calibration: Tensor | None, hidden_coin: float | None, prior: int = PRIOR) -> SumTest:
+def assisted_test(
+    scheme: str, calibration: Tensor | None, key_b_probability: float | None, prior: int = PRIOR
+) -> SumTest:
     """Return the test over classes, from the built-in laws and a calibration, if any."""
     default = make_rule(scheme, "optimal", None, prior)
     law = default.law
@@ -53,7 +55,7 @@ def assisted_test(scheme: str, calibration: Tensor | None, hidden_coin: float | 
     densities = torch.stack([weights[:, 0] @ won, weights[:, 1] @ lost], dim=1).flatten(0, 2)
     scores = ((1 - _UNMARKED) * densities + _UNMARKED).log()
     table = ScoreTable(torch.cat([default.score(KNOTS)[None], scores]))
-    return SumTest(Rule(law, None), hidden_coin, table, NUM_CLASSES)
+    return SumTest(Rule(law, None), key_b_probability, table, NUM_CLASSES)
 
 
 def _built_in(law: PivotLaw) -> Tensor:

@@ -32,19 +32,19 @@ class SumTest:
     """A rule with its null law.
 
     Args:
-        hidden_coin: if set, each token has two pivots, and the second is the marked one with this chance.
+        key_b_probability: if set, each token has two pivots, and the second is the marked one with this chance.
         class_scores: replaces the rule's score by one that depends on each token's class, of `num_classes`.
     """
 
     def __init__(
         self,
         rule: Rule,
-        hidden_coin: float | None = None,
+        key_b_probability: float | None = None,
         class_scores: Callable[[Tensor, Tensor | int], Tensor] | None = None,
         num_classes: int = 1,
     ) -> None:
         self._rule = rule
-        self._coin = hidden_coin
+        self._key_b_probability = key_b_probability
         self._class_scores = class_scores
         self.num_classes = num_classes
 
@@ -56,11 +56,13 @@ class SumTest:
         return {name: value for name, value in self.__dict__.items() if name != "tail"}  # A cache, with a lock.
 
     def token_scores(self, pivots: Tensor, classes: Tensor | None = None) -> Tensor:
-        """Score float64 pivots `(...)`, or `(..., 2)` with a hidden coin, which lie strictly inside (0, 1)."""
+        """Score float64 pivots `(...)`, or `(..., 2)` with two keys, which lie strictly inside (0, 1)."""
         kinds = 0 if classes is None else classes
-        if self._coin is None:
+        if self._key_b_probability is None:
             return self._score(pivots, kinds)
-        return self._rule.combine(self._score(pivots[..., 0], kinds), self._score(pivots[..., 1], kinds), self._coin)
+        return self._rule.combine(
+            self._score(pivots[..., 0], kinds), self._score(pivots[..., 1], kinds), self._key_b_probability
+        )
 
     def totals(self, pivots: Tensor, mask: Tensor, classes: Tensor | None = None) -> Tensor:
         """Return `(texts, 1 + classes)`: each text's sum of scores, then its number of scored tokens in each class."""
@@ -90,7 +92,11 @@ class SumTest:
         """Return log P(sum ≥ `sums[i]`) under the null, for `counts[i, k]` tokens of class k."""
         log_p = np.zeros(len(sums))
         scored = counts.any(-1)
-        exact = self._rule.exact_log_tail if self._coin is None else self._rule.exact_pair_log_tail(self._coin)
+        exact = (
+            self._rule.exact_log_tail
+            if self._key_b_probability is None
+            else self._rule.exact_pair_log_tail(self._key_b_probability)
+        )
         if scored.any():
             counts, sums = counts[scored], sums[scored]
             log_p[scored] = exact(counts[:, 0], sums) if exact else self.tail(counts, sums)
@@ -112,20 +118,28 @@ class SumTest:
 
     def _null_law(self, kind: int) -> ScoreLaw:
         law = ScoreLaw.of(partial(self._score, classes=kind), self._rule.law)
-        return law if self._coin is None else law.paired(partial(self._rule.combine, chance=self._coin))
+        return (
+            law
+            if self._key_b_probability is None
+            else law.paired(partial(self._rule.combine, chance=self._key_b_probability))
+        )
 
 
 def sum_test(
-    scheme: str, rule: str | Score, delta: float | None, hidden_coin: float | None = None, prior: int = PRIOR
+    scheme: str, rule: str | Score, delta: float | None, key_b_probability: float | None = None, prior: int = PRIOR
 ) -> SumTest:
     """Return the test for these settings. Named rules share their tables; a user's function may have changed."""
     made = make_rule(scheme, rule, delta)
-    return SumTest(made, hidden_coin) if callable(rule) else _named_test(scheme, rule, made.delta, hidden_coin, prior)
+    return (
+        SumTest(made, key_b_probability)
+        if callable(rule)
+        else _named_test(scheme, rule, made.delta, key_b_probability, prior)
+    )
 
 
 @lru_cache(maxsize=32)
-def _named_test(scheme: str, rule: str, delta: float | None, hidden_coin: float | None, prior: int) -> SumTest:
-    return SumTest(make_rule(scheme, rule, delta, prior), hidden_coin)
+def _named_test(scheme: str, rule: str, delta: float | None, key_b_probability: float | None, prior: int) -> SumTest:
+    return SumTest(make_rule(scheme, rule, delta, prior), key_b_probability)
 
 
 def score_pivots(
@@ -149,11 +163,11 @@ def score_pivots(
     Returns:
         `score`, `p_value`, `log_p_value` and `num_scored_tokens`, each `(...)`, on the pivots' device.
     """
-    coin = None if key_b_probability is None else fraction(key_b_probability, "key_b_probability")
-    test = sum_test(scheme, rule, delta, coin)
+    key_b_probability = None if key_b_probability is None else fraction(key_b_probability, "key_b_probability")
+    test = sum_test(scheme, rule, delta, key_b_probability)
     given = pivots.detach() if isinstance(pivots, Tensor) else torch.from_numpy(np.array(pivots, float))
     values = with_float64(given).double()
-    pair = () if coin is None else (2,)
+    pair = () if key_b_probability is None else (2,)
     shape = values.shape[: values.ndim - len(pair)]
     if not shape or values.shape[len(shape) :] != pair:
         raise ValueError(f"pivots must be shaped (..., length{', 2' if pair else ''}), got {tuple(values.shape)}.")

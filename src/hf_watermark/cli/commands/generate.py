@@ -14,7 +14,7 @@ from hf_watermark.cli.options import (
     PromptField,
     SamplingOptions,
     WatermarkOptions,
-    recipe_of,
+    config_of,
 )
 from hf_watermark.cli.output import OutputOptions, check_standard_input
 from hf_watermark.jobs.overwriting import COMPLETIONS, Reads, is_earlier
@@ -51,7 +51,7 @@ def generate(
         raise ValueError("Give one prompt, or a file of them with --prompts.")
     if derive_field is not None and (derive is not None or prompts is None):
         raise ValueError("--derive-field needs a file of --prompts, and no --derive.")
-    key, recipe = mark.only_key(), recipe_of(mark)
+    key, config = mark.only_key(), config_of(mark)
     with ExitStack() as stack:
         processes = stack.enter_context(join_processes())
         corpus: Corpus | OneText = OneText(text or prompt or "")
@@ -62,12 +62,12 @@ def generate(
             corpus = stack.enter_context(open_corpus([prompts], layout, earlier))
         else:
             terminal.warn_unused("--prompts", field=field, encoding=encoding)
-        writing.check(Reads([*corpus.paths, *mark.key_files, *recipe.sources, model], COMPLETIONS))
+        writing.check(Reads([*corpus.paths, *mark.key_files, *config.sources, model], COMPLETIONS))
 
         from hf_watermark.jobs.generating import Marking, Writer
 
         # A saved detector may be that of the key itself, or of the name.
-        marks, tokenizer = recipe.marks([key] if derive is None else [key, derive_key(key, derive)], mark.key_b)
+        marks, tokenizer = config.marks([key] if derive is None else [key, derive_key(key, derive)], mark.key_b)
         marking = Marking(marks[-1], derive, None if derive_field is None else key)
         arguments = sampling.sampling().generate_arguments()
         arguments |= {"max_new_tokens": max_new_tokens, "min_new_tokens": min_new_tokens}

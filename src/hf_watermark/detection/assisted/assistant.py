@@ -76,7 +76,7 @@ class Assistant:
     def pivots(self, mark: Mark, tokens: Tensor, believed: Tensor, windows: Tensor) -> Tensor:
         """Return the pivots `(batch, length, terms)` of `Terms`; a hidden coin adds a last dimension of 2."""
         pivots = self._informed.pivots(tokens[..., None], believed[..., None], mark.noise(windows[..., None, :]))
-        return pivots[..., 0] if mark.hidden_coin is None else pivots
+        return pivots[..., 0] if mark.hidden_key_b_probability is None else pivots
 
     def true_certainties(self, terms: Terms, reading: Reading) -> Tensor:
         """Return the certainty of each term, where `reading` is that of the model which wrote the text."""

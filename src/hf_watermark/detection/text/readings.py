@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 from hf_watermark.detection.text.cleaning import clean
 from hf_watermark.detection.text.repairs import OF_CHARACTERS, OF_ENCODING, OF_LAYOUT, OF_TYPOGRAPHY
-from hf_watermark.detection.text.repairs.findings import CountTokens, Repair, Suspect, odd_characters
+from hf_watermark.detection.text.repairs.findings import CountTokens, InspectedText, Repair, odd_characters
 from hf_watermark.detection.text.repairs.lines import MAY_BE_WRAPPED
 from hf_watermark.detection.text.rewriting import Rewritten
 
@@ -96,13 +96,13 @@ def _with_plain_typography(reading: TextReading, count_tokens: CountTokens) -> l
 def _after(
     repairs: Iterable[Repair], reading: TextReading, count_tokens: CountTokens, in_doubt: bool
 ) -> tuple[TextReading, bool]:
-    suspect, has_doubts = Suspect(reading.text, count_tokens), False
+    inspected, has_doubts = InspectedText(reading.text, count_tokens), False
     for repair in repairs:
-        if (finding := repair.find(suspect)) is None:
+        if (finding := repair.find(inspected)) is None:
             continue
         if finding.doubtful and not in_doubt:
             has_doubts = True
         elif (rewritten := reading.rewritten.after(finding.changes)) is not reading.rewritten:
             reading = TextReading(rewritten, repairs=tuple(dict.fromkeys((*reading.repairs, repair.name))))
-            suspect = Suspect(reading.text, count_tokens)
+            inspected = InspectedText(reading.text, count_tokens)
     return reading, has_doubts

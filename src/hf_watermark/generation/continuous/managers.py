@@ -10,7 +10,7 @@ import transformers
 from torch import Tensor
 from transformers import LogitsProcessor
 
-from hf_watermark.generation import witness
+from hf_watermark.generation import choice_log
 from hf_watermark.generation.cautions import warn_of_surprises
 from hf_watermark.generation.continuous.step import MarkedProcessors
 from hf_watermark.samplers import fused
@@ -97,7 +97,8 @@ def _install_and_call(reservation: Reservation, manager: Any, method: Callable[[
         manager.logit_processor = MarkedProcessors(processors, reservation.mark)
         # The manager's own copy, in which it may have switched this on by itself.
         manager.continuous_batching_config.use_async_batching = False
-        witness.note_batching(manager.logit_processor)
+        for log in choice_log.open_logs():
+            log.note_batching(manager.logit_processor)
     for name in _BEGINNINGS:
         vars(manager).pop(name, None)
     method()

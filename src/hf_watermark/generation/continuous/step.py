@@ -37,8 +37,8 @@ class MarkedProcessors:
         # Two rows for each word of the seed, and two each for the seed of the fresh noise and for opting out.
         self._num_words = example.shape[-1] + 2
         self.tensors_required = self._first_row + 2 * self._num_words
-        # vLLM's seeds hold its key, and transformers prints these arguments in reprs.
-        self._veil = secrets.randbits(62)
+        # vLLM's seeds hold its key, and transformers prints these arguments in reprs, so they travel masked.
+        self._xor_mask = secrets.randbits(62)
 
     def __repr__(self) -> str:
         return f"MarkedProcessors({self._processors!r})"
@@ -68,7 +68,7 @@ class MarkedProcessors:
         self._processors.prepare_tensor_args(requests_in_batch, arg_storage)
         states = [request.state for request in requests_in_batch if request.has_new_token]
         if states:
-            halves = self._words(states).bitwise_xor_(self._veil).view(torch.int32)
+            halves = self._words(states).bitwise_xor_(self._xor_mask).view(torch.int32)
             arg_storage[self._first_row : self.tensors_required, : len(states)] = halves.T.to(arg_storage.device)
             self.num_prepared += len(states)
         return arg_storage
@@ -79,7 +79,7 @@ class MarkedProcessors:
         logits = with_float64(scores)
         halves = logits_processor_args[self._first_row : self.tensors_required, : len(scores)].T
         halves = halves.to(logits.device).long()
-        words = ((halves[:, 1::2] << 32) | (halves[:, ::2] & 0xFFFFFFFF)) ^ self._veil
+        words = ((halves[:, 1::2] << 32) | (halves[:, ::2] & 0xFFFFFFFF)) ^ self._xor_mask
         seeds, fresh = words[:, None, :-2].to(self._seed_type), words[:, -2:-1]
         tokens, top = choose(self.mark, logits, seeds, fresh)
         # To raise, an accelerator would have to wait. A row without a distribution stays NaN, and fails as if unmarked.
@@ -111,7 +111,7 @@ class MarkedProcessors:
 
 
 def _on_device(mark: Mark) -> tuple[Any, ...]:
-    return mark.scheme.name, mark.format.name, mark.hidden_coin, mark.variety
+    return mark.scheme.name, mark.format.name, mark.hidden_key_b_probability, mark.variety
 
 
 def _seeded_by_torch() -> np.random.Generator:

@@ -8,7 +8,7 @@ from functools import cache
 
 import regex
 
-from hf_watermark.detection.text.repairs.findings import Finding, Suspect, replacing
+from hf_watermark.detection.text.repairs.findings import Finding, InspectedText, replacing
 
 # A model that writes this share of its spaces oddly is unheard of.
 MANY_SPACES = 0.15
@@ -17,11 +17,11 @@ _ENTITY = re.compile(r"&(?:#[0-9]{1,7}|#[xX][0-9a-fA-F]{1,6}|[A-Za-z][A-Za-z0-9]
 _CLOSING_TAG = re.compile(r"</[A-Za-z]")
 
 
-def entities(suspect: Suspect) -> Finding | None:
+def entities(inspected: InspectedText) -> Finding | None:
     def meaning(entity: str) -> str:
         return html.unescape(entity) if entity[1] == "#" else html.entities.html5.get(entity[1:], entity)
 
-    text = suspect.text
+    text = inspected.text
     return Finding(replacing(_ENTITY, text, meaning), bool(_CLOSING_TAG.search(text))) if "&" in text else None
 
 
@@ -33,7 +33,7 @@ _BYTE_OF = {ord(one): byte for byte in range(0x80, 0xA0) for one in bytes([byte]
 _LOST_BYTES = {0xFFFD: 0x9D, ord("?"): 0x9D, ord(" "): 0xA0}
 
 
-def mojibake(suspect: Suspect) -> Finding | None:
+def mojibake(inspected: InspectedText) -> Finding | None:
     """UTF-8 that was read as Windows-1252 or Latin-1. ftfy tells it from text that is merely full of accents."""
 
     def reread(misread: str) -> str:
@@ -43,12 +43,12 @@ def mojibake(suspect: Suspect) -> Finding | None:
         except UnicodeDecodeError:
             return misread
 
-    if not (_ANY_TRAIL.search(suspect.odd) and _MISREAD.search(suspect.text)):
+    if not (_ANY_TRAIL.search(inspected.odd) and _MISREAD.search(inspected.text)):
         return None
 
     from ftfy.badness import is_bad
 
-    return Finding(replacing(_MISREAD, suspect.text, cache(reread))) if is_bad(suspect.text) else None
+    return Finding(replacing(_MISREAD, inspected.text, cache(reread))) if is_bad(inspected.text) else None
 
 
 # These draw nothing but take up room, so they stand for spaces.
@@ -68,11 +68,11 @@ _INVISIBLE = regex.compile(
 )
 
 
-def invisible(suspect: Suspect) -> Finding | None:
-    if not _ANY_UNSEEN.search(suspect.odd):
+def invisible(inspected: InspectedText) -> Finding | None:
+    if not _ANY_UNSEEN.search(inspected.odd):
         return None
     # A soft hyphen at the end of a line is a real one, which unwrapping takes out.
-    return Finding(replacing(_INVISIBLE, suspect.text, lambda unseen: "-\n" if unseen == "\xad\n" else ""))
+    return Finding(replacing(_INVISIBLE, inspected.text, lambda unseen: "-\n" if unseen == "\xad\n" else ""))
 
 
 _STYLES = "".join(rf"\p{{dt={style}}}" for style in ("font", "circle", "initial", "medial", "final", "isolated"))
@@ -86,26 +86,26 @@ _EAST_ASIAN = regex.compile(r"[\p{Han}\p{Hiragana}]")
 _SURE_FORM = regex.compile(rf"[\ufb00-\ufb06]|[[{_STYLES}{_WIDTH}]&&\p{{L}}]{{2}}", regex.V1)
 
 
-def forms(suspect: Suspect) -> Finding | None:
+def forms(inspected: InspectedText) -> Finding | None:
     """Ligatures, and full-width, mathematical and other styled letters."""
-    is_east_asian = bool(_EAST_ASIAN.search(suspect.odd))
+    is_east_asian = bool(_EAST_ASIAN.search(inspected.odd))
     pattern = _FORM_IN_EAST_ASIAN if is_east_asian else _FORM
-    if not pattern.search(suspect.odd):
+    if not pattern.search(inspected.odd):
         return None
-    changes = replacing(pattern, suspect.text, lambda form: unicodedata.normalize("NFKC", form))
-    return Finding(changes, is_east_asian or not _SURE_FORM.search(suspect.text))
+    changes = replacing(pattern, inspected.text, lambda form: unicodedata.normalize("NFKC", form))
+    return Finding(changes, is_east_asian or not _SURE_FORM.search(inspected.text))
 
 
 _OTHER_BREAKS = "\v\f\x85\u2028\u2029"
 _UNUSUAL_SPACE = regex.compile(rf"[[\p{{Zs}}{_BLANK}{_OTHER_BREAKS}]--[ ]]", regex.V1)
 
 
-def unusual_spaces(suspect: Suspect) -> Finding | None:
-    unusual = _UNUSUAL_SPACE.findall(suspect.odd)
+def unusual_spaces(inspected: InspectedText) -> Finding | None:
+    unusual = _UNUSUAL_SPACE.findall(inspected.odd)
     if not unusual:
         return None
-    text = suspect.text
-    are_few = sum(map(text.count, unusual)) < MANY_SPACES * text.count(" ") or _EAST_ASIAN.search(suspect.odd)
+    text = inspected.text
+    are_few = sum(map(text.count, unusual)) < MANY_SPACES * text.count(" ") or _EAST_ASIAN.search(inspected.odd)
     plain = text.translate({ord(space): "\n" if space in _OTHER_BREAKS else " " for space in unusual})
     return Finding([(0, len(text), plain)], bool(are_few))
 
@@ -114,18 +114,18 @@ _QUOTE = regex.compile(r"[\p{Quotation_Mark}\u02bc--[\x00-\x7f\p{ea=W}\p{ea=F}\p
 _DASH = regex.compile(r"[\p{Dash}\u2026--[\x00-\x7f\p{ea=W}]]", regex.V1)
 
 
-def quotes(suspect: Suspect) -> Finding | None:
-    text = suspect.text
-    for quote in _QUOTE.findall(suspect.odd):
+def quotes(inspected: InspectedText) -> Finding | None:
+    text = inspected.text
+    for quote in _QUOTE.findall(inspected.odd):
         name = unicodedata.name(quote)
         text = text.replace(quote, "'" if "SINGLE" in name or "APOSTROPHE" in name else '"')
-    return None if text is suspect.text else Finding([(0, len(text), text)])
+    return None if text is inspected.text else Finding([(0, len(text), text)])
 
 
-def dashes_and_ellipses(suspect: Suspect) -> Finding | None:
+def dashes_and_ellipses(inspected: InspectedText) -> Finding | None:
     """Back to what people type, and word processors replace."""
     typed = {"…": "...", "—": "--", "―": "--"}
-    found = "".join(sorted(_DASH.findall(suspect.odd)))
-    if not found or _EAST_ASIAN.search(suspect.odd):
+    found = "".join(sorted(_DASH.findall(inspected.odd)))
+    if not found or _EAST_ASIAN.search(inspected.odd):
         return None
-    return Finding(replacing(re.compile(f"[{found}]"), suspect.text, lambda dash: typed.get(dash, "-")))
+    return Finding(replacing(re.compile(f"[{found}]"), inspected.text, lambda dash: typed.get(dash, "-")))

@@ -11,7 +11,7 @@ _PLAIN = bytes([10, *range(32, 127)])
 CountTokens = Callable[[list[str]], list[int]]
 
 
-class Suspect:
+class InspectedText:
     """A text that may be damaged. `count_tokens` shows which spellings the writer's vocabulary knows."""
 
     def __init__(self, text: str, count_tokens: CountTokens) -> None:
@@ -36,7 +36,7 @@ class Finding:
 @dataclass(frozen=True)
 class Repair:
     name: str
-    find: Callable[[Suspect], Finding | None]
+    find: Callable[[InspectedText], Finding | None]
 
 
 def replacing(pattern: Any, text: str, new: Callable[[str], str]) -> Iterator[Change]:

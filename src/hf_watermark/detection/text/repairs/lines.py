@@ -9,15 +9,15 @@ from typing import NamedTuple
 import regex
 
 from hf_watermark.detection.text.repairs.characters import MANY_SPACES
-from hf_watermark.detection.text.repairs.findings import CountTokens, Finding, Suspect, replacing
+from hf_watermark.detection.text.repairs.findings import CountTokens, Finding, InspectedText, replacing
 from hf_watermark.detection.text.rewriting import Change
 
 _QUOTING = re.compile(r"(?m)^>(?:[ >]*>)? ?")
 _LINE = re.compile(r"[^\n]+")
 
 
-def quoting(suspect: Suspect) -> Finding | None:
-    text = suspect.text
+def quoting(inspected: InspectedText) -> Finding | None:
+    text = inspected.text
     quoted = text.count("\n>") + text.startswith(">")
     if not quoted:
         return None
@@ -25,9 +25,9 @@ def quoting(suspect: Suspect) -> Finding | None:
     return Finding(replacing(_QUOTING, text, lambda _: ""), 2 * quoted <= sum(1 for _ in _LINE.finditer(text)))
 
 
-def indentation(suspect: Suspect) -> Finding | None:
+def indentation(inspected: InspectedText) -> Finding | None:
     """Code is indented too, but not evenly. The first line may have the space that a completion begins with."""
-    text = suspect.text
+    text = inspected.text
     if not text.startswith(("  ", "\t")):
         return None
     depths = [len(match[0]) - len(match[0].lstrip(" \t")) for match in _LINE.finditer(text) if match[0].strip()]
@@ -68,8 +68,8 @@ _NO_SPACES = regex.compile(r"[\p{ea=W}\p{ea=F}\p{Line_Break=SA}--[\p{Hangul}\p{E
 _LAST_LETTERS, _FIRST_LETTERS = regex.compile(r"(?r)\p{L}*"), regex.compile(r"\p{L}*")
 
 
-def wrapping(suspect: Suspect) -> Finding | None:
-    text = suspect.text
+def wrapping(inspected: InspectedText) -> Finding | None:
+    text = inspected.text
     breaks = list(_breaks(text)) if MAY_BE_WRAPPED.search(text) else []
     if not breaks:
         return None
@@ -86,7 +86,7 @@ def wrapping(suspect: Suspect) -> Finding | None:
     is_sure = are_filled and mid_sentence >= len(breaks) / 3 and width * len(breaks) > 120
     if _is_cut_at_a_column(text, breaks, width):
         return Finding(((one.at, one.at + 1, "") for one in breaks if one.length == width), not is_sure)
-    return Finding(_joins(full, suspect.count_tokens), not is_sure)
+    return Finding(_joins(full, inspected.count_tokens), not is_sure)
 
 
 def _breaks(text: str) -> Iterator[_Break]:
@@ -140,9 +140,9 @@ _INNER_GAP = re.compile(r"(?<=\S)(?:[ \t]{2,}|\t)(?=\S)")
 _AT_THE_MARGIN = re.compile(r"\n\S")
 
 
-def doubled_spaces(suspect: Suspect) -> Finding | None:
-    text = suspect.text
-    if not ("  " in text or "\t" in suspect.odd):
+def doubled_spaces(inspected: InspectedText) -> Finding | None:
+    text = inspected.text
+    if not ("  " in text or "\t" in inspected.odd):
         return None
     inner = sum(1 for _ in _INNER_GAP.finditer(text))
     # Code is indented too, but not on every line.

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import regex
 
-from hf_watermark.detection.text.repairs.findings import Finding, Suspect, replacing
+from hf_watermark.detection.text.repairs.findings import Finding, InspectedText, replacing
 
 # Scripts without spaces stand right beside Latin words in honest text.
 _LETTER = r"[\p{L}--[\p{Han}\p{Hiragana}\p{Katakana}\p{Hangul}\p{Line_Break=SA}\p{Common}]]"
@@ -15,18 +15,18 @@ _FOREIGN = regex.compile(rf"[{_LETTER}--\p{{Latin}}]", regex.V1)
 _FEW_MIXED_WORDS = 3
 
 
-def find(suspect: Suspect) -> Finding | None:
-    if not _FOREIGN.search(suspect.odd):
+def find(inspected: InspectedText) -> Finding | None:
+    if not _FOREIGN.search(inspected.odd):
         return None
-    words = {match[0] for match in _WORD.finditer(suspect.text)}
+    words = {match[0] for match in _WORD.finditer(inspected.text)}
     mixed = [word for word in words if len(_scripts(word)) > 1]
     if not mixed:
         return None
-    home = _home_script(Counter(suspect.text))
+    home = _home_script(Counter(inspected.text))
     # Latin names are common in every language, so one is touched only if all its letters serve as disguise elsewhere.
     suspected = set("".join(mixed))
     spellings = {word: _respelt(word, home) for word in words if home == "LATIN" or suspected.issuperset(word)}
-    changes = replacing(_WORD, suspect.text, lambda word: spellings.get(word, word))
+    changes = replacing(_WORD, inspected.text, lambda word: spellings.get(word, word))
     return Finding(changes, len(mixed) < _FEW_MIXED_WORDS)
 
 

@@ -1,4 +1,4 @@
-"""The way of a request to detect: let in or refused at once, received, read, scored and signed."""
+"""Handles a request to detect: admits or refuses it, receives and reads its body, scores it and signs the reply."""
 
 import asyncio
 import time
@@ -12,25 +12,25 @@ from starlette.requests import ClientDisconnect, Request
 
 from hf_watermark.service import submissions
 from hf_watermark.service.access import Audience
+from hf_watermark.service.batch_queue import BatchQueue
 from hf_watermark.service.judging import Jury
-from hf_watermark.service.lanes import Lane
 from hf_watermark.service.limits import Limits, Refusal
 from hf_watermark.service.metrics import Metrics
-from hf_watermark.service.receipts import Notary
+from hf_watermark.service.receipts import ReceiptSigner
 from hf_watermark.service.replies import reply
 from hf_watermark.service.submissions import FORM, JSON, Submission
 
 _SMALL_BODY = 2**16
 _READERS = 4
-# The longest text of each lane, and its batch size. A text never waits for one that is far longer.
-_LANES = {4_000: 64, 64_000: 4, float("inf"): 1}
+# The longest text of each queue, and its batch size. A text never waits for one that is far longer.
+_BATCH_SIZES = {4_000: 64, 64_000: 4, float("inf"): 1}
 _WARM_UP = "The first text builds tables and loads code, which no user’s text should wait for.  " * 3
 
 
-class Desk:
-    def __init__(self, jury: Jury, notary: Notary, limits: Limits, metrics: Metrics) -> None:
-        self._jury, self._notary, self._limits, self._metrics = jury, notary, limits, metrics
-        self._lanes = {longest: Lane(self._answers, size) for longest, size in _LANES.items()}
+class DetectHandler:
+    def __init__(self, jury: Jury, signer: ReceiptSigner, limits: Limits, metrics: Metrics) -> None:
+        self._jury, self._signer, self._limits, self._metrics = jury, signer, limits, metrics
+        self._queues = {longest: BatchQueue(self._answers, size) for longest, size in _BATCH_SIZES.items()}
         self._readers = ThreadPoolExecutor(_READERS)
         self._queued = self._queued_large = 0
         metrics.queued.set_function(lambda: self._queued)
@@ -44,15 +44,15 @@ class Desk:
             raise Refusal(415, f"Send a text as {JSON}, or a file as {FORM}.")
         with self._place(is_large=media_type == FORM or declared is None or declared > _SMALL_BODY):
             submission = await self._submission(await self._body(request), media_type, content_type)
-            lane = next(lane for longest, lane in self._lanes.items() if len(submission.text) <= longest)
-            answer = await lane.do((submission, audience))
+            queue = next(queue for longest, queue in self._queues.items() if len(submission.text) <= longest)
+            answer = await queue.do((submission, audience))
         self._metrics.seconds.observe(time.perf_counter() - start)
         return answer
 
     def close(self) -> None:
         self._readers.shutdown()
-        for lane in self._lanes.values():
-            lane.close()
+        for queue in self._queues.values():
+            queue.close()
 
     def _declared_size(self, request: Request) -> int | None:
         declared = request.headers.get("content-length")
@@ -102,6 +102,6 @@ class Desk:
         self._metrics.batches.observe(len(jobs))
         answers = []
         for verdict, (submission, audience) in zip(verdicts, jobs, strict=True):
-            answers.append(reply(verdict, submission, audience, self._notary).model_dump_json().encode())
+            answers.append(reply(verdict, submission, audience, self._signer).model_dump_json().encode())
             self._metrics.verdicts.labels(audience, str(verdict.is_watermarked).lower()).inc()
         return answers

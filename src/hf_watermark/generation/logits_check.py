@@ -9,7 +9,7 @@ from transformers import StoppingCriteria
 from hf_watermark.samplers.checks import check_maxima
 
 
-class Faults(StoppingCriteria):
+class LogitsCheck(StoppingCriteria):
     """Looks at the rows' largest logits once their token is taken, where `generate()` waits for the device anyway."""
 
     def __init__(self) -> None:

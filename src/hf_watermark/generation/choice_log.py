@@ -23,7 +23,7 @@ class Decoded:
     tokens: dict[int, Tensor] = field(default_factory=dict)
 
 
-class Witness:
+class ChoiceLog:
     def __init__(self) -> None:
         self._decodings: dict[object, Decoded] = {}
         self._fillers: set[int] = set()
@@ -41,7 +41,7 @@ class Witness:
     def note_batching(self, processors: MarkedProcessors) -> None:
         self._batchings.append((processors, processors.num_prepared))
 
-    def doubt(self, output: Any) -> str | None:
+    def why_unmarked(self, output: Any) -> str | None:
         """Return why the output cannot be taken as marked, if it cannot."""
         if any(processors.num_prepared > before for processors, before in self._batchings):
             return None
@@ -72,30 +72,20 @@ class Witness:
         return ANY_TOKEN in known or bool(torch.isin(sequences, known).all())
 
 
-_present: ContextVar[tuple[Witness, ...]] = ContextVar("witnesses", default=())
+_open_logs: ContextVar[tuple[ChoiceLog, ...]] = ContextVar("choice_logs", default=())
 
 
 @contextmanager
-def witnessing() -> Iterator[Witness]:
-    """Yield a witness of what this thread decodes meanwhile."""
-    witness = Witness()
-    token = _present.set((*_present.get(), witness))
+def logging_choices() -> Iterator[ChoiceLog]:
+    """Yield a log of what this thread decodes meanwhile."""
+    log = ChoiceLog()
+    token = _open_logs.set((*_open_logs.get(), log))
     try:
-        yield witness
+        yield log
     finally:
-        _present.reset(token)
+        _open_logs.reset(token)
 
 
-def note_step(decoding: object, input_ids: Tensor, tokens: Tensor) -> None:
-    for witness in _present.get():
-        witness.note_step(decoding, input_ids, tokens)
-
-
-def note_config(config: Any) -> None:
-    for witness in _present.get():
-        witness.note_config(config)
-
-
-def note_batching(processors: MarkedProcessors) -> None:
-    for witness in _present.get():
-        witness.note_batching(processors)
+def open_logs() -> tuple[ChoiceLog, ...]:
+    """Return the logs of the calls that this thread is inside."""
+    return _open_logs.get()

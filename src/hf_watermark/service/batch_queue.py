@@ -10,7 +10,7 @@ Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
 
 
-class Lane(Generic[Job, Outcome]):
+class BatchQueue(Generic[Job, Outcome]):
     """One thread, which takes up to `batch_size` of the jobs that came while it was busy. A lone job never waits."""
 
     def __init__(self, work: Callable[[Sequence[Job]], list[Outcome]], batch_size: int) -> None:
