@@ -4,10 +4,9 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from hf_watermark import Detector, Watermark, WatermarkProcessor
+from hf_watermark import Detector, Watermark, WatermarkProcessor, schemes
 from hf_watermark.detection import positions
 from hf_watermark.generation import chooser
-from hf_watermark.stats.rules import RULES
 from tests.fake_devices import HostReads, Traffic
 from tests.helpers import KEY, tiny_model
 
@@ -37,7 +36,7 @@ def test_a_step_on_fake_cuda_makes_one_small_copy_to_the_host(watermark, dtype):
 @can_fake
 @every_format
 def test_detection_on_fake_cuda_stays_there(watermark, tokenizer):
-    for rule in RULES[watermark.scheme]:
+    for rule in schemes.SCHEMES[watermark.scheme].rules:
         detector = Detector(watermark, tokenizer, rule)
         detector.detect_ids(torch.arange(20))  # Tables are built from real numbers.
         with FakeTensorMode(allow_non_fake_inputs=True), HostReads():

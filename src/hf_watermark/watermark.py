@@ -11,8 +11,8 @@ from hf_watermark.generation import callers
 from hf_watermark.generation.attachment import Attachment
 from hf_watermark.generation.continuous.managers import reserve
 from hf_watermark.generation.processor import ConfiguredProcessor, WatermarkProcessor
-from hf_watermark.samplers import SCHEMES, mark_for
-from hf_watermark.samplers.mark import Mark, mark_of
+from hf_watermark.samplers.mark import Mark, mark_for, mark_of
+from hf_watermark.schemes import SCHEMES
 
 
 class _FieldsForTransformersOnly:

@@ -8,8 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from hf_watermark import Detection, Detector, Watermark, score_pivots
-from hf_watermark.stats.rules import RULES
+from hf_watermark import Detection, Detector, Watermark, schemes, score_pivots
 from tests.format_reference import native_pivot, scored_positions
 from tests.helpers import KEY, SCHEMES, words
 
@@ -36,7 +35,7 @@ def test_a_real_models_decoded_completions_are_found_and_plain_ones_are_not(dist
 
 def test_every_rule_finds_the_mark_and_no_other_key_does(tokenizer, watermark):
     text = words(tokenizer, 80, watermark)
-    for rule in RULES[watermark.scheme]:
+    for rule in schemes.SCHEMES[watermark.scheme].rules:
         assert Detector(watermark, tokenizer, rule).detect(text).is_watermarked
         assert not Detector(Watermark(KEY + "2", watermark.scheme), tokenizer, rule).detect(text).is_watermarked
 

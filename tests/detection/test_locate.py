@@ -4,11 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from hf_watermark import Detector, Watermark
+from hf_watermark import Detector, Watermark, schemes
 from hf_watermark.detection.spans import find_stretches
 from hf_watermark.detection.text.splitters import splitter_of
 from hf_watermark.detection.text.tokenising import Placed
-from hf_watermark.stats.laws import LAWS
 from hf_watermark.stats.testing import sum_test
 from tests.helpers import KEY, clean, words
 
@@ -54,7 +53,9 @@ def test_an_engines_passage_is_found_late_in_a_long_document(tokenizer, model, s
 @pytest.mark.parametrize("length", [5, 1000])
 def test_unmarked_documents_yield_a_span_at_most_alpha_of_the_time(scheme, rule, length):
     test = sum_test(scheme, rule, None)
-    scores = test.token_scores(LAWS[scheme].null_quantile(torch.rand(500, length, dtype=torch.float64))).numpy()
+    scores = test.token_scores(
+        schemes.SCHEMES[scheme].law.null_quantile(torch.rand(500, length, dtype=torch.float64))
+    ).numpy()
     classes = torch.zeros(length, 1, dtype=torch.long).numpy()
     alarms = sum(bool(find_stretches(test, row, classes, 0.2)) for row in scores)
     assert alarms > 0

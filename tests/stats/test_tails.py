@@ -7,11 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from hf_watermark import score_pivots
-from hf_watermark.stats.rules import RULES
+from hf_watermark import schemes, score_pivots
 from tests.tail_reference import CASES, null_pivots
 
-ALL_RULES = [(scheme, rule) for scheme, rules in RULES.items() for rule in rules]
+ALL_RULES = [(scheme, rule) for scheme, own in schemes.SCHEMES.items() for rule in own.rules]
 
 
 @pytest.mark.parametrize("length", [1, 2, 10, 60])

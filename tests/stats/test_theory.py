@@ -6,7 +6,7 @@ import pytest
 import torch
 from scipy import optimize
 
-from hf_watermark import score_pivots
+from hf_watermark import schemes, score_pivots
 from hf_watermark.stats import (
     alternative_cdf,
     choose_delta,
@@ -16,10 +16,9 @@ from hf_watermark.stats import (
     score_function,
     tokens_needed,
 )
+from hf_watermark.stats.by_name import make_rule
 from hf_watermark.stats.discrete import ScoreLaw
 from hf_watermark.stats.efficiency import chernoff_rate
-from hf_watermark.stats.laws import LAWS
-from hf_watermark.stats.rules import make_rule
 
 PIVOTS = torch.linspace(0.001, 0.999, 200, dtype=torch.float64)
 RULES = ("optimal", "aaronson", "log", "indicator")
@@ -94,8 +93,8 @@ def test_the_baby_watermark_has_its_closed_form(delta):
     def closed_form(theta):
         return math.log((math.cosh(theta * (1 - 2 * delta)) - math.exp(-theta)) / theta)
 
-    null = ScoreLaw.of(lambda u: 2 * u - 1, LAWS["gumbel"])
-    marked = ScoreLaw.of(lambda u: torch.where(u > delta, 1, -1) * (2 * u - 1), LAWS["gumbel"])
+    null = ScoreLaw.of(lambda u: 2 * u - 1, schemes.SCHEMES["gumbel"].law)
+    marked = ScoreLaw.of(lambda u: torch.where(u > delta, 1, -1) * (2 * u - 1), schemes.SCHEMES["gumbel"].law)
     expected = -optimize.minimize_scalar(closed_form, bounds=(1e-6, 50)).fun
     assert chernoff_rate(null, marked.log_mgf) == pytest.approx(expected, rel=1e-5)
 

@@ -54,7 +54,7 @@ class DetectorConfig:
             return loaded.marks, loaded.tokenizer
 
         from hf_watermark.formats import second_key
-        from hf_watermark.samplers import mark_for
+        from hf_watermark.samplers.mark import mark_for
 
         settings = self._given(*_OF_MARK, "variety")
         return [mark_for(key, key_b=second_key(self.format, key_b), **settings) for key in keys], None

@@ -28,7 +28,7 @@ from hf_watermark.keys import Secret
 from hf_watermark.samplers.mark import Mark
 from hf_watermark.stats.arrays import Array, Score
 from hf_watermark.stats.priors import assisted_test
-from hf_watermark.stats.rules import PRIOR
+from hf_watermark.stats.rule import PRIOR
 from hf_watermark.stats.testing import sum_test
 
 

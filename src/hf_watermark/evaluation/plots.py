@@ -9,8 +9,8 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from hf_watermark.schemes import SCHEMES
 from hf_watermark.stats import efficiency_rate, score_function
-from hf_watermark.stats.rules import RULES
 
 # Okabe and Ito's colours. Markers and dashes differ too, so that no line is known by its colour alone.
 _STYLES = [
@@ -30,13 +30,13 @@ _INVERSE_CLIP = 5.0
 def simulation_figures(results: dict[str, Any]) -> dict[str, Figure]:
     """Return the figures of a simulation, by file name."""
     settings = results["settings"]
-    type_1, axes = _grid(1, len(RULES))
+    type_1, axes = _grid(1, len(SCHEMES))
     for axis, (scheme, by_rule) in zip(axes, results["type_1_error"].items(), strict=True):
         _rule_curves(axis, by_rule, complement=False)
         axis.axhline(settings["alpha"], color="grey", linewidth=1, label="α")
         _label(axis, scheme, "tokens", "Type I error", ylim=(0, 2 * settings["alpha"]))
 
-    type_2, axes = _grid(len(results["power"]), len(RULES))
+    type_2, axes = _grid(len(results["power"]), len(SCHEMES))
     panels = [(f"{scheme}, {b}", rules) for b, schemes in results["power"].items() for scheme, rules in schemes.items()]
     for axis, (title, by_rule) in zip(axes, panels, strict=True):
         _rule_curves(axis, by_rule, complement=True)
@@ -47,11 +47,11 @@ def simulation_figures(results: dict[str, Any]) -> dict[str, Figure]:
 
 def evaluation_figures(results: dict[str, Any]) -> dict[str, Figure]:
     """Return the figures of an evaluation, by name."""
-    by_length, axes = _grid(2, len(RULES))
+    by_length, axes = _grid(2, len(SCHEMES))
     for column, (scheme, by_rule) in enumerate(results["by_length"].items()):
         _bands(axes[column], by_rule, "length", "detected")
         _label(axes[column], scheme, "tokens", "marked texts found", ylim=(0, 1.02))
-        below = axes[len(RULES) + column]
+        below = axes[len(SCHEMES) + column]
         _bands(below, by_rule, "length", "false_positives")
         below.axhline(results["settings"]["alpha"], color="grey", linewidth=1, label="α")
         _label(below, scheme, "tokens", "unmarked texts flagged", ylim=(0, 3 * results["settings"]["alpha"]))
@@ -69,7 +69,7 @@ def evaluation_figures(results: dict[str, Any]) -> dict[str, Figure]:
         if row["rule"] == "optimal":
             lines = panels.setdefault(f"{row['scheme']}, {row['edit']}", {})
             lines.setdefault(f"context width {row['context_width']}", []).append(row)
-    edits, axes = _grid(len(panels) // len(RULES), len(RULES))
+    edits, axes = _grid(len(panels) // len(SCHEMES), len(SCHEMES))
     for axis, (title, lines) in zip(axes, panels.items(), strict=True):
         _bands(axis, lines, "share", "detected")
         axis.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
@@ -90,10 +90,10 @@ def data_uri(figure: Figure) -> str:
 
 
 def _efficiency() -> Figure:
-    figure, axes = _grid(1, len(RULES))
+    figure, axes = _grid(1, len(SCHEMES))
     deltas = np.concatenate([[0.01, 0.02], np.linspace(0.05, 0.9, 18)])
-    for axis, (scheme, rules) in zip(axes, RULES.items(), strict=True):
-        for style, rule in zip(_STYLES, rules, strict=False):
+    for axis, scheme in zip(axes, SCHEMES, strict=True):
+        for style, rule in zip(_STYLES, SCHEMES[scheme].rules, strict=False):
             clip = _INVERSE_CLIP if (scheme, rule) == ("inverse", "optimal") else None
             rates = [efficiency_rate(rule, delta, scheme=scheme, clip=clip) for delta in deltas]
             axis.plot(deltas, rates, label=f"{rule}, clipped at ±{clip:g}" if clip else rule, **style)
@@ -102,9 +102,10 @@ def _efficiency() -> Figure:
 
 
 def _scores() -> Figure:
-    figure, axes = _grid(1, len(RULES))
+    figure, axes = _grid(1, len(SCHEMES))
     pivots = torch.linspace(0.001, 0.999, 999, dtype=torch.float64)
-    for axis, (scheme, rules) in zip(axes, RULES.items(), strict=True):
+    for axis, scheme in zip(axes, SCHEMES, strict=True):
+        rules = SCHEMES[scheme].rules
         scores = {rule.replace("optimal", _DEFAULT_RULE): score_function(rule, scheme=scheme) for rule in rules}
         scores |= {f"optimal Δ={delta}": score_function(scheme=scheme, delta=delta) for delta in (0.01, 0.1, 0.6)}
         for style, (name, score) in zip(_STYLES, scores.items(), strict=False):

@@ -11,7 +11,7 @@ from torch import Tensor
 from hf_watermark._util.validation import fraction, whole_number
 from hf_watermark.evaluation.configs import our_config
 from hf_watermark.samplers.mark import mark_of
-from hf_watermark.stats.rules import RULES
+from hf_watermark.schemes import SCHEMES
 from hf_watermark.stats.testing import score_pivots
 
 _SMALLEST_DELTA = 0.001
@@ -47,7 +47,7 @@ def simulate(study: Study, bs: list[float], advance: Callable[[int], None] = lam
             raise ValueError(f"b must be at least {_SMALLEST_DELTA}, got {b}.")
     generator = torch.Generator().manual_seed(study.seed)
     results: dict[str, Any] = {"format_version": 1, "settings": asdict(study), "type_1_error": {}, "power": {}}
-    for scheme in RULES:
+    for scheme in SCHEMES:
         mark = mark_of(our_config(study.seed, scheme, 4))
         shape = (study.texts, study.length)
         unmarked = torch.randint(study.vocab_size, shape, generator=generator)
@@ -81,7 +81,7 @@ def _spikes(deltas: Tensor, vocab_size: int, generator: torch.Generator) -> Tens
 
 def _flagged_shares(study: Study, scheme: str, pivots: Tensor) -> dict[str, dict[str, float]]:
     lengths = [length for length in _LENGTHS if length < study.length] + [study.length]
-    rules: dict[str, tuple[str, float | None]] = {rule: (rule, None) for rule in RULES[scheme]}
+    rules: dict[str, tuple[str, float | None]] = {rule: (rule, None) for rule in SCHEMES[scheme].rules}
     rules |= {f"optimal {delta}": ("optimal", delta) for delta in _OPTIMAL_DELTAS}
 
     def share(rule: str, delta: float | None, length: int) -> float:

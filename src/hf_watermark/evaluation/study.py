@@ -20,8 +20,8 @@ from hf_watermark.evaluation.edits import EDITS
 from hf_watermark.evaluation.peers import PEERS
 from hf_watermark.evaluation.texts import Texts, TextSource
 from hf_watermark.saved.pretrained import load_config
+from hf_watermark.schemes import SCHEMES
 from hf_watermark.stats import choose_delta, tokens_needed
-from hf_watermark.stats.rules import RULES
 from hf_watermark.stats.testing import score_pivots
 
 _LENGTHS = (10, 15, 25, 35, 50, 75, 100, 150, 200, 300, 500, 1000)
@@ -50,7 +50,7 @@ class Plan:
 
     @property
     def num_generations(self) -> int:
-        return 1 + len(RULES) * len(self.context_widths) + len(PEERS) * self.peers
+        return 1 + len(SCHEMES) * len(self.context_widths) + len(PEERS) * self.peers
 
 
 class Evaluation:
@@ -64,14 +64,14 @@ class Evaluation:
         self._ours = {
             (scheme, width): our_texts(source, scheme, width, advance)
             for width in plan.context_widths
-            for scheme in RULES
+            for scheme in SCHEMES
         }
         self._peers = {name: source.texts(name, peer.config, advance) for name, peer in PEERS.items() if plan.peers}
         self._null_seeds = range(_FIRST_NULL_SEED, _FIRST_NULL_SEED + plan.null_keys)
 
     @property
     def num_steps(self) -> int:
-        return len(RULES) + len(self._peers) + len(EDITS) * len(_EDIT_SHARES) + 1
+        return len(SCHEMES) + len(self._peers) + len(EDITS) * len(_EDIT_SHARES) + 1
 
     def results(self, advance: Callable[[int], None] = lambda done: None) -> dict[str, Any]:
         source, width = self._source, self._plan.context_widths[0]
@@ -85,7 +85,7 @@ class Evaluation:
             "edits": [],
         }
         null = self._prefixes(self._plain)
-        for scheme in RULES:
+        for scheme in SCHEMES:
             texts = self._ours[scheme, width]
             tests = self._log_p_values(scheme, width, self._prefixes(texts), null)
             results["by_length"][scheme] = {
@@ -137,7 +137,7 @@ class Evaluation:
 
         of_marked = pivots(marked, self._source.batches())
         of_null = pivots(null, [(seed, slice(None)) for seed in self._null_seeds])
-        return {rule: (test(rule, of_marked), test(rule, of_null)) for rule in RULES[scheme]}
+        return {rule: (test(rule, of_marked), test(rule, of_null)) for rule in SCHEMES[scheme].rules}
 
     def _errors(self, marked: Tensor, null: Tensor) -> dict[str, list[float]]:
         level = math.log(self._plan.alpha)
@@ -183,9 +183,9 @@ class Evaluation:
             "top_probability_histogram": (np.histogram(tops.clip(max=1), 20, (0, 1))[0] / tops.size).tolist(),
             "scored_share": float(scored.double().mean()),
             "power": _POWER,
-            "recommended_delta": {scheme: choose_delta(tops, scheme=scheme) for scheme in RULES},
+            "recommended_delta": {scheme: choose_delta(tops, scheme=scheme) for scheme in SCHEMES},
             "scored_tokens_needed": {
-                scheme: tokens_needed(tops, alpha=self._plan.alpha, power=_POWER, scheme=scheme) for scheme in RULES
+                scheme: tokens_needed(tops, alpha=self._plan.alpha, power=_POWER, scheme=scheme) for scheme in SCHEMES
             },
         }
 

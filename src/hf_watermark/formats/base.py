@@ -18,7 +18,8 @@ class Format(ABC):
     """A keyed hash in two steps: a context gives a seed, and a seed gives every token a label in (0, 1)."""
 
     name: ClassVar[str]
-    schemes: ClassVar[tuple[str, ...]] = ("gumbel",)
+    # None where it can carry any scheme.
+    only_scheme: ClassVar[str | None] = "gumbel"
     # If not, contexts hold generated tokens alone, so a detector can score a text from its first token.
     context_includes_prompt: ClassVar[bool] = True
     max_scored_tokens: ClassVar[int | None] = None
@@ -29,7 +30,7 @@ class Format(ABC):
 
     @property
     def hidden_key_b_probability(self) -> float | None:
-        """The chance of the second key, if the text does not show which key a step used. Tokens then have two pivots."""
+        """The chance of the second key, if text does not show which key a step used. Tokens then have two pivots."""
         return None
 
     @abstractmethod
@@ -55,7 +56,7 @@ class Format(ABC):
         """Return the float64 labels of `tokens`, which broadcast against `seeds[..., 0]`."""
 
     def uniform(self, seeds: Tensor) -> Tensor:
-        """Return inverse transform's U for each seed. Only formats that list that scheme have one."""
+        """Return one more uniform number U for each seed. Only formats that carry any scheme have one."""
         raise NotImplementedError
 
 

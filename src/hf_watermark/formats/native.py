@@ -27,7 +27,7 @@ class NativeFormat(Format):
     """Seeds are the two halves `(s, t)` of the context's CBC-MAC; see `docs/format.md`."""
 
     name = "native"
-    schemes = ("gumbel", "inverse")
+    only_scheme = None
 
     def __init__(
         self, key: str | int, *, scheme: str, width: int, key_b: str | None, key_b_probability: float | None

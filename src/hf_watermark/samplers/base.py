@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from hf_watermark._util.devices import check_ids, result_on, with_float64
-from hf_watermark.samplers.mark import Mark
-from hf_watermark.samplers.scheme import Scheme
+from hf_watermark.samplers.mark import Mark, mark_for
+from hf_watermark.schemes.base import Scheme
 
 
 class Sampler:
@@ -23,14 +23,7 @@ class Sampler:
         key_b: str | None = None,
         key_b_probability: float | None = None,
     ) -> None:
-        self.__wrapped__ = Mark.from_key(
-            key,
-            self._scheme,
-            context_width=context_width,
-            format=format,
-            key_b=key_b,
-            key_b_probability=key_b_probability,
-        )
+        self.__wrapped__ = mark_for(key, self._scheme.name, context_width, 0, format, key_b, key_b_probability)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(context_width={self.__wrapped__.width})"

@@ -12,8 +12,8 @@ from scipy import special
 from torch import Tensor
 
 from hf_watermark._util.devices import CACHE_BLOCK
-from hf_watermark.samplers.noise import VariedLabels
-from hf_watermark.samplers.scheme import Noise, Scheme
+from hf_watermark.schemes.base import Scheme
+from hf_watermark.schemes.noise import Noise, VariedLabels
 
 _GLANCE_STRIDE = 127
 # Far more than float32 can lose in a bound.

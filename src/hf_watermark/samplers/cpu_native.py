@@ -16,7 +16,7 @@ from torch import Tensor
 from hf_watermark.formats.base import Format
 from hf_watermark.formats.native import NativeFormat, cbc_macs
 from hf_watermark.formats.splitmix import to_uniform_in_numpy, uniforms_in_numpy
-from hf_watermark.samplers.scheme import Scheme
+from hf_watermark.schemes.base import Scheme
 from hf_watermark.stats.arrays import Array
 from hf_watermark.stats.tables import EDGE
 

@@ -22,8 +22,8 @@ from hf_watermark._util.devices import to_device
 from hf_watermark.formats.base import Format
 from hf_watermark.formats.native import NativeFormat
 from hf_watermark.keys import Secret
-from hf_watermark.samplers.noise import KeyedNoise
-from hf_watermark.samplers.scheme import Scheme
+from hf_watermark.schemes import SCHEMES
+from hf_watermark.schemes.noise import KeyedNoise
 from hf_watermark.stats.arrays import Array
 
 T = TypeVar("T")
@@ -32,6 +32,7 @@ SWITCH = "HF_WATERMARK_KERNELS"
 OLDEST_TRITON = (3, 2)
 # The tests add the CPU, where Triton's interpreter runs the kernels.
 DEVICE_TYPES = ("cuda",)
+_WITH_KERNELS = ("gumbel", "inverse")
 _DTYPES = (torch.float16, torch.bfloat16, torch.float32)
 
 
@@ -68,7 +69,7 @@ def seeds(keys: Sequence[Format], contexts: Tensor) -> Tensor | None:
 
 def decode(scheme: str, format: Format, logits: Tensor, seeds: Tensor, fresh: Tensor, variety: float) -> Step | None:
     """Choose tokens from `seeds` `(rows, 1, 2)` and the seeds of the `fresh` noise `(rows, 1)`."""
-    if logits.dtype not in _DTYPES or not logits.numel() or not serves(format, logits.device):
+    if not (_has_kernel(scheme, logits) and serves(format, logits.device)):
         return None
     return _guarded(logits.device, partial(_decode, scheme, logits, seeds, fresh, variety))
 
@@ -95,13 +96,17 @@ def step(
         windows = _kernels("contexts").windows(ids.to(device), flags, contexts, warms_up=warms_up)
         return _decode(scheme, logits, _seeds(keys, windows), fresh_seeds, 0.0 if fresh is None else variety)
 
-    return _guarded(device, launches) if logits.dtype in _DTYPES and logits.numel() else None
+    return _guarded(device, launches) if _has_kernel(scheme, logits) else None
 
 
 _is_sound: dict[torch.device, bool] = {}
 _checking = threading.Lock()
 # For each key and device, the last list of keys that began with it, and their round keys.
 _schedules: WeakKeyDictionary[Format, dict[torch.device, tuple[list[Secret], Tensor]]] = WeakKeyDictionary()
+
+
+def _has_kernel(scheme: str, logits: Tensor) -> bool:
+    return scheme in _WITH_KERNELS and logits.dtype in _DTYPES and logits.numel() > 0
 
 
 def _kernels(name: str) -> Any:
@@ -166,7 +171,7 @@ def _check(device: torch.device) -> bool:
     found = _seeds(keys, windows)
     noise = KeyedNoise(keys[0], NativeFormat.seeds_of_each(keys, torch.cat([random[:1], ids[1:, -5:]])))
     agrees = found.cpu().equal(noise.seeds)
-    for scheme in (kind() for kind in Scheme.__subclasses__()):
+    for scheme in (SCHEMES[name] for name in _WITH_KERNELS):
         shifted = logits.double() - logits.amax(-1, keepdim=True)
         expected = scheme.decode(shifted, torch.arange(1100, device="cpu"), scheme.varied(noise, fresh, 0.04))
         result = _decode(scheme.name, logits.to(device), found, fresh.to(device), 0.04)

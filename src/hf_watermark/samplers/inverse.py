@@ -1,30 +1,7 @@
-"""The inverse-transform scheme."""
-
-import torch
-from torch import Tensor
+"""The public sampler of the inverse-transform scheme."""
 
 from hf_watermark.samplers.base import Sampler
-from hf_watermark.samplers.noise import VariedUniform
-from hf_watermark.samplers.scheme import Noise, Scheme
-
-
-class InverseTransform(Scheme):
-    name = "inverse"
-    # Beyond this, exp() is 0 in float64.
-    reach = 746.0
-    varied = VariedUniform
-
-    def decode(self, logits: Tensor, tokens: Tensor, noise: Noise) -> Tensor:
-        order = noise.labels(tokens).argsort(dim=-1, stable=True)
-        weights = logits.exp().gather(1, order)
-        # Rounding must never pick a weight of 0, nor fail to pick any.
-        sums = weights.cumsum(-1).masked_fill_(weights == 0, -1.0)
-        total = sums.amax(-1, keepdim=True)
-        passed = (sums > noise.uniform() * total) | (sums == total)
-        return order.gather(1, passed.to(torch.uint8).argmax(-1, keepdim=True))[:, 0]
-
-    def pivot(self, tokens: Tensor, noise: Noise) -> Tensor:
-        return noise.labels(tokens).sub_(noise.uniform()).abs_()
+from hf_watermark.schemes.inverse import InverseTransform
 
 
 class InverseTransformSampler(Sampler):

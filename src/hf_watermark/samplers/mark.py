@@ -16,8 +16,9 @@ from hf_watermark.formats.base import FILL, Format
 from hf_watermark.keys import KEY_VARIABLE, Secret
 from hf_watermark.samplers import cpu, cpu_native, fused
 from hf_watermark.samplers.checks import check_maxima, check_shapes
-from hf_watermark.samplers.noise import KeyedNoise
-from hf_watermark.samplers.scheme import Noise, Scheme
+from hf_watermark.schemes import SCHEMES
+from hf_watermark.schemes.base import Scheme
+from hf_watermark.schemes.noise import KeyedNoise, Noise
 
 _MAX_CONTEXT_WIDTH = 1024
 # Chosen with benchmarks/variety.py.
@@ -36,36 +37,6 @@ class Mark:
     stated_variety: float | None = None
     # If there are any, these take the place of `format`, one for each entry along the contexts' first dimension.
     keys: tuple[Format, ...] = ()
-
-    @classmethod
-    def from_key(
-        cls,
-        key: str | int,
-        scheme: Scheme,
-        *,
-        context_width: int,
-        format: str,
-        key_b: str | None,
-        key_b_probability: float | None,
-        warmup_tokens: int | None = 0,
-        variety: float | None = None,
-    ) -> "Mark":
-        """Check the arguments of `Watermark`, and derive the key."""
-        if key is None or key == "":
-            raise ValueError(
-                f"No key was given. Make one with `hf-watermark keygen` or generate_key(), keep it secret "
-                f"(in {KEY_VARIABLE}, say), and pass it as `key`."
-            )
-        format_class = look_up(FORMATS, format, "format")
-        if scheme.name not in format_class.schemes:
-            raise ValueError(
-                f"The {format} format has no {scheme.name} scheme. "
-                f"Use scheme={format_class.schemes[0]!r}, or format='native'."
-            )
-        width = whole_number(context_width, "context_width", 1, _MAX_CONTEXT_WIDTH)
-        keyed = format_class(key, scheme=scheme.name, width=width, key_b=key_b, key_b_probability=key_b_probability)
-        warmup = whole_number(width if warmup_tokens is None else warmup_tokens, "warmup_tokens", 0)
-        return cls(scheme, keyed, width, warmup, None if variety is None else fraction(variety, "variety", zero=True))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -191,6 +162,33 @@ class Mark:
             return cpu.decode(self.scheme, logits, top, noise)
         # Shortcuts would make shapes depend on data, and so stall an accelerator.
         return self.scheme.decode(logits - top, torch.arange(logits.shape[1], device=logits.device), noise)
+
+
+def mark_for(
+    key: Any,
+    scheme: str = "gumbel",
+    context_width: int = 4,
+    warmup_tokens: int | None = None,
+    format: str = "native",
+    key_b: str | None = None,
+    key_b_probability: float | None = None,
+    variety: float | None = None,
+) -> Mark:
+    """Check the arguments of `Watermark`, and derive the key."""
+    if key is None or key == "":
+        raise ValueError(
+            f"No key was given. Make one with `hf-watermark keygen` or generate_key(), keep it secret "
+            f"(in {KEY_VARIABLE}, say), and pass it as `key`."
+        )
+    chosen, format_class = look_up(SCHEMES, scheme, "scheme"), look_up(FORMATS, format, "format")
+    if format_class.only_scheme not in (None, scheme):
+        raise ValueError(
+            f"The {format} format has no {scheme} scheme. Use scheme={format_class.only_scheme!r}, or format='native'."
+        )
+    width = whole_number(context_width, "context_width", 1, _MAX_CONTEXT_WIDTH)
+    keyed = format_class(key, scheme=scheme, width=width, key_b=key_b, key_b_probability=key_b_probability)
+    warmup = whole_number(width if warmup_tokens is None else warmup_tokens, "warmup_tokens", 0)
+    return Mark(chosen, keyed, width, warmup, None if variety is None else fraction(variety, "variety", zero=True))
 
 
 def _uncompiled(method: Callable[..., Tensor], *arguments: Any) -> Tensor:

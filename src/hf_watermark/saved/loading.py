@@ -10,8 +10,7 @@ from torch import Tensor
 
 from hf_watermark.detection.examiner import Examiner
 from hf_watermark.formats import second_key
-from hf_watermark.samplers import mark_for
-from hf_watermark.samplers.mark import Mark
+from hf_watermark.samplers.mark import Mark, mark_for
 from hf_watermark.saved import finding
 from hf_watermark.saved.pretrained import load_model
 from hf_watermark.saved.storage import Settings

@@ -10,7 +10,7 @@ from scipy import special
 from torch import Tensor
 
 from hf_watermark.stats.arrays import Array, Score
-from hf_watermark.stats.laws import PivotLaw, mixture_log_ratio
+from hf_watermark.stats.pivot_law import PivotLaw, mixture_log_ratio
 from hf_watermark.stats.tables import EDGE
 
 # Cells are even in the logit of the pivot's level, so that a tail of 1e-9 is resolved as well as the middle.

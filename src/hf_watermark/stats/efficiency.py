@@ -9,9 +9,9 @@ from torch import Tensor
 
 from hf_watermark._util.validation import fraction
 from hf_watermark.stats.arrays import Score
+from hf_watermark.stats.by_name import make_rule
 from hf_watermark.stats.discrete import ScoreLaw, quadrature
-from hf_watermark.stats.laws import PivotLaw, mixture_log_ratio
-from hf_watermark.stats.rules import make_rule
+from hf_watermark.stats.pivot_law import PivotLaw, mixture_log_ratio
 
 # The members of a class that are searched for the worst, as shares of its largest top probability.
 _MEMBERS = (1.0, 0.95, 0.85, 0.7, 0.5, 0.25, 0.05)

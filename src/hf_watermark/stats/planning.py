@@ -10,9 +10,9 @@ from scipy import special
 
 from hf_watermark._util.validation import fraction
 from hf_watermark.stats.arrays import Array, Score
+from hf_watermark.stats.by_name import make_rule
 from hf_watermark.stats.discrete import ScoreLaw
 from hf_watermark.stats.efficiency import efficiency_rate
-from hf_watermark.stats.rules import make_rule
 from hf_watermark.stats.tails import SumTail
 from hf_watermark.stats.testing import sum_test
 

@@ -7,8 +7,9 @@ the log-likelihood ratio of the matching mixture. Classes depend on the text alo
 import torch
 from torch import Tensor
 
-from hf_watermark.stats.laws import PivotLaw
-from hf_watermark.stats.rules import PRIOR, Rule, make_rule
+from hf_watermark.stats.by_name import make_rule
+from hf_watermark.stats.pivot_law import PivotLaw
+from hf_watermark.stats.rule import PRIOR, Rule
 from hf_watermark.stats.tables import KNOTS, ScoreTable
 from hf_watermark.stats.testing import SumTest
 

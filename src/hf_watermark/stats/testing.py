@@ -12,8 +12,9 @@ from torch import Tensor
 from hf_watermark._util.devices import result_on, with_float64
 from hf_watermark._util.validation import fraction
 from hf_watermark.stats.arrays import Array, Score
+from hf_watermark.stats.by_name import make_rule
 from hf_watermark.stats.discrete import ScoreLaw
-from hf_watermark.stats.rules import PRIOR, Rule, make_rule
+from hf_watermark.stats.rule import PRIOR, Rule
 from hf_watermark.stats.tables import EDGE
 from hf_watermark.stats.tails import SumTail
 

@@ -29,13 +29,13 @@ def simulate(
     with_plots = can_plot()
 
     from hf_watermark.evaluation import files, simulation
-    from hf_watermark.stats.rules import RULES
+    from hf_watermark.schemes import SCHEMES
 
     sizes = {"texts": 200, "length": 100} if quick else {}
     sizes |= {name: size for name, size in (("texts", texts), ("length", length)) if size is not None}
     study = simulation.Study(**sizes, alpha=alpha, delta_per_token=delta_per_token, seed=seed)
     limits = b or ([0.5] if quick else [0.1, 0.3, 0.5, 0.7])
-    with terminal.progress("Simulating", study.texts * len(limits) * len(RULES), "texts") as advance:
+    with terminal.progress("Simulating", study.texts * len(limits) * len(SCHEMES), "texts") as advance:
         results = simulation.simulate(study, limits, advance)
     files.write_simulation(output, results, with_plots=with_plots)
     terminal.tell(f"Wrote the results to {output}.")

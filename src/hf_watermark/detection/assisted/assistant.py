@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hf_watermark.detection.assisted.informed import INFORMED_PIVOTS
 from hf_watermark.detection.assisted.reader import RIVALS, Reader, Reading
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.samplers.mark import Mark
+from hf_watermark.schemes import SCHEMES
 from hf_watermark.stats import priors
 
 _WEAKEST_RIVAL = 0.01
@@ -48,7 +48,7 @@ class Assistant:
         self.model = model
         self.sampling = sampling
         self._reader = Reader(model, tokenizer)
-        self._informed = INFORMED_PIVOTS[scheme]
+        self._scheme = SCHEMES[scheme]
 
     def read(self, ids: Tensor, in_text: Tensor, prompts: Sequence[str | None]) -> Reading:
         """Read a padded batch. The fields gain a first dimension, and are 0 at padding."""
@@ -62,7 +62,7 @@ class Assistant:
     def terms(self, ids: Tensor, reading: Reading, scored: Tensor, has_prompt: Tensor) -> Terms:
         """Classify the terms of the `scored` positions; `has_prompt` is `(batch,)`."""
         temperature, is_lost = self._fit(reading.log_probabilities, scored)
-        count, num_terms = 1 + self._informed.num_rivals, self._informed.num_terms
+        count, num_terms = 1 + self._scheme.num_rivals, self._scheme.num_terms
         believed = self._tempered(reading.log_probabilities, temperature)[..., :count].masked_fill(is_lost, 0)
         is_rival = torch.arange(num_terms, device=ids.device) > 0
         classes = priors.class_of(believed[..., :num_terms], has_prompt=has_prompt[:, None, None], is_rival=is_rival)
@@ -75,7 +75,7 @@ class Assistant:
 
     def pivots(self, mark: Mark, tokens: Tensor, believed: Tensor, windows: Tensor) -> Tensor:
         """Return the pivots `(batch, length, terms)` of `Terms`; a hidden coin adds a last dimension of 2."""
-        pivots = self._informed.pivots(tokens[..., None], believed[..., None], mark.noise(windows[..., None, :]))
+        pivots = self._scheme.informed_pivots(tokens[..., None], believed[..., None], mark.noise(windows[..., None, :]))
         return pivots[..., 0] if mark.hidden_key_b_probability is None else pivots
 
     def true_certainties(self, terms: Terms, reading: Reading) -> Tensor:
@@ -86,7 +86,7 @@ class Assistant:
         is_same = terms.tokens[..., 1:, None] == reading.rivals[..., None, :]
         true = torch.cat([own, (rivals[..., None, :] * is_same).sum(-1)], dim=-1)
         others = (rivals.square() * ~is_same.any(-2)).sum(-1, keepdim=True)
-        return self._informed.certainties(terms.believed, true, others)
+        return self._scheme.certainties(terms.believed, true, others)
 
     def _fit(self, log_probabilities: Tensor, scored: Tensor) -> tuple[Tensor, Tensor]:
         """Return the likeliest temperature around each position, and whether the model is lost there."""

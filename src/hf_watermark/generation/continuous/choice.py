@@ -8,9 +8,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from hf_watermark.samplers import mark_for
 from hf_watermark.samplers.checks import check_maxima
-from hf_watermark.samplers.mark import Mark
+from hf_watermark.samplers.mark import Mark, mark_for
 
 # Seeds already hold all that depends on the key. This one is valid in every format.
 _ANY_KEY = "1" * 16

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -9,6 +10,16 @@ from torch import Tensor
 from hf_watermark.formats.base import Format
 from hf_watermark.formats.splitmix import uniforms_at
 from hf_watermark.stats.tables import EDGE
+
+
+class Noise(Protocol):
+    """The ζ of a batch of steps: a label for every token, and one more uniform number. All are float64 in (0, 1)."""
+
+    def labels(self, tokens: Tensor) -> Tensor:
+        """Return the labels `(rows, n)` of `tokens` `(rows, n)` or `(n,)`, as a new tensor."""
+
+    def uniform(self) -> Tensor:
+        """Return U, `(rows, 1)`."""
 
 
 @dataclass(frozen=True)

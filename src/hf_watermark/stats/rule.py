@@ -1,4 +1,4 @@
-"""The paper's detection rules: each is a score h, summed over a text's pivots."""
+"""What a detection rule is: a score h, summed over a text's pivots. Each scheme has its own in `schemes/`."""
 
 import math
 from collections.abc import Callable
@@ -8,10 +8,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from hf_watermark._util.validation import fraction, look_up
-from hf_watermark.stats import closed_forms
 from hf_watermark.stats.arrays import Array, Score
-from hf_watermark.stats.laws import LAWS, PivotLaw, mixture_log_ratio
+from hf_watermark.stats.pivot_law import PivotLaw, mixture_log_ratio
 from hf_watermark.stats.tables import KNOTS, ScoreTable
 
 # The number of the prior that `delta=None` stands for. Saved detectors name theirs, so one must never change.
@@ -83,68 +81,9 @@ class Optimal(Rule):
         return mixture_log_ratio(self.law, pivots, self.law.least_favorable(self.delta), floor=0.0)
 
 
-class GumbelOptimal(Optimal):
-    """log(k r^(Δ / (1 − Δ)) + r^(D / (1 − D))), where k = ⌊1 / (1 − Δ)⌋ and D = k (1 − Δ)."""
+class UsersRule(Rule):
+    """A score function of the user's own."""
 
-    lowest_logit, exponent = -8.0, 0.5
-    first_deltas: ClassVar = torch.linspace(-math.log(999), 0, 25, dtype=torch.float64, device="cpu").sigmoid().tolist()
-
-
-class InverseOptimal(Optimal):
-    """log(max(1 − r / (1 − Δ), floor) / ((1 − Δ)(1 − r)))."""
-
-    lowest_logit, exponent = -3.0, 2.2
-    first_deltas: ClassVar = torch.linspace(0.001, 0.8, 25, dtype=torch.float64, device="cpu").tolist()
-
-
-class Aaronson(Rule):
-    """−log(1 − r)."""
-
-    exact_log_tail = staticmethod(closed_forms.log_gamma_above)
-
-    def score(self, pivots: Tensor) -> Tensor:
-        return pivots.neg().log1p_().neg_()
-
-    def combine(self, first: Tensor, second: Tensor, chance: float) -> Tensor:
-        """The weighted mean, as vLLM has it."""
-        return (1 - chance) * first + chance * second
-
-    def exact_pair_log_tail(self, chance: float) -> Callable[[Array, Array], Array] | None:
-        return (lambda n, total: closed_forms.log_gamma_above(2 * n, 2 * total)) if chance == 0.5 else None
-
-
-class Log(Rule):
-    """log r."""
-
-    exact_log_tail = staticmethod(lambda n, total: closed_forms.log_gamma_below(n, -total))
-
-    def score(self, pivots: Tensor) -> Tensor:
-        return pivots.log()
-
-
-class Indicator(Rule):
-    """1 where r ≥ 1/e."""
-
-    exact_log_tail = staticmethod(lambda n, total: closed_forms.log_binomial_above(n, total, 1 - 1 / math.e))
-
-    def score(self, pivots: Tensor) -> Tensor:
-        return (pivots >= 1 / math.e).to(pivots.dtype)
-
-
-class Negative(Rule):
-    """−r."""
-
-    def score(self, pivots: Tensor) -> Tensor:
-        return -pivots
-
-
-RULES: dict[str, dict[str, type[Rule]]] = {
-    "gumbel": {"optimal": GumbelOptimal, "aaronson": Aaronson, "log": Log, "indicator": Indicator},
-    "inverse": {"optimal": InverseOptimal, "negative": Negative},
-}
-
-
-class _UsersRule(Rule):
     def __init__(self, law: PivotLaw, function: Score) -> None:
         super().__init__(law, None)
         self._function = function
@@ -154,24 +93,6 @@ class _UsersRule(Rule):
         if not isinstance(scores, Tensor) or scores.shape != pivots.shape:
             raise TypeError("A score function must map a torch tensor of pivots to a tensor of the same shape.")
         return scores.to(pivots.dtype)
-
-
-def make_rule(scheme: str, rule: str | Score, delta: float | None, prior: int = PRIOR) -> Rule:
-    law = look_up(LAWS, scheme, "scheme")
-    delta = None if delta is None else fraction(delta, "delta")
-    if callable(rule):
-        return _UsersRule(law, rule)
-    owner = next((name for name, rules in RULES.items() if rule in rules), scheme)
-    if rule not in RULES[scheme] and owner != scheme:
-        raise ValueError(
-            f"The rule {rule!r} belongs to the {owner} scheme. For {scheme}, choose one of: {', '.join(RULES[scheme])}."
-        )
-    return look_up(RULES[scheme], rule, "rule")(law, delta, prior)
-
-
-def score_function(rule: str = "optimal", *, scheme: str = "gumbel", delta: float | None = None) -> Score:
-    """Return a rule's score h, which maps a float64 tensor of pivots to scores of the same shape."""
-    return make_rule(scheme, rule, delta).score
 
 
 @cache

@@ -1,0 +1,6 @@
+"""The schemes, one file each. A new one needs only its entry in `SCHEMES`."""
+
+from hf_watermark.schemes import gumbel, inverse
+from hf_watermark.schemes.base import Scheme
+
+SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (gumbel.GumbelMax(), inverse.InverseTransform())}
