@@ -8,8 +8,9 @@ import torch
 from common import DISTILGPT2, GPT2, SCHEMES, decode, prompts_from_arguments, row, source
 
 from hf_watermark import Detector
-from hf_watermark.detection.assisted.reader import Reader, Reading
-from hf_watermark.detection.examiner import examiner_of
+from hf_watermark.detection import pipeline
+from hf_watermark.detection.helper.predictor import Predictions, Predictor
+from hf_watermark.detection.key_set import KeySet, group_of
 from hf_watermark.evaluation.calibration import calibrate
 from hf_watermark.evaluation.configs import our_config
 from hf_watermark.evaluation.study import our_texts
@@ -23,32 +24,33 @@ SIMPLE_RULE = {"gumbel": "aaronson", "inverse": "negative"}
 ALPHA = 0.01
 
 
-def remember_readings():
+def remember_predictions():
     """Several detectors read the same texts, and their beginnings. Run each model over each text only once."""
-    read, known = Reader.read, {}
+    read, known = Predictor.predict, {}
 
     def remembering(reader, texts, prompts):
-        keys = [(reader.model_name, p, tuple(ids.tolist())) for ids, p in zip(texts, prompts, strict=True)]
+        keys = [(id(vars(reader)["_model"]), p, tuple(ids.tolist())) for ids, p in zip(texts, prompts, strict=True)]
         new = [index for index, key in enumerate(keys) if key not in known]
         for index, reading in zip(new, read(reader, [texts[i] for i in new], [prompts[i] for i in new]), strict=True):
             model, prompt, ids = keys[index]
             for end in range(len(ids) + 1):
-                known[model, prompt, ids[:end]] = Reading(reading.log_probabilities[:end], reading.rivals[:end])
+                known[model, prompt, ids[:end]] = Predictions(reading.log_probabilities[:end], reading.rivals[:end])
         return [known[key] for key in keys]
 
-    Reader.read = remembering
+    Predictor.predict = remembering
 
 
-def entropy_weighted(examiner, test, texts):
+def entropy_weighted(group, test, texts):
     """The baseline: the simple rule's score times the helper's entropy, in steps of half a nat, with exact tails."""
-    encoded = examiner.tokenizer(texts, add_special_tokens=False)["input_ids"]
+    encoded = group.settings.tokenizer(texts, add_special_tokens=False)["input_ids"]
     ids = torch.nn.utils.rnn.pad_sequence([torch.tensor(ids) for ids in encoded], True, padding_value=-1)
-    positions = examiner.scorer.positions(ids.clamp_min(0), ids >= 0)
-    log_p = examiner.scorer.assistant.read(ids, positions.in_text, [None] * len(ids)).log_probabilities
+    positions = group.settings.find_positions(ids.clamp_min(0), ids >= 0)
+    log_p = group.settings.helper.predict(ids, positions.in_text, [None] * len(ids)).log_probabilities
     surprise = -torch.cat([log_p[..., :-1], log_p[..., -2:-1] - 1.5], -1)
     classes = 15 - (2 * (log_p.exp() * surprise).sum(-1)).long().clamp(0, 15)
-    totals = test.totals(*examiner.pivots(ids, ids >= 0), classes)
-    return test.conclude(totals, ids.device).log_p_value.tolist()
+    scores = test.token_scores(group.mark.pivots(ids.clamp_min(0), positions.contexts), classes) * positions.scored
+    counts = (torch.nn.functional.one_hot(classes, 16) * positions.scored[..., None]).sum(1)
+    return test.conclude(scores.sum(-1), counts, ids.device).log_p_value.tolist()
 
 
 def measure(writer, helper, prompts, own_prompts, temperature, scheme, length):
@@ -63,8 +65,8 @@ def measure(writer, helper, prompts, own_prompts, temperature, scheme, length):
         "calibrated": Detector(mark, tokenizer, model=helper, temperature=temperature, top_k=50),
         "writer and prompt": Detector(mark, tokenizer, model=writer),
     }
-    examiners = {name: examiner_of(detector) for name, detector in detectors.items()}
-    examiners["calibrated"] = calibrate(examiners["calibrated"], learn_from, learn_from.texts("plain").ids)
+    groups = {name: group_of(detector) for name, detector in detectors.items()}
+    groups["calibrated"] = calibrate(groups["calibrated"], learn_from, learn_from.texts("plain").ids)
     rule = make_rule(scheme, SIMPLE_RULE[scheme], None)
     weighted = SumTest(Rule(rule.law, None), None, lambda y, k: (15.5 - k) * rule.score(y), 16)
 
@@ -76,13 +78,16 @@ def measure(writer, helper, prompts, own_prompts, temperature, scheme, length):
         )
         found = {name: [] for name in detectors}
         for seed, rows in texts_from.batches():
-            for name, unkeyed in examiners.items():
-                examiner = replace(unkeyed, mark=mark_of(our_config(seed, scheme, 4)))
+            for name, unkeyed in groups.items():
+                group = replace(unkeyed, mark=mark_of(our_config(seed, scheme, 4)))
                 if name == "entropy":
-                    found[name] += entropy_weighted(examiner, weighted, texts[rows])
+                    found[name] += entropy_weighted(group, weighted, texts[rows])
                 else:
                     given = prompts[rows] if name == "writer and prompt" else [None] * len(texts[rows])
-                    found[name] += [result.log_p_value for result in examiner.detect(texts[rows], given)]
+                    found[name] += [
+                        one.whole.log_p_value
+                        for one in pipeline.verdicts(KeySet.alone(group), texts[rows], given, pipeline.WHOLE)
+                    ]
         shares = (f"{np.mean(np.array(log_p) <= math.log(ALPHA)):.3f}" for log_p in found.values())
         row(writer.name_or_path.split("/")[1], scheme, temperature, positions, *shares)
 
@@ -92,7 +97,7 @@ def as_instructions(prompts):
 
 
 news = prompts_from_arguments(__doc__)
-remember_readings()
+remember_predictions()
 # Calibration sees only prompts that GPT-2 wrote, and no key.
 inventor = source(["\n"] * 150, 1.0, 30, seed=7)
 invented = inventor.tokenizer.batch_decode(inventor.texts("plain").ids)

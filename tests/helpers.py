@@ -77,6 +77,19 @@ def is_marked(watermark, rows):
     return all(Detector(watermark, None).detect_ids(torch.as_tensor(row)).is_watermarked for row in rows)
 
 
+def assert_as_stored(now, then, tolerance):
+    """Results may gain fields at the end, and nothing else may change."""
+    if isinstance(then, dict):
+        assert list(now)[: len(then)] == list(then)
+        now, then = list(now.values())[: len(then)], list(then.values())
+    if isinstance(then, list):
+        assert len(now) == len(then)
+        for pair in zip(now, then, strict=True):
+            assert_as_stored(*pair, tolerance)
+    else:
+        assert now == (pytest.approx(then, rel=tolerance, abs=tolerance) if isinstance(then, float) else then)
+
+
 def write_jsonl(path, records):
     Path(path).write_text("".join(json.dumps(record) + "\n" for record in records))
     return path

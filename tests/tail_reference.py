@@ -82,9 +82,9 @@ class Case:
             return test.token_scores(pivots, torch.tensor(kind))
 
         def log_p_of(pivots):
-            kinds = torch.from_numpy(classes).expand(len(pivots), -1)
-            totals = test.totals(pivots, torch.ones_like(kinds, dtype=torch.bool), kinds if self.assisted else None)
-            return test.conclude(totals, pivots.device).log_p_value
+            scores = test.token_scores(pivots, torch.from_numpy(classes) if self.assisted else None)
+            counts = np.bincount(classes, minlength=test.num_classes)
+            return test.log_tail(np.tile(counts, (len(pivots), 1)), scores.sum(-1).numpy())
 
         return false_positive_rate(
             score, log_p_of, self.scheme, classes, alpha, samples, pair=self.key_b_probability is not None

@@ -3,7 +3,6 @@
 import json
 import pickle
 import shutil
-from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -11,7 +10,8 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.detection.examiner import examiner_of
+from hf_watermark.detection import pipeline
+from hf_watermark.detection.key_set import group_of
 from tests.helpers import FIXTURES, parse_jsonl
 
 RELEASE = FIXTURES / "v1"
@@ -26,8 +26,10 @@ def test_marked_ids_are_still_detected(case):
     pivots, scored = Detector(watermark, None).pivots(ids)
     assert pivots[scored][:3].tolist() == case["first_pivots"]
     assert Detector(watermark, None).detect_ids(ids).is_watermarked
-    as_released = replace(examiner_of(Detector(watermark, None)), prior=1)
-    assert as_released.detect_ids(ids, None).log_p_value.item() == pytest.approx(case["log_p_value"], abs=0.05)
+    as_released = pipeline.detect_ids(
+        group_of(Detector(watermark, None)).with_settings(prior=1), ids[None], None, ids.device
+    )
+    assert as_released.log_p_value.item() == pytest.approx(case["log_p_value"], abs=0.05)
 
 
 @every_case

@@ -3,24 +3,32 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from hf_watermark import migrations
+
 if TYPE_CHECKING:
-    from hf_watermark.detection.results import BatchDetection, Detection, Span
+    from hf_watermark.detection.results import Analysis, BatchDetection, Detection, NamedDetection, NamedSpan, Span
     from hf_watermark.detector import Detector
+    from hf_watermark.generation.attachment import Attachment
     from hf_watermark.generation.processor import WatermarkProcessor
     from hf_watermark.keyring import Keyring
     from hf_watermark.keys import derive_key, generate_key
     from hf_watermark.samplers.gumbel import GumbelMaxSampler
     from hf_watermark.samplers.inverse import InverseTransformSampler
-    from hf_watermark.stats.testing import score_pivots
+    from hf_watermark.stats.testing import PivotTests, score_pivots
     from hf_watermark.watermark import Watermark
 
 __all__ = [
+    "Analysis",
+    "Attachment",
     "BatchDetection",
     "Detection",
     "Detector",
     "GumbelMaxSampler",
     "InverseTransformSampler",
     "Keyring",
+    "NamedDetection",
+    "NamedSpan",
+    "PivotTests",
     "Span",
     "Watermark",
     "WatermarkProcessor",
@@ -30,27 +38,28 @@ __all__ = [
 ]
 
 # Loaded on first use, so that `hf-watermark --help` need not wait for torch.
-_HOMES = {
-    "BatchDetection": "detection.results",
-    "Detection": "detection.results",
-    "Detector": "detector",
-    "GumbelMaxSampler": "samplers.gumbel",
-    "InverseTransformSampler": "samplers.inverse",
-    "Keyring": "keyring",
-    "Span": "detection.results",
-    "Watermark": "watermark",
-    "WatermarkProcessor": "generation.processor",
-    "derive_key": "keys",
-    "generate_key": "keys",
-    "score_pivots": "stats.testing",
+_NAMES_IN = {
+    "detection.results": ("Analysis", "BatchDetection", "Detection", "NamedDetection", "NamedSpan", "Span"),
+    "detector": ("Detector",),
+    "generation.attachment": ("Attachment",),
+    "generation.processor": ("WatermarkProcessor",),
+    "keyring": ("Keyring",),
+    "keys": ("derive_key", "generate_key"),
+    "samplers.gumbel": ("GumbelMaxSampler",),
+    "samplers.inverse": ("InverseTransformSampler",),
+    "stats.testing": ("PivotTests", "score_pivots"),
+    "watermark": ("Watermark",),
 }
+
+migrations.serve_retired_modules()
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name not in _HOMES:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        for module, names in _NAMES_IN.items():
+            if name in names:
+                return getattr(import_module(f"{__name__}.{module}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:
         return __all__

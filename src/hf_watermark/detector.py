@@ -2,25 +2,28 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, overload
 
 import torch
 from torch import Tensor
 
-from hf_watermark.detection.examiner import Examiner, examiner_for, texts_and_prompts
-from hf_watermark.detection.results import BatchDetection, Detection, Span
+from hf_watermark._util.devices import result_on
+from hf_watermark.detection import pipeline, scan
+from hf_watermark.detection.arguments import Prompt, Texts, checked_batch, texts_and_prompts
+from hf_watermark.detection.key_set import KeyGroup, KeySet, group_of
+from hf_watermark.detection.results import Analysis, BatchDetection, Detection, Span
+from hf_watermark.detection.select_terms import Terms
 from hf_watermark.keys import key_from_environment
 from hf_watermark.samplers.mark import mark_of
 from hf_watermark.saved import writing
 from hf_watermark.saved.loading import load
-from hf_watermark.saved.storage import Settings
+from hf_watermark.saved.pickling import PickledAsSettings
 from hf_watermark.stats.arrays import Score
 from hf_watermark.watermark import Watermark, watermark_of
 
 
-class Detector:
+class Detector(PickledAsSettings):
     """Says whether a text carries a watermark. It needs neither the model that wrote the text nor the prompt.
 
     The score is S = Σ h(pivot) over the scored tokens, and the p-value is the chance of a score at least that high
@@ -59,20 +62,9 @@ class Detector:
     ) -> None:
         if not isinstance(watermark, Watermark):
             raise TypeError(f"Expected a Watermark, got {type(watermark).__name__}. Pass Watermark(key=...).")
+        arguments = tokenizer, rule, delta, alpha, device, model, temperature, top_k, top_p, repair, ignore
         self._watermark = watermark
-        sampling: dict[str, Any] = {"temperature": temperature, "top_k": top_k, "top_p": top_p}
-        self.__wrapped__ = examiner_for(
-            mark_of(watermark),
-            tokenizer,
-            rule,
-            delta,
-            alpha,
-            device,
-            model=model,
-            **sampling,
-            repair=repair,
-            ignore=ignore,
-        )
+        self.__wrapped__ = KeySet.alone(KeyGroup.of(mark_of(watermark), *arguments))
 
     @property
     def watermark(self) -> Watermark:
@@ -81,19 +73,23 @@ class Detector:
 
     @property
     def tokenizer(self) -> Any:
-        return self.__wrapped__.tokenizer
+        return group_of(self).settings.tokenizer
 
     @property
     def rule(self) -> str | Score:
-        return self.__wrapped__.rule
+        return group_of(self).settings.rule
 
     @property
     def delta(self) -> float | None:
-        return self.__wrapped__.delta
+        return group_of(self).settings.delta
 
     @property
     def alpha(self) -> float:
         return self.__wrapped__.alpha
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._watermark = watermark_of(group_of(self).mark)
 
     def __repr__(self) -> str:
         return f"Detector({self.watermark!r}, rule={self.rule!r}, delta={self.delta}, alpha={self.alpha})"
@@ -102,44 +98,59 @@ class Detector:
     def detect(self, text: str, prompt: str | None = None) -> Detection: ...  # type: ignore[overload-overlap]
 
     @overload
-    def detect(self, text: Iterable[str], prompt: str | Iterable[str | None] | None = None) -> list[Detection]: ...
+    def detect(self, text: Iterable[str], prompt: Prompt = None) -> list[Detection]: ...
 
-    def detect(
-        self, text: str | Iterable[str], prompt: str | Iterable[str | None] | None = None
-    ) -> Detection | list[Detection]:
+    def detect(self, text: Texts, prompt: Prompt = None) -> Detection | list[Detection]:
         """Test one text, or each of many. A text with no scored token gets a p-value of 1.
 
         Args:
             prompt: what the text was written in answer to: one for all, or one each. Only a `model` reads it.
         """
-        if isinstance(text, str):
-            return self.detect([text], prompt)[0]
-        return self.__wrapped__.detect(*texts_and_prompts(text, prompt))
+        found = pipeline.verdicts(self.__wrapped__, *texts_and_prompts(text, prompt), pipeline.WHOLE)
+        return found[0].whole if isinstance(text, str) else [verdict.whole for verdict in found]
+
+    @overload
+    def analyze(self, text: str, prompt: str | None = None) -> Analysis: ...  # type: ignore[overload-overlap]
+
+    @overload
+    def analyze(self, text: Iterable[str], prompt: Prompt = None) -> list[Analysis]: ...
+
+    def analyze(self, text: Texts, prompt: Prompt = None) -> Analysis | list[Analysis]:
+        """Give one verdict on a text and its passages, as the service does. The arguments are those of `detect`.
+
+        p = 2 min(the whole's p, the best passage's p), so unmarked text is flagged at most α of the time.
+        """
+        found = pipeline.analyses(self.__wrapped__, *texts_and_prompts(text, prompt))
+        return found[0] if isinstance(text, str) else found
 
     def detect_ids(self, input_ids: Tensor, attention_mask: Tensor | None = None) -> BatchDetection:
         """Test each row of `input_ids` `(batch, length)`, padded on either side. Leave the prompt out, or mask it.
 
         Returns the figures of `Detection` as tensors `(batch,)` on the ids' device. Ids `(length,)` count as one row.
         """
-        return self.__wrapped__.detect_ids(input_ids, attention_mask)
+        return pipeline.detect_ids(group_of(self), *checked_batch(input_ids, attention_mask), input_ids.device)
 
     def pivots(self, input_ids: Tensor, attention_mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return each token's float64 pivot, and whether it is scored, both shaped like `input_ids`.
 
         With vLLM's two keys, the pivots have a last dimension of 2. Pivots help a forger: keep them private.
         """
-        return self.__wrapped__.pivots(input_ids, attention_mask)
+        group, (ids, mask) = group_of(self), checked_batch(input_ids, attention_mask)
+        positions = group.settings.find_positions(ids, mask)
+        pivots = scan.pivots(Terms(positions, ids), group.mark)
+        pivots = result_on(input_ids.device, pivots.reshape(*input_ids.shape, *pivots.shape[3:]))
+        return pivots, positions.summed.reshape(input_ids.shape).to(input_ids.device)
 
     def locate(self, document: str) -> list[Span]:
         """Return the marked passages of a document, in order, as character offsets into it.
 
         A document with no mark yields any span with a chance of at most α.
         """
-        return self.__wrapped__.examine(document, capped=False).spans
+        return pipeline.verdicts(self.__wrapped__, *texts_and_prompts([document], None), pipeline.SEPARATE)[0].spans
 
     def save_pretrained(self, save_directory: str | os.PathLike[str]) -> None:
         """Write the settings, the tokenizer, any calibration and a card to a folder. The key is not written."""
-        writing.save(contents_of(self.__wrapped__), Path(save_directory))
+        writing.save(writing.contents_of(group_of(self)), Path(save_directory))
 
     def push_to_hub(
         self,
@@ -154,7 +165,7 @@ class Detector:
 
         Returns the commit's URL.
         """
-        contents = contents_of(self.__wrapped__)
+        contents = writing.contents_of(group_of(self))
         return writing.push(contents, repo_id, private=private, token=token, revision=revision, message=commit_message)
 
     @classmethod
@@ -188,27 +199,5 @@ class Detector:
         )
         detector = cls(watermark_of(loaded.marks[0]), loaded.tokenizer, **loaded.options)
         # A subclass's constructor takes only the public arguments, so the rest is added before anyone holds it.
-        detector.__wrapped__ = loaded.completed(detector.__wrapped__)
+        detector.__wrapped__ = KeySet.alone(loaded.completed(group_of(detector)))
         return detector
-
-
-def contents_of(examiner: Examiner) -> writing.Contents:
-    """Return what is saved of a detector."""
-    tokenizer, model = examiner.required_tokenizer(), examiner.model_name
-    if not isinstance(examiner.rule, str):
-        raise ValueError("A detector with your own score function cannot be saved, since no code is. Name a rule.")
-    settings = Settings(
-        watermark=examiner.mark.settings,
-        rule=examiner.rule,
-        delta=examiner.delta,
-        alpha=examiner.alpha,
-        # A local path would mean nothing on another machine, and would tell others about this one.
-        model="" if model and Path(model).exists() else model,
-        sampling=asdict(examiner.sampling),
-        key_fingerprint=examiner.mark.secret.fingerprint(),
-        measured=examiner.measured,
-        repair=examiner.repair,
-        ignore=list(examiner.ignore),
-        prior=examiner.prior,
-    )
-    return writing.Contents(settings, tokenizer, examiner.calibration)

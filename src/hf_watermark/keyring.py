@@ -4,16 +4,18 @@ import inspect
 from collections.abc import Iterable, Mapping
 from typing import Any, cast, overload
 
-from hf_watermark.detection import ring
-from hf_watermark.detection.examiner import examiner_for, examiner_of, texts_and_prompts
-from hf_watermark.detection.results import NamedDetection, NamedSpan
+from hf_watermark.detection import pipeline
+from hf_watermark.detection.arguments import Prompt, Texts, texts_and_prompts
+from hf_watermark.detection.grouping import ring_of
+from hf_watermark.detection.key_set import group_of
+from hf_watermark.detection.results import Analysis, NamedDetection, NamedSpan
 from hf_watermark.detector import Detector
 from hf_watermark.keys import generate_key
-from hf_watermark.samplers.mark import mark_of
+from hf_watermark.saved.pickling import PickledAsSettings
 from hf_watermark.watermark import Watermark
 
 
-class Keyring:
+class Keyring(PickledAsSettings):
     """Says whether any of many keys marked a text, and which.
 
     With K keys, the p-value is K times the least of theirs. The chance of naming a key that did not mark the text is at
@@ -26,7 +28,7 @@ class Keyring:
     def __init__(self, detectors: Mapping[str, Detector], alpha: float = 0.001) -> None:
         if not isinstance(detectors, Mapping):
             raise TypeError(f"Expected a dict from names to detectors, got {type(detectors).__name__}.")
-        self.__wrapped__ = ring.Ring.of([ring.alone(name, examiner_of(one)) for name, one in detectors.items()], alpha)
+        self.__wrapped__ = ring_of([group_of(one).named(name) for name, one in detectors.items()], alpha)
 
     @classmethod
     def derived(cls, key: str, names: Iterable[str], tokenizer: Any, **settings: Any) -> "Keyring":
@@ -34,10 +36,10 @@ class Keyring:
         of_mark = {name: settings.pop(name) for name in inspect.signature(Watermark).parameters if name in settings}
         if of_mark.get("format", "native") != "native":
             raise ValueError("Derived keys are those of the native format. Leave out format.")
-        # This key only holds a place.
-        examiner = examiner_for(mark_of(Watermark(generate_key(), **of_mark)), tokenizer, **settings)
+        # Only this detector's settings are used. The derived keys take the place of its own.
+        detector = Detector(Watermark(generate_key(), **of_mark), tokenizer, **settings)
         keyring = cls.__new__(cls)
-        keyring.__wrapped__ = ring.Ring.of([ring.derived(key, names, examiner)], examiner.alpha)
+        keyring.__wrapped__ = ring_of([group_of(detector).derived(key, names)], detector.alpha)
         return keyring
 
     @property
@@ -54,16 +56,26 @@ class Keyring:
     def detect(self, text: str, prompt: str | None = None) -> NamedDetection: ...  # type: ignore[overload-overlap]
 
     @overload
-    def detect(self, text: Iterable[str], prompt: str | Iterable[str | None] | None = None) -> list[NamedDetection]: ...
+    def detect(self, text: Iterable[str], prompt: Prompt = None) -> list[NamedDetection]: ...
 
-    def detect(
-        self, text: str | Iterable[str], prompt: str | Iterable[str | None] | None = None
-    ) -> NamedDetection | list[NamedDetection]:
+    def detect(self, text: Texts, prompt: Prompt = None) -> NamedDetection | list[NamedDetection]:
         """Test one text, or each of many. A result has `Detection`'s fields, and the key's `name` if it is flagged."""
-        if isinstance(text, str):
-            return self.detect([text], prompt)[0]
-        return self.__wrapped__.detect(*texts_and_prompts(text, prompt))
+        found = pipeline.verdicts(self.__wrapped__, *texts_and_prompts(text, prompt), pipeline.WHOLE)
+        results = cast("list[NamedDetection]", [verdict.whole for verdict in found])
+        return results[0] if isinstance(text, str) else results
+
+    @overload
+    def analyze(self, text: str, prompt: str | None = None) -> Analysis: ...  # type: ignore[overload-overlap]
+
+    @overload
+    def analyze(self, text: Iterable[str], prompt: Prompt = None) -> list[Analysis]: ...
+
+    def analyze(self, text: Texts, prompt: Prompt = None) -> Analysis | list[Analysis]:
+        """Give one verdict on a text and its passages, as `Detector.analyze` does, with the `name` of its key."""
+        found = pipeline.analyses(self.__wrapped__, *texts_and_prompts(text, prompt))
+        return found[0] if isinstance(text, str) else found
 
     def locate(self, document: str) -> list[NamedSpan]:
         """Return the marked passages of a document, in order, each with the `name` of its key."""
-        return cast("list[NamedSpan]", self.__wrapped__.examine(document, capped=False).spans)
+        (found,) = pipeline.verdicts(self.__wrapped__, *texts_and_prompts([document], None), pipeline.SEPARATE)
+        return cast("list[NamedSpan]", found.spans)

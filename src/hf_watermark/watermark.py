@@ -12,7 +12,6 @@ from hf_watermark.generation.attachment import Attachment
 from hf_watermark.generation.continuous.managers import reserve
 from hf_watermark.generation.processor import ConfiguredProcessor, WatermarkProcessor
 from hf_watermark.samplers.mark import Mark, mark_for, mark_of
-from hf_watermark.schemes import SCHEMES
 
 
 class _FieldsForTransformersOnly:
@@ -73,11 +72,7 @@ class Watermark(BaseWatermarkingConfig):
         return self
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        # Trainers write their arguments with `torch.save`, and upload the file.
-        if (saved := callers.saved_by_torch()) and not self._is_named_in(saved):
-            _warn_left_out("what torch.save writes")
-            return type(None), ()
-        return super().__reduce_ex__(protocol)
+        return (type(None), ()) if is_left_out_by_torch(self) else super().__reduce_ex__(protocol)
 
     @classmethod
     def __get_pydantic_core_schema__(cls, source: object, handler: object) -> dict[str, Any]:
@@ -90,8 +85,7 @@ class Watermark(BaseWatermarkingConfig):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # The first release kept the key in a sampler.
         keyed = mark_of(state["_sampler"]).format if "_sampler" in state else state["keyed_format"]
-        scheme = SCHEMES[state["scheme"]]
-        _wrap(self, Mark(scheme, keyed, state["context_width"], state["warmup_tokens"], state.get("variety")))
+        _wrap(self, Mark.restored(state, keyed))
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A Watermark cannot be changed, since its key is bound to its settings. Make a new one.")
@@ -138,13 +132,23 @@ class Watermark(BaseWatermarkingConfig):
         """
         return Attachment(self, model)
 
-    def _is_named_in(self, saved: object) -> bool:
-        """Say whether the user asked to save this very watermark: alone, in a plain container, or in its detector."""
-        if type(saved) in (list, tuple, dict):
-            items: Any = saved
-            return any(map(self._is_named_in, items.values() if isinstance(items, dict) else items))
-        is_ours = any(kind.__module__.startswith("hf_watermark.") for kind in type(saved).__mro__)
-        return is_ours and getattr(saved, "watermark", saved) is self
+
+def is_left_out_by_torch(holder: object) -> bool:
+    """Say, with a warning, whether `torch.save` is about to write the holder of a key that it was not asked to.
+
+    Trainers write their arguments with it, and upload the file.
+    """
+    if is_left_out := any(not _is_named_in(saved, holder) for saved in callers.saved_by_torch()):
+        _warn_left_out("what torch.save writes")
+    return is_left_out
+
+
+def _is_named_in(saved: Any, holder: object) -> bool:
+    """Say whether the user asked to save this very object: alone, in a plain container, or in its processor."""
+    if type(saved) in (list, tuple, dict):
+        return any(_is_named_in(item, holder) for item in (saved.values() if isinstance(saved, dict) else saved))
+    is_ours = any(kind.__module__.startswith("hf_watermark.") for kind in type(saved).__mro__)
+    return saved is holder or (is_ours and getattr(saved, "watermark", None) is holder)
 
 
 def watermark_of(mark: Mark) -> Watermark:

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.detection.assisted.reader import Reader
+from hf_watermark.detection.helper.predictor import Predictor
 from tests.helpers import KEY, parse_jsonl, python, words, write_jsonl
 
 
@@ -172,7 +172,7 @@ def test_a_report_changes_no_result_and_scores_nothing_again(cli, model_folder, 
     Path("a.txt").write_text(words(tokenizer, 60, Watermark(KEY)))
     arguments = [command, "--model", model_folder, "a.txt", "--json"]
     expected = cli(*arguments)[:2]
-    calls = count_calls(monkeypatch, Reader, "read")
+    calls = count_calls(monkeypatch, Predictor, "predict")
     assert cli(*arguments, "--html", "page.html")[:2] == expected
     assert len(calls) == 1
 
@@ -180,9 +180,9 @@ def test_a_report_changes_no_result_and_scores_nothing_again(cli, model_folder, 
 def test_a_resumed_run_reports_on_every_text(cli, model_folder, tokenizer, monkeypatch):
     write_jsonl("a.jsonl", [{"id": f"essay {n}", "text": words(tokenizer, 30, seed=n)} for n in range(40)])
     command = ["detect", "--model", model_folder, "a.jsonl", "-o", "out.jsonl", "--html", "page.html"]
-    read, reads = Reader.read, iter(range(35))
+    read, reads = Predictor.predict, iter(range(35))
     with monkeypatch.context() as patch:
-        patch.setattr(Reader, "read", lambda *arguments: [next(reads), read(*arguments)][1])
+        patch.setattr(Predictor, "predict", lambda *arguments: [next(reads), read(*arguments)][1])
         assert cli(*command)[0] == 2
     assert "Going on after 32" in cli(*command)[2]
     assert re.findall(r"<h2>essay (\d+)", Path("page.html").read_text()) == list(map(str, range(40)))

@@ -8,7 +8,7 @@ import pytest
 from filelock import FileLock
 
 from hf_watermark import Watermark
-from hf_watermark.detection.examiner import Examiner
+from hf_watermark.detection import pipeline
 from tests.helpers import KEY, launcher, parse_jsonl, python, words, write_jsonl
 
 
@@ -62,9 +62,9 @@ def test_a_stopped_run_goes_on_only_as_it_began(cli, model_folder, corpus, monke
     source, output = corpus(1200), Path(f"out{ending}")
     command = ["detect", "--tokenizer", model_folder, source, "--output"]
     summary = cli(*command, f"whole{ending}")[2]
-    detect, batches = Examiner.detect, iter([True, False])
+    detect, batches = pipeline.verdicts, iter([True, False])
     with monkeypatch.context() as patch:
-        patch.setattr(Examiner, "detect", lambda *arguments: detect(*arguments) if next(batches) else 1 / 0)
+        patch.setattr(pipeline, "verdicts", lambda *a, **k: detect(*a, **k) if next(batches) else 1 / 0)
         assert cli(*command, output)[0] == 2
     part = output.read_bytes() + b'{"id": half a li'
     output.write_bytes(part)

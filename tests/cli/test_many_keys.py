@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from hf_watermark import Watermark, derive_key
-from hf_watermark.detection.ring import Ring
+from hf_watermark.detection import pipeline
 from tests.helpers import KEY, parse_jsonl, words, write_jsonl
 
 OLD = KEY + "-old"
@@ -79,7 +79,7 @@ def test_generate_and_keygen_derive(cli, files, model_folder):
 def test_resuming_notices_a_changed_ring(cli, files, monkeypatch):
     command = ["detect", "texts.jsonl", "--keyring", "ring/ring.toml", "-o", "out.csv"]
     with monkeypatch.context() as patch:
-        patch.setattr(Ring, "detect", lambda *_: 1 / 0)
+        patch.setattr(pipeline, "verdicts", lambda *_, **__: 1 / 0)
         cli(*command)
     with monkeypatch.context() as patch:
         patch.setenv("SERVED_KEY", "54321")

@@ -214,13 +214,13 @@ def test_bombs_are_refused_under_a_cap_on_memory_and_time(tmp_path):
 
 
 def test_a_compressed_corpus_is_resumed(cli, model_folder, monkeypatch):
-    from hf_watermark.detection.examiner import Examiner
+    from hf_watermark.detection import pipeline
 
     Path("a.json.gz").write_bytes(gzip.compress(json.dumps([{"id": n, "text": "Words"} for n in range(600)]).encode()))
     command = ["detect", "--tokenizer", model_folder, "a.json.gz", "-o", "out.jsonl"]
-    detect, batches = Examiner.detect, iter([True, False])
+    detect, batches = pipeline.verdicts, iter([True, False])
     with monkeypatch.context() as patch:
-        patch.setattr(Examiner, "detect", lambda *arguments: detect(*arguments) if next(batches) else 1 / 0)
+        patch.setattr(pipeline, "verdicts", lambda *a, **k: detect(*a, **k) if next(batches) else 1 / 0)
         cli(*command)
     assert "Going on after 512" in cli(*command)[2]
     assert [json.loads(line)["id"] for line in Path("out.jsonl").read_text().splitlines()] == list(range(600))

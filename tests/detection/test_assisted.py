@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -5,9 +7,10 @@ from scipy import stats
 from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM, AutoTokenizer
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.detection.assisted import reader
-from hf_watermark.detection.examiner import examiner_of
-from hf_watermark.detection.scorer import Scorer
+from hf_watermark.detection.helper import predictor
+from hf_watermark.detection.key_set import group_of
+from hf_watermark.detection.scan import scan
+from hf_watermark.detection.select_terms import select_terms
 from hf_watermark.samplers.mark import mark_of
 from tests.helpers import KEY, tiny_model, words
 
@@ -44,27 +47,30 @@ def test_a_good_model_adds_evidence_and_a_useless_one_costs_little(cool_texts, w
         assert evidence(Detector(watermark, tokenizer, model=useless).detect(texts)) > 0.9 * alone
 
 
-def test_p_values_are_uniform_over_keys(cool_texts, watermark, tokenizer, distilgpt2, monkeypatch):
-    detector = Detector(watermark, tokenizer, model=distilgpt2)
-    ids = tokenizer(cool_texts["gumbel"][0], return_tensors="pt").input_ids
-    test, assistant = examiner_of(detector).scorer.test, examiner_of(detector).scorer.assistant
-    reading = assistant.read(ids, ids >= 0, [None])
-    monkeypatch.setattr(assistant, "read", lambda *_: reading)
-    scorers = (Scorer(mark_of(Watermark(f"{KEY}{n}", watermark.scheme)), [], test, assistant, None) for n in range(500))
-    totals = torch.cat([scorer.totals(ids, ids >= 0, [None])[0] for scorer in scorers])
-    assert stats.kstest(test.conclude(totals, ids.device).p_value, "uniform").pvalue > 0.001
+def test_p_values_are_uniform_over_keys(cool_texts, watermark, tokenizer, distilgpt2):
+    group, ids = (
+        group_of(Detector(watermark, tokenizer, model=distilgpt2)),
+        tokenizer(cool_texts["gumbel"][0], return_tensors="pt").input_ids,
+    )
+    terms, test = select_terms(group.settings, ids, None, [None], {}), group.settings.test
+    marks = (mark_of(Watermark(f"{KEY}{n}", watermark.scheme)) for n in range(500))
+    sums = torch.cat([scan(terms, replace(group, mark=mark)).sums for mark in marks])
+    tests = test.conclude(sums, terms.counts(test.num_classes).expand(500, -1), ids.device)
+    assert stats.kstest(tests.p_value, "uniform").pvalue > 0.001
 
 
-def test_the_reading_is_the_models_own_distribution(model, tokenizer):
+def test_the_predictions_are_the_models_own_distribution(model, tokenizer):
     texts = [torch.randint(50_000, (length,)) for length in (30, 0, 11)]
     prompts = ["Once upon a time", None, None]
-    for ids, prompt, reading in zip(texts, prompts, reader.Reader(model, tokenizer).read(texts, prompts), strict=True):
+    for ids, prompt, found in zip(
+        texts, prompts, predictor.Predictor(model, tokenizer).predict(texts, prompts), strict=True
+    ):
         lead = tokenizer(prompt or tokenizer.bos_token, return_tensors="pt").input_ids[0]
         log_p = model(torch.cat([lead, ids])[None]).logits[0, len(lead) - 1 : -1].log_softmax(-1)
-        rivals = log_p.scatter(1, ids[:, None], -torch.inf).topk(reader.RIVALS)
+        rivals = log_p.scatter(1, ids[:, None], -torch.inf).topk(predictor.RIVALS)
         expected = torch.cat([log_p.gather(1, ids[:, None]), rivals.values], dim=1)
-        assert torch.allclose(reading.log_probabilities[:, :-1], expected, atol=1e-4)
-        assert torch.equal(reading.rivals[:, :2], rivals.indices[:, :2])
+        assert torch.allclose(found.log_probabilities[:, :-1], expected, atol=1e-4)
+        assert torch.equal(found.rivals[:, :2], rivals.indices[:, :2])
 
 
 @pytest.mark.parametrize("variant", ["float32", "float16", "bfloat16", "offloaded"])

@@ -144,5 +144,6 @@ def test_bad_input_is_named(tokenizer, misuse, cause):
     st.sampled_from(SCHEMES), st.integers(1, 6), st.lists(st.sampled_from([0, 1, 2, 70_000]), min_size=7, max_size=60)
 )
 def test_the_shortcut_for_one_row_gives_the_batchs_totals(tokenizer, scheme, width, row):
-    scorer, ids = Detector(Watermark(KEY, scheme, width), tokenizer).__wrapped__.scorer, torch.tensor([row])
-    assert list(scorer.totals_of_one(row)) == scorer.totals(ids, ids >= 0, [None])[0][0].tolist()
+    detector, ids = Detector(Watermark(KEY, scheme, width), tokenizer), torch.tensor([row])
+    alone, in_batch = detector.detect_ids(ids), detector.detect_ids(ids.expand(2, -1))
+    assert [field.item() for field in vars(alone).values()] == [field[0].item() for field in vars(in_batch).values()]

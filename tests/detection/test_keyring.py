@@ -10,9 +10,8 @@ from scipy import stats
 from transformers import AutoTokenizer
 
 from hf_watermark import Detector, Keyring, Watermark, derive_key
-from hf_watermark.detection import ring
-from hf_watermark.detection.assisted.reader import Reader
-from hf_watermark.detection.text import tokenising
+from hf_watermark.detection import key_set, read
+from hf_watermark.detection.helper.predictor import Predictor
 from tests.damage import DAMAGE
 from tests.helpers import KEY, KINDS, ROOT, words
 
@@ -82,9 +81,9 @@ def test_a_text_is_read_once_even_by_copies_of_a_tokenizer_and_a_model(tokenizer
         return Detector(Watermark(f"{KEY}{number}", *settings), copy.deepcopy(tokenizer), model=copy.deepcopy(model))
 
     keyring = Keyring({"a": detector(1), "b": detector(2, "inverse"), "c": detector(3, "gumbel", 2)})
-    calls, readings, read = [], tokenising.readings, Reader.read
-    monkeypatch.setattr(tokenising, "readings", lambda *a, **k: calls.append("repair") or readings(*a, **k))
-    monkeypatch.setattr(Reader, "read", lambda *arguments: calls.append("model") or read(*arguments))
+    calls, readings, predict = [], read.readings, Predictor.predict
+    monkeypatch.setattr(read, "readings", lambda *a, **k: calls.append("repair") or readings(*a, **k))
+    monkeypatch.setattr(Predictor, "predict", lambda *arguments: calls.append("model") or predict(*arguments))
     keyring.detect(words(tokenizer, 30)), keyring.locate(words(tokenizer, 30))
     assert calls == ["repair", "model"] * 2
 
@@ -110,12 +109,13 @@ def test_memory_does_not_grow_with_keys_times_texts(tokenizer):
         (lambda t: Keyring({}), "from 1 to"),
         (lambda t: Keyring([Detector(Watermark(KEY), t)]), "dict"),
         (lambda t: Keyring({"a": Watermark(KEY)}), "a Detector"),
+        (lambda t: Keyring({"a": Keyring.derived(KEY, ["a"], t)}), "a Detector"),
         (lambda t: Keyring({2026: Detector(Watermark(KEY), t)}), "string"),
         (lambda t: Keyring({"a": Detector(Watermark(KEY), None)}), "no tokenizer"),
         (lambda t: Keyring({"a": Detector(Watermark(KEY), t)}, alpha=0), "alpha"),
         (lambda t: Keyring.derived(KEY, ["a", "a"], t), "twice"),
         (lambda t: Keyring.derived(KEY, "acme", t), "list"),
-        (lambda t: Keyring.derived(KEY, ["a"] * (ring.MAX_KEYS + 1), t), "1,000,000"),
+        (lambda t: Keyring.derived(KEY, ["a"] * (key_set.MAX_KEYS + 1), t), "1,000,000"),
         (lambda t: Keyring.derived(KEY, ["a"], t, format="vllm"), "native"),
         (lambda t: derive_key(KEY, ""), "name"),
         (lambda t: derive_key(None, "a"), "string"),

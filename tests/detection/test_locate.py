@@ -1,14 +1,13 @@
+import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from hf_watermark import Detector, Watermark, schemes
-from hf_watermark.detection.spans import find_stretches
+from hf_watermark import Detector, Watermark
+from hf_watermark.detection import pipeline
+from hf_watermark.detection.read import read
 from hf_watermark.detection.text.splitters import splitter_of
-from hf_watermark.detection.text.tokenising import Placed
-from hf_watermark.stats.testing import sum_test
 from tests.helpers import KEY, clean, words
 
 
@@ -51,13 +50,10 @@ def test_an_engines_passage_is_found_late_in_a_long_document(tokenizer, model, s
 
 @pytest.mark.parametrize(("scheme", "rule"), [("gumbel", "optimal"), ("gumbel", "aaronson"), ("inverse", "optimal")])
 @pytest.mark.parametrize("length", [5, 1000])
-def test_unmarked_documents_yield_a_span_at_most_alpha_of_the_time(scheme, rule, length):
-    test = sum_test(scheme, rule, None)
-    scores = test.token_scores(
-        schemes.SCHEMES[scheme].law.null_quantile(torch.rand(500, length, dtype=torch.float64))
-    ).numpy()
-    classes = torch.zeros(length, 1, dtype=torch.long).numpy()
-    alarms = sum(bool(find_stretches(test, row, classes, 0.2)) for row in scores)
+def test_unmarked_documents_yield_a_span_at_most_alpha_of_the_time(tokenizer, scheme, rule, length):
+    texts = [words(tokenizer, length + 4, seed=seed) for seed in range(500)]
+    keys = Detector(Watermark(KEY, scheme), tokenizer, rule, alpha=0.2).__wrapped__
+    alarms = sum(bool(one.spans) for one in pipeline.verdicts(keys, texts, [None] * 500, pipeline.SEPARATE))
     assert alarms > 0
     assert stats.binomtest(alarms, 500, 0.2, alternative="greater").pvalue > 0.01
 
@@ -81,8 +77,8 @@ PIECES = [
 @given(st.lists(st.sampled_from(PIECES), max_size=20), st.lists(st.sampled_from(PIECES), max_size=20))
 def test_offsets_point_into_the_text_as_given(tokenizer, before, after):
     text = "".join([*before, " landmark", " ", *after])
-    (placed,) = Placed.all_of(text, splitter_of(tokenizer), repair=False)
-    ids, offsets = placed.ids.tolist(), placed.offsets
+    (((row,), _, _),) = read([text], splitter_of(tokenizer), repair=False, with_offsets=True)
+    ids, offsets = row.tokens.ids, row.offsets(np.arange(len(row.tokens.ids)))
     assert tokenizer.decode(ids) == clean(text)
     start, end = offsets[ids.index(tokenizer(" landmark")["input_ids"][0])]
     assert text[start:end].strip() == "landmark"

@@ -5,7 +5,6 @@ import math
 import pytest
 
 from hf_watermark import Detector, Keyring, Watermark
-from hf_watermark.service.judging import Jury
 from tests import verdict_reference as reference
 from tests.helpers import KEY, words
 from tests.verdict_reference import Key
@@ -77,8 +76,8 @@ def test_locate(keys, tokenizer, texts):
 
 
 @every_ring
-def test_the_verdict_on_the_whole_and_its_passages(keys, tokenizer, texts):
-    for text, verdict in zip(texts, Jury(built(keys, tokenizer).__wrapped__).verdicts(texts), strict=True):
+def test_analyze(keys, tokenizer, texts):
+    for text, verdict in zip(texts, built(keys, tokenizer).analyze(texts), strict=True):
         check_spans(verdict.spans, reference.windows(keys, tokenizer, text), text, 0.5)
         of_whole = reference.whole(keys, tokenizer, text)[0] + math.log(2)
         expected = min(0, of_whole, *(span.log_p_value for span in verdict.spans))

@@ -2,6 +2,7 @@ import math
 import sys
 import unicodedata
 
+import numpy as np
 import pytest
 import regex
 from hypothesis import given
@@ -9,9 +10,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from hf_watermark import Detector, Watermark
+from hf_watermark.detection import read as reading_step
 from hf_watermark.detection.text.readings import readings
 from hf_watermark.detection.text.splitters import splitter_of
-from hf_watermark.detection.text.tokenising import Placed
 from tests.damage import DAMAGE, HIDDEN, SPACES, UNDAMAGED, curly, misread, swapping
 from tests.helpers import KEY, KINDS, python, words
 
@@ -126,13 +127,14 @@ def test_readings_are_distinct_and_share_a_weight_of_one(tokenizer, text):
 @given(damaged, damaged)
 def test_every_reading_knows_where_its_tokens_came_from(tokenizer, before, after):
     text = f"{before}. 1234567 .{after}"
-    for one in Placed.all_of(text, splitter_of(tokenizer), repair=True):
-        starts, ends = one.offsets.T
+    batches = reading_step.read([text], splitter_of(tokenizer), repair=True, with_offsets=True)
+    for one in (row for batch in batches for row in batch.rows):
+        starts, ends = one.offsets(np.arange(len(one.tokens.ids))).T
         assert (starts <= ends).all()
         assert 0 <= starts.min() <= ends.max() <= len(text)
         assert starts.tolist() == sorted(starts)
         at = one.reading.text.index("1234567")
-        ((start, end),) = one.reading.rewritten.origins(one.offsets[:1] * 0 + [at, at + 7])
+        ((start, end),) = one.reading.rewritten.origins(np.array([[at, at + 7]]))
         assert text[start:end] == "1234567"
 
 

@@ -16,9 +16,9 @@ from hypothesis import strategies as st
 from transformers import AutoTokenizer
 
 from hf_watermark import Detector, Watermark, WatermarkProcessor
+from hf_watermark.detection.read import read
 from hf_watermark.detection.text.pieces import in_pieces
 from hf_watermark.detection.text.splitters import splitter_of
-from hf_watermark.detection.text.tokenising import Tokenised
 from tests.helpers import GPT2, KEY, words
 
 MISTRAL = resources.files("mistral_common") / "data"
@@ -126,13 +126,15 @@ RUNS = st.tuples(
 @given(st.lists(RUNS, max_size=12), st.sampled_from([900, 2500]))
 def test_pieces_give_the_ids_and_offsets_of_one_call(splitter, runs, size):
     text = "".join(unit * count for unit, count in runs)
-    for in_parts, whole in zip(in_pieces(splitter._encode, text, size), splitter._encode(text), strict=True):
+    for in_parts, whole in zip(
+        in_pieces(splitter._ids_and_offsets, text, size), splitter._ids_and_offsets(text), strict=True
+    ):
         assert np.array_equal(in_parts, whole)
 
 
 def test_no_piece_of_ordinary_text_is_long(splitter, tokenizer):
     lengths, text = [], words(tokenizer, 20_000)
-    in_pieces(lambda piece: lengths.append(len(piece)) or splitter._encode(piece), text, 10_000)
+    in_pieces(lambda piece: lengths.append(len(piece)) or splitter._ids_and_offsets(piece), text, 10_000)
     assert max(lengths) < 15_000 < len(text) / 5
 
 
@@ -143,5 +145,5 @@ PROSE = st.lists(
 
 @given(st.lists(PROSE.map("".join), max_size=3))
 def test_patched_readings_have_the_ids_of_whole_ones(splitter, texts):
-    tokenised = Tokenised.of(texts, splitter, repair=True)
-    assert tokenised.rows == splitter.ids([reading.text for of_one in tokenised.readings for reading in of_one])
+    for row in (row for batch in read(texts, splitter, repair=True) for row in batch.rows):
+        assert row.tokens.ids == splitter.split([row.reading.text])[0].ids

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.detection.examiner import examiner_of
+from hf_watermark.detection.key_set import group_of
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.evaluation.calibration import calibrate
 from hf_watermark.evaluation.texts import TextSource
@@ -19,7 +19,7 @@ def source(tmp_path):
 
 def counts_from(source, ids, key=KEY):
     detector = Detector(Watermark(key), source.tokenizer, model=source.model, temperature=0.7, top_k=50)
-    return calibrate(examiner_of(detector), source, ids).calibration
+    return calibrate(group_of(detector), source, ids).settings.calibration
 
 
 def test_each_scored_token_is_counted_with_and_without_its_prompt_whatever_the_key(source):

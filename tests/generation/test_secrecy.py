@@ -12,7 +12,7 @@ import torch
 import transformers
 from transformers import GenerationConfig
 
-from hf_watermark import Detector, Watermark, WatermarkProcessor
+from hf_watermark import Detector, Keyring, Watermark, WatermarkProcessor
 from hf_watermark.samplers.mark import mark_of
 from tests.helpers import KEY, tiny_model
 
@@ -46,7 +46,14 @@ def test_torch_save_of_a_model_or_a_pipeline_writes_no_key(tokenizer, tmp_path):
     model = tiny_model("llama")
     model.generation_config.watermarking_config = WATERMARK
     options = {"tokenizer": tokenizer, "logits_processor": [WatermarkProcessor(WATERMARK)]}
-    for saved in (model, {"model": model}, transformers.pipeline("text-generation", tiny_model("llama"), **options)):
+    holder = tiny_model("llama")
+    holder.checkers = Detector(WATERMARK, None), Keyring({"a": Detector(WATERMARK, tokenizer)})
+    for saved in (
+        model,
+        holder,
+        {"model": model},
+        transformers.pipeline("text-generation", tiny_model("llama"), **options),
+    ):
         with pytest.warns(UserWarning, match="UNMARKED"):
             torch.save(saved, tmp_path / "saved.pt")
         assert not holds_the_key(tmp_path)

@@ -1,6 +1,5 @@
 import json
 import shutil
-from dataclasses import replace
 
 import pytest
 import torch
@@ -8,8 +7,8 @@ from huggingface_hub import HfApi, ModelCard
 from transformers import AutoTokenizer
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.detection.examiner import examiner_of
-from hf_watermark.detector import contents_of
+from hf_watermark.detection import pipeline
+from hf_watermark.detection.key_set import KeySet, group_of
 from hf_watermark.samplers.mark import mark_of
 from hf_watermark.saved import writing
 from hf_watermark.stats.priors import CALIBRATION_SHAPE
@@ -150,10 +149,14 @@ def test_a_calibration_comes_back_from_the_hub(tokenizer, distilgpt2, hub):
     detector = Detector(Watermark(KEY), tokenizer, model=distilgpt2, temperature=0.5)
     text = "The committee published its report on Tuesday, and the minister said that it would be read."
     built_in = detector.detect(text)
-    calibrated = replace(examiner_of(detector), calibration=torch.randint(50, CALIBRATION_SHAPE))
-    writing.push(contents_of(calibrated), "team/calibrated", private=None)
+    calibrated = group_of(detector).with_settings(calibration=torch.randint(50, CALIBRATION_SHAPE))
+    writing.push(writing.contents_of(calibrated), "team/calibrated", private=None)
     loaded = Detector.from_pretrained("team/calibrated", model=distilgpt2)
-    assert loaded.detect(text) == calibrated.detect([text], [None])[0] != built_in
+    assert (
+        loaded.detect(text)
+        == pipeline.verdicts(KeySet.alone(calibrated), [text], [None], pipeline.WHOLE)[0].whole
+        != built_in
+    )
 
 
 def test_the_command_line_pushes_and_loads(tokenizer, model_folder, cli, hub, tmp_path):

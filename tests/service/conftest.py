@@ -7,18 +7,16 @@ import pytest
 import uvicorn
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.detection.examiner import examiner_of
 from hf_watermark.service.access import Access, RateLimit
 from hf_watermark.service.app import create_app
-from hf_watermark.service.judging import Jury
 from hf_watermark.service.limits import Limits
 from hf_watermark.service.signing_keys import SigningKeys
 from tests.helpers import KEY, words
 
 
 @pytest.fixture(scope="session")
-def jury(tokenizer):
-    return Jury(examiner_of(Detector(Watermark(KEY), tokenizer)))
+def detector(tokenizer):
+    return Detector(Watermark(KEY), tokenizer)
 
 
 @pytest.fixture(scope="session")
@@ -27,14 +25,16 @@ def marked(tokenizer):
 
 
 @pytest.fixture
-def service(jury, tmp_path):
+def service(detector, tmp_path):
     """Start a service on loopback, in a thread. Returns a client of it."""
     with contextlib.ExitStack() as stack:
 
-        def start(tokens=(), public=False, jury=jury, **limits):
+        def start(tokens=(), public=False, detector=detector, **limits):
             limits = Limits(**limits)
             access = Access(tokens, public=public, rate=RateLimit(limits.rate))
-            app = create_app(jury, SigningKeys.open(tmp_path / "signing.key"), "Example <b>", access, limits)
+            app = create_app(
+                detector.__wrapped__, SigningKeys.open(tmp_path / "signing.key"), "Example <b>", access, limits
+            )
             listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
             server = uvicorn.Server(uvicorn.Config(app, log_config=None, access_log=False, proxy_headers=False))
             thread = threading.Thread(target=server.run, args=([listener],))

@@ -1,11 +1,11 @@
 import asyncio
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 
 import hypothesis
 import pytest
 
+from hf_watermark.detection import pipeline
 from hf_watermark.service.batch_queue import BatchQueue
 from tests import documents
 from tests.service.helpers import EXPERT, TOKEN, ask, begun, let_in, status_on, upload
@@ -51,13 +51,17 @@ def test_a_document_that_overwhelms_its_reader_costs_that_request_only(service, 
     assert upload(client, "a.pdf", documents.pdf(marked)).json()["is_watermarked"]
 
 
-def wrapped(jury, before):
-    return SimpleNamespace(**vars(jury), verdicts=lambda texts: (before(texts), jury.verdicts(texts))[1])
+def before_scoring(monkeypatch, action):
+    analyses = pipeline.analyses
+    monkeypatch.setattr(
+        pipeline, "analyses", lambda keys, texts, prompts: (action(texts), analyses(keys, texts, prompts))[1]
+    )
 
 
-def test_a_long_text_in_progress_does_not_hold_up_a_short_one(service, jury):
+def test_a_long_text_in_progress_does_not_hold_up_a_short_one(service, monkeypatch):
     started, may_finish = threading.Event(), threading.Event()
-    client = service(jury=wrapped(jury, lambda texts: len(texts[0]) > 10**5 and (started.set(), may_finish.wait(60))))
+    before_scoring(monkeypatch, lambda texts: len(texts[0]) > 10**5 and (started.set(), may_finish.wait(60)))
+    client = service()
     with ThreadPoolExecutor() as pool:
         long = pool.submit(ask, client, "word " * 30_000)
         started.wait(60)
@@ -83,8 +87,9 @@ def test_waiting_jobs_are_done_together_and_a_failure_is_one_jobs_alone():
     assert (outcomes, batches[:2]) == ([12, 6, 4, 3, 2], [[1, 2, 3], [4, 0, 6]])
 
 
-def test_a_failure_does_not_log_the_text(service, jury, caplog):
-    client = service(jury=wrapped(jury, lambda texts: "private" in texts[0] and int(texts[0])))
+def test_a_failure_does_not_log_the_text(service, monkeypatch, caplog):
+    before_scoring(monkeypatch, lambda texts: "private" in texts[0] and int(texts[0]))
+    client = service()
     response = ask(client, "private words")
     assert (response.status_code, ask(client, "Words").status_code) == (500, 200)
     assert "ValueError" in caplog.text

@@ -1,58 +1,13 @@
 import gzip
 import hashlib
-import math
-import textwrap
 
-import numpy as np
 import pytest
-from scipy import stats
 
 from hf_watermark import Detector, Keyring, Watermark
-from hf_watermark.detection.examiner import examiner_of
-from hf_watermark.service.judging import Jury
+from hf_watermark.service.receipts import detector_digest
 from tests import documents
-from tests.helpers import KEY, KINDS, words
+from tests.helpers import KEY, words
 from tests.service.helpers import ask, claims_of, upload
-
-
-def halved(log_p):
-    return pytest.approx(min(log_p + math.log(2), 0), abs=1e-6)
-
-
-@pytest.mark.parametrize(("kind", "helped"), [*((kind, False) for kind in KINDS), ("gumbel", True)])
-def test_a_batch_gets_the_librarys_verdicts_and_passages_at_half_of_alpha(tokenizer, model, kind, helped):
-    watermark = Watermark(**KINDS[kind])
-    plain, passage = words(tokenizer, 300), words(tokenizer, 90, watermark, seed=1)
-    damaged = textwrap.fill((plain + passage).replace(" t", " \u200bt"), 40)
-    texts = [
-        passage,
-        plain,
-        "",
-        f"🙂{plain}{passage}{words(tokenizer, 200, seed=2)}",
-        " a" * 50,
-        damaged,
-        passage[:200],
-    ]
-    settings = {"model": model if helped else None}
-    library = Detector(watermark, tokenizer, alpha=0.0005, **settings)
-    verdicts = Jury(examiner_of(Detector(watermark, tokenizer, **settings))).verdicts(texts)
-    assert [verdict.is_watermarked for verdict in verdicts[:6]] == [True, False, False, True, False, True]
-    for text, verdict in zip(texts, verdicts, strict=True):
-        whole, spans = library.detect(text), library.locate(text)
-        assert verdict.log_p_value == halved(min(one.log_p_value for one in (whole, *spans)))
-        assert verdict.num_scored_tokens == whole.num_scored_tokens
-        assert [(s.start, s.end, s.repairs, s.log_p_value, s.name) for s in verdict.spans] == [
-            (s.start, s.end, s.repairs, halved(s.log_p_value), None) for s in spans
-        ]
-
-
-def test_unmarked_texts_are_flagged_at_most_alpha_of_the_time(tokenizer):
-    texts = [words(tokenizer, 120, seed=seed) for seed in range(2000)]
-    verdicts = Jury(examiner_of(Detector(Watermark(KEY), tokenizer, alpha=0.2))).verdicts(texts)
-    flagged = np.array([verdict.is_watermarked for verdict in verdicts])
-    assert flagged.tolist() == [verdict.log_p_value <= math.log(0.2) for verdict in verdicts]
-    assert any(verdict.is_in_parts for verdict in verdicts)
-    assert stats.binomtest(flagged.sum(), len(texts), 0.2, alternative="greater").pvalue > 0.01
 
 
 def test_a_passage_is_flagged_where_the_whole_text_is_not(service, tokenizer):
@@ -67,7 +22,7 @@ def test_a_keyring_names_each_passages_key(service, tokenizer):
     marks = {"new": Watermark(KEY), "old": Watermark(KEY + "2", "inverse"), "idle": Watermark(KEY + "3")}
     ring = Keyring({name: Detector(mark, tokenizer) for name, mark in marks.items()}, alpha=0.001)
     text = words(tokenizer, 90, marks["old"]) + words(tokenizer, 300, seed=1) + words(tokenizer, 200, marks["new"], 2)
-    client = service(jury=Jury(ring.__wrapped__))
+    client = service(detector=ring)
     reply = ask(client, text).json()
     assert [(s["name"], s["start"], s["end"]) for s in reply["spans"]] == [
         (s.name, s.start, s.end) for s in ring.locate(text)
@@ -76,12 +31,14 @@ def test_a_keyring_names_each_passages_key(service, tokenizer):
     assert ask(client, words(tokenizer, 90)).json()["name"] is None
 
 
-def test_the_detectors_identity_follows_its_key_and_settings(jury, tokenizer):
+def test_the_detectors_identity_follows_its_key_and_settings(service, tokenizer):
     def identity(key, **settings):
-        return Jury(examiner_of(Detector(Watermark(key), tokenizer, **settings))).identity
+        return detector_digest(Detector(Watermark(key), tokenizer, **settings).__wrapped__)
 
-    assert identity(KEY) == jury.identity
-    assert jury.identity not in (identity(KEY + "2"), identity(KEY, repair=False))
+    client = service()
+    served = claims_of(ask(client, "Words").json(), client)["detector"]
+    assert identity(KEY) == served
+    assert served not in (identity(KEY + "2"), identity(KEY, repair=False))
 
 
 def test_uploads_are_read_and_hashed_as_sent(service, marked):

@@ -12,7 +12,7 @@ from hf_watermark.cli.options import Overwrite
 from hf_watermark.jobs.overwriting import Reads, check_folder
 
 if TYPE_CHECKING:
-    from hf_watermark.detection.examiner import Examiner
+    from hf_watermark.detection.key_set import KeyGroup
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,10 @@ class Destination:
         if self.push is None:
             terminal.warn_unused("--push", private=self.private)
 
-    def publish(self, examiner: "Examiner", reads: Reads) -> None:
-        from hf_watermark.detector import contents_of
+    def publish(self, group: "KeyGroup", reads: Reads) -> None:
         from hf_watermark.saved import writing
 
-        contents = contents_of(examiner)
+        contents = writing.contents_of(group)
         if self.folder is not None:
             files = writing.files_for(contents, self.folder)
             for path in files:

@@ -11,9 +11,9 @@ import typer
 
 from hf_watermark._util.escaping import one_line
 from hf_watermark.cli import terminal
-from hf_watermark.cli.judges import plan_judge
 from hf_watermark.cli.options import DetectorOptions, Encoding, WatermarkOptions
 from hf_watermark.cli.output import OutputOptions, Tally, check_standard_input
+from hf_watermark.cli.planning import plan_keys
 from hf_watermark.jobs.overwriting import VERDICTS, Reads, check_name, check_writable, is_earlier
 from hf_watermark.jobs.processes import Processes, join_processes
 from hf_watermark.jobs.results_file import files_of
@@ -24,7 +24,7 @@ from hf_watermark.readers.records import STANDARD_INPUT, Corpus, Layout, open_co
 from hf_watermark.report.wording import NO_PROOF_OF_A_PERSON
 
 if TYPE_CHECKING:
-    from hf_watermark.detection.ring import Judge
+    from hf_watermark.detection.key_set import KeySet
     from hf_watermark.report.page import Shading
 
 _MAX_REPORTED = 100
@@ -57,11 +57,11 @@ class InputOptions:
 class DetectionRun:
     """A detector and a corpus, ready for a job."""
 
-    judge: "Judge"
+    keys: "KeySet"
     corpus: Corpus
     processes: Processes
-    reading: InputOptions
-    writing: OutputOptions
+    source: InputOptions
+    target: OutputOptions
 
     def do(self, job: Job, describe: Callable[[Done], str], summary: Summary) -> Tally:
         reported = []
@@ -69,54 +69,54 @@ class DetectionRun:
         def note(done: Done) -> None:
             if not done.result.get("error"):
                 summary.add(done.result, done.record.text)
-            if self.reading.html:
+            if self.source.html:
                 reported.append(done)
 
-        tally = self.writing.run(
+        tally = self.target.run(
             job, self.corpus, self.processes, lambda done: f"{one_line(str(done.record.id))}: {describe(done)}", note
         )
-        if self.reading.html and self.reading.shading and self.processes.leads:
+        if self.source.html and self.source.shading and self.processes.leads:
             from hf_watermark.jobs.detecting import write_report
 
-            write_report(self.reading.html, job, reported, self.reading.shading)
-            if self.reading.shade_tokens:
+            write_report(self.source.html, job, reported, self.source.shading)
+            if self.source.shade_tokens:
                 terminal.tell("Warning: the report shades each token, which helps a forger. Keep it private.")
-        if self.processes.leads and (tally.records != 1 or self.writing.output):
+        if self.processes.leads and (tally.records != 1 or self.target.output):
             terminal.tell(str(summary))
-        if summary.has_unflagged and not self.writing.as_json:
+        if summary.has_unflagged and not self.target.as_json:
             terminal.tell(NO_PROOF_OF_A_PERSON)
         return tally
 
 
 @contextmanager
 def prepare(
-    reading: InputOptions,
-    writing: OutputOptions,
+    source: InputOptions,
+    target: OutputOptions,
     mark: WatermarkOptions,
     settings: DetectorOptions,
     keyring: Path | None,
     prompt_field: str | None = None,
 ) -> Iterator[DetectionRun]:
-    names = reading.inputs or [STANDARD_INPUT]
-    layout = Layout(reading.field, prompt_field, reading.input_format, reading.encoding)
-    check_name(reading.html, "A report", ".html", (".csv", ".json", ".jsonl"))
-    if reading.html is None:
-        terminal.warn_unused("--html", shade_tokens=reading.shade_tokens)
-    outputs = files_of(writing.output) + ([reading.html] if reading.html else [])
+    names = source.inputs or [STANDARD_INPUT]
+    layout = Layout(source.field, prompt_field, source.input_format, source.encoding)
+    check_name(source.html, "A report", ".html", (".csv", ".json", ".jsonl"))
+    if source.html is None:
+        terminal.warn_unused("--html", shade_tokens=source.shade_tokens)
+    outputs = files_of(target.output) + ([source.html] if source.html else [])
     if len({path.resolve() for path in outputs}) < len(outputs):
         raise ValueError("--output and --html name the same file. Give each its own.")
     with join_processes() as processes:
-        planned = plan_judge(mark, settings, keyring, processes.device)
+        planned = plan_keys(mark, settings, keyring, processes.device)
         check_standard_input(processes, names)
         with open_corpus(names, layout, [path for path in outputs if is_earlier(path, VERDICTS)]) as corpus:
             reads = Reads([*corpus.paths, *planned.sources], VERDICTS)
-            writing.check(reads)
-            if reading.html and processes.leads:
-                reads.check(reading.html)
-                check_writable(reading.html, writing.overwrite)
+            target.check(reads)
+            if source.html and processes.leads:
+                reads.check(source.html)
+                check_writable(source.html, target.overwrite)
                 if next(itertools.islice(corpus, _MAX_REPORTED, None), None):
                     raise ValueError(f"A report holds at most {_MAX_REPORTED} texts. Use --output for a corpus.")
-            judge = planned.build()
-            if prompt_field and not judge.has_model:
+            keys = planned.build()
+            if prompt_field and not keys.has_model:
                 raise ValueError("Only a model reads the prompt. Pass --model too, or leave out --prompt-field.")
-            yield DetectionRun(judge, corpus, processes, reading, writing)
+            yield DetectionRun(keys, corpus, processes, source, target)

@@ -13,7 +13,7 @@ from hf_watermark.config.key_files import read_key
 from hf_watermark.keys import KEY_VARIABLE, SECOND_KEY_VARIABLE, key_from_environment
 
 if TYPE_CHECKING:
-    from hf_watermark.detection.examiner import Examiner
+    from hf_watermark.detection.key_set import KeyGroup
     from hf_watermark.detection.sampling import Sampling
 
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output.")]
@@ -109,10 +109,10 @@ class DetectorOptions:
         list[Path] | None, _of_detector("A file of known wording to leave unscored, such as a form. Repeatable.")
     ] = None
 
-    def savable(self, mark: WatermarkOptions) -> tuple["Examiner", list[Path | str | None]]:
+    def savable(self, mark: WatermarkOptions) -> tuple["KeyGroup", list[Path | str | None]]:
         """Return the detector of one key, and what was read for it."""
         key, config = mark.only_key(), config_of(mark, self)
-        return config.examiners([key], mark.key_b, bare=False)[0], [*mark.key_files, *config.sources]
+        return config.groups([key], mark.key_b, bare=False)[0], [*mark.key_files, *config.sources]
 
 
 @dataclass(frozen=True)

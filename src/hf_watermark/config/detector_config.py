@@ -1,14 +1,14 @@
 """Detectors and marks from plain settings, as options or a keyring file give them. torch is imported only on use."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hf_watermark.readers.records import read_wording
 
 if TYPE_CHECKING:
-    from hf_watermark.detection.examiner import Examiner
+    from hf_watermark.detection.key_set import KeyGroup
     from hf_watermark.samplers.mark import Mark
     from hf_watermark.saved.loading import Loaded
 
@@ -59,10 +59,10 @@ class DetectorConfig:
         settings = self._given(*_OF_MARK, "variety")
         return [mark_for(key, key_b=second_key(self.format, key_b), **settings) for key in keys], None
 
-    def examiners(
+    def groups(
         self, keys: Sequence[str], key_b: str | None, *, bare: bool, loaded_parts: dict[object, Any] | None = None
-    ) -> list["Examiner"]:
-        """Return a detector for each key. One of them must be a saved detector's own.
+    ) -> list["KeyGroup"]:
+        """Return a group for each key. One of them must be a saved detector's own.
 
         Args:
             bare: whether they will only detect, and so can do without transformers' tokenizer class.
@@ -80,7 +80,7 @@ class DetectorConfig:
                 parts[load, arguments] = load(*arguments)
             return parts[load, arguments]
 
-        from hf_watermark.detection.examiner import examiner_for
+        from hf_watermark.detection.key_set import KeyGroup
         from hf_watermark.saved import pretrained
 
         device = self.device or pretrained.default_device()
@@ -90,10 +90,10 @@ class DetectorConfig:
             options["model"] = part(pretrained.load_model, self.model, device, self.dtype)
         if self.detector is None:
             tokenizer = part(pretrained.load_tokenizer, self.tokenizer or str(self.model))
-            return [examiner_for(mark, tokenizer, device=place, ignore=wording, **options) for mark in marks]
+            return [KeyGroup.of(mark, tokenizer, device=place, ignore=wording, **options) for mark in marks]
         loaded = self._load(keys, key_b, options, bare=bare, device=place)
-        examiners = [loaded.completed(examiner_for(mark, loaded.tokenizer, **loaded.options)) for mark in loaded.marks]
-        return [replace(one, ignore=(*one.ignore, *wording)) for one in examiners] if wording else examiners
+        groups = [loaded.completed(KeyGroup.of(mark, loaded.tokenizer, **loaded.options)) for mark in loaded.marks]
+        return [one.with_settings(ignore=(*one.settings.ignore, *wording)) for one in groups] if wording else groups
 
     def _load(self, keys: Sequence[str], key_b: str | None, overrides: dict[str, Any], **how: Any) -> "Loaded":
         from hf_watermark.saved.loading import load

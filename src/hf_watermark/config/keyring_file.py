@@ -17,7 +17,7 @@ else:
     import tomli as tomllib
 
 if TYPE_CHECKING:
-    from hf_watermark.detection.ring import Ring
+    from hf_watermark.detection.key_set import KeySet
 
 _TEXTS = ("key_file", "key_env", "key_b_file", "key_b_env", "derive_file", "detector", "revision", "tokenizer", "model")
 _KINDS: dict[str, Any] = {
@@ -67,20 +67,17 @@ class KeyringFile:
     def sources(self) -> list[Path | str | None]:
         return [self.path, *(source for entry in self.entries for source in (*entry.files, *entry.config.sources))]
 
-    def ring(self) -> "Ring":
-        from hf_watermark.detection import ring
+    def key_set(self) -> "KeySet":
+        from hf_watermark.detection.grouping import ring_of
 
-        families, parts = [], dict[object, Any]()
+        groups, parts = [], dict[object, Any]()
         for entry in self.entries:
             try:
-                (examiner,) = entry.config.examiners([entry.key], entry.key_b, bare=True, loaded_parts=parts)
-                is_one = entry.names is None
-                families.append(
-                    ring.alone(entry.name, examiner) if is_one else ring.derived(entry.key, entry.names or (), examiner)
-                )
+                (group,) = entry.config.groups([entry.key], entry.key_b, bare=True, loaded_parts=parts)
+                groups.append(group.named(entry.name) if entry.names is None else group.derived(entry.key, entry.names))
             except (ValueError, OSError) as error:
                 raise ValueError(f"{self.path}, [keys.{entry.name}]: {error}") from None
-        return ring.Ring.of(families, self.alpha)
+        return ring_of(groups, self.alpha)
 
 
 def _checked(settings: dict[str, Any], path: Path, place: str) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""From text or ids to pivots, verdicts and spans."""
+"""From texts to verdicts in four steps: `read`, `select_terms`, `scan` and `conclude`. `pipeline.py` runs them."""

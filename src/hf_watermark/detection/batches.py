@@ -1,23 +1,21 @@
-"""Rows of ids of any lengths, as padded tensors."""
+"""Groups rows of any lengths into batches that need little padding."""
 
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from hf_watermark.detection.text.splitters import Ids
+from hf_watermark.stats.arrays import Array
+
+# This much padding costs less than another batch would.
+_FREE_PADDING = 2**13
 
 
-def padded_batches(rows: Sequence[Ids], size: int = 2**18) -> Iterator[tuple[list[int], Tensor, Tensor]]:
-    """Yield (row numbers, ids, mask) for groups of similar length, so that one long text does not pad all others."""
-    lengths = np.array([len(row) for row in rows], np.int64)
+def of_similar_length(lengths: Array, size: int) -> Iterator[Array]:
+    """Yield row numbers, the longest row first, that fill at most `size` places when padded; or else one row."""
     order = np.argsort(-lengths, kind="stable")
     while len(order):
         longest = max(int(lengths[order[0]]), 1)
-        members, order = np.split(order, [max(size // longest, 1)])
-        mask = np.arange(longest) < lengths[members, None]
-        ids = np.zeros(mask.shape, np.int64)
-        ids[mask] = np.fromiter(itertools.chain.from_iterable(rows[row] for row in members), np.int64, mask.sum())
-        yield members.tolist(), torch.from_numpy(ids), torch.from_numpy(mask)
+        fitting = lengths[order[: max(size // longest, 1)]]
+        count = max(np.count_nonzero(2 * fitting >= longest), min(len(fitting), _FREE_PADDING // longest))
+        yield order[:count]
+        order = order[count:]

@@ -1,35 +1,36 @@
-"""The CPU's shortcut for one short row in the native format, where calling torch costs more than the work.
+"""The scan's shortcut for one short row in the native format, where calling torch costs more than the work."""
 
-It repeats `positions.py` and the schemes' pivots in NumPy, and the tests hold it to their results.
-"""
+from typing import NamedTuple
 
-import numpy as np
+import torch
+from torch import Tensor
 
-from hf_watermark.detection.positions import ODD_MULTIPLIER
+from hf_watermark.detection.positions import SHORT_ROW
+from hf_watermark.detection.select_terms import Terms
 from hf_watermark.formats.native import NativeFormat, cbc_macs
 from hf_watermark.formats.splitmix import to_uniform_in_numpy, uniforms_in_numpy
 from hf_watermark.samplers.mark import Mark
 from hf_watermark.stats.arrays import Array
+from hf_watermark.stats.testing import SumTest
 
-_LONGEST = 2048
+
+class _NoiseInNumpy(NamedTuple):
+    seeds: Array
+
+    def labels(self, tokens: Tensor) -> Tensor:
+        return torch.from_numpy(uniforms_in_numpy(self.seeds[:, 0], tokens.numpy()))
+
+    def uniform(self) -> Tensor:
+        return torch.from_numpy(to_uniform_in_numpy(self.seeds[:, 1]))
 
 
-def scored_pivots(mark: Mark, ids: Array, is_special: Array) -> Array | None:
-    """Return the pivots of the scored positions, or None for a row that is not of this kind.
-
-    The last entry of `is_special` stands for every larger id.
-    """
-    format, width, count = mark.format, mark.width, len(ids) - mark.width
-    if not (isinstance(format, NativeFormat) and 0 < count <= _LONGEST) or is_special.take(ids, mode="clip").any():
+def total(terms: Terms, mark: Mark, test: SumTest) -> Tensor | None:
+    """Return the sum of the scores `(1,)`, or None for a batch that is not of this kind."""
+    ids, format = terms.tokens, mark.format
+    if not (isinstance(format, NativeFormat) and ids.is_cpu and ids.shape[:-1] == (1,) and ids.numel() <= SHORT_ROW):
         return None
-    hashes = ids[:count] * ODD_MULTIPLIER
-    for offset in range(1, width):
-        hashes = (hashes + ids[offset : offset + count]) * ODD_MULTIPLIER
-    order = hashes.argsort(kind="stable")
-    hashes, is_new = hashes[order], np.ones(count, bool)
-    is_new[order[1:][hashes[1:] == hashes[:-1]]] = False
-    starts = is_new.nonzero()[0]
-
-    seeds = cbc_macs([format], ids[starts[:, None] + np.arange(width)][None])[0]
-    labels = uniforms_in_numpy(seeds[:, 0], ids[starts + width])
-    return labels if mark.scheme.name == "gumbel" else np.abs(labels - to_uniform_in_numpy(seeds[:, 1]))
+    if not len(places := terms.positions.scored.numpy()[0].nonzero()[0]):
+        return None
+    noise = _NoiseInNumpy(cbc_macs([format], terms.positions.contexts.numpy()[:, places])[0])
+    pivots = mark.scheme.pivot(torch.from_numpy(ids.numpy()[0, places]), noise)
+    return torch.from_numpy(test.token_scores(pivots).numpy(force=True).cumsum()[-1:])

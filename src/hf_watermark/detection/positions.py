@@ -1,57 +1,108 @@
 """Which positions of a batch of ids are scored, and with what context."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hf_watermark.detection.text.splitters import Ids
+from hf_watermark.detection.text.patching import tokens_of
+from hf_watermark.detection.text.readings import readings
+from hf_watermark.detection.text.splitters import Splitter, special_ids
 from hf_watermark.formats.base import FILL, Format, signed
+from hf_watermark.stats.arrays import Array
 
-ODD_MULTIPLIER = signed(0xD1342543DE82EF95, 64)
+_ODD_MULTIPLIER = signed(0xD1342543DE82EF95, 64)
+# Up to this length, calling torch costs one row more than the work.
+SHORT_ROW = 2048
 
 
-def contexts_and_scored(
-    ids: Tensor, in_text: Tensor, special: Tensor, width: int, format: Format, ignored: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """Return each position's context `(batch, length, width)`, and whether it is scored `(batch, length)`.
-
-    A position is scored when its token is not special, and its whole context lies in the text and is new in it.
-    A repeated context has the same noise, so scoring it again would count one piece of evidence twice.
-    `ignored` comes from `hashes_of_wording`.
+class Positions(NamedTuple):
+    """A batch's `contexts` `(batch, length, width)`, and masks `(batch, length)` of the positions that are `in_text`
+    and `scored`. Those `summed` for the whole text end where the format's engine stops marking.
     """
-    length = ids.shape[1]
-    history = torch.nn.functional.pad(ids.masked_fill(~in_text, FILL), (width, 0), value=FILL)
-    contexts = history.unfold(1, width, 1)[:, :length]
 
-    eligible = in_text.clone()
-    if format.context_includes_prompt:
-        known = torch.nn.functional.pad(in_text, (width, 0), value=False)
-        for offset in range(width):
-            eligible &= known[:, offset : offset + length]
-
-    # Contexts are compared by a hash. A collision can only drop a token, and never scores one twice.
-    hashes = _hashes(history, width, length)
-    find_first = _first_by_packing if ids.device.type == "cpu" else _first_by_sorting
-    scored = find_first(hashes, eligible).logical_and_(~special)
-    if ignored is not None:
-        ignored, own = ignored.to(ids.device), _hashes(history, width + 1, length)
-        scored &= ignored.take(torch.searchsorted(ignored, own).clamp_max_(len(ignored) - 1)) != own
-    return contexts, scored
+    contexts: Tensor
+    in_text: Tensor
+    scored: Tensor
+    summed: Tensor
 
 
-def hashes_of_wording(rows: Sequence[Ids], width: int) -> Tensor | None:
-    """Return the sorted hashes of every context in these rows together with its token, if there are any."""
-    joined = torch.from_numpy(np.concatenate([np.zeros(0, int), *(np.append([FILL] * width, row) for row in rows)]))
-    length = len(joined) - width
-    return _hashes(joined.long()[None], width + 1, length).unique() if length > 0 else None
+class PositionFinder:
+    """A position is scored when its token is not special, and its whole context lies in the text and is new in it.
+
+    A repeated context has the same noise, so scoring it again would count one piece of evidence twice.
+
+    Args:
+        ignored: from `hashes_of_wording`.
+    """
+
+    def __init__(self, width: int, format: type[Format], tokenizer: object, ignored: Tensor | None) -> None:
+        self._width, self._format, self._ignored = width, format, ignored
+        special = special_ids(tokenizer)
+        # Its last entry stands for every larger id.
+        self._is_special = torch.zeros(max(special, default=0) + 2, dtype=torch.bool, device="cpu")
+        self._is_special[special] = True
+
+    def __call__(self, ids: Tensor, mask: Tensor | None) -> Positions:
+        """Take `ids` `(batch, length)` and their `mask`, which is None where nothing is padded."""
+        width, length, format = self._width, ids.shape[1], self._format
+        is_plain = mask is None and self._ignored is None and format.context_includes_prompt
+        if is_plain and ids.is_cpu and len(ids) == 1 and width < length <= SHORT_ROW:
+            row = ids.numpy()[0]
+            if not self._is_special.numpy().take(row, mode="clip").any():
+                return _of_one_row(row, width)
+        mask = torch.ones_like(ids, dtype=torch.bool) if mask is None else mask
+        table = self._is_special.to(ids.device)
+        special = table.index_select(0, ids.clamp(0, len(table) - 1).flatten()).view(ids.shape)
+        # Special tokens before the first word are padding or a start mark, whatever the mask says.
+        first_word = (mask & ~special).view(torch.uint8).argmax(-1, keepdim=True) if length else 0
+        in_text = mask & (torch.arange(length, device=ids.device) >= first_word)
+
+        history = torch.nn.functional.pad(ids.masked_fill(~in_text, FILL), (width, 0), value=FILL)
+        eligible = in_text.clone()
+        if format.context_includes_prompt:
+            known = torch.nn.functional.pad(in_text, (width, 0), value=False)
+            for offset in range(width):
+                eligible &= known[:, offset : offset + length]
+
+        # Contexts are compared by a hash. A collision can only drop a token, and never scores one twice.
+        find_first = _first_by_packing if ids.device.type == "cpu" else _first_by_sorting
+        scored = find_first(_hashes(history, width, length), eligible).logical_and_(~special)
+        if self._ignored is not None:
+            ignored, own = self._ignored.to(ids.device), _hashes(history, width + 1, length)
+            scored &= ignored.take(torch.searchsorted(ignored, own).clamp_max_(len(ignored) - 1)) != own
+        limit = format.max_scored_tokens
+        summed = scored if limit is None or length <= limit else scored & (scored.cumsum(-1) <= limit)
+        return Positions(history.unfold(1, width, 1)[:, :length], in_text, scored, summed)
+
+
+def hashes_of_wording(wording: Sequence[str], splitter: Splitter, width: int) -> Tensor | None:
+    """Return the sorted hashes of every context with its token that the wording may have inside other texts."""
+    forms = {form for text in wording for form in (text, " ".join(text.split()))}
+    spelt = [readings(before + form, splitter.count, repair=True) for form in sorted(forms) for before in ("", " ")]
+    rows = [np.append([FILL] * width, tokens.ids) for tokens in tokens_of(spelt, splitter, with_offsets=False)]
+    joined = torch.from_numpy(np.concatenate(rows)).long()
+    return _hashes(joined[None], width + 1, len(joined) - width).unique() if len(joined) > width else None
+
+
+def _of_one_row(ids: Array, width: int) -> Positions:
+    """The same in NumPy, for a row with no special token."""
+    history = np.concatenate([np.full(width, FILL), ids])
+    contexts = np.ndarray((1, len(ids), width), np.int64, history, strides=(0, 8, 8))
+    hashes = contexts[0, width:] @ np.full(width, _ODD_MULTIPLIER).cumprod()[::-1]
+    order, masks = hashes.argsort(kind="stable"), np.ones((2, 1, len(ids)), bool)
+    hashes = hashes[order]
+    masks[1, 0, :width] = masks[1, 0, width + order[1:][hashes[1:] == hashes[:-1]]] = False
+    scored = torch.from_numpy(masks[1])
+    return Positions(torch.from_numpy(contexts), torch.from_numpy(masks[0]), scored, scored)
 
 
 def _hashes(history: Tensor, width: int, length: int) -> Tensor:
-    hashes = history[:, :length] * ODD_MULTIPLIER
+    hashes = history[:, :length] * _ODD_MULTIPLIER
     for offset in range(1, width):
-        hashes.add_(history[:, offset : offset + length]).mul_(ODD_MULTIPLIER)
+        hashes.add_(history[:, offset : offset + length]).mul_(_ODD_MULTIPLIER)
     return hashes
 
 

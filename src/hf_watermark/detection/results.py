@@ -61,3 +61,28 @@ class NamedSpan(Span):
     """A passage that the key of this `name` marked."""
 
     name: str | None = None
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """One verdict on a text and its passages. Each of the two tests has half of α.
+
+    Attributes:
+        is_watermarked: whether `p_value` is at most α.
+        p_value: twice the lesser of the whole text's p-value and its best passage's, and at most 1.
+        log_p_value: its natural logarithm.
+        whole: what `detect` gives, but flagged only at α / 2.
+        spans: what `locate` gives at α / 2, with doubled p-values.
+        name: of a keyring's key with the most evidence, if the text is flagged.
+        marked_share: the share of the text's characters that lie in `spans`.
+        repairs: the kinds of damage that were undone for the whole or for a passage.
+    """
+
+    is_watermarked: bool
+    p_value: float
+    log_p_value: float
+    whole: Detection
+    spans: list[Span]
+    name: str | None
+    marked_share: float
+    repairs: tuple[str, ...]

@@ -2,13 +2,12 @@
 
 import io
 import json
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from hf_watermark._util.storing import write_whole
 from hf_watermark._util.templating import render
-from hf_watermark.detection.examiner import Examiner
+from hf_watermark.detection.key_set import KeyGroup
 from hf_watermark.readers.decoding import decode
 from hf_watermark.report import wording
 
@@ -43,18 +42,18 @@ def _write(folder: Path, files: dict[str, bytes]) -> None:
     write_whole({folder / name: content for name, content in files.items()})
 
 
-def with_measured_rates(examiner: Examiner, path: Path) -> Examiner:
-    """Return the examiner with the error rates in an evaluation's JSON, if they were measured with its settings."""
+def with_measured_rates(group: KeyGroup, path: Path) -> KeyGroup:
+    """Return the detector with the error rates in an evaluation's JSON, if they were measured with its settings."""
     try:
         results = json.loads(decode(path.read_bytes(), str(path)))
         run = results["settings"]
-        rows = results["by_length"][examiner.mark.scheme.name][examiner.rule]
+        rows = results["by_length"][group.mark.scheme.name][group.settings.rule]
         measured = {"model": run["model"], "texts": run["texts"], "sampling": wording.sampling(run), "rows": rows}
         theirs = {"alpha": run["alpha"], "context_width": run["context_widths"][0], "delta": None, "format": "native"}
     except (ValueError, LookupError, TypeError):
         raise ValueError(f"{path} is not the JSON that `hf-watermark evaluate` writes.") from None
-    ours = examiner.identity()
+    ours = group.settings.identity()
     for name, value in (theirs | {"model": None}).items():
         if ours[name] != value:
             raise ValueError(f"{path} was measured with {name} {value}, and this detector has {ours[name]}.")
-    return replace(examiner, measured=measured)
+    return group.with_settings(measured=measured)

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.validation import fraction, whole_number
+from hf_watermark.detection.text.cleaning import clean
+from hf_watermark.detection.text.rewriting import Rewritten
 from hf_watermark.detection.text.splitters import splitter_of
-from hf_watermark.detection.text.tokenising import Tokenised
 from hf_watermark.detector import Detector
 from hf_watermark.evaluation import rates
 from hf_watermark.evaluation.configs import our_config
@@ -109,8 +110,8 @@ class Evaluation:
         tokenizer = self._source.tokenizer
         rows = [row.tolist() for row in ids[kept].split(kept.sum(-1).tolist())]
         texts = tokenizer.batch_decode(rows, skip_special_tokens=True)
-        encoded = Tokenised.of(texts, splitter_of(tokenizer), repair=False).rows
-        again = [torch.tensor(row, dtype=torch.int64) for row in encoded]
+        encoded = splitter_of(tokenizer).split([clean(Rewritten(text)).text for text in texts])
+        again = [torch.tensor(tokens.ids, dtype=torch.int64) for tokens in encoded]
         padded = torch.nn.utils.rnn.pad_sequence(again, batch_first=True)
         return padded, torch.arange(padded.shape[1]) < torch.tensor(list(map(len, again)))[:, None]
 

@@ -28,15 +28,22 @@ class Format(ABC):
     secret: Secret
     key_b_probability: float | None = None
 
-    @property
-    def hidden_key_b_probability(self) -> float | None:
-        """The chance of the second key, if text does not show which key a step used. Tokens then have two pivots."""
+    @staticmethod
+    def hidden_key_b_probability(key_b_probability: float | None) -> float | None:
+        """Return that chance if text does not show which of two keys a step used. Tokens then have two pivots."""
         return None
 
     @abstractmethod
     def __init__(
         self, key: str | int, *, scheme: str, width: int, key_b: str | None, key_b_probability: float | None
     ) -> None: ...
+
+    @classmethod
+    def restored(cls, secret: Secret, key_b_probability: float | None) -> "Format":
+        """Return the format whose constructor derived this `secret`."""
+        keyed = cls.__new__(cls)
+        keyed.secret, keyed.key_b_probability = secret, key_b_probability
+        return keyed
 
     @abstractmethod
     def seeds(self, contexts: Tensor) -> Tensor:

@@ -35,9 +35,9 @@ class VllmFormat(Format):
             material = {0.0: key_a, 1.0: second}.get(self.key_b_probability, key_a + second)
         self.secret = Secret(material)
 
-    @property
-    def hidden_key_b_probability(self) -> float | None:
-        return None if self.key_b_probability in (0, 1) else self.key_b_probability
+    @staticmethod
+    def hidden_key_b_probability(key_b_probability: float | None) -> float | None:
+        return None if key_b_probability in (0, 1) else key_b_probability
 
     def seeds(self, contexts: Tensor) -> Tensor:
         material = self.secret.reveal()

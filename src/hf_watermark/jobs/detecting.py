@@ -7,15 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from hf_watermark._util.storing import write_whole
-from hf_watermark.detection.ring import Judge, Ring
-from hf_watermark.detection.verdicts import Examination
+from hf_watermark.detection import pipeline
+from hf_watermark.detection.conclude import Verdict
+from hf_watermark.detection.key_set import KeySet
 from hf_watermark.jobs.runner import Answer, Done, Job
 from hf_watermark.readers.records import Record
 from hf_watermark.report.page import Section, Shading, report_page, section
 
 _BATCH, _BATCH_WITH_MODEL = 512, 32
-# In a shorter text, a passage that stands out lifts the whole with it.
-_ROOM_FOR_A_PASSAGE = 1500
+
+# From a record and its verdict to the fields of its result, and the log p-value that heads its report.
+Describe = Callable[[Record, Verdict], tuple[dict[str, Any], float]]
 
 
 @dataclass(frozen=True)
@@ -26,49 +28,24 @@ class Detail:
     section: Section | None
 
 
-def detect_job(judge: Judge, shading: Shading | None, *, with_passages: bool) -> Job:
-    """With a `shading` or `with_passages`, answers may have a `Detail`, from the same scores."""
+def detect_job(keys: KeySet, shading: Shading | None) -> Job:
+    def describe(record: Record, verdict: Verdict) -> tuple[dict[str, Any], float]:
+        return vars(verdict.whole), verdict.whole.log_p_value
 
-    def is_examined(record: Record) -> bool:
-        return shading is not None or (with_passages and len(record.text) > _ROOM_FOR_A_PASSAGE)
-
-    def examined(record: Record) -> Answer:
-        examination = judge.examine(record.text, record.prompt, capped=True)
-        log_p = examination.whole.log_p_value
-        part = shading and _section(record, examination, log_p, judge.alpha, shading)
-        return Answer(vars(examination.whole), Detail([vars(span) for span in examination.spans], part))
-
-    def work(records: list[Record]) -> list[Answer]:
-        rest = [record for record in records if not is_examined(record)]
-        verdicts = iter(judge.detect([record.text for record in rest], [record.prompt for record in rest]))
-        return [examined(record) if is_examined(record) else Answer(vars(next(verdicts))) for record in records]
-
-    return _job(
-        judge,
-        "detect",
-        work,
-        ["is_watermarked", "p_value", "log_p_value", "score", "num_scored_tokens", "error", "repairs"],
-    )
+    columns = ["is_watermarked", "p_value", "log_p_value", "score", "num_scored_tokens", "error", "repairs"]
+    return _job(keys, "detect", describe, columns, shading)
 
 
-def locate_job(judge: Judge, shading: Shading | None) -> Job:
-    def search(record: Record) -> Answer:
-        examination = judge.examine(record.text, capped=False)
-        spans = [vars(span) for span in examination.spans]
-        found: dict[str, Any] = {
-            "is_watermarked": bool(spans),
-            "num_scored_tokens": len(examination.evidence.places),
-            "spans": spans,
-            "repairs": examination.repairs,
-        } | ({"extracted_text": record.text} if record.is_extracted else {})
-        if isinstance(judge, Ring):
-            found["name"] = min(spans, key=itemgetter("log_p_value"))["name"] if spans else None
-        log_p = min((span.log_p_value for span in examination.spans), default=0.0)
-        part = shading and _section(record, examination, log_p, judge.alpha, shading)
-        return Answer(found, Detail(spans, part))
+def locate_job(keys: KeySet, shading: Shading | None) -> Job:
+    def describe(record: Record, verdict: Verdict) -> tuple[dict[str, Any], float]:
+        spans = [vars(span) for span in verdict.spans]
+        best: Any = min(spans, key=itemgetter("log_p_value"), default={"name": None, "log_p_value": 0.0})
+        fields = {"is_watermarked": bool(spans), "num_scored_tokens": verdict.num_scored_tokens, "spans": spans}
+        fields |= {"repairs": verdict.repairs} | ({"extracted_text": record.text} if record.is_extracted else {})
+        return fields | ({"name": best["name"]} if keys.has_names else {}), best["log_p_value"]
 
     columns = ["is_watermarked", "num_scored_tokens", "spans", "error", "repairs", "extracted_text"]
-    return _job(judge, "locate", lambda records: list(map(search, records)), columns)
+    return _job(keys, "locate", describe, columns, shading)
 
 
 def write_report(path: Path, job: Job, done: list[Done], shading: Shading) -> None:
@@ -77,16 +54,18 @@ def write_report(path: Path, job: Job, done: list[Done], shading: Shading) -> No
     write_whole({path: report_page([detail.section for detail in details], shading).encode()})
 
 
-def _section(record: Record, examination: Examination, log_p: float, alpha: float, shading: Shading) -> Section:
-    return section(str(record.id), record.text, examination, log_p, alpha, shading) | {"extracted": record.is_extracted}
+def _job(keys: KeySet, command: str, describe: Describe, columns: list[str], shading: Shading | None) -> Job:
+    def answer(record: Record, verdict: Verdict) -> Answer:
+        fields, log_p = describe(record, verdict)
+        part = shading and section(str(record.id), record.text, verdict, log_p, keys, shading)
+        return Answer(
+            fields, Detail([vars(span) for span in verdict.spans], part and part | {"extracted": record.is_extracted})
+        )
 
+    def work(records: list[Record], number: int) -> list[Answer]:
+        texts, prompts = [record.text for record in records], [record.prompt for record in records]
+        found = pipeline.verdicts(keys, texts, prompts, pipeline.SEPARATE, with_evidence=shading is not None)
+        return list(map(answer, records, found))
 
-def _job(judge: Judge, command: str, work: Callable[[list[Record]], list[Answer]], columns: list[str]) -> Job:
-    return Job(
-        work=lambda records, _: work(records),
-        columns=[*columns, *["name"] * isinstance(judge, Ring)],
-        settings={"command": command, **judge.identity()},
-        secret=judge.secret,
-        batch_size=_BATCH_WITH_MODEL if judge.has_model else _BATCH,
-        overlaps=not judge.has_model,
-    )
+    settings, size = {"command": command, **keys.identity()}, _BATCH_WITH_MODEL if keys.has_model else _BATCH
+    return Job(work, [*columns, *["name"] * keys.has_names], settings, keys.secret, size, overlaps=not keys.has_model)

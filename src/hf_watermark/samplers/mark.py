@@ -38,6 +38,12 @@ class Mark:
     # If there are any, these take the place of `format`, one for each entry along the contexts' first dimension.
     keys: tuple[Format, ...] = ()
 
+    @classmethod
+    def restored(cls, settings: dict[str, Any], keyed: Format) -> "Mark":
+        """Return the mark of these stored `settings`. Those of the first release have no variety."""
+        sizes = settings["context_width"], settings["warmup_tokens"]
+        return cls(SCHEMES[settings["scheme"]], keyed, *sizes, settings.get("variety"))
+
     @property
     def settings(self) -> dict[str, Any]:
         """The arguments of `Watermark`, but for the keys."""
@@ -64,7 +70,7 @@ class Mark:
 
     def under(self, keys: Sequence[Format]) -> "Mark":
         """Return a mark of this kind with a key for each row, or with many keys for the same contexts `(1, ...)`."""
-        return replace(self, keys=tuple(keys))
+        return replace(self, format=keys[0], keys=tuple(keys))
 
     @property
     def secret(self) -> Secret:
@@ -73,7 +79,7 @@ class Mark:
     @property
     def hidden_key_b_probability(self) -> float | None:
         """The chance of a second key that the detector cannot tell from the first. Tokens then have two pivots."""
-        return self.format.hidden_key_b_probability
+        return self.format.hidden_key_b_probability(self.format.key_b_probability)
 
     def __eq__(self, other: object) -> bool:
         return self is other or (

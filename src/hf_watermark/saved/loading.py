@@ -3,12 +3,12 @@
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
-from hf_watermark.detection.examiner import Examiner
+from hf_watermark.detection.key_set import KeyGroup
 from hf_watermark.formats import second_key
 from hf_watermark.samplers.mark import Mark, mark_for
 from hf_watermark.saved import finding
@@ -27,12 +27,11 @@ class Loaded:
     calibration: Tensor | None
     is_as_saved: bool
 
-    def completed(self, examiner: Examiner) -> Examiner:
+    def completed(self, group: KeyGroup) -> KeyGroup:
         """Add what no argument of a `Detector` can give."""
-        return replace(
-            examiner,
+        return group.with_settings(
             prior=self.settings.prior,
-            calibration=None if examiner.model is None else self.calibration,
+            calibration=None if group.settings.model is None else self.calibration,
             measured=self.settings.measured if self.is_as_saved else None,
         )
 

@@ -1,7 +1,7 @@
 """Puts a detector's files in a folder or on the Hub."""
 
 import tempfile
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ from huggingface_hub import CommitOperationAdd, HfApi
 from torch import Tensor
 
 from hf_watermark._util.storing import naming, write_whole
+from hf_watermark.detection.key_set import KeyGroup
 from hf_watermark.saved import card, storage
 
 
@@ -17,6 +18,29 @@ class Contents:
     settings: storage.Settings
     tokenizer: Any
     calibration: Tensor | None
+
+
+def contents_of(group: KeyGroup) -> Contents:
+    """Return what is saved of a detector."""
+    own = group.settings
+    tokenizer, model = own.required_tokenizer(), own.model_name
+    if not isinstance(own.rule, str):
+        raise ValueError("A detector with your own score function cannot be saved, since no code is. Name a rule.")
+    settings = storage.Settings(
+        watermark=group.mark.settings,
+        rule=own.rule,
+        delta=own.delta,
+        alpha=own.alpha,
+        # A local path would mean nothing on another machine, and would tell others about this one.
+        model="" if model and Path(model).exists() else model,
+        sampling=asdict(own.sampling),
+        key_fingerprint=group.mark.secret.fingerprint(),
+        measured=own.measured,
+        repair=own.repair,
+        ignore=list(own.ignore),
+        prior=own.prior,
+    )
+    return Contents(settings, tokenizer, own.calibration)
 
 
 def save(contents: Contents, folder: Path) -> None:

@@ -14,12 +14,12 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from hf_watermark._util.templating import render
+from hf_watermark.detection.key_set import KeySet
 from hf_watermark.service.access import Access
 from hf_watermark.service.handler import DetectHandler
-from hf_watermark.service.judging import Jury
 from hf_watermark.service.limits import Limits, Refusal
 from hf_watermark.service.metrics import Metrics
-from hf_watermark.service.receipts import ReceiptSigner
+from hf_watermark.service.receipts import ReceiptSigner, detector_digest
 from hf_watermark.service.schemas import ExpertResult, Health, Problem, PublicResult, TextRequest
 from hf_watermark.service.signing_keys import SigningKeys
 from hf_watermark.service.submissions import FORM, JSON, notes_kept_from_logs
@@ -54,9 +54,11 @@ _BODIES = {
 }
 
 
-def create_app(jury: Jury, keys: SigningKeys, issuer: str, access: Access, limits: Limits) -> FastAPI:
+def create_app(keys: KeySet, signing_keys: SigningKeys, issuer: str, access: Access, limits: Limits) -> FastAPI:
     metrics = Metrics()
-    handler = DetectHandler(jury, ReceiptSigner(keys, issuer, jury.identity, jury.alpha), limits, metrics)
+    handler = DetectHandler(
+        keys, ReceiptSigner(signing_keys, issuer, detector_digest(keys), keys.alpha), limits, metrics
+    )
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
@@ -102,7 +104,7 @@ def create_app(jury: Jury, keys: SigningKeys, issuer: str, access: Access, limit
     @app.get("/.well-known/jwks.json")
     async def public_keys() -> dict[str, Any]:
         """The keys that have signed receipts, the present one first."""
-        return keys.jwks()
+        return signing_keys.jwks()
 
     @app.get(
         "/metrics",
@@ -114,7 +116,7 @@ def create_app(jury: Jury, keys: SigningKeys, issuer: str, access: Access, limit
         access.audience(request, experts_only=True)
         return Response(metrics.text(), media_type=CONTENT_TYPE_LATEST)
 
-    page = render("service.html", access=access, limits=limits, issuer=issuer, one_in=f"{1 / jury.alpha:,.0f}")
+    page = render("service.html", access=access, limits=limits, issuer=issuer, one_in=f"{1 / keys.alpha:,.0f}")
     _add_file(app, "/", page, HTMLResponse.media_type)
     for name, media_type in (("service.js", "text/javascript"), ("service.css", "text/css")):
         _add_file(

@@ -10,10 +10,11 @@ from functools import partial
 import anyio
 from starlette.requests import ClientDisconnect, Request
 
+from hf_watermark.detection import pipeline
+from hf_watermark.detection.key_set import KeySet
 from hf_watermark.service import submissions
 from hf_watermark.service.access import Audience
 from hf_watermark.service.batch_queue import BatchQueue
-from hf_watermark.service.judging import Jury
 from hf_watermark.service.limits import Limits, Refusal
 from hf_watermark.service.metrics import Metrics
 from hf_watermark.service.receipts import ReceiptSigner
@@ -28,13 +29,13 @@ _WARM_UP = "The first text builds tables and loads code, which no user’s text 
 
 
 class DetectHandler:
-    def __init__(self, jury: Jury, signer: ReceiptSigner, limits: Limits, metrics: Metrics) -> None:
-        self._jury, self._signer, self._limits, self._metrics = jury, signer, limits, metrics
+    def __init__(self, keys: KeySet, signer: ReceiptSigner, limits: Limits, metrics: Metrics) -> None:
+        self._keys, self._signer, self._limits, self._metrics = keys, signer, limits, metrics
         self._queues = {longest: BatchQueue(self._answers, size) for longest, size in _BATCH_SIZES.items()}
         self._readers = ThreadPoolExecutor(_READERS)
         self._queued = self._queued_large = 0
         metrics.queued.set_function(lambda: self._queued)
-        jury.verdicts([_WARM_UP])
+        pipeline.analyses(keys, [_WARM_UP], [None])
 
     async def answer(self, request: Request, audience: Audience) -> bytes:
         """Return the reply's JSON, or raise a `Refusal`."""
@@ -98,7 +99,7 @@ class DetectHandler:
         return parse() if len(body) <= _SMALL_BODY else await asyncio.to_thread(parse)
 
     def _answers(self, jobs: Sequence[tuple[Submission, Audience]]) -> list[bytes]:
-        verdicts = self._jury.verdicts([submission.text for submission, _ in jobs])
+        verdicts = pipeline.analyses(self._keys, [submission.text for submission, _ in jobs], [None] * len(jobs))
         self._metrics.batches.observe(len(jobs))
         answers = []
         for verdict, (submission, audience) in zip(verdicts, jobs, strict=True):

@@ -6,12 +6,16 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import jwt
 
+from hf_watermark._util.digests import digest
 from hf_watermark.readers.decoding import decode
 from hf_watermark.service.signing_keys import ALGORITHM, PublicKeys, SigningKeys
+
+if TYPE_CHECKING:
+    from hf_watermark.detection.key_set import KeySet
 
 VERSION = 1
 ContentKind = Literal["text", "file"]
@@ -36,6 +40,12 @@ class ReceiptSigner:
         claims = {"version": VERSION, "iss": self.issuer, "iat": int(time.time()), "detector": self.detector}
         claims |= {"alpha": self.alpha, "content": kind, "content_sha256": sha256, **findings}
         return jwt.encode(claims, self.keys.private, ALGORITHM, {"kid": self.keys.key_id})
+
+
+def detector_digest(keys: "KeySet") -> str:
+    """It changes with any key or setting. Like a saved detector's fingerprint, it is too slow to guess keys with."""
+    settings = digest(keys.identity())
+    return digest([settings, keys.secret.fingerprint(bytes.fromhex(settings))])[:32]
 
 
 def receipt_in(text: str) -> str:

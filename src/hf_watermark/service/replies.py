@@ -1,26 +1,25 @@
 """What each audience is told of a verdict."""
 
-import math
 from typing import Any
 
+from hf_watermark.detection.results import Analysis
 from hf_watermark.report import wording
 from hf_watermark.service.access import Audience
-from hf_watermark.service.judging import Verdict
 from hf_watermark.service.receipts import ReceiptSigner
 from hf_watermark.service.schemas import ExpertResult, PublicResult
 from hf_watermark.service.submissions import Submission
 
 
-def reply(verdict: Verdict, submission: Submission, audience: Audience, signer: ReceiptSigner) -> PublicResult:
+def reply(verdict: Analysis, submission: Submission, audience: Audience, signer: ReceiptSigner) -> PublicResult:
     """Of all that depends on the key, the public learns one bit."""
     found: dict[str, Any] = {"is_watermarked": verdict.is_watermarked}
     figures = _figures(verdict) if audience == "expert" else {}
     sentences = [
-        f"{wording.headline(verdict.is_watermarked, verdict.num_scored_tokens)}.",
+        f"{wording.headline(verdict.is_watermarked, verdict.whole.num_scored_tokens)}.",
         *(
             _for_experts(verdict)
             if figures
-            else [wording.bare_explanation(verdict.is_watermarked, verdict.num_scored_tokens)]
+            else [wording.bare_explanation(verdict.is_watermarked, verdict.whole.num_scored_tokens)]
         ),
         wording.NO_PROOF_OF_WHO if verdict.is_watermarked else wording.NO_PROOF_OF_A_PERSON,
         *submission.notes,
@@ -33,22 +32,22 @@ def reply(verdict: Verdict, submission: Submission, audience: Audience, signer: 
     return ExpertResult(**found, verdict=words, receipt=receipt, **figures, extracted_text=extracted)
 
 
-def _figures(verdict: Verdict) -> dict[str, Any]:
+def _figures(verdict: Analysis) -> dict[str, Any]:
     return {
-        "p_value": math.exp(verdict.log_p_value),
+        "p_value": verdict.p_value,
         "log_p_value": verdict.log_p_value,
-        "num_scored_tokens": verdict.num_scored_tokens,
-        "spans": [vars(span) for span in verdict.spans],
+        "num_scored_tokens": verdict.whole.num_scored_tokens,
+        "spans": [vars(span) | {"name": getattr(span, "name", None)} for span in verdict.spans],
         "repairs": verdict.repairs,
         "name": verdict.name,
     }
 
 
-def _for_experts(verdict: Verdict) -> list[str]:
-    chance = wording.odds(verdict.log_p_value)
+def _for_experts(verdict: Analysis) -> list[str]:
+    chance, is_in_parts = wording.odds(verdict.log_p_value), verdict.spans and not verdict.whole.is_watermarked
     return [
-        "A passage stands out, though the text as a whole does not." if verdict.is_in_parts else "",
+        "A passage stands out, though the text as a whole does not." if is_in_parts else "",
         f"It was made{wording.whose(vars(verdict))}." if verdict.name else "",
-        wording.explanation(verdict.is_watermarked, verdict.num_scored_tokens, chance),
+        wording.explanation(verdict.is_watermarked, verdict.whole.num_scored_tokens, chance),
         wording.undone(verdict.repairs),
     ]

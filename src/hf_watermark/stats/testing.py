@@ -53,9 +53,6 @@ class SumTest:
     def tail(self) -> SumTail:
         return SumTail(self._null_law, self.num_classes)
 
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in self.__dict__.items() if name != "tail"}  # A cache, with a lock.
-
     def token_scores(self, pivots: Tensor, classes: Tensor | None = None) -> Tensor:
         """Score float64 pivots `(...)`, or `(..., 2)` with two keys, which lie strictly inside (0, 1)."""
         kinds = 0 if classes is None else classes
@@ -65,28 +62,11 @@ class SumTest:
             self._score(pivots[..., 0], kinds), self._score(pivots[..., 1], kinds), self._key_b_probability
         )
 
-    def totals(self, pivots: Tensor, mask: Tensor, classes: Tensor | None = None) -> Tensor:
-        """Return `(texts, 1 + classes)`: each text's sum of scores, then its number of scored tokens in each class."""
-        scores = self.token_scores(pivots, classes).masked_fill(~mask, 0) if mask.shape[1] else pivots
-        return self.add_up(scores, mask, classes)
-
-    def add_up(self, scores: Tensor, mask: Tensor, classes: Tensor | None) -> Tensor:
-        """Return `totals` from scores `(texts, terms)` that are 0 outside the mask."""
-        totals = scores.new_zeros(len(mask), 1 + self.num_classes)
-        if mask.shape[1]:
-            # A running sum adds in one order whatever the padding, so a text's score is the same in every batch.
-            totals[:, 0] = scores.cumsum(-1)[:, -1]
-        if classes is None:
-            totals[:, 1] = mask.sum(-1, dtype=torch.int32)
-        else:
-            totals.scatter_add_(1, classes + 1, mask.to(totals.dtype))
-        return totals
-
-    def conclude(self, totals: Tensor, device: torch.device) -> PivotTests:
-        """Turn `totals` into tests on `device`. The tail is looked up on the host, from a few numbers a text."""
-        on_host = totals.cpu().numpy()
+    def conclude(self, sums: Tensor, counts: Tensor, device: torch.device) -> PivotTests:
+        """Return the tests of `log_tail` as tensors on `device`. It runs on the host, from a few numbers a text."""
+        on_host = torch.cat([sums[:, None], counts], dim=1).cpu().numpy()
         log_p = self.log_tail(on_host[:, 1:].astype(np.int64), on_host[:, 0])
-        fields = totals[:, 0], torch.from_numpy(np.exp(log_p)), torch.from_numpy(log_p), totals[:, 1:].sum(-1).long()
+        fields = sums, torch.from_numpy(np.exp(log_p)), torch.from_numpy(log_p), counts.sum(-1)
         return PivotTests(*(result_on(device, field) for field in fields))
 
     def log_tail(self, counts: Array, sums: Array) -> Array:
@@ -180,6 +160,8 @@ def score_pivots(
     if not ((values >= 0) & (values <= 1)).all():
         raise ValueError("Pivots must lie in [0, 1] and not be NaN. For inverse transform, pass |U − label| itself.")
 
-    flat = (shape[:-1].numel(), shape[-1])
-    totals = test.totals(values.clamp_(EDGE, 1 - EDGE).reshape(*flat, *pair), counted.reshape(flat))
-    return PivotTests(*(field.reshape(shape[:-1]) for field in vars(test.conclude(totals, given.device)).values()))
+    scores = test.token_scores(values.clamp_(EDGE, 1 - EDGE)) if values.numel() else counted.double()
+    # A running sum adds in the order that a detector does, whatever the padding.
+    sums = torch.nn.functional.pad(scores.masked_fill(~counted, 0), (1, 0)).cumsum(-1)[..., -1]
+    tests = test.conclude(sums.flatten(), counted.sum(-1).reshape(-1, 1), given.device)
+    return PivotTests(*(field.reshape(shape[:-1]) for field in vars(tests).values()))

@@ -32,15 +32,15 @@ def calibrate(
         temperature=1.0 if settings.temperature is None else settings.temperature,
         top_k=50 if settings.top_k is None else settings.top_k,
     )
-    examiner, sources = settings.savable(mark)
+    group, sources = settings.savable(mark)
 
     from hf_watermark.evaluation.calibration import calibrate as learn
 
-    source = texts_from.source(writer, examiner.sampling, texts, max_new_tokens, settings.device, settings.dtype)
-    if source.tokenizer.get_vocab() != examiner.tokenizer.get_vocab():
+    source = texts_from.source(writer, group.settings.sampling, texts, max_new_tokens, settings.device, settings.dtype)
+    if source.tokenizer.get_vocab() != group.settings.tokenizer.get_vocab():
         raise ValueError("--generator has another vocabulary than the detector. Use models of one family.")
     with terminal.progress("Generating", texts, "texts") as advance:
         generated = source.texts("plain", advance=advance)
     with terminal.progress("Reading", texts, "texts") as advance:
-        calibrated = learn(examiner, source, generated.ids, advance)
+        calibrated = learn(group, source, generated.ids, advance)
     destination.publish(calibrated, Reads([*sources, writer, texts_from.prompts]))

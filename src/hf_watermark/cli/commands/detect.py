@@ -3,17 +3,17 @@ from typing import Annotated
 from typer import Option
 
 from hf_watermark.cli.detection_run import InputOptions, prepare
-from hf_watermark.cli.judges import KeyringPath
 from hf_watermark.cli.options import DetectorOptions, WatermarkOptions
 from hf_watermark.cli.output import OutputOptions
+from hf_watermark.cli.planning import KeyringPath
 from hf_watermark.jobs.runner import Done
 from hf_watermark.jobs.summary import Summary
 from hf_watermark.report import wording
 
 
 def detect(
-    reading: InputOptions,
-    writing: OutputOptions,
+    source: InputOptions,
+    target: OutputOptions,
     mark: WatermarkOptions,
     settings: DetectorOptions,
     keyring: KeyringPath = None,
@@ -21,17 +21,17 @@ def detect(
     fdr: Annotated[float, Option(help="The share of false alarms to accept among the flags to act on.")] = 0.05,
 ) -> None:
     """Say whether each text carries the watermark."""
-    with prepare(reading, writing, mark, settings, keyring, prompt_field) as run:
+    with prepare(source, target, mark, settings, keyring, prompt_field) as run:
         from hf_watermark.jobs.detecting import detect_job
 
         tally = run.do(
-            detect_job(run.judge, reading.shading, with_passages=writing.is_for_people),
+            detect_job(run.keys, source.shading),
             _describe,
-            Summary("a watermark", run.judge.alpha, fdr, run.judge.ignore),
+            Summary("a watermark", run.keys.alpha, fdr, run.keys.ignore),
         )
     tally.exit()
 
 
 def _describe(done: Done) -> str:
     extracted = done.record.text if done.record.is_extracted else None
-    return wording.detection(done.result, done.detail.spans if done.detail else (), extracted)
+    return wording.detection(done.result, done.detail.spans, extracted)

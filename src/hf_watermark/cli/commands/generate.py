@@ -27,7 +27,7 @@ from hf_watermark.readers.records import Corpus, Layout, OneText, open_corpus
 def generate(
     model: Annotated[str, Option(help="A Hub name or a folder.")],
     sampling: SamplingOptions,
-    writing: OutputOptions,
+    target: OutputOptions,
     mark: WatermarkOptions,
     text: Annotated[str | None, Argument(metavar="PROMPT", help="The text to continue.")] = None,
     prompt: Annotated[str | None, Option(help="The same as PROMPT.")] = None,
@@ -57,12 +57,12 @@ def generate(
         corpus: Corpus | OneText = OneText(text or prompt or "")
         if prompts is not None:
             check_standard_input(processes, [prompts])
-            earlier = [path for path in files_of(writing.output) if is_earlier(path, COMPLETIONS)]
+            earlier = [path for path in files_of(target.output) if is_earlier(path, COMPLETIONS)]
             layout = Layout(field, encoding=encoding, of_prompts=True, name_field=derive_field)
             corpus = stack.enter_context(open_corpus([prompts], layout, earlier))
         else:
             terminal.warn_unused("--prompts", field=field, encoding=encoding)
-        writing.check(Reads([*corpus.paths, *mark.key_files, *config.sources, model], COMPLETIONS))
+        target.check(Reads([*corpus.paths, *mark.key_files, *config.sources, model], COMPLETIONS))
 
         from hf_watermark.jobs.generating import Marking, Writer
 
@@ -78,7 +78,7 @@ def generate(
         writer = Writer(model, device or processes.device, dtype, marking, arguments, chat=chat, seed=seed)
         if tokenizer is not None:
             writer.check_tokenizer(tokenizer)
-        tally = writing.run(
+        tally = target.run(
             writer.job(batch_size, strict=prompts is None),
             corpus,
             processes,

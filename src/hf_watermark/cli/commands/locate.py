@@ -1,25 +1,25 @@
 from hf_watermark.cli.detection_run import InputOptions, prepare
-from hf_watermark.cli.judges import KeyringPath
 from hf_watermark.cli.options import DetectorOptions, WatermarkOptions
 from hf_watermark.cli.output import OutputOptions
+from hf_watermark.cli.planning import KeyringPath
 from hf_watermark.jobs.summary import Summary
 from hf_watermark.report import wording
 
 
 def locate(
-    reading: InputOptions,
-    writing: OutputOptions,
+    source: InputOptions,
+    target: OutputOptions,
     mark: WatermarkOptions,
     settings: DetectorOptions,
     keyring: KeyringPath = None,
 ) -> None:
     """Find the marked passages in each text, as character offsets."""
-    with prepare(reading, writing, mark, settings, keyring) as run:
+    with prepare(source, target, mark, settings, keyring) as run:
         from hf_watermark.jobs.detecting import locate_job
 
         tally = run.do(
-            locate_job(run.judge, reading.shading),
+            locate_job(run.keys, source.shading),
             lambda done: wording.passages(done.result),
-            Summary("a marked passage", run.judge.alpha, ignored=run.judge.ignore),
+            Summary("a marked passage", run.keys.alpha, ignored=run.keys.ignore),
         )
     tally.exit()

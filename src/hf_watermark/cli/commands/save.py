@@ -16,9 +16,9 @@ def save(
 ) -> None:
     """Save a detector in a folder, or upload it to the Hub. The key is not saved."""
     destination.check()
-    examiner, sources = settings.savable(mark)
+    group, sources = settings.savable(mark)
     if evaluation is not None:
         from hf_watermark.evaluation.files import with_measured_rates
 
-        examiner = with_measured_rates(examiner, evaluation)
-    destination.publish(examiner, Reads([*sources, evaluation]))
+        group = with_measured_rates(group, evaluation)
+    destination.publish(group, Reads([*sources, evaluation]))

@@ -7,8 +7,8 @@ from typer import Option
 
 from hf_watermark._util.validation import needing_extra
 from hf_watermark.cli import terminal
-from hf_watermark.cli.judges import KeyringPath, plan_judge
 from hf_watermark.cli.options import DetectorOptions, WatermarkOptions
+from hf_watermark.cli.planning import KeyringPath, plan_keys
 from hf_watermark.service.limits import Limits
 
 
@@ -58,13 +58,12 @@ def serve(
     access = Access(read_tokens(token_file) if token_file else (), public=public, rate=RateLimit(limits.rate))
     server.check_proxies(trusted_proxy or (), access)
     with server.bind(host, port, access) as listener:
-        planned = plan_judge(mark, settings, keyring)
+        planned = plan_keys(mark, settings, keyring)
         current, *retired = signing_key or [Path(typer.get_app_dir("hf-watermark"), "signing.key")]
         keys = SigningKeys.open(current, retired)
 
         with needing_extra("serve", "The service"):
             from hf_watermark.service.app import create_app
-            from hf_watermark.service.judging import Jury
 
-        app = create_app(Jury(planned.build()), keys, issuer, access, limits)
+        app = create_app(planned.build(), keys, issuer, access, limits)
         server.run(app, listener, trusted_proxy or (), terminal.tell)

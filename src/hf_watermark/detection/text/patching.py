@@ -2,37 +2,41 @@
 
 from collections.abc import Sequence
 
-from hf_watermark.detection.text.pieces import LONG_TEXT
-from hf_watermark.detection.text.readings import TextReading
-from hf_watermark.detection.text.splitters import Ids, Splitter
+from hf_watermark.detection.text.readings import Reading
+from hf_watermark.detection.text.splitters import Splitter, Tokens
 
 # Old and new spellings of words, each with the space before it.
 Words = list[tuple[str, str]]
 
 
-def ids_of(readings: Sequence[Sequence[TextReading]], splitter: Splitter) -> list[Ids]:
-    """Return the ids of every reading of every text, in one list."""
+def tokens_of(readings: Sequence[Sequence[Reading]], splitter: Splitter, *, with_offsets: bool) -> list[Tokens]:
+    """Return the tokens of every reading of every text, in one list."""
     flat = [(reading, of_one[0]) for of_one in readings for reading in of_one]
     patches = {
         row: words
         for row, (reading, given) in enumerate(flat)
-        if reading.repairs == ("typography",) and len(given.text) <= LONG_TEXT
-        if (words := _changed_words(given.text, reading.text))
+        if reading.repairs == ("typography",) and (words := _changed_words(given.text, reading.text))
     }
     spellings = list({spelling for words in patches.values() for pair in words for spelling in pair})
-    found = splitter.ids(spellings + [reading.text for row, (reading, _) in enumerate(flat) if row not in patches])
+    unpatched = [reading.text for row, (reading, _) in enumerate(flat) if row not in patches]
+    found = splitter.split(spellings + unpatched, with_offsets=with_offsets)
     if not patches:
         return found
-    known, whole = dict(zip(spellings, map(list, found), strict=False)), iter(found[len(spellings) :])
-    rows: list[Ids] = []
+
+    def in_full(text: str) -> Tokens:
+        return splitter.split([text], with_offsets=with_offsets)[0]
+
+    def patched(given: Tokens, words: Words, text: str) -> Tokens:
+        ids = _patched(list(given.ids), words, known)
+        return Tokens(ids, lambda places: in_full(text).offsets(places)) if ids else in_full(text)
+
+    known = {spelling: list(tokens.ids) for spelling, tokens in zip(spellings, found, strict=False)}
+    rest = iter(found[len(spellings) :])
+    rows: list[Tokens] = []
     for of_one in readings:
-        given = next(whole)
-        rows.append(given)
+        rows.append(given := next(rest))
         for reading in of_one[1:]:
-            if len(rows) in patches:
-                rows.append(_patched(list(given), patches[len(rows)], known) or splitter.ids([reading.text])[0])
-            else:
-                rows.append(next(whole))
+            rows.append(patched(given, patches[len(rows)], reading.text) if len(rows) in patches else next(rest))
     return rows
 
 

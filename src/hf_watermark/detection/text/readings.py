@@ -23,7 +23,7 @@ _ROUNDS = 6
 
 
 @dataclass(frozen=True)
-class TextReading:
+class Reading:
     rewritten: Rewritten
     weight: float = 1.0
     repairs: tuple[str, ...] = ()
@@ -33,11 +33,9 @@ class TextReading:
         return self.rewritten.text
 
 
-def readings(text: str, count_tokens: CountTokens, *, repair: bool) -> list[TextReading]:
+def readings(text: str, count_tokens: CountTokens, *, repair: bool) -> list[Reading]:
     """Return distinct readings, of which the first is the text as given."""
-    if not isinstance(text, str):
-        raise TypeError(f"Expected text as a string, got {type(text).__name__}. For token ids, use detect_ids.")
-    given = TextReading(clean(Rewritten(text)))
+    given = Reading(clean(Rewritten(text)))
     is_prose = repair and _is_prose(given.text)
     if not repair or (is_prose and given.text.isascii()):
         return [given]
@@ -57,7 +55,7 @@ def readings(text: str, count_tokens: CountTokens, *, repair: bool) -> list[Text
             weights[one.text] += weight * (1 - share if one is reading else share / len(plainer))
     if len(distinct) == 1:
         return [given]
-    return [TextReading(one.rewritten, weights[one.text], one.repairs) for one in distinct.values()]
+    return [Reading(one.rewritten, weights[one.text], one.repairs) for one in distinct.values()]
 
 
 def _is_prose(text: str) -> bool:
@@ -66,7 +64,7 @@ def _is_prose(text: str) -> bool:
     return not (has_signs or MAY_BE_WRAPPED.search(text))
 
 
-def _repaired(reading: TextReading, count_tokens: CountTokens, *, in_doubt: bool) -> tuple[TextReading, bool]:
+def _repaired(reading: Reading, count_tokens: CountTokens, *, in_doubt: bool) -> tuple[Reading, bool]:
     """Return the repaired reading, and whether a doubtful repair was left out."""
     has_doubts = False
     for _ in range(_ROUNDS):
@@ -83,7 +81,7 @@ def _repaired(reading: TextReading, count_tokens: CountTokens, *, in_doubt: bool
     return replace(reading, rewritten=clean(reading.rewritten)), has_doubts or doubts
 
 
-def _with_plain_typography(reading: TextReading, count_tokens: CountTokens) -> list[TextReading]:
+def _with_plain_typography(reading: Reading, count_tokens: CountTokens) -> list[Reading]:
     if reading.text.isascii():
         return []
     steps = [reading]
@@ -94,8 +92,8 @@ def _with_plain_typography(reading: TextReading, count_tokens: CountTokens) -> l
 
 
 def _after(
-    repairs: Iterable[Repair], reading: TextReading, count_tokens: CountTokens, in_doubt: bool
-) -> tuple[TextReading, bool]:
+    repairs: Iterable[Repair], reading: Reading, count_tokens: CountTokens, in_doubt: bool
+) -> tuple[Reading, bool]:
     inspected, has_doubts = InspectedText(reading.text, count_tokens), False
     for repair in repairs:
         if (finding := repair.find(inspected)) is None:
@@ -103,6 +101,6 @@ def _after(
         if finding.doubtful and not in_doubt:
             has_doubts = True
         elif (rewritten := reading.rewritten.after(finding.changes)) is not reading.rewritten:
-            reading = TextReading(rewritten, repairs=tuple(dict.fromkeys((*reading.repairs, repair.name))))
+            reading = Reading(rewritten, repairs=tuple(dict.fromkeys((*reading.repairs, repair.name))))
             inspected = InspectedText(reading.text, count_tokens)
     return reading, has_doubts

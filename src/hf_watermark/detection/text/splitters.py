@@ -8,9 +8,10 @@ import copy
 import itertools
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -25,25 +26,24 @@ Ids = Sequence[int] | Array
 _PROBE = "The Quick brown fox's 1,234.50 €\n\n  jumps—über naïve\tdogs! 你好 Привет 🙂 def f(x): return x**2"
 
 
+class Tokens(NamedTuple):
+    """A text's ids. `offsets` maps places among them `(n,)` to the characters where those start and end `(n, 2)`."""
+
+    ids: Ids
+    offsets: Callable[[Array], Array]
+
+
 class Splitter(ABC):
     @abstractmethod
-    def ids(self, texts: Sequence[str]) -> list[Ids]:
-        """Return each text's ids, with no special tokens added."""
-
-    @abstractmethod
-    def ids_and_offsets(self, text: str) -> tuple[Array, Array]:
-        """Return a text's ids, and the characters at which each token starts and ends `(tokens, 2)`."""
+    def split(self, texts: Sequence[str], *, with_offsets: bool = False) -> list[Tokens]:
+        """Return each text's tokens, with no special ones added. Their `offsets` need `with_offsets`."""
 
     @abstractmethod
     def prompt_ids(self, prompt: str, *, add_special_tokens: bool) -> list[int]:
         """Return the ids of a text that the model reads, not writes."""
 
     def count(self, texts: Sequence[str]) -> list[int]:
-        return [len(ids) for ids in self.ids(texts)]
-
-    def remembering(self) -> "Splitter":
-        """Return a splitter for one batch, which may keep the offsets of what it splits, in case they are wanted."""
-        return self
+        return [len(tokens.ids) for tokens in self.split(texts)]
 
 
 class BackendSplitter(Splitter):
@@ -55,48 +55,27 @@ class BackendSplitter(Splitter):
         backend.encode_special_tokens = splits_special_tokens
         self._backend = backend
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._backend, self._backend.encode_special_tokens)
-
-    def ids(self, texts: Sequence[str]) -> list[Ids]:
-        short = [text for text in texts if len(text) <= LONG_TEXT]
-        encodings = iter(self._encode_short(short))
-        return [next(encodings).ids if len(text) <= LONG_TEXT else self.ids_and_offsets(text)[0] for text in texts]
-
-    def ids_and_offsets(self, text: str) -> tuple[Array, Array]:
-        return in_pieces(self._encode, text)
+    def split(self, texts: Sequence[str], *, with_offsets: bool = False) -> list[Tokens]:
+        encode = self._backend.encode_batch if with_offsets else self._backend.encode_batch_fast
+        short = iter(encode([text for text in texts if len(text) <= LONG_TEXT], add_special_tokens=False))
+        return [_tokens_of(next(short)) if len(text) <= LONG_TEXT else self._split_long(text) for text in texts]
 
     def prompt_ids(self, prompt: str, *, add_special_tokens: bool) -> list[int]:
         return list(self._backend.encode(prompt, add_special_tokens=add_special_tokens).ids)
 
-    def remembering(self) -> Splitter:
-        return _RememberingSplitter(self._backend)
+    def _split_long(self, text: str) -> Tokens:
+        ids, offsets = in_pieces(self._ids_and_offsets, text)
+        return Tokens(ids, offsets.__getitem__)
 
-    def _encode_short(self, texts: list[str]) -> list[Any]:
-        return list(self._backend.encode_batch_fast(texts, add_special_tokens=False))
-
-    def _encode(self, text: str) -> tuple[Array, Array]:
+    def _ids_and_offsets(self, text: str) -> tuple[Array, Array]:
         # Unlike `encode`, this lets other threads run meanwhile.
-        return _ids_and_offsets(*self._backend.encode_batch([text], add_special_tokens=False))
+        (encoding,) = self._backend.encode_batch([text], add_special_tokens=False)
+        offsets = np.fromiter(itertools.chain.from_iterable(encoding.offsets), np.int32)
+        return np.array(encoding.ids, np.uint32), offsets.reshape(-1, 2)
 
 
-class _RememberingSplitter(BackendSplitter):
-    def __init__(self, backend: Any) -> None:
-        self._backend = backend  # It is set up, and other threads are using it.
-        self._encodings: dict[str, Any] = {}
-
-    def ids_and_offsets(self, text: str) -> tuple[Array, Array]:
-        return _ids_and_offsets(self._encodings[text]) if text in self._encodings else super().ids_and_offsets(text)
-
-    def _encode_short(self, texts: list[str]) -> list[Any]:
-        encodings = list(self._backend.encode_batch(texts, add_special_tokens=False))
-        self._encodings.update(zip(texts, encodings, strict=True))
-        return encodings
-
-
-def _ids_and_offsets(encoding: Any) -> tuple[Array, Array]:
-    offsets = np.fromiter(itertools.chain.from_iterable(encoding.offsets), np.int64)
-    return np.array(encoding.ids, np.int64), offsets.reshape(-1, 2)
+def _tokens_of(encoding: Any) -> Tokens:
+    return Tokens(encoding.ids, lambda places: np.array([*map(encoding.token_to_chars, places.tolist())]))
 
 
 class _PythonSplitter(Splitter):
@@ -111,10 +90,11 @@ class _PythonSplitter(Splitter):
         self._target = {token: id_ for id_, token in tokenizer.decoder.items()} if self._is_translating else {}
         self._lock = threading.Lock()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._tokenizer,)
+    def split(self, texts: Sequence[str], *, with_offsets: bool = False) -> list[Tokens]:
+        pairs = zip(texts, self._ids(texts), strict=True)
+        return [Tokens(ids, partial(self._offsets, text, ids)) for text, ids in pairs]
 
-    def ids(self, texts: Sequence[str]) -> list[Ids]:
+    def _ids(self, texts: Sequence[str]) -> list[list[int]]:
         tokenizer = self._tokenizer
         if not self._is_translating:
             return [self.prompt_ids(text, add_special_tokens=False) for text in texts]
@@ -129,18 +109,17 @@ class _PythonSplitter(Splitter):
         with self._lock:
             return list(self._tokenizer(prompt, add_special_tokens=add_special_tokens, verbose=False)["input_ids"])
 
-    def ids_and_offsets(self, text: str) -> tuple[Array, Array]:
+    def _offsets(self, text: str, ids: list[int], places: Array) -> Array:
         """These backends give no offsets, so each token's text is found again. One that is not gets no width."""
-        ids = np.array(self.ids([text])[0], np.int64)
-        spelling = {id_: self._tokenizer.decode([id_]).strip() for id_ in np.unique(ids).tolist()}
+        spelling = {id_: self._tokenizer.decode([id_]).strip() for id_ in set(ids)}
         offsets = np.zeros((len(ids), 2), np.int64)
         end = missed = 0
-        for index, id_ in enumerate(ids.tolist()):
+        for index, id_ in enumerate(ids):
             piece = spelling[id_]
             found = text.find(piece, end, end + len(piece) + self._SLACK + min(missed, 1000)) if piece else -1
             start, end, missed = (end, end, missed + 1) if found < 0 else (found, found + len(piece), 0)
             offsets[index] = start, end
-        return ids, offsets
+        return np.asarray(offsets[places])
 
 
 _known: WeakKeyDictionary[Any, tuple[object, Splitter]] = WeakKeyDictionary()

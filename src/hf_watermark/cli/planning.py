@@ -11,7 +11,7 @@ from hf_watermark.cli.options import DetectorOptions, WatermarkOptions, config_o
 from hf_watermark.config.keyring_file import KeyringFile
 
 if TYPE_CHECKING:
-    from hf_watermark.detection.ring import Judge
+    from hf_watermark.detection.key_set import KeySet
 
 KeyringPath = Annotated[
     Path | None, Option(help="A TOML file that names many keys and their settings.", rich_help_panel="Watermark")
@@ -19,32 +19,33 @@ KeyringPath = Annotated[
 
 
 @dataclass(frozen=True)
-class PlannedJudge:
-    """Its keys have been read, so the commonest mistakes need not wait for torch to load."""
+class PlannedKeys:
+    """Keys that have been read. `build` imports torch, which the commonest mistakes then need not wait for."""
 
     sources: list[Path | str | None]
-    build: Callable[[], "Judge"]
+    build: Callable[[], "KeySet"]
 
 
-def plan_judge(
+def plan_keys(
     mark: WatermarkOptions, settings: DetectorOptions, keyring: Path | None, own_device: str | None = None
-) -> PlannedJudge:
+) -> PlannedKeys:
     """`own_device` is this process's, under a launcher."""
     settings = replace(settings, device=settings.device or own_device)
     if keyring is not None:
         if any(mark.key_files):
             raise ValueError("A keyring says where its keys are. Give --keyring or --key-file, not both.")
         file = KeyringFile.read(keyring, stated(mark, settings))
-        return PlannedJudge(file.sources, file.ring)
+        return PlannedKeys(file.sources, file.key_set)
     keys, key_b, config = mark.keys, mark.key_b, config_of(mark, settings)
 
-    def build() -> "Judge":
-        examiners = config.examiners(keys, key_b, bare=True)
-        if len(examiners) == 1:
-            return examiners[0]
+    def build() -> "KeySet":
+        from hf_watermark.detection.grouping import ring_of
+        from hf_watermark.detection.key_set import KeySet
 
-        from hf_watermark.detection.ring import Ring, alone
+        groups = config.groups(keys, key_b, bare=True)
+        if len(groups) == 1:
+            return KeySet.alone(groups[0])
+        named = [group.named(str(path)) for path, group in zip(mark.key_file or (), groups, strict=True)]
+        return ring_of(named, groups[0].settings.alpha)
 
-        return Ring.of(list(map(alone, map(str, mark.key_file or ()), examiners)), examiners[0].alpha)
-
-    return PlannedJudge([*mark.key_files, *config.sources], build)
+    return PlannedKeys([*mark.key_files, *config.sources], build)

@@ -31,7 +31,7 @@ class _Piece:
 
 
 @dataclass(frozen=True)
-class Reading:
+class Predictions:
     """A model's view of each token of a text.
 
     Attributes:
@@ -43,7 +43,7 @@ class Reading:
     rivals: Tensor
 
 
-class Reader:
+class Predictor:
     """Reads with a causal or encoder-decoder model, in overlapping windows and small batches."""
 
     def __init__(self, model: Any, tokenizer: Any) -> None:
@@ -52,7 +52,6 @@ class Reader:
                 f"model must be a loaded language model with a head, got {type(model).__name__}. "
                 "Load it with AutoModelForCausalLM or AutoModelForSeq2SeqLM."
             )
-        self.model_name = str(model.name_or_path)
         self._model = model
         self._tokenizer = tokenizer
         self._splitter = splitter_of(tokenizer)
@@ -79,14 +78,14 @@ class Reader:
             )
 
     @torch.inference_mode()
-    def read(self, texts: Sequence[Tensor], prompts: Sequence[str | None]) -> list[Reading]:
-        """Read texts, each given as ids `(length,)`, after their prompts."""
+    def predict(self, texts: Sequence[Tensor], prompts: Sequence[str | None]) -> list[Predictions]:
+        """Predict the tokens of texts, each given as ids `(length,)`, after their prompts."""
         if self._model.training:
             raise ValueError("The model is in training mode, where dropout makes verdicts random. Call model.eval().")
         if any(len(ids) and int(ids.max()) >= self._size for ids in texts):
             raise ValueError(f"The text holds ids beyond the model's vocabulary of {self._size} tokens.")
-        readings = [
-            Reading(ids.new_empty(len(ids), RIVALS + 2, dtype=torch.float32), ids.new_empty(len(ids), RIVALS))
+        found = [
+            Predictions(ids.new_empty(len(ids), RIVALS + 2, dtype=torch.float32), ids.new_empty(len(ids), RIVALS))
             for ids in texts
         ]
         pieces = [piece for row, ids in enumerate(texts) for piece in self._pieces(row, ids, prompts[row])]
@@ -96,9 +95,9 @@ class Reader:
             batch, pieces = pieces[:rows], pieces[rows:]
             for piece, logits in zip(batch, self._forward(batch), strict=True):
                 part = _summarise(logits, piece.ids[-piece.count :].to(logits.device))
-                whole, place = readings[piece.row], slice(piece.start, piece.start + piece.count)
+                whole, place = found[piece.row], slice(piece.start, piece.start + piece.count)
                 whole.log_probabilities[place], whole.rivals[place] = part.log_probabilities, part.rivals
-        return readings
+        return found
 
     def _pieces(self, row: int, ids: Tensor, prompt: str | None) -> Iterator[_Piece]:
         tokenizer = self._tokenizer
@@ -144,7 +143,7 @@ class Reader:
         return [row[end - piece.count : end] for row, end, piece in zip(logits, ends, batch, strict=True)]
 
 
-def _summarise(logits: Tensor, tokens: Tensor) -> Reading:
+def _summarise(logits: Tensor, tokens: Tensor) -> Predictions:
     """Overwrites the logits `(steps, vocabulary)`."""
     logits = logits.float()
     own = logits.gather(1, tokens[:, None])
@@ -155,7 +154,7 @@ def _summarise(logits: Tensor, tokens: Tensor) -> Reading:
     summary = torch.cat([own - top, rivals - top, rest.clamp_min(1e-20).log()], dim=1).log_softmax(-1)
     if summary.isnan().any():
         raise ValueError("The model's logits hold NaN. It may have overflowed: load it in bfloat16 or float32.")
-    return Reading(summary.clamp_min(-80), rival_ids)
+    return Predictions(summary.clamp_min(-80), rival_ids)
 
 
 def _largest(logits: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,15 +1,14 @@
-"""Turns a language model's reading of a text into the terms to score, and their classes."""
+"""Turns a language model's predictions into the terms to score, and their classes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from hf_watermark.detection.assisted.reader import RIVALS, Reader, Reading
+from hf_watermark.detection.helper.predictor import RIVALS, Predictions, Predictor
+from hf_watermark.detection.positions import Positions
 from hf_watermark.detection.sampling import Sampling
-from hf_watermark.samplers.mark import Mark
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.stats import priors
 
@@ -27,76 +26,56 @@ _LOST = -5.5
 _WORST_TOKEN = -10.0
 
 
-@dataclass(frozen=True)
-class Terms:
-    """What to score at each position.
-
-    `tokens` and their `believed` probabilities are `(batch, length, 1 + rivals)`; the latter are 0 where the model is
-    lost. The pivots made of them have `classes`, and are `used` or not, both `(batch, length, terms)`.
-    """
-
-    tokens: Tensor
-    believed: Tensor
-    classes: Tensor
-    used: Tensor
-
-
-class Assistant:
+class HelperModel:
     """Chooses and weighs terms without the key, which is why no model can make a p-value invalid."""
 
     def __init__(self, model: Any, tokenizer: Any, sampling: Sampling, scheme: str) -> None:
         self.model = model
         self.sampling = sampling
-        self._reader = Reader(model, tokenizer)
+        self._predictor = Predictor(model, tokenizer)
         self._scheme = SCHEMES[scheme]
 
-    def read(self, ids: Tensor, in_text: Tensor, prompts: Sequence[str | None]) -> Reading:
-        """Read a padded batch. The fields gain a first dimension, and are 0 at padding."""
-        readings = self._reader.read(ids[in_text].split(in_text.sum(-1).tolist()), prompts)
+    def predict(self, ids: Tensor, in_text: Tensor, prompts: Sequence[str | None]) -> Predictions:
+        """Predict a padded batch. The fields gain a first dimension, and are 0 at padding."""
+        found = self._predictor.predict(ids[in_text].split(in_text.sum(-1).tolist()), prompts)
         fields = []
         for name in ("log_probabilities", "rivals"):
-            values = torch.cat([getattr(reading, name) for reading in readings])
+            values = torch.cat([getattr(one, name) for one in found])
             fields.append(values.new_zeros(*ids.shape, values.shape[-1]).index_put_((in_text,), values))
-        return Reading(*fields)
+        return Predictions(*fields)
 
-    def terms(self, ids: Tensor, reading: Reading, scored: Tensor, has_prompt: Tensor) -> Terms:
-        """Classify the terms of the `scored` positions; `has_prompt` is `(batch,)`."""
-        temperature, is_lost = self._fit(reading.log_probabilities, scored)
+    def terms(
+        self, ids: Tensor, predictions: Predictions, positions: Positions, has_prompt: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the `tokens`, `believed` probabilities and `classes` of `Terms`. `has_prompt` is `(batch,)`."""
+        temperature, is_lost = self._fit(predictions.log_probabilities, positions)
         count, num_terms = 1 + self._scheme.num_rivals, self._scheme.num_terms
-        believed = self._tempered(reading.log_probabilities, temperature)[..., :count].masked_fill(is_lost, 0)
+        believed = self._tempered(predictions.log_probabilities, temperature)[..., :count].masked_fill(is_lost, 0)
         is_rival = torch.arange(num_terms, device=ids.device) > 0
         classes = priors.class_of(believed[..., :num_terms], has_prompt=has_prompt[:, None, None], is_rival=is_rival)
-        return Terms(
-            tokens=torch.cat([ids[..., None], reading.rivals[..., : count - 1]], dim=-1),
-            believed=believed,
-            classes=classes.masked_fill(is_lost, priors.NEUTRAL),
-            used=scored[..., None] & ~(is_rival & (believed[..., :num_terms] < _WEAKEST_RIVAL)),
-        )
+        is_unused = ~positions.scored[..., None] | (is_rival & (believed[..., :num_terms] < _WEAKEST_RIVAL))
+        tokens = torch.cat([ids[..., None], predictions.rivals[..., : count - 1]], dim=-1)
+        return tokens, believed, classes.masked_fill(is_lost, priors.NEUTRAL).masked_fill(is_unused, -1)
 
-    def pivots(self, mark: Mark, tokens: Tensor, believed: Tensor, windows: Tensor) -> Tensor:
-        """Return the pivots `(batch, length, terms)` of `Terms`; a hidden coin adds a last dimension of 2."""
-        pivots = self._scheme.informed_pivots(tokens[..., None], believed[..., None], mark.noise(windows[..., None, :]))
-        return pivots[..., 0] if mark.hidden_key_b_probability is None else pivots
-
-    def true_certainties(self, terms: Terms, reading: Reading) -> Tensor:
-        """Return the certainty of each term, where `reading` is that of the model which wrote the text."""
-        temperature = reading.log_probabilities.new_tensor(self.sampling.temperature or 1.0)
-        distribution = self._tempered(reading.log_probabilities, temperature)
+    def true_certainties(self, tokens: Tensor, believed: Tensor, predictions: Predictions) -> Tensor:
+        """Return the certainty of each term, where `predictions` are those of the model which wrote the text."""
+        temperature = predictions.log_probabilities.new_tensor(self.sampling.temperature or 1.0)
+        distribution = self._tempered(predictions.log_probabilities, temperature)
         own, rivals = distribution[..., :1], distribution[..., 1:-1]
-        is_same = terms.tokens[..., 1:, None] == reading.rivals[..., None, :]
+        is_same = tokens[..., 1:, None] == predictions.rivals[..., None, :]
         true = torch.cat([own, (rivals[..., None, :] * is_same).sum(-1)], dim=-1)
         others = (rivals.square() * ~is_same.any(-2)).sum(-1, keepdim=True)
-        return self._scheme.certainties(terms.believed, true, others)
+        return self._scheme.certainties(believed, true, others)
 
-    def _fit(self, log_probabilities: Tensor, scored: Tensor) -> tuple[Tensor, Tensor]:
+    def _fit(self, log_probabilities: Tensor, positions: Positions) -> tuple[Tensor, Tensor]:
         """Return the likeliest temperature around each position, and whether the model is lost there."""
         stated = self.sampling.temperature
         grid = log_probabilities.new_tensor(_TEMPERATURES if stated is None else [stated * x for x in _ABOVE_STATED])
         own = log_probabilities[..., 0]
         tempered = torch.stack([self._tempered(log_probabilities, temperature)[..., 0] for temperature in grid], -1)
-        fit = _nearby_sum(((1 - _OUTLIERS) * tempered + _OUTLIERS * own.exp()[..., None]).log(), scored)
+        fit = _nearby_sum(((1 - _OUTLIERS) * tempered + _OUTLIERS * own.exp()[..., None]).log(), positions)
         fit[..., 0] += 0 if stated is None else _STATED_BONUS
-        is_lost = _nearby_sum(own.clamp_min(_WORST_TOKEN)[..., None] - _LOST, scored) < 0
+        is_lost = _nearby_sum(own.clamp_min(_WORST_TOKEN)[..., None] - _LOST, positions) < 0
         return grid[fit.argmax(-1, keepdim=True)], is_lost
 
     def _tempered(self, log_probabilities: Tensor, temperature: Tensor) -> Tensor:
@@ -117,8 +96,13 @@ class Assistant:
         return weights / weights.sum(-1, keepdim=True)
 
 
-def _nearby_sum(values: Tensor, scored: Tensor) -> Tensor:
+def _nearby_sum(values: Tensor, positions: Positions) -> Tensor:
     """Sum `values` `(batch, length, k)` over the scored positions near each position."""
-    padding = (0, 0, _NEIGHBOURS + 1, _NEIGHBOURS)
-    running = torch.nn.functional.pad(values.double().masked_fill(~scored[..., None], 0), padding).cumsum(1)
-    return running[:, 2 * _NEIGHBOURS + 1 :] - running[:, : values.shape[1]]
+
+    def over(counted: Tensor) -> Tensor:
+        padding = (0, 0, _NEIGHBOURS + 1, _NEIGHBOURS)
+        running = torch.nn.functional.pad(values.double().masked_fill(~counted[..., None], 0), padding).cumsum(1)
+        return running[:, 2 * _NEIGHBOURS + 1 :] - running[:, : values.shape[1]]
+
+    # Text past a format's limit must not change the verdict on the text before it.
+    return torch.where(positions.summed[..., None], over(positions.summed), over(positions.scored))

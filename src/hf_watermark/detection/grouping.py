@@ -1,49 +1,55 @@
-"""Finds which of a ring's detectors can share their work, and which are the same."""
+"""Joins a keyring's detectors into as few groups as can share their work."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
 
-from hf_watermark.detection.examiner import Examiner
-from hf_watermark.detection.families import Family
+from hf_watermark._util.validation import fraction
+from hf_watermark.detection.key_set import KeyGroup, KeySet, check_size
+from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.detection.text.splitters import special_ids, tokenizer_digest
 from hf_watermark.formats.base import Format
 
+# Warm-up and variety change nothing in detection, and a keyring has an α of its own.
+_OF_WATERMARK = ("scheme", "format", "key_b_probability", "context_width")
+_OF_DETECTOR = ("rule", "delta", "prior", "ignore", "device", "sampling")
 
-def merged(families: Sequence[Family]) -> list[Family]:
-    """Join families that differ only in their keys. Equal tokenizers, and equal models, become one object."""
-    name, count = Counter(name for family in families for name in family.names).most_common(1)[0]
+
+def ring_of(groups: Sequence[KeyGroup], alpha: float) -> KeySet:
+    """Join named groups that differ only in their keys. Equal tokenizers, and equal models, become one object."""
+    check_size(sum(len(group.names) for group in groups))
+    name, count = Counter(name for group in groups for name in group.names).most_common(1)[0]
     if count > 1:
         raise ValueError(f"The name {name!r} is in the keyring twice.")
     tokenizer_like, model_like = _FirstEqual(_same_tokenizer()), _FirstEqual(_same_model)
-    groups: dict[object, tuple[Examiner, dict[bytes, tuple[str, Format]]]] = {}
-    for family in families:
-        own = family.examiner
+    by_reading: dict[object, dict[object, tuple[KeyGroup, dict[bytes, tuple[str, Format]]]]] = {}
+    for group in groups:
+        own = group.settings
         tokenizer, model = tokenizer_like(own.required_tokenizer()), model_like(own.model)
-        kind = (id(tokenizer), id(model), *_settings(own))
-        if kind not in groups:
+        by_kind = by_reading.setdefault((id(tokenizer), own.repair), {})
+        if (kind := (id(model), *_kind(own))) not in by_kind:
             is_first = tokenizer is own.tokenizer and model is own.model
-            groups[kind] = own if is_first else replace(own, tokenizer=tokenizer, model=model), {}
-        members = groups[kind][1]
-        for name, key in zip(family.names, family.keys, strict=True):
-            if (twin := members.setdefault(key.secret.reveal(), (name, key))[0]) != name:
+            by_kind[kind] = group if is_first else group.with_settings(tokenizer=tokenizer, model=model), {}
+        for name, key in zip(group.names, group.keys, strict=True):
+            if (twin := by_kind[kind][1].setdefault(key.secret.reveal(), (name, key))[0]) != name:
                 raise ValueError(
                     f"{twin!r} and {name!r} have the same key and settings, so no text could tell them apart."
                 )
-    return [Family(examiner, *zip(*members.values(), strict=True)) for examiner, members in groups.values()]
+    joined = [
+        KeyGroup(
+            first.settings, first.mark.under([key for _, key in keys.values()]), [name for name, _ in keys.values()]
+        )
+        for by_kind in by_reading.values()
+        for first, keys in by_kind.values()
+    ]
+    return KeySet(joined, fraction(alpha, "alpha"))
 
 
-def _settings(examiner: Examiner) -> tuple[Any, ...]:
-    """Warm-up and variety change nothing in detection, and the ring has an α of its own."""
-    mark, calibration = examiner.mark, examiner.calibration
-    return (
-        *(mark.scheme.name, mark.format.name, mark.format.key_b_probability, mark.width),
-        *(examiner.rule, examiner.delta, examiner.prior, examiner.repair, examiner.ignore, examiner.device),
-        *(examiner.sampling, None if calibration is None else calibration.numpy().tobytes()),
-    )
+def _kind(settings: DetectorSettings) -> tuple[Any, ...]:
+    calibration = None if settings.calibration is None else settings.calibration.numpy().tobytes()
+    return *map(settings.watermark.get, _OF_WATERMARK), *(getattr(settings, name) for name in _OF_DETECTOR), calibration
 
 
 class _FirstEqual:

@@ -1,0 +1,154 @@
+"""Step 4: sums and stretches to p-values, corrected for the readings, the keys and the search. It knows no key.
+
+Each of K keys is tested in each reading of weight w at α w / K, which is Bonferroni's correction. A key that did not
+mark a text has a valid p-value whoever else did, so the chance of naming any such key is at most α.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from hf_watermark.detection.evidence import Evidence
+from hf_watermark.detection.read import Row
+from hf_watermark.detection.results import Analysis, Detection, NamedDetection, NamedSpan, Span
+from hf_watermark.detection.scan import Scan
+from hf_watermark.detection.search import Stretches
+from hf_watermark.detection.select_terms import Terms
+from hf_watermark.detection.settings import DetectorSettings
+from hf_watermark.stats.arrays import Array
+
+
+class Levels(NamedTuple):
+    """How `alpha` is spent: on `num_keys` keys, and in these shares on the `whole` text and on its `passages`."""
+
+    alpha: float
+    num_keys: int
+    whole: float
+    passages: float
+
+    def of_search(self, rows: Sequence[Row]) -> Array:
+        """Return the share of α that the search of each row has under each key."""
+        return np.array([row.reading.weight * self.passages / self.num_keys for row in rows])
+
+
+class Finding(NamedTuple):
+    """A result in one reading of a `text`, which has `num_scored_tokens`. The lowest `rank` is the strongest."""
+
+    text: int
+    rank: tuple[float, ...]
+    result: Detection | Span
+    num_scored_tokens: int
+    evidence: Evidence | None
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A text's verdict as a `whole` and its `spans`, with the scored tokens of the reading that shows the most."""
+
+    whole: Detection
+    spans: list[Span]
+    num_scored_tokens: int
+    evidence: Evidence | None
+
+    @property
+    def repairs(self) -> tuple[str, ...]:
+        """All that was undone for the verdict or for a passage."""
+        return tuple(dict.fromkeys([*self.whole.repairs, *(name for span in self.spans for name in span.repairs)]))
+
+    def analysis(self, share: float, length: int) -> Analysis:
+        """Join the two tests of a text of `length` characters, of which the whole had this `share` of α."""
+        figures = [self.whole.log_p_value - math.log(share), *(span.log_p_value for span in self.spans)]
+        best, log_p = [self.whole, *self.spans][figures.index(min(figures))], min(*figures, 0.0)
+        marked = sum(span.end - span.start for span in self.spans) / max(length, 1)
+        flagged, name = self.whole.is_watermarked or bool(self.spans), getattr(best, "name", None)
+        return Analysis(flagged, math.exp(log_p), log_p, self.whole, self.spans, name, marked, self.repairs)
+
+
+def conclude(
+    rows: list[Row],
+    terms: Terms,
+    scan: Scan,
+    settings: DetectorSettings,
+    names: Sequence[str],
+    levels: Levels,
+    order: int,
+) -> Iterator[Finding]:
+    """Yield the test of each row, and each of its passages. `order` ranks this group of keys where groups tie."""
+    scored, sums = terms.positions.scored.cpu().numpy(), scan.sums.cpu().numpy()
+    counts, num_scored = terms.counts(settings.test.num_classes).cpu().numpy(), scored.sum(-1).tolist()
+    is_capped = terms.positions.summed is not terms.positions.scored
+    num_summed = terms.positions.summed.sum(-1).tolist() if is_capped else num_scored
+
+    def evidence(key: int, number: int) -> Evidence | None:
+        if (key, number) not in scan.scores:
+            return None
+        places = scored[number].nonzero()[0]
+        classes = (
+            np.zeros((len(places), 1), int) if terms.classes is None else terms.classes[number].cpu().numpy()[places]
+        )
+        return Evidence(settings.test, rows[number].offsets(places), scan.scores[key, number][places], classes)
+
+    tests = zip(rows, scan.keys.tolist(), settings.test.log_tail(counts, sums).tolist(), sums.tolist(), strict=True)
+    for number, (row, key, own, score) in enumerate(tests):
+        own -= math.log(row.reading.weight)
+        log_p = min(own + math.log(levels.num_keys), 0.0)
+        flagged = log_p <= math.log(levels.alpha * levels.whole)
+        fields = flagged, math.exp(log_p), log_p, score, num_summed[number], _undone(row, flagged)
+        whole = NamedDetection(*fields, names[key] if flagged else None) if names else Detection(*fields)
+        rank = min(own, 0.0), order, own, row.number
+        yield Finding(row.text, rank, whole, num_scored[number], evidence(key, number))
+
+    for stretches in scan.stretches:
+        for key, number, span in _spans(stretches, rows, settings, levels):
+            named = NamedSpan(**vars(span), name=names[key]) if names else span
+            rank = span.log_p_value, order, key, rows[number].number
+            yield Finding(rows[number].text, rank, named, num_scored[number], evidence(key, number))
+
+
+def verdict(findings: list[Finding]) -> Verdict:
+    """Return the verdict on a text from all its findings. A span that a stronger one mostly covers is left out."""
+    findings.sort(key=attrgetter("rank"))
+    whole, telling = next((one.result, one) for one in findings if isinstance(one.result, Detection))
+    spans: list[Span] = []
+    for finding in findings:
+        if isinstance(span := finding.result, Span):
+            telling = telling if whole.is_watermarked or spans else finding
+            start, end = span.start, span.end
+            for other in spans:
+                if other.start < end and start < other.end:
+                    start, end = max((start, other.start), (other.end, end), key=lambda part: part[1] - part[0])
+            if 2 * (end - start) > span.end - span.start:
+                spans.append(span if (start, end) == (span.start, span.end) else replace(span, start=start, end=end))
+    return Verdict(whole, sorted(spans, key=attrgetter("start")), telling.num_scored_tokens, telling.evidence)
+
+
+def _spans(
+    stretches: Stretches, rows: list[Row], settings: DetectorSettings, levels: Levels
+) -> Iterator[tuple[int, int, Span]]:
+    """Yield (key, row, span) for each stretch of which a window passes."""
+    tested, log_p = np.isfinite(stretches.corrections), stretches.corrections.copy()
+    log_p[tested] += settings.test.log_tail(stretches.counts[tested], stretches.sums[tested])
+    log_p = log_p.min(-1) - np.log(levels.of_search(rows))[stretches.places[:, 1]]
+    passes = log_p <= math.log(levels.alpha)
+    figures = zip(stretches.places[passes].tolist(), log_p[passes].tolist(), strict=True)
+    for (key, number), group in itertools.groupby(figures, lambda pair: pair[0][:2]):
+        own, end = list(group), 0
+        # A token carries the mark only if its context was written with it, so a passage starts there.
+        ends = np.array([(max(first - settings.width, 0), last) for (_, _, first, last, _), _ in own])
+        for (places, figure), offsets in zip(
+            own, rows[number].offsets(ends.ravel()).reshape(-1, 4).tolist(), strict=True
+        ):
+            start, end = max(offsets[0], end), offsets[3]
+            yield key, number, Span(start, end, math.exp(figure), figure, places[4], rows[number].reading.repairs)
+
+
+def _undone(row: Row, flagged: bool) -> tuple[str, ...]:
+    """Where no mark is found, chance picks the best reading. So the repairs of the weightiest one are named too."""
+    if flagged or len(row.readings) == 1:
+        return row.reading.repairs
+    return tuple(dict.fromkeys(max(row.readings, key=attrgetter("weight")).repairs + row.reading.repairs))

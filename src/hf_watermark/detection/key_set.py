@@ -1,0 +1,114 @@
+"""The keys that a `Detector` or a `Keyring` tests, with their settings. A detector is a set of one key with no name."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from hf_watermark._util.digests import digest
+from hf_watermark._util.wrapping import unwrap
+from hf_watermark.detection.settings import DetectorSettings
+from hf_watermark.formats.base import Format
+from hf_watermark.formats.native import NativeFormat
+from hf_watermark.keys import Secret, check_native_key, derived_key
+from hf_watermark.samplers.mark import Mark
+
+# Each key takes about 1.5 KiB once it has been used.
+MAX_KEYS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KeyGroup:
+    """Keys with the same settings, so that a text's terms are selected once for all. `mark` holds them."""
+
+    settings: DetectorSettings
+    mark: Mark
+    names: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, mark: Mark, *arguments: Any, **options: Any) -> "KeyGroup":
+        """Return the group of one key, from the other arguments of `Detector`."""
+        return cls(DetectorSettings(mark.settings, *arguments, **options), mark)
+
+    @property
+    def keys(self) -> Sequence[Format]:
+        return self.mark.keys or (self.mark.format,)
+
+    def with_settings(self, **changes: Any) -> "KeyGroup":
+        return replace(self, settings=replace(self.settings, **changes))
+
+    def named(self, name: str) -> "KeyGroup":
+        if not isinstance(name, str) or not name:
+            raise TypeError(f"A key's name must be a string that is not empty, got {type(name).__name__}.")
+        return replace(self, names=[name])
+
+    def derived(self, key: str, names: Iterable[str]) -> "KeyGroup":
+        """Return the keys of these names under `key`, with these settings."""
+        mark = self.mark
+        if isinstance(names, str):
+            raise TypeError("names must be a list of names, not one string.")
+        if mark.format.name != NativeFormat.name:
+            raise ValueError(f"Derived keys are those of the native format, and {mark.format.name} takes others.")
+        check_native_key(key)
+        check_size(len(names := list(names)))
+        settings: dict[str, Any] = {"scheme": mark.scheme.name, "key_b": None, "key_b_probability": None}
+        keys = [NativeFormat(derived_key(key, name), width=mark.width, **settings) for name in names]
+        return KeyGroup(self.settings, mark.under(keys), names)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KeySet:
+    """Groups that read texts alike stand together. It never changes, so threads may share it."""
+
+    groups: Sequence[KeyGroup]
+    alpha: float
+
+    @classmethod
+    def alone(cls, group: KeyGroup) -> "KeySet":
+        return cls([group], group.settings.alpha)
+
+    @cached_property
+    def size(self) -> int:
+        return sum(len(group.keys) for group in self.groups)
+
+    @property
+    def has_names(self) -> bool:
+        return bool(self.groups[0].names)
+
+    @property
+    def has_model(self) -> bool:
+        return any(group.settings.model is not None for group in self.groups)
+
+    @property
+    def ignore(self) -> tuple[str, ...]:
+        """The wording that every key leaves out."""
+        first, *others = (group.settings.ignore for group in self.groups)
+        return tuple(text for text in first if all(text in other for other in others))
+
+    @property
+    def secret(self) -> Secret:
+        """Stands for all the keys, in order. Unfinished runs and receipts hold its fingerprint."""
+        if not self.has_names:
+            return self.groups[0].mark.secret
+        material = (key.secret.reveal() for group in self.groups for key in group.keys)
+        return Secret(hashlib.sha256(b"".join(material)).digest())
+
+    def identity(self) -> dict[str, Any]:
+        """Return everything but the keys that verdicts depend on."""
+        if not self.has_names:
+            return self.groups[0].settings.identity()
+        entries = [(group.settings.identity() | {"alpha": None}, list(group.names)) for group in self.groups]
+        return {"alpha": self.alpha, "keyring": digest(entries)}
+
+
+def check_size(size: int) -> None:
+    if not 0 < size <= MAX_KEYS:
+        raise ValueError(f"A keyring holds from 1 to {MAX_KEYS:,} keys, got {size:,}.")
+
+
+def group_of(detector: object) -> KeyGroup:
+    """Return the key and settings of a `Detector`."""
+    if (keys := unwrap(detector, KeySet, "a Detector")).has_names:
+        raise TypeError("Expected a Detector, got a Keyring.")
+    return keys.groups[0]

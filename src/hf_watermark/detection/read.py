@@ -1,0 +1,70 @@
+"""Step 1: texts to the tokens of each of their readings, in padded batches. It knows no key."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hf_watermark._util.devices import CACHE_BLOCK
+from hf_watermark.detection.batches import of_similar_length
+from hf_watermark.detection.text.patching import tokens_of
+from hf_watermark.detection.text.pieces import LONG_TEXT
+from hf_watermark.detection.text.readings import Reading, readings
+from hf_watermark.detection.text.splitters import Splitter, Tokens
+from hf_watermark.stats.arrays import Array
+
+
+class Row(NamedTuple):
+    """The reading of this `number` among the `readings` of the text of the number `text`."""
+
+    text: int
+    readings: list[Reading]
+    number: int
+    tokens: Tokens
+
+    @property
+    def reading(self) -> Reading:
+        return self.readings[self.number]
+
+    def offsets(self, places: Array) -> Array:
+        """Return where the tokens at these `places` `(n,)` start and end `(n, 2)` in the text as it was given."""
+        return self.reading.rewritten.origins(self.tokens.offsets(places).reshape(-1, 2))
+
+
+class Batch(NamedTuple):
+    """The `ids` `(rows, length)` of some rows, and their `mask`, which is None where nothing is padded."""
+
+    rows: list[Row]
+    ids: Tensor
+    mask: Tensor | None
+
+
+def read(
+    texts: Sequence[str], splitter: Splitter, *, repair: bool, with_offsets: bool = False, size: int = CACHE_BLOCK
+) -> Iterator[Batch]:
+    """Yield every reading of every text once, in no fixed order, in batches of about `size` ids."""
+    short = {n: readings(text, splitter.count, repair=repair) for n, text in enumerate(texts) if len(text) <= LONG_TEXT}
+    tokens = iter(tokens_of(list(short.values()), splitter, with_offsets=with_offsets))
+    rows = [Row(text, own, number, next(tokens)) for text, own in short.items() for number in range(len(own))]
+    if len(rows) == 1:
+        yield _padded(rows)
+    else:
+        for members in of_similar_length(np.array([len(row.tokens.ids) for row in rows]), size):
+            yield _padded([rows[member] for member in members.tolist()])
+    # A long text's tokens take much memory, so each of its readings is tokenised only when its turn has come.
+    for text in (text for text in range(len(texts)) if text not in short):
+        for number, reading in enumerate(own := readings(texts[text], splitter.count, repair=repair)):
+            yield _padded([Row(text, own, number, *splitter.split([reading.text], with_offsets=with_offsets))])
+
+
+def _padded(rows: list[Row]) -> Batch:
+    if len(rows) == 1:
+        return Batch(rows, torch.from_numpy(np.array(rows[0].tokens.ids, np.int64)[None]), None)
+    lengths = np.array([len(row.tokens.ids) for row in rows])
+    mask = np.arange(lengths.max()) < lengths[:, None]
+    ids = np.zeros(mask.shape, np.int64)
+    ids[mask] = np.fromiter(itertools.chain.from_iterable(row.tokens.ids for row in rows), np.int64, lengths.sum())
+    return Batch(rows, torch.from_numpy(ids), torch.from_numpy(mask))

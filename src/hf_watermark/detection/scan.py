@@ -1,0 +1,93 @@
+"""Step 3, the only one that sees a key: terms to sums of scores, and to the stretches that stand out."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hf_watermark._util.devices import CACHE_BLOCK
+from hf_watermark.detection import one_row
+from hf_watermark.detection.key_set import KeyGroup
+from hf_watermark.detection.search import Search, Stretches
+from hf_watermark.detection.select_terms import Terms
+from hf_watermark.samplers.mark import Mark
+from hf_watermark.stats.arrays import Array
+from hf_watermark.stats.testing import SumTest
+
+
+class Scan(NamedTuple):
+    """What a batch scores. All keys score the same terms, so the highest sum has the least p-value.
+
+    Attributes:
+        keys: `(rows,)`, the number of the key that scores each row highest.
+        sums: `(rows,)`, that key's sum.
+        stretches: of every key, if they were searched for.
+        scores: if they were kept, the scores `(length,)` under those keys and the stretches', by (key, row).
+    """
+
+    keys: Tensor
+    sums: Tensor
+    stretches: list[Stretches]
+    scores: dict[tuple[int, int], Array]
+
+
+def scan(terms: Terms, group: KeyGroup, search: Search | None = None, *, keeps_scores: bool = False) -> Scan:
+    """Score the terms under every key of the group, on the terms' device."""
+    positions, keys, test = terms.positions, group.keys, group.settings.test
+    if len(keys) == 1 and search is None and (total := one_row.total(terms, group.mark, test)) is not None:
+        return Scan(torch.from_numpy(np.zeros(1, np.int64)), total, [], {})
+
+    stretches, kept = [], dict[tuple[int, int], Array]()
+    step = max(CACHE_BLOCK // max(positions.scored.numel(), 1), 1)
+    for first in range(0, len(keys), step):
+        mark = group.mark if len(keys) == 1 else group.mark.under(keys[first : first + step])
+        running = _running_sums(terms, mark, test)
+        if positions.summed is positions.scored:
+            sums, numbers = running[..., -1].max(0)
+        else:
+            ends = (positions.summed == positions.scored).cummin(-1).values.sum(-1, keepdim=True)
+            sums, numbers = running.gather(2, ends.expand(len(running), -1, -1))[..., 0].max(0)
+        if first == 0:
+            best, highest = numbers, sums
+        else:
+            best, highest = torch.where(sums > highest, first + numbers, best), highest.maximum(sums)
+        if search is not None:
+            stretches.append(found := search.stretches(running.cpu().numpy(), first))
+            if keeps_scores:
+                wanted = [*zip(best.tolist(), range(len(best)), strict=True), *found.places[:, :2].tolist()]
+                kept |= {
+                    (key, row): running[key - first, row].diff().cpu().numpy() for key, row in wanted if key >= first
+                }
+    return Scan(best, highest, stretches, kept)
+
+
+def pivots(terms: Terms, mark: Mark, piece: slice = slice(None)) -> Tensor:
+    """Return the pivots `(keys, rows, length)` of a `piece` of the rows.
+
+    A helper model adds a dimension of terms, and two hidden keys a last one of 2.
+    """
+    tokens, contexts = terms.tokens[None, :, piece], terms.positions.contexts[None, :, piece]
+    if terms.believed is None:
+        return mark.pivots(tokens, contexts)
+    noise = mark.noise(contexts[..., None, :])
+    found = mark.scheme.informed_pivots(tokens[..., None], terms.believed[None, :, piece, :, None], noise)
+    return found[..., 0] if mark.hidden_key_b_probability is None else found
+
+
+def _running_sums(terms: Terms, mark: Mark, test: SumTest) -> Tensor:
+    """Return `(keys, rows, 1 + length)`. They add in one order whatever the padding, so no batch changes a score."""
+    scored = terms.positions.scored
+    rows, length = scored.shape
+    running = scored.new_zeros(len(mark.keys) or 1, rows, 1 + length, dtype=torch.float64)
+    step = max(CACHE_BLOCK // max(rows, 1) if scored.is_cpu else length, 1)
+    for start in range(0, length if rows else 0, step):
+        piece = slice(start, start + step)
+        if terms.classes is None:
+            scores = test.token_scores(pivots(terms, mark, piece)).masked_fill_(~scored[:, piece], 0)
+        else:
+            classes = terms.classes[:, piece]
+            scores = test.token_scores(pivots(terms, mark, piece), classes.clamp_min(0))
+            scores = scores.masked_fill_(classes < 0, 0).sum(-1)
+        running[..., 1:][..., piece] = scores.detach()
+    return running.cumsum_(-1)

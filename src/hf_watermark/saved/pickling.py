@@ -1,0 +1,46 @@
+"""A `Detector` or a `Keyring` is pickled as its keys and settings, so that inner classes are free to change."""
+
+from dataclasses import fields
+from typing import Any
+
+from hf_watermark.detection.key_set import KeyGroup, KeySet
+from hf_watermark.detection.settings import DetectorSettings
+from hf_watermark.formats import FORMATS
+from hf_watermark.keys import Secret
+from hf_watermark.migrations import migrated
+from hf_watermark.samplers.mark import Mark
+from hf_watermark.watermark import is_left_out_by_torch
+
+_VERSION = 1
+
+
+class PickledAsSettings:
+    __wrapped__: KeySet
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return (type(None), ()) if is_left_out_by_torch(self) else super().__reduce_ex__(protocol)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A subclass's own attributes are kept as they are."""
+        keys, own = self.__wrapped__, {name: value for name, value in vars(self).items() if name != "_watermark"}
+        return own | {
+            "__wrapped__": {"version": _VERSION, "alpha": keys.alpha, "groups": list(map(_plain, keys.groups))}
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state := migrated(state))
+        if (stored := state["__wrapped__"])["version"] > _VERSION:
+            raise ValueError("This pickle was made by a later release. Upgrade hf-watermark.")
+        self.__wrapped__ = KeySet([_group(**group) for group in stored["groups"]], stored["alpha"])
+
+
+def _plain(group: KeyGroup) -> dict[str, Any]:
+    settings = {field.name: getattr(group.settings, field.name) for field in fields(DetectorSettings) if field.init}
+    return {"settings": settings, "names": group.names, "secrets": [key.secret.reveal() for key in group.keys]}
+
+
+def _group(settings: dict[str, Any], names: list[str], secrets: list[bytes]) -> KeyGroup:
+    of_mark = settings["watermark"]
+    keys = [FORMATS[of_mark["format"]].restored(Secret(secret), of_mark["key_b_probability"]) for secret in secrets]
+    mark = Mark.restored(of_mark, keys[0])
+    return KeyGroup(DetectorSettings(**settings), mark.under(keys) if names else mark, names)

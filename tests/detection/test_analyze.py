@@ -1,0 +1,84 @@
+import math
+import textwrap
+from dataclasses import astuple
+
+import pytest
+from scipy import stats
+
+from hf_watermark import Analysis, Detector, Keyring, NamedDetection, NamedSpan, Watermark
+from hf_watermark.detection.text.splitters import BackendSplitter
+from tests.helpers import KEY, KINDS, words
+
+
+def halved(log_p):
+    return pytest.approx(min(log_p + math.log(2), 0), abs=1e-6)
+
+
+@pytest.mark.parametrize(("kind", "helped"), [*((kind, False) for kind in KINDS), ("gumbel", True)])
+def test_a_batch_gets_the_librarys_verdicts_and_passages_at_half_of_alpha(tokenizer, model, kind, helped):
+    watermark = Watermark(**KINDS[kind])
+    plain, passage = words(tokenizer, 300), words(tokenizer, 90, watermark, seed=1)
+    damaged = textwrap.fill((plain + passage).replace(" t", " \u200bt"), 40)
+    texts = [
+        passage,
+        plain,
+        "",
+        f"🙂{plain}{passage}{words(tokenizer, 200, seed=2)}",
+        " a" * 50,
+        damaged,
+        passage[:200],
+    ]
+    settings = {"model": model if helped else None}
+    library = Detector(watermark, tokenizer, alpha=0.0005, **settings)
+    verdicts = Detector(watermark, tokenizer, **settings).analyze(texts)
+    assert [verdict.is_watermarked for verdict in verdicts[:6]] == [True, False, False, True, False, True]
+    for text, verdict in zip(texts, verdicts, strict=True):
+        whole, spans = library.detect(text), library.locate(text)
+        assert verdict.log_p_value == halved(min(one.log_p_value for one in (whole, *spans)))
+        assert verdict.whole == whole if not helped else verdict.whole.score == pytest.approx(whole.score)
+        assert verdict.marked_share == sum(span.end - span.start for span in spans) / (len(text) or 1)
+        assert verdict.name is None
+        assert [(s.start, s.end, s.repairs, s.log_p_value) for s in verdict.spans] == [
+            (s.start, s.end, s.repairs, halved(s.log_p_value)) for s in spans
+        ]
+
+
+@pytest.mark.parametrize("size", [1, 5])
+def test_unmarked_texts_are_flagged_at_most_alpha_of_the_time(tokenizer, size):
+    texts = [words(tokenizer, 120, seed=seed) for seed in range(2000)]
+    ring = Keyring.derived(KEY, map(str, range(size)), tokenizer, alpha=0.2)
+    verdicts = (ring if size > 1 else Detector(Watermark(KEY), tokenizer, alpha=0.2)).analyze(texts)
+    flagged = [verdict.is_watermarked for verdict in verdicts]
+    assert flagged == [verdict.log_p_value <= math.log(0.2) for verdict in verdicts]
+    assert any(verdict.spans and not verdict.whole.is_watermarked for verdict in verdicts)
+    assert stats.binomtest(sum(flagged), len(texts), 0.2, alternative="greater").pvalue > 0.01
+
+
+def test_a_ring_of_one_key_agrees_with_its_detector(tokenizer, watermark):
+    detector = Detector(watermark, tokenizer)
+    texts = [words(tokenizer, 60, seed=n) + words(tokenizer, n, watermark, n) for n in range(0, 90, 6)]
+    ours, theirs = Keyring({"only": detector}).analyze(texts), detector.analyze(texts)
+    assert 3 < sum(one.is_watermarked for one in theirs) < len(texts)
+    for named, plain in zip(ours, theirs, strict=True):
+        assert (astuple(named)[:3], named.name) == (astuple(plain)[:3], "only" if plain.is_watermarked else None)
+        assert [astuple(one)[:-1] for one in (named.whole, *named.spans)] == list(
+            map(astuple, (plain.whole, *plain.spans))
+        )
+    assert (type(ours[-1]), type(ours[-1].whole), type(ours[-1].spans[0])) == (Analysis, NamedDetection, NamedSpan)
+
+
+def test_a_text_gets_one_analysis_in_any_batch(tokenizer, watermark):
+    texts = [words(tokenizer, 7**n % 900, seed=n) + words(tokenizer, 5 * n, watermark, n) for n in range(14)]
+    detector = Detector(watermark, tokenizer)
+    assert detector.analyze(texts) == [detector.analyze(text) for text in texts] == detector.analyze(texts[::-1])[::-1]
+    assert detector.analyze([]) == []
+
+
+def test_each_reading_is_tokenised_once(tokenizer, monkeypatch):
+    detector, split, seen = Detector(Watermark(KEY), tokenizer), BackendSplitter.split, []
+    monkeypatch.setattr(
+        BackendSplitter, "split", lambda self, texts, **k: seen.extend(texts) or split(self, texts, **k)
+    )
+    text = words(tokenizer, 200) + words(tokenizer, 60, detector.watermark, 1)
+    assert detector.analyze("\u200b" + text).spans
+    assert seen == ["\u200b" + text, text]
