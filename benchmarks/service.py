@@ -23,10 +23,10 @@ CONNECTIONS = 32
 
 
 @contextmanager
-def service():
+def service(**variables):
     with tempfile.TemporaryDirectory() as folder:
         command = ["-m", "hf_watermark", "serve", "--tokenizer", GPT2, "--port", "0", "--signing-key", f"{folder}/key"]
-        environment = os.environ | {"HF_WATERMARK_KEY": our_key(0)}
+        environment = os.environ | {"HF_WATERMARK_KEY": our_key(0)} | variables
         with subprocess.Popen([sys.executable, *command], env=environment, stderr=subprocess.PIPE, text=True) as server:
             try:
                 yield (
@@ -86,28 +86,37 @@ def milliseconds(times):
     return f"median {1000 * statistics.median(times):.1f} ms, worst {1000 * max(times):.0f} ms"
 
 
-texts_from = source(prompts_from_arguments(__doc__)[:50], 0.7)
-halves = {"unmarked": texts_from.texts("plain").ids, "marked": our_texts(texts_from, "gumbel", 4).ids}
-texts = {
-    name: ["".join(pair) for pair in itertools.permutations(decode(texts_from, ids), 2)] for name, ids in halves.items()
-}
-loads = {name: list(map(post, some)) for name, some in texts.items()}
-health = [b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n"]
+def two_hundred_tokens(prompts):
+    """Return unmarked and marked texts, each made of two of GPT-2's."""
+    texts_from = source(prompts[:50], 0.7)
+    halves = {"unmarked": texts_from.texts("plain").ids, "marked": our_texts(texts_from, "gumbel", 4).ids}
+    pairs = {name: itertools.permutations(decode(texts_from, ids), 2) for name, ids in halves.items()}
+    return {name: list(map("".join, some)) for name, some in pairs.items()}
 
-with service() as (pid, port):
-    for name, requests in loads.items():
-        pairs = [(rate(port, requests, 2500), rate(port, health, 10_000)) for _ in range(5)]
-        ours, peer = map(statistics.median, zip(*pairs, strict=True))
-        row(name, f"{ours:,.0f}/s", f"/healthz {peer:,.0f}/s", f"{statistics.median(a / b for a, b in pairs):.3f}")
 
-    row("a short text alone", milliseconds(asyncio.run(latencies(port, loads["unmarked"][:300], 1))))
-    prose = " ".join(texts["unmarked"] + texts["marked"])
-    for name, document in {"prose": prose, "damaged": prose.replace("e", "е").replace(" t", " \u200bt")}.items():
-        taken, times = asyncio.run(beside(port, post(document[: Limits.max_characters]), loads["unmarked"]))
-        row(f"beside the largest document, {name}, which takes {taken:.1f} s", milliseconds(times))
+def main():
+    texts = two_hundred_tokens(prompts_from_arguments(__doc__))
+    loads = {name: list(map(post, some)) for name, some in texts.items()}
+    health = [b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n"]
 
-    mixed, sizes = [*itertools.chain(*zip(*loads.values(), strict=True))], []
-    for _ in range(10):
-        rate(port, mixed, 10_000)
-        sizes.append(resident_mib(pid))
-    row("MiB after each 10,000 requests", *sizes)
+    with service() as (pid, port):
+        for name, requests in loads.items():
+            pairs = [(rate(port, requests, 2500), rate(port, health, 10_000)) for _ in range(5)]
+            ours, peer = map(statistics.median, zip(*pairs, strict=True))
+            row(name, f"{ours:,.0f}/s", f"/healthz {peer:,.0f}/s", f"{statistics.median(a / b for a, b in pairs):.3f}")
+
+        row("a short text alone", milliseconds(asyncio.run(latencies(port, loads["unmarked"][:300], 1))))
+        prose = " ".join(texts["unmarked"] + texts["marked"])
+        for name, document in {"prose": prose, "damaged": prose.replace("e", "е").replace(" t", " \u200bt")}.items():
+            taken, times = asyncio.run(beside(port, post(document[: Limits.max_characters]), loads["unmarked"]))
+            row(f"beside the largest document, {name}, which takes {taken:.1f} s", milliseconds(times))
+
+        mixed, sizes = [*itertools.chain(*zip(*loads.values(), strict=True))], []
+        for _ in range(10):
+            rate(port, mixed, 10_000)
+            sizes.append(resident_mib(pid))
+        row("MiB after each 10,000 requests", *sizes)
+
+
+if __name__ == "__main__":
+    main()
