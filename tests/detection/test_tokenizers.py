@@ -147,3 +147,24 @@ PROSE = st.lists(
 def test_patched_readings_have_the_ids_of_whole_ones(splitter, texts):
     for row in (row for batch in read(texts, splitter, repair=True) for row in batch.rows):
         assert row.tokens.ids == splitter.split([row.reading.text])[0].ids
+
+
+@given(
+    st.lists(st.sampled_from([" word", "a", "  ", "\n", "你好", "🙂", "é", "<|endoftext|>", " <mask> "]), max_size=30)
+)
+def test_offsets_are_the_tokenizers_own(splitter, pieces):
+    (tokens,), (ids, offsets) = (
+        splitter.split(["".join(pieces)], with_offsets=True),
+        splitter._ids_and_offsets("".join(pieces)),
+    )
+    assert tokens.offsets(np.arange(len(ids))).tolist() == offsets.tolist()
+
+
+def test_a_token_that_swallows_spaces_does_not_shift_offsets():
+    tokenizer = AutoTokenizer.from_pretrained(GPT2)
+    tokenizer.add_tokens([transformers.AddedToken("<é>", lstrip=True)])
+    splitter, text = splitter_of(tokenizer), "One   <é> two"
+    assert splitter._is_byte_level
+    assert splitter.split([text], with_offsets=True)[0].offsets(np.array([2])).tolist() == [
+        [text.index(" two"), len(text)]
+    ]

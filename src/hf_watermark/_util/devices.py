@@ -11,7 +11,7 @@ CACHE_BLOCK = 2**16
 
 def with_float64(tensor: Tensor) -> Tensor:
     """Return the tensor on a device that has float64: its own, but the CPU for MPS, which shares its memory."""
-    return tensor.cpu() if tensor.device.type == "mps" else tensor
+    return tensor.cpu() if tensor.is_mps else tensor
 
 
 def to_device(array: Any, device: torch.device) -> Tensor:

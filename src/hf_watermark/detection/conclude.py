@@ -79,10 +79,12 @@ def conclude(
     order: int,
 ) -> Iterator[Finding]:
     """Yield the test of each row, and each of its passages. `order` ranks this group of keys where groups tie."""
-    scored, sums = terms.positions.scored.cpu().numpy(), scan.sums.cpu().numpy()
-    counts, num_scored = terms.counts(settings.test.num_classes).cpu().numpy(), scored.sum(-1).tolist()
-    is_capped = terms.positions.summed is not terms.positions.scored
-    num_summed = terms.positions.summed.sum(-1).tolist() if is_capped else num_scored
+    positions, test = terms.positions, settings.test
+    scored, sums = positions.scored.numpy(force=True), scan.sums.numpy(force=True)
+    num_scored = scored.sum(-1)
+    num_summed = num_scored if positions.summed is positions.scored else positions.summed.numpy(force=True).sum(-1)
+    counts = num_summed[:, None] if terms.classes is None else terms.counts(test.num_classes).numpy(force=True)
+    num_scored, num_summed = num_scored.tolist(), num_summed.tolist()
 
     def evidence(key: int, number: int) -> Evidence | None:
         if (key, number) not in scan.scores:
@@ -91,9 +93,9 @@ def conclude(
         classes = (
             np.zeros((len(places), 1), int) if terms.classes is None else terms.classes[number].cpu().numpy()[places]
         )
-        return Evidence(settings.test, rows[number].offsets(places), scan.scores[key, number][places], classes)
+        return Evidence(test, rows[number].offsets(places), scan.scores[key, number][places], classes)
 
-    tests = zip(rows, scan.keys.tolist(), settings.test.log_tail(counts, sums).tolist(), sums.tolist(), strict=True)
+    tests = zip(rows, scan.keys.tolist(), test.log_tail(counts, sums).tolist(), sums.tolist(), strict=True)
     for number, (row, key, own, score) in enumerate(tests):
         own -= math.log(row.reading.weight)
         log_p = min(own + math.log(levels.num_keys), 0.0)

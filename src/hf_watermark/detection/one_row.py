@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +19,7 @@ class _NoiseInNumpy(NamedTuple):
     seeds: Array
 
     def labels(self, tokens: Tensor) -> Tensor:
-        return torch.from_numpy(uniforms_in_numpy(self.seeds[:, 0], tokens.numpy()))
+        return torch.from_numpy(uniforms_in_numpy(self.seeds[:, 0], tokens.numpy()[0]))
 
     def uniform(self) -> Tensor:
         return torch.from_numpy(to_uniform_in_numpy(self.seeds[:, 1]))
@@ -27,10 +28,11 @@ class _NoiseInNumpy(NamedTuple):
 def total(terms: Terms, mark: Mark, test: SumTest) -> Tensor | None:
     """Return the sum of the scores `(1,)`, or None for a batch that is not of this kind."""
     ids, format = terms.tokens, mark.format
-    if not (isinstance(format, NativeFormat) and ids.is_cpu and ids.shape[:-1] == (1,) and ids.numel() <= SHORT_ROW):
+    if not (
+        isinstance(format, NativeFormat) and ids.is_cpu and ids.shape[:-1] == (1,) and 0 < ids.numel() <= SHORT_ROW
+    ):
         return None
-    if not len(places := terms.positions.scored.numpy()[0].nonzero()[0]):
-        return None
-    noise = _NoiseInNumpy(cbc_macs([format], terms.positions.contexts.numpy()[:, places])[0])
-    pivots = mark.scheme.pivot(torch.from_numpy(ids.numpy()[0, places]), noise)
-    return torch.from_numpy(test.token_scores(pivots).numpy(force=True).cumsum()[-1:])
+    # Scoring every position costs less than picking the scored ones first.
+    noise = _NoiseInNumpy(cbc_macs([format], terms.positions.contexts.numpy())[0])
+    scores = test.token_scores(mark.scheme.pivot(ids, noise)).numpy(force=True)
+    return torch.from_numpy(np.where(terms.positions.scored.numpy(), scores, 0).cumsum()[-1:])

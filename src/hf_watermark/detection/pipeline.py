@@ -18,6 +18,8 @@ from hf_watermark.detection.scan import scan
 from hf_watermark.detection.search import Search
 from hf_watermark.detection.select_terms import select_terms
 
+_CPU = torch.device("cpu")
+
 Prompts = Sequence[str | None]
 
 
@@ -43,10 +45,13 @@ def verdicts(
         groups = dict(alike)
         first = next(iter(groups.values())).settings
         for rows, ids, mask in read(texts, first.splitter, repair=first.repair, with_offsets=bool(shares.passages)):
-            of_rows, predictions = [prompts[row.text] for row in rows], dict[object, Predictions]()
+            of_rows = [prompts[row.text] for row in rows]
+            predictions: dict[object, Predictions] = {}
             for order, group in groups.items():
                 settings, search = group.settings, None
-                terms = select_terms(settings, ids.to(settings.device), mask, of_rows, predictions)
+                terms = select_terms(
+                    settings, ids.to(settings.device) if settings.device != _CPU else ids, mask, of_rows, predictions
+                )
                 if shares.passages:
                     search = Search(settings.test, terms, keys.alpha * levels.of_search(rows))
                 found = scan(terms, group, search, keeps_scores=with_evidence)

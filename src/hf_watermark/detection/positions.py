@@ -14,6 +14,7 @@ from hf_watermark.formats.base import FILL, Format, signed
 from hf_watermark.stats.arrays import Array
 
 _ODD_MULTIPLIER = signed(0xD1342543DE82EF95, 64)
+_POWERS = np.full(1024, _ODD_MULTIPLIER).cumprod()[::-1]
 # Up to this length, calling torch costs one row more than the work.
 SHORT_ROW = 2048
 
@@ -42,25 +43,27 @@ class PositionFinder:
         self._width, self._format, self._ignored = width, format, ignored
         special = special_ids(tokenizer)
         # Its last entry stands for every larger id.
-        self._is_special = torch.zeros(max(special, default=0) + 2, dtype=torch.bool, device="cpu")
+        self._is_special = np.zeros(max(special, default=0) + 2, bool)
         self._is_special[special] = True
 
     def __call__(self, ids: Tensor, mask: Tensor | None) -> Positions:
         """Take `ids` `(batch, length)` and their `mask`, which is None where nothing is padded."""
         width, length, format = self._width, ids.shape[1], self._format
         is_plain = mask is None and self._ignored is None and format.context_includes_prompt
-        if is_plain and ids.is_cpu and len(ids) == 1 and width < length <= SHORT_ROW:
+        if is_plain and ids.is_cpu and ids.shape[0] == 1 and width < length <= SHORT_ROW:
             row = ids.numpy()[0]
-            if not self._is_special.numpy().take(row, mode="clip").any():
+            if not np.count_nonzero(self._is_special.take(row, mode="clip")):
                 return _of_one_row(row, width)
-        mask = torch.ones_like(ids, dtype=torch.bool) if mask is None else mask
-        table = self._is_special.to(ids.device)
+        table = torch.from_numpy(self._is_special).to(ids.device)
         special = table.index_select(0, ids.clamp(0, len(table) - 1).flatten()).view(ids.shape)
         # Special tokens before the first word are padding or a start mark, whatever the mask says.
-        first_word = (mask & ~special).view(torch.uint8).argmax(-1, keepdim=True) if length else 0
-        in_text = mask & (torch.arange(length, device=ids.device) >= first_word)
+        is_word = ~special if mask is None else mask & ~special
+        first_word = is_word.view(torch.uint8).argmax(-1, keepdim=True) if length else ids[:, :1]
+        in_text = torch.arange(length, device=ids.device) >= first_word
+        in_text = in_text if mask is None else in_text & mask
 
-        history = torch.nn.functional.pad(ids.masked_fill(~in_text, FILL), (width, 0), value=FILL)
+        history = torch.nn.functional.pad(ids, (width, 0), value=FILL)
+        history[:, width:].masked_fill_(~in_text, FILL)
         eligible = in_text.clone()
         if format.context_includes_prompt:
             known = torch.nn.functional.pad(in_text, (width, 0), value=False)
@@ -69,7 +72,7 @@ class PositionFinder:
 
         # Contexts are compared by a hash. A collision can only drop a token, and never scores one twice.
         find_first = _first_by_packing if ids.device.type == "cpu" else _first_by_sorting
-        scored = find_first(_hashes(history, width, length), eligible).logical_and_(~special)
+        scored = find_first(_hashes(history, width, length), eligible).logical_and_(is_word)
         if self._ignored is not None:
             ignored, own = self._ignored.to(ids.device), _hashes(history, width + 1, length)
             scored &= ignored.take(torch.searchsorted(ignored, own).clamp_max_(len(ignored) - 1)) != own
@@ -89,12 +92,13 @@ def hashes_of_wording(wording: Sequence[str], splitter: Splitter, width: int) ->
 
 def _of_one_row(ids: Array, width: int) -> Positions:
     """The same in NumPy, for a row with no special token."""
-    history = np.concatenate([np.full(width, FILL), ids])
+    history, masks = np.empty(width + len(ids), np.int64), np.empty((2, 1, len(ids)), bool)
+    history[:width], history[width:], masks[:] = FILL, ids, True
     contexts = np.ndarray((1, len(ids), width), np.int64, history, strides=(0, 8, 8))
-    hashes = contexts[0, width:] @ np.full(width, _ODD_MULTIPLIER).cumprod()[::-1]
-    order, masks = hashes.argsort(kind="stable"), np.ones((2, 1, len(ids)), bool)
+    hashes = contexts[0, width:] @ _POWERS[-width:]
+    order = hashes.argsort(kind="stable")
     hashes = hashes[order]
-    masks[1, 0, :width] = masks[1, 0, width + order[1:][hashes[1:] == hashes[:-1]]] = False
+    masks[1, 0, :width] = masks[1, 0, width:][order[1:][hashes[1:] == hashes[:-1]]] = False
     scored = torch.from_numpy(masks[1])
     return Positions(torch.from_numpy(contexts), torch.from_numpy(masks[0]), scored, scored)
 

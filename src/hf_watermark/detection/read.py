@@ -1,6 +1,7 @@
 """Step 1: texts to the tokens of each of their readings, in padded batches. It knows no key."""
 
 import itertools
+from array import array
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -49,8 +50,8 @@ def read(
     short = {n: readings(text, splitter.count, repair=repair) for n, text in enumerate(texts) if len(text) <= LONG_TEXT}
     tokens = iter(tokens_of(list(short.values()), splitter, with_offsets=with_offsets))
     rows = [Row(text, own, number, next(tokens)) for text, own in short.items() for number in range(len(own))]
-    if len(rows) == 1:
-        yield _padded(rows)
+    if len(texts) == 1 and not with_offsets:  # A few rows are quicker one by one, in NumPy.
+        yield from (_padded([row]) for row in rows)
     else:
         for members in of_similar_length(np.array([len(row.tokens.ids) for row in rows]), size):
             yield _padded([rows[member] for member in members.tolist()])
@@ -62,7 +63,9 @@ def read(
 
 def _padded(rows: list[Row]) -> Batch:
     if len(rows) == 1:
-        return Batch(rows, torch.from_numpy(np.array(rows[0].tokens.ids, np.int64)[None]), None)
+        own = rows[0].tokens.ids
+        ids = own.astype(np.int64) if isinstance(own, np.ndarray) else np.frombuffer(array("q", own), np.int64)
+        return Batch(rows, torch.from_numpy(ids[None]), None)
     lengths = np.array([len(row.tokens.ids) for row in rows])
     mask = np.arange(lengths.max()) < lengths[:, None]
     ids = np.zeros(mask.shape, np.int64)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +13,8 @@ from hf_watermark.detection.select_terms import Terms
 from hf_watermark.samplers.mark import Mark
 from hf_watermark.stats.arrays import Array
 from hf_watermark.stats.testing import SumTest
+
+_FIRST_KEY = torch.zeros(1, dtype=torch.int64, device="cpu")
 
 
 class Scan(NamedTuple):
@@ -36,18 +37,18 @@ def scan(terms: Terms, group: KeyGroup, search: Search | None = None, *, keeps_s
     """Score the terms under every key of the group, on the terms' device."""
     positions, keys, test = terms.positions, group.keys, group.settings.test
     if len(keys) == 1 and search is None and (total := one_row.total(terms, group.mark, test)) is not None:
-        return Scan(torch.from_numpy(np.zeros(1, np.int64)), total, [], {})
+        return Scan(_FIRST_KEY, total, [], {})
 
     stretches, kept = [], dict[tuple[int, int], Array]()
     step = max(CACHE_BLOCK // max(positions.scored.numel(), 1), 1)
     for first in range(0, len(keys), step):
         mark = group.mark if len(keys) == 1 else group.mark.under(keys[first : first + step])
         running = _running_sums(terms, mark, test)
-        if positions.summed is positions.scored:
-            sums, numbers = running[..., -1].max(0)
-        else:
+        sums = running[..., -1]
+        if positions.summed is not positions.scored:
             ends = (positions.summed == positions.scored).cummin(-1).values.sum(-1, keepdim=True)
-            sums, numbers = running.gather(2, ends.expand(len(running), -1, -1))[..., 0].max(0)
+            sums = running.gather(2, ends.expand(len(running), -1, -1))[..., 0]
+        sums, numbers = sums.max(0) if len(sums) > 1 else (sums[0], torch.zeros_like(sums[0], dtype=torch.int64))
         if first == 0:
             best, highest = numbers, sums
         else:

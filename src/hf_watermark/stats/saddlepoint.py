@@ -1,7 +1,9 @@
 """Tails of sums of many smooth terms, by Barndorff-Nielsen's saddlepoint formula, from tables over the tilt θ."""
 
+import bisect
 import threading
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import fft, special
@@ -55,7 +57,7 @@ class Saddlepoint:
 
         ends = np.stack([low, high])
         cumulants = (self._tables[:, ends] * counts).sum(-1)
-        log_p, trusted = _between(self.tilts[ends], cumulants, deficits)
+        log_p, trusted = _between(*zip(self.tilts[ends], *cumulants, strict=True), deficits)
         trusted[trusted] = self._is_smooth(counts[trusted], high[trusted], cumulants[VARIANCE, 1, trusted])
         return log_p, trusted
 
@@ -63,12 +65,13 @@ class Saddlepoint:
         """`log_tail` for one sum of one class, without arrays of one number. None is a figure not to be trusted."""
         if not self._tabulated[0]:
             self._tabulate(np.ones((1, 1), int))
-        low = int(np.count_nonzero(self._tables[MEAN, 1:-1, 0] * count >= deficit))
-        cumulants = self._tables[:, low : low + 2, 0] * count
-        log_p, trusted = _between(self.tilts[low : low + 2], cumulants, deficit)
+        means = self._tables[MEAN, 1:-1, 0]
+        low = bisect.bisect_right(means, -deficit, key=lambda mean: -mean * count)
+        left, right = (self._tables[:, low : low + 2, 0] * count).T.tolist()
+        log_p, trusted = _between((self.tilts[low], *left), (self.tilts[low + 1], *right), np.float64(deficit))
         if not trusted:
             return None
-        squared = _FREQUENCY**2 * self._tables[VARIANCE, low + 1, 0] / cumulants[VARIANCE, 1]
+        squared = _FREQUENCY**2 * self._tables[VARIANCE, low + 1, 0] / right[VARIANCE]
         log_modulus = count * np.interp(squared, _SQUARED_FREQUENCIES, self._envelope(low + 1, 0))
         return float(log_p) if log_modulus < _MAX_LOG_MODULUS else None
 
@@ -103,23 +106,26 @@ class Saddlepoint:
                 self._tabulated[kind] = True
 
 
-def _between(theta: Array, cumulants: Array, deficits: Array | float) -> tuple[Array, Array]:
-    """Return the formula's figure between two tilts `(2, ...)`, and whether the tilted sum is near enough to normal."""
-    mean, variance, third, fourth, rate = cumulants
+def _between(left: tuple[Any, ...], right: tuple[Any, ...], deficits: Any) -> tuple[Array, Array]:
+    """Return the formula's figure between two tilts with their cumulants, and whether it can be trusted."""
     with np.errstate(all="ignore"):
-        root = np.sign(theta) * np.sqrt(2 * rate)
-        correction = np.log(theta * np.sqrt(variance) / root) / root
-        # The root is nearly linear in the sum, and its slope θ / root is known: interpolate as a Hermite cubic.
-        span = mean[0] - mean[1]
-        x = (mean[0] - deficits) / span
-        rise = root[1] - root[0]
-        excess = theta / root * span - rise
-        between = root[0] + x * rise + x * (1 - x) * ((1 - x) * excess[0] - x * excess[1])
-        log_p = special.log_ndtr(-(between + (1 - x) * correction[0] + x * correction[1]))
-        trusted = ((np.abs(third) < _MAX_SKEW * variance**1.5) & (np.abs(fourth) < _MAX_KURTOSIS * variance**2)).all(
-            0
-        ) & (np.isfinite(log_p) & (x >= 0) & (x <= 1))
-    return log_p, trusted
+        (root, slope, correction, is_normal), (next_root, next_slope, next_correction, is_next_normal) = map(
+            _at, (left, right)
+        )
+        # The root is nearly linear in the sum, and its slope is known: interpolate as a Hermite cubic.
+        span, rise = left[1] - right[1], next_root - root
+        x = (left[1] - deficits) / span
+        between = root + x * rise + x * (1 - x) * ((1 - x) * (slope * span - rise) - x * (next_slope * span - rise))
+        log_p = special.log_ndtr(-(between + (1 - x) * correction + x * next_correction))
+    return log_p, is_normal & is_next_normal & (log_p > -np.inf) & (x >= 0) & (x <= 1)
+
+
+def _at(tilt: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Return the signed root, its slope and its correction, and whether the tilted sum is near enough to normal."""
+    theta, _, variance, third, fourth, rate = tilt
+    root, deviation = np.sign(theta) * np.sqrt(2 * rate), np.sqrt(variance)
+    is_normal = (abs(third) < _MAX_SKEW * variance * deviation) & (abs(fourth) < _MAX_KURTOSIS * variance**2)
+    return root, theta / root, np.log(theta * deviation / root) / root, is_normal
 
 
 def on_ring(positions: Array, weights: Array, points: int) -> Array:

@@ -23,8 +23,8 @@ class ScoreTable:
 
     def __init__(self, values: Tensor) -> None:
         slopes = values.diff(dim=-1) / _ODDS.diff()
-        self._slopes = slopes.flatten()
-        self._intercepts = (values[:, :-1] - slopes * _ODDS[:-1]).flatten()
+        self._slopes = slopes.flatten().numpy()
+        self._intercepts = (values[:, :-1] - slopes * _ODDS[:-1]).flatten().numpy()
 
     def __call__(self, pivots: Tensor, classes: Tensor | int = 0) -> Tensor:
         if pivots.is_cpu and pivots.ndim == 1 and isinstance(classes, int) and not pivots.requires_grad:
@@ -33,7 +33,8 @@ class ScoreTable:
         odds /= 1 - odds
         cells = (odds.view(torch.int64) >> _SHIFT).add_(classes * (_LAST - _FIRST) - _FIRST).flatten()
         slopes, intercepts = (
-            table.to(odds.device).index_select(0, cells).view(odds.shape) for table in (self._slopes, self._intercepts)
+            torch.from_numpy(table).to(odds.device).index_select(0, cells).view(odds.shape)
+            for table in (self._slopes, self._intercepts)
         )
         return odds.mul_(slopes).add_(intercepts)
 
@@ -42,4 +43,4 @@ class ScoreTable:
         odds = np.minimum(np.maximum(pivots, EDGE), 1 - EDGE)
         odds /= 1 - odds
         cells = (odds.view(np.int64) >> _SHIFT) + (kind * (_LAST - _FIRST) - _FIRST)
-        return np.asarray(odds * self._slopes.numpy()[cells] + self._intercepts.numpy()[cells])
+        return np.asarray(odds * self._slopes[cells] + self._intercepts[cells])

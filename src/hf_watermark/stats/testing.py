@@ -71,16 +71,16 @@ class SumTest:
 
     def log_tail(self, counts: Array, sums: Array) -> Array:
         """Return log P(sum ≥ `sums[i]`) under the null, for `counts[i, k]` tokens of class k."""
-        log_p = np.zeros(len(sums))
-        scored = counts.any(-1)
         exact = (
             self._rule.exact_log_tail
             if self._key_b_probability is None
             else self._rule.exact_pair_log_tail(self._key_b_probability)
         )
-        if scored.any():
-            counts, sums = counts[scored], sums[scored]
-            log_p[scored] = exact(counts[:, 0], sums) if exact else self.tail(counts, sums)
+        if len(sums) and (np.count_nonzero(counts) == counts.size or counts.any(-1).all()):
+            return exact(counts[:, 0], sums) if exact else self.tail(counts, sums)
+        log_p = np.zeros(len(sums))
+        if (scored := counts.any(-1)).any():
+            log_p[scored] = self.log_tail(counts[scored], sums[scored])
         return log_p
 
     def count(self, classes: Array) -> Array:

@@ -38,6 +38,8 @@ class Rewritten:
 
     def origins(self, offsets: Array) -> Array:
         """Return the stretches `(n, 2)` of the first text that became these. A change is taken whole or not at all."""
+        if not self.steps:
+            return offsets
         starts, ends = offsets.T
         for step in reversed(self.steps):
             _, new_end, old_start, old_end = step[np.searchsorted(step[:, 0], starts, side="right") - 1].T

@@ -10,13 +10,14 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from hf_watermark._util.digests import digest
+from hf_watermark.detection.text.byte_offsets import byte_offsets
 from hf_watermark.detection.text.pieces import LONG_TEXT, in_pieces
 from hf_watermark.stats.arrays import Array
 
@@ -54,11 +55,28 @@ class BackendSplitter(Splitter):
         backend.no_padding()
         backend.encode_special_tokens = splits_special_tokens
         self._backend = backend
+        # A byte-level vocabulary spells each byte as one character.
+        self._num_bytes = cache(lambda id_: len(backend.id_to_token(id_)))
+
+    @cached_property
+    def _is_byte_level(self) -> bool:
+        ids, offsets = self._ids_and_offsets(_PROBE)
+        return np.array_equal(offsets, np.asarray(byte_offsets(_PROBE, ids.tolist(), self._num_bytes)))
 
     def split(self, texts: Sequence[str], *, with_offsets: bool = False) -> list[Tokens]:
-        encode = self._backend.encode_batch if with_offsets else self._backend.encode_batch_fast
+        tracks = with_offsets and not self._is_byte_level
+        encode = self._backend.encode_batch if tracks else self._backend.encode_batch_fast
         short = iter(encode([text for text in texts if len(text) <= LONG_TEXT], add_special_tokens=False))
-        return [_tokens_of(next(short)) if len(text) <= LONG_TEXT else self._split_long(text) for text in texts]
+
+        def tokens(text: str, encoding: Any) -> Tokens:
+            ids = encoding.ids
+            return Tokens(ids, partial(_tracked, encoding) if tracks else partial(self._counted, text, ids))
+
+        return [tokens(text, next(short)) if len(text) <= LONG_TEXT else self._split_long(text) for text in texts]
+
+    def _counted(self, text: str, ids: list[int], places: Array) -> Array:
+        offsets = byte_offsets(text, ids, self._num_bytes)
+        return np.asarray((self._ids_and_offsets(text)[1] if offsets is None else offsets)[places])
 
     def prompt_ids(self, prompt: str, *, add_special_tokens: bool) -> list[int]:
         return list(self._backend.encode(prompt, add_special_tokens=add_special_tokens).ids)
@@ -74,8 +92,8 @@ class BackendSplitter(Splitter):
         return np.array(encoding.ids, np.uint32), offsets.reshape(-1, 2)
 
 
-def _tokens_of(encoding: Any) -> Tokens:
-    return Tokens(encoding.ids, lambda places: np.array([*map(encoding.token_to_chars, places.tolist())]))
+def _tracked(encoding: Any, places: Array) -> Array:
+    return np.array([*map(encoding.token_to_chars, places.tolist())])
 
 
 class _PythonSplitter(Splitter):
