@@ -180,7 +180,7 @@ def test_a_report_changes_no_result_and_scores_nothing_again(cli, model_folder, 
 def test_a_resumed_run_reports_on_every_text(cli, model_folder, tokenizer, monkeypatch):
     write_jsonl("a.jsonl", [{"id": f"essay {n}", "text": words(tokenizer, 30, seed=n)} for n in range(40)])
     command = ["detect", "--model", model_folder, "a.jsonl", "-o", "out.jsonl", "--html", "page.html"]
-    read, reads = Predictor.predict, iter(range(35))
+    read, reads = Predictor.predict, iter(range(1))
     with monkeypatch.context() as patch:
         patch.setattr(Predictor, "predict", lambda *arguments: [next(reads), read(*arguments)][1])
         assert cli(*command)[0] == 2

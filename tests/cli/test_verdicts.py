@@ -84,7 +84,7 @@ def test_the_flags_to_act_on_are_scipys_discoveries_that_were_flagged(alpha):
     p_values = np.random.default_rng(0).beta(0.3, 1, 500)
     summary = Summary("a watermark", alpha, 0.05)
     for p in p_values:
-        summary.add({"num_scored_tokens": 9, "is_watermarked": p <= alpha, "p_value": p}, "")
+        summary.add({"num_scored_tokens": 9, "is_watermarked": p <= alpha, "p_value": p, "passages": []}, "")
     expected = (stats.false_discovery_control(p_values) <= 0.05) & (p_values <= alpha)
     assert summary.discoveries()[0] == expected.sum() > 0
 
@@ -92,5 +92,5 @@ def test_the_flags_to_act_on_are_scipys_discoveries_that_were_flagged(alpha):
 def test_the_summary_never_counts_a_text_that_was_not_flagged():
     summary = Summary("a watermark", 0.001, 0.05)
     for p in (1e-9, 0.01, 0.7):
-        summary.add({"num_scored_tokens": 9, "is_watermarked": p <= 0.001, "p_value": p}, "")
+        summary.add({"num_scored_tokens": 9, "is_watermarked": p <= 0.001, "p_value": p, "passages": []}, "")
     assert re.fullmatch(r"1 of 3 texts flagged.*\n.*at most 0.3%.\nAll flags are strong enough.*", str(summary))

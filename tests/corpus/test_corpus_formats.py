@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import lzma
+import re
 import zipfile
 from pathlib import Path
 
@@ -126,15 +127,14 @@ def test_the_same_readers_serve_prompts_and_columns(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["a.jl", "a.log", "a.txt", "a"])
-def test_a_table_is_known_by_its_content_and_a_field_is_never_ignored(tmp_path, name, caplog):
-    caplog.set_level("INFO")
+def test_a_table_is_known_by_its_content_and_a_field_is_never_ignored(tmp_path, name):
     other = JSON_LINES.replace('"text"', '"body"')
     assert texts(tmp_path / name, JSON_LINES) == texts(tmp_path / name, other, field="body") == TEXTS
     assert texts(tmp_path / name, "id;body\n1;Words\n", field="body") == ["Words"]
     assert texts(tmp_path / name, other) == [other]
-    assert "looks like jsonl" in caplog.text
+    assert "looks like jsonl" in str(*read(tmp_path / name)[0].notes)
     assert texts(tmp_path / name, "Plain words.", field="body") == ["Plain words."]
-    assert "--field is not used" in caplog.text
+    assert "--field is not used" in str(*read(tmp_path / name, field="body")[0].notes)
 
 
 VALUES = st.recursive(st.none() | st.integers() | st.text(max_size=30), lambda inner: st.lists(inner, max_size=3))
@@ -178,13 +178,18 @@ def test_any_damage_gives_records_or_a_clear_error(tmp_path_factory, name, edits
     for place, length, new in edits:
         at = int(place * len(content))
         content = content[:at] + new + content[at + length :]
-    for record in read(tmp_path_factory.mktemp("damaged") / name, content):
+    records = read(tmp_path_factory.mktemp("damaged") / name, content)
+    is_bare_header = name.endswith(".csv") and not re.search(rb"\n\s*\w", content)
+    assert records or is_bare_header
+    for record in records:
         assert record.error is None or record.error.startswith("it"), record.error
 
 
 @given(st.sampled_from(list(INPUT_FORMATS)), st.binary())
 def test_any_bytes_give_records_or_a_clear_error(tmp_path_factory, kind, content):
-    for record in read(tmp_path_factory.mktemp("bytes") / "a", content, kind=kind):
+    records = read(tmp_path_factory.mktemp("bytes") / "a", content, kind=kind)
+    assert records or not content.strip(b" \t\r\n\x0b\x0c\x1c\x1d\x1e\x1f\xa0[]")
+    for record in records:
         assert record.error is None or record.error.startswith("it"), record.error
 
 

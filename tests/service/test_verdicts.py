@@ -1,12 +1,13 @@
 import gzip
 import hashlib
+from pathlib import Path
 
 import pytest
 
 from hf_watermark import Detector, Keyring, Watermark
 from hf_watermark.service.receipts import detector_digest
 from tests import documents
-from tests.helpers import KEY, words
+from tests.helpers import KEY, parse_jsonl, words, write_jsonl
 from tests.service.helpers import ask, claims_of, upload
 
 
@@ -52,7 +53,7 @@ def test_uploads_are_read_and_hashed_as_sent(service, marked):
             w for w in marked.split()[20:60] if w in reply["extracted_text"][span["start"] : span["end"]]
         ]
         assert claims_of(reply, client)["content_sha256"] == hashlib.sha256(content).hexdigest()
-    assert "'notes.txt' of the file is not read" in upload(client, "a.eml", files["a.eml"]).json()["verdict"]
+    assert "'notes.txt' is not read" in upload(client, "a.eml", files["a.eml"]).json()["verdict"]
 
 
 @pytest.mark.parametrize(
@@ -72,3 +73,24 @@ def test_a_file_that_cannot_be_read_gets_its_cause_and_no_verdict(service, name,
     assert (response.status_code, list(response.json())) == (422, ["detail"])
     assert cause in response.text
     assert "--" not in response.text
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_the_service_the_command_and_analyze_agree_near_the_threshold(service, cli, model_folder, tokenizer, size):
+    for number in range(size):
+        Path(str(number)).write_text(KEY + "!" * number)
+    detectors = {str(number): Detector(Watermark(KEY + "!" * number), tokenizer) for number in range(size)}
+    checker = Keyring(detectors) if size > 1 else detectors["0"]
+    texts = [words(tokenizer, n % 3 * 40, seed=n) + words(tokenizer, 8 + n // 3, Watermark(KEY), n) for n in range(45)]
+    texts += [text.replace(" ", "\u200b ", 5) + " it’s" for text in texts[::5]]
+    options = [f"--key-file={name}" for name in detectors]
+    write_jsonl("a.jsonl", ({"text": text} for text in texts))
+    rows = parse_jsonl(cli("detect", "--tokenizer", model_folder, *options, "a.jsonl", "--combined", "--json")[1])
+    client, analyses = service(detector=checker), checker.analyze(texts)
+    assert 10 < sum(one.is_watermarked for one in analyses) < len(texts) - 10
+    for text, row, analysis in zip(texts, rows, analyses, strict=True):
+        reply = ask(client, text).json()
+        for found, spans in ((row, row["passages"]), (reply, reply["spans"])):
+            assert (found["is_watermarked"], found.get("name")) == (analysis.is_watermarked, analysis.name)
+            assert found["log_p_value"] == pytest.approx(analysis.log_p_value, abs=1e-9)
+            assert [(span["start"], span["end"]) for span in spans] == [(one.start, one.end) for one in analysis.spans]

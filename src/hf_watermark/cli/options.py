@@ -9,7 +9,7 @@ from typer import Option
 
 from hf_watermark.cli import terminal
 from hf_watermark.config.detector_config import DetectorConfig
-from hf_watermark.config.key_files import read_key
+from hf_watermark.config.files import read_key
 from hf_watermark.keys import KEY_VARIABLE, SECOND_KEY_VARIABLE, key_from_environment
 
 if TYPE_CHECKING:

@@ -21,7 +21,7 @@ from hf_watermark.jobs.runner import Done, Job, run
 from hf_watermark.readers.records import STANDARD_INPUT, Corpus, OneText
 
 BAD_RECORDS = 1
-_REPEATS = 10
+_REPEATS, _NOTES = 10, 100
 
 
 @dataclass(frozen=True)
@@ -58,11 +58,12 @@ class OutputOptions:
         corpus: Corpus | OneText,
         processes: Processes,
         describe: Callable[[Done], str],
-        note: Callable[[Done], None] = lambda done: None,
+        count: Callable[[Done], None] = lambda done: None,
     ) -> Tally:
-        """`note` sees every record, those of an earlier run included. Only the leading process gets the counts."""
+        """`count` sees every record, those of an earlier run included. Only the leading process gets the counts."""
         records = errors = 0
         repeats: Counter[str] = Counter()
+        told: set[object] = set()
         with (
             closing(run(job, corpus, processes, self.output, self.overwrite)) as results,
             terminal.progress("Working", None, "records", hidden=not processes.leads) as advance,
@@ -70,10 +71,17 @@ class OutputOptions:
             for done in results:
                 error = done.result.get("error")
                 records, errors = records + 1, errors + bool(error)
-                note(done)
+                count(done)
                 advance(1)
                 if done.is_old:
                     continue
+                for new in done.record.notes:
+                    if (done.record.file, new) not in told and (self.is_for_people or len(told) < _NOTES):
+                        told.add((done.record.file, new))
+                        last = " (More notes are only in the results.)" * (
+                            len(told) == _NOTES and not self.is_for_people
+                        )
+                        terminal.tell(one_line(f"Note: {done.record.label}: {new}{last}"))
                 if error:
                     self._tell_error(done, repeats)
                 if self.as_json:

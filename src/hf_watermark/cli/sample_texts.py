@@ -10,8 +10,8 @@ from typer import Option
 
 from hf_watermark.cli import terminal
 from hf_watermark.cli.options import Chat, Encoding, PromptField
+from hf_watermark.config.files import read_prompts
 from hf_watermark.evaluation.default_prompts import DEFAULT_PROMPTS
-from hf_watermark.readers.records import read_prompts
 
 if TYPE_CHECKING:
     from hf_watermark.detection.sampling import Sampling

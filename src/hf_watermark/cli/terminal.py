@@ -2,7 +2,6 @@
 
 import logging
 import sys
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TextIO
@@ -11,8 +10,6 @@ from tqdm import tqdm
 
 from hf_watermark._util.escaping import one_line, printable
 from hf_watermark._util.storing import naming
-
-_NOTES_OF_A_KIND = 100
 
 
 def show(text: str) -> None:
@@ -55,19 +52,16 @@ def telling_notes() -> Iterator[None]:
 
 
 class _Teller(logging.Handler):
-    """A file may be read twice, but its note is told once. Past some hundred files, notes only hide the results."""
+    """A file may be read twice, but its note is told once."""
 
     def __init__(self) -> None:
         super().__init__()
         self._told: set[str] = set()
-        self._counts: Counter[str] = Counter()
 
     def emit(self, record: logging.LogRecord) -> None:
-        message, kind = one_line(record.getMessage()), str(record.msg)
-        if message not in self._told and self._counts[kind] < _NOTES_OF_A_KIND:
+        if (message := one_line(record.getMessage())) not in self._told:
             self._told.add(message)
-            self._counts[kind] += 1
-            tell(message + " (No more notes of this kind are shown.)" * (self._counts[kind] == _NOTES_OF_A_KIND))
+            tell(message)
 
 
 def _write(text: str, stream: TextIO) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hf_watermark.readers.records import read_wording
+from hf_watermark.config.files import read_wording
 
 if TYPE_CHECKING:
     from hf_watermark.detection.key_set import KeyGroup

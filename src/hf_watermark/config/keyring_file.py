@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hf_watermark.config.detector_config import DetectorConfig
-from hf_watermark.config.key_files import read_key
+from hf_watermark.config.files import read_key, read_text
 from hf_watermark.keys import key_from_environment
-from hf_watermark.readers.decoding import decode
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -53,7 +52,7 @@ class KeyringFile:
     def read(cls, path: Path, options: dict[str, Any]) -> "KeyringFile":
         """An entry's settings come before the `options`, and those before the ones at the top of the file."""
         try:
-            content = tomllib.loads(re.sub(r"\r\n?", "\n", decode(path.read_bytes(), str(path))))
+            content = tomllib.loads(re.sub(r"\r\n?", "\n", read_text(path)))
         except ValueError as error:
             raise ValueError(f"{path} is not a keyring in TOML: {error}") from None
         listed = content.pop("keys", None)
@@ -121,7 +120,7 @@ def _entry(name: str, own: dict[str, Any], shared: dict[str, Any], path: Path) -
         raise ValueError(f"{place}: say where its key is, with key_file or key_env.")
     names = settings.get("derive")
     if "derive_file" in settings:
-        lines = decode(settings["derive_file"].read_bytes(), str(settings["derive_file"])).splitlines()
+        lines = read_text(settings["derive_file"]).splitlines()
         names = [*(names or ()), *filter(None, map(str.strip, lines))]
     config = DetectorConfig(**{one.name: settings[one.name] for one in fields(DetectorConfig) if one.name in settings})
     files = [value for setting, value in settings.items() if setting.endswith("_file")]

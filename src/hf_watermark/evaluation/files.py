@@ -7,8 +7,8 @@ from typing import Any
 
 from hf_watermark._util.storing import write_whole
 from hf_watermark._util.templating import render
+from hf_watermark.config.files import read_text
 from hf_watermark.detection.key_set import KeyGroup
-from hf_watermark.readers.decoding import decode
 from hf_watermark.report import wording
 
 
@@ -45,7 +45,7 @@ def _write(folder: Path, files: dict[str, bytes]) -> None:
 def with_measured_rates(group: KeyGroup, path: Path) -> KeyGroup:
     """Return the detector with the error rates in an evaluation's JSON, if they were measured with its settings."""
     try:
-        results = json.loads(decode(path.read_bytes(), str(path)))
+        results = json.loads(read_text(path))
         run = results["settings"]
         rows = results["by_length"][group.mark.scheme.name][group.settings.rule]
         measured = {"model": run["model"], "texts": run["texts"], "sampling": wording.sampling(run), "rows": rows}

@@ -25,10 +25,10 @@ _GLANCE, _LISTED = 2000, 10
 
 @dataclass(frozen=True)
 class Answer:
-    """The `fields` of a record's result, and any `detail` that is for this run alone and is not written."""
+    """The `fields` of a record's result, and its `section` of a report, if one is being made."""
 
     fields: dict[str, Any]
-    detail: Any = None
+    section: Any = None
 
 
 @dataclass(frozen=True)
@@ -51,11 +51,11 @@ class Job:
 
 @dataclass(frozen=True)
 class Done:
-    """A finished record. One that `is_old` was done by an earlier run, and has no detail."""
+    """A finished record. One that `is_old` was done by an earlier run, and has no section."""
 
     result: Result
     record: Record
-    detail: Any = None
+    section: Any = None
     is_old: bool = False
 
 
@@ -81,7 +81,7 @@ def run(
             if processes.leads:
                 answers = [shares[index % size][index // size] for index in range(len(batch))]
                 pairs = zip(batch, answers, strict=True)
-                ready = [Done(record.result(**answer.fields), record, answer.detail) for record, answer in pairs]
+                ready = [Done(record.result(**answer.fields), record, answer.section) for record, answer in pairs]
                 if file is not None:
                     file.write([entry.result for entry in ready])
                 yield from ready

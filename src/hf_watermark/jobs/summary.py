@@ -21,6 +21,7 @@ class Summary:
     def __init__(self, finding: str, alpha: float, fdr: float | None = None, ignored: Sequence[str] = ()) -> None:
         self._finding, self._alpha, self._fdr = finding, alpha, None if fdr is None else fraction(fdr, "fdr")
         self._texts = self._testable = self._flagged = self._sharing = self._flagged_sharing = 0
+        self._only_passages = self._unsearched = self._noted = 0
         self._p_values = array("d")
         self._wording = SharedWording(ignored)
         self._waiting: list[tuple[str, bool]] = []
@@ -36,6 +37,9 @@ class Summary:
         self._texts += 1
         self._testable += int(result["num_scored_tokens"]) > 0
         self._flagged += is_flagged
+        self._unsearched += "passages" not in result and "spans" not in result
+        self._only_passages += not is_flagged and result.get("passages") not in (None, [], "[]")
+        self._noted += result.get("notes") not in (None, [], "[]")
         if is_flagged and self._fdr is not None:
             self._p_values.append(float(result["p_value"]))
         self._waiting.append((text, is_flagged))
@@ -65,6 +69,17 @@ class Summary:
         elif self._flagged:
             lines.append(f"If none were marked, {_by_chance(self._alpha * self._testable)}.")
             lines += [] if self._fdr is None else [self._advice(self._fdr)]
+        if self._only_passages:
+            lines.append(
+                f"{self._only_passages:,} more had a marked passage, though not flagged as a whole. That is a second "
+                f"test: if none were marked, {_by_chance(self._alpha * self._testable)}. --combined joins the two."
+            )
+        if self._unsearched:
+            lines.append(
+                f"{self._unsearched:,} have no passages or notes in the results, since an earlier release began them."
+            )
+        if self._noted:
+            lines.append(f"{self._noted:,} had a note on how the file was read, or on what of it was not.")
         return "\n".join(lines)
 
     def _advice(self, fdr: float) -> str:

@@ -2,11 +2,10 @@
 
 import codecs
 import io
-import logging
 import re
 from typing import BinaryIO, TextIO
 
-logger = logging.getLogger(__name__)
+from hf_watermark.readers.notes import AdvisedError, Note, NotedText
 
 _CHUNK = 2**20
 _MARKS = (
@@ -38,7 +37,7 @@ codecs.register_error(_HANDLER, lambda error: (_UNDECODED, getattr(error, "end",
 _NOT_WESTERN = re.compile("[¡-ÿ]{4}|[A-Za-z][£¥¯³¹¼¾¿±¶ŒŸ][a-z]|[\udcff]")
 
 
-def open_text(file: BinaryIO, name: str, encoding: str | None = None, *, strict_utf8: bool = False) -> TextIO:
+def open_text(file: BinaryIO, encoding: str | None, *, strict_utf8: bool = False) -> tuple[TextIO, list[Note]]:
     """Return a seekable binary file as text, with line ends untouched. Pass what is read from it to `checked`."""
     head = file.read(_CHUNK)
     for signature, kind in _SIGNATURES.items():
@@ -47,14 +46,20 @@ def open_text(file: BinaryIO, name: str, encoding: str | None = None, *, strict_
     codec = _known_codec(head, encoding)
     sample = head.decode(codec or "latin-1", _HANDLER)
     if len(_CONTROL.findall(sample)) > len(sample) / 50:
-        raise ValueError("it is a binary file, not plain text. If it is text after all, pass its --encoding.")
+        raise AdvisedError("it is a binary file, not plain text.", "If it is text after all, pass its --encoding.")
+    notes = []
     if encoding and codec and not codecs.lookup(encoding).name.startswith(codec[:5]) and codec != encoding:
-        logger.info("Note: %s begins with the byte-order mark of %s, so --encoding is not used for it.", name, codec)
+        notes.append(Note(f"The file begins with the byte-order mark of {codec}.", "So --encoding is not used for it."))
     elif codec and "utf" not in codec.lower() and not head.isascii() and _UNDECODED not in glance(head[:-3], None):
-        logger.info("Note: %s is read as %s, as you stated, though it is valid UTF-8 too.", name, encoding)
-    codec = codec or ("utf-8" if strict_utf8 or is_utf8(file) else _windows_western(file, name))
+        notes.append(Note(f"The file is read as {encoding}, as stated, though it is valid UTF-8 too."))
+    elif not (codec or strict_utf8 or is_utf8(file)):
+        _check_western(file)
+        notes.append(
+            Note("The file is not UTF-8, and is read as Windows-1252.", "For another code page, pass --encoding.")
+        )
+        codec = "cp1252"
     file.seek(0)
-    return io.TextIOWrapper(file, codec, errors=_HANDLER, newline="")
+    return io.TextIOWrapper(file, codec or "utf-8", errors=_HANDLER, newline=""), notes
 
 
 def glance(head: bytes, encoding: str | None) -> str:
@@ -79,8 +84,9 @@ def checked(text: str) -> str:
     return text
 
 
-def decode(content: bytes, name: str, encoding: str | None = None, *, strict_utf8: bool = False) -> str:
-    return checked(open_text(io.BytesIO(content), name, encoding, strict_utf8=strict_utf8).read())
+def decode(content: bytes, encoding: str | None = None, *, strict_utf8: bool = False) -> NotedText:
+    stream, notes = open_text(io.BytesIO(content), encoding, strict_utf8=strict_utf8)
+    return NotedText(checked(stream.read()), notes)
 
 
 def _bare_utf16(head: bytes) -> str | None:
@@ -103,7 +109,7 @@ def is_utf8(file: BinaryIO) -> bool:
     return broken + decoder.decode(b"", final=True).count(_UNDECODED) <= valid
 
 
-def _windows_western(file: BinaryIO, name: str) -> str:
+def _check_western(file: BinaryIO) -> None:
     file.seek(0)
     foreign = accented = 0
     while chunk := file.read(_CHUNK):
@@ -111,9 +117,8 @@ def _windows_western(file: BinaryIO, name: str) -> str:
         foreign += len(_NOT_WESTERN.findall(text))
         accented += len(text) - len(text.encode("ascii", "ignore"))
     if foreign > accented / 100:
-        raise ValueError(
+        raise AdvisedError(
             "it is not UTF-8, and a file does not say which code page it is in. It does not look like Western "
-            "European text. Save it as UTF-8; or pass --encoding (such as cp1250, cp1251, gbk or shift_jis)."
+            "European text. Save it as UTF-8.",
+            "Or pass --encoding (such as cp1250, cp1251, gbk or shift_jis).",
         )
-    logger.info("Note: %s is not UTF-8. Reading it as Windows-1252; pass --encoding if it is another code page.", name)
-    return "cp1252"

@@ -1,7 +1,6 @@
 """Tells a file's format from its content and its name, and says so where that may surprise."""
 
 import json
-import logging
 import re
 from contextlib import suppress
 from pathlib import PurePath
@@ -12,8 +11,7 @@ from hf_watermark.readers.inputs import INPUT_FORMATS, unpacking
 from hf_watermark.readers.inputs.delimited import find_header
 from hf_watermark.readers.inputs.headers import width
 from hf_watermark.readers.inputs.rows import Source, column_of
-
-logger = logging.getLogger(__name__)
+from hf_watermark.readers.notes import Note
 
 _BY_EXTENSION = {extension: name for name, kind in INPUT_FORMATS.items() for extension in kind.extensions}
 _JSON_START = re.compile(r'(\[\s*)?(\{\s*".*)', re.S)
@@ -27,30 +25,28 @@ def extension_of(name: str) -> str:
     return (path.with_suffix("") if path.suffix in unpacking.EXTENSIONS else path).suffix
 
 
-def format_of(source: Source, *, default: str, has_field: bool) -> str:
+def format_of(source: Source, *, default: str, has_field: bool) -> tuple[str, list[Note]]:
     """Return the name of a file's format. `has_field` says that the user named one, and so expects a table."""
     head, extension = source.head(), extension_of(source.name)
     named = _BY_EXTENSION.get(extension)
     signed = [name for name, kind in INPUT_FORMATS.items() if kind.signature and re.match(kind.signature, head, re.S)]
     if signed:
-        return named if named in signed else signed[0]
+        return named if named in signed else signed[0], []
     start = glance(head, source.encoding).lstrip()
     if named in ("json", "jsonl"):
-        return _json_layout(start, named)
+        return _json_layout(start, named), []
     if named is not None:
-        return named
+        return named, []
 
     found, is_sure = _by_content(start, source.field, has_field)
     if found is None:
-        return default
+        return default, []
     # A model may itself write JSON or HTML, and then the mark is in the source.
     if has_field or (is_sure and not (found == "html" and extension)):
-        if not has_field:
-            logger.info("Note: %s is read as %s, by its content. --input-format overrides that.", source.name, found)
-        return found
+        note = Note(f"The file is read as {found}, by its content.", "--input-format overrides that.")
+        return found, [] if has_field else [note]
     way = "--input-format html" if found == "html" else "--field with the name of the text's field"
-    logger.info("Note: %s looks like %s, but is read as plain text. To change that, pass %s.", source.name, found, way)
-    return default
+    return default, [Note(f"The file looks like {found}, but is read as plain text.", f"To change that, pass {way}.")]
 
 
 def _by_content(start: str, field: str, has_field: bool) -> tuple[str | None, bool]:

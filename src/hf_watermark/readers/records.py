@@ -2,7 +2,6 @@
 
 import hashlib
 import itertools
-import logging
 import math
 import os
 import shutil
@@ -20,9 +19,8 @@ from hf_watermark._util.validation import look_up
 from hf_watermark.readers.fields import name_in, text_in
 from hf_watermark.readers.inputs import INPUT_FORMATS, InputFormat, rows
 from hf_watermark.readers.inputs.arrow import dataset_files
+from hf_watermark.readers.notes import Note
 from hf_watermark.readers.recognition import format_of
-
-logger = logging.getLogger(__name__)
 
 STANDARD_INPUT = "-"
 
@@ -44,10 +42,15 @@ class Record:
     is_extracted: bool = False
     # The name whose derived key is to mark it.
     key_name: str | None = None
+    notes: tuple[Note, ...] = ()
+
+    @property
+    def label(self) -> str:
+        return _label(self.file)
 
     @property
     def place(self) -> str:
-        return _label(self.file) if self.row is None else f"{_label(self.file)}, row {self.row}"
+        return self.label if self.row is None else f"{self.label}, row {self.row}"
 
     def result(self, **fields: Any) -> dict[str, Any]:
         return {"id": self.id, "file": self.file, "row": self.row, **fields}
@@ -89,16 +92,17 @@ class Layout:
             f"{self.name_field or ''}"
         )
 
-    def format_of(self, source: rows.Source) -> InputFormat:
-        name = self.kind or format_of(source, default=self.default_kind, has_field=bool(self.field or self.name_field))
+    def format_of(self, source: rows.Source) -> tuple[InputFormat, list[Note]]:
+        has_field = bool(self.field or self.name_field)
+        name, notes = (
+            (self.kind, []) if self.kind else format_of(source, default=self.default_kind, has_field=has_field)
+        )
         kind = INPUT_FORMATS[name]
         if self.field and kind.holds != "rows":
-            logger.info(
-                "Note: %s is read as %s, which has no fields, so --field is not used for it.", source.name, name
-            )
+            notes.append(Note(f"The file is read as {name}, which has no fields.", "So --field is not used for it."))
         if self.encoding and kind.signature:
-            logger.info("Note: %s is read as %s, so --encoding is not used for it.", source.name, name)
-        return kind
+            notes.append(Note(f"The file is read as {name}.", "So --encoding is not used for it."))
+        return kind, notes
 
 
 @dataclass(frozen=True)
@@ -114,14 +118,17 @@ class Corpus:
         for name, path in self.files:
             label = _label(name)
             source = rows.Source(label, partial(_open, path), layout.text_field, other_fields, layout.encoding)
+            notes: dict[Note, None] = {}
             try:
-                kind = layout.format_of(source)
-                for number, fields in kind.read(source):
-                    place = label if kind.holds in ("text", "document") else f"{label}:{number}"
-                    yield self._record(name, number, place, fields, kind.holds == "document")
+                kind, of_format = layout.format_of(source)
+                for row in itertools.chain(of_format, kind.read(source)):
+                    if isinstance(row, Note):
+                        notes[row] = None
+                    else:
+                        yield self._record(name, kind, *row, tuple(notes))
             except (ValueError, OSError) as error:
-                cause = getattr(error, "strerror", None) or str(error)
-                yield Record(name, None, label, error=cause, lacks_field=isinstance(error, rows.FieldError))
+                cause, lacks_field = getattr(error, "strerror", None) or str(error), isinstance(error, rows.FieldError)
+                yield Record(name, None, label, error=cause, lacks_field=lacks_field, notes=tuple(notes))
 
     @property
     def paths(self) -> list[Path]:
@@ -141,10 +148,10 @@ class Corpus:
         return digest.hexdigest()
 
     def _record(
-        self, name: str, number: int, place: str, fields: dict[str, Any] | ValueError, is_document: bool
+        self, name: str, kind: InputFormat, number: int, fields: dict[str, Any] | ValueError, notes: tuple[Note, ...]
     ) -> Record:
         layout = self.layout
-        identity: str | int | float = place
+        identity: str | int | float = _label(name) if kind.holds in ("text", "document") else f"{_label(name)}:{number}"
         try:
             if isinstance(fields, ValueError):
                 raise fields
@@ -155,9 +162,10 @@ class Corpus:
             text, is_chat = text_in(fields, layout.text_field, "user" if layout.of_prompts else "assistant")
             prompt = layout.prompt_field and text_in(fields, layout.prompt_field, "user")[0]
             key_name = layout.name_field and name_in(fields, layout.name_field)
-            return Record(name, number, identity, text, prompt, is_extracted=is_document or is_chat, key_name=key_name)
+            is_extracted = is_chat or kind.holds == "document"
+            return Record(name, number, identity, text, prompt, None, False, is_extracted, key_name, notes)
         except ValueError as error:
-            return Record(name, number, identity, error=str(error), lacks_field=isinstance(error, rows.FieldError))
+            return Record(name, number, identity, "", None, str(error), isinstance(error, rows.FieldError), notes=notes)
 
 
 @dataclass(frozen=True)
@@ -197,27 +205,6 @@ def open_corpus(names: Sequence[str], layout: Layout, left_out: Sequence[Path] =
                 with naming(files[-1][1]), files[-1][1].open("wb") as copy:
                     shutil.copyfileobj(sys.stdin.buffer if name == STANDARD_INPUT else path.open("rb"), copy)
         yield Corpus(files, layout)
-
-
-def read_prompts(name: str, field: str | None, encoding: str | None, limit: int) -> list[str]:
-    """Return the first prompts of a file."""
-    return _sound_texts(name, Layout(field, encoding=encoding, of_prompts=True), limit, "prompts")
-
-
-def read_wording(path: Path) -> list[str]:
-    """Return the texts of a file of known wording."""
-    return _sound_texts(str(path), Layout(), None, "wording to ignore")
-
-
-def _sound_texts(name: str, layout: Layout, limit: int | None, what: str) -> list[str]:
-    with open_corpus([name], layout) as corpus:
-        records = list(itertools.islice(corpus, limit))
-    for record in records:
-        if record.error:
-            raise ValueError(f"{record.place}: {record.error}")
-    if not any(record.text.strip() for record in records):
-        raise ValueError(f"{name} holds no {what}.")
-    return [record.text for record in records]
 
 
 def _files_below(folder: Path) -> list[Path]:

@@ -8,6 +8,8 @@ from hf_watermark._util.escaping import one_line
 
 # With fewer scored tokens, even a well-marked text is often missed.
 _FEW_TOKENS = 25
+# A passage of this share of a flagged text says nothing new.
+_NEARLY_ALL = 0.75
 
 NO_PROOF_OF_A_PERSON = (
     "Finding no mark does not show that a person wrote the text: it may come from another model or key, or have been "
@@ -78,14 +80,16 @@ def undone(repairs: Iterable[str]) -> str:
     return f"Undone before testing: {'; '.join(damage)}." if damage else ""
 
 
-def detection(result: Mapping[str, Any], spans: Sequence[Mapping[str, Any]], extracted: str | None) -> str:
-    """Return lines for the fields of a `Detection`, and for any `spans` that stand out in spite of it."""
-    count, found = result["num_scored_tokens"], result["is_watermarked"]
+def detection(result: Mapping[str, Any], text: str, *, is_extracted: bool) -> str:
+    """Return the verdict of a row of `detect`, and a line for each of its `passages`."""
+    count, found, spans = result["num_scored_tokens"], result["is_watermarked"], result["passages"]
     figures = f"(p = {p_value(result['log_p_value'])}, {count:,} tokens scored)"
     if spans and not found:
-        verdict = f"A marked passage stands out, though the text as a whole does not {figures}"
-        return verdict + _details(result, spans, extracted)
-    return f"{headline(found, count)}{whose(result)} {figures}" + _details(result, (), None)
+        verdict = "A marked passage stands out, though the text as a whole does not"
+    else:
+        verdict = headline(found, count) + whose(result)
+        spans = [span for span in spans if len(spans) > 1 or span["end"] - span["start"] < _NEARLY_ALL * len(text)]
+    return f"{verdict} {figures}" + _details(result, spans, text if is_extracted else None)
 
 
 def passages(result: Mapping[str, Any]) -> str:

@@ -29,7 +29,7 @@ _BEARER = {"WWW-Authenticate": "Bearer"}
 def read_tokens(path: Path) -> list[str]:
     """Return the tokens of a file with one a line. The path stays out of the messages: it may be a token itself."""
     try:
-        lines = decode(path.read_bytes(), "the token file", strict_utf8=True).splitlines()
+        lines = decode(path.read_bytes(), strict_utf8=True).text.splitlines()
     except OSError as error:
         raise ValueError(f"Cannot read the file given to --token-file: {error.strerror}.") from None
     except ValueError:

@@ -22,7 +22,7 @@ from hf_watermark.service.metrics import Metrics
 from hf_watermark.service.receipts import ReceiptSigner, detector_digest
 from hf_watermark.service.schemas import ExpertResult, Health, Problem, PublicResult, TextRequest
 from hf_watermark.service.signing_keys import SigningKeys
-from hf_watermark.service.submissions import FORM, JSON, notes_kept_from_logs
+from hf_watermark.service.submissions import FORM, JSON
 
 logger = logging.getLogger(__name__)
 
@@ -55,6 +55,7 @@ _BODIES = {
 
 
 def create_app(keys: KeySet, signing_keys: SigningKeys, issuer: str, access: Access, limits: Limits) -> FastAPI:
+    logging.getLogger("python_multipart").setLevel(logging.CRITICAL + 1)  # Its warnings quote uploads.
     metrics = Metrics()
     handler = DetectHandler(
         keys, ReceiptSigner(signing_keys, issuer, detector_digest(keys), keys.alpha), limits, metrics
@@ -62,9 +63,8 @@ def create_app(keys: KeySet, signing_keys: SigningKeys, issuer: str, access: Acc
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        with notes_kept_from_logs():
-            yield
-            handler.close()
+        yield
+        handler.close()
 
     app = FastAPI(
         title="hf-watermark",

@@ -84,7 +84,7 @@ def check_content(claims: Mapping[str, Any], content: bytes) -> None:
         return
     text = ""
     with suppress(ValueError):
-        text = decode(content, "the text")
+        text = decode(content).text
     if text and claims["content"] == "text" and matches(text.encode()):
         return
     unix = text.replace("\r\n", "\n")

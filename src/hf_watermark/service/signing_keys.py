@@ -69,7 +69,7 @@ class SigningKeys:
 def read_public_keys(path: Path) -> PublicKeys:
     """Return the Ed25519 keys of a JWK set, by their `kid`."""
     with suppress(ValueError, AttributeError, TypeError, RecursionError, jwt.PyJWTError):
-        members = jwt.PyJWKSet.from_json(decode(path.read_bytes(), str(path), strict_utf8=True))
+        members = jwt.PyJWKSet.from_json(decode(path.read_bytes(), strict_utf8=True).text)
         usable = [one for one in members.keys if isinstance(one.key, Ed25519PublicKey)]
         if usable:
             return {one.key_id or _thumbprint(one.key): one.key for one in usable}
@@ -90,7 +90,7 @@ def _make_key(path: Path) -> None:
 
 def _private_key(path: Path) -> Ed25519PrivateKey:
     with suppress(ValueError, TypeError, UnsupportedAlgorithm):
-        pem = decode(path.read_bytes(), "the signing key", strict_utf8=True)
+        pem = decode(path.read_bytes(), strict_utf8=True).text
         if isinstance(key := serialization.load_pem_private_key(pem.encode(), None), Ed25519PrivateKey):
             return key
     raise ValueError(

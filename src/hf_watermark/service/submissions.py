@@ -3,12 +3,7 @@
 import codecs
 import hashlib
 import io
-import logging
 import math
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from pydantic import ValidationError
@@ -17,7 +12,8 @@ from python_multipart.multipart import Field, File, FormParser, parse_options_he
 from hf_watermark.readers.inputs import INPUT_FORMATS
 from hf_watermark.readers.inputs.rows import Source
 from hf_watermark.readers.inputs.unpacking import opener_for
-from hf_watermark.readers.recognition import extension_of, format_of
+from hf_watermark.readers.notes import AdvisedError, Note
+from hf_watermark.readers.recognition import format_of
 from hf_watermark.service.limits import Limits, Refusal
 from hf_watermark.service.receipts import ContentKind
 from hf_watermark.service.schemas import TextRequest
@@ -25,7 +21,6 @@ from hf_watermark.service.schemas import TextRequest
 JSON, FORM = "application/json", "multipart/form-data"
 
 _NOT_ONE_FILE = "Send a form with one field, `file`, which holds a file."
-_COMMAND_LINE_ADVICE = re.compile(r"[.;] [^.;]*--[^.]*")
 
 
 @dataclass(frozen=True)
@@ -50,34 +45,26 @@ def from_form(body: bytes, content_type: str, limits: Limits) -> Submission:
     name, content = _only_file(body, content_type)
     if opener_for(content[:10]):
         raise Refusal(422, "The file is compressed. Unpack it, and send the document itself.")
-    # Of its name, only the extension is needed, and so only that can reach a message.
-    extension = extension_of(name)
-    label = "the file" + (f" *{extension}" if re.fullmatch(r"\.\w{1,8}", extension, re.A) else "")
-    source = Source(label, lambda: io.BytesIO(content), "text", (), None, limits.seconds)
+    source = Source(name, lambda: io.BytesIO(content), "text", (), None, limits.seconds)
     try:
-        kind = INPUT_FORMATS[format_of(source, default="text", has_field=False)]
-        if kind.holds == "rows":
+        format, of_format = format_of(source, default="text", has_field=False)
+        if (kind := INPUT_FORMATS[format]).holds == "rows":
             raise ValueError("it is a table or a list of records, and one text is checked at a time.")
-        with _kept_notes() as notes:
-            ((_, fields),) = kind.read(source)
+        rows = [*of_format, *kind.read(source)]
+        (fields,) = (row[1] for row in rows if not isinstance(row, Note))
         if isinstance(fields, ValueError):
             raise fields
     except ValueError as error:
-        raise Refusal(422, f"The file cannot be read: {_for_the_web(str(error))}") from None
-    text = _within(fields["text"], limits)
-    told = tuple(_for_the_web(note.replace(label, "the file")) for note in notes)
-    return Submission("file", hashlib.sha256(content).hexdigest(), text, told)
+        cause = error.cause if isinstance(error, AdvisedError) else error
+        raise Refusal(422, f"The file cannot be read: {cause}") from None
+    notes = tuple(row.text for row in rows if isinstance(row, Note))
+    return Submission("file", hashlib.sha256(content).hexdigest(), _within(fields["text"], limits), notes)
 
 
 def _within(text: str, limits: Limits) -> str:
     if len(text) > limits.max_characters:
         raise Refusal(413, f"The text is longer than the limit of {limits.max_characters:,} characters. Split it.")
     return text
-
-
-def _for_the_web(message: str) -> str:
-    """A visitor cannot pass options."""
-    return _COMMAND_LINE_ADVICE.sub("", message)
 
 
 def _only_file(body: bytes, content_type: str) -> tuple[str, bytes]:
@@ -101,44 +88,3 @@ def _only_file(body: bytes, content_type: str) -> tuple[str, bytes]:
         raise Refusal(422, _NOT_ONE_FILE) from None
     file.file_object.seek(0)
     return (file.file_name or b"").decode(errors="replace"), file.file_object.read()
-
-
-_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
-
-
-@contextmanager
-def _kept_notes() -> Iterator[list[str]]:
-    notes: list[str] = []
-    before = _notes.set(notes)
-    try:
-        yield notes
-    finally:
-        _notes.reset(before)
-
-
-class _NoteKeeper(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        if (notes := _notes.get()) is not None:
-            notes.append(record.getMessage())
-
-
-@contextmanager
-def notes_kept_from_logs() -> Iterator[None]:
-    """The readers' notes and the form parser's warnings quote uploads. Notes go to the sender, warnings nowhere."""
-    readers, parser, keeper = (
-        logging.getLogger("hf_watermark.readers"),
-        logging.getLogger("python_multipart"),
-        _NoteKeeper(),
-    )
-    levels = readers.level, parser.level
-    readers.setLevel(logging.INFO)
-    parser.setLevel(logging.CRITICAL + 1)
-    readers.addHandler(keeper)
-    readers.propagate = False
-    try:
-        yield
-    finally:
-        readers.propagate = True
-        readers.removeHandler(keeper)
-        readers.setLevel(levels[0])
-        parser.setLevel(levels[1])

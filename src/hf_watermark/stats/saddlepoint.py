@@ -57,7 +57,8 @@ class Saddlepoint:
 
         ends = np.stack([low, high])
         cumulants = (self._tables[:, ends] * counts).sum(-1)
-        log_p, trusted = _between(*zip(self.tilts[ends], *cumulants, strict=True), deficits)
+        left, right = zip(self.tilts[ends], *cumulants, strict=True)
+        log_p, trusted = _between(left, right, deficits)
         trusted[trusted] = self._is_smooth(counts[trusted], high[trusted], cumulants[VARIANCE, 1, trusted])
         return log_p, trusted
 

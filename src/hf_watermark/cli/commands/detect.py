@@ -6,7 +6,6 @@ from hf_watermark.cli.detection_run import InputOptions, prepare
 from hf_watermark.cli.options import DetectorOptions, WatermarkOptions
 from hf_watermark.cli.output import OutputOptions
 from hf_watermark.cli.planning import KeyringPath
-from hf_watermark.jobs.runner import Done
 from hf_watermark.jobs.summary import Summary
 from hf_watermark.report import wording
 
@@ -19,19 +18,17 @@ def detect(
     keyring: KeyringPath = None,
     prompt_field: Annotated[str | None, Option(help="The field that holds each text's prompt; for --model.")] = None,
     fdr: Annotated[float, Option(help="The share of false alarms to accept among the flags to act on.")] = 0.05,
+    combined: Annotated[
+        bool, Option("--combined", help="Give one verdict on each text and its passages, as the service does.")
+    ] = False,
 ) -> None:
-    """Say whether each text carries the watermark."""
+    """Say whether each text carries the watermark, and list its marked passages."""
     with prepare(source, target, mark, settings, keyring, prompt_field) as run:
         from hf_watermark.jobs.detecting import detect_job
 
         tally = run.do(
-            detect_job(run.keys, source.shading),
-            _describe,
+            detect_job(run.keys, source.shading, combined=combined),
+            lambda done: wording.detection(done.result, done.record.text, is_extracted=done.record.is_extracted),
             Summary("a watermark", run.keys.alpha, fdr, run.keys.ignore),
         )
     tally.exit()
-
-
-def _describe(done: Done) -> str:
-    extracted = done.record.text if done.record.is_extracted else None
-    return wording.detection(done.result, done.detail.spans, extracted)

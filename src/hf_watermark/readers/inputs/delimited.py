@@ -2,11 +2,10 @@
 
 import csv
 import itertools
-import logging
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TextIO
 
 from hf_watermark.readers.decoding import checked
 from hf_watermark.readers.inputs.headers import ROWS_BEFORE_HEADER, is_header, width
@@ -18,12 +17,13 @@ from hf_watermark.readers.inputs.rows import (
     bounded_lines,
     no_such_column,
 )
-
-logger = logging.getLogger(__name__)
+from hf_watermark.readers.notes import Note
 
 _DELIMITERS = ",;\t|"
 # A quote is written twice.
 _SPELLING = 2
+_JOINED = Note("Quotes join several lines into one text.", "If the lines are texts, use --input-format lines.")
+_QUOTE_AS_TEXT = Note("A quote that opens a cell is read as text, since the lines around it are whole rows.")
 
 
 @dataclass(frozen=True)
@@ -48,15 +48,17 @@ class Header:
 def read(source: Source) -> Iterator[Row]:
     """Rows are numbered as a spreadsheet shows them."""
     csv.field_size_limit(_SPELLING * MAX_RECORD_CHARACTERS)
-    with source.as_text() as stream:
+
+    def table(stream: TextIO) -> Iterator[Row]:
         lines = bounded_lines(stream, _SPELLING)
         first = list(itertools.islice(lines, ROWS_BEFORE_HEADER))
         header = find_header([line or "" for line in first], source.field, is_tsv=".tsv" in source.name.lower())
-        rows = _Rows(itertools.chain(first[header.number :], lines), header, source.name)
+        rows = _Rows(itertools.chain(first[header.number :], lines), header)
         for number in itertools.count(header.number + 1):
             try:
                 if (cells := rows.next()) is None:
                     break
+                yield from rows.take_notes()
                 if any(cell.strip() for cell in cells[len(header.names) :]):
                     raise ValueError(
                         f"it has {len(cells)} cells under {len(header.names)} columns. Put quotes around text that "
@@ -68,6 +70,8 @@ def read(source: Source) -> Iterator[Row]:
                 yield number, ValueError(TOO_LARGE if "limit" in str(error) else f"its quotes are broken ({error}).")
             except ValueError as error:
                 yield number, error
+
+    return source.text_rows(table)
 
 
 def find_header(lines: list[str], field: str, *, is_tsv: bool = False) -> Header:
@@ -94,12 +98,12 @@ def find_header(lines: list[str], field: str, *, is_tsv: bool = False) -> Header
 class _Rows:
     """Splits lines into rows. A quote that was never meant to open a cell must not swallow the rows after it."""
 
-    def __init__(self, lines: Iterator[str | None], header: Header, name: str) -> None:
-        self._lines, self._header, self._name = lines, header, name
+    def __init__(self, lines: Iterator[str | None], header: Header) -> None:
+        self._lines, self._header = lines, header
         self._again: deque[str] = deque()
         # Bounds the lines that are read again, so that time stays linear.
         self._allowance = 1000
-        self._has_noted = False
+        self._notes: list[Note] = []
 
     def next(self) -> list[str] | None:
         taken: list[str] = []
@@ -130,7 +134,7 @@ class _Rows:
         rows = sum(self._is_row(line, lines[0]) for line in later)
         if len(header.names) == 1:
             if header.delimiter == "\t":
-                self._note("quotes join several lines into one text. If the lines are texts, use --input-format lines.")
+                self._notes.append(_JOINED)
             return False
         if header.delimiter == "\t":
             return self._is_row(lines[0], lines[0]) and 2 * rows > len(later)
@@ -144,14 +148,13 @@ class _Rows:
         return len(cells) == len(header.names) and bool(cells[0].isdigit() if is_numbered else cells[0].strip())
 
     def _as_it_stands(self, lines: list[str]) -> list[str]:
-        self._note("a quote that opens a cell is read as part of the text, since the lines around it are whole rows.")
+        self._notes.append(_QUOTE_AS_TEXT)
         self._put_back(lines[1:])
         return self._header.unquoted(lines[0])
 
     def _put_back(self, lines: list[str]) -> None:
         self._again.extendleft(reversed(lines))
 
-    def _note(self, message: str) -> None:
-        if not self._has_noted:
-            logger.info("Note: in %s, %s", self._name, message)
-            self._has_noted = True
+    def take_notes(self) -> list[Note]:
+        notes, self._notes = self._notes, []
+        return notes

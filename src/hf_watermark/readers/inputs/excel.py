@@ -1,7 +1,6 @@
 """Excel workbooks: every visible sheet that has the column. Rows are numbered on from sheet to sheet."""
 
 import itertools
-import logging
 import re
 import warnings
 from collections.abc import Iterator
@@ -11,8 +10,7 @@ from hf_watermark.readers.inputs.headers import ROWS_BEFORE_HEADER, is_header, w
 from hf_watermark.readers.inputs.rows import Row, Source, library, no_such_column
 from hf_watermark.readers.inputs.unpacking import MIB, check_zip
 from hf_watermark.readers.inputs.word import check_not_encrypted
-
-logger = logging.getLogger(__name__)
+from hf_watermark.readers.notes import Note
 
 _MAX_ROWS = 2**20
 # How Excel writes a character that XML cannot hold.
@@ -36,30 +34,27 @@ def read(source: Source) -> Iterator[Row]:
 
 
 def _rows(workbook: Any, source: Source) -> Iterator[Row]:
-    number, skipped, first_rows = 0, [], []
+    """All sheets are looked at first, so that every row has the notes on those that are left out."""
+    number, tables, first_rows = 0, [], []
     for sheet in workbook.worksheets:
         sheet.reset_dimensions()  # Some programs state a wrong size.
-        rows = itertools.islice(sheet.iter_rows(values_only=True), _MAX_ROWS)
-        first = list(itertools.islice(rows, ROWS_BEFORE_HEADER))
+        first = itertools.islice(sheet.iter_rows(values_only=True), ROWS_BEFORE_HEADER)
         table = [["" if cell is None else str(cell) for cell in row] for row in first]
         found = [index for index in range(len(table)) if is_header(table, index, source.field)]
-        if not found or sheet.sheet_state != "visible":
-            first_rows += [row for row in table if width(row)][:3]
-            skipped += [sheet.title] * any(map(width, table))
-            continue
-        header = max(found, key=lambda index: (width(table[index]) > 1, -index))
-        number += header + 1
-        for row in itertools.chain(first[header + 1 :], rows):
+        if found and sheet.sheet_state == "visible":
+            header = max(found, key=lambda index: (width(table[index]) > 1, -index))
+            tables.append((sheet, header + 1, table[header]))
+        elif filled := [row for row in table if width(row)]:
+            first_rows += filled[:3]
+            yield Note(f"The sheet {sheet.title!r} is left out: it is hidden or lacks the column.")
+    if not tables:
+        raise no_such_column(max(first_rows, key=width, default=[]), source.field)
+    for sheet, start, names in tables:
+        number += start
+        for row in itertools.islice(sheet.iter_rows(values_only=True), start, _MAX_ROWS):
             number += 1
             if any(cell not in (None, "") for cell in row):
-                yield (
-                    number,
-                    dict(zip(table[header], map(_value, itertools.chain(row, itertools.repeat(None))), strict=False)),
-                )
-    if not number:
-        raise no_such_column(max(first_rows, key=width, default=[]), source.field)
-    for title in skipped:
-        logger.info("Note: the sheet %r of %s is left out: it is hidden or lacks the column.", title, source.name)
+                yield number, dict(zip(names, map(_value, itertools.chain(row, itertools.repeat(None))), strict=False))
 
 
 def _value(cell: Any) -> Any:

@@ -3,9 +3,8 @@
 import atexit
 import contextlib
 import faulthandler
+import itertools
 import json
-import logging
-import logging.handlers
 import os
 import pickle
 import queue
@@ -19,13 +18,14 @@ from typing import Any
 
 from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS, TOO_LARGE, Row, Source
 from hf_watermark.readers.inputs.unpacking import MIB
-
-logger = logging.getLogger(__name__)
+from hf_watermark.readers.notes import AdvisedError, Note, NotedText
 
 MAX_BYTES = 256 * MIB
 MAX_MEMORY = 1024 * MIB
-# (the file's content, its name, the encoding that the user stated) -> its text
-Extract = Callable[[bytes, str, str | None], str]
+# From the file's content, and the encoding that the user stated.
+Extract = Callable[[bytes, str | None], NotedText]
+# The notes on one document, which may have any number of parts.
+_MAX_NOTES = 100
 
 # Isolated mode keeps the folder of the documents off the path, where a docx.py would be run.
 _START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
@@ -40,11 +40,10 @@ def reader(extract: Extract) -> Callable[[Source], Iterator[Row]]:
             content = file.read(MAX_BYTES + 1)
         if len(content) > MAX_BYTES:
             raise ValueError(f"it is larger than the limit of {MAX_BYTES // MIB} MiB for a document.")
-        reply = _ask((extract, content, source.name, source.encoding), source.seconds)
-        for note in reply["notes"]:
-            logger.info("%s", note)
+        reply = _ask((extract, content, source.encoding), source.seconds)
+        yield from itertools.starmap(Note, reply.get("notes", ()))
         if "error" in reply:
-            raise ValueError(reply["error"])
+            raise AdvisedError(reply["error"], reply.get("advice", ""))
         yield 1, {source.field: reply["text"]}
 
     return read
@@ -117,10 +116,6 @@ def serve() -> None:
     # A signal to the whole group must leave a stopping service the time to finish this document.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
-    notes = logging.handlers.BufferingHandler(capacity=100)
-    package = logging.getLogger("hf_watermark")
-    package.setLevel(logging.INFO)
-    package.addHandler(notes)
     replies, sys.stdout = sys.stdout, sys.stderr
     while True:
         seconds, request = pickle.load(sys.stdin.buffer)
@@ -128,18 +123,21 @@ def serve() -> None:
         faulthandler.dump_traceback_later(2 * seconds, exit=True)
         reply = _answer(*request)
         faulthandler.cancel_dump_traceback_later()
-        print(json.dumps(reply | {"notes": [note.getMessage() for note in notes.buffer]}), file=replies, flush=True)
-        notes.flush()
+        print(json.dumps(reply), file=replies, flush=True)
 
 
-def _answer(extract: Extract, content: bytes, name: str, encoding: str | None) -> dict[str, Any]:
+def _answer(extract: Extract, content: bytes, encoding: str | None) -> dict[str, Any]:
     try:
-        text = extract(content, name, encoding)
+        text, notes = extract(content, encoding)
     except MemoryError:
         return {"error": _TOO_MUCH}
+    except AdvisedError as error:
+        return {"error": error.cause, "advice": error.advice}
     except Exception as error:
         is_ours = type(error) is ValueError and str(error).startswith(("it ", "reading "))
         return {"error": str(error) if is_ours else f"it is damaged, and cannot be read ({type(error).__name__})."}
+    if len(notes) > _MAX_NOTES:
+        notes[_MAX_NOTES:] = [Note(f"{len(notes) - _MAX_NOTES:,} more notes are not shown.")]
     if not text.strip():
-        return {"error": "it holds no text that a reader would see."}
-    return {"error": TOO_LARGE} if len(text) > MAX_RECORD_CHARACTERS else {"text": text}
+        return {"error": "it holds no text that a reader would see.", "notes": notes}
+    return {"error": TOO_LARGE} if len(text) > MAX_RECORD_CHARACTERS else {"text": text, "notes": notes}

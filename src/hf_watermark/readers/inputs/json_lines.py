@@ -12,8 +12,7 @@ BEYOND_PYTHON = "Too deep, or a number of thousands of digits"
 
 
 def read(source: Source) -> Iterator[Row]:
-    with source.as_text() as stream:
-        yield from parsed_lines(stream, _parse, JSON_SPELLING)
+    return source.text_rows(lambda stream: parsed_lines(stream, _parse, JSON_SPELLING))
 
 
 def _parse(line: str) -> dict[str, Any]:

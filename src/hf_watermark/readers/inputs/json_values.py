@@ -17,7 +17,7 @@ _CUT = 32
 
 
 def read(source: Source) -> Iterator[Row]:
-    with source.as_text() as stream:
+    def rows(stream: TextIO) -> Iterator[Row]:
         for number, (value, written) in enumerate(_records(_Cursor(stream)), 1):
             try:
                 checked(written)
@@ -26,6 +26,8 @@ def read(source: Source) -> Iterator[Row]:
                 yield number, value if isinstance(value, dict) else {source.field: value}
             except ValueError as error:
                 yield number, error
+
+    return source.text_rows(rows)
 
 
 class _Cursor:

@@ -2,13 +2,8 @@
 
 from collections.abc import Iterator
 
-from hf_watermark.readers.inputs.rows import (
-    Row,
-    Source,
-    parsed_lines,
-)
+from hf_watermark.readers.inputs.rows import Row, Source, parsed_lines
 
 
 def read(source: Source) -> Iterator[Row]:
-    with source.as_text() as stream:
-        yield from parsed_lines(stream, lambda line: {source.field: line.rstrip("\r\n")})
+    return source.text_rows(lambda stream: parsed_lines(stream, lambda line: {source.field: line.rstrip("\r\n")}))

@@ -1,7 +1,6 @@
 """PDF, with its lines joined into paragraphs, across pages too, and without running heads and page numbers."""
 
 import itertools
-import logging
 import re
 import statistics
 from collections import Counter
@@ -11,8 +10,7 @@ from typing import Any, NamedTuple
 import regex
 
 from hf_watermark.readers.inputs.rows import library
-
-logger = logging.getLogger(__name__)
+from hf_watermark.readers.notes import Note, NotedText
 
 # PDFium puts this for a hyphen at the end of a line, and no line feed.
 _HYPHEN_MARKS = "\x02\ufffe"
@@ -31,7 +29,7 @@ class _Line(NamedTuple):
     width: float
 
 
-def extract(content: bytes, name: str, encoding: str | None) -> str:
+def extract(content: bytes, encoding: str | None) -> NotedText:
     pdfium = library("pypdfium2", "documents", "PDF")
     try:
         document = pdfium.PdfDocument(content)
@@ -43,9 +41,9 @@ def extract(content: bytes, name: str, encoding: str | None) -> str:
     lines = _without_margins(pages)
     if not lines:
         raise ValueError("it is a PDF with no text, such as a scan. Recognise its text with OCR first.")
-    if blank := sum(not page for page in pages):
-        logger.info("Note: %d of the %d pages of %s have no text. They may be scans.", blank, len(pages), name)
-    return _joined(lines)
+    blank = sum(not page for page in pages)
+    note = Note(f"{blank} of the {len(pages)} pages have no text. They may be scans.")
+    return NotedText(_joined(lines), [note] if blank else [])
 
 
 def _lines(page: Any, number: int) -> Iterator[_Line]:

@@ -1,4 +1,4 @@
-"""What the readers share. Each yields (row number, the row's fields or what is wrong with it)."""
+"""What the readers share. Each yields (row number, its fields or what is wrong with it), and notes on later rows."""
 
 import importlib
 import io
@@ -10,15 +10,16 @@ from typing import Any, BinaryIO, TextIO
 from hf_watermark._util.validation import needing_extra
 from hf_watermark.readers.decoding import checked, open_text
 from hf_watermark.readers.inputs.unpacking import MIB, Unpacked, opener_for
+from hf_watermark.readers.notes import AdvisedError, Note
 
 # Five times the length of the longest novels.
 MAX_RECORD_CHARACTERS = 16_000_000
 TOO_LARGE = f"it is larger than the limit of {MAX_RECORD_CHARACTERS:,} characters for one record. Split it."
 
-Row = tuple[int, dict[str, Any] | ValueError]
+Row = tuple[int, dict[str, Any] | ValueError] | Note
 
 
-class FieldError(ValueError):
+class FieldError(AdvisedError):
     """The record is sound, but has no text in the field that was asked for."""
 
 
@@ -52,10 +53,13 @@ class Source:
             if isinstance(packed, Unpacked) and packed.damage:
                 raise ValueError(f"it is cut short or damaged, so its end is missing ({packed.damage}).")
 
-    @contextmanager
-    def as_text(self) -> Iterator[TextIO]:
-        with self.as_bytes() as file, open_text(file, self.name, self.encoding) as stream:
-            yield stream
+    def text_rows(self, read: Callable[[TextIO], Iterator[Row]]) -> Iterator[Row]:
+        """Yield any notes on its encoding, and then what `read` makes of its text."""
+        with self.as_bytes() as file:
+            stream, notes = open_text(file, self.encoding)
+            with stream:
+                yield from notes
+                yield from read(stream)
 
 
 def _unpacked(file: BinaryIO) -> BinaryIO:
@@ -86,7 +90,7 @@ def column_of(names: list[str], field: str) -> str | None:
 
 def no_such_column(names: list[str], wanted: str) -> FieldError:
     found = ", ".join(repr(name[:40]) for name in names[:12]) or "none"
-    return FieldError(f"it has no field {wanted!r} (found: {found}). Name the right one with --field.")
+    return FieldError(f"it has no field {wanted!r} (found: {found}).", "Name the right one with --field.")
 
 
 def bounded_lines(stream: TextIO, spelling: int = 1) -> Iterator[str | None]:

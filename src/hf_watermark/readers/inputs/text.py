@@ -1,17 +1,16 @@
 """A file that is one text."""
 
 from collections.abc import Iterator
+from typing import TextIO
 
 from hf_watermark.readers.decoding import checked
-from hf_watermark.readers.inputs.rows import (
-    MAX_RECORD_CHARACTERS,
-    TOO_LARGE,
-    Row,
-    Source,
-)
+from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS, TOO_LARGE, Row, Source
 
 
 def read(source: Source) -> Iterator[Row]:
-    with source.as_text() as stream:
+    def whole(stream: TextIO) -> Iterator[Row]:
         text = stream.read(MAX_RECORD_CHARACTERS + 1)
-    yield 1, ValueError(TOO_LARGE) if len(text) > MAX_RECORD_CHARACTERS else {source.field: checked(text)}
+        yield 1, ValueError(TOO_LARGE) if len(text) > MAX_RECORD_CHARACTERS else {source.field: checked(text)}
+
+    # A text whose compressed file turns out to be cut short must give no row.
+    yield from list(source.text_rows(whole))

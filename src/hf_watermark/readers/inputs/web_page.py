@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from hf_watermark.readers.decoding import decode, is_utf8
+from hf_watermark.readers.notes import NotedText
 
 _UNSEEN = (
     "head, script, style, template, noscript, iframe, object, select, datalist, rt, svg title, svg desc, annotation, "
@@ -27,10 +28,11 @@ _KEEPS_SPACES = re.compile(r"white-space\s*:\s*(?:pre|break-spaces)", re.I)
 _SPACES = re.compile("[ \t\n\r\f]+")
 
 
-def extract(content: bytes, name: str, encoding: str | None) -> str:
+def extract(content: bytes, encoding: str | None) -> NotedText:
     if encoding is None and not is_utf8(io.BytesIO(content)) and (declared := _DECLARED.search(content, 0, 4096)):
         encoding = known_charset(declared[1].decode())
-    return visible_text(decode(content, name, encoding))
+    html, notes = decode(content, encoding)
+    return NotedText(visible_text(html), notes)
 
 
 def known_charset(label: str | None) -> str | None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from hf_watermark.readers.inputs.rows import library
 from hf_watermark.readers.inputs.unpacking import MIB, check_zip
+from hf_watermark.readers.notes import NotedText
 
 _PARTS = ("footnotes", "endnotes", "header", "footer")
 # `Fallback` repeats a text box for old programs, and `rt` is a reading aid above a word.
@@ -18,7 +19,7 @@ def check_not_encrypted(content: bytes) -> None:
         raise ValueError("it is encrypted with a password, or is in Office's old format. Save it again without either.")
 
 
-def extract(content: bytes, name: str, encoding: str | None) -> str:
+def extract(content: bytes, encoding: str | None) -> NotedText:
     package, xml = (library(f"docx.opc.{module}", "documents", "Word files") for module in ("package", "oxml"))
     check_not_encrypted(content)
     file = io.BytesIO(content)
@@ -29,7 +30,7 @@ def extract(content: bytes, name: str, encoding: str | None) -> str:
     inner = [link for link in main.rels.values() if not link.is_external]
     parts = [main, *(link.target_part for kind in _PARTS for link in inner if link.reltype.endswith(f"/{kind}"))]
     texts = (_joined(list(_paragraphs(xml.parse_xml(part.blob)))) for part in parts)
-    return "\n\n".join(dict.fromkeys(filter(None, texts)))
+    return NotedText("\n\n".join(dict.fromkeys(filter(None, texts))), [])
 
 
 def _joined(paragraphs: list[tuple[str, str | None]]) -> str:

@@ -1,0 +1,62 @@
+"""Reads the small files that options name: keys, keyrings, prompts and known wording."""
+
+import itertools
+import logging
+from collections.abc import Iterable
+from pathlib import Path
+
+from hf_watermark.readers.decoding import decode
+from hf_watermark.readers.notes import Note
+from hf_watermark.readers.records import Layout, open_corpus
+
+logger = logging.getLogger(__name__)
+
+_MAX_KEY_FILE = 2**16
+
+
+def read_key(path: Path, option: str) -> str:
+    # The path stays out of the messages: it may be the key itself, given by mistake.
+    try:
+        with path.open("rb") as file:
+            content = file.read(_MAX_KEY_FILE + 1)
+        key = decode(content, strict_utf8=True).text.strip()
+    except OSError as error:
+        raise ValueError(f"Cannot read the file given to {option}: {error.strerror}.") from None
+    except ValueError:
+        key = ""
+    if len(key.splitlines()) != 1 or len(content) > _MAX_KEY_FILE:
+        raise ValueError(f"The file given to {option} must hold the key alone, as one line of UTF-8 or UTF-16 text.")
+    return key
+
+
+def read_text(path: Path) -> str:
+    text, notes = decode(path.read_bytes())
+    _log(path, notes)
+    return text
+
+
+def read_prompts(name: str, field: str | None, encoding: str | None, limit: int) -> list[str]:
+    """Return the first prompts of a file."""
+    return _sound_texts(name, Layout(field, encoding=encoding, of_prompts=True), limit, "prompts")
+
+
+def read_wording(path: Path) -> list[str]:
+    """Return the texts of a file of known wording."""
+    return _sound_texts(str(path), Layout(), None, "wording to ignore")
+
+
+def _sound_texts(name: str, layout: Layout, limit: int | None, what: str) -> list[str]:
+    with open_corpus([name], layout) as corpus:
+        records = list(itertools.islice(corpus, limit))
+    for record in records:
+        _log(record.file, record.notes)
+        if record.error:
+            raise ValueError(f"{record.place}: {record.error}")
+    if not any(record.text.strip() for record in records):
+        raise ValueError(f"{name} holds no {what}.")
+    return [record.text for record in records]
+
+
+def _log(file: object, notes: Iterable[Note]) -> None:
+    for note in notes:
+        logger.info("Note: %s: %s", file, note)
