@@ -28,6 +28,17 @@ class Processes:
 
         return list(gather_object([value]))
 
+    def collect(self, values: list[T]) -> list[T]:
+        """Return all processes' values to the leading one, and none to the others. All must call this together."""
+        if self.size == 1:
+            return values
+
+        from torch import distributed
+
+        parts: list[list[T]] = [[] for _ in range(self.size)]
+        distributed.gather_object(values, parts if self.leads else None)
+        return [value for part in parts for value in part]
+
 
 @contextmanager
 def join_processes() -> Iterator[Processes]:

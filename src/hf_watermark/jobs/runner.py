@@ -1,7 +1,9 @@
-"""Works through a corpus in rounds: every process does its share of a round, and the first writes it in order."""
+"""Works through a corpus: every process reads and answers its own share, and the first writes the results in order."""
 
+import heapq
 import itertools
 import logging
+import math
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,12 +16,16 @@ from hf_watermark._util.escaping import one_line
 from hf_watermark.jobs.processes import Processes
 from hf_watermark.jobs.results_file import Result, ResultsFile
 from hf_watermark.keys import Secret
+from hf_watermark.readers.inputs.rows import MAX_TURN
 from hf_watermark.readers.records import Corpus, OneText, Record
 
 logger = logging.getLogger(__name__)
 
 _CHARACTERS_AT_ONCE = 2_000_000
 _THREADS = 2
+# A process waits while this many characters of its records cannot be written yet.
+_CHARACTERS_AHEAD = 2 * MAX_TURN
+_END = (math.inf, 0)
 _GLANCE, _LISTED = 2000, 10
 
 
@@ -36,9 +42,9 @@ class Job:
     """What is done to records.
 
     Attributes:
-        work: answers sound records, given the first one's number in the corpus.
+        work: answers sound records, given a number that no other batch of the run has.
         settings: everything but the key that results depend on.
-        overlaps: whether threads may work on the next rounds meanwhile. The tokenizer leaves Python free for them.
+        overlaps: whether threads may work on the next batches meanwhile. The tokenizer leaves Python free for them.
     """
 
     work: Callable[[list[Record], int], list[Answer]]
@@ -64,33 +70,59 @@ def run(
 ) -> Generator[Done, None, None]:
     """Do the job, going on from an unfinished `output`. The leading process yields every record, once it is written."""
     file = ResultsFile(output, job.columns) if output and processes.leads else None
-    done = own = 0
-    finished = False
-    records = _worth_starting(iter(corpus), has_output=output is not None)
+    done, last, finished = 0, None, False
+    records = _worth_starting(corpus.share(0, 1), has_output=output is not None) if processes.leads else iter(())
     try:
         for result in () if file is None else file.begin(corpus, job.settings, job.secret, overwrite):
             done += 1
-            yield Done(result, next(records), is_old=True)
+            yield Done(result, last := next(records), is_old=True)
         if done:
             logger.info(f"Going on after {done:,} records.")
-        done, size = processes.gather(done)[0], processes.size
-        rounds = _rounds(itertools.islice(records, 0 if processes.leads else done, None), job.batch_size * size)
-        for batch, share in _answered(job, rounds, done, processes):
-            shares = processes.gather(share)
-            own += len(share)
-            if processes.leads:
-                answers = [shares[index % size][index // size] for index in range(len(batch))]
-                pairs = zip(batch, answers, strict=True)
-                ready = [Done(record.result(**answer.fields), record, answer.section) for record, answer in pairs]
-                if file is not None:
-                    file.write([entry.result for entry in ready])
-                yield from ready
+        done, written = processes.gather((done, _past(last) if last else (0, 0)))[0]
+        if processes.size > 1:
+            records = (record for record in corpus.share(processes.rank, processes.size) if record.position > written)
+        batches = _answered(job, _batches(records, job.batch_size), done + processes.rank, processes.size)
+        for ready in batches if processes.size == 1 else _in_order(batches, processes):
+            if file is not None:
+                file.write([entry.result for entry in ready])
+            yield from ready
         finished = True
     finally:
         if file is not None:
             file.close(finished=finished)
-    if size > 1:
-        logger.info(f"Process {processes.rank} of {size} did {own:,} records.")
+
+
+def _past(record: Record) -> tuple[float, float]:
+    """Return the position up to which a corpus is done with this record. Nothing follows a fault of a whole file."""
+    return record.position if record.row else (record.position[0], math.inf)
+
+
+def _in_order(batches: Iterator[list[Done]], processes: Processes) -> Iterator[list[Done]]:
+    """Merge the processes' batches, for the leading one. A record is ready once every process has passed its place."""
+    waiting: list[tuple[tuple[float, float], int, Done]] = []
+    ahead: deque[tuple[tuple[float, float], int]] = deque()
+    own, arrivals = 0, itertools.count()
+    reached: tuple[float, float] = (0, 0)
+    passed = written = reached
+    while passed != _END:
+        batch = next(batches, None) if sum(size for _, size in ahead) < _CHARACTERS_AHEAD else []
+        if batch is None:
+            reached = _END
+        elif batch:
+            own, reached = own + len(batch), batch[-1].record.position
+            ahead.append((reached, sum(len(done.record.text) + 1000 for done in batch)))
+        for done in processes.collect(batch or []):
+            heapq.heappush(waiting, (done.record.position, next(arrivals), done))
+        passed, ready = min(processes.gather(reached)), []
+        while ahead and ahead[0][0] <= passed:
+            ahead.popleft()
+        while waiting and waiting[0][0] <= passed:
+            if (done := heapq.heappop(waiting)[2]).record.position > written:
+                written = _past(done.record)
+                ready.append(done)
+        if ready:
+            yield ready
+    logger.info(f"Process {processes.rank} of {processes.size} did {own:,} records.")
 
 
 def _worth_starting(records: Iterator[Record], *, has_output: bool) -> Iterator[Record]:
@@ -111,7 +143,7 @@ def _worth_starting(records: Iterator[Record], *, has_output: bool) -> Iterator[
     raise ValueError("\n".join([*map(one_line, listed), f"{which} can be used, so nothing was done."]))
 
 
-def _rounds(records: Iterable[Record], size: int) -> Iterator[list[Record]]:
+def _batches(records: Iterable[Record], size: int) -> Iterator[list[Record]]:
     batch: list[Record] = []
     characters = 0
     for record in records:
@@ -124,29 +156,27 @@ def _rounds(records: Iterable[Record], size: int) -> Iterator[list[Record]]:
         yield batch
 
 
-def _answered(
-    job: Job, rounds: Iterator[list[Record]], number: int, processes: Processes
-) -> Iterator[tuple[list[Record], list[Answer]]]:
-    """Yield each round with the answers to this process's share of it."""
-    waiting: deque[tuple[list[Record], Future[list[Answer]]]] = deque()
+def _answered(job: Job, batches: Iterator[list[Record]], number: int, stride: int) -> Iterator[list[Done]]:
+    waiting: deque[Future[list[Done]]] = deque()
     with ThreadPoolExecutor(_THREADS) as pool:
-        for batch in rounds:
-            work = partial(_answers, job, batch[processes.rank :: processes.size], number + processes.rank)
-            number += len(batch)
-            # A text so long that it fills a round would double the memory needed, and delay an interrupt.
+        for batch in batches:
+            work = partial(_answers, job, batch, number)
+            number += stride * len(batch)
+            # A text so long that it fills a batch would double the memory needed, and delay an interrupt.
             is_ahead = job.overlaps and len(batch[-1].text) < _CHARACTERS_AT_ONCE
             if is_ahead:
-                waiting.append((batch, pool.submit(work)))
+                waiting.append(pool.submit(work))
             while len(waiting) > _THREADS * is_ahead:
-                earlier, answers = waiting.popleft()
-                yield earlier, answers.result()
+                yield waiting.popleft().result()
             if not is_ahead:
-                yield batch, work()
-        for earlier, answers in waiting:
-            yield earlier, answers.result()
+                yield work()
+        yield from (answers.result() for answers in waiting)
 
 
-def _answers(job: Job, records: list[Record], number: int) -> list[Answer]:
+def _answers(job: Job, records: list[Record], number: int) -> list[Done]:
     sound = [record for record in records if record.error is None]
-    answers = iter(job.work(sound, number) if sound else ())
-    return [Answer({"error": record.error}) if record.error else next(answers) for record in records]
+    of_sound = iter(job.work(sound, number) if sound else ())
+    answers = [Answer({"error": record.error}) if record.error else next(of_sound) for record in records]
+    return [
+        Done(one.result(**answer.fields), one, answer.section) for one, answer in zip(records, answers, strict=True)
+    ]

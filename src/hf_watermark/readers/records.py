@@ -10,9 +10,8 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 from hf_watermark._util.storing import naming
 from hf_watermark._util.validation import look_up
@@ -43,6 +42,8 @@ class Record:
     # The name whose derived key is to mark it.
     key_name: str | None = None
     notes: tuple[Note, ...] = ()
+    # Orders the records of a corpus: the number of the file, and the row. A fault of the file lies between two rows.
+    position: tuple[int, float] = (0, 1)
 
     @property
     def label(self) -> str:
@@ -113,22 +114,45 @@ class Corpus:
     layout: Layout
 
     def __iter__(self) -> Iterator[Record]:
-        layout = self.layout
-        other_fields = tuple(filter(None, ("id", layout.prompt_field, layout.name_field)))
-        for name, path in self.files:
-            label = _label(name)
-            source = rows.Source(label, partial(_open, path), layout.text_field, other_fields, layout.encoding)
-            notes: dict[Note, None] = {}
-            try:
-                kind, of_format = layout.format_of(source)
-                for row in itertools.chain(of_format, kind.read(source)):
-                    if isinstance(row, Note):
-                        notes[row] = None
-                    else:
-                        yield self._record(name, kind, *row, tuple(notes))
-            except (ValueError, OSError) as error:
-                cause, lacks_field = getattr(error, "strerror", None) or str(error), isinstance(error, rows.FieldError)
-                yield Record(name, None, label, error=cause, lacks_field=lacks_field, notes=tuple(notes))
+        return self.share(0, 1)
+
+    def share(self, rank: int, size: int) -> Iterator[Record]:
+        """Yield, in order, the records of one of `size` processes. Several may meet the same fault of a file.
+
+        Small files are dealt out whole. At the rows of the others, the processes take turns.
+        """
+        sizes = [path.stat().st_size if size > 1 and path.is_file() else 0 for path in self.paths]
+        loads, largest = [0] * size, min(1.25 * sum(sizes) / size, rows.MAX_TURN)
+        for index, length in enumerate(sizes):
+            owner = loads.index(min(loads))
+            loads[owner] += length + 1
+            if length > largest or owner == rank:
+                turns = [(owner + turn) % size == rank for turn in range(size if length > largest else 1)]
+                yield from self._of_file(index, tuple(turns))
+
+    def _of_file(self, index: int, turns: tuple[bool, ...]) -> Iterator[Record]:
+        layout, (name, path) = self.layout, self.files[index]
+        others = tuple(filter(None, ("id", layout.prompt_field, layout.name_field)))
+        source = rows.Source(
+            _label(name), lambda: path.open("rb"), layout.text_field, others, layout.encoding, turns=turns
+        )
+        notes: dict[Note, None] = {}
+        number = 0
+        try:
+            kind, of_format = layout.format_of(source)
+            if kind.holds in ("text", "document") and not turns[0]:
+                return
+            is_own = itertools.cycle([True] if kind.skips else turns)
+            for row in itertools.chain(of_format, kind.read(source)):
+                if isinstance(row, Note):
+                    notes[row] = None
+                    continue
+                number, fields = row
+                if next(is_own) and fields is not None:
+                    found = self._parsed(name, kind, number, fields)
+                    yield Record(name, number, **found, notes=tuple(notes), position=(index, number))
+        except (ValueError, OSError) as error:
+            yield Record(name, None, source.name, **_fault(error), notes=tuple(notes), position=(index, number + 0.5))
 
     @property
     def paths(self) -> list[Path]:
@@ -147,9 +171,7 @@ class Corpus:
                 digest.update(b"unreadable")
         return digest.hexdigest()
 
-    def _record(
-        self, name: str, kind: InputFormat, number: int, fields: dict[str, Any] | ValueError, notes: tuple[Note, ...]
-    ) -> Record:
+    def _parsed(self, name: str, kind: InputFormat, number: int, fields: dict[str, Any] | ValueError) -> dict[str, Any]:
         layout = self.layout
         identity: str | int | float = _label(name) if kind.holds in ("text", "document") else f"{_label(name)}:{number}"
         try:
@@ -163,9 +185,9 @@ class Corpus:
             prompt = layout.prompt_field and text_in(fields, layout.prompt_field, "user")[0]
             key_name = layout.name_field and name_in(fields, layout.name_field)
             is_extracted = is_chat or kind.holds == "document"
-            return Record(name, number, identity, text, prompt, None, False, is_extracted, key_name, notes)
+            return {"id": identity, "text": text, "prompt": prompt, "is_extracted": is_extracted, "key_name": key_name}
         except ValueError as error:
-            return Record(name, number, identity, "", None, str(error), isinstance(error, rows.FieldError), notes=notes)
+            return {"id": identity, **_fault(error)}
 
 
 @dataclass(frozen=True)
@@ -175,8 +197,8 @@ class OneText:
     text: str
     paths: Sequence[Path] = ()
 
-    def __iter__(self) -> Iterator[Record]:
-        yield Record("argument", 1, "argument", self.text)
+    def share(self, rank: int, size: int) -> Iterator[Record]:
+        return iter([Record("argument", 1, "argument", self.text)] if rank == 0 else [])
 
     def digest(self) -> str:
         return hashlib.sha256(ascii(self.text).encode()).hexdigest()
@@ -222,5 +244,5 @@ def _label(name: str) -> str:
     return "standard input" if name == STANDARD_INPUT else name
 
 
-def _open(path: Path) -> BinaryIO:
-    return path.open("rb")
+def _fault(error: Exception) -> dict[str, Any]:
+    return {"error": getattr(error, "strerror", None) or str(error), "lacks_field": isinstance(error, rows.FieldError)}

@@ -5,6 +5,7 @@ import hashlib
 import io
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 from pydantic import ValidationError
 from python_multipart.multipart import Field, File, FormParser, parse_options_header
@@ -51,7 +52,7 @@ def from_form(body: bytes, content_type: str, limits: Limits) -> Submission:
         if (kind := INPUT_FORMATS[format]).holds == "rows":
             raise ValueError("it is a table or a list of records, and one text is checked at a time.")
         rows = [*of_format, *kind.read(source)]
-        (fields,) = (row[1] for row in rows if not isinstance(row, Note))
+        fields: Any = next(row[1] for row in rows if not isinstance(row, Note))
         if isinstance(fields, ValueError):
             raise fields
     except ValueError as error:

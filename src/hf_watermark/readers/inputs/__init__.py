@@ -31,16 +31,18 @@ class InputFormat:
     extensions: tuple[str, ...] = ()
     # A pattern for the start of a binary format, which is then known under any name.
     signature: bytes | None = None
+    # Whether its reader heeds `Source.turns`.
+    skips: bool = False
 
 
 INPUT_FORMATS = {
     "text": InputFormat(text.read, "text"),
-    "lines": InputFormat(lines.read, "lines"),
-    "jsonl": InputFormat(json_lines.read, "rows", (".jsonl", ".ndjson")),
+    "lines": InputFormat(lines.read, "lines", skips=True),
+    "jsonl": InputFormat(json_lines.read, "rows", (".jsonl", ".ndjson"), skips=True),
     "json": InputFormat(json_values.read, "rows", (".json",)),
     "csv": InputFormat(delimited.read, "rows", (".csv", ".tsv")),
-    "parquet": InputFormat(parquet.read, "rows", (".parquet",), rb"PAR1\x15"),
-    "arrow": InputFormat(arrow.read, "rows", (".arrow", ".arrows", ".feather"), rb"ARROW1\0|\xff{4}..\0\0"),
+    "parquet": InputFormat(parquet.read, "rows", (".parquet",), rb"PAR1\x15", skips=True),
+    "arrow": InputFormat(arrow.read, "rows", (".arrow", ".arrows", ".feather"), rb"ARROW1\0|\xff{4}..\0\0", skips=True),
     "html": InputFormat(reader(web_page.extract), "document", (".html", ".htm", ".xhtml")),
     "eml": InputFormat(reader(mail.extract), "document", (".eml", ".mht", ".mhtml")),
     "docx": InputFormat(reader(word.extract), "document", (".docx", ".docm"), rb"PK\x03\x04.*word/\w+\.xml"),

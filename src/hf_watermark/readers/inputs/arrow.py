@@ -1,5 +1,6 @@
 """Arrow files and streams, which Feather and `datasets` write."""
 
+import itertools
 import json
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -24,7 +25,7 @@ def read(source: Source) -> Iterator[Row]:
             else:
                 reader = batches = pyarrow.ipc.open_stream(file)
             columns = wanted_columns(reader.schema.names, source)
-            yield from rows_of((batch.select(columns) for batch in batches), size)
+            yield from rows_of((batch.select(columns) for batch in batches), size, source.turns)
     except (pyarrow.ArrowException, OSError, UnicodeError, OverflowError) as error:
         raise ValueError(f"it is not a readable Arrow file ({error})") from None
 
@@ -36,17 +37,20 @@ def wanted_columns(names: list[str], source: Source) -> list[str]:
     return list(dict.fromkeys(filter(None, columns)))
 
 
-def rows_of(batches: Iterable[Any], file_size: int) -> Iterator[Row]:
-    """A column may store one long text for a million rows, so what they come to is counted here too."""
-    number = unpacked = 0
+def rows_of(batches: Iterable[Any], file_size: int, turns: tuple[bool, ...]) -> Iterator[Row]:
+    """Take `turns` at slices of rows. In place of a batch, a number stands for so many rows that are another's."""
+    number, unpacked, is_own = 0, 0, itertools.cycle(turns)
     for batch in batches:
+        if isinstance(batch, int):
+            yield (number := number + batch), None
+            continue
         batch.validate(full=True)  # A damaged offset would otherwise crash the process.
-        unpacked += batch.nbytes
-        check_growth(unpacked, file_size)
+        # A column may store one long text for a million rows, so what they come to is counted too.
+        check_growth(unpacked := unpacked + batch.nbytes, file_size)
         for start in range(0, len(batch), 16):
-            for row in batch.slice(start, 16).to_pylist():
-                number += 1
-                yield number, row
+            some = batch.slice(start, 16)
+            for row in some.to_pylist() if next(is_own) else [None] * len(some):
+                yield (number := number + 1), row
 
 
 def dataset_files(folder: Path) -> list[Path] | None:

@@ -12,7 +12,7 @@ BEYOND_PYTHON = "Too deep, or a number of thousands of digits"
 
 
 def read(source: Source) -> Iterator[Row]:
-    return source.text_rows(lambda stream: parsed_lines(stream, _parse, JSON_SPELLING))
+    return parsed_lines(source, _parse, JSON_SPELLING)
 
 
 def _parse(line: str) -> dict[str, Any]:

@@ -6,4 +6,4 @@ from hf_watermark.readers.inputs.rows import Row, Source, parsed_lines
 
 
 def read(source: Source) -> Iterator[Row]:
-    return source.text_rows(lambda stream: parsed_lines(stream, lambda line: {source.field: line.rstrip("\r\n")}))
+    return parsed_lines(source, lambda line: {source.field: line.rstrip("\r\n")})

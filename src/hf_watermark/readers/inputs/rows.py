@@ -2,6 +2,7 @@
 
 import importlib
 import io
+import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,8 +16,11 @@ from hf_watermark.readers.notes import AdvisedError, Note
 # Five times the length of the longest novels.
 MAX_RECORD_CHARACTERS = 16_000_000
 TOO_LARGE = f"it is larger than the limit of {MAX_RECORD_CHARACTERS:,} characters for one record. Split it."
+# The most bytes that one process reads in a row. Results are written in order, so the others must hold as much.
+MAX_TURN = 32 * MIB
 
-Row = tuple[int, dict[str, Any] | ValueError] | Note
+# None stands for rows up to that number, which another process reads.
+Row = tuple[int, dict[str, Any] | ValueError | None] | Note
 
 
 class FieldError(AdvisedError):
@@ -34,6 +38,8 @@ class Source:
     encoding: str | None
     # The time that a document may take.
     seconds: float = 60
+    # A reader that can skip rows parses only those whose turn, of these in a cycle, is true.
+    turns: tuple[bool, ...] = (True,)
 
     def head(self) -> bytes:
         """Return its first bytes, unpacked."""
@@ -108,13 +114,17 @@ def bounded_lines(stream: TextIO, spelling: int = 1) -> Iterator[str | None]:
         yield None
 
 
-def parsed_lines(stream: TextIO, parse: Callable[[str], dict[str, Any]], spelling: int = 1) -> Iterator[Row]:
+def parsed_lines(source: Source, parse: Callable[[str], dict[str, Any]], spelling: int = 1) -> Iterator[Row]:
     """Yield a row for each line that is not blank."""
-    for number, line in enumerate(bounded_lines(stream, spelling), 1):
-        try:
-            if line is None:
-                raise ValueError(TOO_LARGE)
-            if not line.isspace():
-                yield number, parse(checked(line))
-        except ValueError as error:
-            yield number, error
+
+    def rows(stream: TextIO) -> Iterator[Row]:
+        lines = (pair for pair in enumerate(bounded_lines(stream, spelling), 1) if not (pair[1] or "").isspace())
+        for (number, line), is_own in zip(lines, itertools.cycle(source.turns)):
+            try:
+                if line is None and is_own:
+                    raise ValueError(TOO_LARGE)
+                yield number, parse(checked(line)) if line and is_own else None
+            except ValueError as error:
+                yield number, error
+
+    return source.text_rows(rows)

@@ -1,0 +1,121 @@
+"""Each process parses only its share, and the results are those of one process. Threads stand in for processes."""
+
+import gzip
+import json
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from itertools import islice
+
+import pyarrow.parquet
+import pytest
+
+from hf_watermark.jobs import runner
+from hf_watermark.jobs.runner import Answer, Job, run
+from hf_watermark.keys import Secret
+from hf_watermark.readers.inputs import json_lines
+from hf_watermark.readers.records import Layout, open_corpus
+
+ROWS = [{"id": number, "text": f"Text {number} " * (1 + number % 7)} for number in range(200)]
+LINES = "".join(json.dumps(row) + "\n" + "\n" * (row["id"] % 2) for row in ROWS)
+
+
+class QuickSecret(Secret):
+    def fingerprint(self, salt=None):
+        return "quick$00$00"
+
+
+class InThreads:
+    def __init__(self, rank, barrier, board):
+        self.rank, self.size, self.leads, self._barrier, self._board = rank, len(board), rank == 0, barrier, board
+
+    def gather(self, value):
+        self._board[self.rank] = value
+        self._barrier.wait()
+        values = list(self._board)
+        self._barrier.wait()
+        return values
+
+    def collect(self, values):
+        return [value for part in self.gather(values) for value in part] * self.leads
+
+
+def results(corpus, size, output=None, limit=None):
+    """Run a job that echoes its texts. With a `limit`, the leading process stops after so many results."""
+    job = Job(lambda records, _: [Answer({"text": one.text}) for one in records], ["text"], {}, QuickSecret(b""), 8)
+    barrier, board = threading.Barrier(size, timeout=60), [None] * size
+
+    def process(rank):
+        with (
+            suppress(threading.BrokenBarrierError),
+            closing(run(job, corpus, InThreads(rank, barrier, board), output, False)) as done,
+        ):
+            found = [one.result for one in islice(done, limit)]
+            if limit:
+                barrier.abort()
+            return found
+
+    with ThreadPoolExecutor(size) as pool:
+        return next(iter(list(pool.map(process, range(size)))))
+
+
+def write_parquet(path, **options):
+    pyarrow.parquet.write_table(pyarrow.Table.from_pylist(ROWS), path, **options)
+
+
+@pytest.fixture(params=["lines", "cut.gz", "groups", "one group", "damaged group", "table", "many files", "mixed"])
+def corpus(request, tmp_path):
+    (folder := tmp_path / "corpus").mkdir()
+    kind = request.param
+    if kind in ("lines", "mixed"):
+        (folder / "b.jsonl").write_text(LINES.replace('"id": 50,', "broken"))
+    if kind in ("cut.gz", "mixed"):
+        (folder / "c.jsonl.gz").write_bytes(gzip.compress(LINES.encode())[:-300])
+    if "group" in kind:
+        write_parquet(path := folder / "a.parquet", row_group_size=200 if kind == "one group" else 30)
+    if kind == "damaged group":
+        at, content = pyarrow.parquet.read_metadata(path).row_group(3).column(1).data_page_offset, path.read_bytes()
+        path.write_bytes(content[:at] + b"\xff" * 8 + content[at + 8 :])
+    if kind in ("table", "mixed"):
+        (folder / "d.csv").write_text("id,text\n" + "".join(f"{row['id']},{row['text']}\n" for row in ROWS))
+    if kind in ("many files", "mixed"):
+        for row in ROWS[:40]:
+            (folder / f"a{row['id']}.txt").write_bytes(b"\x89PNG" if row["id"] == 9 else row["text"].encode())
+    with open_corpus([str(folder)], Layout()) as opened:
+        yield opened
+
+
+@pytest.mark.parametrize("ahead", [1, 10**9])
+def test_any_number_of_processes_gives_the_same_results(corpus, monkeypatch, ahead):
+    monkeypatch.setattr(runner, "_CHARACTERS_AHEAD", ahead)
+    alone = results(corpus, 1)
+    assert len(alone) >= 40
+    assert [results(corpus, size) for size in (2, 3, 7)] == [alone] * 3
+
+
+@pytest.mark.parametrize("sizes", [(1, 3), (3, 1), (2, 3)])
+def test_a_run_goes_on_with_another_number_of_processes(corpus, tmp_path, sizes):
+    alone = results(corpus, 1, tmp_path / "alone.jsonl")
+    for limit in (20, len(alone)):
+        output = tmp_path / f"{limit}.jsonl"
+        results(corpus, sizes[0], output, limit)
+        assert output.with_suffix(".jsonl.resume").exists()
+        assert results(corpus, sizes[1], output) == alone
+        assert output.read_text() == (tmp_path / "alone.jsonl").read_text()
+
+
+def test_a_process_parses_only_its_own_lines_files_and_row_groups(tmp_path, monkeypatch):
+    def parsed(name, owner, function):
+        calls, original = [], getattr(owner, function)
+        with monkeypatch.context() as patch, open_corpus([str(tmp_path / name)], Layout()) as corpus:
+            patch.setattr(owner, function, lambda *a, **k: calls.append(1) or original(*a, **k))
+            return len(list(corpus.share(1, 4))), len(calls)
+
+    (tmp_path / "a.jsonl").write_text(LINES)
+    write_parquet(tmp_path / "a.parquet", row_group_size=25)
+    (tmp_path / "folder").mkdir()
+    for number in range(20):
+        (tmp_path / "folder" / f"{number}.txt").write_text("Words")
+    assert parsed("a.jsonl", json_lines, "_parse") == (50, 50)
+    assert parsed("a.parquet", pyarrow.parquet.ParquetFile, "iter_batches") == (50, 2)
+    assert parsed("folder", Layout, "format_of") == (5, 5)
