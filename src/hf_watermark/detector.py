@@ -3,12 +3,13 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, overload
+from typing import Any, Generic, TypeVar, cast, overload
 
 import torch
 from torch import Tensor
 
 from hf_watermark._util.devices import result_on
+from hf_watermark._util.storing import write_whole
 from hf_watermark.detection import pipeline, scan
 from hf_watermark.detection.arguments import Prompt, Texts, checked_batch, texts_and_prompts
 from hf_watermark.detection.key_set import KeyGroup, KeySet, group_of
@@ -22,8 +23,57 @@ from hf_watermark.saved.pickling import PickledAsSettings
 from hf_watermark.stats.arrays import Score
 from hf_watermark.watermark import Watermark, watermark_of
 
+AnyDetection = TypeVar("AnyDetection", bound=Detection)
+AnySpan = TypeVar("AnySpan", bound=Span)
 
-class Detector(PickledAsSettings):
+
+class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
+    """What `Detector` and `Keyring` share. A keyring's results also have the `name` of the key that was found."""
+
+    @property
+    def alpha(self) -> float:
+        return self.__wrapped__.alpha
+
+    @overload
+    def detect(self, text: str, prompt: str | None = None) -> AnyDetection: ...  # type: ignore[overload-overlap]
+
+    @overload
+    def detect(self, text: Iterable[str], prompt: Prompt = None) -> list[AnyDetection]: ...
+
+    def detect(self, text: Texts, prompt: Prompt = None) -> AnyDetection | list[AnyDetection]:
+        """Test one text, or each of many. A text with no scored token gets a p-value of 1.
+
+        Args:
+            prompt: what the text was written in answer to: one for all, or one each. Only a `model` reads it.
+        """
+        found = pipeline.verdicts(self.__wrapped__, *texts_and_prompts(text, prompt), pipeline.WHOLE)
+        results: list[Any] = [verdict.whole for verdict in found]
+        return cast("AnyDetection", results[0]) if isinstance(text, str) else results
+
+    @overload
+    def analyze(self, text: str, prompt: str | None = None) -> Analysis: ...  # type: ignore[overload-overlap]
+
+    @overload
+    def analyze(self, text: Iterable[str], prompt: Prompt = None) -> list[Analysis]: ...
+
+    def analyze(self, text: Texts, prompt: Prompt = None) -> Analysis | list[Analysis]:
+        """Give one verdict on a text and its passages, as the service does. The arguments are those of `detect`.
+
+        p = 2 min(the whole's p, the best passage's p), so unmarked text is flagged at most α of the time.
+        """
+        found = pipeline.analyses(self.__wrapped__, *texts_and_prompts(text, prompt))
+        return found[0] if isinstance(text, str) else found
+
+    def locate(self, document: str) -> list[AnySpan]:
+        """Return the marked passages of a document, in order, as character offsets into it.
+
+        A document with no mark yields any span with a chance of at most α.
+        """
+        (found,) = pipeline.verdicts(self.__wrapped__, *texts_and_prompts([document], None), pipeline.SEPARATE)
+        return cast("list[AnySpan]", found.spans)
+
+
+class Detector(TextChecker[Detection, Span]):
     """Says whether a text carries a watermark. It needs neither the model that wrote the text nor the prompt.
 
     The score is S = Σ h(pivot) over the scored tokens, and the p-value is the chance of a score at least that high
@@ -83,45 +133,12 @@ class Detector(PickledAsSettings):
     def delta(self) -> float | None:
         return group_of(self).settings.delta
 
-    @property
-    def alpha(self) -> float:
-        return self.__wrapped__.alpha
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._watermark = watermark_of(group_of(self).mark)
 
     def __repr__(self) -> str:
         return f"Detector({self.watermark!r}, rule={self.rule!r}, delta={self.delta}, alpha={self.alpha})"
-
-    @overload
-    def detect(self, text: str, prompt: str | None = None) -> Detection: ...  # type: ignore[overload-overlap]
-
-    @overload
-    def detect(self, text: Iterable[str], prompt: Prompt = None) -> list[Detection]: ...
-
-    def detect(self, text: Texts, prompt: Prompt = None) -> Detection | list[Detection]:
-        """Test one text, or each of many. A text with no scored token gets a p-value of 1.
-
-        Args:
-            prompt: what the text was written in answer to: one for all, or one each. Only a `model` reads it.
-        """
-        found = pipeline.verdicts(self.__wrapped__, *texts_and_prompts(text, prompt), pipeline.WHOLE)
-        return found[0].whole if isinstance(text, str) else [verdict.whole for verdict in found]
-
-    @overload
-    def analyze(self, text: str, prompt: str | None = None) -> Analysis: ...  # type: ignore[overload-overlap]
-
-    @overload
-    def analyze(self, text: Iterable[str], prompt: Prompt = None) -> list[Analysis]: ...
-
-    def analyze(self, text: Texts, prompt: Prompt = None) -> Analysis | list[Analysis]:
-        """Give one verdict on a text and its passages, as the service does. The arguments are those of `detect`.
-
-        p = 2 min(the whole's p, the best passage's p), so unmarked text is flagged at most α of the time.
-        """
-        found = pipeline.analyses(self.__wrapped__, *texts_and_prompts(text, prompt))
-        return found[0] if isinstance(text, str) else found
 
     def detect_ids(self, input_ids: Tensor, attention_mask: Tensor | None = None) -> BatchDetection:
         """Test each row of `input_ids` `(batch, length)`, padded on either side. Leave the prompt out, or mask it.
@@ -141,16 +158,9 @@ class Detector(PickledAsSettings):
         pivots = result_on(input_ids.device, pivots.reshape(*input_ids.shape, *pivots.shape[3:]))
         return pivots, positions.summed.reshape(input_ids.shape).to(input_ids.device)
 
-    def locate(self, document: str) -> list[Span]:
-        """Return the marked passages of a document, in order, as character offsets into it.
-
-        A document with no mark yields any span with a chance of at most α.
-        """
-        return pipeline.verdicts(self.__wrapped__, *texts_and_prompts([document], None), pipeline.SEPARATE)[0].spans
-
     def save_pretrained(self, save_directory: str | os.PathLike[str]) -> None:
         """Write the settings, the tokenizer, any calibration and a card to a folder. The key is not written."""
-        writing.save(writing.contents_of(group_of(self)), Path(save_directory))
+        write_whole(writing.files_for(group_of(self), Path(save_directory)))
 
     def push_to_hub(
         self,
@@ -165,8 +175,8 @@ class Detector(PickledAsSettings):
 
         Returns the commit's URL.
         """
-        contents = writing.contents_of(group_of(self))
-        return writing.push(contents, repo_id, private=private, token=token, revision=revision, message=commit_message)
+        group = group_of(self)
+        return writing.push(group, repo_id, private=private, token=token, revision=revision, message=commit_message)
 
     @classmethod
     def from_pretrained(

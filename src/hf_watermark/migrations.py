@@ -58,8 +58,6 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     if inner is None:
         scorer, sampling = state.pop("_scorer"), state.pop("_sampling")
         own = {name: state.pop(f"_{name}", None) for name in _SETTINGS}
-        if isinstance(rule := getattr(own["rule"], "__self__", None), import_module("hf_watermark.stats.rule").Rule):
-            own["rule"] = type(rule)(rule.law, rule.delta, prior=1).score
         own |= {"model": getattr(scorer.assistant, "model", None), "repair": False, "ignore": (), "prior": 1}
         mark = state["_watermark"].__wrapped__
         groups = [_group(own | {"mark": mark, "sampling": sampling}, (), [mark.format])]
@@ -74,5 +72,8 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
 
 def _group(old: dict[str, Any], names: Any, keys: Any) -> dict[str, Any]:
     settings = {name: old[name] for name in (*_SETTINGS, "model", "repair", "ignore", "prior")} | vars(old["sampling"])
+    # What `score_function` returned is a method of a rule, whose cached tables have changed since.
+    if isinstance(rule := getattr(old["rule"], "__self__", None), import_module("hf_watermark.stats.rule").Rule):
+        settings["rule"] = type(rule)(rule.law, rule.delta, getattr(rule, "prior", 1)).score
     secrets = [key.secret.reveal() for key in keys]
     return {"settings": {"watermark": old["mark"].settings, **settings}, "names": names, "secrets": secrets}

@@ -152,7 +152,7 @@ def _is_named_in(saved: Any, holder: object) -> bool:
 
 
 def watermark_of(mark: Mark) -> Watermark:
-    """Return the public face of a mark."""
+    """Return the `Watermark` that wraps a mark."""
     watermark = Watermark.__new__(Watermark)
     _wrap(watermark, mark)
     return watermark

@@ -150,7 +150,7 @@ def test_a_calibration_comes_back_from_the_hub(tokenizer, distilgpt2, hub):
     text = "The committee published its report on Tuesday, and the minister said that it would be read."
     built_in = detector.detect(text)
     calibrated = group_of(detector).with_settings(calibration=torch.randint(50, CALIBRATION_SHAPE))
-    writing.push(writing.contents_of(calibrated), "team/calibrated", private=None)
+    writing.push(calibrated, "team/calibrated", private=None)
     loaded = Detector.from_pretrained("team/calibrated", model=distilgpt2)
     assert (
         loaded.detect(text)

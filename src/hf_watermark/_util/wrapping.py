@@ -1,7 +1,6 @@
-"""The door between the public classes and the inner objects that do their work.
+"""A public class shows users little, and keeps an inner object with ordinary names in `__wrapped__`.
 
-A public class shows users little, and wraps one inner object with ordinary names. Code in this package takes that
-object out once, where a user's argument arrives, and from then on holds it instead.
+Code in this package takes that object out once, where a user's argument arrives, and from then on holds it instead.
 """
 
 from typing import TypeVar
@@ -15,7 +14,3 @@ def unwrap(public: object, inner: type[T], expected: str) -> T:
     if not isinstance(wrapped, inner):
         raise TypeError(f"Expected {expected}, got {type(public).__name__}.")
     return wrapped
-
-
-def wraps(public: object, inner: type) -> bool:
-    return isinstance(getattr(public, "__wrapped__", None), inner)

@@ -7,27 +7,18 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from typing import Annotated
 
 import typer
 
 from hf_watermark._util.storing import naming
 from hf_watermark.cli import terminal
-from hf_watermark.cli.commands import (
-    calibrate,
-    detect,
-    evaluate,
-    generate,
-    keygen,
-    locate,
-    save,
-    serve,
-    simulate,
-    verify,
-)
 from hf_watermark.cli.option_sets import with_option_sets
 
 CANNOT_RUN = 2
+# Each is a function in the module of its name in `commands/`.
+_COMMANDS = ("keygen", "generate", "detect", "locate", "save", "calibrate", "evaluate", "simulate", "serve", "verify")
 
 app = typer.Typer(
     help="Mark a language model's text with a secret key, and detect the mark. The key comes from "
@@ -56,19 +47,8 @@ def _options(
     pass
 
 
-for _command in (
-    keygen.keygen,
-    generate.generate,
-    detect.detect,
-    locate.locate,
-    save.save,
-    calibrate.calibrate,
-    evaluate.evaluate,
-    simulate.simulate,
-    serve.serve,
-    verify.verify,
-):
-    app.command()(with_option_sets(_command))
+for _name in _COMMANDS:
+    app.command()(with_option_sets(getattr(import_module(f"hf_watermark.cli.commands.{_name}"), _name)))
 
 
 @contextmanager

@@ -32,13 +32,12 @@ class Destination:
     def publish(self, group: "KeyGroup", reads: Reads) -> None:
         from hf_watermark.saved import writing
 
-        contents = writing.contents_of(group)
         if self.folder is not None:
-            files = writing.files_for(contents, self.folder)
+            files = writing.files_for(group, self.folder)
             for path in files:
                 reads.check(path)
             write_whole(files)
             terminal.tell(f"Saved the detector in {self.folder}, without its key.")
         if self.push is not None:
-            url = writing.push(contents, self.push, private=self.private or None)
+            url = writing.push(group, self.push, private=self.private or None)
             terminal.tell(f"Uploaded the detector, without its key: {url}")

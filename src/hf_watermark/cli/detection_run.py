@@ -17,7 +17,7 @@ from hf_watermark.cli.planning import plan_keys
 from hf_watermark.jobs.overwriting import VERDICTS, Reads, check_name, check_writable, is_earlier
 from hf_watermark.jobs.processes import Processes, join_processes
 from hf_watermark.jobs.results_file import files_of
-from hf_watermark.jobs.runner import Done, Job
+from hf_watermark.jobs.runner import Done
 from hf_watermark.jobs.summary import Summary
 from hf_watermark.readers.inputs import INPUT_FORMATS
 from hf_watermark.readers.records import STANDARD_INPUT, Corpus, Layout, open_corpus
@@ -63,21 +63,21 @@ class DetectionRun:
     source: InputOptions
     target: OutputOptions
 
-    def do(self, job: Job, describe: Callable[[Done], str], summary: Summary) -> Tally:
-        reported = []
+    def do(self, command: str, describe: Callable[[Done], str], summary: Summary, *, combined: bool = False) -> Tally:
+        from hf_watermark.jobs.detecting import detection_job, write_report
 
-        def note(done: Done) -> None:
+        job, reported = detection_job(self.keys, command, self.source.shading, combined=combined), []
+
+        def count(done: Done) -> None:
             if not done.result.get("error"):
                 summary.add(done.result, done.record.text)
             if self.source.html:
                 reported.append(done)
 
         tally = self.target.run(
-            job, self.corpus, self.processes, lambda done: f"{one_line(str(done.record.id))}: {describe(done)}", note
+            job, self.corpus, self.processes, lambda done: f"{one_line(str(done.record.id))}: {describe(done)}", count
         )
         if self.source.html and self.source.shading and self.processes.leads:
-            from hf_watermark.jobs.detecting import write_report
-
             write_report(self.source.html, job, reported, self.source.shading)
             if self.source.shade_tokens:
                 terminal.tell("Warning: the report shades each token, which helps a forger. Keep it private.")

@@ -35,9 +35,8 @@ def _of_detector(help: str) -> Any:
 def stated(*option_sets: Any) -> dict[str, Any]:
     """Return the settings of a `DetectorConfig` that these options change."""
     given = {name: value for options in option_sets for name, value in vars(options).items()}
-    return {
-        one.name: given[one.name] for one in fields(DetectorConfig) if given.get(one.name, one.default) != one.default
-    }
+    defaults = {one.name: one.default for one in fields(DetectorConfig)}
+    return {name: given[name] for name, default in defaults.items() if given.get(name, default) != default}
 
 
 def config_of(*option_sets: Any) -> DetectorConfig:

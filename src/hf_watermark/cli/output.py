@@ -18,7 +18,7 @@ from hf_watermark.jobs.overwriting import Reads, check_name
 from hf_watermark.jobs.processes import Processes
 from hf_watermark.jobs.results_file import files_of
 from hf_watermark.jobs.runner import Done, Job, run
-from hf_watermark.readers.records import STANDARD_INPUT, Corpus, OneText
+from hf_watermark.readers.records import STANDARD_INPUT, Corpus, OneText, Record
 
 BAD_RECORDS = 1
 _REPEATS, _NOTES = 10, 100
@@ -75,13 +75,7 @@ class OutputOptions:
                 advance(1)
                 if done.is_old:
                     continue
-                for new in done.record.notes:
-                    if (done.record.file, new) not in told and (self.is_for_people or len(told) < _NOTES):
-                        told.add((done.record.file, new))
-                        last = " (More notes are only in the results.)" * (
-                            len(told) == _NOTES and not self.is_for_people
-                        )
-                        terminal.tell(one_line(f"Note: {done.record.label}: {new}{last}"))
+                self._tell_notes(done.record, told)
                 if error:
                     self._tell_error(done, repeats)
                 if self.as_json:
@@ -89,6 +83,14 @@ class OutputOptions:
                 elif self.is_for_people and not error:
                     terminal.show(describe(done))
         return Tally(records, errors)
+
+    def _tell_notes(self, record: Record, told: set[object]) -> None:
+        """Tell each note on a file once. Where the results hold them all, the first hundred are enough."""
+        for note in record.notes:
+            if (record.file, note) not in told and (self.is_for_people or len(told) < _NOTES):
+                told.add((record.file, note))
+                last = " (More notes are only in the results.)" * (len(told) == _NOTES and not self.is_for_people)
+                terminal.tell(one_line(f"Note: {record.label}: {note}{last}"))
 
     def _tell_error(self, done: Done, repeats: Counter[str]) -> None:
         """The results hold every error, so the terminal need not repeat one for thousands of rows."""

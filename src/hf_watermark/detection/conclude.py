@@ -23,17 +23,23 @@ from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.stats.arrays import Array
 
 
-class Levels(NamedTuple):
-    """How `alpha` is spent: on `num_keys` keys, and in these shares on the `whole` text and on its `passages`."""
+class TestPlan(NamedTuple):
+    """A group of keys by its `settings` and `names`, and its place in the `order` that decides ties between groups.
 
-    alpha: float
+    With `num_keys` in all, the whole text and its passages are tested at their shares of `alpha`.
+    """
+
+    settings: DetectorSettings
+    names: Sequence[str]
+    order: int
     num_keys: int
-    whole: float
-    passages: float
+    alpha: float
+    whole_share: float
+    passages_share: float
 
-    def of_search(self, rows: Sequence[Row]) -> Array:
+    def search_shares(self, rows: Sequence[Row]) -> Array:
         """Return the share of α that the search of each row has under each key."""
-        return np.array([row.reading.weight * self.passages / self.num_keys for row in rows])
+        return np.array([row.reading.weight * self.passages_share / self.num_keys for row in rows])
 
 
 class Finding(NamedTuple):
@@ -69,47 +75,34 @@ class Verdict:
         return Analysis(flagged, math.exp(log_p), log_p, self.whole, self.spans, name, marked, self.repairs)
 
 
-def conclude(
-    rows: list[Row],
-    terms: Terms,
-    scan: Scan,
-    settings: DetectorSettings,
-    names: Sequence[str],
-    levels: Levels,
-    order: int,
-) -> Iterator[Finding]:
-    """Yield the test of each row, and each of its passages. `order` ranks this group of keys where groups tie."""
-    positions, test = terms.positions, settings.test
+def conclude(rows: list[Row], terms: Terms, scan: Scan, plan: TestPlan) -> Iterator[Finding]:
+    """Yield the test of each row, and each of its passages."""
+    positions, test, names = terms.positions, plan.settings.test, plan.names
     scored, sums = positions.scored.numpy(force=True), scan.sums.numpy(force=True)
     num_scored = scored.sum(-1)
     num_summed = num_scored if positions.summed is positions.scored else positions.summed.numpy(force=True).sum(-1)
     counts = num_summed[:, None] if terms.classes is None else terms.counts(test.num_classes).numpy(force=True)
-    num_scored, num_summed = num_scored.tolist(), num_summed.tolist()
 
-    def evidence(key: int, number: int) -> Evidence | None:
-        if (key, number) not in scan.scores:
-            return None
-        places = scored[number].nonzero()[0]
-        classes = (
-            np.zeros((len(places), 1), int) if terms.classes is None else terms.classes[number].cpu().numpy()[places]
-        )
-        return Evidence(test, rows[number].offsets(places), scan.scores[key, number][places], classes)
+    def finding(key: int, number: int, result: Detection | Span, *rank: float) -> Finding:
+        row, evidence = rows[number], None
+        if (scores := scan.scores.get((key, number))) is not None:
+            at = scored[number].nonzero()[0]
+            classes = np.zeros((len(at), 1), int) if terms.classes is None else terms.classes[number].cpu().numpy()[at]
+            evidence = Evidence(test, row.offsets(at), scores[at], classes)
+        return Finding(row.text, (*rank, row.number), result, int(num_scored[number]), evidence)
 
-    tests = zip(rows, scan.keys.tolist(), test.log_tail(counts, sums).tolist(), sums.tolist(), strict=True)
-    for number, (row, key, own, score) in enumerate(tests):
+    figures = scan.keys.tolist(), test.log_tail(counts, sums).tolist(), sums.tolist(), num_summed.tolist()
+    for number, (row, key, own, score, count) in enumerate(zip(rows, *figures, strict=True)):
         own -= math.log(row.reading.weight)
-        log_p = min(own + math.log(levels.num_keys), 0.0)
-        flagged = log_p <= math.log(levels.alpha * levels.whole)
-        fields = flagged, math.exp(log_p), log_p, score, num_summed[number], _undone(row, flagged)
+        log_p = min(own + math.log(plan.num_keys), 0.0)
+        flagged = log_p <= math.log(plan.alpha * plan.whole_share)
+        fields = flagged, math.exp(log_p), log_p, score, count, _undone(row, flagged)
         whole = NamedDetection(*fields, names[key] if flagged else None) if names else Detection(*fields)
-        rank = min(own, 0.0), order, own, row.number
-        yield Finding(row.text, rank, whole, num_scored[number], evidence(key, number))
-
+        yield finding(key, number, whole, min(own, 0.0), plan.order, own)
     for stretches in scan.stretches:
-        for key, number, span in _spans(stretches, rows, settings, levels):
+        for key, number, span in _spans(stretches, rows, plan):
             named = NamedSpan(**vars(span), name=names[key]) if names else span
-            rank = span.log_p_value, order, key, rows[number].number
-            yield Finding(rows[number].text, rank, named, num_scored[number], evidence(key, number))
+            yield finding(key, number, named, span.log_p_value, plan.order, key)
 
 
 def verdict(findings: list[Finding]) -> Verdict:
@@ -129,24 +122,21 @@ def verdict(findings: list[Finding]) -> Verdict:
     return Verdict(whole, sorted(spans, key=attrgetter("start")), telling.num_scored_tokens, telling.evidence)
 
 
-def _spans(
-    stretches: Stretches, rows: list[Row], settings: DetectorSettings, levels: Levels
-) -> Iterator[tuple[int, int, Span]]:
+def _spans(stretches: Stretches, rows: list[Row], plan: TestPlan) -> Iterator[tuple[int, int, Span]]:
     """Yield (key, row, span) for each stretch of which a window passes."""
     tested, log_p = np.isfinite(stretches.corrections), stretches.corrections.copy()
-    log_p[tested] += settings.test.log_tail(stretches.counts[tested], stretches.sums[tested])
-    log_p = log_p.min(-1) - np.log(levels.of_search(rows))[stretches.places[:, 1]]
-    passes = log_p <= math.log(levels.alpha)
-    figures = zip(stretches.places[passes].tolist(), log_p[passes].tolist(), strict=True)
-    for (key, number), group in itertools.groupby(figures, lambda pair: pair[0][:2]):
+    log_p[tested] += plan.settings.test.log_tail(stretches.counts[tested], stretches.sums[tested])
+    log_p = log_p.min(-1) - np.log(plan.search_shares(rows))[stretches.places[:, 1]]
+    passed = np.flatnonzero(log_p <= math.log(plan.alpha))
+    places, figures = stretches.places[passed], log_p[passed].tolist()
+    # A token carries the mark only if its context was written with it, so a passage starts there.
+    tokens, listed = np.maximum(places[:, 2:4] - (plan.settings.width, 0), 0), places.tolist()
+    for (key, number), group in itertools.groupby(range(len(passed)), lambda index: listed[index][:2]):
         own, end = list(group), 0
-        # A token carries the mark only if its context was written with it, so a passage starts there.
-        ends = np.array([(max(first - settings.width, 0), last) for (_, _, first, last, _), _ in own])
-        for (places, figure), offsets in zip(
-            own, rows[number].offsets(ends.ravel()).reshape(-1, 4).tolist(), strict=True
-        ):
-            start, end = max(offsets[0], end), offsets[3]
-            yield key, number, Span(start, end, math.exp(figure), figure, places[4], rows[number].reading.repairs)
+        offsets = rows[number].offsets(tokens[own].ravel()).reshape(-1, 4).tolist()
+        for index, (first, _, _, last) in zip(own, offsets, strict=True):
+            start, end, figure, count = max(first, end), last, figures[index], listed[index][4]
+            yield key, number, Span(start, end, math.exp(figure), figure, count, rows[number].reading.repairs)
 
 
 def _undone(row: Row, flagged: bool) -> tuple[str, ...]:

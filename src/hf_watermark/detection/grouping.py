@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import torch
@@ -23,11 +24,14 @@ def ring_of(groups: Sequence[KeyGroup], alpha: float) -> KeySet:
     name, count = Counter(name for group in groups for name in group.names).most_common(1)[0]
     if count > 1:
         raise ValueError(f"The name {name!r} is in the keyring twice.")
-    tokenizer_like, model_like = _FirstEqual(_same_tokenizer()), _FirstEqual(_same_model)
+    signature = cache(lambda tokenizer: (tokenizer_digest(tokenizer), set(special_ids(tokenizer))))
+    given = [one.settings.required_tokenizer() for one in groups]
+    tokenizers = _first_equal(given, lambda a, b: signature(a) == signature(b))
+    models = _first_equal([one.settings.model for one in groups], _same_model)
     by_reading: dict[object, dict[object, tuple[KeyGroup, dict[bytes, tuple[str, Format]]]]] = {}
     for group in groups:
         own = group.settings
-        tokenizer, model = tokenizer_like(own.required_tokenizer()), model_like(own.model)
+        tokenizer, model = tokenizers[id(own.tokenizer)], models[id(own.model)]
         by_kind = by_reading.setdefault((id(tokenizer), own.repair), {})
         if (kind := (id(model), *_kind(own))) not in by_kind:
             is_first = tokenizer is own.tokenizer and model is own.model
@@ -37,13 +41,10 @@ def ring_of(groups: Sequence[KeyGroup], alpha: float) -> KeySet:
                 raise ValueError(
                     f"{twin!r} and {name!r} have the same key and settings, so no text could tell them apart."
                 )
-    joined = [
-        KeyGroup(
-            first.settings, first.mark.under([key for _, key in keys.values()]), [name for name, _ in keys.values()]
-        )
-        for by_kind in by_reading.values()
-        for first, keys in by_kind.values()
-    ]
+    joined = []
+    for first, keys in (pair for by_kind in by_reading.values() for pair in by_kind.values()):
+        names, formats = zip(*keys.values(), strict=True)
+        joined.append(KeyGroup(first.settings, first.mark.under(formats), names))
     return KeySet(joined, fraction(alpha, "alpha"))
 
 
@@ -52,29 +53,12 @@ def _kind(settings: DetectorSettings) -> tuple[Any, ...]:
     return *map(settings.watermark.get, _OF_WATERMARK), *(getattr(settings, name) for name in _OF_DETECTOR), calibration
 
 
-class _FirstEqual:
-    def __init__(self, are_equal: Callable[[Any, Any], bool]) -> None:
-        self._are_equal = are_equal
-        self._firsts: list[Any] = []
-        self._known: dict[int, Any] = {}
-
-    def __call__(self, item: Any) -> Any:
-        if id(item) not in self._known:
-            self._known[id(item)] = next((first for first in self._firsts if self._are_equal(first, item)), item)
-            self._firsts += [item] * (self._known[id(item)] is item)
-        return self._known[id(item)]
-
-
-def _same_tokenizer() -> Callable[[Any, Any], bool]:
-    signatures: dict[int, object] = {}
-
-    def are_equal(*pair: Any) -> bool:
-        for tokenizer in pair:
-            if id(tokenizer) not in signatures:
-                signatures[id(tokenizer)] = tokenizer_digest(tokenizer), set(special_ids(tokenizer))
-        return signatures[id(pair[0])] == signatures[id(pair[1])]
-
-    return are_equal
+def _first_equal(items: list[Any], are_equal: Callable[[Any, Any], bool]) -> dict[int, Any]:
+    """Map each item's id to the first item that equals it."""
+    firsts: dict[int, Any] = {}
+    for item in {id(item): item for item in items}.values():
+        firsts[id(item)] = next((first for first in firsts.values() if are_equal(first, item)), item)
+    return firsts
 
 
 def _same_model(first: Any, second: Any) -> bool:

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 from hf_watermark._util.digests import digest
@@ -71,6 +72,12 @@ class KeySet:
     @cached_property
     def size(self) -> int:
         return sum(len(group.keys) for group in self.groups)
+
+    @cached_property
+    def by_reading(self) -> list[list[tuple[int, KeyGroup]]]:
+        """The groups with their numbers, in lists that read texts alike."""
+        runs = groupby(enumerate(self.groups), lambda one: (id(one[1].settings.tokenizer), one[1].settings.repair))
+        return [list(run) for _, run in runs]
 
     @property
     def has_names(self) -> bool:

@@ -28,9 +28,8 @@ class _NoiseInNumpy(NamedTuple):
 def total(terms: Terms, mark: Mark, test: SumTest) -> Tensor | None:
     """Return the sum of the scores `(1,)`, or None for a batch that is not of this kind."""
     ids, format = terms.tokens, mark.format
-    if not (
-        isinstance(format, NativeFormat) and ids.is_cpu and ids.shape[:-1] == (1,) and 0 < ids.numel() <= SHORT_ROW
-    ):
+    is_short_row = ids.shape[:-1] == (1,) and 0 < ids.numel() <= SHORT_ROW
+    if not (is_short_row and ids.is_cpu and isinstance(format, NativeFormat)):
         return None
     # Scoring every position costs less than picking the scored ones first.
     noise = _NoiseInNumpy(cbc_macs([format], terms.positions.contexts.numpy())[0])

@@ -119,7 +119,7 @@ def _first_by_sorting(hashes: Tensor, eligible: Tensor) -> Tensor:
 
 
 def _first_by_packing(hashes: Tensor, eligible: Tensor) -> Tensor:
-    # NumPy sorts plain values ten times faster, so the position rides in the low bits. That finds the few
+    # NumPy sorts plain values ten times faster, so the position replaces a hash's low bits. That finds the few
     # neighbours which may be repeats, and the whole hash decides among those.
     length = hashes.shape[1]
     bits = length.bit_length()

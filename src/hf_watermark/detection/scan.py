@@ -57,9 +57,7 @@ def scan(terms: Terms, group: KeyGroup, search: Search | None = None, *, keeps_s
             stretches.append(found := search.stretches(running.cpu().numpy(), first))
             if keeps_scores:
                 wanted = [*zip(best.tolist(), range(len(best)), strict=True), *found.places[:, :2].tolist()]
-                kept |= {
-                    (key, row): running[key - first, row].diff().cpu().numpy() for key, row in wanted if key >= first
-                }
+                kept |= {(k, row): running[k - first, row].diff().cpu().numpy() for k, row in wanted if k >= first}
     return Scan(best, highest, stretches, kept)
 
 

@@ -52,10 +52,8 @@ class Search:
     """
 
     def __init__(self, test: SumTest, terms: Terms, alphas: Array) -> None:
-        scored, classes = (
-            terms.positions.scored.cpu().numpy(),
-            None if terms.classes is None else terms.classes.cpu().numpy(),
-        )
+        scored = terms.positions.scored.cpu().numpy()
+        classes = None if terms.classes is None else terms.classes.cpu().numpy()
         self._test, self._log_alphas, self._sizes = test, np.log(alphas), scored.sum(-1)
         # The points of all rows in one line: where each is among the running sums, and where each row's begin.
         self._points = np.flatnonzero(np.concatenate([np.ones((len(scored), 1), bool), scored], axis=1))
@@ -78,9 +76,8 @@ class Search:
                 counts[at] = self._test.count(self._classes[rows[at[0]]][lows[at] : highs[at]])
         first, last = (self._points[self._firsts[rows] + end] % running.shape[2] - 1 for end in (starts + 1, stops))
         scores = self._sums_at(sums, sequences, highs) - self._sums_at(sums, sequences, lows)
-        return Stretches(
-            np.stack([first_key + keys, rows, first, last, stops - starts], 1), counts, scores, corrections
-        )
+        places = np.stack([first_key + keys, rows, first, last, stops - starts], axis=1)
+        return Stretches(places, counts, scores, corrections)
 
     def _candidates(self, sums: Array) -> Array:
         """Take the steepest rise out of every pending part, until none is left. Return their four figures `(4, n)`."""

@@ -32,9 +32,8 @@ class Terms(NamedTuple):
         if self.classes is None:
             return summed.sum(-1, keepdim=True, dtype=torch.int32)
         classes = (self.classes + 1).mul_(summed[..., None]).flatten(1)
-        return classes.new_zeros(len(classes), 1 + num_classes).scatter_add_(1, classes, torch.ones_like(classes))[
-            :, 1:
-        ]
+        counts = classes.new_zeros(len(classes), 1 + num_classes)
+        return counts.scatter_add_(1, classes, torch.ones_like(classes))[:, 1:]
 
 
 def select_terms(

@@ -37,10 +37,8 @@ def calibrate(
         is_free = chance_of_ending[..., None] < _RARELY
         with_prompt = truth if helper.model is writer.model else helper.predict(batch, positions.in_text, prompts)
         without = helper.predict(batch, positions.in_text, [None] * len(batch))
-        for has_prompt, predictions in ((False, without), (True, with_prompt)):
-            tokens, believed, classes = helper.terms(
-                batch, predictions, positions, torch.full((len(batch),), has_prompt)
-            )
+        for given, predictions in ((False, without), (True, with_prompt)):
+            tokens, believed, classes = helper.terms(batch, predictions, positions, torch.full((len(batch),), given))
             counted = (classes >= 0) & is_free & positions.summed[..., None]
             counts += count_calibration(classes[counted], writer.true_certainties(tokens, believed, truth)[counted])
         advance(len(batch))

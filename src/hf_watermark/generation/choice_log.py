@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hf_watermark.generation.continuous.step import MarkedProcessors
 
-# Noted for a row that was meant to stay unmarked.
+# Stands in the log for the token of a row that the caller left unmarked.
 ANY_TOKEN = -2
 
 

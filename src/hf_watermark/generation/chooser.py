@@ -60,7 +60,7 @@ class Chooser(LogitsProcessor):
                 part = self._choose(mark, input_ids.to(index.device)[index], scores[index], padding, rows, len(scores))
                 tokens[index], chosen[index] = part
 
-        if self._prompt_length is None:  # No stopping criterion follows.
+        if self._prompt_length is None:  # Outside `generate()`, no stopping criterion will check the logits.
             self.logits_check.check()
         # Outside `generate()` each step has a chooser of its own, and all of them write one text.
         for log in choice_log.open_logs():

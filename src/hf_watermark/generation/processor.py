@@ -70,7 +70,7 @@ class WatermarkProcessor(LogitsProcessor):
         return scores
 
     def __getstate__(self) -> dict[str, Any]:
-        take_watermark(self)  # A copy takes over.
+        take_watermark(self)  # The copy will do the marking, so this one need not warn that it went unused.
         # Only a `Watermark` knows when its key must stay out of a file.
         return {name: value for name, value in vars(self).items() if name != "_marks"}
 
@@ -80,7 +80,7 @@ class WatermarkProcessor(LogitsProcessor):
             self._take(self.watermark)
 
     def __del__(self, awaiting_use: set[int] = _awaiting_use, logger: logging.Logger = logger) -> None:
-        # Whoever drops a processor does not touch it, so this is the only chance to tell. At exit, globals may be gone.
+        # Code that ignores a processor never calls it, so only this can warn. The defaults outlive globals at exit.
         if id(self) in awaiting_use:
             awaiting_use.remove(id(self))
             logger.warning(

@@ -176,7 +176,5 @@ def _answered(job: Job, batches: Iterator[list[Record]], number: int, stride: in
 def _answers(job: Job, records: list[Record], number: int) -> list[Done]:
     sound = [record for record in records if record.error is None]
     of_sound = iter(job.work(sound, number) if sound else ())
-    answers = [Answer({"error": record.error}) if record.error else next(of_sound) for record in records]
-    return [
-        Done(one.result(**answer.fields), one, answer.section) for one, answer in zip(records, answers, strict=True)
-    ]
+    answers = ((one, Answer({"error": one.error}) if one.error else next(of_sound)) for one in records)
+    return [Done(record.result(**answer.fields), record, answer.section) for record, answer in answers]

@@ -75,9 +75,7 @@ class Summary:
                 f"test: if none were marked, {_by_chance(self._alpha * self._testable)}. --combined joins the two."
             )
         if self._unsearched:
-            lines.append(
-                f"{self._unsearched:,} have no passages or notes in the results, since an earlier release began them."
-            )
+            lines.append(f"{self._unsearched:,} rows lack passages and notes, since an earlier release began the file.")
         if self._noted:
             lines.append(f"{self._noted:,} had a note on how the file was read, or on what of it was not.")
         return "\n".join(lines)

@@ -54,9 +54,7 @@ def open_text(file: BinaryIO, encoding: str | None, *, strict_utf8: bool = False
         notes.append(Note(f"The file is read as {encoding}, as stated, though it is valid UTF-8 too."))
     elif not (codec or strict_utf8 or is_utf8(file)):
         _check_western(file)
-        notes.append(
-            Note("The file is not UTF-8, and is read as Windows-1252.", "For another code page, pass --encoding.")
-        )
+        notes.append(Note("The file is not UTF-8, and is read as Windows-1252.", "--encoding overrides that."))
         codec = "cp1252"
     file.seek(0)
     return io.TextIOWrapper(file, codec or "utf-8", errors=_HANDLER, newline=""), notes

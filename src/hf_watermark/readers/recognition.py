@@ -25,7 +25,7 @@ def extension_of(name: str) -> str:
     return (path.with_suffix("") if path.suffix in unpacking.EXTENSIONS else path).suffix
 
 
-def format_of(source: Source, *, default: str, has_field: bool) -> tuple[str, list[Note]]:
+def format_of(source: Source, default: str, *, has_field: bool) -> tuple[str, list[Note]]:
     """Return the name of a file's format. `has_field` says that the user named one, and so expects a table."""
     head, extension = source.head(), extension_of(source.name)
     named = _BY_EXTENSION.get(extension)

@@ -95,9 +95,7 @@ class Layout:
 
     def format_of(self, source: rows.Source) -> tuple[InputFormat, list[Note]]:
         has_field = bool(self.field or self.name_field)
-        name, notes = (
-            (self.kind, []) if self.kind else format_of(source, default=self.default_kind, has_field=has_field)
-        )
+        name, notes = (self.kind, []) if self.kind else format_of(source, self.default_kind, has_field=has_field)
         kind = INPUT_FORMATS[name]
         if self.field and kind.holds != "rows":
             notes.append(Note(f"The file is read as {name}, which has no fields.", "So --field is not used for it."))
@@ -133,9 +131,7 @@ class Corpus:
     def _of_file(self, index: int, turns: tuple[bool, ...]) -> Iterator[Record]:
         layout, (name, path) = self.layout, self.files[index]
         others = tuple(filter(None, ("id", layout.prompt_field, layout.name_field)))
-        source = rows.Source(
-            _label(name), lambda: path.open("rb"), layout.text_field, others, layout.encoding, turns=turns
-        )
+        source = rows.Source(_label(name), lambda: path.open("rb"), layout.text_field, others, layout.encoding, turns)
         notes: dict[Note, None] = {}
         number = 0
         try:

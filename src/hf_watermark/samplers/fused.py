@@ -1,4 +1,4 @@
-"""The way to the Triton kernels. They serve a device only after they have matched the torch code on it.
+"""Launches the Triton kernels. They serve a device only after they have matched the torch code on it.
 
 Where they do not serve, the functions here return None, and their caller goes on with the torch code.
 """

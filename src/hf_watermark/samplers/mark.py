@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hf_watermark._util.devices import check_ids, with_float64
 from hf_watermark._util.validation import fraction, look_up, whole_number
-from hf_watermark._util.wrapping import unwrap, wraps
+from hf_watermark._util.wrapping import unwrap
 from hf_watermark.formats import FORMATS
 from hf_watermark.formats.base import FILL, Format
 from hf_watermark.keys import KEY_VARIABLE, Secret
@@ -35,7 +35,7 @@ class Mark:
     warmup_tokens: int = 0
     # None stands for the default, which applies only where there is a warm-up.
     stated_variety: float | None = None
-    # If there are any, these take the place of `format`, one for each entry along the contexts' first dimension.
+    # If there are any, these are used in place of `format`: one for each entry along the contexts' first dimension.
     keys: tuple[Format, ...] = ()
 
     @classmethod
@@ -134,12 +134,10 @@ class Mark:
     def seeds(self, windows: Tensor, key_draws: Tensor | None = None) -> Tensor:
         """Return the seeds `(rows, 1, words)` of a step. Uniform `key_draws` `(rows,)` pick one of two hidden keys."""
         candidates = self._candidates(windows)
-        if self.hidden_key_b_probability is None:
+        if (chance := self.hidden_key_b_probability) is None:
             return candidates
         key_draws = torch.rand(len(candidates), device="cpu") if key_draws is None else key_draws
-        return torch.where(
-            key_draws[:, None, None] < self.hidden_key_b_probability, candidates[:, 1:], candidates[:, :1]
-        )
+        return torch.where(key_draws[:, None, None] < chance, candidates[:, 1:], candidates[:, :1])
 
     def decode_fused(self, logits: Tensor, seeds: Tensor, fresh: Tensor | None) -> fused.Step | None:
         """`decode` by the kernels, where they serve."""
@@ -198,7 +196,7 @@ def mark_for(
 
 
 def _uncompiled(method: Callable[..., Tensor], *arguments: Any) -> Tensor:
-    """Compiled integers need not wrap around, as the hashes' must. As a decorator, this would slow every start."""
+    """Our hashes need integers that wrap around, and compiled code may not. A decorator would import dynamo early."""
     result: Tensor = torch.compiler.disable(method)(*arguments)
     return result
 
@@ -209,4 +207,4 @@ def mark_of(watermark: object) -> Mark:
 
 
 def is_watermark(value: object) -> bool:
-    return wraps(value, Mark)
+    return isinstance(getattr(value, "__wrapped__", None), Mark)

@@ -22,10 +22,9 @@ class PickledAsSettings:
 
     def __getstate__(self) -> dict[str, Any]:
         """A subclass's own attributes are kept as they are."""
-        keys, own = self.__wrapped__, {name: value for name, value in vars(self).items() if name != "_watermark"}
-        return own | {
-            "__wrapped__": {"version": _VERSION, "alpha": keys.alpha, "groups": list(map(_plain, keys.groups))}
-        }
+        keys = self.__wrapped__
+        plain = {"version": _VERSION, "alpha": keys.alpha, "groups": list(map(_plain, keys.groups))}
+        return {name: value for name, value in vars(self).items() if name != "_watermark"} | {"__wrapped__": plain}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state := migrated(state))

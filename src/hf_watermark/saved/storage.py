@@ -107,7 +107,7 @@ def read_parts(folder: Path, manifest: Manifest, *, bare: bool) -> tuple[Any, Te
 
 def _tokenizer(folder: Path, manifest: Manifest, *, bare: bool) -> Any:
     if bare and {"tokenizer.json", "tokenizer_config.json"} <= manifest.files.keys():
-        with suppress(Exception):  # `tokenizers` raises no narrower kind. The full class then has its say.
+        with suppress(Exception):  # `tokenizers` raises no narrower kind. On any failure, the full class is tried.
             if tokenizer_digest(light := BareTokenizer(folder)) == manifest.tokenizer_digest:
                 return light
     if "tokenizer_config.json" in manifest.files:

@@ -56,10 +56,8 @@ _BODIES = {
 
 def create_app(keys: KeySet, signing_keys: SigningKeys, issuer: str, access: Access, limits: Limits) -> FastAPI:
     logging.getLogger("python_multipart").setLevel(logging.CRITICAL + 1)  # Its warnings quote uploads.
-    metrics = Metrics()
-    handler = DetectHandler(
-        keys, ReceiptSigner(signing_keys, issuer, detector_digest(keys), keys.alpha), limits, metrics
-    )
+    metrics, signer = Metrics(), ReceiptSigner(signing_keys, issuer, detector_digest(keys), keys.alpha)
+    handler = DetectHandler(keys, signer, limits, metrics)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:

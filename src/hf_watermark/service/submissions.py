@@ -46,9 +46,9 @@ def from_form(body: bytes, content_type: str, limits: Limits) -> Submission:
     name, content = _only_file(body, content_type)
     if opener_for(content[:10]):
         raise Refusal(422, "The file is compressed. Unpack it, and send the document itself.")
-    source = Source(name, lambda: io.BytesIO(content), "text", (), None, limits.seconds)
+    source = Source(name, lambda: io.BytesIO(content), "text", (), None, seconds=limits.seconds)
     try:
-        format, of_format = format_of(source, default="text", has_field=False)
+        format, of_format = format_of(source, "text", has_field=False)
         if (kind := INPUT_FORMATS[format]).holds == "rows":
             raise ValueError("it is a table or a list of records, and one text is checked at a time.")
         rows = [*of_format, *kind.read(source)]

@@ -13,7 +13,7 @@ from hf_watermark.stats.discrete import ScoreLaw
 
 # Half steps leave out θ = 0, where the formula is 0/0.
 _GRID = np.sinh(0.15 * (np.arange(-60, 270) + 0.5))
-MEAN, VARIANCE, THIRD, FOURTH, RATE = range(5)
+MEAN, VARIANCE, RATE = 0, 1, 4
 
 # The formula is used only where the tilted sum is close to normal: little skew and kurtosis, and a characteristic
 # function that has died away by `_FREQUENCY` over the standard deviation and does not come back.
@@ -110,9 +110,8 @@ class Saddlepoint:
 def _between(left: tuple[Any, ...], right: tuple[Any, ...], deficits: Any) -> tuple[Array, Array]:
     """Return the formula's figure between two tilts with their cumulants, and whether it can be trusted."""
     with np.errstate(all="ignore"):
-        (root, slope, correction, is_normal), (next_root, next_slope, next_correction, is_next_normal) = map(
-            _at, (left, right)
-        )
+        root, slope, correction, is_normal = _at(left)
+        next_root, next_slope, next_correction, is_next_normal = _at(right)
         # The root is nearly linear in the sum, and its slope is known: interpolate as a Hermite cubic.
         span, rise = left[1] - right[1], next_root - root
         x = (left[1] - deficits) / span

@@ -45,7 +45,7 @@ class SumTest:
         num_classes: int = 1,
     ) -> None:
         self._rule = rule
-        self._key_b_probability = key_b_probability
+        self._chance = key_b_probability
         self._class_scores = class_scores
         self.num_classes = num_classes
 
@@ -56,11 +56,9 @@ class SumTest:
     def token_scores(self, pivots: Tensor, classes: Tensor | None = None) -> Tensor:
         """Score float64 pivots `(...)`, or `(..., 2)` with two keys, which lie strictly inside (0, 1)."""
         kinds = 0 if classes is None else classes
-        if self._key_b_probability is None:
+        if self._chance is None:
             return self._score(pivots, kinds)
-        return self._rule.combine(
-            self._score(pivots[..., 0], kinds), self._score(pivots[..., 1], kinds), self._key_b_probability
-        )
+        return self._rule.combine(self._score(pivots[..., 0], kinds), self._score(pivots[..., 1], kinds), self._chance)
 
     def conclude(self, sums: Tensor, counts: Tensor, device: torch.device) -> PivotTests:
         """Return the tests of `log_tail` as tensors on `device`. It runs on the host, from a few numbers a text."""
@@ -71,11 +69,7 @@ class SumTest:
 
     def log_tail(self, counts: Array, sums: Array) -> Array:
         """Return log P(sum ≥ `sums[i]`) under the null, for `counts[i, k]` tokens of class k."""
-        exact = (
-            self._rule.exact_log_tail
-            if self._key_b_probability is None
-            else self._rule.exact_pair_log_tail(self._key_b_probability)
-        )
+        exact = self._rule.exact_log_tail if self._chance is None else self._rule.exact_pair_log_tail(self._chance)
         if len(sums) and (np.count_nonzero(counts) == counts.size or counts.any(-1).all()):
             return exact(counts[:, 0], sums) if exact else self.tail(counts, sums)
         log_p = np.zeros(len(sums))
@@ -99,11 +93,7 @@ class SumTest:
 
     def _null_law(self, kind: int) -> ScoreLaw:
         law = ScoreLaw.of(partial(self._score, classes=kind), self._rule.law)
-        return (
-            law
-            if self._key_b_probability is None
-            else law.paired(partial(self._rule.combine, chance=self._key_b_probability))
-        )
+        return law if self._chance is None else law.paired(partial(self._rule.combine, chance=self._chance))
 
 
 def sum_test(
@@ -111,11 +101,9 @@ def sum_test(
 ) -> SumTest:
     """Return the test for these settings. Named rules share their tables; a user's function may have changed."""
     made = make_rule(scheme, rule, delta)
-    return (
-        SumTest(made, key_b_probability)
-        if callable(rule)
-        else _named_test(scheme, rule, made.delta, key_b_probability, prior)
-    )
+    if callable(rule):
+        return SumTest(made, key_b_probability)
+    return _named_test(scheme, rule, made.delta, key_b_probability, prior)
 
 
 @lru_cache(maxsize=32)

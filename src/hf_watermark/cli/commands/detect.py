@@ -24,11 +24,10 @@ def detect(
 ) -> None:
     """Say whether each text carries the watermark, and list its marked passages."""
     with prepare(source, target, mark, settings, keyring, prompt_field) as run:
-        from hf_watermark.jobs.detecting import detect_job
-
         tally = run.do(
-            detect_job(run.keys, source.shading, combined=combined),
+            "detect",
             lambda done: wording.detection(done.result, done.record.text, is_extracted=done.record.is_extracted),
             Summary("a watermark", run.keys.alpha, fdr, run.keys.ignore),
+            combined=combined,
         )
     tally.exit()

@@ -5,17 +5,8 @@ from typer import Argument, Option
 
 from hf_watermark._util.escaping import one_line
 from hf_watermark._util.validation import fraction
-from hf_watermark.cli import terminal
-from hf_watermark.cli.options import (
-    Chat,
-    Device,
-    Dtype,
-    Encoding,
-    PromptField,
-    SamplingOptions,
-    WatermarkOptions,
-    config_of,
-)
+from hf_watermark.cli import options, terminal
+from hf_watermark.cli.options import Chat, Device, Dtype, Encoding, PromptField, SamplingOptions, WatermarkOptions
 from hf_watermark.cli.output import OutputOptions, check_standard_input
 from hf_watermark.jobs.overwriting import COMPLETIONS, Reads, is_earlier
 from hf_watermark.jobs.processes import join_processes
@@ -51,7 +42,7 @@ def generate(
         raise ValueError("Give one prompt, or a file of them with --prompts.")
     if derive_field is not None and (derive is not None or prompts is None):
         raise ValueError("--derive-field needs a file of --prompts, and no --derive.")
-    key, config = mark.only_key(), config_of(mark)
+    key, config = mark.only_key(), options.config_of(mark)
     with ExitStack() as stack:
         processes = stack.enter_context(join_processes())
         corpus: Corpus | OneText = OneText(text or prompt or "")

@@ -15,11 +15,6 @@ def locate(
 ) -> None:
     """Find the marked passages in each text, as character offsets."""
     with prepare(source, target, mark, settings, keyring) as run:
-        from hf_watermark.jobs.detecting import locate_job
-
-        tally = run.do(
-            locate_job(run.keys, source.shading),
-            lambda done: wording.passages(done.result),
-            Summary("a marked passage", run.keys.alpha, ignored=run.keys.ignore),
-        )
+        summary = Summary("a marked passage", run.keys.alpha, ignored=run.keys.ignore)
+        tally = run.do("locate", lambda done: wording.passages(done.result), summary)
     tally.exit()

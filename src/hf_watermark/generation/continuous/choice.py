@@ -11,7 +11,7 @@ from torch import Tensor
 from hf_watermark.samplers.checks import check_maxima
 from hf_watermark.samplers.mark import Mark, mark_for
 
-# Seeds already hold all that depends on the key. This one is valid in every format.
+# Decoding from seeds needs a mark but not its key, so any key will do that is valid in every format.
 _ANY_KEY = "1" * 16
 
 

@@ -27,7 +27,7 @@ _TOO_OLD = (
 
 
 class Reservation(LogitsProcessor):
-    """Holds our place while a manager is being built. transformers makes its list only after asking us for this."""
+    """A placeholder in a new manager's list of processors, which does not exist yet when we are asked for one."""
 
     supports_continuous_batching = True
 

@@ -36,10 +36,10 @@ class Source:
     field: str
     other_fields: tuple[str, ...]
     encoding: str | None
-    # The time that a document may take.
-    seconds: float = 60
     # A reader that can skip rows parses only those whose turn, of these in a cycle, is true.
     turns: tuple[bool, ...] = (True,)
+    # The time that a document may take.
+    seconds: float = 60
 
     def head(self) -> bytes:
         """Return its first bytes, unpacked."""
@@ -52,7 +52,7 @@ class Source:
             stream = _unpacked(file)
             packed = getattr(stream, "raw", None)
             if isinstance(packed, Unpacked):
-                while stream.read(MIB):  # Going through a bomb row by row would take far longer.
+                while stream.read(MIB):  # Meets the limit on growth early, before any row is parsed.
                     pass
                 stream.seek(0)
             yield stream
