@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Development uses this CPU build of torch. The package itself takes any recent one.
 TORCH ?= torch==2.13.0
 
-.PHONY: install demo test lint browser
+.PHONY: install demo quick test lint browser
 
 install: .venv/.installed
 
@@ -16,6 +16,9 @@ install: .venv/.installed
 
 demo: install
 	$(BIN)/python examples/demo.py
+
+quick: install
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
 
 test: install browser
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -rs

@@ -6,20 +6,34 @@ import torch
 
 os.environ.setdefault("TRITON_INTERPRET", str(int(not torch.cuda.is_available())))  # Before anything imports Triton.
 
+import functools
+import gc
+import hashlib
 import shutil
+import types
 
 import hypothesis
 import pytest
 from huggingface_hub import constants
-from selenium import webdriver
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from hf_watermark import Watermark
+from hf_watermark import Watermark, keys
+from hf_watermark.saved import pretrained
 from tests import local_hub
 from tests.helpers import DISTILGPT2, GPT2, KEY, SCHEMES, tiny_model
 
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
 hypothesis.settings.load_profile("quick")
+
+hashlib.scrypt = functools.cache(hashlib.scrypt)
+_load_once = functools.cache(pretrained.load_tokenizer)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"distilgpt2", "browser"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
+    gc.freeze()  # Continuous batching collects garbage at every stop, and need not search all that was imported.
 
 
 def pytest_runtest_setup(item):
@@ -65,11 +79,15 @@ def model_folder(model, tokenizer, tmp_path_factory):
 
 
 @pytest.fixture
-def cli(capsys, monkeypatch, tmp_path):
+def cli(capsys, monkeypatch, tmp_path, model_folder):
     """Run the command in this process, in an empty folder. Returns (status, standard output, standard error)."""
     from hf_watermark.cli.app import main
 
     monkeypatch.chdir(tmp_path)
+    # Loading a tokenizer and a key's fingerprint would be most of a command's time. With one salt, the latter repeats.
+    load = pretrained.load_tokenizer
+    monkeypatch.setattr(pretrained, "load_tokenizer", lambda name: (_load_once if name == model_folder else load)(name))
+    monkeypatch.setattr(keys, "secrets", types.SimpleNamespace(token_bytes=bytes, token_hex=keys.secrets.token_hex))
 
     def run(*arguments):
         capsys.readouterr()
@@ -102,6 +120,8 @@ def browser():
     chromium, driver = shutil.which("chromium"), shutil.which("chromedriver")
     if not (chromium and driver):
         pytest.skip("needs Debian's chromium and chromium-driver, which `make browser` installs")
+    from selenium import webdriver
+
     options = webdriver.ChromeOptions()
     options.binary_location = chromium
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"

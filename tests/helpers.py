@@ -53,6 +53,7 @@ def _word_ids(tokenizer):
     return torch.tensor([256 + i for i, w in enumerate(words) if w[0] == " " and w[1:].isascii() and w[1:].isalpha()])
 
 
+@functools.cache
 def words(tokenizer, length, watermark=None, seed=0):
     """Random whole words, which tokenise back to themselves. With a watermark, each is picked among eight."""
     pool, generator, ids = _word_ids(tokenizer).tolist(), random.Random(seed), []

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from hf_watermark import Detection, Detector, Watermark, schemes, score_pivots
+from hf_watermark import Detection, Detector, Watermark, WatermarkProcessor, schemes, score_pivots
 from tests.format_reference import native_pivot, scored_positions
 from tests.helpers import KEY, SCHEMES, words
 
@@ -17,20 +17,21 @@ END = 50256
 LINE_BREAKS = [198, 628]
 
 
-def test_a_real_models_decoded_completions_are_found_and_plain_ones_are_not(distilgpt2, tokenizer, watermark):
-    inputs = tokenizer(["The council said", "In the spring of that year, the"], padding=True, return_tensors="pt")
-    for config in (watermark, None):
-        ids = distilgpt2.generate(
-            **inputs,
-            do_sample=True,
-            min_new_tokens=100,
-            max_new_tokens=100,
-            suppress_tokens=LINE_BREAKS,
-            no_repeat_ngram_size=2,
-            watermarking_config=config,
-        )
+def test_a_real_models_decoded_completions_are_found_and_plain_ones_are_not(distilgpt2, tokenizer):
+    watermarks = [Watermark(KEY, scheme) for scheme in SCHEMES]
+    inputs = tokenizer(["The council said", "In the spring of that year, the"] * 3, padding=True, return_tensors="pt")
+    ids = distilgpt2.generate(
+        **inputs,
+        do_sample=True,
+        min_new_tokens=100,
+        max_new_tokens=100,
+        suppress_tokens=LINE_BREAKS,
+        no_repeat_ngram_size=2,
+        logits_processor=[WatermarkProcessor([one for one in (*watermarks, None) for _ in range(2)])],
+    )
+    for number, watermark in enumerate(watermarks):
         results = Detector(watermark, tokenizer).detect(tokenizer.batch_decode(ids[:, -100:]))
-        assert [result.is_watermarked for result in results] == [config is not None] * 2
+        assert [result.is_watermarked for result in results] == [row // 2 == number for row in range(6)]
 
 
 def test_every_rule_finds_the_mark_and_no_other_key_does(tokenizer, watermark):
@@ -92,6 +93,7 @@ def test_what_editors_do_to_text_changes_nothing(tokenizer):
     assert detector.detect(variants) == [detector.detect(text)] * 4
 
 
+@pytest.mark.slow
 def test_a_phrase_pasted_500_times_is_flagged_at_the_rate_alpha(tokenizer, watermark):
     ids = torch.tensor(tokenizer(" all work and no play makes a dull day,")["input_ids"]).repeat(500)
     detectors = (Detector(Watermark(f"{KEY}{n}", watermark.scheme), tokenizer) for n in range(600))

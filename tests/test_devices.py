@@ -33,6 +33,7 @@ def test_a_step_on_fake_cuda_makes_one_small_copy_to_the_host(watermark, dtype):
     assert traffic.copies == [3 * (watermark.context_width + 1)]
 
 
+@pytest.mark.slow
 @can_fake
 @every_format
 def test_detection_on_fake_cuda_stays_there(watermark, tokenizer):

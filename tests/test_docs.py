@@ -10,6 +10,7 @@ import pytest
 import torch
 
 from tests.helpers import ROOT
+from tests.relay import relaying
 
 PAGES = [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md"), ROOT / "model_cards" / "README.md"]
 
@@ -22,6 +23,7 @@ def name(page):
     return str(page.relative_to(ROOT))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", sorted(filter(blocks, PAGES)), ids=name)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -30,7 +32,12 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     script = "".join(code for language, code in blocks(page) if language == "bash")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     script = f"trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n{script}"
-    done = subprocess.run(["bash", "-euo", "pipefail", "-c", script], capture_output=True, text=True, timeout=400)
+    with relaying() as folder:
+        if page != ROOT / "README.md":  # That one runs the installed command.
+            monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
+        done = subprocess.run(
+            ["bash", "-euo", "pipefail", "-c", script], input="", capture_output=True, text=True, timeout=400
+        )
     assert done.returncode == 0, done.stderr
     exec("".join(code for language, code in blocks(page) if language == "python"), {})
 

@@ -1,30 +1,46 @@
+import runpy
 from pathlib import Path
+
+import pytest
 
 from tests.helpers import ROOT, launcher, parse_jsonl, python, small_batches
 
 EXAMPLES = ROOT / "examples"
+pytestmark = pytest.mark.slow
 
 
-def test_the_demo_shows_both_verdicts():
-    marked, plain = python(EXAMPLES / "demo.py").stdout.split("Plain text:")
+@pytest.fixture
+def example(capsys, monkeypatch):
+    """Run an example in this process, and return what it printed."""
+
+    def run(name, *arguments):
+        monkeypatch.setattr("sys.argv", [name, *map(str, arguments)])
+        runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def test_the_demo_shows_both_verdicts(example):
+    marked, plain = example("demo.py").split("Plain text:")
     assert "=> Watermark found" in marked
     assert "(p = " in plain  # Its key is random, so it is flagged once in a thousand runs.
 
 
-def test_texts_from_two_processes_are_found_in_a_corpus(model_folder, tmp_path):
+def test_texts_from_two_processes_are_found_in_a_corpus(example, model_folder, tmp_path):
     prompts = ["One", "Two", "Three"]
     texts = python(*launcher("torchrun"), EXAMPLES / "multi_gpu_generation.py", model_folder, *prompts).stdout
     assert [line["prompt"] for line in parse_jsonl(texts)] == prompts
     Path(tmp_path / "texts.jsonl").write_text(texts)
-    assert "3 of 3 flagged" in python(EXAMPLES / "corpus_detection.py", model_folder, tmp_path / "texts.jsonl").stdout
+    assert "3 of 3 flagged" in example("corpus_detection.py", model_folder, tmp_path / "texts.jsonl")
 
 
-def test_continuous_batching(model_folder):
+def test_continuous_batching(example, model_folder):
     small_batches()
-    printed = python(EXAMPLES / "continuous_batching.py", model_folder, "One", "Two").stdout
+    printed = example("continuous_batching.py", model_folder, "One", "Two")
     assert printed.count("is_watermarked=True") == 2
 
 
-def test_the_hub_round_trip(model_folder, hub):
-    assert "is_watermarked=True" in python(EXAMPLES / "hub_round_trip.py", model_folder, "team/detector").stdout
+def test_the_hub_round_trip(example, model_folder, hub):
+    assert "is_watermarked=True" in example("hub_round_trip.py", model_folder, "team/detector")
     assert hub.repos["team/detector"]["private"]

@@ -27,6 +27,7 @@ def classes_named(content):
     return {name for name in names if name.startswith("hf_watermark")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", ["v1", "v2"])
 def test_old_pickles_give_their_verdicts_also_when_pickled_again(release):
     stored = json.loads((FIXTURES / release / "detectors.json").read_text())
@@ -40,6 +41,7 @@ def test_old_pickles_give_their_verdicts_also_when_pickled_again(release):
     assert loaded["default"].watermark == Watermark((FIXTURES / "v1" / "public.key").read_text().strip())
 
 
+@pytest.mark.slow
 def test_an_old_pickle_loads_where_nothing_has_been_imported():
     script = "import lzma, pickle, sys; print(pickle.load(lzma.open(sys.argv[1]))['inverse'])"
     assert "scheme='inverse'" in python("-c", script, FIXTURES / "v1" / "detectors.pickle.xz").stdout
@@ -49,6 +51,7 @@ class Labelled(Detector):
     pass
 
 
+@pytest.mark.slow
 def test_a_pickle_names_no_inner_class(tokenizer, model):
     detectors = {name: Detector(Watermark(**kind), tokenizer, ignore=["A form"]) for name, kind in KINDS.items()}
     detectors["helped"] = Detector(Watermark(KEY + "2", variety=0.1), tokenizer, model=model, temperature=0.7)

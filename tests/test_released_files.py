@@ -47,6 +47,7 @@ def test_pickled_samplers_still_give_their_pivots():
         assert sampler.pivot(ids[4], ids[:4]).item() == CASES[name]["first_pivots"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", [RELEASE, FIXTURES / "v2"], ids=["v1", "v2"])
 def test_a_saved_detector_and_a_key_file_give_the_stored_results(cli, release):
     shutil.copy(release / "corpus.jsonl", ".")
@@ -86,6 +87,7 @@ def test_a_run_that_the_first_release_began_goes_on(cli):
     assert [line.count(",") for line in Path("results.csv").read_text().splitlines()] == [8] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "output"),
     [

@@ -27,6 +27,7 @@ def detector_of(watermark, model=False, **settings):
     return Detector(Watermark(**watermark), **parts(model), **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_verdicts_and_the_receipts_digest_are_the_stored_ones(case):
     if "ring" in case:

@@ -14,6 +14,7 @@ from hf_watermark.detection.helper.predictor import Predictor
 from tests.helpers import KEY, parse_jsonl, python, words, write_jsonl
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", [["--help"], ["keygen"], ["detect", "--help"]])
 def test_help_and_keygen_do_not_import_torch(arguments):
     done = python("-X", "importtime", "-m", "hf_watermark", *arguments)
@@ -22,6 +23,7 @@ def test_help_and_keygen_do_not_import_torch(arguments):
     assert " transformers" not in done.stderr
 
 
+@pytest.mark.slow
 def test_keygen_makes_new_keys_in_private_files_and_replaces_none(cli):
     assert len({cli("keygen")[1] for _ in range(3)}) == 3
     _, out, err = cli("keygen", "--output", "my.key")
@@ -33,6 +35,7 @@ def test_keygen_makes_new_keys_in_private_files_and_replaces_none(cli):
     assert Path("my.key").read_text().strip() == key
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mark", [[], ["--scheme", "inverse"], ["--format", "vllm"], ["--format", "sglang"]])
 def test_generated_text_is_detected_from_standard_input(cli, model_folder, monkeypatch, mark):
     monkeypatch.setenv("HF_WATERMARK_KEY", "1234567890123456")
@@ -82,6 +85,7 @@ def test_locate_gives_offsets_into_the_file(cli, model_folder, tokenizer):
     assert (span["start"], span["end"]) == pytest.approx((len(before), len(before + passage)), abs=30)
 
 
+@pytest.mark.slow
 def test_a_file_of_prompts_keeps_its_ids_and_survives_a_bad_one(cli, model_folder):
     prompts = ["Hello", "word " * 300, "", "A longer prompt than the first"]
     write_jsonl("prompts.jsonl", [{"id": f"p{n}", "prompt": prompt} for n, prompt in enumerate(prompts)])
@@ -97,6 +101,7 @@ def test_a_file_of_prompts_keeps_its_ids_and_survives_a_bad_one(cli, model_folde
     ]
 
 
+@pytest.mark.slow
 def test_a_calibrated_detector_is_saved_and_used(cli, model_folder, tokenizer):
     options = ["--model", model_folder, "--texts", 6, "--max-new-tokens", 20, "--cache-dir", "cache"]
     assert cli("calibrate", "first", *options)[0] == 0
@@ -167,6 +172,7 @@ def test_generating_for_a_saved_detector_checks_the_key_once(cli, model_folder, 
     assert len(calls) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["detect", "locate"])
 def test_a_report_changes_no_result_and_scores_nothing_again(cli, model_folder, tokenizer, monkeypatch, command):
     Path("a.txt").write_text(words(tokenizer, 60, Watermark(KEY)))
@@ -177,6 +183,7 @@ def test_a_report_changes_no_result_and_scores_nothing_again(cli, model_folder, 
     assert len(calls) == 1
 
 
+@pytest.mark.slow
 def test_a_resumed_run_reports_on_every_text(cli, model_folder, tokenizer, monkeypatch):
     write_jsonl("a.jsonl", [{"id": f"essay {n}", "text": words(tokenizer, 30, seed=n)} for n in range(40)])
     command = ["detect", "--model", model_folder, "a.jsonl", "-o", "out.jsonl", "--html", "page.html"]

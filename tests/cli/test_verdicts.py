@@ -34,6 +34,7 @@ def test_a_passage_in_a_long_essay_stands_out(cli, model_folder, tokenizer):
     assert (out + err).count("does not show that a person wrote") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 def test_ignored_wording_is_not_scored_wherever_it_stands(tokenizer, model, kind):
     watermark = Watermark(**kind)

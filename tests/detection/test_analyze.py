@@ -14,6 +14,7 @@ def halved(log_p):
     return pytest.approx(min(log_p + math.log(2), 0), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "helped"), [*((kind, False) for kind in KINDS), ("gumbel", True)])
 def test_a_batch_gets_the_librarys_verdicts_and_passages_at_half_of_alpha(tokenizer, model, kind, helped):
     watermark = Watermark(**KINDS[kind])

@@ -14,6 +14,7 @@ from hf_watermark.evaluation.simulation import Study, simulate
 from hf_watermark.evaluation.texts import TextSource
 
 
+@pytest.mark.slow
 def test_simulated_error_rates_match_a_direct_simulation():
     results = simulate(Study(texts=600, length=25), [0.1])
     for rule, by_length in results["type_1_error"]["inverse"].items():
@@ -27,6 +28,7 @@ def test_simulated_error_rates_match_a_direct_simulation():
     assert results["power"]["b=0.1"]["gumbel"]["aaronson"]["25"] == pytest.approx(expected, abs=0.06)
 
 
+@pytest.mark.slow
 def test_simulate_writes_json_and_plots(cli):
     assert cli("simulate", "--quick", "--texts", 20, "--length", 12)[0] == 0
     assert set(json.loads(Path("simulation/simulation.json").read_text())["power"]["b=0.5"]) == {"gumbel", "inverse"}
@@ -43,6 +45,7 @@ def test_without_matplotlib_the_install_command_is_given(cli, monkeypatch):
     assert 'pip install ".[plot]"' in err
 
 
+@pytest.mark.slow
 def test_evaluate_reports_caches_and_feeds_a_card(cli, model_folder, monkeypatch):
     sizes = ["--texts", 4, "--max-new-tokens", 40, "--keys", 3, "--context-width", 4, "--context-width", 1]
     command = ["evaluate", "--model", model_folder, *sizes, "--cache-dir", "cache"]

@@ -34,6 +34,7 @@ def one_by_one(model, watermark, prompts=PROMPTS, **sampling):
     return [model.generate(torch.tensor([ids]), **options)[0, len(ids) :].tolist() for ids in prompts]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", REPEATABLE.values(), ids=REPEATABLE)
 @pytest.mark.parametrize("settings", [{}, {"max_batch_tokens": 8}], ids=["whole", "chunked prefill"])
 def test_without_a_warm_up_it_gives_the_tokens_of_generate(llama, kind, settings):
@@ -41,6 +42,7 @@ def test_without_a_warm_up_it_gives_the_tokens_of_generate(llama, kind, settings
     assert batch(llama, watermark, **settings) == one_by_one(llama, watermark)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", REPEATABLE.values(), ids=REPEATABLE)
 def test_preempted_requests_go_on_with_the_same_tokens(llama, kind, monkeypatch):
     small_batches()
@@ -52,6 +54,7 @@ def test_preempted_requests_go_on_with_the_same_tokens(llama, kind, monkeypatch)
     assert resets
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 def test_several_samples_of_a_request_differ_and_are_marked(llama, kind):
     watermark = Watermark(**kind)
@@ -60,6 +63,7 @@ def test_several_samples_of_a_request_differ_and_are_marked(llama, kind):
     assert is_marked(watermark, texts)
 
 
+@pytest.mark.slow
 def test_a_manager_heeds_each_requests_settings(llama, watermark):
     cold = Watermark(KEY, watermark.scheme, warmup_tokens=0)
     config = GenerationConfig(**SAMPLE, top_p=0.99, watermarking_config=cold)
@@ -81,6 +85,7 @@ def test_the_paged_cache_is_marked(llama, watermark):
     assert is_marked(watermark, llama.generate(torch.tensor([[5, 6, 7], [8, 9, 3]]), **SAMPLE, **options)[0, :, 3:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prompt", "settings"),
     [([1, 2, 3, 7], {}), ([1, 2, 3, 7, 1, 2, 3, 7], {"warmup_tokens": 0})],
@@ -95,6 +100,7 @@ def test_steps_without_the_key_follow_the_model(watermark, prompt, settings):
     assert stats.chisquare(counts, 600 * chances.softmax(-1)).pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_a_run(llama, watermark):
     assert batch(llama, watermark, seed=1) == batch(llama, watermark, seed=1) != batch(llama, watermark, seed=2)
 
@@ -132,6 +138,7 @@ def test_the_device_step_is_one_graph_and_copies_nothing_to_the_host(llama, kind
         assert traffic.copies == []
 
 
+@pytest.mark.slow
 def test_compiled_decoding_gives_the_same_tokens(llama):
     watermark = Watermark(KEY, warmup_tokens=0)
     compiling = transformers.CompileConfig(backend="aot_eager", mode=None, dynamic=True)

@@ -17,6 +17,7 @@ from tests.helpers import KEY, WAYS, tiny_model
 SAMPLE = {"do_sample": True, "min_new_tokens": 30, "max_new_tokens": 30}
 PROMPT = torch.tensor([[5, 6, 7, 8, 9, 5, 6, 7]])
 MODES = {}
+tokenizer_of = cache(AutoTokenizer.from_pretrained)
 
 
 def mode(function):
@@ -51,7 +52,7 @@ def assistant(mark, _):
 
 @mode
 def assistant_with_another_tokenizer(mark, fixture):
-    other = AutoTokenizer.from_pretrained("google/flan-t5-small")
+    other = tokenizer_of("google/flan-t5-small")
     tokenizers = {"tokenizer": fixture("tokenizer"), "assistant_tokenizer": other}
     draft = tiny_model("llama", vocab_size=len(other))
     return complete(
@@ -144,13 +145,17 @@ def logits_wider_than_the_tokenizer(mark, _):
 @cache
 def pretrained(name):
     loader = transformers.WhisperForConditionalGeneration if "whisper" in name else AutoModelForSeq2SeqLM
-    return loader.from_pretrained(name)
+    if "bart" not in name:
+        return loader.from_pretrained(name)
+    # What matters of it is its generation config, with beams and forced tokens. Its weights would take 1.6 GB.
+    sizes = {"d_model": 32, "encoder_layers": 1, "decoder_layers": 1}
+    model = loader.from_config(transformers.AutoConfig.from_pretrained(name, **sizes)).eval()
+    model.generation_config = transformers.GenerationConfig.from_pretrained(name)
+    return model
 
 
 def from_encoder(model, name, mark):
-    inputs = AutoTokenizer.from_pretrained(name)(
-        ["Write a story about a fox.", "Why?"], padding=True, return_tensors="pt"
-    )
+    inputs = tokenizer_of(name)(["Write a story about a fox.", "Why?"], padding=True, return_tensors="pt")
     return model.generate(**inputs, **SAMPLE, **mark, temperature=2.0, num_beams=1)[:, 1:]
 
 
@@ -220,6 +225,7 @@ def device_map_auto(mark, fixture):
 NOT_ATTACHABLE = {"pickled_and_copied", "reused_from_several_threads", "bart"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in MODES if name not in NOT_ATTACHABLE])
 def test_an_attached_model_marks_and_accepts_its_own_text(name, request, monkeypatch):
     watermark, attached, call = Watermark(KEY), [], transformers.PreTrainedModel.__getattribute__
@@ -238,6 +244,7 @@ def test_an_attached_model_marks_and_accepts_its_own_text(name, request, monkeyp
     assert Detector(watermark, None).detect_ids(new, new != 0).is_watermarked.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("name", MODES)
 def test_the_text_is_marked(name, way, watermark, request):

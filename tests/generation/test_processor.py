@@ -97,6 +97,7 @@ def test_a_row_depends_neither_on_its_neighbours_nor_on_padding(llama, watermark
     assert torch.equal(batch[0], generate(llama, ids[:1], **mark)[0])
 
 
+@pytest.mark.slow
 @both_ways
 @pytest.mark.parametrize("drafting", ["none", "assistant", "lookup"])
 def test_drafting_changes_no_token_and_the_scores_are_the_models(llama, watermark, way, drafting):
@@ -262,6 +263,7 @@ def test_a_greedy_call_is_told_once_that_it_samples(llama, watermark, way):
     assert "do_sample=True" in message
 
 
+@pytest.mark.slow
 def test_whisper_is_told_that_it_needs_a_temperature(watermark):
     whisper = WhisperForConditionalGeneration.from_pretrained("openai/whisper-tiny")
     options = {"top_k": 1, "max_new_tokens": 9, "language": "en", "watermarking_config": watermark}
@@ -308,6 +310,7 @@ def test_tensors_of_the_wrong_shape_are_named(watermark, ids, scores):
         WatermarkProcessor(watermark)(torch.ones(ids, dtype=torch.long), torch.zeros(scores))
 
 
+@pytest.mark.slow
 def test_a_processor_that_lives_until_exit_leaves_no_traceback():
     script = f"""
 import torch

@@ -57,6 +57,7 @@ def test_an_output_is_replaced_only_when_asked_and_never_by_two_runs(cli, model_
     assert cli(*command, "--overwrite")[0] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", [".jsonl", ".csv"])
 def test_a_stopped_run_goes_on_only_as_it_began(cli, model_folder, corpus, monkeypatch, ending):
     source, output = corpus(1200), Path(f"out{ending}")
@@ -87,11 +88,10 @@ def test_a_stopped_run_goes_on_only_as_it_began(cli, model_folder, corpus, monke
     assert output.read_bytes() == Path(f"whole{ending}").read_bytes()
 
 
+@pytest.mark.slow
 def test_a_killed_process_loses_and_doubles_nothing(cli, model_folder, corpus):
-    command, output = (
-        ["detect", "--tokenizer", model_folder, corpus(20_000), "--output", "out.jsonl"],
-        Path("out.jsonl"),
-    )
+    cli("save", "saved", "--tokenizer", model_folder)
+    command, output = ["detect", "--detector", "saved", corpus(20_000), "--output", "out.jsonl"], Path("out.jsonl")
     with subprocess.Popen([sys.executable, "-m", "hf_watermark", *command]) as process:
         while process.poll() is None and not (output.exists() and output.stat().st_size > 200_000):
             time.sleep(0.01)
@@ -104,9 +104,11 @@ def shares(done):
     return [int(count) for _, count in sorted(re.findall(r"Process (\d) of 2 did (\d+) records", done.stderr))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "count"), [("torchrun", 1), ("torchrun", 1101), ("accelerate", 7)])
 def test_two_processes_share_detection_and_agree_with_one(cli, model_folder, corpus, name, count):
-    command = ["detect", "--tokenizer", model_folder, corpus(count), "--output"]
+    cli("save", "saved", "--tokenizer", model_folder)  # It starts without importing transformers.
+    command = ["detect", "--detector", "saved", corpus(count), "--output"]
     assert shares(python(*launcher(name), "-m", "hf_watermark", *command, "two.jsonl")) == [
         count - count // 2,
         count // 2,
@@ -115,6 +117,7 @@ def test_two_processes_share_detection_and_agree_with_one(cli, model_folder, cor
     assert Path("two.jsonl").read_text() == Path("one.jsonl").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["torchrun", "accelerate"])
 def test_two_processes_share_generation(cli, model_folder, name):
     Path("prompts.txt").write_text("Hello\n" * 5)

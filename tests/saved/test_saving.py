@@ -34,6 +34,7 @@ def assert_same(loaded, detector):
     assert loaded.detect(text) == detector.detect(text)
 
 
+@pytest.mark.slow
 def test_a_folder_round_trips_without_the_key(detector, saved):
     assert_same(Detector.from_pretrained(saved), detector)
     assert_same(Detector.from_pretrained(saved.parent, key=KEY, subfolder=saved.name), detector)
@@ -59,6 +60,7 @@ def test_a_wrong_or_missing_key_is_refused(saved, monkeypatch):
         Detector.from_pretrained(saved)
 
 
+@pytest.mark.slow
 def test_both_of_sglangs_keys_are_checked(tokenizer, tmp_path, monkeypatch):
     detector = Detector(Watermark("abc", format="sglang", key_b="def"), tokenizer)
     detector.save_pretrained(tmp_path)
@@ -115,6 +117,7 @@ def test_cards_have_metadata_and_settings(saved):
         assert "| marked texts found |" in published.text
 
 
+@pytest.mark.slow
 def test_push_and_load_through_the_real_client(hub, detector, tokenizer, tmp_path):
     first = detector.push_to_hub("team/detector", private=True).rpartition("/")[2]
     other = Detector(Watermark(KEY), tokenizer)
@@ -137,6 +140,7 @@ def test_push_and_load_through_the_real_client(hub, detector, tokenizer, tmp_pat
     assert_same(Detector.from_pretrained("team/detector", cache_dir=cache, local_files_only=True), other)
 
 
+@pytest.mark.slow
 def test_a_detector_in_a_subfolder_of_a_repo_loads(hub, detector, saved):
     api = HfApi()
     api.create_repo("team/model")
@@ -159,6 +163,7 @@ def test_a_calibration_comes_back_from_the_hub(tokenizer, distilgpt2, hub):
     )
 
 
+@pytest.mark.slow
 def test_the_command_line_pushes_and_loads(tokenizer, model_folder, cli, hub, tmp_path):
     (tmp_path / "text.txt").write_text(words(tokenizer, 60, Watermark(KEY, "inverse")))
     assert cli("save", "--push", "mine", "--tokenizer", model_folder, "--scheme", "inverse")[0] == 0
@@ -166,6 +171,7 @@ def test_the_command_line_pushes_and_loads(tokenizer, model_folder, cli, hub, tm
     assert "not gumbel" in cli("detect", "--detector", "someone/mine", "--scheme", "gumbel", "text.txt")[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["openai-community/gpt2", "google/flan-t5-small", "openai/whisper-tiny"])
 def test_the_command_line_needs_no_transformers_for_a_saved_detector(name, tmp_path):
     tokenizer = AutoTokenizer.from_pretrained(name)

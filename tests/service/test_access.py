@@ -40,6 +40,7 @@ def test_metrics_are_for_experts(service, marked):
     assert 'hf_watermark_requests_total{status="200"} 1.0' in metrics
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("headers", "status"),
     [

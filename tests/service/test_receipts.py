@@ -60,6 +60,7 @@ def test_files_are_verified_as_people_save_them(cli, receipt):
             assert (status, "found no watermark" in out) == (0, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "cause"),
     [(TEXT + ".", "another text"), ("", "another text"), (TEXT + "\n", "line"), (TEXT.replace("\n", "\r\n"), "line")],
@@ -96,6 +97,7 @@ def test_forged_receipts_are_refused(cli, receipt):
         assert cli(*VERIFY)[:2] == (1, "")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["restart", "replace", "name the old key", "name the old set"])
 def test_receipts_outlive_the_signing_key(cli, receipt, change):
     old = SigningKeys.open(Path("signing.key"))

@@ -32,6 +32,7 @@ def test_a_keyring_names_each_passages_key(service, tokenizer):
     assert ask(client, words(tokenizer, 90)).json()["name"] is None
 
 
+@pytest.mark.slow
 def test_the_detectors_identity_follows_its_key_and_settings(service, tokenizer):
     def identity(key, **settings):
         return detector_digest(Detector(Watermark(key), tokenizer, **settings).__wrapped__)
@@ -56,6 +57,7 @@ def test_uploads_are_read_and_hashed_as_sent(service, marked):
     assert "'notes.txt' is not read" in upload(client, "a.eml", files["a.eml"]).json()["verdict"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "content", "cause"),
     [
@@ -75,6 +77,7 @@ def test_a_file_that_cannot_be_read_gets_its_cause_and_no_verdict(service, name,
     assert "--" not in response.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 3])
 def test_the_service_the_command_and_analyze_agree_near_the_threshold(service, cli, model_folder, tokenizer, size):
     for number in range(size):

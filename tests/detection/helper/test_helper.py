@@ -73,6 +73,7 @@ def test_the_predictions_are_the_models_own_distribution(model, tokenizer):
         assert torch.equal(found.rivals[:, :2], rivals.indices[:, :2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["float32", "float16", "bfloat16", "offloaded"])
 def test_long_texts_and_batches_work_in_bounded_memory(model_folder, tokenizer, watermark, variant, tmp_path):
     options = {"dtype": variant}
@@ -86,6 +87,7 @@ def test_long_texts_and_batches_work_in_bounded_memory(model_folder, tokenizer, 
     assert max(sizes) <= 2**25
 
 
+@pytest.mark.slow
 def test_an_encoder_decoder_model_helps():
     name, watermark = "google/flan-t5-small", Watermark(KEY)
     flan, tokenizer = AutoModelForSeq2SeqLM.from_pretrained(name), AutoTokenizer.from_pretrained(name)

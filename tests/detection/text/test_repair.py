@@ -64,6 +64,7 @@ def test_latin_letters_in_russian_are_look_alikes_too(read):
     assert read(swapping("асеору", "aceopy")(UNDAMAGED["Russian"]))[1].text == UNDAMAGED["Russian"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 def test_every_format_and_a_helper_model_repair_unless_told_not_to(tokenizer, model, kind):
     watermark = Watermark(**kind)
@@ -153,5 +154,6 @@ for unit in units:
 """
 
 
+@pytest.mark.slow
 def test_hostile_input_ends_where_quadratic_work_would_take_hours():
     python("-c", HOSTILE)

@@ -80,6 +80,7 @@ def written(tokenizer, watermark):
     return ids[0].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BACKENDS)
 def test_each_backend_detects_locates_and_is_saved(name, tmp_path):
     tokenizer, watermark = BACKENDS[name](tmp_path), Watermark(KEY)
@@ -93,6 +94,7 @@ def test_each_backend_detects_locates_and_is_saved(name, tmp_path):
     assert Detector.from_pretrained(tmp_path / "saved").detect(text) == result
 
 
+@pytest.mark.slow
 def test_another_threads_truncation_does_not_reach_us_nor_ours_theirs(monkeypatch):
     tokenizer = AutoTokenizer.from_pretrained(GPT2)
     text, detector = words(tokenizer, 50, Watermark(KEY)), Detector(Watermark(KEY), tokenizer)
@@ -104,6 +106,7 @@ def test_another_threads_truncation_does_not_reach_us_nor_ours_theirs(monkeypatc
     assert tokenizer.backend_tokenizer.truncation["max_length"] == 7
 
 
+@pytest.mark.slow
 def test_a_changed_tokenizer_is_copied_again(tokenizer):
     own, text = copy.deepcopy(tokenizer), "one two three four five <my marker> six"
     before = Detector(Watermark(KEY), own).detect(text)
@@ -123,6 +126,7 @@ RUNS = st.tuples(
 )
 
 
+@pytest.mark.slow
 @given(st.lists(RUNS, max_size=12), st.sampled_from([900, 2500]))
 def test_pieces_give_the_ids_and_offsets_of_one_call(splitter, runs, size):
     text = "".join(unit * count for unit, count in runs)
