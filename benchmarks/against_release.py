@@ -105,7 +105,7 @@ def serving(sources, texts):
         ports = [stack.enter_context(service(PYTHONPATH=str(source)))[1] for source in sources]
         for name, some in texts.items():
             in_turn(
-                f"the service, {name}", "/s", [partial(rate, port, list(map(post, some)), 2500) for port in ports], 5
+                f"the service, {name}", "/s", [partial(rate, port, list(map(post, some)), 1500) for port in ports], 11
             )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from hf_watermark.stats.arrays import Array
 
 # This much padding costs less than another batch would.
-_FREE_PADDING = 2**13
+_FREE_PADDING = 2**12
 
 
 def of_similar_length(lengths: Array, size: int) -> Iterator[Array]:

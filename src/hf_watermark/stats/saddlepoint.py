@@ -1,6 +1,7 @@
 """Tails of sums of many smooth terms, by Barndorff-Nielsen's saddlepoint formula, from tables over the tilt θ."""
 
 import bisect
+import operator
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -50,6 +51,9 @@ class Saddlepoint:
         """Return log P(deficit ≤ this) for each sum, and whether that figure can be trusted."""
         self._tabulate(counts)
         low, high = np.zeros(len(counts), int), np.full(len(counts), len(_GRID) - 1)
+        if counts.shape[1] == 1:
+            low = np.searchsorted(-self._tables[MEAN, 1:-1, 0], -deficits / counts[:, 0], side="right")
+            high = low + 1
         while (high - low > 1).any():
             middle = (low + high) // 2
             is_left = (self._tables[MEAN, middle] * counts).sum(-1) >= deficits
@@ -66,8 +70,7 @@ class Saddlepoint:
         """`log_tail` for one sum of one class, without arrays of one number. None is a figure not to be trusted."""
         if not self._tabulated[0]:
             self._tabulate(np.ones((1, 1), int))
-        means = self._tables[MEAN, 1:-1, 0]
-        low = bisect.bisect_right(means, -deficit, key=lambda mean: -mean * count)
+        low = bisect.bisect_right(self._tables[MEAN, 1:-1, 0], -deficit / count, key=operator.neg)
         left, right = (self._tables[:, low : low + 2, 0] * count).T.tolist()
         log_p, trusted = _between((self.tilts[low], *left), (self.tilts[low + 1], *right), np.float64(deficit))
         if not trusted:

@@ -1,19 +1,19 @@
 """A shortcut for byte-level tokenizers: offsets from the tokens' lengths. Tracking them takes a third longer."""
 
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 
 import numpy as np
 
 from hf_watermark.stats.arrays import Array
 
 
-def byte_offsets(text: str, ids: Sequence[int], num_bytes: Callable[[int], int]) -> Array | None:
-    """Return the characters where each token starts and ends `(tokens, 2)`, if the tokens add up to the text."""
-    edges = np.zeros(len(ids) + 1, np.int64)
-    np.fromiter(map(num_bytes, ids), np.int64, len(ids)).cumsum(out=edges[1:])
+def byte_offsets(text: str, ids: Sequence[int], num_bytes: Callable[[int], int], places: Array) -> Array | None:
+    """Return the characters where the tokens at `places` start and end `(n, 2)`, if all tokens add up to the text."""
+    edges = [0, *accumulate(map(num_bytes, ids))]
     if edges[-1] != len(data := text.encode()):
         return None
-    offsets = np.ndarray((len(ids), 2), np.int64, edges, strides=(8, 8))
+    offsets = np.array([edges[place : place + 2] for place in places.tolist()], np.int64).reshape(-1, 2)
     if text.isascii():
         return offsets
     # A token that holds part of a character gets all of it.

@@ -1,6 +1,7 @@
 """A shortcut for prose with typographic marks: of its plainer readings, only the words that differ are tokenised."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from hf_watermark.detection.text.readings import Reading
 from hf_watermark.detection.text.splitters import Splitter, Tokens
@@ -23,12 +24,10 @@ def tokens_of(readings: Sequence[Sequence[Reading]], splitter: Splitter, *, with
     if not patches:
         return found
 
-    def in_full(text: str) -> Tokens:
-        return splitter.split([text], with_offsets=with_offsets)[0]
-
     def patched(given: Tokens, words: Words, text: str) -> Tokens:
-        ids = _patched(list(given.ids), words, known)
-        return Tokens(ids, lambda places: in_full(text).offsets(places)) if ids else in_full(text)
+        if ids := _patched(list(given.ids), words, known):
+            return Tokens(ids, partial(splitter.offsets_of, text, ids))
+        return splitter.split([text], with_offsets=with_offsets)[0]
 
     known = {spelling: list(tokens.ids) for spelling, tokens in zip(spellings, found, strict=False)}
     rest = iter(found[len(spellings) :])

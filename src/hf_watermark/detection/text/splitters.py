@@ -43,6 +43,10 @@ class Splitter(ABC):
     def prompt_ids(self, prompt: str, *, add_special_tokens: bool) -> list[int]:
         """Return the ids of a text that the model reads, not writes."""
 
+    @abstractmethod
+    def offsets_of(self, text: str, ids: list[int], places: Array) -> Array:
+        """`Tokens.offsets`, for a text whose `ids` are known."""
+
     def count(self, texts: Sequence[str]) -> list[int]:
         return [len(tokens.ids) for tokens in self.split(texts)]
 
@@ -61,7 +65,8 @@ class BackendSplitter(Splitter):
     @cached_property
     def _is_byte_level(self) -> bool:
         ids, offsets = self._ids_and_offsets(_PROBE)
-        return np.array_equal(offsets, np.asarray(byte_offsets(_PROBE, ids.tolist(), self._num_bytes)))
+        counted = byte_offsets(_PROBE, ids.tolist(), self._num_bytes, np.arange(len(ids)))
+        return counted is not None and np.array_equal(offsets, counted)
 
     def split(self, texts: Sequence[str], *, with_offsets: bool = False) -> list[Tokens]:
         tracks = with_offsets and not self._is_byte_level
@@ -70,13 +75,13 @@ class BackendSplitter(Splitter):
 
         def tokens(text: str, encoding: Any) -> Tokens:
             ids = encoding.ids
-            return Tokens(ids, partial(_tracked, encoding) if tracks else partial(self._counted, text, ids))
+            return Tokens(ids, partial(_tracked, encoding) if tracks else partial(self.offsets_of, text, ids))
 
         return [tokens(text, next(short)) if len(text) <= LONG_TEXT else self._split_long(text) for text in texts]
 
-    def _counted(self, text: str, ids: list[int], places: Array) -> Array:
-        offsets = byte_offsets(text, ids, self._num_bytes)
-        return np.asarray((self._ids_and_offsets(text)[1] if offsets is None else offsets)[places])
+    def offsets_of(self, text: str, ids: list[int], places: Array) -> Array:
+        offsets = byte_offsets(text, ids, self._num_bytes, places) if self._is_byte_level else None
+        return np.asarray(self._ids_and_offsets(text)[1][places]) if offsets is None else offsets
 
     def prompt_ids(self, prompt: str, *, add_special_tokens: bool) -> list[int]:
         return list(self._backend.encode(prompt, add_special_tokens=add_special_tokens).ids)
@@ -110,7 +115,7 @@ class _PythonSplitter(Splitter):
 
     def split(self, texts: Sequence[str], *, with_offsets: bool = False) -> list[Tokens]:
         pairs = zip(texts, self._ids(texts), strict=True)
-        return [Tokens(ids, partial(self._offsets, text, ids)) for text, ids in pairs]
+        return [Tokens(ids, partial(self.offsets_of, text, ids)) for text, ids in pairs]
 
     def _ids(self, texts: Sequence[str]) -> list[list[int]]:
         tokenizer = self._tokenizer
@@ -127,7 +132,7 @@ class _PythonSplitter(Splitter):
         with self._lock:
             return list(self._tokenizer(prompt, add_special_tokens=add_special_tokens, verbose=False)["input_ids"])
 
-    def _offsets(self, text: str, ids: list[int], places: Array) -> Array:
+    def offsets_of(self, text: str, ids: list[int], places: Array) -> Array:
         """These backends give no offsets, so each token's text is found again. One that is not gets no width."""
         spelling = {id_: self._tokenizer.decode([id_]).strip() for id_ in set(ids)}
         offsets = np.zeros((len(ids), 2), np.int64)
