@@ -18,7 +18,7 @@ from hf_watermark.kernels import aes, gumbel, noise
 from hf_watermark.samplers import fused
 from hf_watermark.samplers.mark import mark_of
 from tests.helpers import KEY, ROOT, SCHEMES, python, tiny_model, words
-from tests.kernels import launches
+from tests.kernels import compiling, launches
 
 pytestmark = pytest.mark.filterwarnings("error:The watermark's kernels")
 
@@ -223,3 +223,9 @@ def test_every_kernel_compiles_for_sm_80_and_sm_90(monkeypatch):
     launched = re.findall(r"^ +_\w+\[(?:grid|\()", sources, re.M)
     for target in ("sm_80", "sm_90"):
         assert len({line.split("|")[1] for line in lines if target in line}) == len(launched) > 0
+
+
+def test_every_launch_switches_off_fused_multiply_adds():
+    made = compiling.launches(torch.float32, 0.04)
+    assert len(made) > 8
+    assert {options.get("enable_fp_fusion") for _, _, options in made} == {False}

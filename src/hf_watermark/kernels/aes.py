@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from hf_watermark._util.devices import to_device
+from hf_watermark.kernels import blocks
 
 _CONTEXTS_PER_PROGRAM = 128
 
@@ -66,6 +67,7 @@ def seeds(schedules: Tensor, contexts: Tensor) -> Tensor:
         _seeds[(triton.cdiv(rows * count, block),)](
             *(contexts, *contexts.stride(), rows * count, count, schedules, schedules.stride(0)),
             *(table_on(contexts.device), result, width, block),
+            **blocks.OPTIONS,
         )
     return result
 

@@ -6,6 +6,8 @@ import triton
 import triton.language as tl
 
 SIZE = 1024
+# For every launch. Fused multiply-adds round otherwise than the torch code, whose tokens the kernels must give.
+OPTIONS = {"enable_fp_fusion": False}
 INFINITY = tl.constexpr(float("inf"))
 
 

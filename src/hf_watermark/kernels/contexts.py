@@ -5,6 +5,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from hf_watermark.kernels import blocks
+
 _BLOCK = 1024
 
 
@@ -20,6 +22,7 @@ def windows(ids: Tensor, padding: Tensor | None, random: Tensor, *, warms_up: bo
     _windows[(len(random),)](
         *(ids, *ids.stride(), length, mask, *mask.stride(), padded, random, int(warms_up), result),
         *(width, triton.next_power_of_2(width), _BLOCK),
+        **blocks.OPTIONS,
     )
     return result
 

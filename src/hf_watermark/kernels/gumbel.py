@@ -28,8 +28,10 @@ def decode(logits: Tensor, seeds: Tensor, fresh: Tensor, variety: float) -> tupl
         seeds.new_empty(rows, dtype=torch.float64),
     )
     shared = (logits, *logits.stride(), size, num_blocks, seeds, fresh, estimates, scores)
-    _estimate[(rows * num_blocks,)](*shared, variety, blocks.SIZE)
-    _decide[(rows,)](*shared, tokens, top, variety, blocks.SIZE, triton.next_power_of_2(num_blocks), num_warps=8)
+    _estimate[(rows * num_blocks,)](*shared, variety, blocks.SIZE, **blocks.OPTIONS)
+    _decide[(rows,)](
+        *shared, tokens, top, variety, blocks.SIZE, triton.next_power_of_2(num_blocks), num_warps=8, **blocks.OPTIONS
+    )
     return tokens, scores, top
 
 

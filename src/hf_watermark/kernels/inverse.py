@@ -32,15 +32,15 @@ def decode(logits: Tensor, seeds: Tensor, fresh: Tensor, variety: float) -> tupl
     left, counts = (seeds.new_empty(shape, dtype=torch.int32) for shape in ((rows, _ROOM.value), (rows,)))
     tokens, given = seeds.new_empty(rows), (logits, *logits.stride(), size)
 
-    _maxima[grid](*given, num_blocks, tops, scores, blocks.SIZE)
-    _begin[(rows,)](tops, num_blocks, seeds, fresh, top, prefix, remaining, counts, variety, padded)
+    _maxima[grid](*given, num_blocks, tops, scores, blocks.SIZE, **blocks.OPTIONS)
+    _begin[(rows,)](tops, num_blocks, seeds, fresh, top, prefix, remaining, counts, variety, padded, **blocks.OPTIONS)
     known = 0
     while not known or size >> known > _ROOM.value // 2:
-        _weigh[grid](*given, num_blocks, seeds, top, prefix, masses, known, blocks.SIZE)
-        _narrow[(rows,)](masses, num_blocks, prefix, remaining, not known)
+        _weigh[grid](*given, num_blocks, seeds, top, prefix, masses, known, blocks.SIZE, **blocks.OPTIONS)
+        _narrow[(rows,)](masses, num_blocks, prefix, remaining, not known, **blocks.OPTIONS)
         known += _BITS.value
-    _collect[grid](size, num_blocks, seeds, prefix, left, counts, known, blocks.SIZE)
-    _decide[(rows,)](*given, seeds, top, remaining, left, counts, scores, tokens)
+    _collect[grid](size, num_blocks, seeds, prefix, left, counts, known, blocks.SIZE, **blocks.OPTIONS)
+    _decide[(rows,)](*given, seeds, top, remaining, left, counts, scores, tokens, **blocks.OPTIONS)
     return tokens, scores, top
 
 
