@@ -23,7 +23,7 @@ class Handler(BaseHTTPRequestHandler):
             self.send_header(name.replace("_", "-"), str(value))
         self.end_headers()
         if self.command != "HEAD":
-            self.wfile.write(body)
+            self.wfile.write(body[: len(body) // 2] if self.server.breaks_off else body)
 
     @property
     def is_authorised(self):
@@ -85,7 +85,7 @@ class Handler(BaseHTTPRequestHandler):
 @contextmanager
 def serve():
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.url, server.repos = f"http://127.0.0.1:{server.server_port}", {}
+        server.url, server.repos, server.breaks_off = f"http://127.0.0.1:{server.server_port}", {}, False
         threading.Thread(target=server.serve_forever, daemon=True).start()
         try:
             yield server

@@ -11,8 +11,9 @@ from hf_watermark.detection import pipeline
 from hf_watermark.detection.key_set import KeySet, group_of
 from hf_watermark.samplers.mark import mark_of
 from hf_watermark.saved import writing
+from hf_watermark.saved.pretrained import load_tokenizer
 from hf_watermark.stats.priors import CALIBRATION_SHAPE
-from tests.helpers import KEY, ROOT, python, words
+from tests.helpers import FIXTURES, KEY, ROOT, python, words
 from tests.local_hub import TOKEN
 
 
@@ -183,3 +184,48 @@ def test_the_command_line_needs_no_transformers_for_a_saved_detector(name, tmp_p
     script = "import sys; sys.modules['transformers'] = None; from hf_watermark.cli.app import main; main()"
     printed = python("-c", script, "detect", "--detector", "saved", "a.txt", "--json", cwd=tmp_path).stdout
     assert json.loads(printed)["score"] == Detector.from_pretrained(tmp_path / "saved").detect(text).score
+
+
+def test_a_models_folder_keeps_its_tokenizer(tokenizer, model, tmp_path):
+    small = AutoTokenizer.from_pretrained(FIXTURES / "v1" / "model")
+    model.save_pretrained(tmp_path / "model")
+    AutoTokenizer.from_pretrained(tokenizer.name_or_path, chat_template="its own").save_pretrained(tmp_path / "model")
+    for _ in range(2):  # The second time, a detector is there too.
+        before = {path: path.read_bytes() for path in (tmp_path / "model").iterdir()}
+        with pytest.raises(ValueError, match="subfolder"):
+            Detector(Watermark(KEY), small).save_pretrained(tmp_path / "model")
+        assert {path: path.read_bytes() for path in (tmp_path / "model").iterdir()} == before
+        Detector(Watermark(KEY), tokenizer).save_pretrained(tmp_path / "model")
+        kept = Detector.from_pretrained(tmp_path / "model").tokenizer
+        assert (kept.chat_template, kept.pad_token) == ("its own", None)
+    for one in (tokenizer, small):
+        Detector(Watermark(KEY), one).save_pretrained(tmp_path / "model" / "watermark")
+    assert len(Detector.from_pretrained(tmp_path / "model", subfolder="watermark/").tokenizer) == len(small)
+
+
+def test_a_models_repository_keeps_its_tokenizer(tokenizer, hub):
+    small = AutoTokenizer.from_pretrained(FIXTURES / "v1" / "model")
+    for one in (tokenizer, small):
+        Detector(Watermark(KEY), one).push_to_hub("team/model")
+    repo = hub.repos["team/model"]
+    files = repo["commits"][repo["refs"]["main"]]
+    files.update({f"x/{name}": content for name, content in files.items()}, **{"config.json": b"{}"})
+    with pytest.raises(ValueError, match="subfolder"):
+        Detector(Watermark(KEY), tokenizer).push_to_hub("team/model")
+    assert repo["commits"][repo["refs"]["main"]] is files
+    Detector(Watermark(KEY), small, alpha=0.01).push_to_hub("team/model")
+    assert [Detector.from_pretrained("team/model", subfolder=at).alpha for at in (None, "x", "x/", "/x")] == [
+        0.01,
+        *[0.001] * 3,
+    ]
+
+
+def test_a_download_that_breaks_off_is_named(hub, monkeypatch):
+    Detector(Watermark(KEY), AutoTokenizer.from_pretrained(FIXTURES / "v1" / "model")).push_to_hub("team/detector")
+    repo = hub.repos["team/detector"]
+    repo["commits"][repo["refs"]["main"]]["config.json"] = b'{"model_type": "gpt2"}'
+    hub.breaks_off = True
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    for load in (Detector.from_pretrained, load_tokenizer):
+        with pytest.raises(OSError, match="download broke off"):
+            load("team/detector")

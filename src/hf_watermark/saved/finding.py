@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from torch import Tensor
@@ -34,7 +34,7 @@ def find(
     name_or_folder: str | os.PathLike[str], subfolder: str | None, revision: str | None, access: dict[str, Any]
 ) -> Saved:
     """`access` holds the Hub client's `token`, `cache_dir` and `local_files_only`."""
-    name = os.fspath(name_or_folder)
+    name, subfolder = os.fspath(name_or_folder), "/".join(PurePosixPath((subfolder or "").strip("/")).parts) or None
     if Path(name).is_dir():
         path = Path(name, subfolder or "", storage.SETTINGS_FILE)
         if not path.is_file():
@@ -63,4 +63,7 @@ def _download(name: str, subfolder: str | None, access: dict[str, Any], file: st
         cause = cause if isinstance(error, FileNotFoundError) else f"it has no {file}"
     except errors.HfHubHTTPError as error:
         cause = refusal(error) or str(error)
+    except Exception as error:
+        if (cause := refusal(error) or "") == "":
+            raise
     raise FileNotFoundError(f"Cannot load the detector {name!r}: {cause}.")

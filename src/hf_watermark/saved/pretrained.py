@@ -39,6 +39,8 @@ def _load(loader: str, name: str, what: str, **options: Any) -> Any:
 
     try:
         return getattr(transformers, loader).from_pretrained(name, trust_remote_code=False, **options)
-    except (OSError, ValueError, ImportError) as error:
+    except Exception as error:
+        if not (isinstance(error, OSError | ValueError | ImportError) or refusal(error)):
+            raise
         cause = refusal(error) or str(error).strip().partition("\n")[0]
         raise OSError(f"Cannot load the {what} {name!r}. Give a Hub name or a folder. Cause: {cause}") from error

@@ -1,7 +1,8 @@
 """Puts a detector's files in a folder or on the Hub."""
 
 import tempfile
-from dataclasses import asdict
+from contextlib import suppress
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from huggingface_hub import CommitOperationAdd, HfApi
@@ -9,15 +10,27 @@ from huggingface_hub import CommitOperationAdd, HfApi
 from hf_watermark._util.storing import naming
 from hf_watermark.detection.key_set import KeyGroup
 from hf_watermark.detection.settings import DetectorSettings
+from hf_watermark.detection.text.splitters import special_ids, tokenizer_digest
 from hf_watermark.saved import card, storage
+from hf_watermark.saved.pretrained import load_tokenizer
 from hf_watermark.saved.storage import Settings
+
+_OF_MODEL = ("config.json", "adapter_config.json")
+_OF_TOKENIZER = (
+    *("tokenizer.json", "tokenizer_config.json", "tokenizer.model", "spiece.model", "tekken.json", "vocab.json"),
+    *("vocab.txt", "merges.txt", "special_tokens_map.json", "added_tokens.json", "chat_template.jinja"),
+)
+# The files that show what a folder or a repository is for.
+_TELLING = (storage.SETTINGS_FILE, *_OF_MODEL, *_OF_TOKENIZER)
 
 
 def files_for(group: KeyGroup, folder: Path) -> dict[Path, bytes]:
     """Return the files that saving would add to a folder or change in it, having made the folders for them."""
     stored, readme = _settings_of(group), folder / card.CARD_FILE
+    found = {name: folder / name for name in _TELLING if (folder / name).is_file()}
+    own = _fit_to_share(group.settings, found, str(folder), f"Save it in a subfolder, such as {folder / 'watermark'}.")
     with tempfile.TemporaryDirectory() as staging, naming(folder):
-        names = _stage(stored, group.settings, Path(staging), folder.resolve().name, readme)
+        names = _stage(stored, own, Path(staging), folder.resolve().name, readme)
         files = {folder / name: Path(staging, name).read_bytes() for name in names}
     for path in files:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -43,13 +56,29 @@ def push(
         )
     if revision is not None:
         api.create_branch(repo_id, branch=revision, exist_ok=True)
-    readme = None
-    if api.file_exists(repo_id, card.CARD_FILE, revision=revision):
-        readme = Path(api.hf_hub_download(repo_id, card.CARD_FILE, revision=revision))
+    there = [name for name in (card.CARD_FILE, *_TELLING) if api.file_exists(repo_id, name, revision=revision)]
+    found = {name: Path(api.hf_hub_download(repo_id, name, revision=revision)) for name in there}
+    advice = "Push it to a repository of its own; or save it to a folder, and upload that as a subfolder."
+    own, readme = _fit_to_share(group.settings, found, repo_id, advice), found.get(card.CARD_FILE)
     with tempfile.TemporaryDirectory() as staging:
-        names = _stage(stored, group.settings, Path(staging), repo_id, readme)
+        names = _stage(stored, own, Path(staging), repo_id, readme)
         files = [CommitOperationAdd(name.as_posix(), str(staging / name)) for name in names]
         return api.create_commit(repo_id, files, revision=revision, commit_message=message).commit_url
+
+
+def _fit_to_share(settings: DetectorSettings, found: dict[str, Path], place: str, advice: str) -> DetectorSettings:
+    """Return the settings to save where these files were `found`. A model there keeps its own tokenizer."""
+    is_only_a_detector = storage.SETTINGS_FILE in found and not found.keys() & _OF_MODEL
+    if is_only_a_detector or not (of_tokenizer := found.keys() & _OF_TOKENIZER):
+        return settings
+    ours = settings.tokenizer
+    with suppress(OSError):  # A tokenizer that cannot be loaded is not known to be the same.
+        theirs = load_tokenizer(str(found[min(of_tokenizer)].parent))
+        if tokenizer_digest(theirs) == tokenizer_digest(ours) and set(special_ids(theirs)) == set(special_ids(ours)):
+            return replace(settings, tokenizer=theirs)  # With its own chat template and padding.
+    raise ValueError(
+        f"{place} holds another tokenizer, which the detector's would replace, so nothing was saved. {advice}"
+    )
 
 
 def _settings_of(group: KeyGroup) -> Settings:
