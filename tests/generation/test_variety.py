@@ -82,6 +82,7 @@ def test_every_path_gives_the_formulas_tokens(scheme, size, spread, forbidden, v
     expected = [by_the_formula(scheme, *row, variety) for row in rows]
     mark = mark_of(Watermark(KEY, scheme, variety=variety))
     assert mark.choose(logits, context, fresh=fresh).tolist() == expected
+    assert mark.choose(logits.double(), context, fresh=fresh).tolist() == expected
     noise, shifted = mark.scheme.varied(mark.noise(context), fresh, variety), logits.double() - logits.amax(-1, True)
     assert mark.scheme.decode(shifted, torch.arange(size), noise).tolist() == expected
 

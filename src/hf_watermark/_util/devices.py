@@ -1,5 +1,6 @@
 """Where tensors are computed, and in what size of piece."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,8 +11,12 @@ CACHE_BLOCK = 2**16
 
 
 def with_float64(tensor: Tensor) -> Tensor:
-    """Return the tensor on a device that has float64: its own, but the CPU for MPS, which shares its memory."""
-    return tensor.cpu() if tensor.is_mps else tensor
+    """Return the tensor on a device that has float64: its own, or else the CPU."""
+    return tensor if tensor.is_cpu or _has_float64(tensor.device) else tensor.cpu()
+
+
+def _has_float64(device: torch.device) -> bool:
+    return device.type != "mps" and (device.type != "xpu" or torch.xpu.get_device_properties(device).has_fp64)
 
 
 def to_device(array: Any, device: torch.device) -> Tensor:
@@ -22,8 +27,8 @@ def to_device(array: Any, device: torch.device) -> Tensor:
 
 
 def result_on(device: torch.device, tensor: Tensor) -> Tensor:
-    """Return a result on the device that its input came from; MPS gets float32 for float64."""
-    if device.type == "mps" and tensor.dtype == torch.float64:
+    """Return a result on the device that its input came from; one without float64 gets float32."""
+    if tensor.dtype == torch.float64 and not _has_float64(device):
         tensor = tensor.float()
     return tensor.to(device)
 
@@ -43,3 +48,9 @@ def usable_device(device: str | torch.device | None) -> torch.device:
         return torch.empty(0, device=device or "cpu").device
     except (RuntimeError, AssertionError) as error:  # torch asserts that it was built for the device.
         raise ValueError(f"Cannot use the device {device!r}: {str(error).splitlines()[0]}") from None
+
+
+def uncompiled(method: Callable[..., Tensor], *arguments: Any) -> Tensor:
+    """Our hashes need integers that wrap around, and compiled code may not. A decorator would import dynamo early."""
+    result: Tensor = torch.compiler.disable(method)(*arguments)
+    return result

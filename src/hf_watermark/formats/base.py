@@ -24,6 +24,7 @@ class Format(ABC):
     context_includes_prompt: ClassVar[bool] = True
     max_scored_tokens: ClassVar[int | None] = None
     takes_key_b: ClassVar[bool] = False
+    seed_type: ClassVar[torch.dtype] = torch.int64
 
     secret: Secret
     key_b_probability: float | None = None

@@ -19,6 +19,7 @@ class SGLangFormat(Format):
     name = "sglang"
     max_scored_tokens = 4096
     takes_key_b = True
+    seed_type = torch.int32
 
     def __init__(
         self, key: str | int, *, scheme: str, width: int, key_b: str | None, key_b_probability: float | None

@@ -1,5 +1,6 @@
 """SplitMix64 (Steele, Lea and Flood, 2014), at any place in its stream."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -38,3 +39,21 @@ def uniforms_in_numpy(seeds: NDArray[np.int64], places: NDArray[np.int64]) -> ND
 
 def to_uniform_in_numpy(words: NDArray[Any]) -> NDArray[np.float64]:
     return np.asarray(((words.view(np.uint64) >> np.uint64(12)) + 0.5) * 2.0**-52)
+
+
+def top_bytes_in_numpy(seeds: NDArray[np.int64], start: int, stop: int) -> NDArray[np.int64]:
+    """Return ⌊256 u⌋ `(rows, n)` for the uniforms u from `start` to `stop` in the streams at `seeds` `(rows, 1)`.
+
+    The last step of the mixing does not change a word's top bits, so it is left out.
+    """
+    state = ((seeds + signed(start * GOLDEN_GAMMA, 64)) + _increments(stop - start)).view(np.uint64)
+    shifted = np.empty_like(state)
+    for shift, multiplier in _UNSIGNED_MIXERS:
+        state ^= np.right_shift(state, shift, out=shifted)
+        state *= multiplier
+    return np.right_shift(state, np.uint64(56), out=state).view(np.int64)
+
+
+@lru_cache(maxsize=8)
+def _increments(count: int) -> NDArray[np.int64]:
+    return np.arange(1, count + 1, dtype=np.int64) * GOLDEN_GAMMA

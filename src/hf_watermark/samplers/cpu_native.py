@@ -1,11 +1,11 @@
-"""The CPU's shortcut for the commonest step: the native format after top-k or top-p.
+"""The CPU's shortcut for the commonest step: the native format, on float32 logits.
 
-On a few dozen tokens, the time goes into calling operations, and NumPy's calls cost less than torch's. This repeats
-the formulas of `formats/splitmix.py`, `noise.py` and the schemes, and the tests hold it to their tokens.
+On a few dozen candidates, the time goes into calling operations, and NumPy's calls cost less than torch's. This repeats
+the formulas of `formats/splitmix.py` and `schemes/`, and the tests hold it to their tokens.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
@@ -15,12 +15,14 @@ from torch import Tensor
 
 from hf_watermark.formats.base import Format
 from hf_watermark.formats.native import NativeFormat, cbc_macs
-from hf_watermark.formats.splitmix import to_uniform_in_numpy, uniforms_in_numpy
+from hf_watermark.formats.splitmix import to_uniform_in_numpy, top_bytes_in_numpy, uniforms_in_numpy
+from hf_watermark.samplers import narrowing
 from hf_watermark.schemes.base import Scheme
 from hf_watermark.stats.arrays import Array
 from hf_watermark.stats.tables import EDGE
 
-_MAX_CANDIDATES = 4096
+# With more allowed tokens than this in a row, narrowing them down pays.
+_FEW = 4096
 _GLANCE_STRIDE = 127
 
 
@@ -28,23 +30,17 @@ def choose(
     scheme: Scheme, keys: Sequence[Format], logits: Tensor, windows: Tensor, fresh: Tensor | None, variety: float
 ) -> Tensor | None:
     """Return the tokens `(rows,)`, or None where this is not that step, or where a row is faulty."""
-    is_ours = isinstance(keys[0], NativeFormat) and scheme.name in _DECODERS
-    if not is_ours or logits.dtype != torch.float32 or windows.device.type != "cpu":
+    is_ours = isinstance(keys[0], NativeFormat) and scheme.name in ("gumbel", "inverse")
+    if not (is_ours and logits.dtype == torch.float32 and windows.is_cpu and logits.numel()):
         return None
     values = logits.numpy(force=True)
-    if np.count_nonzero(values[:, ::_GLANCE_STRIDE] != -np.inf) * _GLANCE_STRIDE > _MAX_CANDIDATES:
+    top = values.max(-1, keepdims=True).astype(np.float64)
+    if not np.isfinite(top).all():
         return None
-    rows, columns = np.divmod(np.flatnonzero(values != -np.inf), values.shape[1])
-    kept, counts = values[rows, columns], np.bincount(rows, minlength=len(values))
-    if not (0 < len(kept) <= 4 * _MAX_CANDIDATES and counts.all() and np.isfinite(kept).all()):
-        return None
-
-    filled = np.arange(counts.max()) < counts[:, None]
-    tokens, shifted = np.zeros(filled.shape, np.int64), np.full(filled.shape, -np.inf)
-    tokens[filled], shifted[filled] = columns, kept
-    shifted -= shifted.max(-1, keepdims=True)
     contexts = windows.numpy()
     seeds = cbc_macs(cast("Sequence[NativeFormat]", keys), contexts if len(keys) > 1 else contexts[None]).reshape(-1, 2)
+    glance = values[:, ::_GLANCE_STRIDE] != -np.inf
+    is_wide = np.count_nonzero(glance) * _GLANCE_STRIDE > _FEW * len(values)
 
     def mixed(uniforms: Array, places: Array) -> Array:
         if fresh is None:
@@ -53,25 +49,30 @@ def choose(
         normal = special.ndtri(uniforms) * math.sqrt(1 - variety) + own * math.sqrt(variety)
         return np.asarray(np.minimum(np.maximum(special.ndtr(normal), EDGE), 1 - EDGE))
 
-    chosen = _DECODERS[scheme.name](shifted, tokens, seeds, mixed)
+    def labels_of(tokens: Array) -> Array:
+        return mixed(uniforms_in_numpy(seeds[:, :1], tokens), tokens)
+
+    def buckets_of(rows: slice, start: int, stop: int) -> Array:
+        return top_bytes_in_numpy(seeds[rows, :1], start, stop)
+
+    candidates = None if is_wide else np.flatnonzero(values != -np.inf)
+    if scheme.name == "gumbel":
+        if candidates is None:
+            candidates = narrowing.for_gumbel(values, top, buckets_of, labels_of, 0.0 if fresh is None else variety)
+        tokens, kept = narrowing.padded(values, candidates)
+        chosen = (kept - top - np.log(-np.log(labels_of(tokens)))).argmax(-1)
+    else:
+        uniform = mixed(to_uniform_in_numpy(seeds[:, 1:]), np.zeros((1, 1), np.int64))
+        if candidates is None:
+            candidates, uniform = narrowing.for_inverse(values, top, buckets_of, uniform)
+        tokens, kept = narrowing.padded(values, candidates)
+        chosen = _inverse(kept - top, uniforms_in_numpy(seeds[:, :1], tokens), uniform)
     return torch.from_numpy(tokens[np.arange(len(tokens)), chosen])
 
 
-Mix = Callable[[Array, Array], Array]
-
-
-def _gumbel(logits: Array, tokens: Array, seeds: Array, mixed: Mix) -> Array:
-    labels = mixed(uniforms_in_numpy(seeds[:, :1], tokens), tokens)
-    return np.asarray((logits - np.log(-np.log(labels))).argmax(-1))
-
-
-def _inverse(logits: Array, tokens: Array, seeds: Array, mixed: Mix) -> Array:
-    rows, order = np.arange(len(tokens)), uniforms_in_numpy(seeds[:, :1], tokens).argsort(kind="stable")
+def _inverse(logits: Array, labels: Array, uniform: Array) -> Array:
+    rows, order = np.arange(len(labels)), labels.argsort(kind="stable")
     weights = np.exp(logits[rows[:, None], order])
     sums = weights.cumsum(-1)
-    uniform = mixed(to_uniform_in_numpy(seeds[:, 1:]), np.zeros((1, 1), np.int64))
     passed = (weights > 0) & ((sums > uniform * sums[:, -1:]) | (sums == sums[:, -1:]))
     return np.asarray(order[rows, passed.argmax(-1)])
-
-
-_DECODERS = {"gumbel": _gumbel, "inverse": _inverse}

@@ -1,6 +1,6 @@
 """A scheme under one key: what a `Watermark` wraps, and what generation and detection work with."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hf_watermark._util.devices import check_ids, with_float64
+from hf_watermark._util.devices import check_ids, uncompiled, with_float64
 from hf_watermark._util.validation import fraction, look_up, whole_number
 from hf_watermark._util.wrapping import unwrap
 from hf_watermark.formats import FORMATS
@@ -18,7 +18,7 @@ from hf_watermark.samplers import cpu, cpu_native, fused
 from hf_watermark.samplers.checks import check_maxima, check_shapes
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.schemes.base import Scheme
-from hf_watermark.schemes.noise import KeyedNoise, Noise
+from hf_watermark.schemes.noise import KeyedNoise
 
 _MAX_CONTEXT_WIDTH = 1024
 # Chosen with benchmarks/variety.py.
@@ -104,7 +104,7 @@ class Mark:
     def pivots(self, tokens: Tensor, windows: Tensor) -> Tensor:
         """Return the pivots `(...)` of `tokens` `(...)`, or `(..., 2)` with two hidden keys."""
         if torch.compiler.is_compiling():
-            return _uncompiled(self.pivots, tokens, windows)
+            return uncompiled(self.pivots, tokens, windows)
         pivots = self.scheme.pivot(tokens[..., None], self.noise(windows))
         return pivots[..., 0] if self.hidden_key_b_probability is None else pivots
 
@@ -113,7 +113,7 @@ class Mark:
     ) -> Tensor:
         """Return the tokens `(rows,)` that follow `windows`. See `seeds` for `key_draws`, and `decode` for `fresh`."""
         if torch.compiler.is_compiling():
-            return _uncompiled(self.choose, logits, windows, key_draws, fresh)
+            return uncompiled(self.choose, logits, windows, key_draws, fresh)
         check_shapes(logits, windows)
         device = logits.device
         if fused.serves(self.format, device):
@@ -121,7 +121,7 @@ class Mark:
             if (step := self.decode_fused(logits, seeds, None if fresh is None else fresh.to(device))) is not None:
                 check_maxima(step.top.cpu().numpy())
                 return step.tokens
-        if device.type == "cpu" and (tokens := self._choose_among_few(logits, windows, fresh)) is not None:
+        if device.type == "cpu" and (tokens := self._choose_in_numpy(logits, windows, fresh)) is not None:
             return tokens
         logits = with_float64(logits.detach())
         top = logits.amax(-1, keepdim=True).double()
@@ -144,7 +144,7 @@ class Mark:
         variety = 0.0 if fresh is None else self.variety
         return fused.decode(self.scheme.name, self.format, logits, seeds, seeds if fresh is None else fresh, variety)
 
-    def _choose_among_few(self, logits: Tensor, windows: Tensor, fresh: Tensor | None) -> Tensor | None:
+    def _choose_in_numpy(self, logits: Tensor, windows: Tensor, fresh: Tensor | None) -> Tensor | None:
         keys = self.keys or [self.format]
         return cpu_native.choose(self.scheme, keys, logits, windows, fresh if self.variety else None, self.variety)
 
@@ -161,7 +161,7 @@ class Mark:
             fresh: random int64 `(rows, 1)`, the seeds of the fresh noise for `variety`.
         """
         keyed = KeyedNoise(self.format, seeds)
-        noise: Noise = keyed if fresh is None or not self.variety else self.scheme.varied(keyed, fresh, self.variety)
+        noise = keyed if fresh is None or not self.variety else self.scheme.varied(keyed, fresh, self.variety)
         if logits.device.type == "cpu":
             return cpu.decode(self.scheme, logits, top, noise)
         # Shortcuts would make shapes depend on data, and so stall an accelerator.
@@ -193,12 +193,6 @@ def mark_for(
     keyed = format_class(key, scheme=scheme, width=width, key_b=key_b, key_b_probability=key_b_probability)
     warmup = whole_number(width if warmup_tokens is None else warmup_tokens, "warmup_tokens", 0)
     return Mark(chosen, keyed, width, warmup, None if variety is None else fraction(variety, "variety", zero=True))
-
-
-def _uncompiled(method: Callable[..., Tensor], *arguments: Any) -> Tensor:
-    """Our hashes need integers that wrap around, and compiled code may not. A decorator would import dynamo early."""
-    result: Tensor = torch.compiler.disable(method)(*arguments)
-    return result
 
 
 def mark_of(watermark: object) -> Mark:
