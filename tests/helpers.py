@@ -103,7 +103,7 @@ def parse_jsonl(text):
 def python(*arguments, **options):
     """Run Python in a new process, and fail with its messages if it does."""
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=200, **options
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done
@@ -123,7 +123,7 @@ def launcher(name):
 
 def small_batches(**settings):
     """The argument that keeps continuous batching from claiming most of the machine's memory."""
-    pytest.importorskip("transformers.generation.continuous_batching.cb_logits_processors")
+    pytest.importorskip("transformers", minversion="5.11")
     sizes = {"num_blocks": 64, "page_size": 16, "max_batch_tokens": 64}
     return {"continuous_batching_config": transformers.ContinuousBatchingConfig(**sizes | settings)}
 

@@ -1,12 +1,17 @@
 """What can be shown of other devices without having one, and tests that run where a GPU exists."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
+import transformers
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from hf_watermark import Detector, Watermark, WatermarkProcessor, schemes
+from hf_watermark._util import devices
 from hf_watermark.detection import positions
-from hf_watermark.generation import chooser
+from hf_watermark.generation import chooser, placement
+from hf_watermark.generation.logits_check import LogitsCheck
 from tests.fake_devices import HostReads, Traffic
 from tests.helpers import KEY, tiny_model
 
@@ -95,3 +100,47 @@ def test_text_generated_on_cuda_is_found_on_the_cpu(watermark):
     model, prompt = tiny_model("llama", eos_token_id=None).cuda().half(), torch.tensor([[5, 6, 7]]).cuda()
     ids = model.generate(prompt, do_sample=True, max_new_tokens=40, watermarking_config=watermark)
     assert Detector(watermark, None).detect_ids(ids.cpu()).is_watermarked.all()
+
+
+@pytest.mark.parametrize("has_fp64", [True, False])
+def test_an_xpu_without_float64_hands_its_work_to_the_cpu(monkeypatch, has_fp64):
+    monkeypatch.setattr(torch.xpu, "get_device_properties", lambda _: SimpleNamespace(has_fp64=has_fp64))
+    on_xpu = SimpleNamespace(is_cpu=False, device=torch.device("xpu"), cpu=lambda: "moved")
+    assert devices.with_float64(on_xpu) == (on_xpu if has_fp64 else "moved")
+    scores = SimpleNamespace(
+        dtype=torch.float64, to=lambda _: "float64", float=lambda: SimpleNamespace(to=lambda _: "float32")
+    )
+    assert devices.result_on(on_xpu.device, scores) == ("float64" if has_fp64 else "float32")
+
+
+def test_an_attached_call_needs_no_cummin(monkeypatch):
+    """MPS has none before torch 2.8."""
+    monkeypatch.setattr(torch.Tensor, "cummin", None)
+    model = tiny_model("llama")
+    Watermark(KEY).attach(model)
+    assert model.generate(torch.tensor([[5, 6]]), do_sample=True, max_new_tokens=9).shape[1] > 2
+
+
+@pytest.mark.parametrize("deferred_until", [None, 12])
+def test_logits_are_checked_as_late_as_generate_waits_for_its_device(deferred_until):
+    for length, is_last in ((10, False), (12, True)):
+        check = LogitsCheck(deferred_until)
+        check.watch(torch.tensor([torch.nan]))
+        if deferred_until and not is_last:
+            check(torch.zeros(1, length), None)
+            check.watch(torch.tensor([0.0]))
+        with pytest.raises(ValueError, match="NaN"):
+            check(torch.zeros(1, length), None)
+
+
+def test_a_deferred_stop_check_is_recognised(monkeypatch):
+    deferred, seen = getattr(transformers.generation.utils, "DeferredStopCheck", None), []
+    if deferred is None:
+        pytest.skip("an older transformers")
+    monkeypatch.setattr(deferred, "is_supported", lambda *_, **__: True)
+    monkeypatch.setattr(torch, "Event", lambda **_: SimpleNamespace(record=lambda: None, synchronize=lambda: None))
+    monkeypatch.setattr(placement, "LogitsCheck", lambda until: seen.append(until) or LogitsCheck(until))
+    tiny_model("llama").generate(
+        torch.tensor([[5, 6]]), do_sample=True, max_new_tokens=9, watermarking_config=Watermark(KEY)
+    )
+    assert seen == [11]

@@ -124,13 +124,17 @@ class Watermark(BaseWatermarkingConfig):
             return reserve(self.__wrapped__, *batching)
         return WatermarkProcessor(self) if callers.has_custom_decoding() else ConfiguredProcessor(self)
 
-    def attach(self, model: Any) -> Attachment:
+    def attach(self, model: Any, *, greedy: Literal["sample", "raise", "unmarked"] = "sample") -> Attachment:
         """Mark every later `generate`, continuous batch and pipeline call on this model object, whatever its config.
 
         A call that cannot be marked raises. A call's own `Watermark` takes precedence. Nothing of this is saved with
         the model. Undo it with the result's `remove()`, or use that in a `with` statement.
+
+        Args:
+            greedy: what to do with a call that does not set `do_sample=True`: `"sample"` from the whole vocabulary,
+                `"raise"`, or return the greedy text `"unmarked"`, with one warning.
         """
-        return Attachment(self, model)
+        return Attachment(self, model, greedy)
 
 
 def is_left_out_by_torch(holder: object) -> bool:

@@ -1,4 +1,4 @@
-import importlib.util
+import re
 
 import pytest
 import torch
@@ -8,12 +8,15 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from transformers import GenerationConfig
 
 from hf_watermark import Watermark
+from hf_watermark.generation import callers
+from hf_watermark.generation.continuous import choice
+from hf_watermark.samplers import cpu
 from tests.fake_devices import HostReads, Traffic
 from tests.helpers import KEY, KINDS, Compiler, is_marked, small_batches, tiny_model
 
 PROMPTS = [[5, 6, 7], list(range(10, 51)), [9], list(range(100, 120))]
 SAMPLE = {"do_sample": True, "temperature": 0.8, "top_k": 40, "max_new_tokens": 40, "eos_token_id": 500}
-# A hidden coin is tossed afresh, so vLLM's two keys give no one text.
+# Each step draws its key afresh, so vLLM's two keys give no one text.
 REPEATABLE = {name: kind for name, kind in KINDS.items() if name != "vllm two keys"}
 
 
@@ -172,7 +175,30 @@ def test_asynchronous_batching_that_nobody_asked_for_is_switched_off(llama, wate
 
 
 def test_a_transformers_without_the_hooks_is_refused(llama, watermark, monkeypatch):
-    find = importlib.util.find_spec
-    monkeypatch.setattr("importlib.util.find_spec", lambda name, *rest: None if "cb_" in name else find(name, *rest))
+    monkeypatch.setattr(callers, "manager_being_built", lambda: (None, None))
     with pytest.raises(ValueError, match="Upgrade transformers"):
         llama.generate_batch(PROMPTS, GenerationConfig(**SAMPLE, watermarking_config=watermark))
+
+
+def test_on_an_accelerator_a_row_without_a_distribution_stays_nan_and_spares_the_others(llama, watermark, monkeypatch):
+    step, arguments = prepared_step(llama, watermark)
+    ids, logits = torch.zeros(4, dtype=torch.long), 3 * torch.randn(4, 500)
+    expected = step(ids, logits.clone(), arguments)
+    monkeypatch.setattr(choice, "check_maxima", lambda top: None)
+    monkeypatch.setattr(
+        cpu, "decode", lambda scheme, logits, top, noise: scheme.decode(logits - top, torch.arange(500), noise)
+    )
+    logits[1, 0], logits[2] = torch.nan, -torch.inf
+    scores = step(ids, logits, arguments)
+    assert scores.softmax(-1).isnan().any(-1).tolist() == [False, True, True, False]
+    assert torch.equal(scores[[0, 3]], expected[[0, 3]])
+
+
+def test_the_compiled_step_holds_no_large_integer_and_the_lists_options_show(llama):
+    step, arguments = prepared_step(llama, Watermark(KEY))
+    graphs = []
+    torch.compiler.reset()
+    compiled = torch.compile(step, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph.forward)
+    compiled(torch.zeros(4, dtype=torch.long), torch.randn(4, 500), arguments)
+    assert not re.search(r"\b\d{11,}\b", graphs[0].code)
+    assert ("watermarking_config" in step.supported_keys, step.ignored_keys) == (True, set())

@@ -1,16 +1,20 @@
-"""Stands in for the generating methods of one model object."""
+"""Stands in for the generating methods of one model object, and of the model inside it if it is a wrapper."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
 from types import MethodType
 from typing import Any
 
 from torch import nn
+from transformers import PreTrainedModel
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
+from hf_watermark._util.validation import look_up
 from hf_watermark.generation import callers, calls
-from hf_watermark.generation.continuous.managers import mark_of_manager, running_managers
+from hf_watermark.generation.continuous.managers import adopt_managers
+from hf_watermark.samplers.mark import mark_of
 
+_GREEDY = ("sample", "raise", "unmarked")
 _STAND_INS = {
     "generate": calls.generate,
     "generate_batch": calls.generate_batch,
@@ -23,22 +27,26 @@ _STAND_INS = {
 class Attachment:
     """What `Watermark.attach` returns. It lasts until `remove()`, or the end of its `with` block."""
 
-    def __init__(self, watermark: BaseWatermarkingConfig, model: Any) -> None:
+    def __init__(self, watermark: BaseWatermarkingConfig, model: Any, greedy: str = "sample") -> None:
+        if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
+            raise TypeError(
+                f"{type(model).__name__} only splits the forward pass, and has no generate(). Attach to its .module, "
+                "and call generate() on that."
+            )
         if not (isinstance(model, nn.Module) and hasattr(model, "generate")):
             raise TypeError(
                 f"attach takes a model that can generate, got {type(model).__name__}. For a pipeline, pass its .model."
             )
-        if any(mark_of_manager(manager) is None for manager in running_managers(model)):
-            raise RuntimeError(
-                "A continuous-batching manager is running unmarked on this model, and cannot be changed. Stop it, "
-                "attach the watermark, and make a new one."
-            )
-        self._stand_ins = [_StandIn(model, name, watermark) for name in _STAND_INS if hasattr(model, name)]
+        look_up(dict.fromkeys(_GREEDY), greedy, "value of greedy")
+        self._release_managers = adopt_managers(model, mark_of(watermark), greedy)
+        policy, models = calls.Policy(watermark, greedy), {model, *_models_inside(model)}
+        self._stand_ins = [_StandIn(one, name, policy) for one in models for name in _STAND_INS if hasattr(one, name)]
         for stand_in in self._stand_ins:
             stand_in.install()
 
     def remove(self) -> None:
-        """Give the model its own methods back. A manager that was made meanwhile goes on marking."""
+        """Give the model its own methods back. A manager that was made or started meanwhile goes on marking."""
+        self._release_managers()
         while self._stand_ins:
             self._stand_ins.pop().remove()
 
@@ -49,12 +57,18 @@ class Attachment:
         self.remove()
 
 
-class _StandIn:
-    """An object, not a closure, so that a copy of the model gets one that calls the copy."""
+def _models_inside(module: nn.Module) -> list[nn.Module]:
+    """Return the models in a wrapper, such as PEFT's or `torch.compile`'s. They outlive it, and can be called alone."""
+    if isinstance(module, PreTrainedModel):
+        return [module] if hasattr(module, "generate") else []
+    return [model for child in module.children() for model in _models_inside(child)]
 
-    def __init__(self, model: Any, name: str, watermark: BaseWatermarkingConfig) -> None:
-        self._model, self._name = model, name
-        self._watermark: BaseWatermarkingConfig | None = watermark
+
+class _StandIn:
+    """Acts like a bound method. It is an object, so that a copy of the model gets one that calls the copy."""
+
+    def __init__(self, model: Any, name: str, policy: calls.Policy | None) -> None:
+        self._model, self._name, self._policy = model, name, policy
         # What the object itself held under this name: another attachment, or another library's wrapper.
         self._previous = vars(model).get(name)
 
@@ -69,23 +83,47 @@ class _StandIn:
             method = kind.__getattr__(self._model, self._name) if own is None else MethodType(own, self._model)
         return method
 
+    @property
+    def __name__(self) -> str:
+        return self._name
+
+    @property
+    def __self__(self) -> Any:
+        return self._model
+
+    @property
+    def __func__(self) -> Callable[..., Any]:
+        """A library that binds this anew must not get around the watermark."""
+
+        @wraps(getattr(self.__wrapped__, "__func__", self.__wrapped__))
+        def function(model: Any, *args: Any, **options: Any) -> Any:
+            if model is self._model:
+                return self(*args, **options)
+            method = MethodType(getattr(type(model), self._name), model)
+            return self._call(method, model, args, options)
+
+        return function
+
     def __call__(self, *args: Any, **options: Any) -> Any:
-        if self._watermark is None:
-            return self.__wrapped__(*args, **options)
-        return _STAND_INS[self._name](self.__wrapped__, self._model, self._watermark, args, options)
+        return self._call(self.__wrapped__, self._model, args, options)
+
+    def _call(self, method: Callable[..., Any], model: Any, args: calls.Arguments, options: calls.Options) -> Any:
+        if self._policy is None:
+            return method(*args, **options)
+        return _STAND_INS[self._name](method, model, self._policy, args, options)
 
     def install(self) -> None:
         vars(self._model)[self._name] = self
 
     def remove(self) -> None:
         """If another wrapper has since wrapped this one, this one stays in the chain and only passes calls on."""
-        self._watermark = None
+        self._policy = None
         own = vars(self._model)
         while isinstance(top := own.get(self._name), _StandIn) and top.is_removed():
             top.restore_previous()
 
     def is_removed(self) -> bool:
-        return self._watermark is None
+        return self._policy is None
 
     def restore_previous(self) -> None:
         if self._previous is None:
@@ -93,10 +131,16 @@ class _StandIn:
         else:
             vars(self._model)[self._name] = self._previous
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_watermark" in state:  # An earlier release pickled this model.
+            watermark = state.pop("_watermark")
+            state["_policy"] = watermark and calls.Policy(watermark, "sample")
+        vars(self).update(state)
+
     def __reduce_ex__(self, protocol: Any) -> Any:
         if not callers.saved_by_torch():
             return super().__reduce_ex__(protocol)
-        if self._name == "generate" and self._watermark is not None:
+        if self._name == "generate" and self._policy is not None:
             calls.warn_of_unsaved_attachment()
         # The file gets the plain method, and loads without this package.
         method = self.__wrapped__

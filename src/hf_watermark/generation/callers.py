@@ -12,11 +12,12 @@ from types import FrameType
 from typing import Any
 
 from torch import Tensor
-from transformers import GenerationConfig, LogitsProcessorList, StoppingCriteriaList
+from transformers import GenerationConfig, GenerationMixin, LogitsProcessorList, StoppingCriteriaList, __version__
 from transformers.generation.candidate_generator import PromptLookupCandidateGenerator
 
 _DECODING_ARGUMENTS = {"input_ids", "logits_processor", "stopping_criteria", "generation_config"}
 _PASSING_THROUGH = ("hf_watermark", "dataclasses")
+_GENERATE = inspect.unwrap(GenerationMixin.generate).__code__
 _PROBE = PromptLookupCandidateGenerator.get_candidates.__code__
 
 
@@ -31,6 +32,9 @@ class Decoding:
     # True at the padding of `input_ids`; None where there is none.
     padding: Tensor | None
     drafts_in_other_vocabulary: bool
+    model: object
+    # Whether the method learns that it may stop only a step later, so as never to wait for its device.
+    defers_stop_check: bool
 
 
 def calling_list(processor: object) -> tuple[LogitsProcessorList | None, bool]:
@@ -53,18 +57,44 @@ def running_decodings() -> list[Decoding]:
         if not _DECODING_ARGUMENTS.issubset(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]):
             continue
         values = _variables(frame)
-        if isinstance(values["logits_processor"], LogitsProcessorList):
-            decodings.append(
-                Decoding(
-                    processors=values["logits_processor"],
-                    stopping_criteria=values["stopping_criteria"],
-                    config=values["generation_config"],
-                    input_ids=values["input_ids"],
-                    padding=_padding(values["input_ids"], values.get("model_kwargs", {})),
-                    drafts_in_other_vocabulary=values.get("assistant_tokenizer") is not None,
-                )
+        ids, processors, criteria = (
+            values.get(name) for name in ("input_ids", "logits_processor", "stopping_criteria")
+        )
+        # A user's own function may have arguments of these names too.
+        if not (isinstance(processors, LogitsProcessorList) and isinstance(ids, Tensor) and ids.ndim == 2):
+            continue
+        arguments = inspect.getargs(code)
+        decodings.append(
+            Decoding(
+                processors=processors,
+                stopping_criteria=StoppingCriteriaList() if criteria is None else criteria,
+                config=values["generation_config"],
+                input_ids=ids,
+                padding=_padding(ids, values.get(arguments.varkw or "model_kwargs") or {}),
+                drafts_in_other_vocabulary=values.get("assistant_tokenizer") is not None,
+                model=values.get(arguments.args[0]),
+                defers_stop_check=type(values.get("stop_check")).__name__ == "DeferredStopCheck",
             )
+        )
     return decodings
+
+
+def refuse_unknown_decoding(processor: object) -> None:
+    """Raise if one of transformers' own decoding methods is calling a processor that could not find its arguments."""
+    frame = next((frame for frame in _frames() if frame.f_code is _GENERATE), None)
+    values = {} if frame is None else _variables(frame)
+    lists = (value for value in values.values() if isinstance(value, LogitsProcessorList))
+    if values.get("custom_generate") is None and any(entry is processor for found in lists for entry in found):
+        raise RuntimeError(
+            f"The watermark cannot find its place in generate(): the decoding method of transformers {__version__} "
+            f"does not have the arguments {', '.join(sorted(_DECODING_ARGUMENTS))}, or calls its processors in an "
+            "unknown way. Upgrade hf-watermark, or use an earlier transformers."
+        )
+
+
+def is_drafting() -> bool:
+    """Say whether transformers is asking a draft model for candidates. Any caller can set `is_assistant` itself."""
+    return any(_module_of(frame) == PromptLookupCandidateGenerator.__module__ for frame in _frames())
 
 
 def manager_being_built() -> tuple[Any, Any] | None:

@@ -4,12 +4,12 @@ import copy
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from transformers import GenerationConfig, LogitsProcessorList
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
-from hf_watermark.generation import choice_log
+from hf_watermark.generation import callers, choice_log
 from hf_watermark.generation.continuous.managers import kept_manager, mark_of_manager
 from hf_watermark.generation.continuous.step import MarkedProcessors
 from hf_watermark.generation.processor import WatermarkProcessor, take_watermark
@@ -22,11 +22,18 @@ Options = dict[str, Any]
 _OPTION = "watermarking_config"
 
 
-def generate(method: Method, model: Any, watermark: BaseWatermarkingConfig, args: Arguments, options: Options) -> Any:
+class Policy(NamedTuple):
+    """The arguments of `attach`."""
+
+    watermark: BaseWatermarkingConfig
+    greedy: str
+
+
+def generate(method: Method, model: Any, policy: Policy, args: Arguments, options: Options) -> Any:
     # Models differ in the order of their arguments, so these are known by their types.
     given = [*args, options.get("generation_config"), options.get("logits_processor")]
     config = next((value for value in given if isinstance(value, GenerationConfig)), None)
-    if options.get("is_assistant") or getattr(config, "is_assistant", False):
+    if getattr(config, "is_assistant", False) and callers.is_drafting():
         return method(*args, **options)  # A draft's tokens are only guesses, and its target decides.
 
     listed = next((value for value in given if isinstance(value, list) and any(map(callable, value))), [])
@@ -41,38 +48,33 @@ def generate(method: Method, model: Any, watermark: BaseWatermarkingConfig, args
     elif named is not None or not (default is None or is_watermark(default)):
         # One of transformers' own watermarks has the config's place. It goes on working, and ours acts after it.
         if processor is None:
-            extended = LogitsProcessorList([*listed, WatermarkProcessor(watermark)])
+            extended = LogitsProcessorList([*listed, WatermarkProcessor(policy.watermark)])
             args, options = _with(args, options, "logits_processor", listed, extended)
     else:
         # The config reaches modes and models that drop `logits_processor`.
-        chosen = watermark if processor is None else take_watermark(processor)
+        chosen = policy.watermark if processor is None else take_watermark(processor)
         if config is None or _OPTION in options:
             options = options | {_OPTION: chosen}
         else:
             args, options = _with(args, options, "generation_config", config, _marked(config, chosen))
-    return _checked(method, model, args, options)
+    return _checked(method, model, policy, args, options)
 
 
-def generate_batch(
-    method: Method, model: Any, watermark: BaseWatermarkingConfig, args: Arguments, options: Options
-) -> Any:
-    call = _batching_call(method, model, watermark, args, options)
-    return _checked(method, model, call.args, call.kwargs) if call.arguments["inputs"] else {}
+def generate_batch(method: Method, model: Any, policy: Policy, args: Arguments, options: Options) -> Any:
+    call = _batching_call(method, model, policy, args, options)
+    return _checked(method, model, policy, call.args, call.kwargs) if call.arguments["inputs"] else {}
 
 
-def make_manager(
-    method: Method, model: Any, watermark: BaseWatermarkingConfig, args: Arguments, options: Options
-) -> Any:
-    call = _batching_call(method, model, watermark, args, options)
-    result = method(*call.args, **call.kwargs)
+def make_manager(method: Method, model: Any, policy: Policy, args: Arguments, options: Options) -> Any:
+    call = _batching_call(method, model, policy, args, options)
+    with choice_log.logging_choices(model, policy.greedy):
+        result = method(*call.args, **call.kwargs)
     if hasattr(result, "logit_processor") and mark_of_manager(result) is None:
         raise RuntimeError(_unmarked(model, "its manager did not take the watermark's step"))
     return result
 
 
-def save_pretrained(
-    method: Method, model: Any, watermark: BaseWatermarkingConfig, args: Arguments, options: Options
-) -> Any:
+def save_pretrained(method: Method, model: Any, policy: Policy, args: Arguments, options: Options) -> Any:
     warn_of_unsaved_attachment()
     return method(*args, **options)
 
@@ -86,7 +88,7 @@ def warn_of_unsaved_attachment() -> None:
 
 
 def _batching_call(
-    method: Method, model: Any, watermark: BaseWatermarkingConfig, args: Arguments, options: Options
+    method: Method, model: Any, policy: Policy, args: Arguments, options: Options
 ) -> inspect.BoundArguments:
     """Continuous batching reads one config, and ignores both the model's and other arguments."""
     options = dict(options)
@@ -94,7 +96,7 @@ def _batching_call(
     call = inspect.signature(method).bind(*args, **options)
     config = call.arguments.get("generation_config")
     processors = [take_watermark(entry) for entry in listed if isinstance(entry, WatermarkProcessor)]
-    chosen = named or getattr(config, _OPTION, None) or next(iter(processors), watermark)
+    chosen = named or getattr(config, _OPTION, None) or next(iter(processors), policy.watermark)
     if isinstance(chosen, list):
         raise ValueError("For a watermark a request, give each to a manager's add_request as watermarking_config.")
     if not is_watermark(chosen):
@@ -108,8 +110,8 @@ def _batching_call(
     return call
 
 
-def _checked(method: Method, model: Any, args: Arguments, options: Options) -> Any:
-    with choice_log.logging_choices() as log:
+def _checked(method: Method, model: Any, policy: Policy, args: Arguments, options: Options) -> Any:
+    with choice_log.logging_choices(model, policy.greedy) as log:
         log.note_config(getattr(model, "generation_config", None))
         manager = kept_manager(model)
         if manager is not None and isinstance(manager.logit_processor, MarkedProcessors):

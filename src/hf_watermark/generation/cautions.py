@@ -10,6 +10,21 @@ from hf_watermark.samplers.mark import Mark
 _given: WeakKeyDictionary[Format, set[str]] = WeakKeyDictionary()
 
 
+def is_left_unmarked(mark: Mark, config: Any, greedy: str) -> bool:
+    """Apply `attach`'s choice of what to do with `greedy` calls to a call's final generation `config`."""
+    if config.do_sample or greedy == "sample":
+        return False
+    if greedy == "raise":
+        raise ValueError(
+            "This call asks for greedy text, which cannot carry a watermark, and the model was attached with "
+            "greedy='raise'. Pass do_sample=True with your sampling settings."
+        )
+    _warn_once(
+        mark, "unmarked", "This call asks for greedy text, which is returned UNMARKED, as greedy='unmarked' says."
+    )
+    return True
+
+
 def warn_of_surprises(mark: Mark, config: Any, new_tokens: int | None) -> None:
     """Look at a call's final generation `config`, which allows at most `new_tokens`."""
     if not config.do_sample:

@@ -24,7 +24,10 @@ class Decoded:
 
 
 class ChoiceLog:
-    def __init__(self) -> None:
+    """The log of a call on an attached `model`, with what that attachment does with `greedy` calls."""
+
+    def __init__(self, model: Any, greedy: str) -> None:
+        self.model, self.greedy = model, greedy
         self._decodings: dict[object, Decoded] = {}
         self._fillers: set[int] = set()
         self._batchings: list[tuple[MarkedProcessors, int]] = []
@@ -63,7 +66,7 @@ class ChoiceLog:
             unchosen = torch.full((len(prompt),), -1, device=decodings[0].prompt.device)
             columns = [tokens.get(position, unchosen) for position in range(start, sequences.shape[1])]
             new = sequences[:, start:]
-            has_ended = torch.isin(new, fillers).flip(1).cummin(1).values.flip(1)
+            has_ended = torch.isin(new, fillers, invert=True).flip(1).cumsum(1).flip(1) == 0
             chosen = torch.stack(columns, 1).to(new.device) if columns else new
             return bool(((new == chosen) | (chosen == ANY_TOKEN) | has_ended).all())
         # The model has cut or joined what it decoded, as Whisper does. Each token must still come from somewhere.
@@ -76,9 +79,9 @@ _open_logs: ContextVar[tuple[ChoiceLog, ...]] = ContextVar("choice_logs", defaul
 
 
 @contextmanager
-def logging_choices() -> Iterator[ChoiceLog]:
+def logging_choices(model: Any, greedy: str) -> Iterator[ChoiceLog]:
     """Yield a log of what this thread decodes meanwhile."""
-    log = ChoiceLog()
+    log = ChoiceLog(model, greedy)
     token = _open_logs.set((*_open_logs.get(), log))
     try:
         yield log
@@ -89,3 +92,9 @@ def logging_choices() -> Iterator[ChoiceLog]:
 def open_logs() -> tuple[ChoiceLog, ...]:
     """Return the logs of the calls that this thread is inside."""
     return _open_logs.get()
+
+
+def greedy_policy() -> str:
+    """Return what to do with a greedy call. Of the attachments around the model that runs, the outermost decides."""
+    logs = open_logs()
+    return next((log.greedy for log in logs if any(part is logs[-1].model for part in log.model.modules())), "sample")

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 from transformers import LogitsProcessor
 
-from hf_watermark._util.devices import to_device
+from hf_watermark._util.devices import to_device, uncompiled
 from hf_watermark.formats.base import FILL, signed
 from hf_watermark.formats.splitmix import GOLDEN_GAMMA
 from hf_watermark.generation import choice_log
 from hf_watermark.generation.logits_check import LogitsCheck
+from hf_watermark.generation.ranks import fresh_nonce
 from hf_watermark.generation.rows import RowMarks, parts_of
 from hf_watermark.samplers import fused
 from hf_watermark.samplers.checks import check_shapes
@@ -26,30 +27,42 @@ class Chooser(LogitsProcessor):
         prompt_length: the number of ids before the first new token, or None where that is unknown.
         padding: `(batch, prompt_length)`, true at the prompt's padding.
         samples: the number of rows that each prompt has.
+        leaves_unmarked: pass all scores on as they are.
     """
 
     def __init__(
-        self, marks: Mark | RowMarks, prompt_length: int | None = None, padding: Tensor | None = None, samples: int = 1
+        self,
+        marks: Mark | RowMarks,
+        prompt_length: int | None = None,
+        padding: Tensor | None = None,
+        samples: int = 1,
+        *,
+        nonce: int | None = None,
+        logits_check: LogitsCheck | None = None,
+        leaves_unmarked: bool = False,
     ) -> None:
         self.marks = marks
         self._prompt_length = prompt_length
         self._padding = padding
         self._samples = samples
+        self._leaves_unmarked = leaves_unmarked
         # Fresh noise is a function of this, the row and the position, so that a draft model meets the same noise as
         # its target. It comes from torch's generator, so that `torch.manual_seed` repeats a run.
-        self._nonce = int(torch.randint(2**62, (), device="cpu").numpy())
+        self._nonce = fresh_nonce() if nonce is None else nonce
         self._streams = np.zeros((0, 1), np.int64)
         # The scores that each position was chosen from, kept only while someone will ask for them.
         self.real_scores: dict[int, Tensor] | None = None
         self.is_probed = False
-        self.logits_check = LogitsCheck()
+        self.logits_check = logits_check or LogitsCheck()
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
+        if torch.compiler.is_compiling():
+            return uncompiled(self.__call__, input_ids, scores)
         if self.is_probed:
             self.is_probed = False
             return scores
         check_shapes(scores, input_ids)
-        parts = parts_of(self.marks, len(scores), self._samples)
+        parts = [] if self._leaves_unmarked else parts_of(self.marks, len(scores), self._samples)
         if len(parts) == 1 and parts[0][1] is None:
             tokens, chosen = self._choose(parts[0][0], input_ids, scores, self._padding, slice(None), len(scores))
         else:

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 from transformers import LogitsProcessorList, StoppingCriteria
 
-from hf_watermark.generation import choice_log
+from hf_watermark.generation import callers, choice_log
 from hf_watermark.generation.callers import Decoding
-from hf_watermark.generation.cautions import warn_of_surprises
+from hf_watermark.generation.cautions import is_left_unmarked, warn_of_surprises
 from hf_watermark.generation.chooser import Chooser
+from hf_watermark.generation.logits_check import LogitsCheck
+from hf_watermark.generation.ranks import fresh_nonce
 from hf_watermark.generation.rows import RowMarks, parts_of
 from hf_watermark.samplers import fused
 from hf_watermark.samplers.mark import Mark
@@ -25,7 +27,7 @@ def chooser_in(processors: LogitsProcessorList) -> Chooser | None:
 
 def install(marks: Mark | RowMarks, decoding: Decoding, outer: list[Decoding]) -> None:
     """Add a chooser to the list of `decoding`, which runs inside the `outer` decodings, if any."""
-    if not (decoding.config.is_assistant and outer):
+    if not (decoding.config.is_assistant and outer and callers.is_drafting()):
         _own_chooser(marks, decoding)
         return
     target = outer[0]
@@ -49,11 +51,15 @@ def _own_chooser(marks: Mark | RowMarks, decoding: Decoding) -> Chooser:
     _refuse_unmarkable(decoding.config)
     length = decoding.config.max_length
     (rows, start), samples = decoding.input_ids.shape, decoding.config.num_return_sequences or 1
+    is_unmarked = False
     for mark, _ in parts_of(marks, rows, samples):
-        warn_of_surprises(mark, decoding.config, None if length is None else length - start)
+        if not (is_unmarked := is_left_unmarked(mark, decoding.config, choice_log.greedy_policy())):
+            warn_of_surprises(mark, decoding.config, None if length is None else length - start)
     for log in choice_log.open_logs():
         log.note_config(decoding.config)
-    chooser = Chooser(marks, start, decoding.padding, samples)
+    nonce, check = fresh_nonce(decoding.model), LogitsCheck(length if decoding.defers_stop_check else None)
+    options: dict[str, Any] = {"nonce": nonce, "logits_check": check, "leaves_unmarked": is_unmarked}
+    chooser = Chooser(marks, start, decoding.padding, samples, **options)
     _place(chooser, decoding.processors, len(decoding.processors))
     # Not only where the ids are: a sharded model's logits may come from another device.
     if fused.may_serve():

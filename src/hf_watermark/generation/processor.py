@@ -4,10 +4,12 @@ import logging
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 from transformers import LogitsProcessor
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
+from hf_watermark._util.devices import uncompiled
 from hf_watermark.generation import callers
 from hf_watermark.generation.chooser import Chooser
 from hf_watermark.generation.own_lists import choose_at_the_end
@@ -48,15 +50,19 @@ class WatermarkProcessor(LogitsProcessor):
         return f"WatermarkProcessor({self.watermark!r})"
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
+        if torch.compiler.is_compiling():
+            return uncompiled(self.__call__, input_ids, scores)
         watermark = take_watermark(self)
         mark = self._marks if isinstance(watermark, list) else mark_of(watermark)
         processors, is_probe = callers.calling_list(self)
         if processors is None:
+            callers.refuse_unknown_decoding(self)
             return Chooser(mark)(input_ids, scores)
 
         if chooser_in(processors) is None:
             decodings = callers.running_decodings()
             if not decodings or decodings[0].processors is not processors:
+                callers.refuse_unknown_decoding(self)
                 if processors[-1] is self:
                     return Chooser(mark)(input_ids, scores)
                 choose_at_the_end(processors, Chooser(mark))

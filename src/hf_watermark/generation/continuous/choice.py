@@ -3,6 +3,7 @@
 Our hashes rely on integers that wrap around, and Inductor's code does not promise that: it would give other noise.
 """
 
+import secrets
 from functools import cache
 
 import torch
@@ -13,10 +14,13 @@ from hf_watermark.samplers.mark import Mark, mark_for
 
 # Decoding from seeds needs a mark but not its key, so any key will do that is valid in every format.
 _ANY_KEY = "1" * 16
+# Seeds come masked with this: vLLM's hold its key, and transformers prints a step's arguments in reprs. Only the opaque
+# operation takes it off, so that no compiled graph holds so large an integer.
+SEED_MASK = secrets.randbits(62)
 
 
 def choose(mark: Mark, logits: Tensor, seeds: Tensor, fresh: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the tokens `(rows,)` and the rows' largest logits `(rows, 1)`. See `Mark.decode` for the arguments."""
+    """Return the tokens `(rows,)` and the rows' largest logits `(rows, 1)`. `seeds` are masked."""
     if torch.compiler.is_compiling():
         tokens, top = torch.ops.hf_watermark.choose(
             logits, seeds, fresh, mark.scheme.name, mark.format.name, mark.variety
@@ -26,6 +30,7 @@ def choose(mark: Mark, logits: Tensor, seeds: Tensor, fresh: Tensor) -> tuple[Te
 
 
 def _choose(mark: Mark, logits: Tensor, seeds: Tensor, fresh: Tensor) -> tuple[Tensor, Tensor]:
+    seeds = (seeds ^ SEED_MASK).to(mark.format.seed_type)
     if (step := mark.decode_fused(logits, seeds, fresh)) is not None:
         return step.tokens, step.top[:, None]
     top = logits.amax(-1, keepdim=True).double()

@@ -1,18 +1,21 @@
 """Puts the marking step into a continuous-batching manager, or refuses with the reason."""
 
 import gc
-import importlib.util
+import importlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from weakref import WeakSet
 
 import transformers
+from packaging.version import Version
 from torch import Tensor
 from transformers import LogitsProcessor
 
 from hf_watermark.generation import choice_log
-from hf_watermark.generation.cautions import warn_of_surprises
+from hf_watermark.generation.cautions import is_left_unmarked, warn_of_surprises
 from hf_watermark.generation.continuous.step import MarkedProcessors
+from hf_watermark.generation.ranks import fresh_nonce
 from hf_watermark.samplers import fused
 from hf_watermark.samplers.mark import Mark
 
@@ -20,9 +23,11 @@ _PACKAGE = "transformers.generation.continuous_batching"
 # A manager sizes its tensors in the first of these that is called.
 _BEGINNINGS = ("warmup", "start")
 _LIST_INTERFACE = ("tensors_required", "logits_processor", "check_kwargs", "fill_defaults", "prepare_tensor_args")
+_OLDEST = (5, 11)
 _TOO_OLD = (
-    f"Continuous batching cannot carry the watermark in transformers {transformers.__version__}, which does not show "
-    "its processors each request's tokens. Upgrade transformers, or use generate() on padded batches."
+    f"Continuous batching cannot carry the watermark in transformers {transformers.__version__}. Before 5.11, it does "
+    "not show its processors each request's tokens, or not in step with the logits, so the results would be "
+    "wrong. Upgrade transformers, or use generate() on padded batches."
 )
 
 
@@ -40,16 +45,42 @@ class Reservation(LogitsProcessor):
 
 def reserve(mark: Mark, manager: Any, batching_config: Any) -> Reservation:
     """Arrange for a `manager` that is still being built to mark its requests."""
-    if refusal := _refusal(manager, batching_config):
+    try:
+        _refuse(manager, batching_config)
+        if getattr(batching_config, "use_async_batching", None):
+            raise ValueError(
+                "Asynchronous batching cannot carry the watermark: it prepares a step before the last token is known. "
+                "Leave out use_async_batching."
+            )
+        is_unmarked = _check_sampling(mark, manager, choice_log.greedy_policy())
+    except ValueError:
         # It has switched the model's attention already, and only stopping it would switch that back.
         if attention := getattr(manager, "_original_attn_impl", None):
             manager.model.set_attn_implementation(attention)
-        raise ValueError(refusal)
-    warn_of_surprises(mark, manager.generation_config, manager.generation_config.max_new_tokens)
-    reservation = Reservation(mark)
-    for name in _BEGINNINGS:
-        vars(manager)[name] = partial(_install_and_call, reservation, manager, getattr(manager, name))
-    return reservation
+        raise
+    _before_beginning(manager, partial(_install, manager, mark, is_unmarked=is_unmarked))
+    return Reservation(mark)
+
+
+def adopt_managers(model: Any, mark: Mark, greedy: str) -> Callable[[], None]:
+    """Have a model's unmarked managers mark, or refuse, when they are started. Return the function that undoes this."""
+    unmarked = WeakSet(manager for manager in _managers_of(model) if mark_of_manager(manager) is None)
+    if any(manager.is_running() for manager in unmarked):
+        raise RuntimeError(
+            "A continuous-batching manager is running unmarked on this model, and cannot be changed. Stop it, "
+            "attach the watermark, and make a new one."
+        )
+
+    def adopt(manager: Any) -> None:
+        if manager in unmarked and mark_of_manager(manager) is None:
+            if manager.batch_processor is not None:
+                raise RuntimeError("This manager was warmed up before the watermark was attached. Make a new one.")
+            _refuse(manager, getattr(manager, "continuous_batching_config", None))
+            _install(manager, mark, is_unmarked=_check_sampling(mark, manager, greedy))
+
+    for manager in unmarked:
+        _before_beginning(manager, partial(adopt, manager))
+    return unmarked.clear
 
 
 def mark_of_manager(manager: Any) -> Mark | None:
@@ -63,42 +94,65 @@ def kept_manager(model: Any) -> Any:
     return getattr(model, "_cached_continuous_batching_manager", None)
 
 
-def running_managers(model: Any) -> list[Any]:
-    """Return the running managers of a model and its parts. Only their owners keep a list, so ask the collector."""
+def _managers_of(model: Any) -> list[Any]:
+    """Return the managers of a model and its parts. Only their owners keep a list, so ask the garbage collector."""
     kind = importlib.import_module(_PACKAGE).ContinuousBatchingManager
+    found = gc.get_referrers(kind, type(model))
+    if not any(item is model for item in found):
+        # `gc.freeze()` has hidden the model from that search, and so perhaps its managers.
+        gc.collect()
+        gc.unfreeze()
+        found = gc.get_referrers(kind)
+        gc.freeze()
+    managers = [item for item in found if type(item) is kind]
     parts = set(map(id, model.modules()))
-    managers = [item for item in gc.get_referrers(kind) if type(item) is kind]
-    return [manager for manager in managers if id(getattr(manager, "model", None)) in parts and manager.is_running()]
+    # One whose constructor has failed has no processors.
+    return [one for one in managers if id(getattr(one, "model", None)) in parts and hasattr(one, "logit_processor")]
 
 
-def _refusal(manager: Any, batching_config: Any) -> str | None:
-    if manager is None or batching_config is None or not importlib.util.find_spec(f"{_PACKAGE}.cb_logits_processors"):
-        return _TOO_OLD
+def _refuse(manager: Any, batching_config: Any) -> None:
+    if manager is None or batching_config is None or Version(transformers.__version__).release < _OLDEST:
+        raise ValueError(_TOO_OLD)
     if getattr(batching_config, "return_logprobs", False):
-        return (
+        raise ValueError(
             "With the watermark, continuous batching cannot return log-probabilities: it would take them after the "
             "token is chosen, where all are 0. Leave out return_logprobs, or use generate() with output_scores."
         )
-    if getattr(batching_config, "use_async_batching", None):
-        return (
-            "Asynchronous batching cannot carry the watermark: it prepares a step before the last token is known. "
-            "Leave out use_async_batching."
-        )
-    return None
 
 
-def _install_and_call(reservation: Reservation, manager: Any, method: Callable[[], None]) -> None:
-    processors = manager.logit_processor
-    if not isinstance(processors, MarkedProcessors):
-        if not all(hasattr(processors, name) for name in _LIST_INTERFACE):
-            raise ValueError(_TOO_OLD)
-        fused.serves(reservation.mark.format, manager.model.device)  # Its first check cannot run inside a graph.
-        processors.logits_processor.remove(reservation)
-        manager.logit_processor = MarkedProcessors(processors, reservation.mark)
-        # The manager's own copy, in which it may have switched this on by itself.
-        manager.continuous_batching_config.use_async_batching = False
-        for log in choice_log.open_logs():
-            log.note_batching(manager.logit_processor)
+def _check_sampling(mark: Mark, manager: Any, greedy: str) -> bool:
+    """Warn of its generation config, and say whether its requests are left unmarked."""
+    config = manager.generation_config
+    if not (is_unmarked := is_left_unmarked(mark, config, greedy)):
+        warn_of_surprises(mark, config, config.max_new_tokens)
+    return is_unmarked
+
+
+def _before_beginning(manager: Any, action: Callable[[], None]) -> None:
+    """Do this when the manager is next started or warmed up."""
+
+    def begin(method: Callable[[], None]) -> None:
+        action()
+        for name in _BEGINNINGS:
+            vars(manager).pop(name, None)
+        method()
+
     for name in _BEGINNINGS:
-        vars(manager).pop(name, None)
-    method()
+        if hasattr(manager, name):
+            vars(manager)[name] = partial(begin, getattr(manager, name))
+
+
+def _install(manager: Any, mark: Mark, *, is_unmarked: bool) -> None:
+    processors, config = manager.logit_processor, manager.continuous_batching_config
+    if isinstance(processors, MarkedProcessors):
+        return
+    if not all(hasattr(processors, name) for name in _LIST_INTERFACE):
+        raise ValueError(_TOO_OLD)
+    fused.serves(mark.format, manager.model.device)  # Its first check cannot run inside a graph.
+    processors.logits_processor[:] = [one for one in processors.logits_processor if not isinstance(one, Reservation)]
+    nonce = fresh_nonce(manager.model, getattr(config, "seed", None))
+    manager.logit_processor = MarkedProcessors(processors, mark, nonce, leaves_unmarked=is_unmarked)
+    # The manager's own copy, in which it may have switched this on by itself.
+    config.use_async_batching = False
+    for log in choice_log.open_logs():
+        log.note_batching(manager.logit_processor)

@@ -3,7 +3,6 @@
 The host hashes each request's context, and hands the seeds over in further rows of the processors' int32 arguments.
 """
 
-import secrets
 from collections import defaultdict
 from typing import Any
 
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.devices import with_float64
-from hf_watermark.generation.continuous.choice import choose
+from hf_watermark.generation.continuous.choice import SEED_MASK, choose
 from hf_watermark.generation.continuous.histories import Histories
 from hf_watermark.samplers.mark import Mark, mark_of
 
@@ -24,21 +23,28 @@ class MarkedProcessors:
 
     do_processing = True
 
-    def __init__(self, processors: Any, mark: Mark) -> None:
+    def __init__(self, processors: Any, mark: Mark, nonce: int, *, leaves_unmarked: bool = False) -> None:
         self.mark = mark
+        self._default = None if leaves_unmarked else mark
         # Lets a caller see that the manager really runs us.
         self.num_prepared = 0
         self._processors = processors
         self._histories = Histories()
-        self._generator = _seeded_by_torch()
+        self._generator = np.random.default_rng(nonce)
         example = mark.seeds(torch.zeros(1, mark.width, dtype=torch.int64, device="cpu"))
-        self._seed_type = example.dtype
         self._first_row: int = processors.tensors_required
         # Two rows for each word of the seed, and two each for the seed of the fresh noise and for opting out.
         self._num_words = example.shape[-1] + 2
         self.tensors_required = self._first_row + 2 * self._num_words
-        # vLLM's seeds hold its key, and transformers prints these arguments in reprs, so they travel masked.
-        self._xor_mask = secrets.randbits(62)
+
+    @property
+    def ignored_keys(self) -> set[str]:
+        return set(self._processors.ignored_keys)
+
+    @property
+    def supported_keys(self) -> dict[str, type]:
+        """The options that a request may have, with their types."""
+        return {**self._processors.supported_keys, _OPTION: object}
 
     def __repr__(self) -> str:
         return f"MarkedProcessors({self._processors!r})"
@@ -55,20 +61,18 @@ class MarkedProcessors:
 
     def _mark_for(self, kwargs: dict[str, Any]) -> Mark | None:
         if _OPTION not in kwargs:
-            return self.mark
+            return self._default
         return None if kwargs[_OPTION] is None else mark_of(kwargs[_OPTION])
 
     def fill_defaults(self, int32_tensor: Tensor) -> None:
         self._processors.fill_defaults(int32_tensor)
         int32_tensor[self._first_row :] = 0
-        # The manager has just applied its own seed, on every rank of a sharded model, which must all choose alike.
-        self._generator = _seeded_by_torch()
 
     def prepare_tensor_args(self, requests_in_batch: list[Any], arg_storage: Tensor) -> Tensor:
         self._processors.prepare_tensor_args(requests_in_batch, arg_storage)
         states = [request.state for request in requests_in_batch if request.has_new_token]
         if states:
-            halves = self._words(states).bitwise_xor_(self._xor_mask).view(torch.int32)
+            halves = self._words(states).view(torch.int32)
             arg_storage[self._first_row : self.tensors_required, : len(states)] = halves.T.to(arg_storage.device)
             self.num_prepared += len(states)
         return arg_storage
@@ -78,9 +82,9 @@ class MarkedProcessors:
         scores = self._processors(input_ids, scores, logits_processor_args)
         logits = with_float64(scores)
         halves = logits_processor_args[self._first_row : self.tensors_required, : len(scores)].T
-        halves = halves.to(logits.device).long()
-        words = ((halves[:, 1::2] << 32) | (halves[:, ::2] & 0xFFFFFFFF)) ^ self._xor_mask
-        seeds, fresh = words[:, None, :-2].to(self._seed_type), words[:, -2:-1]
+        halves = halves.to(logits.device)
+        words = (halves[:, 1::2].long() << 32) | (halves[:, ::2].long() & 0xFFFFFFFF)
+        seeds, fresh = words[:, None, :-2], words[:, -2:-1]
         tokens, top = choose(self.mark, logits, seeds, fresh)
         # To raise, an accelerator would have to wait. A row without a distribution stays NaN, and fails as if unmarked.
         chosen = (top - top).to(scores)
@@ -106,13 +110,9 @@ class MarkedProcessors:
             is_usual = all(mark is self.mark for mark in marks.values())
             keyed = self.mark if is_usual else self.mark.under([mark.format for mark in marks.values()])
             seeds = keyed.seeds(torch.from_numpy(windows), torch.from_numpy(self._generator.random(len(marks))))
-            words[list(marks), :-2], words[list(marks), -1] = seeds[:, 0].long(), 0
+            words[list(marks), :-2], words[list(marks), -1] = seeds[:, 0].long() ^ SEED_MASK, 0
         return words
 
 
 def _on_device(mark: Mark) -> tuple[Any, ...]:
     return mark.scheme.name, mark.format.name, mark.hidden_key_b_probability, mark.variety
-
-
-def _seeded_by_torch() -> np.random.Generator:
-    return np.random.default_rng(int(torch.randint(2**62, (), device="cpu").numpy()))
