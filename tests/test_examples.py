@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.helpers import ROOT, launcher, parse_jsonl, python, small_batches
+from tests.helpers import ROOT, launcher, parse_jsonl, python, small_batches, tiny_model
 
 EXAMPLES = ROOT / "examples"
 pytestmark = pytest.mark.slow
@@ -44,3 +44,11 @@ def test_continuous_batching(example, model_folder):
 def test_the_hub_round_trip(example, model_folder, hub):
     assert "is_watermarked=True" in example("hub_round_trip.py", model_folder, "team/detector")
     assert hub.repos["team/detector"]["private"]
+
+
+def test_tensor_parallelism(tokenizer, tmp_path):
+    small_batches()
+    tiny_model("llama", vocab_size=50_258, eos_token_id=50_257).save_pretrained(tmp_path)
+    tokenizer.save_pretrained(tmp_path)
+    printed = python(*launcher("torchrun"), EXAMPLES / "tensor_parallel.py", tmp_path, "One").stdout
+    assert printed.count("is_watermarked=True") == 1
