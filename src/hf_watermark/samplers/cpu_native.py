@@ -34,13 +34,13 @@ def choose(
     if not (is_ours and logits.dtype == torch.float32 and windows.is_cpu and logits.numel()):
         return None
     values = logits.numpy(force=True)
-    top = values.max(-1, keepdims=True).astype(np.float64)
+    is_wide = np.count_nonzero(values[:, ::_GLANCE_STRIDE] != -np.inf) * _GLANCE_STRIDE > _FEW * len(values)
+    tokens, kept = (np.zeros(0), values) if is_wide else narrowing.padded(values, np.flatnonzero(values != -np.inf))
+    top = kept.max(-1, keepdims=True, initial=-np.inf).astype(np.float64)
     if not np.isfinite(top).all():
         return None
     contexts = windows.numpy()
     seeds = cbc_macs(cast("Sequence[NativeFormat]", keys), contexts if len(keys) > 1 else contexts[None]).reshape(-1, 2)
-    glance = values[:, ::_GLANCE_STRIDE] != -np.inf
-    is_wide = np.count_nonzero(glance) * _GLANCE_STRIDE > _FEW * len(values)
 
     def mixed(uniforms: Array, places: Array) -> Array:
         if fresh is None:
@@ -55,17 +55,16 @@ def choose(
     def buckets_of(rows: slice, start: int, stop: int) -> Array:
         return top_bytes_in_numpy(seeds[rows, :1], start, stop)
 
-    candidates = None if is_wide else np.flatnonzero(values != -np.inf)
     if scheme.name == "gumbel":
-        if candidates is None:
+        if is_wide:
             candidates = narrowing.for_gumbel(values, top, buckets_of, labels_of, 0.0 if fresh is None else variety)
-        tokens, kept = narrowing.padded(values, candidates)
+            tokens, kept = narrowing.padded(values, candidates)
         chosen = (kept - top - np.log(-np.log(labels_of(tokens)))).argmax(-1)
     else:
         uniform = mixed(to_uniform_in_numpy(seeds[:, 1:]), np.zeros((1, 1), np.int64))
-        if candidates is None:
+        if is_wide:
             candidates, uniform = narrowing.for_inverse(values, top, buckets_of, uniform)
-        tokens, kept = narrowing.padded(values, candidates)
+            tokens, kept = narrowing.padded(values, candidates)
         chosen = _inverse(kept - top, uniforms_in_numpy(seeds[:, :1], tokens), uniform)
     return torch.from_numpy(tokens[np.arange(len(tokens)), chosen])
 
