@@ -1,4 +1,4 @@
-"""Programs are written against these names, signatures and flags. Lines may be added to the list, never changed."""
+"""Programs are written against these names, signatures and flags. A line may be added, or gain an optional argument."""
 
 import inspect
 

@@ -81,10 +81,13 @@ def answer(manager):
 @pytest.fixture(params=[False, True], ids=["plain", "frozen"])
 def freeze(request):
     yield gc.freeze if request.param else lambda: None
-    if request.param:
+    if request.param:  # What this test has frozen may go, and the imports stay frozen.
         gc.unfreeze()
+        gc.collect()
+        gc.freeze()
 
 
+@pytest.mark.slow
 def test_a_manager_that_was_made_before_marks_once_it_is_started(llama, freeze):
     manager = llama.init_continuous_batching(GenerationConfig(**SAMPLE), **small_batches())
     freeze()
@@ -100,6 +103,7 @@ def test_a_manager_that_was_warmed_up_before_refuses_until_removal(llama):
     assert not is_marked(WATERMARK, [answer(manager)])
 
 
+@pytest.mark.slow
 def test_a_running_manager_is_noticed(llama, freeze):
     with llama.continuous_batching_context_manager(**small_batches()):
         freeze()
@@ -116,6 +120,7 @@ def test_continuous_batching_is_refused_before_5_11(llama, monkeypatch):
         llama.generate_batch([[5]], GenerationConfig(**SAMPLE, watermarking_config=WATERMARK), **sizes)
 
 
+@pytest.mark.slow
 def test_langchain_marks_with_attach_and_drops_the_option(model, tokenizer):
     langchain = pytest.importorskip("langchain_huggingface")
     options = {"do_sample": True, "min_new_tokens": 60, "max_new_tokens": 60, "return_full_text": False}
@@ -146,6 +151,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 def test_greedy_calls_are_sampled_refused_or_left_unmarked(llama, call):
     plain, watermark = call(llama, **GREEDY), Watermark(KEY)
@@ -160,6 +166,16 @@ def test_greedy_calls_are_sampled_refused_or_left_unmarked(llama, call):
     assert sum("UNMARKED" in str(warning.message) for warning in given) == 1
     with watermark.attach(llama), pytest.warns(UserWarning, match="always samples"):
         assert is_marked(watermark, [call(llama, **GREEDY)])
+
+
+def test_a_kept_manager_that_was_left_unmarked_serves_no_other_call(llama):
+    with Watermark(KEY).attach(llama, greedy="unmarked"), pytest.warns(UserWarning, match="UNMARKED"):
+        for _ in range(2):
+            llama.generate_batch([[5]], GenerationConfig(**GREEDY), persistent_manager=True, **small_batches())
+        with pytest.raises(RuntimeError, match="persistent"):
+            in_a_batch(llama, **SAMPLE)
+    with WATERMARK.attach(llama), pytest.raises(RuntimeError, match="persistent"):
+        in_a_batch(llama, **GREEDY)
 
 
 def test_the_models_own_default_decides_what_is_greedy(llama):

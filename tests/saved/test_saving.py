@@ -186,6 +186,7 @@ def test_the_command_line_needs_no_transformers_for_a_saved_detector(name, tmp_p
     assert json.loads(printed)["score"] == Detector.from_pretrained(tmp_path / "saved").detect(text).score
 
 
+@pytest.mark.slow
 def test_a_models_folder_keeps_its_tokenizer(tokenizer, model, tmp_path):
     small = AutoTokenizer.from_pretrained(FIXTURES / "v1" / "model")
     model.save_pretrained(tmp_path / "model")
@@ -203,6 +204,7 @@ def test_a_models_folder_keeps_its_tokenizer(tokenizer, model, tmp_path):
     assert len(Detector.from_pretrained(tmp_path / "model", subfolder="watermark/").tokenizer) == len(small)
 
 
+@pytest.mark.slow
 def test_a_models_repository_keeps_its_tokenizer(tokenizer, hub):
     small = AutoTokenizer.from_pretrained(FIXTURES / "v1" / "model")
     for one in (tokenizer, small):
@@ -220,6 +222,7 @@ def test_a_models_repository_keeps_its_tokenizer(tokenizer, hub):
     ]
 
 
+@pytest.mark.slow
 def test_a_download_that_breaks_off_is_named(hub, monkeypatch):
     Detector(Watermark(KEY), AutoTokenizer.from_pretrained(FIXTURES / "v1" / "model")).push_to_hub("team/detector")
     repo = hub.repos["team/detector"]

@@ -57,9 +57,7 @@ def running_decodings() -> list[Decoding]:
         if not _DECODING_ARGUMENTS.issubset(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]):
             continue
         values = _variables(frame)
-        ids, processors, criteria = (
-            values.get(name) for name in ("input_ids", "logits_processor", "stopping_criteria")
-        )
+        ids, processors, criteria = map(values.get, ("input_ids", "logits_processor", "stopping_criteria"))
         # A user's own function may have arguments of these names too.
         if not (isinstance(processors, LogitsProcessorList) and isinstance(ids, Tensor) and ids.ndim == 2):
             continue

@@ -101,12 +101,17 @@ def _batching_call(
         raise ValueError("For a watermark a request, give each to a manager's add_request as watermarking_config.")
     if not is_watermark(chosen):
         raise ValueError("Continuous batching takes one watermarking_config, and this call brings one of another kind.")
-    if (manager := kept_manager(model)) is not None and mark_of_manager(manager) != mark_of(chosen):
+    manager, config = kept_manager(model), config or model.generation_config
+    may_be_unmarked = policy.greedy == "unmarked" and not config.do_sample
+    if manager is not None and (
+        mark_of_manager(manager) != mark_of(chosen)
+        or (getattr(manager.logit_processor, "leaves_unmarked", False) and not may_be_unmarked)
+    ):
         raise RuntimeError(
             "This model has a persistent continuous-batching manager that was started without this watermark, and "
             "it ignores every later config. Call model.destroy_cached_continuous_batching_manager() first."
         )
-    call.arguments["generation_config"] = _marked(config or model.generation_config, chosen)
+    call.arguments["generation_config"] = _marked(config, chosen)
     return call
 
 

@@ -19,9 +19,7 @@ def is_left_unmarked(mark: Mark, config: Any, greedy: str) -> bool:
             "This call asks for greedy text, which cannot carry a watermark, and the model was attached with "
             "greedy='raise'. Pass do_sample=True with your sampling settings."
         )
-    _warn_once(
-        mark, "unmarked", "This call asks for greedy text, which is returned UNMARKED, as greedy='unmarked' says."
-    )
+    _warn_once(mark, "unmarked", "This call is greedy, so its text is UNMARKED, as greedy='unmarked' says.")
     return True
 
 

@@ -25,9 +25,8 @@ _BEGINNINGS = ("warmup", "start")
 _LIST_INTERFACE = ("tensors_required", "logits_processor", "check_kwargs", "fill_defaults", "prepare_tensor_args")
 _OLDEST = (5, 11)
 _TOO_OLD = (
-    f"Continuous batching cannot carry the watermark in transformers {transformers.__version__}. Before 5.11, it does "
-    "not show its processors each request's tokens, or not in step with the logits, so the results would be "
-    "wrong. Upgrade transformers, or use generate() on padded batches."
+    f"Continuous batching cannot carry the watermark in transformers {transformers.__version__}. Before 5.11 it lacks "
+    "the hooks for it, or gives wrong results with them. Upgrade transformers, or use generate() on padded batches."
 )
 
 

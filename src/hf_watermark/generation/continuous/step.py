@@ -25,7 +25,7 @@ class MarkedProcessors:
 
     def __init__(self, processors: Any, mark: Mark, nonce: int, *, leaves_unmarked: bool = False) -> None:
         self.mark = mark
-        self._default = None if leaves_unmarked else mark
+        self.leaves_unmarked = leaves_unmarked
         # Lets a caller see that the manager really runs us.
         self.num_prepared = 0
         self._processors = processors
@@ -61,7 +61,7 @@ class MarkedProcessors:
 
     def _mark_for(self, kwargs: dict[str, Any]) -> Mark | None:
         if _OPTION not in kwargs:
-            return self._default
+            return None if self.leaves_unmarked else self.mark
         return None if kwargs[_OPTION] is None else mark_of(kwargs[_OPTION])
 
     def fill_defaults(self, int32_tensor: Tensor) -> None:
