@@ -115,7 +115,6 @@ def memory(sources, texts):
     damaged = prose.replace("e", "е").replace(" t", " \u200bt").replace("'", "’").replace(" -- ", " — ")
     for name, text in {"prose": prose, "damaged": damaged}.items():
         Path("long.txt").write_text(text[:MAX_RECORD_CHARACTERS])
-        # The release searches for passages only when it writes a report or to the terminal.
         peaks = (detect(source, "long.txt", script=("-c", PEAK)).strip() for source in sources)
         row(f"peak memory at the size limit, {name}", *(f"{peak} MiB" for peak in peaks))
 

@@ -35,7 +35,9 @@ def choose(
         return None
     values = logits.numpy(force=True)
     is_wide = np.count_nonzero(values[:, ::_GLANCE_STRIDE] != -np.inf) * _GLANCE_STRIDE > _FEW * len(values)
-    tokens, kept = (np.zeros(0), values) if is_wide else narrowing.padded(values, np.flatnonzero(values != -np.inf))
+    tokens, kept = (
+        (np.zeros((0, 0), np.int64), values) if is_wide else narrowing.padded(values, np.flatnonzero(values != -np.inf))
+    )
     top = kept.max(-1, keepdims=True, initial=-np.inf).astype(np.float64)
     if not np.isfinite(top).all():
         return None
