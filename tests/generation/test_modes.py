@@ -52,7 +52,8 @@ def assistant(mark, _):
 
 @mode
 def assistant_with_another_tokenizer(mark, fixture):
-    other = tokenizer_of("google/flan-t5-small")
+    # A new one, since transformers keeps a translator for each tokenizer, bound to the first draft model.
+    other = AutoTokenizer.from_pretrained("google/flan-t5-small")
     tokenizers = {"tokenizer": fixture("tokenizer"), "assistant_tokenizer": other}
     draft = tiny_model("llama", vocab_size=len(other))
     return complete(

@@ -33,7 +33,12 @@ class Destination:
         from hf_watermark.saved import writing
 
         if self.folder is not None:
-            files = writing.files_for(group, self.folder)
+            try:
+                files = writing.files_for(group, self.folder)
+            except ValueError:  # What seemed another tokenizer may be an input, which is the clearer cause.
+                for path in self.folder.glob("tokenizer*"):
+                    reads.check(path)
+                raise
             for path in files:
                 reads.check(path)
             write_whole(files)
