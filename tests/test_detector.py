@@ -74,6 +74,7 @@ def test_a_long_row_matches_the_reference_across_blocks():
         assert pivots[t].item() == native_pivot(KEY, "gumbel", 4, ids[:t].tolist(), ids[t].item())
 
 
+@pytest.mark.slow
 def test_a_text_gets_one_result_however_it_is_passed(tokenizer, watermark):
     texts = [words(tokenizer, length, seed=length) for length in (300, 7, 60, 20)]
     detector = Detector(watermark, tokenizer)

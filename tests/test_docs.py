@@ -33,8 +33,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     script = f"trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n{script}"
     with relaying() as folder:
-        if page != ROOT / "README.md":  # That one runs the installed command.
-            monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
+        monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
         done = subprocess.run(
             ["bash", "-euo", "pipefail", "-c", script], input="", capture_output=True, text=True, timeout=400
         )
@@ -50,3 +49,9 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.slow
+def test_the_command_is_installed():
+    done = subprocess.run([Path(sys.executable).with_name("hf-watermark"), "keygen"], capture_output=True, text=True)
+    assert re.fullmatch(r"[0-9a-f]{64}\n", done.stdout)

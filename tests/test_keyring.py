@@ -55,6 +55,7 @@ def test_a_ring_gives_the_least_p_value_of_a_loop_times_its_size(detectors, toke
     assert KEY not in repr(keyring)
 
 
+@pytest.mark.slow
 def test_a_document_may_show_several_keys(detectors, tokenizer):
     names = ["sibling", "helped inverse 1", "vllm two keys"]
     passages = [words(tokenizer, 130, detectors[name].watermark, seed) for seed, name in enumerate(names, 1)]
@@ -91,6 +92,7 @@ def test_a_text_is_read_once_even_by_copies_of_a_tokenizer_and_a_model(tokenizer
     assert calls == ["repair", "model"] * 2
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_keys_times_texts(tokenizer):
     keyring = Keyring.derived(KEY, map(str, range(2000)), tokenizer)
     texts = [words(tokenizer, 40, seed=seed) for seed in range(200)]

@@ -61,6 +61,7 @@ def test_a_saved_detector_and_a_key_file_give_the_stored_results(cli, release):
             assert now[field] == (pytest.approx(value, rel=1e-9) if isinstance(value, float) else value)
 
 
+@pytest.mark.slow
 def test_a_calibrated_detector_gives_the_stored_result():
     model = AutoModelForCausalLM.from_pretrained(RELEASE / "model")
     detector = Detector.from_pretrained(RELEASE / "calibrated", KEY, model=model)
@@ -69,6 +70,7 @@ def test_a_calibrated_detector_gives_the_stored_result():
     assert {name: getattr(detector.detect(text), name) for name in stored} == pytest.approx(stored, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_first_version_detector_keeps_its_score_and_repairs_only_when_asked(tmp_path):
     text = parse_jsonl((RELEASE / "corpus.jsonl").read_text())[0]["text"]
     detector, disguised = Detector.from_pretrained(RELEASE / "detector", KEY), text.replace(" ", "\u200b ")

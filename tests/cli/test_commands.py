@@ -46,6 +46,7 @@ def test_generated_text_is_detected_from_standard_input(cli, model_folder, monke
     assert "Watermark found" in cli("detect", "--tokenizer", model_folder, *mark)[1]
 
 
+@pytest.mark.slow
 def test_verdicts_in_words_and_as_json(cli, model_folder, tokenizer):
     texts = {"a.txt": words(tokenizer, 60, Watermark(KEY)), "b.txt": words(tokenizer, 60), "c.txt": "Hi."}
     for name, text in texts.items():
@@ -165,6 +166,7 @@ def count_calls(monkeypatch, owner, name):
     return calls
 
 
+@pytest.mark.slow
 def test_generating_for_a_saved_detector_checks_the_key_once(cli, model_folder, monkeypatch):
     cli("save", "saved", "--tokenizer", model_folder)
     calls = count_calls(monkeypatch, hashlib, "scrypt")

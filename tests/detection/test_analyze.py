@@ -44,6 +44,7 @@ def test_a_batch_gets_the_librarys_verdicts_and_passages_at_half_of_alpha(tokeni
         ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 5])
 def test_unmarked_texts_are_flagged_at_most_alpha_of_the_time(tokenizer, size):
     texts = [words(tokenizer, 120, seed=seed) for seed in range(2000)]

@@ -66,6 +66,7 @@ def test_detect(keys, tokenizer, texts):
     assert 10 < sum(result.is_watermarked for result in results) < len(texts) - 5
 
 
+@pytest.mark.slow
 @every_ring
 def test_locate(keys, tokenizer, texts):
     checker = built(keys, tokenizer)
@@ -75,6 +76,7 @@ def test_locate(keys, tokenizer, texts):
     assert 10 < sum(map(bool, found)) < len(texts) - 5
 
 
+@pytest.mark.slow
 @every_ring
 def test_analyze(keys, tokenizer, texts):
     for text, verdict in zip(texts, built(keys, tokenizer).analyze(texts), strict=True):

@@ -169,6 +169,7 @@ def test_a_peft_wrapper_marks_its_batches():
     assert is_marked(ATTACHED, new_tokens(model.generate_batch([[5]], config, **small_batches())))
 
 
+@pytest.mark.slow
 def test_a_diffusion_model_raises():
     model, inputs = tiny_models.diffusion()
     model.generate(**inputs, max_new_tokens=8, max_denoising_steps=2)

@@ -35,6 +35,7 @@ def test_what_a_peft_wrapper_gives_back_is_marked_until_removal(method):
     assert not is_marked(WATERMARK, model.generate(PROMPT, **SAMPLE))
 
 
+@pytest.mark.slow
 def test_the_model_inside_a_compiled_wrapper_is_marked(llama):
     wrapper = torch.compile(llama, backend="eager")
     with WATERMARK.attach(wrapper):

@@ -21,6 +21,7 @@ def corpus(tokenizer, tmp_path):
     return make
 
 
+@pytest.mark.slow
 def test_results_keep_their_order_and_places_and_bad_records_get_a_line(cli, model_folder, corpus):
     Path("data/deep").mkdir(parents=True)
     Path("data/a.jsonl").write_text(corpus(5).read_text() + 'broken\n\n{"text": "No id."}\n')

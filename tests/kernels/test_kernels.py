@@ -170,6 +170,7 @@ def test_a_fault_in_the_last_step_is_reported_before_the_call_ends(device, water
         WatermarkProcessor(watermark)(prompts, spoil(None, torch.zeros(2, 50, device=device)))
 
 
+@pytest.mark.slow
 def test_detection_hashes_on_the_device(device, watermark, tokenizer, monkeypatch):
     ids, name = torch.randint(1000, (3, 30)), "b"
     with torch_code():

@@ -70,6 +70,7 @@ def test_rare_tokens_come_out_as_often_as_they_should(scheme, dtype):
     assert stats.chisquare(np.delete(counts, 2), np.delete(expected, 2)).pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_marked_pivots_follow_the_alternative_law(scheme):
     probabilities = [0.6, 0.3, 0.1] if scheme == "gumbel" else [0.7] + [0.3 / 3000] * 3000
     sampler, context = SAMPLERS[scheme](KEY), torch.randint(10**6, (3000, 4))

@@ -46,9 +46,12 @@ def test_a_folder_round_trips_without_the_key(detector, saved):
         assert not any(form in file.read_bytes() for form in (KEY.encode(), secret, secret.hex().encode()))
 
 
-def test_the_fingerprint_is_salted(detector, saved, tmp_path):
-    detector.save_pretrained(tmp_path)
-    first, second = (json.loads((folder / "detector_config.json").read_text()) for folder in (saved, tmp_path))
+@pytest.mark.slow
+def test_the_fingerprint_is_salted(detector, tmp_path, monkeypatch):
+    monkeypatch.undo()  # The tests' fixed salt.
+    for name in "ab":
+        detector.save_pretrained(tmp_path / name)
+    first, second = (json.loads((tmp_path / name / "detector_config.json").read_text()) for name in "ab")
     assert first["key_fingerprint"] != second["key_fingerprint"]
 
 

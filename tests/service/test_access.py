@@ -11,6 +11,7 @@ FIGURES = {"p_value", "log_p_value", "num_scored_tokens", "spans", "repairs", "n
 CLAIMS = {"version", "iss", "iat", "detector", "alpha", "content", "content_sha256", "is_watermarked"}
 
 
+@pytest.mark.slow
 def test_the_public_gets_the_verdict_alone_and_experts_the_figures(service, marked):
     client = service([TOKEN], public=True)
     public, expert = ask(client, marked).json(), ask(client, marked, **EXPERT).json()

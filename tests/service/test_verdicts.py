@@ -19,6 +19,7 @@ def test_a_passage_is_flagged_where_the_whole_text_is_not(service, tokenizer):
     assert [abs(span["start"] - len(before)) < 60 for span in reply["spans"]] == [True]
 
 
+@pytest.mark.slow
 def test_a_keyring_names_each_passages_key(service, tokenizer):
     marks = {"new": Watermark(KEY), "old": Watermark(KEY + "2", "inverse"), "idle": Watermark(KEY + "3")}
     ring = Keyring({name: Detector(mark, tokenizer) for name, mark in marks.items()}, alpha=0.001)
@@ -43,6 +44,7 @@ def test_the_detectors_identity_follows_its_key_and_settings(service, tokenizer)
     assert served not in (identity(KEY + "2"), identity(KEY, repair=False))
 
 
+@pytest.mark.slow
 def test_uploads_are_read_and_hashed_as_sent(service, marked):
     client = service()
     files = {name: make(marked.strip()) for name, make in documents.MAKERS.items()}

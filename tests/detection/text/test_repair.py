@@ -85,6 +85,7 @@ def test_the_p_value_is_the_least_over_the_readings_weights(tokenizer, read):
     assert Detector(watermark, tokenizer).detect(text).p_value == pytest.approx(min(expected, 1))
 
 
+@pytest.mark.slow
 def test_alpha_holds_on_damaged_text_over_many_keys(tokenizer):
     text = DAMAGE["disguise mixture"](curly(PROSE[:160]))
     detectors = (Detector(Watermark(f"{KEY}{n}"), tokenizer, "aaronson", alpha=0.2) for n in range(500))

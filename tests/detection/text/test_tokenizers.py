@@ -164,6 +164,7 @@ def test_offsets_are_the_tokenizers_own(splitter, pieces):
     assert tokens.offsets(np.arange(len(ids))).tolist() == offsets.tolist()
 
 
+@pytest.mark.slow
 def test_a_token_that_swallows_spaces_does_not_shift_offsets():
     tokenizer = AutoTokenizer.from_pretrained(GPT2)
     tokenizer.add_tokens([transformers.AddedToken("<é>", lstrip=True)])
