@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
+import torch
 from torch import Tensor
 
 from hf_watermark._util.validation import fraction
@@ -87,6 +87,5 @@ def _marked_log_mgf(score: Score, law: PivotLaw, delta: float) -> LogMgf:
         return mixture_log_ratio(law, pivots, parts, floor=0.0)
 
     pivots, weights = quadrature(lambda pivots: score(pivots) + log_ratio(pivots).clamp_min(-50), law)
-    values = score(pivots).detach().numpy()
-    log_weights = special.log_softmax(np.log(weights) + log_ratio(pivots).numpy())
-    return lambda theta: float(special.logsumexp(log_weights + theta * values))
+    values, log_weights = score(pivots).detach(), (log_ratio(pivots) + torch.from_numpy(weights).log()).log_softmax(0)
+    return lambda theta: float((log_weights + theta * values).logsumexp(0))
