@@ -104,5 +104,7 @@ def _nearby_sum(values: Tensor, positions: Positions) -> Tensor:
         running = torch.nn.functional.pad(values.double().masked_fill(~counted[..., None], 0), padding).cumsum(1)
         return running[:, 2 * _NEIGHBOURS + 1 :] - running[:, : values.shape[1]]
 
+    if positions.summed is positions.scored:
+        return over(positions.scored)
     # Text past a format's limit must not change the verdict on the text before it.
     return torch.where(positions.summed[..., None], over(positions.summed), over(positions.scored))
