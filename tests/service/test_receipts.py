@@ -119,9 +119,10 @@ def test_a_watermark_key_is_not_taken_for_a_signing_key_or_for_public_keys(cli, 
 
 
 @pytest.mark.parametrize("audience", ["public", "expert"])
-def test_receipts_of_version_1_verify(cli, audience):
-    shutil.copytree(FIXTURES / "receipt_v1", ".", dirs_exist_ok=True)
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_receipts_verify(cli, audience, version):
+    shutil.copytree(FIXTURES / f"receipt_v{version}", ".", dirs_exist_ok=True)
     status, out, _ = cli("verify", f"{audience}.jwt", "text.txt", "--jwks", "jwks.json", "--json")
     claims = json.loads(out)
-    assert (status, claims["version"], claims["is_watermarked"]) == (0, 1, True)
+    assert (status, claims["version"], claims["is_watermarked"]) == (0, version, True)
     assert ("p_value" in claims) == (audience == "expert")

@@ -26,7 +26,7 @@ _KINDS: dict[str, Any] = {
         ("variety", "key_b_probability", "delta", "alpha", "temperature", "top_p"), (int | float, "a number")
     ),
     **dict.fromkeys(("derive", "ignore"), (list, 'a list of texts, as in ["a", "b"]')),
-    "repair": (bool, "true or false"),
+    **dict.fromkeys(("repair", "revoked"), (bool, "true or false")),
 }
 
 
@@ -40,6 +40,7 @@ class Entry:
     key_b: str | None = field(repr=False)
     names: list[str] | None
     files: list[Path]
+    revoked: bool
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,9 @@ class KeyringFile:
         for entry in self.entries:
             try:
                 (group,) = entry.config.groups([entry.key], entry.key_b, bare=True, loaded_parts=parts)
-                groups.append(group.named(entry.name) if entry.names is None else group.derived(entry.key, entry.names))
+                names = entry.names
+                group = group.named(entry.name) if names is None else group.derived(entry.key, names)
+                groups.append(group.in_entry(entry.name, revoked=entry.revoked))
             except (ValueError, OSError) as error:
                 raise ValueError(f"{self.path}, [keys.{entry.name}]: {error}") from None
         return ring_of(groups, self.alpha)
@@ -124,7 +127,7 @@ def _entry(name: str, own: dict[str, Any], shared: dict[str, Any], path: Path) -
         names = [*(names or ()), *filter(None, map(str.strip, lines))]
     config = DetectorConfig(**{one.name: settings[one.name] for one in fields(DetectorConfig) if one.name in settings})
     files = [value for setting, value in settings.items() if setting.endswith("_file")]
-    return Entry(name, config, key, _key(settings, "key_b", place), names, files)
+    return Entry(name, config, key, _key(settings, "key_b", place), names, files, settings.get("revoked", False))
 
 
 def _key(settings: dict[str, Any], which: str, place: str) -> str | None:

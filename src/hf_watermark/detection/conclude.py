@@ -15,7 +15,7 @@ import numpy as np
 
 from hf_watermark.detection.evidence import Evidence
 from hf_watermark.detection.read import Row
-from hf_watermark.detection.results import Analysis, Detection, NamedDetection, NamedSpan, Span
+from hf_watermark.detection.results import Analysis, Detection, KeyLabel, NamedDetection, NamedSpan, Span, label_in
 from hf_watermark.detection.scan import Scan
 from hf_watermark.detection.search import Stretches
 from hf_watermark.detection.select_terms import Terms
@@ -24,13 +24,13 @@ from hf_watermark.stats.arrays import Array
 
 
 class TestPlan(NamedTuple):
-    """A group of keys by its `settings` and `names`, and its place in the `order` that decides ties between groups.
+    """A group of keys by its `settings` and `labels`, and its place in the `order` that decides ties between groups.
 
     With `num_keys` in all, the whole text and its passages are tested at their shares of `alpha`.
     """
 
     settings: DetectorSettings
-    names: Sequence[str]
+    labels: Sequence[KeyLabel]
     order: int
     num_keys: int
     alpha: float
@@ -71,13 +71,14 @@ class Verdict:
         figures = [self.whole.log_p_value - math.log(share), *(span.log_p_value for span in self.spans)]
         best, log_p = [self.whole, *self.spans][figures.index(min(figures))], min(*figures, 0.0)
         marked = sum(span.end - span.start for span in self.spans) / max(length, 1)
-        flagged, name = self.whole.is_watermarked or bool(self.spans), getattr(best, "name", None)
-        return Analysis(flagged, math.exp(log_p), log_p, self.whole, self.spans, name, marked, self.repairs)
+        flagged, about = self.whole.is_watermarked or bool(self.spans), label_in(best)
+        about |= {"marked_share": marked, "repairs": self.repairs}
+        return Analysis(flagged, math.exp(log_p), log_p, self.whole, self.spans, **about)
 
 
 def conclude(rows: list[Row], terms: Terms, scan: Scan, plan: TestPlan) -> Iterator[Finding]:
     """Yield the test of each row, and each of its passages."""
-    positions, test, names = terms.positions, plan.settings.test, plan.names
+    positions, test, labels = terms.positions, plan.settings.test, plan.labels
     scored, sums = positions.scored.numpy(force=True), scan.sums.numpy(force=True)
     num_scored = scored.sum(-1)
     num_summed = num_scored if positions.summed is positions.scored else positions.summed.numpy(force=True).sum(-1)
@@ -97,11 +98,11 @@ def conclude(rows: list[Row], terms: Terms, scan: Scan, plan: TestPlan) -> Itera
         log_p = min(own + math.log(plan.num_keys), 0.0)
         flagged = log_p <= math.log(plan.alpha * plan.whole_share)
         fields = flagged, math.exp(log_p), log_p, score, count, _undone(row, flagged)
-        whole = NamedDetection(*fields, names[key] if flagged else None) if names else Detection(*fields)
+        whole = NamedDetection(*fields, *(labels[key] if flagged else ())) if labels else Detection(*fields)
         yield finding(key, number, whole, min(own, 0.0), plan.order, own)
     for stretches in scan.stretches:
         for key, number, span in _spans(stretches, rows, plan):
-            named = NamedSpan(**vars(span), name=names[key]) if names else span
+            named = NamedSpan(**vars(span), **labels[key]._asdict()) if labels else span
             yield finding(key, number, named, span.log_p_value, plan.order, key)
 
 

@@ -9,6 +9,7 @@ import torch
 
 from hf_watermark._util.validation import fraction
 from hf_watermark.detection.key_set import KeyGroup, KeySet, check_size
+from hf_watermark.detection.results import KeyLabel
 from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.detection.text.splitters import special_ids, tokenizer_digest
 from hf_watermark.formats.base import Format
@@ -20,15 +21,16 @@ _OF_DETECTOR = ("rule", "delta", "prior", "ignore", "device", "sampling")
 
 def ring_of(groups: Sequence[KeyGroup], alpha: float) -> KeySet:
     """Join named groups that differ only in their keys. Equal tokenizers, and equal models, become one object."""
-    check_size(sum(len(group.names) for group in groups))
-    name, count = Counter(name for group in groups for name in group.names).most_common(1)[0]
+    check_size(sum(len(group.labels) for group in groups))
+    # Two entries may derive one name, from an old and a new secret.
+    label, count = Counter(label for group in groups for label in group.labels).most_common(1)[0]
     if count > 1:
-        raise ValueError(f"The name {name!r} is in the keyring twice.")
+        raise ValueError(f"The name {label.name!r} is in the keyring twice.")
     signature = cache(lambda tokenizer: (tokenizer_digest(tokenizer), set(special_ids(tokenizer))))
     given = [one.settings.required_tokenizer() for one in groups]
     tokenizers = _first_equal(given, lambda a, b: signature(a) == signature(b))
     models = _first_equal([one.settings.model for one in groups], _same_model)
-    by_reading: dict[object, dict[object, tuple[KeyGroup, dict[bytes, tuple[str, Format]]]]] = {}
+    by_reading: dict[object, dict[object, tuple[KeyGroup, dict[bytes, tuple[KeyLabel, Format]]]]] = {}
     for group in groups:
         own = group.settings
         tokenizer, model = tokenizers[id(own.tokenizer)], models[id(own.model)]
@@ -36,15 +38,14 @@ def ring_of(groups: Sequence[KeyGroup], alpha: float) -> KeySet:
         if (kind := (id(model), *_kind(own))) not in by_kind:
             is_first = tokenizer is own.tokenizer and model is own.model
             by_kind[kind] = group if is_first else group.with_settings(tokenizer=tokenizer, model=model), {}
-        for name, key in zip(group.names, group.keys, strict=True):
-            if (twin := by_kind[kind][1].setdefault(key.secret.reveal(), (name, key))[0]) != name:
-                raise ValueError(
-                    f"{twin!r} and {name!r} have the same key and settings, so no text could tell them apart."
-                )
+        for label, key in zip(group.labels, group.keys, strict=True):
+            if (twin := by_kind[kind][1].setdefault(key.secret.reveal(), (label, key))[0]) != label:
+                both = f"{twin.name!r} and {label.name!r}"
+                raise ValueError(f"{both} have the same key and settings, so no text could tell them apart.")
     joined = []
     for first, keys in (pair for by_kind in by_reading.values() for pair in by_kind.values()):
-        names, formats = zip(*keys.values(), strict=True)
-        joined.append(KeyGroup(first.settings, first.mark.under(formats), names))
+        labels, formats = zip(*keys.values(), strict=True)
+        joined.append(KeyGroup(first.settings, first.mark.under(formats), labels))
     return KeySet(joined, fraction(alpha, "alpha"))
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from hf_watermark._util.digests import digest
 from hf_watermark._util.wrapping import unwrap
+from hf_watermark.detection.results import KeyLabel
 from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.formats.base import Format
 from hf_watermark.formats.native import NativeFormat
@@ -25,7 +26,7 @@ class KeyGroup:
 
     settings: DetectorSettings
     mark: Mark
-    names: Sequence[str] = ()
+    labels: Sequence[KeyLabel] = ()
 
     @classmethod
     def of(cls, mark: Mark, *arguments: Any, **options: Any) -> "KeyGroup":
@@ -42,7 +43,10 @@ class KeyGroup:
     def named(self, name: str) -> "KeyGroup":
         if not isinstance(name, str) or not name:
             raise TypeError(f"A key's name must be a string that is not empty, got {type(name).__name__}.")
-        return replace(self, names=[name])
+        return replace(self, labels=[KeyLabel(name)])
+
+    def in_entry(self, entry: str, *, revoked: bool) -> "KeyGroup":
+        return replace(self, labels=[KeyLabel(label.name, entry, revoked) for label in self.labels])
 
     def derived(self, key: str, names: Iterable[str]) -> "KeyGroup":
         """Return the keys of these names under `key`, with these settings."""
@@ -55,7 +59,7 @@ class KeyGroup:
         check_size(len(names := list(names)))
         settings: dict[str, Any] = {"scheme": mark.scheme.name, "key_b": None, "key_b_probability": None}
         keys = [NativeFormat(derived_key(key, name), width=mark.width, **settings) for name in names]
-        return KeyGroup(self.settings, mark.under(keys), names)
+        return KeyGroup(self.settings, mark.under(keys), list(map(KeyLabel, names)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,7 +85,7 @@ class KeySet:
 
     @property
     def has_names(self) -> bool:
-        return bool(self.groups[0].names)
+        return bool(self.groups[0].labels)
 
     @property
     def has_model(self) -> bool:
@@ -105,7 +109,12 @@ class KeySet:
         """Return everything but the keys that verdicts depend on."""
         if not self.has_names:
             return self.groups[0].settings.identity()
-        entries = [(group.settings.identity() | {"alpha": None}, list(group.names)) for group in self.groups]
+        entries = [
+            (group.settings.identity() | {"alpha": None}, [label.name for label in group.labels])
+            for group in self.groups
+        ]
+        if revoked := [label for group in self.groups for label in group.labels if label.revoked]:
+            return {"alpha": self.alpha, "keyring": digest([entries, revoked])}
         return {"alpha": self.alpha, "keyring": digest(entries)}
 
 

@@ -34,7 +34,7 @@ def verdicts(
             of_rows = [prompts[row.text] for row in rows]
             predictions: dict[object, Predictions] = {}
             for order, group in groups:
-                plan = TestPlan(settings := group.settings, group.names, order, keys.size, keys.alpha, *shares)
+                plan = TestPlan(settings := group.settings, group.labels, order, keys.size, keys.alpha, *shares)
                 terms = select_terms(settings, ids.to(settings.device), mask, of_rows, predictions)
                 search = Search(settings.test, terms, keys.alpha * plan.search_shares(rows)) if searches else None
                 for finding in conclude(rows, terms, scan(terms, group, search, keeps_scores=with_evidence), plan):

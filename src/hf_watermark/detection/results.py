@@ -1,6 +1,7 @@
 """What a detector returns."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -51,16 +52,25 @@ class Span:
 
 @dataclass(frozen=True)
 class NamedDetection(Detection):
-    """A keyring's verdict. Its p-value is corrected for all the keys, and `name` is None unless the text is flagged."""
+    """A keyring's verdict. Its p-value is corrected for all the keys, and `name` is None unless the text is flagged.
+
+    Attributes:
+        entry: the keyring file's entry that holds the key.
+        revoked: whether that entry says that the key has leaked, so that anyone could have forged the mark.
+    """
 
     name: str | None = None
+    entry: str | None = None
+    revoked: bool = False
 
 
 @dataclass(frozen=True)
 class NamedSpan(Span):
-    """A passage that the key of this `name` marked."""
+    """A passage that the key of this `name` marked. `entry` and `revoked` are as in `NamedDetection`."""
 
     name: str | None = None
+    entry: str | None = None
+    revoked: bool = False
 
 
 @dataclass(frozen=True)
@@ -76,6 +86,8 @@ class Analysis:
         name: of a keyring's key with the most evidence, if the text is flagged.
         marked_share: the share of the text's characters that lie in `spans`.
         repairs: the kinds of damage that were undone for the whole or for a passage.
+        entry: the keyring file's entry that holds the key `name`.
+        revoked: whether that key has leaked, so that anyone could have forged the mark.
     """
 
     is_watermarked: bool
@@ -86,3 +98,18 @@ class Analysis:
     name: str | None
     marked_share: float
     repairs: tuple[str, ...]
+    entry: str | None = None
+    revoked: bool = False
+
+
+class KeyLabel(NamedTuple):
+    """What results say of one of a keyring's keys."""
+
+    name: str
+    entry: str | None = None
+    revoked: bool = False
+
+
+def label_in(result: object) -> dict[str, Any]:
+    """Return those fields of any result."""
+    return {field: getattr(result, field, KeyLabel._field_defaults.get(field)) for field in KeyLabel._fields}

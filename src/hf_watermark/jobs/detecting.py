@@ -1,6 +1,6 @@
 """The jobs that test each record, or search it for passages."""
 
-from operator import itemgetter
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ from hf_watermark._util.storing import write_whole
 from hf_watermark.detection import pipeline
 from hf_watermark.detection.conclude import Verdict
 from hf_watermark.detection.key_set import KeySet
+from hf_watermark.detection.results import label_in
 from hf_watermark.jobs.runner import Answer, Done, Job
 from hf_watermark.readers.records import Record
 from hf_watermark.report.page import Shading, report_page, section
@@ -41,6 +42,7 @@ def detection_job(keys: KeySet, command: str, shading: Shading | None, *, combin
         return list(map(answer, records, pipeline.verdicts(keys, texts, prompts, shares, with_evidence=bool(shading))))
 
     later = {"name": keys.has_names, "passages": command == "detect", "notes": True, "marked_share": combined}
+    later |= dict.fromkeys(("entry", "revoked"), keys.has_names)
     columns = _COLUMNS[command] + [name for name, is_there in later.items() if is_there]
     settings = {"command": command} | ({"combined": True} if combined else {}) | keys.identity()
     size = _BATCH_WITH_MODEL if keys.has_model else _BATCH
@@ -62,5 +64,5 @@ def _located(record: Record, verdict: Verdict, *, has_names: bool) -> dict[str, 
     fields = {"is_watermarked": bool(spans), "num_scored_tokens": verdict.num_scored_tokens, "spans": spans}
     fields |= {"repairs": verdict.repairs} | ({"extracted_text": record.text} if record.is_extracted else {})
     if has_names:
-        fields["name"] = min(spans, key=itemgetter("log_p_value"))["name"] if spans else None
+        fields |= label_in(min(verdict.spans, key=attrgetter("log_p_value"), default=None))
     return fields

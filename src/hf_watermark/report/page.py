@@ -38,16 +38,17 @@ def section(name: str, text: str, verdict: Verdict, log_p: float, keys: KeySet, 
     block = 1 if shading == "tokens" else max(_COARSE_BLOCK, count // _MAX_BLOCKS)
     is_about_the_whole = log_p == verdict.whole.log_p_value
     headline = wording.headline(found, count) + printable(wording.whose(vars(verdict.whole)) * is_about_the_whole)
+    revoked = wording.revoked(vars(verdict.whole), *map(vars, spans))
     return {
         "name": printable(name),
         "found": found,
         # A second test of the same text gets its own words, so that the verdict keeps its error rate.
         "headline": f"{headline} in the text as a whole, but see the passages" if spans and not found else headline,
-        "explanation": wording.explanation(found, count, wording.odds(log_p)),
+        "explanation": f"{wording.explanation(found, count, wording.odds(log_p))} {revoked}".strip(),
         "undone": wording.undone(verdict.repairs),
         "spans": [
             vars(span)
-            | {"key": printable(getattr(span, "name", ""))}
+            | {"key": printable(getattr(span, "name", "")) + " (revoked)" * getattr(span, "revoked", False)}
             | {"opening": _shown(text[span.start :][:50]), "chance": wording.odds(span.log_p_value)}
             for span in spans
         ],

@@ -16,6 +16,15 @@ NO_PROOF_OF_A_PERSON = (
     "reworded."
 )
 NO_PROOF_OF_WHO = "A mark shows that some of the text was generated with the key, but not who used it or why."
+# The same two for the public, who know nothing of keys.
+PLAIN_CAVEATS = (
+    "Finding no mark does not show that a person wrote the text: it may be another model’s, or have been reworded.",
+    "A mark points to the provider’s model, but does not show who used it or why.",
+)
+REVOKED = (
+    "This mark has been revoked: its secret is no longer safe, so anyone could have forged it. It counts only for a "
+    "text that is known, by other evidence, to be older than the leak."
+)
 _DAMAGE = {
     "entities": "HTML entities",
     "mojibake": "characters garbled by a wrong encoding",
@@ -71,7 +80,14 @@ def sampling(settings: dict[str, object]) -> str:
 
 def whose(finding: Mapping[str, Any]) -> str:
     """Return the words that name a keyring's key, if any is named."""
-    return "" if finding.get("name") is None else f" with the key {one_line(finding['name'])}"
+    if finding.get("name") is None:
+        return ""
+    return f" with the {'REVOKED ' * bool(finding.get('revoked'))}key {one_line(finding['name'])}"
+
+
+def revoked(*findings: Mapping[str, Any]) -> str:
+    """Return what it means that one of these was found under a revoked key, or nothing."""
+    return REVOKED if any(finding.get("revoked") for finding in findings) else ""
 
 
 def undone(repairs: Iterable[str]) -> str:
@@ -107,4 +123,5 @@ def _details(result: Mapping[str, Any], spans: Sequence[Mapping[str, Any]], extr
     if spans and extracted is not None:
         lines.append("Offsets count in the extracted text, not in the file. `locate --json` or --html shows all of it.")
     lines.append(undone(name for part in (result, *spans) for name in part["repairs"]))
+    lines.append(revoked(result, *spans))
     return "".join(f"\n  {line}" for line in lines if line)

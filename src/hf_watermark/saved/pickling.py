@@ -1,9 +1,11 @@
 """A `Detector` or a `Keyring` is pickled as its keys and settings, so that inner classes are free to change."""
 
+from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
 from hf_watermark.detection.key_set import KeyGroup, KeySet
+from hf_watermark.detection.results import KeyLabel
 from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.formats import FORMATS
 from hf_watermark.keys import Secret
@@ -35,11 +37,13 @@ class PickledAsSettings:
 
 def _plain(group: KeyGroup) -> dict[str, Any]:
     settings = {field.name: getattr(group.settings, field.name) for field in fields(DetectorSettings) if field.init}
-    return {"settings": settings, "names": group.names, "secrets": [key.secret.reveal() for key in group.keys]}
+    labels = {"names": [label.name for label in group.labels], "entries": [label[1:] for label in group.labels]}
+    return {"settings": settings, "secrets": [key.secret.reveal() for key in group.keys], **labels}
 
 
-def _group(settings: dict[str, Any], names: list[str], secrets: list[bytes]) -> KeyGroup:
+def _group(settings: dict[str, Any], names: list[str], secrets: list[bytes], entries: Sequence[Any] = ()) -> KeyGroup:
     of_mark = settings["watermark"]
     keys = [FORMATS[of_mark["format"]].restored(Secret(secret), of_mark["key_b_probability"]) for secret in secrets]
     mark = Mark.restored(of_mark, keys[0])
-    return KeyGroup(DetectorSettings(**settings), mark.under(keys) if names else mark, names)
+    labels = [KeyLabel(name, *entry) for name, entry in zip(names, entries or [()] * len(names), strict=True)]
+    return KeyGroup(DetectorSettings(**settings), mark.under(keys) if names else mark, labels)

@@ -6,18 +6,21 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime, timezone
 from typing import TYPE_CHECKING, Any, Literal
 
 import jwt
 
 from hf_watermark._util.digests import digest
+from hf_watermark._util.escaping import one_line
 from hf_watermark.readers.decoding import decode
+from hf_watermark.report import wording
 from hf_watermark.service.signing_keys import ALGORITHM, PublicKeys, SigningKeys
 
 if TYPE_CHECKING:
     from hf_watermark.detection.key_set import KeySet
 
-VERSION = 1
+VERSION = 2
 ContentKind = Literal["text", "file"]
 
 _CLAIMS = ["version", "iss", "iat", "detector", "alpha", "content", "content_sha256", "is_watermarked"]
@@ -72,6 +75,19 @@ def verified_claims(receipt: str, keys: PublicKeys) -> dict[str, Any]:
     if not all(name in claims for name in _CLAIMS):
         raise InvalidReceipt("it is signed by one of these keys, but is no receipt.")
     return claims
+
+
+def summary(claims: Mapping[str, Any], *, with_figures: bool) -> str:
+    """Say in words what a valid receipt attests."""
+    when = datetime.fromtimestamp(claims["iat"], timezone.utc)
+    finding = f"a watermark{wording.whose(claims)}" if claims["is_watermarked"] else "no watermark"
+    if with_figures:
+        figure = f"p = {wording.p_value(claims['log_p_value'])}, " if "log_p_value" in claims else ""
+        finding += f" ({figure}α = {claims['alpha']:g}, detector {claims['detector']})"
+    return (
+        f"The receipt is valid for this {claims['content']}. On {when:%Y-%m-%d at %H:%M:%S} UTC, "
+        f"{one_line(claims['iss'])} found {finding}. {wording.revoked(claims)}"
+    ).strip()
 
 
 def check_content(claims: Mapping[str, Any], content: bytes) -> None:

@@ -2,18 +2,21 @@
 
 from typing import Any
 
-from hf_watermark.detection.results import Analysis
+from hf_watermark.detection.results import Analysis, label_in
 from hf_watermark.report import wording
 from hf_watermark.service.access import Audience
-from hf_watermark.service.receipts import ReceiptSigner
+from hf_watermark.service.receipts import (
+    ReceiptSigner,
+)
 from hf_watermark.service.schemas import ExpertResult, PublicResult
 from hf_watermark.service.submissions import Submission
 
 
 def reply(verdict: Analysis, submission: Submission, audience: Audience, signer: ReceiptSigner) -> PublicResult:
-    """Of all that depends on the key, the public learns one bit."""
-    found: dict[str, Any] = {"is_watermarked": verdict.is_watermarked}
+    """Of all that depends on the key, the public learns the verdict, and whether the key that was found is revoked."""
+    found: dict[str, Any] = {"is_watermarked": verdict.is_watermarked, "revoked": verdict.revoked}
     figures = _figures(verdict) if audience == "expert" else {}
+    caveats = (wording.NO_PROOF_OF_A_PERSON, wording.NO_PROOF_OF_WHO) if figures else wording.PLAIN_CAVEATS
     sentences = [
         f"{wording.headline(verdict.is_watermarked, verdict.whole.num_scored_tokens)}.",
         *(
@@ -21,7 +24,8 @@ def reply(verdict: Analysis, submission: Submission, audience: Audience, signer:
             if figures
             else [wording.bare_explanation(verdict.is_watermarked, verdict.whole.num_scored_tokens)]
         ),
-        wording.NO_PROOF_OF_WHO if verdict.is_watermarked else wording.NO_PROOF_OF_A_PERSON,
+        wording.revoked(found, *figures.get("spans", ())),
+        caveats[verdict.is_watermarked],
         *submission.notes,
     ]
     words = " ".join(filter(None, sentences))
@@ -37,9 +41,10 @@ def _figures(verdict: Analysis) -> dict[str, Any]:
         "p_value": verdict.p_value,
         "log_p_value": verdict.log_p_value,
         "num_scored_tokens": verdict.whole.num_scored_tokens,
-        "spans": [vars(span) | {"name": getattr(span, "name", None)} for span in verdict.spans],
+        "spans": [vars(span) | label_in(span) for span in verdict.spans],
         "repairs": verdict.repairs,
         "name": verdict.name,
+        "entry": verdict.entry,
     }
 
 

@@ -27,6 +27,7 @@ class PublicResult(BaseModel):
     is_watermarked: bool
     verdict: Annotated[str, Field(description="In words. The first sentence is the headline.")]
     receipt: Annotated[str, Field(description="A JWT, signed by a key of /.well-known/jwks.json.")]
+    revoked: Annotated[bool, Field(description="The mark was found under a leaked key, so anyone could forge it.")]
 
 
 class Passage(BaseModel):
@@ -39,6 +40,8 @@ class Passage(BaseModel):
     num_scored_tokens: int
     repairs: tuple[str, ...]
     name: str | None
+    entry: str | None
+    revoked: bool
 
 
 class ExpertResult(PublicResult):
@@ -51,3 +54,4 @@ class ExpertResult(PublicResult):
     repairs: tuple[str, ...]
     name: Annotated[str | None, Field(description="The keyring's key with the most evidence, if any is flagged.")]
     extracted_text: Annotated[str | None, Field(description="For an upload, the text that `spans` count in.")]
+    entry: Annotated[str | None, Field(description="The keyring file's entry that holds that key.")]

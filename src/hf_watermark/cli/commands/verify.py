@@ -1,17 +1,14 @@
 import json
 import sys
-from datetime import datetime, timezone
 from pathlib import Path
 from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
-from hf_watermark._util.escaping import one_line
 from hf_watermark._util.validation import needing_extra
 from hf_watermark.cli import terminal
 from hf_watermark.readers.decoding import glance
-from hf_watermark.report import wording
 
 NOT_VALID = 1
 
@@ -38,13 +35,4 @@ def verify(
         terminal.tell(f"The receipt is NOT valid: {error}")
         raise typer.Exit(NOT_VALID) from None
 
-    if as_json:
-        terminal.show(json.dumps(claims))
-        return
-    when = datetime.fromtimestamp(claims["iat"], timezone.utc)
-    finding = f"a watermark{wording.whose(claims)}" if claims["is_watermarked"] else "no watermark"
-    figure = f"p = {wording.p_value(claims['log_p_value'])}, " if "log_p_value" in claims else ""
-    terminal.show(
-        f"The receipt is valid for this {claims['content']}. On {when:%Y-%m-%d at %H:%M:%S} UTC, "
-        f"{one_line(claims['iss'])} found {finding} ({figure}α = {claims['alpha']:g}, detector {claims['detector']})."
-    )
+    terminal.show(json.dumps(claims) if as_json else receipts.summary(claims, with_figures=True))
