@@ -28,15 +28,21 @@ class Keyring(TextChecker[NamedDetection, NamedSpan]):
         self.__wrapped__ = ring_of([group_of(one).named(name) for name, one in detectors.items()], alpha)
 
     @classmethod
-    def derived(cls, key: str, names: Iterable[str], tokenizer: Any, **settings: Any) -> "Keyring":
-        """Return the ring of `derive_key(key, name)` for each name. `settings` are `Watermark`'s and `Detector`'s."""
+    def derived(
+        cls, key: str, names: Iterable[str], tokenizer: Any, *, slips: bool = False, **settings: Any
+    ) -> "Keyring":
+        """Return the ring of `derive_key(key, name)` for each name. `settings` are `Watermark`'s and `Detector`'s.
+
+        Args:
+            slips: also test each name with a space or line break around it, and in the other Unicode form.
+        """
         of_mark = {name: settings.pop(name) for name in inspect.signature(Watermark).parameters if name in settings}
         if of_mark.get("format", "native") != "native":
             raise ValueError("Derived keys are those of the native format. Leave out format.")
         # Only this detector's settings are used. The derived keys take the place of its own.
         detector = Detector(Watermark(generate_key(), **of_mark), tokenizer, **settings)
         keyring = cls.__new__(cls)
-        keyring.__wrapped__ = ring_of([group_of(detector).derived(key, names)], detector.alpha)
+        keyring.__wrapped__ = ring_of([group_of(detector).derived(key, names, slips=slips)], detector.alpha)
         return keyring
 
     def __len__(self) -> int:

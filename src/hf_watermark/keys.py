@@ -5,6 +5,7 @@ import hmac
 import os
 import re
 import secrets
+import unicodedata
 import warnings
 
 KEY_VARIABLE = "HF_WATERMARK_KEY"
@@ -34,7 +35,26 @@ def derive_key(key: str, name: str) -> str:
     It is the hex of HMAC-SHA256(UTF-8 `key`, UTF-8 "hf-watermark/derive/1/" + `name`).
     """
     check_native_key(key)
-    return derived_key(key, name)
+    derived = derived_key(key, name)
+    warn_of_slip(name)
+    return derived
+
+
+def warn_of_slip(name: str) -> None:
+    """Warn of a name that looks like another, which a keyring is more likely to hold."""
+    if name != unicodedata.normalize("NFC", name.strip()):
+        warnings.warn(
+            f"The name {name!a} has white space around it, or is not in Unicode's composed form (NFC). It gives "
+            "ANOTHER key than the name that looks the same. A keyring needs this exact name, or `slips`.",
+            stacklevel=3,
+        )
+
+
+def slips_of(name: str) -> list[str]:
+    """Return the ways in which a name is most often miscopied."""
+    forms = dict.fromkeys([unicodedata.normalize("NFC", name.strip()), unicodedata.normalize("NFD", name.strip())])
+    spacings = ("{}", " {}", "{} ", " {} ", "{}\n", "{}\r", "{}\r\n")
+    return [spacing.format(form) for form in forms for spacing in spacings]
 
 
 def derived_key(key: str, name: str) -> str:

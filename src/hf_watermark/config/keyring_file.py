@@ -26,7 +26,7 @@ _KINDS: dict[str, Any] = {
         ("variety", "key_b_probability", "delta", "alpha", "temperature", "top_p"), (int | float, "a number")
     ),
     **dict.fromkeys(("derive", "ignore"), (list, 'a list of texts, as in ["a", "b"]')),
-    **dict.fromkeys(("repair", "revoked"), (bool, "true or false")),
+    **dict.fromkeys(("repair", "revoked", "slips"), (bool, "true or false")),
 }
 
 
@@ -41,6 +41,7 @@ class Entry:
     names: list[str] | None
     files: list[Path]
     revoked: bool
+    slips: bool
 
 
 @dataclass(frozen=True)
@@ -74,8 +75,8 @@ class KeyringFile:
         for entry in self.entries:
             try:
                 (group,) = entry.config.groups([entry.key], entry.key_b, bare=True, loaded_parts=parts)
-                names = entry.names
-                group = group.named(entry.name) if names is None else group.derived(entry.key, names)
+                names, slips = entry.names, entry.slips
+                group = group.named(entry.name) if names is None else group.derived(entry.key, names, slips=slips)
                 groups.append(group.in_entry(entry.name, revoked=entry.revoked))
             except (ValueError, OSError) as error:
                 raise ValueError(f"{self.path}, [keys.{entry.name}]: {error}") from None
@@ -127,7 +128,8 @@ def _entry(name: str, own: dict[str, Any], shared: dict[str, Any], path: Path) -
         names = [*(names or ()), *filter(None, map(str.strip, lines))]
     config = DetectorConfig(**{one.name: settings[one.name] for one in fields(DetectorConfig) if one.name in settings})
     files = [value for setting, value in settings.items() if setting.endswith("_file")]
-    return Entry(name, config, key, _key(settings, "key_b", place), names, files, settings.get("revoked", False))
+    flags = (settings.get(flag, False) for flag in ("revoked", "slips"))
+    return Entry(name, config, key, _key(settings, "key_b", place), names, files, *flags)
 
 
 def _key(settings: dict[str, Any], which: str, place: str) -> str | None:

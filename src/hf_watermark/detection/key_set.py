@@ -13,7 +13,7 @@ from hf_watermark.detection.results import KeyLabel
 from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.formats.base import Format
 from hf_watermark.formats.native import NativeFormat
-from hf_watermark.keys import Secret, check_native_key, derived_key
+from hf_watermark.keys import Secret, check_native_key, derived_key, slips_of
 from hf_watermark.samplers.mark import Mark
 
 # Each key takes about 1.5 KiB once it has been used.
@@ -48,15 +48,19 @@ class KeyGroup:
     def in_entry(self, entry: str, *, revoked: bool) -> "KeyGroup":
         return replace(self, labels=[KeyLabel(label.name, entry, revoked) for label in self.labels])
 
-    def derived(self, key: str, names: Iterable[str]) -> "KeyGroup":
-        """Return the keys of these names under `key`, with these settings."""
+    def derived(self, key: str, names: Iterable[str], *, slips: bool = False) -> "KeyGroup":
+        """Return the keys of these names under `key`, with these settings. With `slips`, also of their misspellings."""
         mark = self.mark
         if isinstance(names, str):
             raise TypeError("names must be a list of names, not one string.")
         if mark.format.name != NativeFormat.name:
             raise ValueError(f"Derived keys are those of the native format, and {mark.format.name} takes others.")
         check_native_key(key)
-        check_size(len(names := list(names)))
+        names = list(names)
+        if slips:
+            known = set(names)
+            names += dict.fromkeys(slip for name in names for slip in slips_of(name) if slip not in known)
+        check_size(len(names))
         settings: dict[str, Any] = {"scheme": mark.scheme.name, "key_b": None, "key_b_probability": None}
         keys = [NativeFormat(derived_key(key, name), width=mark.width, **settings) for name in names]
         return KeyGroup(self.settings, mark.under(keys), list(map(KeyLabel, names)))

@@ -10,7 +10,7 @@ from hf_watermark.detection.text.splitters import tokenizer_digest
 from hf_watermark.generation.processor import WatermarkProcessor
 from hf_watermark.generation.prompts import as_written, check_room, encode_prompts, new_tokens_of, pad_prompts
 from hf_watermark.jobs.runner import Answer, Job
-from hf_watermark.keys import derived_key
+from hf_watermark.keys import derived_key, warn_of_slip
 from hf_watermark.readers.records import Record
 from hf_watermark.samplers.mark import Mark
 from hf_watermark.saved.pretrained import load_model, load_tokenizer
@@ -33,6 +33,8 @@ class Marking:
         """Return the arguments of `generate()` that mark these records."""
         if self.parent is None:
             return {"watermarking_config": watermark_of(self.mark)}
+        for name in {str(record.key_name) for record in records}:
+            warn_of_slip(name)
         keys = [derived_key(self.parent, str(record.key_name)) for record in records]
         return {"logits_processor": [WatermarkProcessor([Watermark(key, **self.mark.settings) for key in keys])]}
 
