@@ -1,7 +1,9 @@
 """The public `Keyring`."""
 
 import inspect
+import os
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from hf_watermark.detection.grouping import ring_of
@@ -43,6 +45,15 @@ class Keyring(TextChecker[NamedDetection, NamedSpan]):
         detector = Detector(Watermark(generate_key(), **of_mark), tokenizer, **settings)
         keyring = cls.__new__(cls)
         keyring.__wrapped__ = ring_of([group_of(detector).derived(key, names, slips=slips)], detector.alpha)
+        return keyring
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str]) -> "Keyring":
+        """Return the ring that a keyring file in TOML describes, as `--keyring` reads it."""
+        from hf_watermark.config.keyring_file import KeyringFile
+
+        keyring = cls.__new__(cls)
+        keyring.__wrapped__ = KeyringFile.read(Path(path), {}).key_set(bare=False)
         return keyring
 
     def __len__(self) -> int:

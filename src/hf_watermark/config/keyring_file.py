@@ -68,13 +68,13 @@ class KeyringFile:
     def sources(self) -> list[Path | str | None]:
         return [self.path, *(source for entry in self.entries for source in (*entry.files, *entry.config.sources))]
 
-    def key_set(self) -> "KeySet":
+    def key_set(self, *, bare: bool = True) -> "KeySet":
         from hf_watermark.detection.grouping import ring_of
 
         groups, parts = [], dict[object, Any]()
         for entry in self.entries:
             try:
-                (group,) = entry.config.groups([entry.key], entry.key_b, bare=True, loaded_parts=parts)
+                (group,) = entry.config.groups([entry.key], entry.key_b, bare=bare, loaded_parts=parts)
                 names, slips = entry.names, entry.slips
                 group = group.named(entry.name) if names is None else group.derived(entry.key, names, slips=slips)
                 groups.append(group.in_entry(entry.name, revoked=entry.revoked))

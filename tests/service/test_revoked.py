@@ -1,0 +1,80 @@
+"""The steps after a leak, with derived keys."""
+
+import pickle
+import unicodedata
+from pathlib import Path
+
+import pytest
+
+from hf_watermark import Keyring, Watermark, derive_key
+from tests.helpers import KEY, parse_jsonl, words
+from tests.service.helpers import EXPERT, TOKEN, ask, claims_of
+
+RING = """
+derive = ["acme", "café"]
+[keys.old]
+key_file = "old.key"
+revoked = true
+[keys.new]
+key_file = "new.key"
+slips = true
+"""
+WARNING = "anyone could have forged it"
+
+
+@pytest.fixture
+def ring(cli, model_folder):
+    Path("old.key").write_text(KEY)
+    Path("new.key").write_text(KEY + "2")
+    Path("ring.toml").write_text(f"tokenizer = '{model_folder}'{RING}", encoding="utf-8")
+    return Keyring.from_file("ring.toml")
+
+
+@pytest.fixture
+def texts(tokenizer):
+    return [words(tokenizer, 70, Watermark(derive_key(secret, "acme"))) for secret in (KEY, KEY + "2")]
+
+
+def test_results_say_which_entry_and_whether_it_is_revoked(ring, texts):
+    found = [
+        *ring.detect(texts),
+        *pickle.loads(pickle.dumps(ring)).analyze(texts),
+        *(ring.locate(one)[0] for one in texts),
+    ]
+    assert [(one.name, one.entry, one.revoked) for one in found] == [("acme", "old", True), ("acme", "new", False)] * 3
+    assert (ring.detect("Words").entry, ring.detect("Words").revoked) == (None, False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", ["detect", "locate"])
+def test_the_terminal_the_rows_and_the_report_say_so(ring, texts, cli, command):
+    for text, is_revoked in zip(texts, (True, False), strict=True):
+        Path("a.txt").write_text(text)
+        options = [command, "--keyring", "ring.toml", "a.txt"]
+        out = cli(*options, "--html", "page.html", "--overwrite")[1]
+        assert (WARNING in out) == (WARNING in Path("page.html").read_text()) == is_revoked
+        assert parse_jsonl(cli(*options, "--json")[1])[0]["revoked"] == is_revoked
+
+
+@pytest.mark.slow
+def test_the_public_learns_of_it_but_no_name(ring, texts, service, cli):
+    client = service([TOKEN], public=True, detector=ring)
+    reply = ask(client, texts[0])
+    claims = claims_of(reply.json(), client)
+    assert reply.json()["revoked"] and claims["revoked"] and WARNING in reply.json()["verdict"]
+    assert not {"name", "entry"} & {*claims, *reply.json()} and "acme" not in reply.json()["verdict"]
+    assert ask(client, texts[1], **EXPERT).json()["entry"] == "new"
+    for name, content in {
+        "reply": reply.text,
+        "text": texts[0],
+        "keys": client.get("/.well-known/jwks.json").text,
+    }.items():
+        Path(name).write_text(content)
+    assert WARNING in cli("verify", "reply", "text", "--jwks", "keys")[1]
+
+
+@pytest.mark.parametrize("name", ["acme ", unicodedata.normalize("NFD", "café")])
+def test_a_slip_in_a_name_draws_a_warning_and_is_caught(ring, tokenizer, name):
+    with pytest.warns(UserWarning, match="ANOTHER key"):
+        key = derive_key(KEY + "2", name)
+    assert ring.detect(words(tokenizer, 60, Watermark(key))).name == name
