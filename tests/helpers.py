@@ -13,7 +13,8 @@ import torch
 import transformers
 from transformers import AutoConfig, AutoModelForCausalLM
 
-from hf_watermark import Detector, WatermarkProcessor
+from hf_watermark import Detector, Watermark, WatermarkProcessor
+from hf_watermark.detection.key_set import group_of
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -141,3 +142,7 @@ class Compiler:
     @property
     def saw_a_hash(self):
         return "bitwise_xor_" in self.operations
+
+
+def settings_of(tokenizer, **arguments):
+    return group_of(Detector(Watermark(KEY), tokenizer, **arguments)).settings

@@ -7,8 +7,7 @@ from scipy import stats
 from hf_watermark import Detector, Watermark
 from hf_watermark.detection import pipeline
 from hf_watermark.detection.read import read
-from hf_watermark.detection.text.splitters import splitter_of
-from tests.helpers import KEY, clean, words
+from tests.helpers import KEY, clean, settings_of, words
 
 
 def overlap(span, start, end):
@@ -80,7 +79,7 @@ PIECES = [
 @given(st.lists(st.sampled_from(PIECES), max_size=20), st.lists(st.sampled_from(PIECES), max_size=20))
 def test_offsets_point_into_the_text_as_given(tokenizer, before, after):
     text = "".join([*before, " landmark", " ", *after])
-    (((row,), _, _),) = read([text], splitter_of(tokenizer), repair=False, with_offsets=True)
+    (((row,), _, _),) = read([text], settings_of(tokenizer, repair=False), with_offsets=True)
     ids, offsets = row.tokens.ids, row.offsets(np.arange(len(row.tokens.ids)))
     assert tokenizer.decode(ids) == clean(text)
     start, end = offsets[ids.index(tokenizer(" landmark")["input_ids"][0])]

@@ -30,7 +30,7 @@ def verdicts(
     findings: list[list[Finding]] = [[] for _ in texts]
     for groups in keys.by_reading if texts else ():
         first, searches = groups[0][1].settings, shares[1] > 0
-        for rows, ids, mask in read(texts, first.splitter, repair=first.repair, with_offsets=searches):
+        for rows, ids, mask in read(texts, first, with_offsets=searches):
             of_rows = [prompts[row.text] for row in rows]
             predictions: dict[object, Predictions] = {}
             for order, group in groups:

@@ -3,6 +3,7 @@
 import itertools
 from array import array
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,15 @@ from torch import Tensor
 
 from hf_watermark._util.devices import CACHE_BLOCK
 from hf_watermark.detection.batches import of_similar_length
+from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.detection.text.patching import tokens_of
 from hf_watermark.detection.text.pieces import LONG_TEXT
 from hf_watermark.detection.text.readings import Reading, readings
-from hf_watermark.detection.text.splitters import Splitter, Tokens
+from hf_watermark.detection.text.splitters import Tokens
 from hf_watermark.stats.arrays import Array
+
+# An accelerator has no small cache to stay within, and pays for each launch.
+_DEVICE_BLOCK = 2**18
 
 
 class Row(NamedTuple):
@@ -43,11 +48,11 @@ class Batch(NamedTuple):
     mask: Tensor | None
 
 
-def read(
-    texts: Sequence[str], splitter: Splitter, *, repair: bool, with_offsets: bool = False, size: int = CACHE_BLOCK
-) -> Iterator[Batch]:
-    """Yield every reading of every text once, in no fixed order, in batches of about `size` ids."""
-    short = {n: readings(text, splitter.count, repair=repair) for n, text in enumerate(texts) if len(text) <= LONG_TEXT}
+def read(texts: Sequence[str], settings: DetectorSettings, *, with_offsets: bool = False) -> Iterator[Batch]:
+    """Yield every reading of every text once, in no fixed order."""
+    splitter, size = settings.splitter, CACHE_BLOCK if settings.is_on_cpu else _DEVICE_BLOCK
+    readings_of = partial(readings, count_tokens=splitter.count, repair=settings.repair)
+    short = {n: readings_of(text) for n, text in enumerate(texts) if len(text) <= LONG_TEXT}
     tokens = iter(tokens_of(list(short.values()), splitter, with_offsets=with_offsets))
     rows = [Row(text, own, number, next(tokens)) for text, own in short.items() for number in range(len(own))]
     if len(texts) == 1 and not with_offsets:  # A few rows are quicker one by one, in NumPy.
@@ -57,7 +62,7 @@ def read(
             yield _padded([rows[member] for member in members.tolist()])
     # A long text's tokens take much memory, so each of its readings is tokenised only when its turn has come.
     for text in (text for text in range(len(texts)) if text not in short):
-        for number, reading in enumerate(own := readings(texts[text], splitter.count, repair=repair)):
+        for number, reading in enumerate(own := readings_of(texts[text])):
             yield _padded([Row(text, own, number, *splitter.split([reading.text], with_offsets=with_offsets))])
 
 

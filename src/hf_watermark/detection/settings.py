@@ -80,6 +80,10 @@ class DetectorSettings:
         return splitter_of(self.required_tokenizer())
 
     @property
+    def is_on_cpu(self) -> bool:
+        return self.device is None or torch.device(self.device).type == "cpu"
+
+    @property
     def width(self) -> int:
         return int(self.watermark["context_width"])
 

@@ -14,7 +14,7 @@ from hf_watermark.detection import read as reading_step
 from hf_watermark.detection.text.readings import readings
 from hf_watermark.detection.text.splitters import splitter_of
 from tests.damage import DAMAGE, HIDDEN, SPACES, UNDAMAGED, curly, misread, swapping
-from tests.helpers import KEY, KINDS, python, words
+from tests.helpers import KEY, KINDS, python, settings_of, words
 
 PROSE = (
     'The harbour office said on Friday that it wasn\'t going to replace the old ferry, although "several" of its '
@@ -129,7 +129,7 @@ def test_readings_are_distinct_and_share_a_weight_of_one(tokenizer, text):
 @given(damaged, damaged)
 def test_every_reading_knows_where_its_tokens_came_from(tokenizer, before, after):
     text = f"{before}. 1234567 .{after}"
-    batches = reading_step.read([text], splitter_of(tokenizer), repair=True, with_offsets=True)
+    batches = reading_step.read([text], settings_of(tokenizer), with_offsets=True)
     for one in (row for batch in batches for row in batch.rows):
         starts, ends = one.offsets(np.arange(len(one.tokens.ids))).T
         assert (starts <= ends).all()

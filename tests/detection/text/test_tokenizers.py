@@ -19,7 +19,7 @@ from hf_watermark import Detector, Watermark, WatermarkProcessor
 from hf_watermark.detection.read import read
 from hf_watermark.detection.text.pieces import in_pieces
 from hf_watermark.detection.text.splitters import splitter_of
-from tests.helpers import GPT2, KEY, words
+from tests.helpers import GPT2, KEY, settings_of, words
 
 MISTRAL = resources.files("mistral_common") / "data"
 
@@ -117,8 +117,13 @@ def test_a_changed_tokenizer_is_copied_again(tokenizer):
 
 
 @pytest.fixture(scope="module", params=[GPT2, "google/flan-t5-small", "facebook/bart-large-cnn"])
-def splitter(request):
-    return splitter_of(AutoTokenizer.from_pretrained(request.param))
+def any_tokenizer(request):
+    return AutoTokenizer.from_pretrained(request.param)
+
+
+@pytest.fixture(scope="module")
+def splitter(any_tokenizer):
+    return splitter_of(any_tokenizer)
 
 
 RUNS = st.tuples(
@@ -148,8 +153,8 @@ PROSE = st.lists(
 
 
 @given(st.lists(PROSE.map("".join), max_size=3))
-def test_patched_readings_have_the_ids_of_whole_ones(splitter, texts):
-    for row in (row for batch in read(texts, splitter, repair=True) for row in batch.rows):
+def test_patched_readings_have_the_ids_of_whole_ones(any_tokenizer, splitter, texts):
+    for row in (row for batch in read(texts, settings_of(any_tokenizer)) for row in batch.rows):
         assert row.tokens.ids == splitter.split([row.reading.text])[0].ids
 
 
