@@ -1,6 +1,7 @@
 """What copying and disguise do to text, written without the package's repairs. The benchmarks use these too."""
 
 import html
+import json
 import random
 import re
 import textwrap
@@ -85,6 +86,7 @@ DAMAGE = {
     "typography": typeset,
     "HTML entities": lambda text: html.escape(text).replace(" t", "&nbsp;t").replace("v", "&#118;"),
     "mojibake": mixture(curly, sometimes(" ", lambda *_: "\xa0", 0.3), misread),
+    "JSON escapes": mixture(curly, lambda text: json.dumps(text)[1:-1]),
     "mail mixture": mixture(curly, wrapped(50), by_line(lambda line: f">> {line}"), misread, misread),
     "disguise mixture": mixture("Cyrillic look-alikes", "zero-width spaces", "other spaces", html.escape),
     "print mixture": mixture(typeset, "hyphenated at 40", "ligatures", lambda text: text.replace("\n", "\r\n")),
@@ -95,6 +97,11 @@ UNDAMAGED = {
     "code": 'def merge(left, right):\n    """Join two sorted lists."""\n    result = []\n    while left and right:\n'
     "        side = left if left[0] <= right[0] else right\n        result.append(side.pop(0))\n"
     "    return result + left + right\n\n\nfor size in range(10):\n    print(size, merge([1, 4], [size]))\n",
+    "JSON": json.dumps({"to": "Ana", "body": 'Dear Ana,\n\nThe "Gull" sails at six. We’ll wait.\n' * 4}),
+    "code with escapes": 'names = text.split("\\n")\nprint(\'\\n\'.join(names), end="\\n\\n")\n',
+    "a line of code": "sys.stdout.write('first\\nsecond\\n')",
+    "prose about escapes": "End each line with `\\n`, or with '\\r\\n' for Windows.",
+    "a path": "Save it as C:\\Users\\ana\\notes.txt, or as \\(\\nu\\) in LaTeX.",
     "poetry": "The harbour sleeps beneath a copper moon,\nAnd every mast is nodding to the tide;\nThe gulls have "
     "gone, but they will be back soon,\nWith all the morning shouting at their side.\n\nI walk the quay and count the "
     "coils of rope,\nThe nets hung out like washing in the dark,\nAnd think how little else there is of hope\n",

@@ -76,4 +76,8 @@ def _group(old: dict[str, Any], names: Any, keys: Any) -> dict[str, Any]:
     if isinstance(rule := getattr(old["rule"], "__self__", None), import_module("hf_watermark.stats.rule").Rule):
         settings["rule"] = type(rule)(rule.law, rule.delta, getattr(rule, "prior", 1)).score
     secrets = [key.secret.reveal() for key in keys]
-    return {"settings": {"watermark": old["mark"].settings, **settings}, "names": names, "secrets": secrets}
+    return {
+        "settings": {"watermark": old["mark"].settings, **settings, "edition": 1},
+        "names": names,
+        "secrets": secrets,
+    }

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import groupby
 from typing import Any
 
 import torch
@@ -30,7 +31,7 @@ def ring_of(groups: Sequence[KeyGroup], alpha: float) -> KeySet:
     given = [one.settings.required_tokenizer() for one in groups]
     tokenizers = _first_equal(given, lambda a, b: signature(a) == signature(b))
     models = _first_equal([one.settings.model for one in groups], _same_model)
-    by_reading: dict[object, dict[object, tuple[KeyGroup, dict[bytes, tuple[KeyLabel, Format]]]]] = {}
+    by_reading: dict[object, dict[object, tuple[KeyGroup, dict[bytes, tuple[KeyLabel, Format, int]]]]] = {}
     for group in groups:
         own = group.settings
         tokenizer, model = tokenizers[id(own.tokenizer)], models[id(own.model)]
@@ -39,13 +40,16 @@ def ring_of(groups: Sequence[KeyGroup], alpha: float) -> KeySet:
             is_first = tokenizer is own.tokenizer and model is own.model
             by_kind[kind] = group if is_first else group.with_settings(tokenizer=tokenizer, model=model), {}
         for label, key in zip(group.labels, group.keys, strict=True):
-            if (twin := by_kind[kind][1].setdefault(key.secret.reveal(), (label, key))[0]) != label:
+            if (twin := by_kind[kind][1].setdefault(key.secret.reveal(), (label, key, own.edition))[0]) != label:
                 both = f"{twin.name!r} and {label.name!r}"
                 raise ValueError(f"{both} have the same key and settings, so no text could tell them apart.")
     joined = []
     for first, keys in (pair for by_kind in by_reading.values() for pair in by_kind.values()):
-        labels, formats = zip(*keys.values(), strict=True)
-        joined.append(KeyGroup(first.settings, first.mark.under(formats), labels))
+        # Receipts hold a digest of the keys in their order, so editions part a group without sorting it.
+        for edition, run in groupby(keys.values(), lambda entry: entry[2]):
+            labels, formats, _ = zip(*run, strict=True)
+            settings = (first if edition == first.settings.edition else first.with_settings(edition=edition)).settings
+            joined.append(KeyGroup(settings, first.mark.under(formats), labels))
     return KeySet(joined, fraction(alpha, "alpha"))
 
 

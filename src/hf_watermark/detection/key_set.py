@@ -84,7 +84,7 @@ class KeySet:
     @cached_property
     def by_reading(self) -> list[list[tuple[int, KeyGroup]]]:
         """The groups with their numbers, in lists that read texts alike."""
-        runs = groupby(enumerate(self.groups), lambda one: (id(one[1].settings.tokenizer), one[1].settings.repair))
+        runs = groupby(enumerate(self.groups), lambda one: one[1].settings.way_of_reading)
         return [list(run) for _, run in runs]
 
     @property
@@ -113,10 +113,13 @@ class KeySet:
         """Return everything but the keys that verdicts depend on."""
         if not self.has_names:
             return self.groups[0].settings.identity()
-        entries = [
-            (group.settings.identity() | {"alpha": None}, [label.name for label in group.labels])
-            for group in self.groups
-        ]
+        entries: list[tuple[dict[str, Any], list[str]]] = []
+        for before, group in zip([self.groups[0], *self.groups], self.groups, strict=False):
+            own = group.settings.identity() | {"alpha": None}
+            # Groups that differ only in their edition were one in earlier releases, whose digest must stay.
+            if before.settings.edition == group.settings.edition or entries[-1][0] != own:
+                entries.append((own, []))
+            entries[-1][1].extend(label.name for label in group.labels)
         if revoked := [label for group in self.groups for label in group.labels if label.revoked]:
             return {"alpha": self.alpha, "keyring": digest([entries, revoked])}
         return {"alpha": self.alpha, "keyring": digest(entries)}

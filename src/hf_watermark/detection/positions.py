@@ -81,10 +81,11 @@ class PositionFinder:
         return Positions(history.unfold(1, width, 1)[:, :length], in_text, scored, summed)
 
 
-def hashes_of_wording(wording: Sequence[str], splitter: Splitter, width: int) -> Tensor | None:
+def hashes_of_wording(wording: Sequence[str], splitter: Splitter, width: int, edition: int) -> Tensor | None:
     """Return the sorted hashes of every context with its token that the wording may have inside other texts."""
     forms = {form for text in wording for form in (text, " ".join(text.split()))}
-    spelt = [readings(before + form, splitter.count, repair=True) for form in sorted(forms) for before in ("", " ")]
+    placed = [before + form for form in sorted(forms) for before in ("", " ")]
+    spelt = [readings(text, splitter.count, repair=True, edition=edition) for text in placed]
     rows = [np.append([FILL] * width, tokens.ids) for tokens in tokens_of(spelt, splitter, with_offsets=False)]
     joined = torch.from_numpy(np.concatenate(rows)).long()
     return _hashes(joined[None], width + 1, len(joined) - width).unique() if len(joined) > width else None

@@ -51,7 +51,7 @@ class Batch(NamedTuple):
 def read(texts: Sequence[str], settings: DetectorSettings, *, with_offsets: bool = False) -> Iterator[Batch]:
     """Yield every reading of every text once, in no fixed order."""
     splitter, size = settings.splitter, CACHE_BLOCK if settings.is_on_cpu else _DEVICE_BLOCK
-    readings_of = partial(readings, count_tokens=splitter.count, repair=settings.repair)
+    readings_of = partial(readings, count_tokens=splitter.count, repair=settings.repair, edition=settings.edition)
     short = {n: readings_of(text) for n, text in enumerate(texts) if len(text) <= LONG_TEXT}
     tokens = iter(tokens_of(list(short.values()), splitter, with_offsets=with_offsets))
     rows = [Row(text, own, number, next(tokens)) for text, own in short.items() for number in range(len(own))]

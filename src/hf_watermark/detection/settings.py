@@ -10,6 +10,7 @@ from torch import Tensor
 from hf_watermark._util.devices import usable_device
 from hf_watermark._util.digests import digest
 from hf_watermark._util.validation import fraction
+from hf_watermark.detection.editions import EDITION
 from hf_watermark.detection.helper.model import HelperModel
 from hf_watermark.detection.positions import PositionFinder, hashes_of_wording
 from hf_watermark.detection.sampling import Sampling
@@ -30,6 +31,7 @@ class DetectorSettings:
         prior: the number of the prior that `delta=None` stands for.
         calibration: counts that fit the weights of `model` to a writer.
         measured: error rates that were measured with these settings, for a card.
+        edition: of the repairs and the fitted laws.
     """
 
     watermark: dict[str, Any]
@@ -47,6 +49,7 @@ class DetectorSettings:
     prior: int = PRIOR
     calibration: Tensor | None = None
     measured: dict[str, Any] | None = None
+    edition: int = EDITION
     test: SumTest = field(init=False)
     helper: HelperModel | None = field(init=False, default=None)
     find_positions: PositionFinder = field(init=False)
@@ -72,12 +75,17 @@ class DetectorSettings:
             own["test"] = assisted_test(scheme, self.calibration, hidden, self.prior)
         elif self.sampling != Sampling():
             raise ValueError("temperature, top_k and top_p help only a detector with a model: pass model too.")
-        ignored = hashes_of_wording(wording, self.splitter, self.width) if wording else None
+        ignored = hashes_of_wording(wording, self.splitter, self.width, self.edition) if wording else None
         own["find_positions"] = PositionFinder(self.width, format, self.tokenizer, ignored)
 
     @cached_property
     def splitter(self) -> Splitter:
         return splitter_of(self.required_tokenizer())
+
+    @property
+    def way_of_reading(self) -> tuple[object, ...]:
+        """Equal for settings that make the same tokens of any text."""
+        return id(self.tokenizer), self.repair, self.repair and self.edition
 
     @property
     def is_on_cpu(self) -> bool:

@@ -26,6 +26,7 @@ REVOKED = (
     "text that is known, by other evidence, to be older than the leak."
 )
 _DAMAGE = {
+    "escapes": "the escapes of a JSON string",
     "entities": "HTML entities",
     "mojibake": "characters garbled by a wrong encoding",
     "invisible": "hidden characters, which a reader cannot see",

@@ -31,6 +31,7 @@ class Loaded:
         """Add what no argument of a `Detector` can give."""
         return group.with_settings(
             prior=self.settings.prior,
+            edition=self.settings.edition,
             calibration=None if group.settings.model is None else self.calibration,
             measured=self.settings.measured if self.is_as_saved else None,
         )

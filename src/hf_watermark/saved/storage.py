@@ -12,15 +12,16 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor
 
 from hf_watermark._util.digests import digest
+from hf_watermark.detection.editions import EDITION
 from hf_watermark.detection.text.splitters import tokenizer_digest
 from hf_watermark.saved.bare_tokenizer import BareTokenizer
 from hf_watermark.stats.priors import CALIBRATION_SHAPE
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SETTINGS_FILE = "detector_config.json"
 CALIBRATION_FILE = "calibration.safetensors"
-# What version 2 added, with the values under which a detector of version 1 repeats its p-values.
-_IN_VERSION_1: dict[str, Any] = {"repair": False, "ignore": [], "prior": 1}
+# What each earlier version lacks, with the values under which its detectors repeat their p-values.
+_IMPLIED: dict[int, dict[str, Any]] = {1: {"repair": False, "ignore": [], "prior": 1, "edition": 1}, 2: {"edition": 1}}
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Settings:
     repair: bool
     ignore: list[str]
     prior: int
+    edition: int
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ def read_settings(path: Path) -> tuple[Settings, Manifest]:
         version = settings["format_version"]
         is_newer = version > FORMAT_VERSION
         names = [] if is_newer else [field.name for field in fields(Settings) + fields(Manifest)]
-        implied = _IN_VERSION_1 if version == 1 else {}
+        implied = _IMPLIED.get(version, {})
         values = {name: settings[name] for name in names if name not in implied}
     except (ValueError, KeyError, TypeError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else "it is not the JSON that was saved"
@@ -83,6 +85,8 @@ def read_settings(path: Path) -> tuple[Settings, Manifest]:
         )
     if any(Path(name).is_absolute() or ".." in Path(name).parts for name in values["files"]):
         raise ValueError(f"{SETTINGS_FILE} is damaged: it names a file outside the detector's folder.")
+    if values.get("edition", 1) > EDITION:
+        raise ValueError("This detector has the repairs and laws of a later release. Upgrade hf-watermark.")
     manifest = Manifest(values.pop("tokenizer_digest"), values.pop("files"))
     return Settings(**values, **implied), manifest
 

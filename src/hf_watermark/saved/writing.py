@@ -99,6 +99,7 @@ def _settings_of(group: KeyGroup) -> Settings:
         repair=own.repair,
         ignore=list(own.ignore),
         prior=own.prior,
+        edition=own.edition,
     )
 
 

@@ -1,3 +1,4 @@
+import json
 import math
 import sys
 import unicodedata
@@ -9,12 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from hf_watermark import Detector, Watermark
+from hf_watermark import Detector, Keyring, Watermark
 from hf_watermark.detection import read as reading_step
+from hf_watermark.detection.key_set import group_of
 from hf_watermark.detection.text.readings import readings
 from hf_watermark.detection.text.splitters import splitter_of
 from tests.damage import DAMAGE, HIDDEN, SPACES, UNDAMAGED, curly, misread, swapping
-from tests.helpers import KEY, KINDS, python, settings_of, words
+from tests.helpers import FIXTURES, KEY, KINDS, python, settings_of, words
 
 PROSE = (
     'The harbour office said on Friday that it wasn\'t going to replace the old ferry, although "several" of its '
@@ -112,6 +114,7 @@ def test_spans_point_into_the_damaged_text(tokenizer, kind):
 PIECES = [
     *HIDDEN, *SPACES, *"\n\r\t >-\xad’“—…ﬁＡаοÃ©e\u0301🙂你", "\n> ", "&amp;", "&#13;", "&#x200b;", "&#55296;", "â€™",
     "â€", " word", " a line that is long enough to be wrapped\n", "hy-\nphen",
+    "\\n", '\\"', "\\u2019", "\\ud83d", "\\ude42",
 ]  # fmt: skip
 damaged = st.lists(st.sampled_from(PIECES) | st.characters(codec="utf-8"), max_size=25).map("".join)
 
@@ -158,3 +161,41 @@ for unit in units:
 @pytest.mark.slow
 def test_hostile_input_ends_where_quadratic_work_would_take_hours():
     python("-c", HOSTILE)
+
+
+@pytest.mark.parametrize("frame", ["{}", '"{}"', '  "content": "{}",\n', "Here is what it sent:\n\n{}\n\nIs it ours?"])
+@pytest.mark.parametrize("ensure_ascii", [True, False])
+def test_a_json_string_is_undone_with_or_without_its_surroundings(read, frame, ensure_ascii):
+    text = PROSE + " Café 🙂\tC:\\new"
+    escaped = frame.format(json.dumps(text, ensure_ascii=ensure_ascii)[1:-1])
+    assert sum(one.weight for one in read(escaped) if text.replace("\t", " ") in one.text.replace("\t", " ")) > 0.7
+
+
+@pytest.mark.slow
+def test_a_detector_from_before_that_repair_does_without_it_also_in_a_ring_and_saved_again(tokenizer, tmp_path):
+    key = (FIXTURES / "v1" / "public.key").read_text().strip()
+    Detector.from_pretrained(FIXTURES / "v2" / "detector", key).save_pretrained(tmp_path)
+    old = Detector.from_pretrained(tmp_path, key)
+    new = Detector(old.watermark, old.tokenizer)
+    text = json.dumps(words(tokenizer, 120, old.watermark).replace(" s", "\ns"))
+    assert (old.detect(text).repairs, new.detect(text).repairs) == ((), ("escapes",))
+
+    def ring(*detectors):
+        return Keyring({f"key {n}": detector for n, detector in enumerate(detectors)})
+
+    wording = group_of(old).settings.ignore
+    first, same, last = (Detector(Watermark(one), old.tokenizer, ignore=wording) for one in (KEY, key, KEY * 2))
+    mixed, alike = ring(first, old, last), ring(first, same, last)
+    assert mixed.detect(text).score == old.detect(text).score
+    assert mixed.__wrapped__.identity() == alike.__wrapped__.identity()
+    assert mixed.__wrapped__.secret.reveal() == alike.__wrapped__.secret.reveal()
+
+
+@pytest.mark.parametrize("indent", [None, 0, 2])
+@pytest.mark.parametrize("value", [[PROSE, "Bye\n"], {"to": "Ana", "body": PROSE}, {"parts": [{"text": PROSE}] * 2}])
+def test_json_that_a_model_wrote_loses_nothing_to_the_repair_of_escapes(tokenizer, value, indent):
+    text, count = json.dumps(value, indent=indent), splitter_of(tokenizer).count
+    now, before = (
+        [(one.text, one.weight) for one in readings(text, count, repair=True, edition=edition)] for edition in (2, 1)
+    )
+    assert now == before

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+from hf_watermark.detection.editions import EDITION
 from hf_watermark.detection.text.cleaning import clean
 from hf_watermark.detection.text.repairs import OF_CHARACTERS, OF_ENCODING, OF_LAYOUT, OF_TYPOGRAPHY
 from hf_watermark.detection.text.repairs.findings import CountTokens, InspectedText, Repair, odd_characters
@@ -33,18 +34,19 @@ class Reading:
         return self.rewritten.text
 
 
-def readings(text: str, count_tokens: CountTokens, *, repair: bool) -> list[Reading]:
+def readings(text: str, count_tokens: CountTokens, *, repair: bool, edition: int = EDITION) -> list[Reading]:
     """Return distinct readings, of which the first is the text as given."""
     given = Reading(clean(Rewritten(text)))
     is_prose = repair and _is_prose(given.text)
     if not repair or (is_prose and given.text.isascii()):
         return [given]
 
-    sure, has_doubts = (given, False) if is_prose else _repaired(given, count_tokens, in_doubt=False)
+    sure, has_doubts = (given, False) if is_prose else _repaired(given, count_tokens, edition, in_doubt=False)
     rest = 1.0 if sure.text == given.text else 1 - _IN_SPITE_OF_DAMAGE
     choices = [(sure, rest)]
     if has_doubts:
-        choices = [(sure, rest * (1 - _DOUBTFUL)), (_repaired(given, count_tokens, in_doubt=True)[0], rest * _DOUBTFUL)]
+        doubtful, _ = _repaired(given, count_tokens, edition, in_doubt=True)
+        choices = [(sure, rest * (1 - _DOUBTFUL)), (doubtful, rest * _DOUBTFUL)]
 
     distinct, weights = {given.text: given}, defaultdict(float, {given.text: 1 - rest})
     for reading, weight in choices:
@@ -60,16 +62,16 @@ def readings(text: str, count_tokens: CountTokens, *, repair: bool) -> list[Read
 
 def _is_prose(text: str) -> bool:
     """A shortcut for most English, in which no repair but that of typography would find anything."""
-    has_signs = "  " in text or "&" in text or ">" in text or odd_characters(text).strip("‘’“”–—…")
-    return not (has_signs or MAY_BE_WRAPPED.search(text))
+    has_signs = "  " in text or "&" in text or ">" in text or "\\" in text
+    return not (has_signs or odd_characters(text).strip("‘’“”–—…") or MAY_BE_WRAPPED.search(text))
 
 
-def _repaired(reading: Reading, count_tokens: CountTokens, *, in_doubt: bool) -> tuple[Reading, bool]:
+def _repaired(reading: Reading, count_tokens: CountTokens, edition: int, *, in_doubt: bool) -> tuple[Reading, bool]:
     """Return the repaired reading, and whether a doubtful repair was left out."""
-    has_doubts = False
+    has_doubts, of_encoding = False, [repair for repair in OF_ENCODING if repair.edition <= edition]
     for _ in range(_ROUNDS):
         before = reading
-        reading, doubts = _after(OF_ENCODING, reading, count_tokens, in_doubt)
+        reading, doubts = _after(of_encoding, reading, count_tokens, in_doubt)
         # Another layer of mojibake would hold soft hyphens and control codes, which must not be dropped.
         if reading is before:
             reading, more_doubts = _after(OF_CHARACTERS, reading, count_tokens, in_doubt)

@@ -35,8 +35,11 @@ class Finding:
 
 @dataclass(frozen=True)
 class Repair:
+    """Detectors that were saved before its `edition` do without it."""
+
     name: str
     find: Callable[[InspectedText], Finding | None]
+    edition: int = 1
 
 
 def replacing(pattern: Any, text: str, new: Callable[[str], str]) -> Iterator[Change]:
