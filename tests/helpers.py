@@ -23,6 +23,12 @@ GPT2 = "openai-community/gpt2"
 DISTILGPT2 = "distilbert/distilgpt2"
 MARKUP = '</div><script>document.title = "ran"</script><img src=x onerror="document.title = 1"> &amp; {{ 7*7 }} 🙂'
 SCHEMES = ("gumbel", "inverse")
+CHAT_TEMPLATE = (
+    "{% if tools %}<tools>{{ tools | tojson }}{% endif %}"
+    "{% for m in messages %}<{{ m.role }}>{{ m.content }}"
+    "{% for call in m.tool_calls or [] %}{{ call.function.arguments | tojson }}{% endfor %}{% endfor %}"
+    "{% if add_generation_prompt %}<assistant>{% endif %}"
+)
 # The arguments of a `Watermark` for each scheme and format.
 KINDS = {
     "gumbel": {"key": KEY},

@@ -20,7 +20,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from hf_watermark import Watermark, keys
 from hf_watermark.saved import pretrained
 from tests import local_hub
-from tests.helpers import DISTILGPT2, GPT2, KEY, SCHEMES, tiny_model
+from tests.helpers import CHAT_TEMPLATE, DISTILGPT2, GPT2, KEY, SCHEMES, tiny_model
 
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
 hypothesis.settings.load_profile("quick")
@@ -84,14 +84,26 @@ def model_folder(model, tokenizer, tmp_path_factory):
     return str(folder)
 
 
+@pytest.fixture(scope="session")
+def chat_folder(model_folder, tmp_path_factory):
+    folder = shutil.copytree(model_folder, tmp_path_factory.mktemp("chat") / "model")
+    (folder / "chat_template.jinja").write_text(CHAT_TEMPLATE)
+    return str(folder)
+
+
+@pytest.fixture(scope="session")
+def chat_tokenizer(chat_folder):
+    return _load_once(chat_folder)
+
+
 @pytest.fixture
-def cli(capsys, monkeypatch, tmp_path, model_folder):
+def cli(capsys, monkeypatch, tmp_path, model_folder, chat_folder):
     """Run the command in this process, in an empty folder. Returns (status, standard output, standard error)."""
     from hf_watermark.cli.app import main
 
     monkeypatch.chdir(tmp_path)
     # Loading a tokenizer would be most of a command's time.
-    load, fixed = pretrained.load_tokenizer, (model_folder,)
+    load, fixed = pretrained.load_tokenizer, (model_folder, chat_folder)
     monkeypatch.setattr(pretrained, "load_tokenizer", lambda name: (_load_once if name in fixed else load)(name))
 
     def run(*arguments):

@@ -11,7 +11,7 @@ from torch import Tensor
 from hf_watermark._util.devices import result_on
 from hf_watermark._util.storing import write_whole
 from hf_watermark.detection import pipeline, scan
-from hf_watermark.detection.arguments import Prompt, Texts, checked_batch, texts_and_prompts
+from hf_watermark.detection.arguments import OnePrompt, Prompts, Texts, checked_batch, texts_and_prompts
 from hf_watermark.detection.key_set import KeyGroup, KeySet, group_of
 from hf_watermark.detection.results import Analysis, BatchDetection, Detection, Span
 from hf_watermark.detection.select_terms import Terms
@@ -35,28 +35,29 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
         return self.__wrapped__.alpha
 
     @overload
-    def detect(self, text: str, prompt: str | None = None) -> AnyDetection: ...  # type: ignore[overload-overlap]
+    def detect(self, text: str, prompt: OnePrompt = None) -> AnyDetection: ...  # type: ignore[overload-overlap]
 
     @overload
-    def detect(self, text: Iterable[str], prompt: Prompt = None) -> list[AnyDetection]: ...
+    def detect(self, text: Iterable[str], prompt: Prompts = None) -> list[AnyDetection]: ...
 
-    def detect(self, text: Texts, prompt: Prompt = None) -> AnyDetection | list[AnyDetection]:
+    def detect(self, text: Texts, prompt: Prompts = None) -> AnyDetection | list[AnyDetection]:
         """Test one text, or each of many. A text with no scored token gets a p-value of 1.
 
         Args:
-            prompt: what the text was written in answer to: one for all, or one each. Only a `model` reads it.
+            prompt: what the text was written in answer to: one for all, or one each. Only a `model` reads it: a
+                string as it is, and a list of messages in the tokenizer's chat template.
         """
         found = pipeline.verdicts(self.__wrapped__, *texts_and_prompts(text, prompt), pipeline.WHOLE)
         results: list[Any] = [verdict.whole for verdict in found]
         return cast("AnyDetection", results[0]) if isinstance(text, str) else results
 
     @overload
-    def analyze(self, text: str, prompt: str | None = None) -> Analysis: ...  # type: ignore[overload-overlap]
+    def analyze(self, text: str, prompt: OnePrompt = None) -> Analysis: ...  # type: ignore[overload-overlap]
 
     @overload
-    def analyze(self, text: Iterable[str], prompt: Prompt = None) -> list[Analysis]: ...
+    def analyze(self, text: Iterable[str], prompt: Prompts = None) -> list[Analysis]: ...
 
-    def analyze(self, text: Texts, prompt: Prompt = None) -> Analysis | list[Analysis]:
+    def analyze(self, text: Texts, prompt: Prompts = None) -> Analysis | list[Analysis]:
         """Give one verdict on a text and its passages, as the service does. The arguments are those of `detect`.
 
         p = 2 min(the whole's p, the best passage's p), so unmarked text is flagged at most α of the time.
@@ -88,7 +89,9 @@ class Detector(TextChecker[Detection, Span]):
         alpha: the false-positive rate to accept.
         device: where texts are scored; the CPU by default. Ids are always scored where they are.
         model: a language model with the same vocabulary, to weigh each token by how much choice there was.
-        temperature, top_k, top_p: the writer's sampling settings, if known. Only `model` uses them.
+        temperature: the writer's, if known. Only `model` uses it.
+        top_k: the same.
+        top_p: the same.
         repair: also test the text with damage undone, such as hidden characters and wrapped lines. The p-value is
             corrected for the readings tried.
         ignore: known wording, such as a form or a licence. No token is scored that follows the same context there.

@@ -1,18 +1,22 @@
 """Checks the texts, prompts and ids that users give a `Detector` or a `Keyring`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from hf_watermark._util.devices import check_ids, with_float64
+from hf_watermark.chat.conversation import Conversation, Prompt
+from hf_watermark.chat.messages import is_message
 from hf_watermark.formats.base import WORD
 
 Texts = str | Iterable[str]
-Prompt = str | Iterable[str | None] | None
+OnePrompt = str | Sequence[Mapping[str, Any]] | None
+Prompts = OnePrompt | Iterable[OnePrompt]
 
 
-def texts_and_prompts(text: Texts, prompt: Prompt) -> tuple[list[str], list[str | None]]:
+def texts_and_prompts(text: Texts, prompt: Prompts) -> tuple[list[str], list[Prompt]]:
     """Return one text, or many, as a list, with a prompt for each."""
     if isinstance(text, bytes | Tensor) or not isinstance(text, Iterable):
         raise TypeError(f"Expected a string or a list of them, got {type(text).__name__}. For ids, use detect_ids.")
@@ -20,10 +24,25 @@ def texts_and_prompts(text: Texts, prompt: Prompt) -> tuple[list[str], list[str 
     for one in texts:
         if not isinstance(one, str):
             raise TypeError(f"Expected text as a string, got {type(one).__name__}. For token ids, use detect_ids.")
-    prompts = [prompt] * len(texts) if prompt is None or isinstance(prompt, str) else list(prompt)
+    if prompt is None or isinstance(prompt, str | Mapping) or not isinstance(prompt, Iterable):
+        return texts, [_prompt(prompt)] * len(texts)
+    if (prompts := list(prompt)) and isinstance(prompts[0], Mapping):
+        return texts, [_prompt(prompts)] * len(texts)
     if len(prompts) != len(texts):
         raise ValueError(f"Got {len(prompts)} prompts for {len(texts)} texts. Give one for all, or one each.")
-    return texts, prompts
+    return texts, list(map(_prompt, prompts))
+
+
+def _prompt(given: object) -> Prompt:
+    if given is None or isinstance(given, str):
+        return given
+    messages = [given] if isinstance(given, Mapping) else given
+    if not (isinstance(messages, list | tuple) and all(map(is_message, messages))):
+        raise TypeError(
+            'A prompt is a string, or a list of messages such as {"role": "user", "content": "..."}. '
+            f"Got another {type(given).__name__}."
+        )
+    return Conversation.of(messages).unanswered() if messages else None
 
 
 def checked_batch(input_ids: Tensor, attention_mask: Tensor | None) -> tuple[Tensor, Tensor | None]:

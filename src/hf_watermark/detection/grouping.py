@@ -28,8 +28,13 @@ def ring_of(groups: Sequence[KeyGroup], alpha: float) -> KeySet:
     if count > 1:
         raise ValueError(f"The name {label.name!r} is in the keyring twice.")
     signature = cache(lambda tokenizer: (tokenizer_digest(tokenizer), set(special_ids(tokenizer))))
-    given = [one.settings.required_tokenizer() for one in groups]
-    tokenizers = _first_equal(given, lambda a, b: signature(a) == signature(b))
+    # A helper needs the whole class and its own chat template, so its tokenizer stands for the others.
+    of_helpers = [one.settings.tokenizer for one in groups if one.settings.model is not None]
+    templates = {id(one): one.chat_template for one in of_helpers}
+    tokenizers = _first_equal(
+        of_helpers + [one.settings.required_tokenizer() for one in groups],
+        lambda a, b: signature(a) == signature(b) and (id(b) not in templates or a.chat_template == templates[id(b)]),
+    )
     models = _first_equal([one.settings.model for one in groups], _same_model)
     by_reading: dict[object, dict[object, tuple[KeyGroup, dict[bytes, tuple[KeyLabel, Format, int]]]]] = {}
     for group in groups:

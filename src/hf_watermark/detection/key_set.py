@@ -91,7 +91,7 @@ class KeySet:
     def has_names(self) -> bool:
         return bool(self.groups[0].labels)
 
-    @property
+    @cached_property
     def has_model(self) -> bool:
         return any(group.settings.model is not None for group in self.groups)
 

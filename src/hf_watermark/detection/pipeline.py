@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.devices import CACHE_BLOCK
+from hf_watermark.chat.conversation import Prompt, has_logs
 from hf_watermark.detection.conclude import Finding, TestPlan, Verdict, conclude, verdict
 from hf_watermark.detection.helper.predictor import Predictions
 from hf_watermark.detection.key_set import KeyGroup, KeySet
@@ -16,7 +17,7 @@ from hf_watermark.detection.scan import scan
 from hf_watermark.detection.search import Search
 from hf_watermark.detection.select_terms import select_terms
 
-Prompts = Sequence[str | None]
+Prompts = Sequence[Prompt]
 # The shares of α for the whole text and for its passages. With none for passages, they are not searched for.
 Shares = tuple[float, float]
 # The whole's sum costs nothing more, so `locate` runs both tests at α and looks only at its own.
@@ -30,8 +31,8 @@ def verdicts(
     findings: list[list[Finding]] = [[] for _ in texts]
     for groups in keys.by_reading if texts else ():
         first, searches = groups[0][1].settings, shares[1] > 0
-        for rows, ids, mask in read(texts, first, with_offsets=searches):
-            of_rows = [prompts[row.text] for row in rows]
+        for rows, ids, mask in read(texts, first, with_offsets=searches or has_logs(prompts)):
+            of_rows = [row.placed(prompts[row.text]) for row in rows] if keys.has_model else []
             predictions: dict[object, Predictions] = {}
             for order, group in groups:
                 plan = TestPlan(settings := group.settings, group.labels, order, keys.size, keys.alpha, *shares)

@@ -3,6 +3,7 @@
 import itertools
 from array import array
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.devices import CACHE_BLOCK
+from hf_watermark.chat.conversation import Log, Prompt
 from hf_watermark.detection.batches import of_similar_length
 from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.detection.text.patching import tokens_of
@@ -38,6 +40,13 @@ class Row(NamedTuple):
     def offsets(self, places: Array) -> Array:
         """Return where the tokens at these `places` `(n,)` start and end `(n, 2)` in the text as it was given."""
         return self.reading.rewritten.origins(self.tokens.offsets(places).reshape(-1, 2))
+
+    def placed(self, prompt: Prompt) -> Prompt:
+        """Return the prompt of this row. A log's turns then start at tokens, not at characters."""
+        if not isinstance(prompt, Log):
+            return prompt
+        ends = self.offsets(np.arange(len(self.tokens.ids)))[:, 1]
+        return replace(prompt, starts=np.searchsorted(ends, prompt.starts, side="right").tolist())
 
 
 class Batch(NamedTuple):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.devices import with_float64
+from hf_watermark.chat.conversation import Prompt
 from hf_watermark.detection.helper.predictor import Predictions
 from hf_watermark.detection.positions import Positions
 from hf_watermark.detection.settings import DetectorSettings
@@ -40,7 +41,7 @@ def select_terms(
     settings: DetectorSettings,
     ids: Tensor,
     mask: Tensor | None,
-    prompts: Sequence[str | None],
+    prompts: Sequence[Prompt],
     predictions: dict[object, Predictions],
 ) -> Terms:
     """Work on the ids' device. `predictions` keeps each helper's view of these ids, so that it runs once."""
@@ -48,7 +49,7 @@ def select_terms(
     positions = settings.find_positions(ids, None if mask is None else mask.to(ids.device))
     if settings.helper is None or not ids.numel():
         return Terms(positions, ids)
-    if (helper := (id(settings.model), ids.device)) not in predictions:
+    if (helper := (id(settings.model), settings.edition, ids.device)) not in predictions:
         predictions[helper] = settings.helper.predict(ids, positions.in_text, prompts)
     has_prompt = torch.tensor([bool(prompt) for prompt in prompts], device=ids.device)
     return Terms(positions, *settings.helper.terms(ids, predictions[helper], positions, has_prompt))

@@ -71,7 +71,7 @@ class DetectorSettings:
         if self.model is not None:
             if self.rule != "optimal" or self.delta is not None or self.tokenizer is None:
                 raise ValueError("Model-assisted detection has its own score: give a tokenizer, and no rule or delta.")
-            own["helper"] = HelperModel(self.model, self.tokenizer, self.sampling, scheme)
+            own["helper"] = HelperModel(self.model, self.tokenizer, self.sampling, scheme, self.edition)
             own["test"] = assisted_test(scheme, self.calibration, hidden, self.prior)
         elif self.sampling != Sampling():
             raise ValueError("temperature, top_k and top_p help only a detector with a model: pass model too.")

@@ -24,7 +24,7 @@ def calibrate(
     settings, helper = group.settings, group.settings.helper
     if helper is None:
         raise ValueError("Only a detector with a model can be calibrated.")
-    writer = HelperModel(source.model, settings.tokenizer, source.sampling, group.mark.scheme.name)
+    writer = HelperModel(source.model, settings.tokenizer, source.sampling, group.mark.scheme.name, settings.edition)
     end = source.model.generation_config.eos_token_id
     ends = torch.tensor(-1 if end is None else end, dtype=torch.int64)
     counts = torch.zeros(CALIBRATION_SHAPE, dtype=torch.int64)

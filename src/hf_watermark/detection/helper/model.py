@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hf_watermark.chat.conversation import Prompt
 from hf_watermark.detection.helper.predictor import RIVALS, Predictions, Predictor
+from hf_watermark.detection.helper.prompting import Prompter
 from hf_watermark.detection.positions import Positions
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.schemes import SCHEMES
@@ -29,15 +31,17 @@ _WORST_TOKEN = -10.0
 class HelperModel:
     """Chooses and weighs terms without the key, which is why no model can make a p-value invalid."""
 
-    def __init__(self, model: Any, tokenizer: Any, sampling: Sampling, scheme: str) -> None:
+    def __init__(self, model: Any, tokenizer: Any, sampling: Sampling, scheme: str, edition: int) -> None:
         self.model = model
         self.sampling = sampling
         self._predictor = Predictor(model, tokenizer)
+        self._prompter = Prompter(tokenizer, opens_turn=edition > 1)
         self._scheme = SCHEMES[scheme]
 
-    def predict(self, ids: Tensor, in_text: Tensor, prompts: Sequence[str | None]) -> Predictions:
+    def predict(self, ids: Tensor, in_text: Tensor, prompts: Sequence[Prompt]) -> Predictions:
         """Predict a padded batch. The fields gain a first dimension, and are 0 at padding."""
-        found = self._predictor.predict(ids[in_text].split(in_text.sum(-1).tolist()), prompts)
+        turns = [turn for row in zip(ids, in_text, prompts, strict=True) for turn in self._prompter.turns(*row)]
+        found = self._predictor.predict(*zip(*turns, strict=True))
         fields = []
         for name in ("log_probabilities", "rivals"):
             values = torch.cat([getattr(one, name) for one in found])

@@ -1,0 +1,132 @@
+"""A conversation as a prompt, and as a log whose assistant's turns are tested."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from hf_watermark.chat.messages import Message, standard_messages
+
+# More than a helper model's window holds.
+_CHARACTERS_OF_HISTORY = 20_000
+
+
+@dataclass(frozen=True)
+class Conversation:
+    """`messages` and `tools` as templates take them. `left_out` has, by role, the types of part that held no text."""
+
+    messages: Sequence[Message]
+    tools: Sequence[Any] | None = None
+    left_out: Mapping[str, set[str]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, messages: Sequence[Mapping[str, Any]], tools: Sequence[Any] | None = None) -> "Conversation":
+        left_out: dict[str, set[str]] = {}
+        return cls([one for given in messages for one in standard_messages(given, left_out)], tools or None, left_out)
+
+    @classmethod
+    def asking(cls, request: "str | Conversation") -> "Conversation":
+        """Take a text for a user's message."""
+        return cls([{"role": "user", "content": request}]) if isinstance(request, str) else request
+
+    def with_system(self, text: str | None) -> "Conversation":
+        """Put a system message first, unless there is one."""
+        if text is None or any(one["role"] == "system" for one in self.messages):
+            return self
+        return replace(self, messages=[{"role": "system", "content": text}, *self.messages])
+
+    def unanswered(self) -> "Conversation":
+        """Drop the assistant's last turns, so that it is its turn."""
+        end = max((n + 1 for n, one in enumerate(self.messages) if one["role"] != "assistant"), default=0)
+        return self if end == len(self.messages) else replace(self, messages=self.messages[:end])
+
+    def said_by_user(self) -> str:
+        return "\n\n".join(one["content"] for one in self.messages if one["role"] == "user" and one["content"])
+
+    def as_prompt(self, tokenizer: Any) -> str:
+        """Apply the tokenizer's chat template, and open the assistant's turn."""
+        if not tokenizer.chat_template:
+            raise ValueError("This tokenizer has no chat template. Leave out --chat, or use a chat model.")
+        messages, options = list(map(_with_parsed_calls, self.messages)), {"tools": self.tools} if self.tools else {}
+        try:
+            return str(tokenizer.apply_chat_template(messages, tokenize=False, add_generation_prompt=True, **options))
+        except Exception as error:  # A template is a program, and fails in any way.
+            raise ValueError(f"The chat template refuses this conversation: {error}") from None
+
+
+@dataclass(frozen=True)
+class Log:
+    """The turns that an assistant wrote in a conversation: their `numbers` there, and their `starts` in a text."""
+
+    conversation: Conversation
+    numbers: Sequence[int]
+    starts: Sequence[int]
+
+    def after(self, history: Conversation) -> "Log":
+        own = self.conversation.messages
+        skipped = int(own[0]["role"] == "system")
+        joined = replace(history, messages=[*history.messages, *own[skipped:]])
+        return Log(joined, [len(history.messages) + number - skipped for number in self.numbers], self.starts)
+
+    def prompts(self) -> Iterator[Conversation]:
+        """Yield what came before each turn. A long history keeps its system message and its latest exchanges."""
+        messages = self.conversation.messages
+        opening = [one for one in messages[:1] if one["role"] == "system"]
+        for number in self.numbers:
+            first, size = number, 0
+            while first > len(opening) and (size < _CHARACTERS_OF_HISTORY or messages[first]["role"] != "user"):
+                first -= 1
+                size += len(messages[first]["content"]) + 20
+            yield replace(self.conversation, messages=[*opening, *messages[first:number]])
+
+
+Prompt = str | Conversation | Log | None
+
+
+def has_logs(prompts: Sequence[Prompt]) -> bool:
+    return Log in map(type, prompts)
+
+
+def written_by_assistant(conversation: Conversation) -> tuple[str, Log]:
+    """Return all that the assistant wrote, with blank lines between the pieces, and where each turn starts in that."""
+    turns = {n: "\n\n".join(_pieces(one)) for n, one in enumerate(conversation.messages) if one["role"] == "assistant"}
+    turns = {number: text for number, text in turns.items() if text}
+    starts = [0]
+    for text in turns.values():
+        starts.append(starts[-1] + len(text) + 2)
+    return "\n\n".join(turns.values()), Log(conversation, list(turns), starts[:-1])
+
+
+def _pieces(message: Message) -> Iterator[str]:
+    yield from filter(None, (message.get("reasoning_content"), message["content"]))
+    for call in message.get("tool_calls", ()):
+        if arguments := call["function"]["arguments"]:
+            # Some models write a call as JSON, and others write its strings as they are. The log does not say which.
+            yield arguments if isinstance(arguments, str) else json.dumps(arguments, ensure_ascii=False, default=str)
+            parsed, is_ascii = _parsed(arguments), isinstance(arguments, str) and "\\u" in arguments
+            strings = () if parsed is arguments and isinstance(parsed, str) else _strings(parsed)
+            yield from (one for one in strings if json.dumps(one, ensure_ascii=is_ascii) != f'"{one}"')
+
+
+def _strings(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for inner in value.values() if isinstance(value, dict) else value:
+            yield from _strings(inner)
+
+
+def _parsed(arguments: Any) -> Any:
+    with suppress(ValueError, TypeError, RecursionError):
+        return json.loads(arguments)
+    return arguments or {}
+
+
+def _with_parsed_calls(message: Message) -> Message:
+    """APIs hold a call's arguments as JSON, which a template would encode a second time."""
+    calls = [
+        call | {"function": call["function"] | {"arguments": _parsed(call["function"]["arguments"])}}
+        for call in message.get("tool_calls", ())
+    ]
+    return message | {"tool_calls": calls} if calls else message

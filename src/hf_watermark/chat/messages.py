@@ -1,0 +1,100 @@
+"""Brings chat messages into the form that transformers' templates take, from those of OpenAI, Anthropic and others."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+Message = dict[str, Any]
+
+_ROLES = {
+    **dict.fromkeys(("model", "gpt", "ai", "function_call"), "assistant"),
+    **dict.fromkeys(("function", "observation"), "tool"),
+    "human": "user",
+    "developer": "system",
+}
+_TEXTS = ("text", "output_text", "input_text", "reasoning_text", "summary_text", "refusal", None)
+_THOUGHTS = ("thinking", "reasoning")
+_CALLS = ("tool_use", "server_tool_use", "mcp_tool_use", "function_call", "tool_call", "tool-call", "custom_tool_call")
+_RESULTS = ("tool_result", "function_call_output", "custom_tool_call_output")
+# Gemini, Bedrock and OpenAI's calls name a part's kind by its only field.
+_WRAPPED_CALLS = ("function", "custom", "functionCall", "function_call", "toolUse")
+
+
+def is_message(value: object) -> bool:
+    """The Responses API lists thoughts, calls and their results beside the messages, with no role."""
+    if not isinstance(value, Mapping):
+        return False
+    return "role" in value or "from" in value or value.get("type") in ("reasoning", *_CALLS, *_RESULTS)
+
+
+@dataclass
+class Parts:
+    """The parts of one message by kind, and the types of those that were `left_out` for holding no text."""
+
+    texts: list[str] = field(default_factory=list)
+    thoughts: list[str] = field(default_factory=list)
+    calls: list[dict[str, Any]] = field(default_factory=list)
+    results: list[Message] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
+
+    def add(self, content: object) -> "Parts":
+        for part in content if isinstance(content, list | tuple) else [content]:
+            if isinstance(part, str):
+                self.texts.append(part)
+            elif isinstance(part, Mapping):
+                self._add_part({name: value for name, value in part.items() if value is not None})
+        return self
+
+    def _add_part(self, part: dict[str, Any]) -> None:
+        kind, wrapped = part.get("type"), _first(part, *_WRAPPED_CALLS)
+        if kind in _CALLS or isinstance(wrapped, Mapping) or (kind is None and part.keys() & {"arguments", "args"}):
+            call = wrapped if isinstance(wrapped, Mapping) else part
+            function = {"name": str(call.get("name", "")), "arguments": _first(call, "arguments", "input", "args")}
+            self.calls.append({"type": "function", "function": function, **_named(id=_first(part, "call_id", "id"))})
+        elif kind in _THOUGHTS:
+            self.thoughts.append(_text_of(_first(part, "thinking", "text", "content", "summary")))
+        elif kind in _RESULTS:
+            number = _named(tool_call_id=_first(part, "tool_use_id", "call_id"))
+            self.results.append({"role": "tool", "content": _text_of(_first(part, "content", "output")), **number})
+        elif kind in _TEXTS and isinstance(text := part.get("text", part.get("refusal")), str):
+            self.texts.append(text)
+        elif part:
+            self.left_out.append(str(kind or next(iter(part)))[:40])
+
+
+def standard_messages(given: Mapping[str, Any], left_out: dict[str, set[str]]) -> Iterator[Message]:
+    """Yield the message, after any results of tools that it holds. Note by role which types of part are `left_out`."""
+    if role := str(given.get("role") or given.get("from") or "").lower():
+        parts = Parts().add(_first(given, "content", "value", "parts", "refusal"))
+        parts.add(given.get("tool_calls")).add(given.get("function_call"))
+        parts.thoughts.append(_text_of(_first(given, "reasoning_content", "reasoning", "thinking")))
+    else:
+        parts = Parts().add(given)
+    role = _ROLES.get(role, role or "assistant")
+    left_out.setdefault(role, set()).update(parts.left_out)
+    yield from parts.results
+    text, thought = _joined(parts.texts), "\n\n".join(filter(None, parts.thoughts))
+    if text or thought or parts.calls or not parts.results:
+        names = {name: given.get(name) for name in ("name", "tool_call_id") if given.get("role")}
+        yield {"role": role, "content": text, **_named(reasoning_content=thought, tool_calls=parts.calls, **names)}
+
+
+def _first(values: Mapping[str, Any], *names: str) -> Any:
+    return next((values[name] for name in names if values.get(name)), None)
+
+
+def _named(**values: Any) -> dict[str, Any]:
+    """Templates ask whether a field is defined, so an empty one is left out."""
+    return {name: value for name, value in values.items() if value}
+
+
+def _text_of(content: object) -> str:
+    return _joined(Parts().add(content).texts)
+
+
+def _joined(texts: list[str]) -> str:
+    """Parts may be the pieces of one stream, or paragraphs."""
+    joined = ""
+    for text in filter(None, texts):
+        joined += "\n\n" * bool(joined and joined[-1] in ".!?:" and text[0].isupper()) + text
+    return joined

@@ -1,0 +1,97 @@
+"""What the assistant wrote in a log, and what a helper model reads before it."""
+
+import json
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from hf_watermark import Detector, Keyring, Watermark
+from hf_watermark.chat.conversation import Conversation, written_by_assistant
+from hf_watermark.detection.helper.predictor import Predictor
+from tests.helpers import KEY, words
+
+ASKED = [{"role": "system", "content": "Be brief."}, {"role": "user", "content": "Why?"}]
+PLACES = {
+    "content": lambda text: {"content": text},
+    "parts": lambda text: {"content": [{"type": "text", "text": text[:50]}, {"type": "text", "text": text[50:]}]},
+    "reasoning_content": lambda text: {"content": None, "reasoning_content": text},
+    "reasoning": lambda text: {"content": "", "reasoning": text},
+    "thinking": lambda text: {"content": [{"type": "thinking", "thinking": text, "signature": "x"}]},
+    "refusal": lambda text: {"content": None, "refusal": text},
+    "tool_calls": lambda text: {"tool_calls": [{"function": {"name": "f", "arguments": json.dumps({"a": text})}}]},
+    "parsed calls": lambda text: {"tool_calls": [{"function": {"name": "f", "arguments": {"a": [text]}}}]},
+    "broken calls": lambda text: {"tool_calls": [{"function": {"name": "f", "arguments": '{"a": "' + text}}]},
+    "function_call": lambda text: {"function_call": {"name": "f", "arguments": json.dumps({"a": text})}},
+    "tool_use": lambda text: {"content": [{"type": "tool_use", "id": "1", "name": "f", "input": {"a": text}}]},
+}
+
+
+@pytest.fixture
+def read_by_helper(monkeypatch):
+    """The (ids, prompt) of each turn that a helper model is given."""
+    seen, predict = [], Predictor.predict
+
+    def noting(self, texts, prompts):
+        seen.extend(zip([ids.tolist() for ids in texts], prompts, strict=True))
+        return predict(self, texts, prompts)
+
+    monkeypatch.setattr(Predictor, "predict", noting)
+    return seen
+
+
+def test_a_calls_strings_are_scored_as_json_and_as_they_are():
+    call = {"function": {"name": "write", "arguments": json.dumps({"code": 'print("a")\n', "name": "b"})}}
+    text, _ = written_by_assistant(Conversation.of([{"role": "assistant", "tool_calls": [call]}]))
+    assert text == call["function"]["arguments"] + '\n\nprint("a")\n'
+
+
+def test_results_of_tools_inside_an_assistants_message_are_not_its_own():
+    parts = [{"type": "tool_result", "content": "theirs"}, {"type": "image"}, {"type": "text", "text": "ours"}]
+    conversation = Conversation.of([{"role": "assistant", "content": parts}])
+    assert (written_by_assistant(conversation)[0], conversation.left_out) == ("ours", {"assistant": {"image"}})
+
+
+NAMES = st.sampled_from(["type", "text", "content", "function", "arguments", "tool_calls", "input", "thinking", "id"])
+VALUES = st.recursive(
+    st.none() | st.integers() | st.text(max_size=3) | NAMES | st.sampled_from(["tool_use", "tool_result"]),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(NAMES, inner, max_size=3),
+    max_leaves=8,
+)
+
+
+@given(st.lists(st.dictionaries(NAMES, VALUES, max_size=3), max_size=3))
+def test_any_messages_give_turns_that_lie_where_the_log_says(fields):
+    text, log = written_by_assistant(Conversation.of([{"role": "assistant", **one} for one in fields]))
+    for number, start in zip(log.numbers, log.starts, strict=True):
+        turn = written_by_assistant(Conversation([log.conversation.messages[number]]))[0]
+        assert turn
+        assert text[start:].startswith(turn)
+
+
+def test_messages_are_read_in_the_template_wherever_a_prompt_is_taken(chat_tokenizer, model, read_by_helper):
+    detector, text = Detector(Watermark(KEY), chat_tokenizer, model=model), words(chat_tokenizer, 20)
+    written = chat_tokenizer.apply_chat_template(ASKED, tokenize=False, add_generation_prompt=True)
+    assert detector.detect(text, ASKED) == detector.detect(text, written)
+    detector.analyze(text, [*ASKED, {"role": "assistant", "content": text}])
+    Keyring({"a": detector}).detect([text, text], [ASKED, written])
+    assert [prompt for _, prompt in read_by_helper] == [written] * 5
+
+
+def test_with_no_prompt_a_chat_helper_reads_an_answer_to_a_blank_request(
+    chat_tokenizer, tokenizer, model, read_by_helper
+):
+    for own in (chat_tokenizer, tokenizer):
+        Detector(Watermark(KEY), own, model=model).detect("Some text to be checked.")
+    assert [prompt for _, prompt in read_by_helper] == ["<user><assistant>", None]
+
+
+def test_without_a_template_the_helper_reads_the_users_turns_and_says_so(tokenizer, model, read_by_helper, caplog):
+    Detector(Watermark(KEY), tokenizer, model=model).detect("Some text to be checked.", ASKED)
+    assert (read_by_helper[0][1], "no chat template" in caplog.text) == ("Why?", True)
+
+
+@pytest.mark.parametrize("prompt", [5, [{"content": "no role"}], [["a", "b"]], b"bytes"])
+def test_what_is_no_prompt_is_refused(tokenizer, prompt):
+    with pytest.raises((TypeError, ValueError), match="prompt"):
+        Detector(Watermark(KEY), tokenizer).detect("Some text.", prompt)
