@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hf_watermark import Detector, Keyring, Watermark
 from hf_watermark.chat.conversation import Conversation, written_by_assistant
 from hf_watermark.detection.helper.predictor import Predictor
-from tests.helpers import KEY, words
+from tests.helpers import KEY, words, write_jsonl
 
 ASKED = [{"role": "system", "content": "Be brief."}, {"role": "user", "content": "Why?"}]
 PLACES = {
@@ -38,6 +38,16 @@ def read_by_helper(monkeypatch):
 
     monkeypatch.setattr(Predictor, "predict", noting)
     return seen
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("place", PLACES.values(), ids=PLACES)
+def test_all_that_the_assistant_wrote_is_scored_and_nothing_that_others_wrote(tokenizer, place):
+    detector, marked = Detector(Watermark(KEY), tokenizer), words(tokenizer, 60, Watermark(KEY))
+    ours, _ = written_by_assistant(Conversation.of([*ASKED, {"role": "assistant", **place(marked)}]))
+    assert detector.detect(ours).log_p_value < 0.8 * detector.detect(marked).log_p_value < -20
+    for role in ("user", "system", "tool"):
+        assert written_by_assistant(Conversation.of([{"role": role, **place(marked)}]))[0] == ""
 
 
 def test_a_calls_strings_are_scored_as_json_and_as_they_are():
@@ -95,3 +105,18 @@ def test_without_a_template_the_helper_reads_the_users_turns_and_says_so(tokeniz
 def test_what_is_no_prompt_is_refused(tokenizer, prompt):
     with pytest.raises((TypeError, ValueError), match="prompt"):
         Detector(Watermark(KEY), tokenizer).detect("Some text.", prompt)
+
+
+def test_a_log_is_read_turn_by_turn(cli, chat_folder, chat_tokenizer, read_by_helper):
+    first, second = words(chat_tokenizer, 30, Watermark(KEY)), words(chat_tokenizer, 30, Watermark(KEY), seed=1)
+    later = [{"role": "assistant", "content": first}, {"role": "user", "content": "And?"}]
+    write_jsonl("log.jsonl", [{"messages": [*ASKED, *later, {"role": "assistant", "content": second}]}])
+    expected = [
+        (text, chat_tokenizer.apply_chat_template(before, tokenize=False, add_generation_prompt=True))
+        for text, before in ((first, ASKED), (second, ASKED + later))
+    ]
+    for command in ("detect", "locate"):
+        read_by_helper.clear()
+        options = ["--tokenizer", chat_folder, "--model", chat_folder, "--field", "messages", "--chat"]
+        assert "Watermark found" in cli(command, "log.jsonl", *options)[1]
+        assert [(chat_tokenizer.decode(ids).rstrip(), prompt) for ids, prompt in read_by_helper] == expected

@@ -13,8 +13,9 @@ import pytest
 from hf_watermark.jobs import runner
 from hf_watermark.jobs.runner import Answer, Job, run
 from hf_watermark.keys import Secret
+from hf_watermark.readers.corpus import open_corpus
 from hf_watermark.readers.inputs import json_lines
-from hf_watermark.readers.records import Layout, open_corpus
+from hf_watermark.readers.records import Layout
 
 ROWS = [{"id": number, "text": f"Text {number} " * (1 + number % 7)} for number in range(200)]
 LINES = "".join(json.dumps(row) + "\n" + "\n" * (row["id"] % 2) for row in ROWS)

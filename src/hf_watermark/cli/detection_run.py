@@ -19,8 +19,9 @@ from hf_watermark.jobs.processes import Processes, join_processes
 from hf_watermark.jobs.results_file import files_of
 from hf_watermark.jobs.runner import Done
 from hf_watermark.jobs.summary import Summary
+from hf_watermark.readers.corpus import Corpus, open_corpus
 from hf_watermark.readers.inputs import INPUT_FORMATS
-from hf_watermark.readers.records import STANDARD_INPUT, Corpus, Layout, open_corpus
+from hf_watermark.readers.records import STANDARD_INPUT, Layout
 from hf_watermark.report.wording import NO_PROOF_OF_A_PERSON
 
 if TYPE_CHECKING:
@@ -43,6 +44,9 @@ class InputOptions:
         str | None, typer.Option(help=f"One of {', '.join(INPUT_FORMATS)}. Default: by name and content.")
     ] = None
     encoding: Encoding = None
+    chat: Annotated[
+        bool, typer.Option("--chat", help="Let --model read each turn of a chat after the turns before it.")
+    ] = False
     html: Annotated[Path | None, typer.Option(help="Also write a report that anyone can read.")] = None
     shade_tokens: Annotated[
         bool, typer.Option("--shade-tokens", help="Shade each token in the report. That helps a forger.")
@@ -66,7 +70,8 @@ class DetectionRun:
     def do(self, command: str, describe: Callable[[Done], str], summary: Summary, *, combined: bool = False) -> Tally:
         from hf_watermark.jobs.detecting import detection_job, write_report
 
-        job, reported = detection_job(self.keys, command, self.source.shading, combined=combined), []
+        job = detection_job(self.keys, command, self.source.shading, combined=combined, chat=self.source.chat)
+        reported = []
 
         def count(done: Done) -> None:
             if not done.result.get("error"):
@@ -98,7 +103,7 @@ def prepare(
     prompt_field: str | None = None,
 ) -> Iterator[DetectionRun]:
     names = source.inputs or [STANDARD_INPUT]
-    layout = Layout(source.field, prompt_field, source.input_format, source.encoding)
+    layout = Layout(source.field, prompt_field, source.input_format, source.encoding, chat=source.chat)
     check_name(source.html, "A report", ".html", (".csv", ".json", ".jsonl"))
     if source.html is None:
         terminal.warn_unused("--html", shade_tokens=source.shade_tokens)
@@ -119,4 +124,6 @@ def prepare(
             keys = planned.build()
             if prompt_field and not keys.has_model:
                 raise ValueError("Only a model reads the prompt. Pass --model too, or leave out --prompt-field.")
+            if not keys.has_model:
+                terminal.warn_unused("--model", chat=source.chat)
             yield DetectionRun(keys, corpus, processes, source, target)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from hf_watermark.detection.sampling import Sampling
 
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output.")]
-Chat = Annotated[bool, Option("--chat", help="Put each prompt in the tokenizer's chat template.")]
+Chat = Annotated[bool, Option("--chat", help="Put each prompt, or its whole conversation, in the chat template.")]
 Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1, mps, or auto to shard a model. Default: a GPU if any.")]
 Dtype = Annotated[str, Option(help="The model's precision: auto, float32, bfloat16 or float16.")]
 Encoding = Annotated[str | None, Option(help="The encoding of the input, e.g. cp1251. Default: found from it.")]

@@ -18,7 +18,7 @@ from hf_watermark.jobs.overwriting import Reads, check_name
 from hf_watermark.jobs.processes import Processes
 from hf_watermark.jobs.results_file import files_of
 from hf_watermark.jobs.runner import Done, Job, run
-from hf_watermark.readers.records import STANDARD_INPUT, Corpus, OneText, Record
+from hf_watermark.readers.records import STANDARD_INPUT, Record, Records
 
 BAD_RECORDS = 1
 _REPEATS, _NOTES = 10, 100
@@ -55,7 +55,7 @@ class OutputOptions:
     def run(
         self,
         job: Job,
-        corpus: Corpus | OneText,
+        corpus: Records,
         processes: Processes,
         describe: Callable[[Done], str],
         count: Callable[[Done], None] = lambda done: None,

@@ -5,9 +5,10 @@ import logging
 from collections.abc import Iterable
 from pathlib import Path
 
+from hf_watermark.readers.corpus import open_corpus
 from hf_watermark.readers.decoding import decode
 from hf_watermark.readers.notes import Note
-from hf_watermark.readers.records import Layout, open_corpus
+from hf_watermark.readers.records import Layout
 
 logger = logging.getLogger(__name__)
 

@@ -21,7 +21,9 @@ _COLUMNS = {
 }
 
 
-def detection_job(keys: KeySet, command: str, shading: Shading | None, *, combined: bool = False) -> Job:
+def detection_job(
+    keys: KeySet, command: str, shading: Shading | None, *, combined: bool = False, chat: bool = False
+) -> Job:
     """Both commands test each text as a whole and search it. If the two are `combined`, they give one verdict."""
     shares = pipeline.COMBINED if combined else pipeline.SEPARATE
 
@@ -44,7 +46,7 @@ def detection_job(keys: KeySet, command: str, shading: Shading | None, *, combin
     later = {"name": keys.has_names, "passages": command == "detect", "notes": True, "marked_share": combined}
     later |= dict.fromkeys(("entry", "revoked"), keys.has_names)
     columns = _COLUMNS[command] + [name for name, is_there in later.items() if is_there]
-    settings = {"command": command} | ({"combined": True} if combined else {}) | keys.identity()
+    settings = _settings(keys, command, combined=combined, chat=chat)
     size = _BATCH_WITH_MODEL if keys.has_model else _BATCH
     return Job(work, columns, settings, keys.secret, size, overlaps=not keys.has_model)
 
@@ -53,6 +55,11 @@ def write_report(path: Path, job: Job, done: list[Done], shading: Shading) -> No
     """Records that an earlier run did have no section, and are scored now."""
     sections = [one.section or job.work([one.record], 0)[0].section for one in done if one.record.error is None]
     write_whole({path: report_page(sections, shading).encode()})
+
+
+def _settings(keys: KeySet, command: str, **flags: bool) -> dict[str, Any]:
+    """Runs that earlier releases began do not name these flags."""
+    return {"command": command} | {name: True for name, is_set in flags.items() if is_set} | keys.identity()
 
 
 def _detected(verdict: Verdict) -> dict[str, Any]:

@@ -1,20 +1,24 @@
 """The job that completes batches of prompts with a marked model."""
 
-from dataclasses import dataclass, field
+import logging
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import torch
 
+from hf_watermark.chat.conversation import Conversation
 from hf_watermark.detection.text.splitters import tokenizer_digest
 from hf_watermark.generation.processor import WatermarkProcessor
-from hf_watermark.generation.prompts import as_written, check_room, encode_prompts, new_tokens_of, pad_prompts
+from hf_watermark.generation.prompts import check_room, encode_prompts, new_tokens_of, pad_prompts
 from hf_watermark.jobs.runner import Answer, Job
 from hf_watermark.keys import derived_key, warn_of_slip
 from hf_watermark.readers.records import Record
 from hf_watermark.samplers.mark import Mark
 from hf_watermark.saved.pretrained import load_model, load_tokenizer
 from hf_watermark.watermark import Watermark, watermark_of
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -49,14 +53,16 @@ class Writer:
         arguments: dict[str, Any],
         *,
         chat: bool,
+        system: str | None,
         seed: int | None,
     ) -> None:
         self._model = load_model(name, device, dtype)
         self._tokenizer = load_tokenizer(name)
         self._marking, self._arguments = marking, arguments
         self._settings = {"command": "generate", "model": name, "dtype": dtype, "chat": chat, "seed": seed}
-        self._chat, self._seed = chat, seed
-        as_written(self._tokenizer, [""], chat=chat)  # A missing chat template is no single record's fault.
+        self._settings |= {} if system is None else {"system": system}
+        self._chat, self._system, self._seed = chat, system, seed
+        self._encoded(self._request(Record("", 1, "", "Hello")))  # An unfit chat template is no single record's fault.
 
     def check_tokenizer(self, of_detector: Any) -> None:
         if tokenizer_digest(of_detector) != tokenizer_digest(self._tokenizer):
@@ -66,30 +72,47 @@ class Writer:
         """With `strict`, a prompt that cannot be used stops the run, instead of getting a result with its error."""
         mark, is_named = self._marking.mark, bool(self._marking.name or self._marking.parent)
         work = partial(self._complete, strict=strict)
+        columns = ["prompt", "text", "error", *["name"] * is_named, *["messages"] * self._chat]
         settings = self._settings | self._arguments | mark.settings | {"variety": mark.stated_variety}
-        return Job(work, ["prompt", "text", "error", *["name"] * is_named], settings, mark.secret, batch_size)
+        return Job(work, columns, settings, mark.secret, batch_size)
 
     def _complete(self, records: list[Record], number: int, *, strict: bool) -> list[Answer]:
-        rows = encode_prompts(self._tokenizer, [record.text for record in records], chat=self._chat)
-        errors = {}
-        for index, row in enumerate(rows):
+        rows, errors = [], {}
+        for index, record in enumerate(records):
             try:
+                row = self._encoded(self._request(record))
                 check_room(self._model, len(row), self._arguments["max_new_tokens"])
+                rows.append(row)
             except ValueError as error:
                 if strict:
                     raise
                 errors[index] = str(error)
-        usable = [row for index, row in enumerate(rows) if index not in errors]
         sound = [record for index, record in enumerate(records) if index not in errors]
-        texts = iter(self._generate(usable, sound, number) if usable else ())
+        texts = iter(self._generate(rows, sound, number) if rows else ())
         return [
             Answer({"error": errors[index]} if index in errors else self._fields(record, next(texts)))
             for index, record in enumerate(records)
         ]
 
-    def _fields(self, record: Record, text: str) -> dict[str, str]:
-        name = record.key_name or self._marking.name
-        return {"prompt": record.text, "text": text} | ({} if name is None else {"name": name})
+    def _request(self, record: Record) -> str | Conversation:
+        return Conversation.asking(record.request).with_system(self._system) if self._chat else record.text
+
+    def _encoded(self, request: str | Conversation) -> list[int]:
+        (row,) = encode_prompts(self._tokenizer, [request], chat=self._chat)
+        bare = replace(request, tools=None) if isinstance(request, Conversation) and request.tools else None
+        if bare and [row] == encode_prompts(self._tokenizer, [bare], chat=True):
+            logger.warning("Warning: this model's chat template takes no tools, so the model is not told of them.")
+        return row
+
+    def _fields(self, record: Record, text: str) -> dict[str, Any]:
+        request, name = self._request(record), record.key_name or self._marking.name
+        if not text.strip() and not self._chat and self._tokenizer.chat_template:
+            logger.warning(
+                "Warning: the model answered nothing. It is a chat model, and without its template it takes a "
+                "prompt for a turn that is over. Pass --chat."
+            )
+        fields = {"prompt": record.text, "text": text} | ({} if name is None else {"name": name})
+        return fields if isinstance(request, str) else fields | {"messages": list(request.messages)}
 
     def _generate(self, rows: list[list[int]], records: list[Record], number: int) -> list[str]:
         if self._seed is not None:

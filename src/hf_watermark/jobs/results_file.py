@@ -16,7 +16,7 @@ from hf_watermark._util.storing import naming
 from hf_watermark.jobs.overwriting import check_writable
 from hf_watermark.keys import Secret
 from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS
-from hf_watermark.readers.records import Corpus, OneText
+from hf_watermark.readers.records import Records
 
 Result = dict[str, Any]
 
@@ -41,9 +41,7 @@ class ResultsFile:
         self._lock = FileLock(self._lock_path, timeout=0)
         self._state: dict[str, Any] = {}
 
-    def begin(
-        self, corpus: Corpus | OneText, settings: dict[str, Any], secret: Secret, overwrite: bool
-    ) -> Iterator[Result]:
+    def begin(self, corpus: Records, settings: dict[str, Any], secret: Secret, overwrite: bool) -> Iterator[Result]:
         """Start or resume the run, and return the results that are there already."""
         resumes = self._state_path.exists() and self._path.exists() and not overwrite
         check_writable(self._path, overwrite or resumes)

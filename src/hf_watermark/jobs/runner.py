@@ -17,7 +17,7 @@ from hf_watermark.jobs.processes import Processes
 from hf_watermark.jobs.results_file import Result, ResultsFile
 from hf_watermark.keys import Secret
 from hf_watermark.readers.inputs.rows import MAX_TURN
-from hf_watermark.readers.records import Corpus, OneText, Record
+from hf_watermark.readers.records import Record, Records
 
 logger = logging.getLogger(__name__)
 
@@ -66,7 +66,7 @@ class Done:
 
 
 def run(
-    job: Job, corpus: Corpus | OneText, processes: Processes, output: Path | None, overwrite: bool
+    job: Job, corpus: Records, processes: Processes, output: Path | None, overwrite: bool
 ) -> Generator[Done, None, None]:
     """Do the job, going on from an unfinished `output`. The leading process yields every record, once it is written."""
     file = ResultsFile(output, job.columns) if output and processes.leads else None

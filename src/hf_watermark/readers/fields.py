@@ -4,56 +4,71 @@ import json
 from contextlib import suppress
 from typing import Any
 
+from hf_watermark.chat.conversation import Conversation
+from hf_watermark.chat.messages import is_message
 from hf_watermark.readers.inputs import rows
 from hf_watermark.readers.inputs.rows import FieldError
 
-# ShareGPT and Gemini have names of their own.
-_ROLES = {"assistant": ("assistant", "model", "gpt"), "user": ("user", "human")}
-_TEXT_PARTS = ("text", "output_text", "input_text", None)
+# What requests hold beside their messages.
+OF_REQUEST = ("tools", "system")
 
 
-def text_in(fields: dict[str, Any], wanted: str, role: str) -> tuple[str, bool]:
-    """Return the text, and whether it was put together from the turns of this `role` in a chat."""
-    value = _value_at(fields, wanted)
-    messages = _messages(value)
-    text = value if messages is None else _turns(messages, wanted, role)
-    if text is None:
-        raise ValueError(f"its field {wanted!r} holds null, not text.")
-    if not isinstance(text, str):
-        inside = f" Name a field inside it, such as {wanted}.{next(iter(text))}." if text and type(text) is dict else ""
-        raise FieldError(f"its field {wanted!r} holds {type(text).__name__}, not text.{inside}")
+def content_in(
+    fields: dict[str, Any], wanted: str, *, as_chat: bool = False, option: str = "--field"
+) -> str | Conversation:
+    """Return the field's text, or its chat with the request's tools. `as_chat` takes a text for a user's message."""
+    value = _value_at(fields, wanted, option)
+    if (messages := _messages(value)) is None:
+        if value is None:
+            raise ValueError(f"its field {wanted!r} holds null, not text.")
+        if not isinstance(value, str):
+            inner = next(iter(value), None) if type(value) is dict else None
+            inside = "" if inner is None else f" Name a field inside it, such as {wanted}.{inner}."
+            raise FieldError(f"its field {wanted!r} holds {type(value).__name__}, not text.{inside}")
+        if not as_chat:
+            return checked_text(value, wanted)
+        messages = [{"role": "user", "content": checked_text(value, wanted)}]
+    tools, system = (_beside(fields, wanted, name) for name in OF_REQUEST)
+    if system and not any(one.get("role") == "system" for one in messages):
+        messages = [{"role": "system", "content": system}, *messages]
+    tools = _from_json(tools)
+    try:
+        return Conversation.of(messages, tools if isinstance(tools, list) else None)
+    except RecursionError:
+        raise ValueError(f"the chat in its field {wanted!r} is nested too deeply.") from None
+
+
+def checked_text(text: str, wanted: str) -> str:
     if len(text) > rows.MAX_RECORD_CHARACTERS:
         raise ValueError(rows.TOO_LARGE)
     try:
         text.encode()
     except UnicodeEncodeError:
         raise ValueError(f"its field {wanted!r} is not valid Unicode: it holds half of a surrogate pair.") from None
-    return text, messages is not None
+    return text
 
 
 def name_in(fields: dict[str, Any], wanted: str) -> str:
     """A customer's number is a name too. Lists of names are read without the white space around them, so this is."""
-    value = _value_at(fields, wanted)
+    value = _value_at(fields, wanted, "--derive-field")
     name = str(value) if type(value) is int else value
     if not (isinstance(name, str) and name.strip() and name.isprintable()):
         raise ValueError(f"its field {wanted!r} holds no name to derive a key for.")
     return name.strip()
 
 
-def _value_at(value: Any, path: str) -> Any:
-    """A name with dots in it is taken whole before it is taken for a path."""
+def _value_at(value: Any, path: str, option: str = "--field") -> Any:
+    """A name with dots in it is taken whole before it is taken for a path. `option` is the one that named it."""
     rest = path
     while rest:
-        if isinstance(value, str):  # Tables hold nested values as JSON.
-            with suppress(ValueError, RecursionError):
-                value = json.loads(value)
+        value = _from_json(value)
         step, _, after = rest.partition(".")
         if isinstance(value, dict):
             if rest in value:
                 return value[rest]
             names = [str(name) for name in value]
             if (column := rows.column_of(names, rest)) is None:
-                raise rows.no_such_column([path.removesuffix(rest) + name for name in names], path)
+                raise rows.no_such_column([path.removesuffix(rest) + name for name in names], path, option)
             value, rest = value[column], "" if rows.column_named(names, rest) else after
         elif isinstance(value, list) and step.isdecimal() and int(step) < len(value):
             value, rest = value[int(step)], after
@@ -62,31 +77,24 @@ def _value_at(value: Any, path: str) -> Any:
     return value
 
 
-def _messages(value: Any) -> list[dict[str, Any]] | None:
-    if isinstance(value, str) and value.startswith(('[{"role"', '[{"content"')):
-        with suppress(ValueError, RecursionError):
-            value = json.loads(value)
-    messages = [value] if isinstance(value, dict) else value
-    if isinstance(messages, list) and messages:
-        return messages if all(isinstance(one, dict) and ("role" in one or "from" in one) for one in messages) else None
+def _beside(fields: dict[str, Any], wanted: str, name: str) -> Any:
+    parent = "" if wanted in fields else wanted.rpartition(".")[0]
+    with suppress(ValueError):
+        holder = _from_json(_value_at(fields, parent))
+        return holder.get(name) if isinstance(holder, dict) and wanted != name else None
     return None
 
 
-def _turns(messages: list[dict[str, Any]], wanted: str, role: str) -> str:
-    own = [one for one in messages if str(one.get("role") or one.get("from")).lower() in _ROLES[role]]
-    turns = [_content(one.get("content") or one.get("value") or one.get("parts")) for one in own]
-    if not any(turns):
-        raise ValueError(f"the chat in its field {wanted!r} has no text from the {role}.")
-    return "\n\n".join(filter(None, turns))
+def _from_json(value: Any) -> Any:
+    """Tables hold nested values as JSON."""
+    if isinstance(value, str):
+        with suppress(ValueError, RecursionError):
+            return json.loads(value)
+    return value
 
 
-def _content(content: Any) -> str:
-    """Pictures and calls of tools are no text."""
-    parts = content if isinstance(content, list) else [content]
-    texts = (part.get("text") if isinstance(part, dict) and part.get("type") in _TEXT_PARTS else part for part in parts)
-    joined = ""
-    for text in texts:
-        if isinstance(text, str) and text:
-            # Parts may be the pieces of one stream, or paragraphs.
-            joined += "\n\n" * bool(joined and joined[-1] in ".!?:" and text[0].isupper()) + text
-    return joined
+def _messages(value: Any) -> list[dict[str, Any]] | None:
+    if isinstance(value, str) and value.startswith(('[{"role"', '[{"content"')):
+        value = _from_json(value)
+    messages = [value] if isinstance(value, dict) else value
+    return messages if isinstance(messages, list) and messages and all(map(is_message, messages)) else None

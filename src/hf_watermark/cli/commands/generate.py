@@ -12,7 +12,8 @@ from hf_watermark.jobs.overwriting import COMPLETIONS, Reads, is_earlier
 from hf_watermark.jobs.processes import join_processes
 from hf_watermark.jobs.results_file import files_of
 from hf_watermark.keys import derive_key
-from hf_watermark.readers.records import Corpus, Layout, OneText, open_corpus
+from hf_watermark.readers.corpus import Corpus, OneText, open_corpus
+from hf_watermark.readers.records import Layout
 
 
 def generate(
@@ -32,6 +33,9 @@ def generate(
     min_p: Annotated[float | None, Option(help="Drop tokens below this share of the top probability.")] = None,
     repetition_penalty: float | None = None,
     chat: Chat = False,
+    system: Annotated[
+        str | None, Option(help="A system message for each conversation that has none. Implies --chat.")
+    ] = None,
     seed: Annotated[int | None, Option(min=0, help="Makes a run repeatable.")] = None,
     batch_size: Annotated[int, Option(min=1, help="Prompts at once in each process.")] = 8,
     device: Device = None,
@@ -42,14 +46,14 @@ def generate(
         raise ValueError("Give one prompt, or a file of them with --prompts.")
     if derive_field is not None and (derive is not None or prompts is None):
         raise ValueError("--derive-field needs a file of --prompts, and no --derive.")
-    key, config = mark.only_key(), options.config_of(mark)
+    key, config, chat = mark.only_key(), options.config_of(mark), chat or system is not None
     with ExitStack() as stack:
         processes = stack.enter_context(join_processes())
         corpus: Corpus | OneText = OneText(text or prompt or "")
         if prompts is not None:
             check_standard_input(processes, [prompts])
             earlier = [path for path in files_of(target.output) if is_earlier(path, COMPLETIONS)]
-            layout = Layout(field, encoding=encoding, of_prompts=True, name_field=derive_field)
+            layout = Layout(field, encoding=encoding, of_prompts=True, name_field=derive_field, chat=chat)
             corpus = stack.enter_context(open_corpus([prompts], layout, earlier))
         else:
             terminal.warn_unused("--prompts", field=field, encoding=encoding)
@@ -66,7 +70,9 @@ def generate(
             arguments["min_p"] = fraction(min_p, "min_p", zero=True, one=True)
         if repetition_penalty is not None:
             arguments["repetition_penalty"] = repetition_penalty
-        writer = Writer(model, device or processes.device, dtype, marking, arguments, chat=chat, seed=seed)
+        writer = Writer(
+            model, device or processes.device, dtype, marking, arguments, chat=chat, system=system, seed=seed
+        )
         if tokenizer is not None:
             writer.check_tokenizer(tokenizer)
         tally = target.run(

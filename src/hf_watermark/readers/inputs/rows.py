@@ -94,9 +94,9 @@ def column_of(names: list[str], field: str) -> str | None:
     return column_named(names, field) or column_named(names, field.partition(".")[0])
 
 
-def no_such_column(names: list[str], wanted: str) -> FieldError:
+def no_such_column(names: list[str], wanted: str, option: str = "--field") -> FieldError:
     found = ", ".join(repr(name[:40]) for name in names[:12]) or "none"
-    return FieldError(f"it has no field {wanted!r} (found: {found}).", "Name the right one with --field.")
+    return FieldError(f"it has no field {wanted!r} (found: {found}).", f"Name the right one with {option}.")
 
 
 def bounded_lines(stream: TextIO, spelling: int = 1) -> Iterator[str | None]:
