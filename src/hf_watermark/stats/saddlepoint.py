@@ -1,7 +1,5 @@
 """Tails of sums of many smooth terms, by Barndorff-Nielsen's saddlepoint formula, from tables over the tilt θ."""
 
-import bisect
-import operator
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -66,18 +64,22 @@ class Saddlepoint:
         trusted[trusted] = self._is_smooth(counts[trusted], high[trusted], cumulants[VARIANCE, 1, trusted])
         return log_p, trusted
 
-    def log_tail_of_one(self, count: int, deficit: float) -> float | None:
-        """`log_tail` for one sum of one class, without arrays of one number. None is a figure not to be trusted."""
-        if not self._tabulated[0]:
-            self._tabulate(np.ones((1, 1), int))
-        low = bisect.bisect_right(self._tables[MEAN, 1:-1, 0], -deficit / count, key=operator.neg)
-        left, right = (self._tables[:, low : low + 2, 0] * count).T.tolist()
+    def log_tail_of_one(self, counts: Array, deficit: float) -> float | None:
+        """`log_tail` for the `counts` `(classes,)` of one sum, with few calls. None is a figure not to be trusted."""
+        if not self._tabulated.all():
+            self._tabulate(counts[None])
+        weights = counts.astype(float)
+        low = int(np.count_nonzero(self._tables[MEAN, 1:-1] @ weights >= deficit))
+        left, right = (self._tables[:, low : low + 2] * weights).sum(-1).T.tolist()
         log_p, trusted = _between((self.tilts[low], *left), (self.tilts[low + 1], *right), np.float64(deficit))
-        if not trusted:
-            return None
-        squared = _FREQUENCY**2 * self._tables[VARIANCE, low + 1, 0] / right[VARIANCE]
-        log_modulus = count * np.interp(squared, _SQUARED_FREQUENCIES, self._envelope(low + 1, 0))
-        return float(log_p) if log_modulus < _MAX_LOG_MODULUS else None
+        variances, log_modulus = self._tables[VARIANCE, low + 1], 0.0
+        # Each class lowers the modulus, and those with the most variance mostly suffice.
+        for kind in (-variances * weights).argsort()[: np.count_nonzero(counts) if trusted else 0].tolist():
+            squared = _FREQUENCY**2 * variances[kind] / right[VARIANCE]
+            log_modulus += weights[kind] * np.interp(squared, _SQUARED_FREQUENCIES, self._envelope(low + 1, kind))
+            if log_modulus < _MAX_LOG_MODULUS:
+                return float(log_p)
+        return None
 
     def _is_smooth(self, counts: Array, tilts: Array, variances: Array) -> Array:
         log_modulus = np.zeros(len(counts))

@@ -27,8 +27,8 @@ class ScoreTable:
         self._intercepts = (values[:, :-1] - slopes * _ODDS[:-1]).flatten().numpy()
 
     def __call__(self, pivots: Tensor, classes: Tensor | int = 0) -> Tensor:
-        if pivots.is_cpu and pivots.ndim == 1 and isinstance(classes, int) and not pivots.requires_grad:
-            return torch.from_numpy(self._in_numpy(pivots.numpy(), classes))
+        if pivots.is_cpu and pivots.ndim == 1 and not pivots.requires_grad:
+            return torch.from_numpy(self._in_numpy(pivots.numpy(), np.asarray(classes)))
         odds = pivots.clamp(EDGE, 1 - EDGE)
         odds /= 1 - odds
         cells = (odds.view(torch.int64) >> _SHIFT).add_(classes * (_LAST - _FIRST) - _FIRST).flatten()
@@ -38,9 +38,9 @@ class ScoreTable:
         )
         return odds.mul_(slopes).add_(intercepts)
 
-    def _in_numpy(self, pivots: Array, kind: int) -> Array:
+    def _in_numpy(self, pivots: Array, classes: Array) -> Array:
         """The same for one text, where calling torch costs more than the work."""
         odds = np.minimum(np.maximum(pivots, EDGE), 1 - EDGE)
         odds /= 1 - odds
-        cells = (odds.view(np.int64) >> _SHIFT) + (kind * (_LAST - _FIRST) - _FIRST)
+        cells = (odds.view(np.int64) >> _SHIFT) + (classes * (_LAST - _FIRST) - _FIRST)
         return np.asarray(odds * self._slopes[cells] + self._intercepts[cells])

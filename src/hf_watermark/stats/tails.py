@@ -36,10 +36,11 @@ class SumTail:
 
     def __call__(self, counts: Array, sums: Array) -> Array:
         """Return log P(sum ≥ `sums[i]`) for `counts[i, k]` terms of class k."""
-        if counts.shape == (1, 1):
-            count, total, top = int(counts[0, 0]), float(sums[0]), float(self.law_of(0).values[-1])
-            deficit = max(count * top - total + _ROUNDING * (count * abs(top) + abs(total)), 0)
-            if (log_p_of_one := self._saddlepoint.log_tail_of_one(count, deficit)) is not None:
+        if len(counts) == 1:
+            parts = [n * float(self.law_of(kind).values[-1]) for kind, n in enumerate(counts[0].tolist()) if n]
+            total = float(sums[0])
+            deficit = max(sum(parts) - total + _ROUNDING * (sum(map(abs, parts)) + abs(total)), 0)
+            if (log_p_of_one := self._saddlepoint.log_tail_of_one(counts[0], deficit)) is not None:
                 return np.array([min(log_p_of_one, 0.0)])
         tops = np.zeros(counts.shape[1])
         for kind in np.flatnonzero(counts.any(0)):
