@@ -1,5 +1,6 @@
 import functools
 import json
+import pydoc_data.topics
 import random
 import re
 import socket
@@ -72,6 +73,13 @@ def words(tokenizer, length, watermark=None, seed=0):
             logits[0, generator.sample(pool, 8)] = 0
             ids.append(WatermarkProcessor(watermark)(torch.tensor([ids], dtype=torch.long), logits).argmax().item())
     return tokenizer.decode(ids)
+
+
+@functools.cache
+def human_texts(count, size):
+    """Pieces of Python's manual, each of `size` characters."""
+    manual = "".join(dict.fromkeys(pydoc_data.topics.topics.values()))
+    return [manual[start : start + size] for start in range(0, count * size, size)]
 
 
 def clean(text):

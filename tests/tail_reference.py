@@ -7,6 +7,10 @@ import numpy as np
 import torch
 from scipy import optimize, special
 
+from hf_watermark.detection.editions import EDITION
+from hf_watermark.schemes import SCHEMES
+from hf_watermark.stats.contextual import contextual_test
+from hf_watermark.stats.fitted import token_laws
 from hf_watermark.stats.priors import assisted_test
 from hf_watermark.stats.testing import sum_test
 
@@ -60,7 +64,7 @@ def false_positive_rate(score, log_p_of, scheme, classes, alpha, samples=40_000,
 
 @dataclass(frozen=True)
 class Case:
-    """A test whose p-values are checked. Model-assisted terms get random classes."""
+    """A test whose p-values are checked. Model-assisted and contextual terms get random classes."""
 
     scheme: str
     rule: str = "optimal"
@@ -72,6 +76,8 @@ class Case:
     def test(self):
         if self.assisted:
             return assisted_test(self.scheme, None, self.key_b_probability)
+        if self.rule == "contextual":
+            return contextual_test(token_laws(EDITION, self.scheme), SCHEMES[self.scheme].law, self.key_b_probability)
         return sum_test(self.scheme, self.rule, self.delta, self.key_b_probability)
 
     def rate(self, length, alpha, samples):
@@ -82,7 +88,7 @@ class Case:
             return test.token_scores(pivots, torch.tensor(kind))
 
         def log_p_of(pivots):
-            scores = test.token_scores(pivots, torch.from_numpy(classes) if self.assisted else None)
+            scores = test.token_scores(pivots, torch.from_numpy(classes) if test.num_classes > 1 else None)
             counts = np.bincount(classes, minlength=test.num_classes)
             return test.log_tail(np.tile(counts, (len(pivots), 1)), scores.sum(-1).numpy())
 
@@ -101,6 +107,8 @@ CASES = {
         for rule in ("optimal", "aaronson", "log", "indicator")
     },
     "two keys optimal 0.005": Case("gumbel", delta=0.005, key_b_probability=0.5),
+    "gumbel contextual": Case("gumbel", "contextual"),
+    "inverse contextual": Case("inverse", "contextual"),
     "gumbel assisted": Case("gumbel", assisted=True),
     "inverse assisted": Case("inverse", assisted=True),
 }

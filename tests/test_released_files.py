@@ -106,3 +106,14 @@ def test_a_run_that_the_second_release_began_goes_on(cli, monkeypatch, command, 
     assert (status, "Going on after 1 records" in told) == (0, True)
     assert Path(output).read_bytes().startswith(begun)
     assert Path(output).read_bytes().count(b"\n") == begun.count(b"\n") + 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["contextual", "chat_helper"])
+def test_a_detector_of_version_3_repeats_its_p_values(name):
+    """These hold the fitted laws and the repairs of edition 2 in place."""
+    options = {"model": AutoModelForCausalLM.from_pretrained(RELEASE / "model")} if name == "chat_helper" else {}
+    text = parse_jsonl((FIXTURES / "v2" / "corpus.jsonl").read_text())[0]["text"]
+    results = Detector.from_pretrained(FIXTURES / "v3" / name, KEY, **options).detect([text, json.dumps(text)[1:-1]])
+    stored = json.loads((FIXTURES / "v3" / "log_p_values.json").read_text())[name]
+    assert [result.log_p_value for result in results] == pytest.approx(stored, rel=1e-4)

@@ -92,7 +92,9 @@ class WatermarkOptions:
 @dataclass(frozen=True)
 class DetectorOptions:
     tokenizer: Annotated[str | None, _of_detector("The writing model's tokenizer: a Hub name or a folder.")] = None
-    rule: Annotated[str | None, _of_detector("optimal (default), aaronson, log, indicator or negative.")] = None
+    rule: Annotated[
+        str | None, _of_detector("optimal (default), contextual (finds more), aaronson, log, indicator or negative.")
+    ] = None
     delta: Annotated[float | None, _of_detector("Δ for the optimal rule. Default: averaged over Δ.")] = None
     alpha: Annotated[float | None, _of_detector("The false-positive rate to accept. Default: 0.001.")] = None
     model: Annotated[str | None, _of_detector("A model of the same vocabulary, to weigh tokens with.")] = None

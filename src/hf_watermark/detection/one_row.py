@@ -33,5 +33,6 @@ def total(terms: Terms, mark: Mark, test: SumTest) -> Tensor | None:
         return None
     # Scoring every position costs less than picking the scored ones first.
     noise = _NoiseInNumpy(cbc_macs([format], terms.positions.contexts.numpy())[0])
-    scores = test.token_scores(mark.scheme.pivot(ids, noise)).numpy(force=True)
+    classes = None if terms.classes is None else torch.from_numpy(np.maximum(terms.classes.numpy().ravel(), 0))
+    scores = test.token_scores(mark.scheme.pivot(ids, noise), classes).numpy(force=True)
     return torch.from_numpy(np.where(terms.positions.scored.numpy(), scores, 0).cumsum()[-1:])

@@ -1,6 +1,6 @@
 """Step 3, the only one that sees a key: terms to sums of scores, and to the stretches that stand out."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -82,10 +82,11 @@ def _running_sums(terms: Terms, mark: Mark, test: SumTest) -> Tensor:
     step = max(CACHE_BLOCK // max(rows, 1) if scored.is_cpu else length, 1)
     for start in range(0, length if rows else 0, step):
         piece = slice(start, start + step)
-        if terms.classes is None:
-            scores = test.token_scores(pivots(terms, mark, piece)).masked_fill_(~scored[:, piece], 0)
+        if terms.believed is None:
+            kinds = None if terms.classes is None else terms.classes[:, piece, 0].clamp_min(0)
+            scores = test.token_scores(pivots(terms, mark, piece), kinds).masked_fill_(~scored[:, piece], 0)
         else:
-            classes = terms.classes[:, piece]
+            classes = cast("Tensor", terms.classes)[:, piece]
             scores = test.token_scores(pivots(terms, mark, piece), classes.clamp_min(0))
             scores = scores.masked_fill_(classes < 0, 0).sum(-1)
         running[..., 1:][..., piece] = scores.detach()

@@ -58,10 +58,8 @@ class Search:
         # The points of all rows in one line: where each is among the running sums, and where each row's begin.
         self._points = np.flatnonzero(np.concatenate([np.ones((len(scored), 1), bool), scored], axis=1))
         self._firsts = (self._sizes + 1).cumsum() - self._sizes - 1
-        self._classes = None if classes is None else [own[mask] for own, mask in zip(classes, scored, strict=True)]
-        tilted = [_tilted(test, own) for own in self._classes or [np.zeros((1, 1), int)]]
-        self._thetas = np.broadcast_to([thetas for thetas, _ in tilted], (len(scored), len(_TILTS)))
-        self._drifts = np.concatenate([drifts for _, drifts in tilted], axis=1)
+        self._classes = None if classes is None else classes[scored]
+        self._thetas, self._drifts = _tilted(test, classes, scored, self._points)
 
     def stretches(self, running: Array, first_key: int) -> Stretches:
         """Search the running sums `(keys, rows, 1 + length)` under the keys from the number `first_key` on."""
@@ -73,7 +71,8 @@ class Search:
         if self._classes is not None:
             counts = np.zeros((*lows.shape, self._test.num_classes), int)
             for at in np.ndindex(lows.shape):
-                counts[at] = self._test.count(self._classes[rows[at[0]]][lows[at] : highs[at]])
+                before = self._firsts[rows[at[0]]] - rows[at[0]]
+                counts[at] = self._test.count(self._classes[before + lows[at] : before + highs[at]])
         first, last = (self._points[self._firsts[rows] + end] % running.shape[2] - 1 for end in (starts + 1, stops))
         scores = self._sums_at(sums, sequences, highs) - self._sums_at(sums, sequences, lows)
         places = np.stack([first_key + keys, rows, first, last, stops - starts], axis=1)
@@ -151,22 +150,42 @@ class Search:
         rows, walks = sequences % len(self._sizes), self._sums_at(sums, sequences, points)
         walks *= self._thetas[rows, tilts, None]
         if self._classes is None:  # Every token adds the same drift.
-            walks -= self._drifts[tilts, 1:] * points
+            walks -= self._drifts[tilts, None] * points
         else:
-            walks -= self._drifts[tilts[:, None], self._firsts[rows, None] + points]
+            walks -= self._drifts.take((tilts * len(self._points) + self._firsts[rows])[:, None] + points)
         return walks
 
 
-def _tilted(test: SumTest, classes: Array) -> tuple[Array, Array]:
-    """Return the θ `(tilts,)` for tokens of `classes` `(tokens, terms)`, and the drifts `(tilts, 1 + tokens)`."""
-    counts = test.count(classes)
-    laws = {kind: test.tail.law_of(kind) for kind in counts.nonzero()[0].tolist()}
-    deviation = math.sqrt(sum(counts[kind] / len(classes) * law.variance for kind, law in laws.items())) or 1.0
-    log_mgfs, drifts = np.zeros((len(_TILTS), test.num_classes + 1)), np.zeros((len(_TILTS), 1 + len(classes)))
+def _tilted(test: SumTest, classes: Array | None, scored: Array, points: Array) -> tuple[Array, Array]:
+    """Return the θ `(rows, tilts)`, and the drifts `(tilts, points)`; without `classes`, one token's `(tilts,)`."""
+    if classes is None or test.has_even_classes:
+        thetas, log_mgfs = _tilts_for(test, np.full(test.num_classes, 1 / test.num_classes))
+        thetas = np.broadcast_to(thetas, (len(scored), len(_TILTS)))
+        if classes is None:
+            return thetas, log_mgfs[:, 0]
+        steps = log_mgfs.take(classes[..., 0], axis=1)
+    else:
+        by_row = [
+            _tilts_for(test, test.count(own) / max(size, 1)) for own, size in zip(classes, scored.sum(-1), strict=True)
+        ]
+        thetas = np.array([own for own, _ in by_row])
+        steps = np.stack([own[:, kinds].sum(-1) for (_, own), kinds in zip(by_row, classes, strict=True)], axis=1)
+    drifts = np.zeros((*steps.shape[:2], 1 + steps.shape[2]))
+    np.cumsum(steps, axis=-1, out=drifts[..., 1:])
+    return thetas, drifts.reshape(len(_TILTS), -1).take(points, axis=1)
+
+
+def _tilts_for(test: SumTest, shares: Array) -> tuple[Array, Array]:
+    """Return the θ for tokens with these `shares` of each class, and log E exp(θ score) `(tilts, classes + 1)`.
+
+    The last column is 0, for the class −1 of no term.
+    """
+    laws = {kind: test.tail.law_of(kind) for kind in shares.nonzero()[0].tolist()}
+    deviation = math.sqrt(sum(shares[kind] * law.variance for kind, law in laws.items())) or 1.0
+    log_mgfs = np.zeros((len(_TILTS), test.num_classes + 1))
     for kind, law in laws.items():
         log_mgfs[:, kind] = _log_mgfs(law, deviation)
-    drifts[:, 1:] = log_mgfs[:, classes].sum(-1)
-    return _TILTS / deviation, drifts.cumsum(-1)
+    return _TILTS / deviation, log_mgfs
 
 
 @lru_cache(maxsize=64)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from hf_watermark.chat.conversation import Prompt
 from hf_watermark.detection.helper.predictor import Predictions
 from hf_watermark.detection.positions import Positions
 from hf_watermark.detection.settings import DetectorSettings
+from hf_watermark.detection.token_features import token_classes
 
 
 class Terms(NamedTuple):
@@ -32,6 +34,9 @@ class Terms(NamedTuple):
         summed = self.positions.summed
         if self.classes is None:
             return summed.sum(-1, keepdim=True, dtype=torch.int32)
+        if len(summed) == 1 and summed.is_cpu:  # For one row, calling torch costs more than the work.
+            own = self.classes.numpy()[summed.numpy()].ravel() + 1
+            return torch.from_numpy(np.bincount(own, minlength=1 + num_classes)[None, 1:])
         classes = (self.classes + 1).mul_(summed[..., None]).flatten(1)
         counts = classes.new_zeros(len(classes), 1 + num_classes)
         return counts.scatter_add_(1, classes, torch.ones_like(classes))[:, 1:]
@@ -47,6 +52,8 @@ def select_terms(
     """Work on the ids' device. `predictions` keeps each helper's view of these ids, so that it runs once."""
     ids = with_float64(ids)
     positions = settings.find_positions(ids, None if mask is None else mask.to(ids.device))
+    if settings.token_laws is not None:
+        return Terms(positions, ids, None, token_classes(settings.token_laws, settings.splitter, ids, positions))
     if settings.helper is None or not ids.numel():
         return Terms(positions, ids)
     if (helper := (id(settings.model), settings.edition, ids.device)) not in predictions:

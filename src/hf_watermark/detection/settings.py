@@ -16,7 +16,11 @@ from hf_watermark.detection.positions import PositionFinder, hashes_of_wording
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.detection.text.splitters import Splitter, splitter_of, tokenizer_digest
 from hf_watermark.formats import FORMATS
+from hf_watermark.schemes import SCHEMES
 from hf_watermark.stats.arrays import Score
+from hf_watermark.stats.by_name import CONTEXTUAL
+from hf_watermark.stats.contextual import contextual_test
+from hf_watermark.stats.fitted import TokenLaws, chat_helper_counts, token_laws
 from hf_watermark.stats.priors import assisted_test
 from hf_watermark.stats.rule import PRIOR
 from hf_watermark.stats.testing import SumTest, sum_test
@@ -52,6 +56,7 @@ class DetectorSettings:
     edition: int = EDITION
     test: SumTest = field(init=False)
     helper: HelperModel | None = field(init=False, default=None)
+    token_laws: TokenLaws | None = field(init=False, default=None)
     find_positions: PositionFinder = field(init=False)
 
     def __post_init__(self) -> None:
@@ -67,14 +72,21 @@ class DetectorSettings:
 
         scheme, format = self.watermark["scheme"], FORMATS[self.watermark["format"]]
         hidden = format.hidden_key_b_probability(self.watermark["key_b_probability"])
-        own["test"] = sum_test(scheme, self.rule, self.delta, hidden, self.prior)
         if self.model is not None:
-            if self.rule != "optimal" or self.delta is not None or self.tokenizer is None:
+            if self.rule not in ("optimal", CONTEXTUAL) or self.delta is not None or self.tokenizer is None:
                 raise ValueError("Model-assisted detection has its own score: give a tokenizer, and no rule or delta.")
             own["helper"] = HelperModel(self.model, self.tokenizer, self.sampling, scheme, self.edition)
-            own["test"] = assisted_test(scheme, self.calibration, hidden, self.prior)
+            fitted = chat_helper_counts(self.edition, scheme) if self.tokenizer.chat_template else None
+            own["test"] = assisted_test(scheme, self.calibration, hidden, self.prior, fitted)
         elif self.sampling != Sampling():
             raise ValueError("temperature, top_k and top_p help only a detector with a model: pass model too.")
+        elif self.rule == CONTEXTUAL:
+            if self.tokenizer is None:
+                raise ValueError("The contextual rule looks at how tokens are spelt, so it needs the tokenizer.")
+            own["token_laws"] = laws = token_laws(self.edition, scheme)
+            own["test"] = contextual_test(laws, SCHEMES[scheme].law, hidden)
+        else:
+            own["test"] = sum_test(scheme, self.rule, self.delta, hidden, self.prior)
         ignored = hashes_of_wording(wording, self.splitter, self.width, self.edition) if wording else None
         own["find_positions"] = PositionFinder(self.width, format, self.tokenizer, ignored)
 

@@ -13,12 +13,17 @@ from hf_watermark.stats.rule import PRIOR, Rule, UsersRule
 if TYPE_CHECKING:
     from hf_watermark.schemes.base import Scheme
 
+# Not among a scheme's rules, since it scores a pivot by its token too.
+CONTEXTUAL = "contextual"
+
 
 def make_rule(scheme: str, rule: str | Score, delta: float | None, prior: int = PRIOR) -> Rule:
     own = look_up(_schemes(), scheme, "scheme")
     delta = None if delta is None else fraction(delta, "delta")
     if callable(rule):
         return UsersRule(own.law, rule)
+    if rule == CONTEXTUAL:
+        raise ValueError("The contextual rule needs the tokens, and not only their pivots. Give it to a Detector.")
     owner = next((name for name, other in _schemes().items() if rule in other.rules), None)
     if rule not in own.rules and owner is not None:
         raise ValueError(

@@ -7,6 +7,7 @@ the log-likelihood ratio of the matching mixture. Classes depend on the text alo
 import torch
 from torch import Tensor
 
+from hf_watermark.stats.arrays import Array
 from hf_watermark.stats.by_name import make_rule
 from hf_watermark.stats.pivot_law import PivotLaw
 from hf_watermark.stats.rule import PRIOR, Rule
@@ -15,17 +16,17 @@ from hf_watermark.stats.testing import SumTest
 
 # Saved calibrations are counts on these two grids of logits. Changing either needs a new format version.
 _LEVELS = torch.arange(-6.0, 8.0, dtype=torch.float64, device="cpu")
-_CERTAINTIES = torch.arange(-7.0, 9.1, 0.5, dtype=torch.float64, device="cpu")
+CERTAINTIES = torch.arange(-7.0, 9.1, 0.5, dtype=torch.float64, device="cpu")
 # (without or with the prompt, the token or a rival, the model's level, the true certainty)
-CALIBRATION_SHAPE = (2, 2, len(_LEVELS), len(_CERTAINTIES))
+CALIBRATION_SHAPE = (2, 2, len(_LEVELS), len(CERTAINTIES))
 
 # The class of a token about which the model says nothing useful. It gets the model-free default's score.
 NEUTRAL = 0
 NUM_CLASSES = 1 + 4 * len(_LEVELS)
 
 # The share of terms taken to be unmarked (edited, say), which bounds the harm that one can do.
-_UNMARKED = 0.01
-# The built-in law weighs as much as this many tokens of a calibration.
+UNMARKED = 0.01
+# The law so far weighs as much as this many tokens of a calibration.
 _PRIOR_TOKENS = 20
 
 
@@ -36,25 +37,35 @@ def class_of(probability: Tensor, *, has_prompt: Tensor, is_rival: Tensor) -> Te
 
 def count_calibration(classes: Tensor, true_certainty: Tensor) -> Tensor:
     """Return how often each class met each true certainty, shaped `CALIBRATION_SHAPE`."""
-    cells = classes * len(_CERTAINTIES) + _nearest(true_certainty, _CERTAINTIES)
-    counts = torch.bincount(cells, minlength=NUM_CLASSES * len(_CERTAINTIES))
-    return counts[len(_CERTAINTIES) :].reshape(CALIBRATION_SHAPE).cpu()
+    return count_certainties(classes, true_certainty, NUM_CLASSES)[1:].reshape(CALIBRATION_SHAPE)
+
+
+def count_certainties(classes: Tensor, true_certainty: Tensor, num_classes: int) -> Tensor:
+    """The same for any classes, shaped `(classes, certainties)`."""
+    cells = classes * len(CERTAINTIES) + _nearest(true_certainty, CERTAINTIES)
+    return torch.bincount(cells, minlength=num_classes * len(CERTAINTIES)).view(num_classes, -1).cpu()
 
 
 def assisted_test(
-    scheme: str, calibration: Tensor | None, key_b_probability: float | None, prior: int = PRIOR
+    scheme: str,
+    calibration: Tensor | None,
+    key_b_probability: float | None,
+    prior: int = PRIOR,
+    fitted: Array | None = None,
 ) -> SumTest:
-    """Return the test over classes, from the built-in laws and a calibration, if any."""
+    """Return the test over classes, from the built-in laws, any `fitted` counts, and any calibration."""
     default = make_rule(scheme, "optimal", None, prior)
     law = default.law
-    weights = _PRIOR_TOKENS * _built_in(law) + (0 if calibration is None else calibration)
-    weights = weights / weights.sum(-1, keepdim=True)
-    certainty = _CERTAINTIES.sigmoid()[:, None]
+    weights = _built_in(law)
+    for counts in (None if fitted is None else torch.from_numpy(fitted), calibration):
+        weights = _PRIOR_TOKENS * weights + (0 if counts is None else counts)
+        weights = weights / weights.sum(-1, keepdim=True)
+    certainty = CERTAINTIES.sigmoid()[:, None]
     won = law.log_ratio(KNOTS, certainty).exp()
     # A label is uniform, and its token wins with chance c. What is left is the label of a token that lost.
     lost = (1 - certainty * won).clamp_min(0) / (1 - certainty)
     densities = torch.stack([weights[:, 0] @ won, weights[:, 1] @ lost], dim=1).flatten(0, 2)
-    scores = ((1 - _UNMARKED) * densities + _UNMARKED).log()
+    scores = ((1 - UNMARKED) * densities + UNMARKED).log()
     table = ScoreTable(torch.cat([default.score(KNOTS)[None], scores]))
     return SumTest(Rule(law, None), key_b_probability, table, NUM_CLASSES)
 
@@ -62,8 +73,8 @@ def assisted_test(
 def _built_in(law: PivotLaw) -> Tensor:
     """The model's logit is a shrunken, noisy copy of the true one; seeing who won then shifts the belief."""
     shrink, spread, shift, lowest = _LEVELS.new_tensor(law.model_error).T[..., None, None]
-    belief = _logistic((shrink * _CERTAINTIES - _LEVELS[:, None].maximum(lowest) - shift) / spread)
-    chance = _CERTAINTIES.sigmoid()
+    belief = _logistic((shrink * CERTAINTIES - _LEVELS[:, None].maximum(lowest) - shift) / spread)
+    chance = CERTAINTIES.sigmoid()
     outcomes = [belief * chance, belief * (1 - chance)] if law.certainty_is_probability else [belief, belief]
     weights = torch.stack(outcomes, dim=1)
     return weights / weights.sum(-1, keepdim=True)

@@ -35,6 +35,7 @@ class SumTest:
     Args:
         key_b_probability: if set, each token has two pivots, and the second is the marked one with this chance.
         class_scores: replaces the rule's score by one that depends on each token's class, of `num_classes`.
+        has_even_classes: the classes are about equally common in any text, so one search suits all texts.
     """
 
     def __init__(
@@ -43,11 +44,14 @@ class SumTest:
         key_b_probability: float | None = None,
         class_scores: Callable[[Tensor, Tensor | int], Tensor] | None = None,
         num_classes: int = 1,
+        *,
+        has_even_classes: bool = False,
     ) -> None:
         self._rule = rule
         self._chance = key_b_probability
         self._class_scores = class_scores
         self.num_classes = num_classes
+        self.has_even_classes = has_even_classes
 
     @cached_property
     def tail(self) -> SumTail:

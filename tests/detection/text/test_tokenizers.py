@@ -92,6 +92,13 @@ def test_each_backend_detects_locates_and_is_saved(name, tmp_path):
     assert abs(span.start - len(filler)) + abs(span.end - len(filler + text)) < 0.3 * len(text)
     detector.save_pretrained(tmp_path / "saved")
     assert Detector.from_pretrained(tmp_path / "saved").detect(text) == result
+    assert Detector(watermark, tokenizer, "contextual").detect(text).p_value < 1e-15
+
+
+@pytest.mark.slow
+def test_spellings_keep_the_space_before_a_word_in_every_vocabulary(splitter):
+    text, spellings = "The harbour's 12 antidisestablishmentarians, at last.", splitter.spellings()
+    assert "".join(spellings[id_] for id_ in splitter.split([text])[0].ids).strip() == text
 
 
 @pytest.mark.slow

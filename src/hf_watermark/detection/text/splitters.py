@@ -47,6 +47,10 @@ class Splitter(ABC):
     def offsets_of(self, text: str, ids: list[int], places: Array) -> Array:
         """`Tokens.offsets`, for a text whose `ids` are known."""
 
+    @abstractmethod
+    def spellings(self) -> list[str]:
+        """Return what each id adds to a text in its middle, with any space that it stands for."""
+
     def count(self, texts: Sequence[str]) -> list[int]:
         return [len(tokens.ids) for tokens in self.split(texts)]
 
@@ -86,6 +90,10 @@ class BackendSplitter(Splitter):
     def prompt_ids(self, prompt: str, *, add_special_tokens: bool) -> list[int]:
         return list(self._backend.encode(prompt, add_special_tokens=add_special_tokens).ids)
 
+    def spellings(self) -> list[str]:
+        size = max(self._backend.get_vocab().values()) + 1
+        return _spellings(self, size, partial(self._backend.decode_batch, skip_special_tokens=False))
+
     def _split_long(self, text: str) -> Tokens:
         ids, offsets = in_pieces(self._ids_and_offsets, text)
         return Tokens(ids, offsets.__getitem__)
@@ -95,6 +103,13 @@ class BackendSplitter(Splitter):
         (encoding,) = self._backend.encode_batch([text], add_special_tokens=False)
         offsets = np.fromiter(itertools.chain.from_iterable(encoding.offsets), np.int32)
         return np.array(encoding.ids, np.uint32), offsets.reshape(-1, 2)
+
+
+def _spellings(splitter: Splitter, size: int, decode: Callable[[list[list[int]]], list[str]]) -> list[str]:
+    """Decoders drop the space before a first token, so each is decoded after another."""
+    anchor = [int(id_) for id_ in splitter.split(["a"])[0].ids]
+    before, *texts = decode([anchor, *([*anchor, id_] for id_ in range(size))])
+    return [text[len(before) :] for text in texts]
 
 
 def _tracked(encoding: Any, places: Array) -> Array:
@@ -131,6 +146,10 @@ class _PythonSplitter(Splitter):
     def prompt_ids(self, prompt: str, *, add_special_tokens: bool) -> list[int]:
         with self._lock:
             return list(self._tokenizer(prompt, add_special_tokens=add_special_tokens, verbose=False)["input_ids"])
+
+    def spellings(self) -> list[str]:
+        size = max(self._target.values()) + 1 if self._target else len(self._tokenizer)
+        return _spellings(self, size, lambda rows: [self._tokenizer.decode(row) for row in rows])
 
     def offsets_of(self, text: str, ids: list[int], places: Array) -> Array:
         """These backends give no offsets, so each token's text is found again. One that is not gets no width."""
