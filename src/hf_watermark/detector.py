@@ -15,6 +15,7 @@ from hf_watermark.detection.arguments import OnePrompt, Prompts, Texts, checked_
 from hf_watermark.detection.key_set import KeyGroup, KeySet, group_of
 from hf_watermark.detection.results import Analysis, BatchDetection, Detection, Span
 from hf_watermark.detection.select_terms import Terms
+from hf_watermark.detection.together import together
 from hf_watermark.keys import key_from_environment
 from hf_watermark.samplers.mark import mark_of
 from hf_watermark.saved import writing
@@ -64,6 +65,14 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
         """
         found = pipeline.analyses(self.__wrapped__, *texts_and_prompts(text, prompt))
         return found[0] if isinstance(text, str) else found
+
+    def detect_together(self, texts: Iterable[str], prompt: Prompts = None) -> AnyDetection:
+        """Give one verdict on many texts, such as one author's posts, each of which may be too short alone.
+
+        Their scores are summed. A context counts once in the whole group, so copies add nothing. Choose the texts
+        without looking at their own verdicts, or the p-value does not hold.
+        """
+        return cast("AnyDetection", together(self.__wrapped__, *texts_and_prompts(texts, prompt)))
 
     def locate(self, document: str) -> list[AnySpan]:
         """Return the marked passages of a document, in order, as character offsets into it.

@@ -84,8 +84,9 @@ def test_messages_are_read_in_the_template_wherever_a_prompt_is_taken(chat_token
     written = chat_tokenizer.apply_chat_template(ASKED, tokenize=False, add_generation_prompt=True)
     assert detector.detect(text, ASKED) == detector.detect(text, written)
     detector.analyze(text, [*ASKED, {"role": "assistant", "content": text}])
+    detector.detect_together([text, text], ASKED)
     Keyring({"a": detector}).detect([text, text], [ASKED, written])
-    assert [prompt for _, prompt in read_by_helper] == [written] * 5
+    assert [prompt for _, prompt in read_by_helper] == [written] * 7
 
 
 def test_with_no_prompt_a_chat_helper_reads_an_answer_to_a_blank_request(

@@ -71,14 +71,26 @@ class PositionFinder:
                 eligible &= known[:, offset : offset + length]
 
         # Contexts are compared by a hash. A collision can only drop a token, and never scores one twice.
-        find_first = _first_by_packing if ids.device.type == "cpu" else _first_by_sorting
-        scored = find_first(_hashes(history, width, length), eligible).logical_and_(is_word)
+        contexts = history.unfold(1, width, 1)[:, :length]
+        scored = self._first(_hashes(history, width, length), contexts, ids, eligible).logical_and_(is_word)
         if self._ignored is not None:
             ignored, own = self._ignored.to(ids.device), _hashes(history, width + 1, length)
             scored &= ignored.take(torch.searchsorted(ignored, own).clamp_max_(len(ignored) - 1)) != own
         limit = format.max_scored_tokens
         summed = scored if limit is None or length <= limit else scored & (scored.cumsum(-1) <= limit)
-        return Positions(history.unfold(1, width, 1)[:, :length], in_text, scored, summed)
+        return Positions(contexts, in_text, scored, summed)
+
+    def without_repeats(self, contexts: Tensor, tokens: Tensor) -> Positions:
+        """Return the positions of rows of `contexts` `(batch, length, width)` that come from several texts."""
+        everywhere = torch.ones(contexts.shape[:2], dtype=torch.bool, device=contexts.device)
+        hashes = _hashes(contexts.flatten(0, 1), contexts.shape[2], 1).view_as(everywhere)
+        scored = self._first(hashes, contexts, tokens, everywhere)
+        return Positions(contexts, everywhere, scored, scored)
+
+    def _first(self, hashes: Tensor, contexts: Tensor, tokens: Tensor, eligible: Tensor) -> Tensor:
+        """Return the `eligible` positions that repeat no earlier one. `hashes` are those of the contexts."""
+        find_first = _first_by_packing if hashes.is_cpu else _first_by_sorting
+        return find_first(hashes, eligible)
 
 
 def hashes_of_wording(wording: Sequence[str], splitter: Splitter, width: int, edition: int) -> Tensor | None:
