@@ -175,3 +175,11 @@ def test_a_refusal_by_the_hub_is_not_called_a_lost_connection(hub, cli):
 def test_nothing_is_printed_at_exit_where_triton_was_loaded():
     pytest.importorskip("triton")
     assert python("-c", "import triton; from hf_watermark.cli.app import main; main(['keygen'])").stderr == ""
+
+
+@pytest.mark.parametrize("option", ["--field", "--group-by", "--prompt-field", "--derive-field"])
+def test_a_missing_field_is_blamed_on_the_option_that_named_it(cli, model_folder, option):
+    Path("a.jsonl").write_text('{"text": "Some words.", "prompt": "Some words."}\n')
+    command = ["generate", "--prompts"] if option == "--derive-field" else ["detect", "--tokenizer", model_folder]
+    status, _, err = cli(*command, "a.jsonl", "--model", model_folder, option, "missing")
+    assert status != 0 and f"Name the right one with {option}." in err

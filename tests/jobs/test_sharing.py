@@ -14,8 +14,10 @@ from hf_watermark.jobs import runner
 from hf_watermark.jobs.runner import Answer, Job, run
 from hf_watermark.keys import Secret
 from hf_watermark.readers.corpus import open_corpus
+from hf_watermark.readers.groups import GroupedCorpus
 from hf_watermark.readers.inputs import json_lines
 from hf_watermark.readers.records import Layout
+from tests.helpers import write_jsonl
 
 ROWS = [{"id": number, "text": f"Text {number} " * (1 + number % 7)} for number in range(200)]
 LINES = "".join(json.dumps(row) + "\n" + "\n" * (row["id"] % 2) for row in ROWS)
@@ -103,6 +105,15 @@ def test_a_run_goes_on_with_another_number_of_processes(corpus, tmp_path, sizes)
         assert output.with_suffix(".jsonl.resume").exists()
         assert results(corpus, sizes[1], output) == alone
         assert output.read_text() == (tmp_path / "alone.jsonl").read_text()
+
+
+def test_groups_are_the_same_for_any_number_of_processes_and_after_a_stop(tmp_path):
+    write_jsonl(tmp_path / "a.jsonl", (row | {"by": row["id"] % 37 or None} for row in ROWS))
+    with open_corpus([str(tmp_path / "a.jsonl")], Layout(group_field="by")) as corpus:
+        alone = results(groups := GroupedCorpus(corpus), 1)
+        assert [row["id"] for row in alone if not row.get("error")] == list(range(1, 37))
+        results(groups, 2, tmp_path / "out.jsonl", 20)
+        assert results(groups, 3, tmp_path / "out.jsonl") == alone
 
 
 def test_a_process_parses_only_its_own_lines_files_and_row_groups(tmp_path, monkeypatch):

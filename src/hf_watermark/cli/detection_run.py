@@ -20,8 +20,9 @@ from hf_watermark.jobs.results_file import files_of
 from hf_watermark.jobs.runner import Done
 from hf_watermark.jobs.summary import Summary
 from hf_watermark.readers.corpus import Corpus, open_corpus
+from hf_watermark.readers.groups import GroupedCorpus
 from hf_watermark.readers.inputs import INPUT_FORMATS
-from hf_watermark.readers.records import STANDARD_INPUT, Layout
+from hf_watermark.readers.records import STANDARD_INPUT, Layout, Records
 from hf_watermark.report.wording import NO_PROOF_OF_A_PERSON
 
 if TYPE_CHECKING:
@@ -68,9 +69,13 @@ class DetectionRun:
     target: OutputOptions
 
     def do(self, command: str, describe: Callable[[Done], str], summary: Summary, *, combined: bool = False) -> Tally:
-        from hf_watermark.jobs.detecting import detection_job, write_report
+        from hf_watermark.jobs.detecting import detection_job, group_job, write_report
 
-        job = detection_job(self.keys, command, self.source.shading, combined=combined, chat=self.source.chat)
+        records: Records = self.corpus
+        if self.corpus.layout.group_field is None:
+            job = detection_job(self.keys, command, self.source.shading, combined=combined, chat=self.source.chat)
+        else:
+            job, records = group_job(self.keys, chat=self.source.chat), GroupedCorpus(self.corpus)
         reported = []
 
         def count(done: Done) -> None:
@@ -80,7 +85,7 @@ class DetectionRun:
                 reported.append(done)
 
         tally = self.target.run(
-            job, self.corpus, self.processes, lambda done: f"{one_line(str(done.record.id))}: {describe(done)}", count
+            job, records, self.processes, lambda done: f"{one_line(str(done.record.id))}: {describe(done)}", count
         )
         if self.source.html and self.source.shading and self.processes.leads:
             write_report(self.source.html, job, reported, self.source.shading)
@@ -101,9 +106,12 @@ def prepare(
     settings: DetectorOptions,
     keyring: Path | None,
     prompt_field: str | None = None,
+    group_by: str | None = None,
 ) -> Iterator[DetectionRun]:
     names = source.inputs or [STANDARD_INPUT]
-    layout = Layout(source.field, prompt_field, source.input_format, source.encoding, chat=source.chat)
+    layout = Layout(
+        source.field, prompt_field, source.input_format, source.encoding, chat=source.chat, group_field=group_by
+    )
     check_name(source.html, "A report", ".html", (".csv", ".json", ".jsonl"))
     if source.html is None:
         terminal.warn_unused("--html", shade_tokens=source.shade_tokens)

@@ -10,6 +10,7 @@ from hf_watermark.detection import pipeline
 from hf_watermark.detection.conclude import Verdict
 from hf_watermark.detection.key_set import KeySet
 from hf_watermark.detection.results import label_in
+from hf_watermark.detection.together import together
 from hf_watermark.jobs.runner import Answer, Done, Job
 from hf_watermark.readers.records import Record
 from hf_watermark.report.page import Shading, report_page, section
@@ -49,6 +50,24 @@ def detection_job(
     settings = _settings(keys, command, combined=combined, chat=chat)
     size = _BATCH_WITH_MODEL if keys.has_model else _BATCH
     return Job(work, columns, settings, keys.secret, size, overlaps=not keys.has_model)
+
+
+def group_job(keys: KeySet, *, chat: bool) -> Job:
+    """Gives one verdict on the members of each record."""
+
+    def answer(group: Record) -> Answer:
+        found = together(keys, [one.text for one in group.members], [one.prompt for one in group.members])
+        return Answer(vars(found) | {"notes": list(map(str, group.notes)), "num_texts": len(group.members)})
+
+    columns = [
+        *_COLUMNS["detect"],
+        *["name"] * keys.has_names,
+        "notes",
+        "num_texts",
+        *["entry", "revoked"] * keys.has_names,
+    ]
+    settings = _settings(keys, "detect", chat=chat)
+    return Job(lambda groups, _: list(map(answer, groups)), columns, settings, keys.secret, _BATCH_WITH_MODEL)
 
 
 def write_report(path: Path, job: Job, done: list[Done], shading: Shading) -> None:

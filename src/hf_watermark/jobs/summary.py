@@ -16,9 +16,13 @@ class Summary:
     Args:
         finding: what a flagged text has, as in "3 of 7 texts have a watermark".
         ignored: the wording that the detector leaves out.
+        unit: what a verdict is on.
     """
 
-    def __init__(self, finding: str, alpha: float, fdr: float | None = None, ignored: Sequence[str] = ()) -> None:
+    def __init__(
+        self, finding: str, alpha: float, fdr: float | None = None, ignored: Sequence[str] = (), unit: str = "texts"
+    ) -> None:
+        self._unit = unit
         self._finding, self._alpha, self._fdr = finding, alpha, None if fdr is None else fraction(fdr, "fdr")
         self._texts = self._testable = self._flagged = self._sharing = self._flagged_sharing = 0
         self._only_passages = self._unsearched = self._noted = 0
@@ -37,7 +41,7 @@ class Summary:
         self._texts += 1
         self._testable += int(result["num_scored_tokens"]) > 0
         self._flagged += is_flagged
-        self._unsearched += "passages" not in result and "spans" not in result
+        self._unsearched += not result.keys() & {"passages", "spans", "num_texts"}
         self._only_passages += not is_flagged and result.get("passages") not in (None, [], "[]")
         self._noted += result.get("notes") not in (None, [], "[]")
         if is_flagged and self._fdr is not None:
@@ -57,12 +61,12 @@ class Summary:
 
     def __str__(self) -> str:
         self._compare_wording()
-        lines = [f"{self._flagged:,} of {self._texts:,} texts flagged for {self._finding}."]
+        lines = [f"{self._flagged:,} of {self._texts:,} {self._unit} flagged for {self._finding}."]
         if self._texts > self._testable:
             lines.append(f"{self._texts - self._testable:,} had no token to score.")
         if self._sharing >= 2 and (self._flagged_sharing or self._sharing >= self._texts / 100):
             lines.append(
-                f"Do not act on that count: about {self._sharing:,} texts share wording, such as a form or a "
+                f"Do not act on that count: about {self._sharing:,} {self._unit} share wording, such as a form or a "
                 "quotation, and one piece of bad luck can flag them all together. Put that wording in a file, and "
                 "run this again with --ignore FILE."
             )
@@ -83,7 +87,7 @@ class Summary:
     def _advice(self, fdr: float) -> str:
         count, cut = self.discoveries()
         if not count:
-            return "Among so many texts, no flag is strong enough to act on without other evidence."
+            return f"Among so many {self._unit}, no flag is strong enough to act on without other evidence."
         which = "All flags are" if count == self._flagged else f"The {count:,} with p up to {_rounded_up(cut)} are"
         return f"{which} strong enough to act on: on average, at most {100 * fdr:g}% of such flags are false alarms."
 

@@ -48,6 +48,15 @@ def checked_text(text: str, wanted: str) -> str:
     return text
 
 
+def group_in(fields: dict[str, Any], wanted: str) -> str | int:
+    value = _value_at(fields, wanted, "--group-by")
+    if type(value) is int:
+        return value
+    if isinstance(value, dict | list) or value is None or value != value or not str(value).strip():
+        raise ValueError(f"its field {wanted!r} names no group.")
+    return int(value) if isinstance(value, float) and value.is_integer() else checked_text(str(value).strip(), wanted)
+
+
 def name_in(fields: dict[str, Any], wanted: str) -> str:
     """A customer's number is a name too. Lists of names are read without the white space around them, so this is."""
     value = _value_at(fields, wanted, "--derive-field")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from hf_watermark.readers.contents import Content, prompt_to_answer, text_to_test
-from hf_watermark.readers.fields import OF_REQUEST, name_in
+from hf_watermark.readers.fields import OF_REQUEST, group_in, name_in
 from hf_watermark.readers.inputs import InputFormat
 from hf_watermark.readers.inputs.rows import FieldError, Source, column_named
 from hf_watermark.readers.notes import Note
@@ -17,7 +17,7 @@ from hf_watermark.readers.records import Layout, Record, label_of
 
 def records_of(name: str, path: Path, index: int, layout: Layout, turns: tuple[bool, ...]) -> Iterator[Record]:
     """Yield the records of a corpus's file number `index`, at those of the `turns` that are this process's."""
-    others = tuple(filter(None, ("id", layout.prompt_field, layout.name_field)))
+    others = tuple(filter(None, ("id", layout.prompt_field, layout.name_field, layout.group_field)))
     source = Source(
         name=label_of(name),
         open=lambda: path.open("rb"),
@@ -67,17 +67,19 @@ class _File:
     def _parsed(self, kind: InputFormat, number: int, fields: dict[str, Any] | ValueError) -> dict[str, Any]:
         layout, label = self.layout, self.source.name
         identity: str | int | float = label if kind.holds in ("text", "document") else f"{label}:{number}"
+        group = None
         try:
             if isinstance(fields, ValueError):
                 raise fields
             if layout.text_field != "id":
                 identity = _identity(_id_in(fields), identity)
+            group = layout.group_field and group_in(fields, layout.group_field)
             content = self._content(fields)
             found = content._asdict() | {"is_extracted": content.is_extracted or kind.holds == "document"}
             key_name = layout.name_field and name_in(fields, layout.name_field)
-            return {"id": identity, "key_name": key_name, **found}
+            return {"id": identity, "group": group, "key_name": key_name, **found}
         except ValueError as error:
-            return {"id": identity, **_described(error)}
+            return {"id": identity, "group": group, **_described(error)}
 
     def _content(self, fields: dict[str, Any]) -> Content:
         layout = self.layout

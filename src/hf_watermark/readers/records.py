@@ -33,6 +33,9 @@ class Record:
     notes: tuple[Note, ...] = ()
     # Orders the records of a corpus: the number of the file, and the row. A fault of the file lies between two rows.
     position: tuple[int, float] = (0, 1)
+    group: str | int | None = None
+    # The records that it stands for, if it is a group of them.
+    members: tuple["Record", ...] = ()
 
     @property
     def label(self) -> str:
@@ -62,6 +65,7 @@ class Layout:
     of_prompts: bool = False
     name_field: str | None = None
     chat: bool = False
+    group_field: str | None = None
 
     def __post_init__(self) -> None:
         if self.kind is not None:
@@ -89,7 +93,7 @@ class Layout:
         )
 
     def format_of(self, source: rows.Source) -> tuple[InputFormat, list[Note]]:
-        has_field = bool(self.field or self.name_field)
+        has_field = bool(self.field or self.name_field or self.group_field)
         name, notes = (
             format_of(source, self.default_kind, has_field=has_field) if self.kind is None else (self.kind, [])
         )

@@ -99,8 +99,9 @@ def undone(repairs: Iterable[str]) -> str:
 
 def detection(result: Mapping[str, Any], text: str, *, is_extracted: bool) -> str:
     """Return the verdict of a row of `detect`, and a line for each of its `passages`."""
-    count, found, spans = result["num_scored_tokens"], result["is_watermarked"], result["passages"]
-    figures = f"(p = {p_value(result['log_p_value'])}, {count:,} tokens scored)"
+    count, found, spans = result["num_scored_tokens"], result["is_watermarked"], result.get("passages", ())
+    texts = f" in {result['num_texts']:,} texts" if result.get("num_texts", 1) > 1 else ""
+    figures = f"(p = {p_value(result['log_p_value'])}, {count:,} tokens scored{texts})"
     if spans and not found:
         verdict = "A marked passage stands out, though the text as a whole does not"
     else:
