@@ -8,7 +8,9 @@ import torch
 from scipy import stats
 from transformers import GPT2Config, WatermarkDetector
 
+from hf_watermark.detection.sampling import Sampling
 from hf_watermark.evaluation.edits import EDITS
+from hf_watermark.evaluation.natural import natural_rates
 from hf_watermark.evaluation.peers import GreenList, SynthId
 from hf_watermark.evaluation.simulation import Study, simulate
 from hf_watermark.evaluation.texts import TextSource
@@ -49,12 +51,18 @@ def test_without_matplotlib_the_install_command_is_given(cli, monkeypatch):
 def test_evaluate_reports_caches_and_feeds_a_card(cli, model_folder, monkeypatch):
     sizes = ["--texts", 4, "--max-new-tokens", 40, "--keys", 3, "--context-width", 4, "--context-width", 1]
     command = ["evaluate", "--model", model_folder, *sizes, "--cache-dir", "cache"]
-    status, _, err = cli(*command)
+    status, out, err = cli(*command)
     assert status == 0, err
     results = json.loads(Path("evaluation/evaluation.json").read_text())
     assert set(results["comparison"]) == {"gumbel", "inverse", "green-list", "synthid"}
     assert all(entry["by_length"][-1]["detected"][0] >= 0.75 for entry in results["comparison"].values())
     assert len(results["edits"]) == 4 * 4 * 2 * 6
+    assert out.index("natural length") < out.index("end token forbidden")
+    assert (
+        results["natural"]["gumbel"]["detected"]["contextual"][0]
+        == results["by_length"]["gumbel"]["contextual"][-1]["detected"][0]
+        == 1
+    )
     page = Path("evaluation/evaluation.html").read_text()
     assert page.count('src="data:image/png') == page.count("src=") == 4
 
@@ -66,6 +74,20 @@ def test_evaluate_reports_caches_and_feeds_a_card(cli, model_folder, monkeypatch
     assert "measured with alpha 0.01" in cli(*save)[2]
     assert cli(*save, "--alpha", 0.01)[0] == 0
     assert "| 40 | 100.0%" in Path("card/README.md").read_text()
+
+
+@pytest.mark.slow
+def test_answers_that_end_early_are_missed_and_long_prompts_leave_what_room_there_is(model_folder, tmp_path):
+    def source(name, prompt):
+        return TextSource(str(model_folder), [prompt] * 4, Sampling(), 20, cache=tmp_path / name)
+
+    brief = source("brief", "Say yes")
+    brief.model.generation_config.eos_token_id = list(range(0, 50_257, 2))
+    found = natural_rates(brief, "gumbel", 4, 40, 0.001, lambda done: None)
+    assert (found["median_length"] < 4, found["share_cut"], found["detected"]["optimal"][0]) == (True, 0, 0)
+
+    crowded = source("crowded", " a" * (brief.model.config.max_position_embeddings - 25))
+    assert natural_rates(crowded, "gumbel", 4, 300, 0.001, lambda done: None)["median_length"] == 25
 
 
 @pytest.mark.parametrize(

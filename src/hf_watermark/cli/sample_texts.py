@@ -2,15 +2,18 @@
 
 import importlib.util
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from hf_watermark.chat.conversation import Conversation
 from hf_watermark.cli import terminal
 from hf_watermark.cli.options import Chat, Encoding, PromptField
 from hf_watermark.config.files import read_prompts
+from hf_watermark.evaluation.chat_requests import CHAT_REQUESTS
 from hf_watermark.evaluation.default_prompts import DEFAULT_PROMPTS
 
 if TYPE_CHECKING:
@@ -21,7 +24,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class SourceOptions:
     prompts: Annotated[
-        str | None, Option(help="Prompts: one a line, or any table or document. Default: 20 built in.")
+        str | None, Option(help="Prompts: one a line, or any table or document. Default: built-in ones.")
     ] = None
     field: PromptField = None
     encoding: Encoding = None
@@ -36,9 +39,9 @@ class SourceOptions:
         """Prompts are used again if there are fewer than `texts`."""
         if self.prompts is None:
             terminal.warn_unused("--prompts", field=self.field, encoding=self.encoding)
-        given = (
-            DEFAULT_PROMPTS if self.prompts is None else read_prompts(self.prompts, self.field, self.encoding, texts)
-        )
+            given: Sequence[str | Conversation] = CHAT_REQUESTS if self.chat else DEFAULT_PROMPTS
+        else:
+            given = read_prompts(self.prompts, self.field, self.encoding, texts, chat=self.chat)
         prompts = list(itertools.islice(itertools.cycle(given), texts))
 
         from hf_watermark.evaluation.texts import DEFAULT_CACHE, TextSource

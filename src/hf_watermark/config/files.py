@@ -5,10 +5,11 @@ import logging
 from collections.abc import Iterable
 from pathlib import Path
 
+from hf_watermark.chat.conversation import Conversation
 from hf_watermark.readers.corpus import open_corpus
 from hf_watermark.readers.decoding import decode
 from hf_watermark.readers.notes import Note
-from hf_watermark.readers.records import Layout
+from hf_watermark.readers.records import Layout, Record
 
 logger = logging.getLogger(__name__)
 
@@ -36,17 +37,20 @@ def read_text(path: Path) -> str:
     return text
 
 
-def read_prompts(name: str, field: str | None, encoding: str | None, limit: int) -> list[str]:
+def read_prompts(
+    name: str, field: str | None, encoding: str | None, limit: int, *, chat: bool
+) -> list[str | Conversation]:
     """Return the first prompts of a file."""
-    return _sound_texts(name, Layout(field, encoding=encoding, of_prompts=True), limit, "prompts")
+    records = _sound_records(name, Layout(field, encoding=encoding, of_prompts=True, chat=chat), limit, "prompts")
+    return [record.request for record in records]
 
 
 def read_wording(path: Path) -> list[str]:
     """Return the texts of a file of known wording."""
-    return _sound_texts(str(path), Layout(), None, "wording to ignore")
+    return [record.text for record in _sound_records(str(path), Layout(), None, "wording to ignore")]
 
 
-def _sound_texts(name: str, layout: Layout, limit: int | None, what: str) -> list[str]:
+def _sound_records(name: str, layout: Layout, limit: int | None, what: str) -> list[Record]:
     with open_corpus([name], layout) as corpus:
         records = list(itertools.islice(corpus, limit))
     for record in records:
@@ -55,7 +59,7 @@ def _sound_texts(name: str, layout: Layout, limit: int | None, what: str) -> lis
             raise ValueError(f"{record.place}: {record.error}")
     if not any(record.text.strip() for record in records):
         raise ValueError(f"{name} holds no {what}.")
-    return [record.text for record in records]
+    return records
 
 
 def _log(file: object, notes: Iterable[Note]) -> None:

@@ -20,6 +20,11 @@ def our_config(seed: int, scheme: Any, width: int) -> Watermark:
     return Watermark(our_key(seed), scheme, width)
 
 
+def our_name(scheme: str, width: int) -> str:
+    """Return what identifies texts of `our_config` in the cache."""
+    return f"{scheme}/{width}/{our_config(0, scheme, width).variety}"
+
+
 def green_list_config(seed: int) -> WatermarkingConfig:
     """transformers' defaults: a quarter of the vocabulary, a bias of 2 and one token of context."""
     return WatermarkingConfig(hashing_key=random.Random(seed).randrange(2**24, 2**31))

@@ -49,6 +49,9 @@ def with_measured_rates(group: KeyGroup, path: Path) -> KeyGroup:
         run = results["settings"]
         rows = results["by_length"][group.mark.scheme.name][group.settings.rule]
         measured = {"model": run["model"], "texts": run["texts"], "sampling": wording.sampling(run), "rows": rows}
+        if natural := results.get("natural", {}).get(group.mark.scheme.name):
+            rate = natural["detected"].get(group.settings.rule) if run["answer_alpha"] == run["alpha"] else None
+            measured["natural"] = rate and natural | {"detected": rate, "limit": run["answer_limit"]}
         theirs = {"alpha": run["alpha"], "context_width": run["context_widths"][0], "delta": None, "format": "native"}
     except (ValueError, LookupError, TypeError):
         raise ValueError(f"{path} is not the JSON that `hf-watermark evaluate` writes.") from None

@@ -11,18 +11,21 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.validation import fraction, whole_number
+from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.detection.text.cleaning import clean
 from hf_watermark.detection.text.rewriting import Rewritten
 from hf_watermark.detection.text.splitters import splitter_of
 from hf_watermark.detector import Detector
 from hf_watermark.evaluation import rates
-from hf_watermark.evaluation.configs import our_config
+from hf_watermark.evaluation.configs import our_config, our_name
 from hf_watermark.evaluation.edits import EDITS
+from hf_watermark.evaluation.natural import natural_rates
 from hf_watermark.evaluation.peers import PEERS
 from hf_watermark.evaluation.texts import Texts, TextSource
 from hf_watermark.saved.pretrained import load_config
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.stats import choose_delta, tokens_needed
+from hf_watermark.stats.by_name import CONTEXTUAL
 from hf_watermark.stats.testing import score_pivots
 
 _LENGTHS = (10, 15, 25, 35, 50, 75, 100, 150, 200, 300, 500, 1000)
@@ -36,12 +39,17 @@ Batch = tuple[Tensor, Tensor]
 
 @dataclass(frozen=True)
 class Plan:
-    """The first of `context_widths` is used throughout, and the others only under edits."""
+    """The first of `context_widths` is used throughout, and the others only under edits.
+
+    Answers of their natural length are cut at `answer_limit` tokens, and tested at `answer_alpha`.
+    """
 
     alpha: float = 0.01
     context_widths: tuple[int, ...] = (4, 2, 1)
     null_keys: int = 20
     peers: bool = True
+    answer_limit: int = 300
+    answer_alpha: float = DetectorSettings.alpha
 
     def __post_init__(self) -> None:
         fraction(self.alpha, "alpha")
@@ -51,7 +59,7 @@ class Plan:
 
     @property
     def num_generations(self) -> int:
-        return 1 + len(SCHEMES) * len(self.context_widths) + len(PEERS) * self.peers
+        return 1 + len(SCHEMES) * (1 + len(self.context_widths)) + len(PEERS) * self.peers
 
 
 class Evaluation:
@@ -61,6 +69,10 @@ class Evaluation:
         """Generate the texts, or read them from the cache."""
         self._source, self._plan = source, plan
         self._lengths = [length for length in _LENGTHS if length < source.length] + [source.length]
+        self._natural = {
+            scheme: natural_rates(source, scheme, plan.context_widths[0], plan.answer_limit, plan.answer_alpha, advance)
+            for scheme in SCHEMES
+        }
         self._plain = source.texts("plain", advance=advance)
         self._ours = {
             (scheme, width): our_texts(source, scheme, width, advance)
@@ -88,7 +100,10 @@ class Evaluation:
         null = self._prefixes(self._plain)
         for scheme in SCHEMES:
             texts = self._ours[scheme, width]
-            tests = self._log_p_values(scheme, width, self._prefixes(texts), null)
+            tests = self._log_p_values(scheme, width, marked := self._prefixes(texts), null)
+            tests[CONTEXTUAL] = self._detected(
+                partial(our_config, scheme=scheme, width=width), marked, null, rule=CONTEXTUAL
+            )
             results["by_length"][scheme] = {
                 rule: [{"length": n, **self._errors(*pair)} for n, *pair in zip(self._lengths, *both, strict=True)]
                 for rule, both in tests.items()
@@ -104,7 +119,7 @@ class Evaluation:
                 advance(1)
         results["choices"] = self._choices()
         advance(1)
-        return results
+        return results | {"natural": self._natural}
 
     def _as_read(self, ids: Tensor, kept: Tensor) -> Batch:
         tokenizer = self._source.tokenizer
@@ -139,6 +154,18 @@ class Evaluation:
         of_marked = pivots(marked, self._source.batches())
         of_null = pivots(null, [(seed, slice(None)) for seed in self._null_seeds])
         return {rule: (test(rule, of_marked), test(rule, of_null)) for rule in SCHEMES[scheme].rules}
+
+    def _detected(
+        self, config: Callable[[int], Any], marked: Batch, null: Batch, **options: Any
+    ) -> tuple[Tensor, Tensor]:
+        """The same from whole detectors, for the tests that need more than pivots."""
+
+        def test(seed: int, ids: Tensor, masks: Tensor) -> Tensor:
+            detector = Detector(config(seed), self._source.tokenizer, **options)
+            return torch.stack([detector.detect_ids(ids, mask).log_p_value for mask in masks])
+
+        of_marked = [test(seed, marked[0][rows], marked[1][:, rows]) for seed, rows in self._source.batches()]
+        return torch.cat(of_marked, 1), torch.cat([test(seed, *null) for seed in self._null_seeds], 1)
 
     def _errors(self, marked: Tensor, null: Tensor) -> dict[str, list[float]]:
         level = math.log(self._plan.alpha)
@@ -193,5 +220,4 @@ class Evaluation:
 
 def our_texts(source: TextSource, scheme: str, width: int, advance: Callable[[int], None] = lambda done: None) -> Texts:
     """Return texts marked with `our_config` of each batch's seed."""
-    name = f"{scheme}/{width}/{our_config(0, scheme, width).variety}"
-    return source.texts(name, partial(our_config, scheme=scheme, width=width), advance)
+    return source.texts(our_name(scheme, width), partial(our_config, scheme=scheme, width=width), advance)

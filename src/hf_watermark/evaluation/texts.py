@@ -16,11 +16,22 @@ from transformers import LogitsProcessor
 
 from hf_watermark._util.storing import write_whole
 from hf_watermark._util.validation import whole_number
+from hf_watermark.chat.conversation import Conversation
 from hf_watermark.detection.sampling import Sampling
-from hf_watermark.generation.prompts import check_room, encode_prompts, new_tokens_of, pad_prompts
+from hf_watermark.generation.prompts import (
+    as_written,
+    check_room,
+    encode_prompts,
+    new_tokens_of,
+    pad_prompts,
+    room_after,
+)
 from hf_watermark.saved import pretrained
 
 DEFAULT_CACHE = Path(HF_HOME) / "hf_watermark"
+
+_Prompts = list[str | Conversation]
+_Columns = dict[str, Tensor]
 
 
 @dataclass(frozen=True)
@@ -41,7 +52,7 @@ class TextSource:
     """A model, its prompts and its settings. Each batch has a seed of its own, from which its key is made."""
 
     model_name: str
-    prompts: Sequence[str]
+    prompts: Sequence[str | Conversation]
     sampling: Sampling
     length: int
     seed: int = 0
@@ -88,41 +99,70 @@ class TextSource:
         advance: Callable[[int], None] = lambda done: None,
     ) -> Texts:
         """Return the texts marked with `config_for(a batch's seed)`, which `name` identifies in the cache."""
+        parts = self._cached(
+            name, self.length, lambda prompts, seed: self._forced(prompts, seed, config_for(seed)), advance
+        )
+        return Texts(*(torch.cat([part[field.name] for part in parts]) for field in fields(Texts)))
+
+    def answers(
+        self, name: str, config_for: Callable[[int], Any], limit: int, advance: Callable[[int], None]
+    ) -> list[list[int]]:
+        """As `texts`, but return the ids of answers that end where the model ends them, or after `limit` tokens."""
+        parts = self._cached(
+            f"{name}/answers",
+            limit,
+            lambda prompts, seed: self._natural(prompts, seed, config_for(seed), limit),
+            advance,
+        )
+        return [row[kept].tolist() for part in parts for row, kept in zip(part["ids"], part["mask"], strict=True)]
+
+    def _cached(
+        self, name: str, length: int, make: Callable[[_Prompts, int], _Columns], advance: Callable[[int], None]
+    ) -> list[_Columns]:
+        settings = [self.model_name, self._model_identity, self.dtype, asdict(self.sampling), length]
+        # Random generators, and so the peers' hashes, differ between kinds of device.
+        settings += [] if self.input_device.type == "cpu" else [self.input_device.type]
         parts = []
         for seed, rows in self.batches():
             prompts = list(self.prompts[rows])
-            settings = [self.model_name, self._model_identity, self.dtype, asdict(self.sampling), self.length]
-            # Random generators, and so the peers' hashes, differ between kinds of device.
-            settings += [] if self.input_device.type == "cpu" else [self.input_device.type]
-            digest = hashlib.sha256(json.dumps([*settings, self.chat, name, seed, prompts]).encode()).hexdigest()
+            written = as_written(self.tokenizer, prompts, chat=self.chat) if self.chat else prompts
+            digest = hashlib.sha256(json.dumps([*settings, self.chat, name, seed, written]).encode()).hexdigest()
             path = self.cache / f"{digest[:32]}.safetensors"
             if not path.exists():
                 self.cache.mkdir(parents=True, exist_ok=True)
-                write_whole({path: save(self._generate(prompts, config_for(seed), seed))})
+                write_whole({path: save({key: one.cpu().clone() for key, one in make(prompts, seed).items()})})
             parts.append(load_file(path))
             advance(len(prompts))
-        return Texts(*(torch.cat([part[field.name] for part in parts]) for field in fields(Texts)))
+        return parts
 
-    def _generate(self, prompts: list[str], config: Any, seed: int) -> dict[str, Tensor]:
+    def _forced(self, prompts: _Prompts, seed: int, config: Any) -> _Columns:
+        recorder = _Recorder(self.sampling)
+        ids = self._generate(
+            prompts, seed, config, self.length, min_new_tokens=self.length, logits_processor=[recorder]
+        )
+        recorder.note(ids[:, -1:])
+        columns = [ids, *torch.stack(recorder.steps[: self.length], dim=-1)]
+        return {field.name: column for field, column in zip(fields(Texts), columns, strict=True)}
+
+    def _natural(self, prompts: _Prompts, seed: int, config: Any, limit: int) -> _Columns:
+        ids, end = self._generate(prompts, seed, config, limit), self.model.generation_config.eos_token_id
+        return {"ids": ids, "mask": torch.isin(ids, ids.new_tensor(-1 if end is None else end)).cumsum(-1) == 0}
+
+    def _generate(self, prompts: _Prompts, seed: int, config: Any, limit: int, **options: Any) -> Tensor:
         rows = encode_prompts(self.tokenizer, prompts, chat=self.chat)
         for row in rows:
             check_room(self.model, len(row), self.length)
         inputs = pad_prompts(self.model, self.tokenizer, rows)
-        recorder = _Recorder(self.sampling)
         torch.manual_seed(seed)
         sequences = self.model.generate(
             **inputs,
             **self.sampling.generate_arguments(),
-            min_new_tokens=self.length,
-            max_new_tokens=self.length,
+            **options,
+            max_new_tokens=min(limit, room_after(self.model, max(map(len, rows)))),
             pad_token_id=self.tokenizer.pad_token_id,
-            logits_processor=[recorder],
             watermarking_config=config,
         )
-        recorder.note(sequences[:, -1:])
-        ids = new_tokens_of(self.model, inputs, sequences)
-        columns = [ids, *torch.stack(recorder.steps[: self.length], dim=-1)]
-        return {field.name: column.cpu().clone() for field, column in zip(fields(Texts), columns, strict=True)}
+        return new_tokens_of(self.model, inputs, sequences)
 
 
 class _Recorder(LogitsProcessor):
