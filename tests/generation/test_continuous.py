@@ -9,8 +9,8 @@ from transformers import GenerationConfig
 
 from hf_watermark import Watermark
 from hf_watermark.generation import callers
-from hf_watermark.generation.continuous import choice
-from hf_watermark.samplers import cpu
+from hf_watermark.generation.continuous import step as step_module
+from hf_watermark.generation.continuous.histories import Histories
 from tests.fake_devices import HostReads, Traffic
 from tests.helpers import KEY, KINDS, Compiler, is_marked, small_batches, tiny_model
 
@@ -130,8 +130,9 @@ def test_the_device_step_is_one_graph_and_copies_nothing_to_the_host(llama, kind
     assert "choose" in compiler.operations
     assert not compiler.saw_a_hash
     logits[1, 0] = torch.nan
-    with pytest.raises(ValueError, match="Row 1"):
-        compiled(ids, logits, arguments)
+    assert step.failed_states() == []
+    compiled(ids, logits, arguments)
+    assert [state.initial_tokens for state in step.failed_states()] == [PROMPTS[1]]
 
     if torch.version.cuda is None:
         with FakeTensorMode(allow_non_fake_inputs=True), HostReads():
@@ -180,18 +181,28 @@ def test_a_transformers_without_the_hooks_is_refused(llama, watermark, monkeypat
         llama.generate_batch(PROMPTS, GenerationConfig(**SAMPLE, watermarking_config=watermark))
 
 
-def test_on_an_accelerator_a_row_without_a_distribution_stays_nan_and_spares_the_others(llama, watermark, monkeypatch):
-    step, arguments = prepared_step(llama, watermark)
-    ids, logits = torch.zeros(4, dtype=torch.long), 3 * torch.randn(4, 500)
-    expected = step(ids, logits.clone(), arguments)
-    monkeypatch.setattr(choice, "check_maxima", lambda top: None)
-    monkeypatch.setattr(
-        cpu, "decode", lambda scheme, logits, top, noise: scheme.decode(logits - top, torch.arange(500), noise)
-    )
-    logits[1, 0], logits[2] = torch.nan, -torch.inf
-    scores = step(ids, logits, arguments)
-    assert scores.softmax(-1).isnan().any(-1).tolist() == [False, True, True, False]
-    assert torch.equal(scores[[0, 3]], expected[[0, 3]])
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", [torch.nan, -torch.inf, MemoryError])
+def test_an_error_in_the_step_fails_one_request_and_spares_the_others(llama, fault, monkeypatch):
+    watermark, choose, window = Watermark(KEY, warmup_tokens=0), step_module.choose, Histories.window
+
+    def broken_choice(mark, logits, *rest):
+        if len(logits) == len(PROMPTS):
+            logits[0] = fault
+        return choose(mark, logits, *rest)
+
+    def broken_window(histories, mark, state):
+        if state.initial_tokens == PROMPTS[2] and len(state.generated_tokens) == 3:
+            raise fault
+        return window(histories, mark, state)
+
+    patch = (Histories, "window", broken_window) if fault is MemoryError else (step_module, "choose", broken_choice)
+    monkeypatch.setattr(*patch)
+    config = GenerationConfig(**SAMPLE, watermarking_config=watermark)
+    results = llama.generate_batch(PROMPTS, config, **small_batches()).values()
+    assert sum("could not choose a token" in (result.error or "") for result in results) == 1
+    for result, whole in zip(results, one_by_one(llama, watermark), strict=True):
+        assert result.generated_tokens == (whole[: min(3, len(result.generated_tokens))] if result.error else whole)
 
 
 def test_the_compiled_step_holds_no_large_integer_and_the_lists_options_show(llama):

@@ -9,7 +9,6 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from hf_watermark.samplers.checks import check_maxima
 from hf_watermark.samplers.mark import Mark, mark_for
 
 # Decoding from seeds needs a mark but not its key, so any key will do that is valid in every format.
@@ -20,7 +19,10 @@ SEED_MASK = secrets.randbits(62)
 
 
 def choose(mark: Mark, logits: Tensor, seeds: Tensor, fresh: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the tokens `(rows,)` and the rows' largest logits `(rows, 1)`. `seeds` are masked."""
+    """Return the tokens `(rows,)` and the rows' largest logits `(rows, 1)`. `seeds` are masked.
+
+    Where the largest logit is not finite, the token means nothing.
+    """
     if torch.compiler.is_compiling():
         tokens, top = torch.ops.hf_watermark.choose(
             logits, seeds, fresh, mark.scheme.name, mark.format.name, mark.variety
@@ -34,9 +36,10 @@ def _choose(mark: Mark, logits: Tensor, seeds: Tensor, fresh: Tensor) -> tuple[T
     if (step := mark.decode_fused(logits, seeds, fresh)) is not None:
         return step.tokens, step.top[:, None]
     top = logits.amax(-1, keepdim=True).double()
-    if logits.device.type == "cpu":
-        check_maxima(top.numpy()[:, 0])
-    return mark.decode(logits, top, seeds, fresh), top
+    is_sound = top.isfinite()
+    if logits.device.type != "cpu" or not is_sound.all():  # Only the CPU can look without waiting.
+        logits = logits.where(is_sound, 0.0)
+    return mark.decode(logits, top.where(is_sound, 0.0), seeds, fresh), top
 
 
 @torch.library.custom_op("hf_watermark::choose", mutates_args=())

@@ -23,6 +23,7 @@ _PACKAGE = "transformers.generation.continuous_batching"
 # A manager sizes its tensors in the first of these that is called.
 _BEGINNINGS = ("warmup", "start")
 _LIST_INTERFACE = ("tensors_required", "logits_processor", "check_kwargs", "fill_defaults", "prepare_tensor_args")
+_STEP = "_generation_step"
 _OLDEST = (5, 11)
 _TOO_OLD = (
     f"Continuous batching cannot carry the watermark in transformers {transformers.__version__}. Before 5.11 it lacks "
@@ -145,13 +146,27 @@ def _install(manager: Any, mark: Mark, *, is_unmarked: bool) -> None:
     processors, config = manager.logit_processor, manager.continuous_batching_config
     if isinstance(processors, MarkedProcessors):
         return
-    if not all(hasattr(processors, name) for name in _LIST_INTERFACE):
+    if not (all(hasattr(processors, name) for name in _LIST_INTERFACE) and hasattr(manager, _STEP)):
         raise ValueError(_TOO_OLD)
     fused.serves(mark.format, manager.model.device)  # Its first check cannot run inside a graph.
     processors.logits_processor[:] = [one for one in processors.logits_processor if not isinstance(one, Reservation)]
     nonce = fresh_nonce(manager.model, getattr(config, "seed", None))
     manager.logit_processor = MarkedProcessors(processors, mark, nonce, leaves_unmarked=is_unmarked)
+    vars(manager)[_STEP] = partial(_step_and_fail, getattr(manager, _STEP), manager.logit_processor)
     # The manager's own copy, in which it may have switched this on by itself.
     config.use_async_batching = False
     for log in choice_log.open_logs():
         log.note_batching(manager.logit_processor)
+
+
+def _step_and_fail(step: Callable[[], None], processors: MarkedProcessors) -> None:
+    step()
+    for state in processors.failed_states():
+        # The manager calls this next, with the token.
+        vars(state)["update_and_check_completion"] = partial(_finish_with_error, state)
+
+
+def _finish_with_error(state: Any, *_: object) -> bool:
+    state.error = "The watermark could not choose a token. The logits may hold NaN or +inf, or allow no token."
+    state.status = type(state.status).FINISHED  # With FAILED, the manager would not deliver the result.
+    return True

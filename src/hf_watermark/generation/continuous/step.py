@@ -1,8 +1,10 @@
 """A manager's own processors, followed by the choice of the token.
 
 The host hashes each request's context, and hands the seeds over in further rows of the processors' int32 arguments.
+The last row says which requests have failed, so that an error stops no other: transformers would stop them all.
 """
 
+import logging
 from collections import defaultdict
 from typing import Any
 
@@ -15,7 +17,10 @@ from hf_watermark.generation.continuous.choice import SEED_MASK, choose
 from hf_watermark.generation.continuous.histories import Histories
 from hf_watermark.samplers.mark import Mark, mark_of
 
+logger = logging.getLogger(__name__)
+
 _OPTION = "watermarking_config"
+_FAILED = 1 << 32
 
 
 class MarkedProcessors:
@@ -33,7 +38,8 @@ class MarkedProcessors:
         self._generator = np.random.default_rng(nonce)
         example = mark.seeds(torch.zeros(1, mark.width, dtype=torch.int64, device="cpu"))
         self._first_row: int = processors.tensors_required
-        # Two rows for each word of the seed, and two each for the seed of the fresh noise and for opting out.
+        self._prepared: tuple[list[Any], Tensor] = [], example
+        # Two rows for each word of the seed, two for the seed of the fresh noise, one for opting out, one for failure.
         self._num_words = example.shape[-1] + 2
         self.tensors_required = self._first_row + 2 * self._num_words
 
@@ -71,11 +77,18 @@ class MarkedProcessors:
     def prepare_tensor_args(self, requests_in_batch: list[Any], arg_storage: Tensor) -> Tensor:
         self._processors.prepare_tensor_args(requests_in_batch, arg_storage)
         states = [request.state for request in requests_in_batch if request.has_new_token]
+        self._prepared = states, arg_storage
         if states:
-            halves = self._words(states).view(torch.int32)
+            halves = self._words_or_failures(states).view(torch.int32)
             arg_storage[self._first_row : self.tensors_required, : len(states)] = halves.T.to(arg_storage.device)
             self.num_prepared += len(states)
         return arg_storage
+
+    def failed_states(self) -> list[Any]:
+        """After a step, return the states of the requests whose tokens must be dropped."""
+        states, arguments = self._prepared
+        flags = arguments[self.tensors_required - 1, : len(states)].cpu().numpy() if states else ()
+        return [states[row] for row in np.flatnonzero(flags)]
 
     def __call__(self, input_ids: Tensor, scores: Tensor, logits_processor_args: Tensor) -> Tensor:
         """Return scores `(rows, vocabulary)` that are 0 for each row's token, and `-inf` elsewhere."""
@@ -86,12 +99,21 @@ class MarkedProcessors:
         words = (halves[:, 1::2].long() << 32) | (halves[:, ::2].long() & 0xFFFFFFFF)
         seeds, fresh = words[:, None, :-2], words[:, -2:-1]
         tokens, top = choose(self.mark, logits, seeds, fresh)
-        # To raise, an accelerator would have to wait. A row without a distribution stays NaN, and fails as if unmarked.
-        chosen = (top - top).to(scores)
-        is_left_alone = (words[:, -1:] == 1).to(scores.device)
+        is_sound = top.isfinite().to(scores.device)
+        logits_processor_args[self.tensors_required - 1, : len(scores)] |= ~is_sound[:, 0]
+        is_left_alone = (words[:, -1:] == 1).to(scores.device) & is_sound
         places = tokens[:, None].to(scores.device)
-        chosen = torch.where(is_left_alone, scores.gather(1, places), chosen)
+        chosen = torch.where(is_left_alone, scores.gather(1, places), 0.0)
         return torch.where(is_left_alone, scores, -torch.inf).scatter_(1, places, chosen)
+
+    def _words_or_failures(self, states: list[Any]) -> Tensor:
+        try:
+            return self._words(states)
+        except Exception:
+            if len(states) > 1:
+                return torch.cat([self._words_or_failures([state]) for state in states])
+            logger.exception("The watermark could not prepare a step, so a request is stopped.")
+            return torch.full((1, self._num_words), _FAILED, device="cpu")
 
     def _words(self, states: list[Any]) -> Tensor:
         """Return as int64 `(requests, words)` each one's seed, that of its fresh noise, and 1 if it has opted out."""
