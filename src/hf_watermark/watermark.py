@@ -1,6 +1,7 @@
 """The settings and the key: the one object that marking and detection share."""
 
 import json
+import sys
 import warnings
 from typing import Any, Literal, NoReturn
 
@@ -131,9 +132,14 @@ class Watermark(BaseWatermarkingConfig):
         the model. Undo it with the result's `remove()`, or use that in a `with` statement.
 
         Args:
-            greedy: what to do with a call that does not set `do_sample=True`: `"sample"` from the whole vocabulary,
-                `"raise"`, or return the greedy text `"unmarked"`, with one warning.
+            model: a model of transformers, or a `llama_cpp.Llama`, whose own samplers and grammar then act first.
+            greedy: what to do with a call that does not set `do_sample=True`, or gives a `Llama` a temperature of 0:
+                `"sample"` at temperature 1, `"raise"`, or return the greedy text `"unmarked"`, with one warning.
         """
+        if isinstance(model, getattr(sys.modules.get("llama_cpp"), "Llama", ())):
+            from hf_watermark.engines.llama_cpp import LlamaAttachment
+
+            return LlamaAttachment(self.__wrapped__, model, greedy)
         return Attachment(self, model, greedy)
 
 

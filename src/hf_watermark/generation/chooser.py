@@ -64,13 +64,13 @@ class Chooser(LogitsProcessor):
         check_shapes(scores, input_ids)
         parts = [] if self._leaves_unmarked else parts_of(self.marks, len(scores), self._samples)
         if len(parts) == 1 and parts[0][1] is None:
-            tokens, chosen = self._choose(parts[0][0], input_ids, scores, self._padding, slice(None), len(scores))
+            tokens, chosen = self._step(parts[0][0], input_ids, scores, self._padding, slice(None), len(scores))
         else:
             tokens, chosen = torch.full((len(scores),), choice_log.ANY_TOKEN, device=scores.device), scores.clone()
             for mark, rows in parts:
                 index = to_device(rows, scores.device)
                 padding = None if self._padding is None else self._padding.to(index.device)[index]
-                part = self._choose(mark, input_ids.to(index.device)[index], scores[index], padding, rows, len(scores))
+                part = self._step(mark, input_ids.to(index.device)[index], scores[index], padding, rows, len(scores))
                 tokens[index], chosen[index] = part
 
         if self._prompt_length is None:  # Outside `generate()`, no stopping criterion will check the logits.
@@ -82,10 +82,23 @@ class Chooser(LogitsProcessor):
             self.real_scores[input_ids.shape[1]] = scores.clone()
         return chosen
 
-    def _choose(
+    def next_token(self, mark: Mark, ids: Tensor, scores: Tensor) -> int:
+        """Return the choice for one row on the CPU, for an engine that needs no new scores."""
+        return int(self._choose(mark, ids, scores, None, slice(None), 1)[0])
+
+    def _step(
         self, mark: Mark, ids: Tensor, scores: Tensor, padding: Tensor | None, rows: Any, batch: int
     ) -> tuple[Tensor, Tensor]:
         """Return the tokens and the new scores of these `rows` of the batch."""
+        tokens, chosen = self._choose(mark, ids, scores, padding, rows, batch)
+        if chosen is None:
+            chosen = torch.full_like(scores, -torch.inf).scatter_(1, tokens[:, None], 0.0)
+        return tokens, chosen
+
+    def _choose(
+        self, mark: Mark, ids: Tensor, scores: Tensor, padding: Tensor | None, rows: Any, batch: int
+    ) -> tuple[Tensor, Tensor | None]:
+        """Only the kernels write the new scores along with the tokens."""
         step = ids.shape[1] - (self._prompt_length or 0)
         warms_up = self._prompt_length is not None and step < mark.warmup_tokens
         # The default variety goes with the warm-up, and there is none where the prompt's length is unknown.
@@ -110,8 +123,7 @@ class Chooser(LogitsProcessor):
             if is_fresh is not None:
                 # A random context gives fresh noise through the same code as a real one.
                 window = torch.where(is_fresh, noise[:, 1:].to(window.device), window)
-        tokens = mark.choose(scores, window, key_draws, None if fresh is None else torch.from_numpy(fresh))
-        return tokens, torch.full_like(scores, -torch.inf).scatter_(1, tokens[:, None], 0.0)
+        return mark.choose(scores, window, key_draws, None if fresh is None else torch.from_numpy(fresh)), None
 
     def _random_words(self, batch: int, step: int, width: int) -> Array:
         """Return for each row a word that draws one of two keys, and a random context."""

@@ -1,0 +1,126 @@
+"""Marks a `llama_cpp.Llama`: our choice is the last link in each of its chains of samplers.
+
+Its logits processors would not do: they run before its samplers, and their errors are swallowed.
+"""
+
+import ctypes
+import inspect
+import secrets
+import warnings
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from hf_watermark.engines import greedy
+from hf_watermark.engines.versions import check_version
+from hf_watermark.generation.attachment import Attachment
+from hf_watermark.generation.calls import warn_of_unsaved_attachment
+from hf_watermark.generation.chooser import Chooser
+from hf_watermark.samplers.mark import Mark
+
+# llama.cpp's `llama_token_data`.
+_CANDIDATE = np.dtype([("id", np.intc), ("logit", np.single), ("p", np.single)])
+_RANDOM_SEED = 2**32 - 1
+_SAMPLING_OPTIONS = {"temp", "top_k", "mirostat_mode"}
+
+
+class LlamaAttachment(Attachment):
+    """Stands in for three methods of one `Llama`."""
+
+    def __init__(self, mark: Mark, llama: Any, policy: str) -> None:
+        check_version("llama-cpp-python")
+        greedy.outcome(policy)
+        builder = getattr(type(llama), "_init_sampler", None)
+        if builder is None or not inspect.signature(builder).parameters.keys() >= _SAMPLING_OPTIONS:
+            raise RuntimeError("This llama-cpp-python builds its samplers in another way. Upgrade hf-watermark.")
+        self._mark, self._llama, self._policy = mark, llama, policy
+        self._is_active, self._is_in_sample = True, False
+        ours: dict[str, Callable[..., Any]]
+        ours = {"_init_sampler": self._init_sampler, "sample": self._sample, "__getstate__": self._getstate}
+        self._previous = {name: vars(llama).get(name) for name in ours}
+        self._installed = {name: partial(method, getattr(llama, name)) for name, method in ours.items()}
+        # `sample()` would go on with the unmarked chain of an earlier call.
+        vars(llama).update(self._installed, _sampler=None)
+
+    def remove(self) -> None:
+        """Give the `Llama` its own methods back. A stream that has begun goes on marking."""
+        self._is_active, own = False, vars(self._llama)
+        for name, method in self._installed.items():
+            # If something has wrapped ours since, ours stays and only passes calls on.
+            if own.get(name) is method:
+                del own[name]
+                if self._previous[name] is not None:
+                    own[name] = self._previous[name]
+
+    def _sample(self, sample: Callable[..., int], *args: Any, **options: Any) -> int:
+        self._is_in_sample = True
+        try:
+            return sample(*args, **options)
+        finally:
+            self._is_in_sample = False
+
+    def _getstate(self, getstate: Callable[[], Any]) -> Any:
+        if self._is_active:
+            warn_of_unsaved_attachment()
+        return getstate()
+
+    def _init_sampler(self, build: Callable[..., Any], **options: Any) -> Any:
+        if not self._is_active:
+            return build(**options)
+        if options["mirostat_mode"] and options["temp"] > 0:
+            raise ValueError("Mirostat picks each token itself, so it cannot carry the watermark. Leave it out.")
+        if greedy.is_greedy(options["temp"], options["top_k"]):
+            greedy.refuse_if(self._policy)
+            warnings.warn(f"This call is greedy, and such calls {greedy.outcome(self._policy)}.", stacklevel=2)
+            if self._policy == "unmarked":
+                return build(**options)
+            options |= {"temp": 1.0, "top_k": 0 if options["top_k"] == 1 else options["top_k"], "mirostat_mode": 0}
+        # A chain that `sample()` builds lasts for one token, so with a warm-up it would never mark.
+        return _MarkedChain(build(**options), self._mark, self._llama, warms_up=not self._is_in_sample)
+
+
+class _MarkedChain:
+    """Acts as the chain of samplers that it extends."""
+
+    def __init__(self, chain: Any, mark: Mark, llama: Any, *, warms_up: bool) -> None:
+        self._chain, self._mark, self._llama, self._warms_up = chain, mark, llama, warms_up
+        seed = vars(llama)["_seed"] % 2**32
+        nonce = secrets.randbits(62) if seed == _RANDOM_SEED else seed
+        # By the prompt's length, which changes only if the caller adds tokens of its own.
+        self._chooser = lru_cache(1)(partial(Chooser, mark, nonce=nonce))
+        self._steps = self._length = 0
+        self._error: BaseException | None = None
+        chain.add_custom(self._select)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._chain, name)
+
+    def sample(self, context: Any, index: int = -1) -> int:
+        """`index` counts back from the last token that was evaluated, which may be a draft's."""
+        self._length = self._llama.n_tokens + index + 1
+        self._error = RuntimeError("llama.cpp did not call the watermark's sampler, so its token is withheld.")
+        token: int = self._chain.sample(context, index)
+        if self._error is not None:
+            raise self._error
+        self._steps += 1
+        return token
+
+    def _select(self, pointer: Any) -> None:
+        """Called from C, which drops an exception, even Ctrl+C."""
+        try:
+            array = pointer.contents
+            candidates = np.frombuffer(ctypes.string_at(array.data, array.size * _CANDIDATE.itemsize), _CANDIDATE)
+            array.selected = int(np.flatnonzero(candidates["id"] == self._choose(candidates))[0])
+            self._error = None
+        except BaseException as error:
+            self._error = error
+
+    def _choose(self, candidates: Any) -> int:
+        logits = np.full((1, self._llama.n_vocab()), -np.inf, np.float32)
+        logits[0, candidates["id"]] = candidates["logit"]
+        ids = torch.from_numpy(self._llama.input_ids[None, : self._length].astype(np.int64))
+        chooser = self._chooser(self._length - self._steps) if self._warms_up else Chooser(self._mark)
+        return chooser.next_token(self._mark, ids, torch.from_numpy(logits))
