@@ -18,7 +18,13 @@ from hf_watermark.cli.option_sets import with_option_sets
 
 CANNOT_RUN = 2
 # Each is a function in the module of its name in `commands/`.
-_COMMANDS = ("keygen", "generate", "detect", "locate", "save", "calibrate", "evaluate", "simulate", "serve", "verify")
+_COMMANDS = (
+    *("keygen", "generate", "serve_model", "detect", "locate", "save"),
+    *("calibrate", "evaluate", "simulate", "serve", "verify"),
+)
+_CONTEXTS: dict[str, dict[str, object]] = {
+    "serve_model": {"ignore_unknown_options": True},  # They are transformers'.
+}
 
 app = typer.Typer(
     help="Mark a language model's text with a secret key, and detect the mark. The key comes from "
@@ -48,7 +54,8 @@ def _options(
 
 
 for _name in _COMMANDS:
-    app.command()(with_option_sets(getattr(import_module(f"hf_watermark.cli.commands.{_name}"), _name)))
+    _command = with_option_sets(getattr(import_module(f"hf_watermark.cli.commands.{_name}"), _name))
+    app.command(context_settings=_CONTEXTS.get(_name))(_command)
 
 
 @contextmanager

@@ -1,0 +1,50 @@
+import inspect
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from hf_watermark._util.validation import needing_extra
+from hf_watermark.cli import options, terminal
+from hf_watermark.cli.options import WatermarkOptions
+
+
+def serve_model(
+    mark: WatermarkOptions,
+    arguments: Annotated[
+        list[str] | None,
+        Argument(metavar="MODEL [OPTIONS]", help="As for `transformers serve`, whose --help lists them."),
+    ] = None,
+    greedy: Annotated[
+        str, Option(help="For a request at temperature 0: raise (a 400), sample, or unmarked.")
+    ] = "raise",
+) -> None:
+    """Serve a model through transformers' OpenAI-compatible server, with every answer marked."""
+    key = mark.only_key()
+
+    from hf_watermark.engines.serving import Serving
+    from hf_watermark.engines.versions import check_version
+
+    with needing_extra("serve-model", "Serving a model"):
+        from transformers.utils.import_utils import is_serve_available
+
+        if not is_serve_available():
+            raise ImportError
+    check_version("transformers")
+
+    from transformers.cli.serve import Serve
+
+    from hf_watermark.engines.transformers_serve import MarkedServe
+
+    def start(**theirs: Any) -> None:
+        serving = Serving.of(options.config_of(mark), key, mark.key_b, greedy)
+        terminal.tell(str(serving))
+        MarkedServe(serving, **theirs)
+
+    # Typer reads transformers' options from the signature of its own command.
+    signature = inspect.signature(Serve)
+    start.__signature__ = signature  # type: ignore[attr-defined]
+    start.__annotations__ = {name: parameter.annotation for name, parameter in signature.parameters.items()}
+    command = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+    command.command()(start)
+    command(arguments or [], prog_name="hf-watermark serve-model")

@@ -1,0 +1,102 @@
+import json
+import os
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+
+import openai
+import pytest
+from transformers import GenerationConfig
+
+from hf_watermark import Detector, Watermark
+from tests.engines.servers import CHAT_MODEL, PROGRAMS, serving
+from tests.helpers import DISTILGPT2, KEY
+
+COMMAND = [PROGRAMS / "hf-watermark", "serve-model", "--dtype", "float32"]
+BATCHING = ["--continuous-batching", "--cb-num-blocks=32", "--cb-max-batch-tokens=256", "--max-model-len=512"]
+
+
+def config(**fields):
+    return {"generation_config": json.dumps(fields)}
+
+
+@pytest.fixture(scope="module", params=[[], [*BATCHING, "--api-server-count=2"]], ids=["generate", "batching"])
+def server(request, tmp_path_factory):
+    options = [CHAT_MODEL, *request.param, "--enable-log-requests", "--log-level=debug", "--default-seed=0"]
+    with serving([*COMMAND, *options], tmp_path_factory.mktemp("server") / "log") as server:
+        yield server
+
+
+def test_every_endpoint_is_marked_and_equal_requests_differ(server, detector):
+    with ThreadPoolExecutor(6) as pool:
+        endpoints = server.chat, server.complete, server.respond
+        texts = [pool.submit(ask, stream=stream) for ask in endpoints for stream in (False, True)]
+    texts = [text.result() for text in texts]
+    assert len(set(texts)) == 6 and all(result.is_watermarked for result in detector.detect(texts))
+
+
+def test_a_whole_config_and_a_seed_leave_the_mark_on(server, detector):
+    whole = GenerationConfig(do_sample=True, num_beams=1, is_assistant=False).to_dict()
+    assert whole["watermarking_config"] is None
+    assert detector.detect(server.chat(extra=config(**whole), seed=1, stream=True)).is_watermarked
+
+
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        ({"temperature": 0}, "greedy"),
+        ({"temperature": 1e-40}, "greedy"),
+        ({"temperature": -1}, "temperature must be"),
+        ({"top_p": 7}, "top_p must be"),
+        (config(do_sample=False), "greedy"),
+        (config(top_k=1), "greedy"),
+        (config(top_k="many"), "top_k must be"),
+        (config(num_beams=2), "cannot set num_beams"),
+        (config(is_assistant=True), "cannot set is_assistant"),
+        (config(watermarking_config={"bias": 0}), "cannot set watermarking_config"),
+        (config(custom_generate="folder", penalty_alpha=0.5), "cannot set custom_generate, penalty_alpha"),
+        ({"generation_config": "[]"}, "JSON object"),
+    ],
+)
+def test_what_cannot_be_marked_gets_a_400(server, fields, cause, stream):
+    with pytest.raises(openai.BadRequestError, match=cause):
+        server.chat(extra=fields, stream=stream)
+
+
+def test_a_requests_own_settings_count(server):
+    assert server.chat(extra=config(top_k=0), max_tokens=2)
+    assert len({server.chat(top_p=1e-6, max_tokens=8) for _ in range(3)}) == 1
+    assert len({server.chat(temperature=1e-4, max_tokens=8) for _ in range(3)}) == 1
+    assert len({server.chat(extra=config(top_k=2), temperature=50, max_tokens=1) for _ in range(12)}) == 2
+
+
+def test_it_says_what_it_marks_with_but_not_the_key(server):
+    assert "Marking with Watermark(key=<secret>, scheme='gumbel'" in server.log.read_text()
+    assert not server.shows_the_key()
+
+
+def test_a_model_that_a_request_names_is_marked_with_the_saved_settings(tmp_path, tokenizer):
+    detector = Detector(Watermark(KEY, "inverse", 3), tokenizer)
+    detector.save_pretrained(tmp_path / "saved")
+    with serving([*COMMAND, "--greedy=sample", "--detector", tmp_path / "saved"], tmp_path / "log") as server:
+        assert detector.detect(server.chat(temperature=0, seed=0)).is_watermarked
+        with pytest.raises(openai.BadRequestError, match="not the detector's"):
+            server.client.completions.create(model=DISTILGPT2, prompt="A")
+
+
+@pytest.mark.parametrize(
+    ("key", "options", "cause"),
+    [
+        ("", [CHAT_MODEL], "No key"),
+        ("another" + KEY, [CHAT_MODEL, "--detector=saved"], "Wrong key"),
+        (KEY, [DISTILGPT2, "--detector=saved"], "not the detector's"),
+        (KEY, [CHAT_MODEL, "--no-such-option"], "No such option"),
+    ],
+)
+def test_it_does_not_start(key, options, cause, detector, tmp_path):
+    detector.save_pretrained(tmp_path / "saved")
+    environment = os.environ | {"HF_WATERMARK_KEY": key}
+    done = subprocess.run(
+        [*COMMAND, *options, "--port=0"], cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode == 2 and cause in done.stderr and KEY not in done.stderr
