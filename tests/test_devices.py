@@ -58,7 +58,7 @@ def test_the_accelerators_search_for_repeats_agrees_with_the_cpus():
 
 def test_the_accelerators_check_for_a_repeated_context_agrees_with_the_cpus():
     history = torch.randint(3, (200, 40))
-    dense = chooser._repeats_densely(history, history[:, -4:])
+    dense = chooser.has_occurred(history, history[:, -4:])
     assert 0 < dense.sum() < 200
     assert torch.equal(dense, chooser._is_repeat(history, history[:, -4:]))
 

@@ -11,7 +11,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from hf_watermark.kernels import aes, contexts, gumbel, inverse
+from hf_watermark.kernels import aes, contexts, gumbel, inverse, slots
 from tests.kernels.launches import recorded
 
 TYPES = {torch.float16: "fp16", torch.bfloat16: "bf16", torch.float32: "fp32", torch.float64: "fp64"}
@@ -22,6 +22,7 @@ def launches(dtype, variety):
     ids, logits = torch.zeros(2, 9, dtype=torch.int64), torch.zeros(2, 151_936, dtype=dtype)
     with recorded(runs=False) as made:
         windows = contexts.windows(ids, ids[:, :5] > 0, ids[:, :4].clone(), warms_up=False)
+        slots.contexts([ids.int(), ids[:, 0].int(), ids[:, 0], *[ids[:, 0].int()] * 4], 4, 4)
         seeds = aes.seeds(torch.zeros(1, 60, dtype=torch.int32), windows[:, None])
         for scheme in (gumbel, inverse):
             scheme.decode(logits, seeds, seeds, variety)

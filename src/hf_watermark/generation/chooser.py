@@ -17,6 +17,7 @@ from hf_watermark.generation.rows import RowMarks, parts_of
 from hf_watermark.samplers import fused
 from hf_watermark.samplers.checks import check_shapes
 from hf_watermark.samplers.mark import Mark
+from hf_watermark.samplers.slots import has_occurred
 from hf_watermark.stats.arrays import Array
 
 
@@ -153,7 +154,7 @@ def _is_repeat(history: Tensor, window: Tensor) -> Tensor | None:
     if earlier <= 0:
         return None
     if history.device.type != "cpu":
-        return _repeats_densely(history, window)
+        return has_occurred(history, window)
     # One pass finds the windows that start alike, and only those are compared in full.
     ids, last = history.numpy(), window.numpy()
     rows, starts = np.divmod(np.flatnonzero(ids[:, :earlier] == last[:, :1]), earlier)
@@ -162,8 +163,3 @@ def _is_repeat(history: Tensor, window: Tensor) -> Tensor | None:
         return None
     repeated = np.bincount(rows[same], minlength=len(ids)) > 0
     return torch.from_numpy(repeated[:, None] & (last[:, :1] != FILL))
-
-
-def _repeats_densely(history: Tensor, window: Tensor) -> Tensor:
-    matches = (history[:, :-1].unfold(1, window.shape[1], 1) == window[:, None]).all(-1)
-    return matches.any(-1, keepdim=True) & (window[:, :1] != FILL)

@@ -22,6 +22,7 @@ from hf_watermark._util.devices import to_device
 from hf_watermark.formats.base import Format
 from hf_watermark.formats.native import NativeFormat
 from hf_watermark.keys import Secret
+from hf_watermark.samplers.slots import SlotBatch
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.schemes.noise import KeyedNoise
 from hf_watermark.stats.arrays import Array
@@ -72,6 +73,13 @@ def decode(scheme: str, format: Format, logits: Tensor, seeds: Tensor, fresh: Te
     if not (_has_kernel(scheme, logits) and serves(format, logits.device)):
         return None
     return _guarded(logits.device, partial(_decode, scheme, logits, seeds, fresh, variety))
+
+
+def slot_contexts(format: Format, batch: SlotBatch, width: int, warmup_tokens: int) -> tuple[Tensor, Tensor] | None:
+    """`slots.contexts`, in one launch."""
+    if not serves(format, device := batch.slots.device):
+        return None
+    return _guarded(device, partial(_kernels("slots").contexts, batch, width, warmup_tokens))
 
 
 def step(
