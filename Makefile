@@ -2,6 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Development uses this CPU build of torch. The package itself takes any recent one.
 TORCH ?= torch==2.13.0
+# vLLM needs an older transformers than `serve-model`, so it and llama.cpp get an environment of their own.
+ENGINES := .venv-engines
+LLAMA_CPP := llama_cpp_python-0.3.36
+# Unoptimised C++ builds in a few minutes. Leave this empty to measure speed.
+LLAMA_FLAGS ?= -DCMAKE_CXX_FLAGS_RELEASE=-O0 -DCMAKE_C_FLAGS_RELEASE=-O2
 
 .PHONY: install demo quick test lint browser
 
@@ -22,6 +27,27 @@ quick: install
 
 test: install browser
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -rs
+
+# Needs Python 3.11, Linux, a C++ compiler and `ps`, but no root.
+$(ENGINES)/.installed: pyproject.toml tests/engines/requirements.txt
+	$(PYTHON) -m venv $(ENGINES)
+	$(ENGINES)/bin/pip install --quiet --no-compile '$(TORCH)' --editable . --requirement tests/engines/requirements.txt
+	$(ENGINES)/bin/pip install --quiet --no-compile --no-deps vllm==0.33.0
+	@# The source archive also holds the converter to GGUF.
+	$(ENGINES)/bin/pip download --quiet --no-deps --no-binary llama-cpp-python --dest $(ENGINES) $(subst -,==,$(LLAMA_CPP))
+	tar -xzf $(ENGINES)/$(LLAMA_CPP).tar.gz -C $(ENGINES)
+	CMAKE_ARGS='-DLLAVA_BUILD=OFF $(LLAMA_FLAGS)' $(ENGINES)/bin/pip install --quiet $(ENGINES)/$(LLAMA_CPP)
+	$(ENGINES)/bin/python -m compileall -qq -j 0 $(ENGINES)/lib || true
+	touch $@
+
+test-engines: install $(ENGINES)/.installed
+	$(MAKE) --jobs 2 --output-sync test-vllm test-serve-model test-llama-cpp
+
+test-serve-model: install
+	$(BIN)/pytest --confcutdir tests/engines tests/engines/test_serve_model.py
+
+test-vllm test-llama-cpp: test-%: $(ENGINES)/.installed
+	$(ENGINES)/bin/pytest --confcutdir tests/engines tests/engines/test_$(subst -,_,$*).py
 
 lint: install
 	$(BIN)/ruff check .

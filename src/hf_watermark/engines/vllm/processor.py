@@ -1,0 +1,108 @@
+"""Narrows each row's logits as its request says, and then leaves vLLM one token to sample."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+from vllm.logger import init_logger
+from vllm.v1.sample.logits_processor import LogitsProcessor as OlderLogitsProcessor
+from vllm.v1.worker.gpu.sample.logits_processor.interface import LogitsProcessor
+
+from hf_watermark.engines.greedy import is_greedy
+from hf_watermark.engines.vllm import settings
+from hf_watermark.engines.vllm.failures import StepFailures, hook_model_runner
+from hf_watermark.generation import slot_step
+from hf_watermark.samplers.mark import mark_of
+from hf_watermark.samplers.slots import SlotBatch
+
+# vLLM shows only the loggers under its own name.
+logger = init_logger("vllm.hf_watermark")
+
+
+class WatermarkProcessor(LogitsProcessor):
+    """Marks every request of a vLLM engine. It must be the last of the engine's `logits_processors`.
+
+    It reads `HF_WATERMARK_KEY` or `HF_WATERMARK_KEY_FILE`, `HF_WATERMARK_DETECTOR` (a saved detector, for the
+    settings) and `HF_WATERMARK_GREEDY` (`raise`, the default, or `sample` or `unmarked`).
+    """
+
+    def __init__(self, vllm_config: Any, req_states: Any, *_: object) -> None:
+        serving = settings.read_serving(vllm_config)
+        if (last := (vllm_config.model_config.logits_processors or [None])[-1]) not in _names_of(type(self)):
+            raise ValueError(f"The watermark must be the last logits processor, or {last} would have no effect.")
+        # Not at the top: the frontend imports this module too, and must not start the device.
+        from vllm.v1.worker.gpu.sample.states import SamplingStates
+
+        self._mark, self._greedy, self._requests = mark_of(serving.watermark), serving.greedy, req_states
+        # vLLM applies temperature and truncation only after us, so we apply them first, with its own code.
+        self._sampling = SamplingStates(req_states.max_num_reqs, req_states.vocab_size)
+        self._failures = StepFailures()
+        slot_step.check_device(self._mark, req_states.device)
+        hook_model_runner(WatermarkProcessor, vllm_config.scheduler_config.get_scheduler_cls())
+        logger.info("%s", serving)
+
+    @classmethod
+    def validate_params(cls, sampling_params: Any) -> None:
+        settings.check_request(sampling_params)
+
+    def add_request(self, req_idx: int, sampling_params: Any) -> bool:
+        params = sampling_params
+        if is_greedy(params.temperature, params.top_k):
+            params = copy.copy(params)
+            # Sampling from one token gives the greedy text.
+            params.temperature, params.top_k = 1.0, int(self._greedy == "unmarked")
+        self._sampling.add_request(req_idx, params)
+        return True
+
+    def apply_staged_writes(self) -> None:
+        self._sampling.apply_staged_writes()
+
+    def begin_step(self) -> StepFailures:
+        """Return the record of the requests that will fail from now on."""
+        self._failures = StepFailures()
+        return self._failures
+
+    def apply(self, logits: Tensor, ctx: Any) -> Tensor:
+        """Return scores `(rows, vocabulary)` that are 0 for each row's token, and `-inf` elsewhere."""
+        rows = ctx.expanded_idx_mapping, ctx.idx_mapping_np
+        self._sampling.apply_temperature(logits, *rows)
+        self._sampling.apply_min_p(logits, *rows)
+        logits = self._sampling.apply_top_k_top_p(logits, *rows)
+        batch = SlotBatch(
+            *(self._requests.all_token_ids.gpu, self._requests.prompt_len.gpu, self._sampling.seeds.gpu),
+            *(ctx.expanded_idx_mapping, ctx.input_ids, ctx.pos, ctx.expanded_local_pos),
+        )
+        try:
+            return self._choose(batch, logits)
+        except Exception:
+            return self._choose_one_by_one(batch, logits, ctx.idx_mapping_np.tolist())
+
+    def _choose(self, batch: SlotBatch, logits: Tensor) -> Tensor:
+        scores, top = slot_step.choose(self._mark, batch, logits)
+        if top is not None:
+            self._failures.add_unless_finite(batch.slots, top)
+        return scores
+
+    def _choose_one_by_one(self, batch: SlotBatch, logits: Tensor, slots: list[int]) -> Tensor:
+        """After an error, find the requests that cause it, and serve the others."""
+        for slot in slots:
+            rows = (batch.slots == slot).nonzero()[:, 0]
+            try:
+                logits[rows] = self._choose(batch.only(rows), logits[rows])
+            except Exception:
+                logger.exception("The watermark could not choose a token, so a request is stopped.")
+                self._failures.add(slot)
+                # The engine may run a further step before it drops the request, and needs some valid token.
+                logits[rows] = -torch.inf
+                logits[rows, 0] = 0.0
+        return logits
+
+
+def _names_of(kind: type) -> list[object]:
+    """The ways in which an engine's arguments can give a class."""
+    return [kind, *(f"{module}:{kind.__name__}" for module in (kind.__module__, __package__))]
+
+
+# The older model runner would refuse this class without a reason. Now it builds one, which gives the reason.
+OlderLogitsProcessor.register(WatermarkProcessor)

@@ -1,0 +1,258 @@
+"""vLLM's scheduler, model runner and server are the real ones. See `vllm_worker.py` for what is not."""
+
+import os
+import re
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import openai
+import pytest
+import torch
+from scipy import stats
+from transformers import AutoModelForCausalLM
+from vllm import LLM, EngineArgs, SamplingParams
+
+from hf_watermark import Detector, Watermark
+from hf_watermark.engines.vllm import WatermarkProcessor
+from tests.engines.servers import CHAT_MODEL, PROGRAMS, STORY, serving
+from tests.engines.vllm_worker import OVERFLOWS, RAISES
+from tests.helpers import KEY, tiny_model
+
+PROCESSOR = "hf_watermark.engines.vllm:WatermarkProcessor"
+ON_THE_CPU = {
+    "dtype": "float32",
+    "enforce_eager": True,
+    "max_model_len": 256,
+    "max_num_seqs": 8,
+    "block_size": 32,
+    "kv_cache_memory_bytes": 2**27,
+    "gpu_memory_utilization": 0.05,
+    "compilation_config": {"custom_ops": ["none"]},
+    "worker_extension_cls": "tests.engines.vllm_worker.Extension",
+}
+SETTINGS = [
+    {},
+    {"temperature": 0.7, "top_k": 30},
+    {"temperature": 1.3, "top_p": 0.8},
+    {"min_p": 0.05},
+    {"temperature": 0.9, "top_k": 40, "top_p": 0.9, "repetition_penalty": 1.5},
+]
+# They differ in length, one is shorter than a context, and the last two share a block of the cache.
+PROMPTS = [[5, 6], list(range(10, 30)), list(range(40, 47)), [*range(100, 158), 7], [*range(100, 158), 8]]
+LENGTH = 14
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """A small random model, and as its draft the same with noise, so that some guesses hold and some fail."""
+    folder, model = tmp_path_factory.mktemp("models"), tiny_model("llama", hidden_size=64, initializer_range=0.4)
+    model.save_pretrained(folder / "target")
+    model.lm_head.weight.data += 0.1 * torch.randn(500, 64, generator=torch.Generator().manual_seed(0))
+    model.save_pretrained(folder / "draft")
+    return folder
+
+
+@contextmanager
+def engine(folder, tokenizer, watermark, greedy="raise", **options):
+    with pytest.MonkeyPatch.context() as patch:
+        Detector(watermark, tokenizer).save_pretrained(folder / "detector")
+        patch.setenv("HF_WATERMARK_DETECTOR", str(folder / "detector"))
+        patch.setenv("HF_WATERMARK_GREEDY", greedy)
+        patch.setenv("VLLM_ENABLE_V1_MULTIPROCESSING", str(int("distributed_executor_backend" in options)))
+        options |= {"skip_tokenizer_init": True, "disable_log_stats": False, "logits_processors": [PROCESSOR]}
+        llm = LLM(str(folder / "target"), **ON_THE_CPU | options)
+        try:
+            yield llm
+        finally:
+            llm.llm_engine.engine_core.shutdown()
+
+
+def answers(llm, prompts, settings):
+    params = [SamplingParams(**{"max_tokens": LENGTH, "ignore_eos": True} | own) for own in settings]
+    requests = llm.generate([{"prompt_token_ids": prompt} for prompt in prompts], params, use_tqdm=False)
+    return [answer for request in requests for answer in request.outputs]
+
+
+def tokens(llm, prompts, settings):
+    return [list(answer.token_ids) for answer in answers(llm, prompts, settings)]
+
+
+def generated(folder, watermark, prompt, settings):
+    model = AutoModelForCausalLM.from_pretrained(folder / "target")
+    options = {"do_sample": True, "top_k": 0, "max_new_tokens": LENGTH, "eos_token_id": None} | settings
+    return model.generate(torch.tensor([prompt]), watermarking_config=watermark, **options)[0, len(prompt) :].tolist()
+
+
+def counted(llm, name):
+    return sum(metric.value for metric in llm.get_metrics() if metric.name == f"vllm:{name}")
+
+
+MODES = {
+    "chunked prefill, prefix caching and preemption": (
+        "gumbel",
+        {"async_scheduling": False, "max_num_batched_tokens": 24, "num_gpu_blocks_override": 6, "max_model_len": 128},
+        ["prefix_cache_hits", "num_preemptions"],
+    ),
+    "asynchronous scheduling, with the worker in another process": (
+        "inverse",
+        {"async_scheduling": True, "distributed_executor_backend": "mp"},
+        [],
+    ),
+    "speculative decoding": (
+        "gumbel",
+        {"speculative_config": {"method": "draft_model", "num_speculative_tokens": 3}},
+        ["spec_decode_num_accepted_tokens"],
+    ),
+}
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_the_tokens_are_those_of_generate_and_an_error_stops_one_request(mode, folder, tokenizer):
+    scheme, options, counters = MODES[mode]
+    settings = SETTINGS
+    if "speculative_config" in options:
+        settings = [{} if "min_p" in own else own for own in SETTINGS]  # vLLM refuses it there.
+        options = {"speculative_config": options["speculative_config"] | {"model": str(folder / "draft")}}
+    watermark = Watermark(KEY, scheme, warmup_tokens=0)
+    expected = [generated(folder, watermark, *request) for request in zip(PROMPTS, settings, strict=True)]
+    with engine(folder, tokenizer, watermark, **options) as llm:
+        for kernels in (True, False):
+            assert llm.collective_rpc("use_kernels", args=(kernels,)) == [kernels]
+            failing = [{"seed": RAISES}, {"seed": OVERFLOWS}]
+            *sound, raised, overflowed = answers(llm, [*PROMPTS, PROMPTS[0], PROMPTS[0]], settings + failing)
+            assert [list(answer.token_ids) for answer in sound] == expected
+            for answer in (raised, overflowed):
+                assert answer.finish_reason == "error"
+                assert list(answer.token_ids) == expected[0][: len(answer.token_ids)] and len(answer.token_ids) < 10
+        assert all(counted(llm, name) > 0 for name in counters)
+
+
+@pytest.fixture(scope="class")
+def llm(folder, tokenizer):
+    with engine(folder, tokenizer, Watermark(KEY), "unmarked", max_num_seqs=32) as llm:
+        yield llm
+
+
+class TestWithWarmUp:
+    def test_samples_differ_and_a_seed_repeats_them(self, llm):
+        unseeded, seeded, again = (tokens(llm, PROMPTS[:1], [{"n": 3, "seed": seed}]) for seed in (None, 1, 1))
+        assert seeded == again and len({tuple(row) for row in unseeded + seeded}) == 6
+
+    def test_no_field_switches_the_mark_off(self, llm, tokenizer):
+        rows = tokens(llm, PROMPTS[:2], [{"watermarking": False, "max_tokens": 30}, {"seed": 0, "max_tokens": 30}])
+        assert all(Detector(Watermark(KEY), tokenizer).detect_ids(torch.tensor(row)).p_value < 1e-4 for row in rows)
+
+    def test_a_repeated_context_gets_fresh_noise(self, llm):
+        """With two tokens there are 16 contexts, and the same noise each time would soon run in a circle."""
+        (row,) = tokens(llm, PROMPTS[:1], [{"allowed_token_ids": [7, 8], "temperature": 2.0, "max_tokens": 80}])
+        followers = {tuple(row[start : start + 5]) for start in range(40, 76)}
+        assert set(row) == {7, 8} and len(followers) > len({one[:4] for one in followers})
+
+    def test_warm_up_follows_the_models_distribution(self, llm, folder):
+        settings = {"n": 200, "top_k": 4, "temperature": 2.0, "max_tokens": 1, "seed": 0}
+        first = torch.tensor(tokens(llm, PROMPTS[:1], [settings]))
+        logits = AutoModelForCausalLM.from_pretrained(folder / "target")(torch.tensor(PROMPTS[:1])).logits[0, -1]
+        top, allowed = logits.detach().double().topk(4)
+        assert stats.chisquare((first == allowed).sum(0), 200 * (top / 2).softmax(-1)).pvalue > 0.001
+
+    def test_log_probabilities_are_the_models(self, llm, folder):
+        (answer,) = answers(llm, PROMPTS[:1], [{"logprobs": 2, "temperature": 0.7, "top_k": 5}])
+        ids = torch.tensor([PROMPTS[0] + list(answer.token_ids)])
+        real = AutoModelForCausalLM.from_pretrained(folder / "target")(ids).logits[0, 1:-1].log_softmax(-1)
+        for given, own in zip(answer.logprobs, real.tolist(), strict=True):
+            assert [one.logprob for one in given.values()] == pytest.approx([own[token] for token in given], abs=1e-3)
+
+    def test_greedy_text_is_unmarked_if_the_operator_says_so(self, llm, folder):
+        expected = generated(folder, None, PROMPTS[1], {"do_sample": False})
+        assert tokens(llm, [PROMPTS[1]] * 2, [{"temperature": 0}, {"top_k": 1}]) == [expected] * 2
+
+
+@pytest.mark.parametrize(
+    ("environment", "options", "cause"),
+    [
+        ({"HF_WATERMARK_KEY": ""}, {}, "No key"),
+        ({"HF_WATERMARK_KEY_FILE": KEY}, {}, "Cannot read the file given to HF_WATERMARK_KEY_FILE"),
+        ({"HF_WATERMARK_KEY": "another" + KEY, "HF_WATERMARK_DETECTOR": "saved"}, {}, "Wrong key"),
+        ({"HF_WATERMARK_DETECTOR": "saved"}, {"tokenizer": "openai-community/gpt2"}, "not the detector's"),
+        ({"HF_WATERMARK_GREEDY": "off"}, {}, "value of greedy"),
+        ({"VLLM_USE_V2_MODEL_RUNNER": "0"}, {}, "older model runner"),
+        ({}, {"logprobs_mode": "processed_logprobs"}, "log-probabilities"),
+        ({}, {"enable_trace_replay": True}, "dictate tokens"),
+        ({}, {"watermark_config": {"key": 1}}, "its own watermark"),
+        ({}, {"override_generation_config": {"temperature": 0}}, "defaults are greedy"),
+        ({}, {"logits_processors": [PROCESSOR, "other:Processor"]}, "must be the last"),
+    ],
+)
+def test_what_cannot_be_marked_is_refused(environment, options, cause, folder, detector, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    if "HF_WATERMARK_DETECTOR" in environment:
+        detector.save_pretrained("saved")
+    for name, value in environment.items():
+        monkeypatch.setenv(name, value)
+    config = EngineArgs(str(folder / "target"), **ON_THE_CPU | options).create_engine_config()
+    with pytest.raises(ValueError, match=cause) as refusal:
+        WatermarkProcessor(config, None)
+    assert KEY not in str(refusal.value)
+
+
+def command(model):
+    options = {name: value for name, value in ON_THE_CPU.items() if value is not True}
+    flags = [f"--{name.replace('_', '-')}={value}".replace("'", '"') for name, value in options.items()]
+    return [PROGRAMS / "vllm", "serve", model, "--enforce-eager", *flags, "--logits-processors", PROCESSOR]
+
+
+def test_the_server_does_not_start_on_the_older_runner():
+    arguments = [*command(CHAT_MODEL), "--host=127.0.0.1", "--port=0", "--load-format=dummy"]
+    environment = os.environ | {"VLLM_USE_V2_MODEL_RUNNER": "0"}
+    done = subprocess.run(arguments, env=environment, capture_output=True, text=True, timeout=600)
+    assert done.returncode != 0 and "select the older model runner" in done.stdout + done.stderr
+
+
+@pytest.fixture(scope="class")
+def server(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("server")
+    (folder / "key").write_text(KEY)
+    environment = {"HF_WATERMARK_KEY": "", "HF_WATERMARK_KEY_FILE": str(folder / "key")}
+    with serving(command(CHAT_MODEL), folder / "log", **environment) as server:
+        yield server
+
+
+class TestServer:
+    def test_answers_are_found_and_differ(self, server, detector):
+        with ThreadPoolExecutor(6) as pool:
+            texts = [
+                pool.submit(server.chat),
+                pool.submit(server.chat),
+                pool.submit(server.chat, stream=True, seed=1, extra={"watermarking": False}),
+                pool.submit(server.complete),
+                pool.submit(server.respond),
+            ]
+            with pytest.raises(openai.InternalServerError, match="could not choose a token"):
+                server.chat(seed=RAISES)
+        texts = [text.result() for text in texts]
+        assert len(set(texts)) == 5 and all(result.is_watermarked for result in detector.detect(texts))
+
+    def test_a_grammar_holds(self, server):
+        pattern = "( [a-z]{3,8}){6}!"
+        assert re.fullmatch(pattern, server.chat(extra={"structured_outputs": {"regex": pattern}}, seed=0))
+
+    @pytest.mark.parametrize(
+        ("fields", "cause"),
+        [
+            ({"temperature": 0}, "greedy"),
+            ({"top_k": 1}, "greedy"),
+            ({"use_beam_search": True, "n": 2}, "Beam search"),
+        ],
+    )
+    def test_what_cannot_be_marked_gets_a_400(self, server, fields, cause):
+        with pytest.raises(openai.BadRequestError, match=cause):
+            server.client.chat.completions.create(model=CHAT_MODEL, messages=STORY, max_tokens=5, extra_body=fields)
+
+    def test_a_stream_gets_the_refusal_as_its_only_event(self, server):
+        with pytest.raises(openai.APIError, match="greedy"):
+            server.chat(stream=True, temperature=0)
+
+    def test_it_says_what_it_marks_with_but_not_the_key(self, server):
+        assert "Marking with Watermark(key=<secret>, scheme='gumbel'" in server.log.read_text()
+        assert not server.shows_the_key()
