@@ -5,13 +5,14 @@ import itertools
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, TextIO
+from typing import Any, NoReturn, TextIO
 
 from hf_watermark.readers.decoding import checked
 from hf_watermark.readers.inputs.headers import ROWS_BEFORE_HEADER, is_header, width
 from hf_watermark.readers.inputs.rows import (
     MAX_RECORD_CHARACTERS,
     TOO_LARGE,
+    LongLine,
     Row,
     Source,
     bounded_lines,
@@ -52,7 +53,11 @@ def read(source: Source) -> Iterator[Row]:
     def table(stream: TextIO) -> Iterator[Row]:
         lines = bounded_lines(stream, _SPELLING)
         first = list(itertools.islice(lines, ROWS_BEFORE_HEADER))
-        header = find_header([line or "" for line in first], source.field, is_tsv=".tsv" in source.name.lower())
+        header = find_header(
+            [line if isinstance(line, str) else "" for line in first],
+            source.field,
+            is_tsv=".tsv" in source.name.lower(),
+        )
         rows = _Rows(itertools.chain(first[header.number :], lines), header)
         for number in itertools.count(header.number + 1):
             try:
@@ -98,7 +103,7 @@ def find_header(lines: list[str], field: str, *, is_tsv: bool = False) -> Header
 class _Rows:
     """Splits lines into rows. A quote that was never meant to open a cell must not swallow the rows after it."""
 
-    def __init__(self, lines: Iterator[str | None], header: Header) -> None:
+    def __init__(self, lines: Iterator[str | LongLine], header: Header) -> None:
         self._lines, self._header = lines, header
         self._again: deque[str] = deque()
         # Bounds the lines that are read again, so that time stays linear.
@@ -110,6 +115,8 @@ class _Rows:
         try:
             cells = next(self._header.reader(self._feed(taken), strict=True), None)
         except csv.Error as error:
+            if "limit" in str(error) and not self._are_rows(taken):
+                self._skip_cell(sum(line.count('"') for line in taken))
             if "limit" not in str(error) and self._header.delimiter == "\t" and self._is_row(taken[0], taken[0]):
                 return self._as_it_stands(taken)
             self._put_back(list(itertools.dropwhile(lambda line: not self._is_row(line, taken[0]), taken[1:])))
@@ -121,12 +128,20 @@ class _Rows:
         while not (taken and self._allowance < 0):
             self._allowance += -1 if self._again else 3
             line = self._again.popleft() if self._again else next(self._lines, "")
-            if line is None:
-                raise ValueError(TOO_LARGE)
+            if isinstance(line, LongLine):
+                self._skip_cell(line.num_quotes + sum(one.count('"') for one in taken))
             if not line:
                 return
             taken.append(line)
             yield line
+
+    def _skip_cell(self, num_quotes: int) -> NoReturn:
+        """Pass over the rest of a row that is too large. It ends with the line on which its quotes are all closed."""
+        while num_quotes % 2:
+            if not (line := self._again.popleft() if self._again else next(self._lines, "")):
+                raise ValueError(f"{TOO_LARGE} Its quote is never closed, so the rest of the file is not read.")
+            num_quotes += line.num_quotes if isinstance(line, LongLine) else line.count('"')
+        raise ValueError(TOO_LARGE)
 
     def _are_rows(self, lines: list[str]) -> bool:
         """Say whether the lines of what seems one quoted cell look like rows of their own."""

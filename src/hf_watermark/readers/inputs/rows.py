@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, BinaryIO, TextIO
+from typing import Any, BinaryIO, NamedTuple, TextIO
 
 from hf_watermark._util.validation import needing_extra
 from hf_watermark.readers.decoding import checked, open_text
@@ -18,6 +18,13 @@ MAX_RECORD_CHARACTERS = 16_000_000
 TOO_LARGE = f"it is larger than the limit of {MAX_RECORD_CHARACTERS:,} characters for one record. Split it."
 # The most bytes that one process reads in a row. Results are written in order, so the others must hold as much.
 MAX_TURN = 32 * MIB
+
+
+class LongLine(NamedTuple):
+    """Stands for a line that was too long to hold."""
+
+    num_quotes: int
+
 
 # None stands for rows up to that number, which another process reads.
 Row = tuple[int, dict[str, Any] | ValueError | None] | Note
@@ -99,31 +106,34 @@ def no_such_column(names: list[str], wanted: str, option: str = "--field") -> Fi
     return FieldError(f"it has no field {wanted!r} (found: {found}).", f"Name the right one with {option}.")
 
 
-def bounded_lines(stream: TextIO, spelling: int = 1) -> Iterator[str | None]:
-    """Yield each line, or None for one that is too long, which is skipped without being held.
-
-    A format may take up to `spelling` characters to write one of the text's.
-    """
+def bounded_lines(stream: TextIO, spelling: int = 1) -> Iterator[str | LongLine]:
+    """Yield each line. A format may take up to `spelling` characters to write one of the text's."""
     limit = spelling * MAX_RECORD_CHARACTERS + MIB
     while line := stream.readline(limit + 1):
         if len(line) <= limit:
             yield line
             continue
+        quotes = line.count('"')
         while line and line[-1] not in "\r\n":
             line = stream.readline(MIB)
-        yield None
+            quotes += line.count('"')
+        yield LongLine(quotes)
 
 
 def parsed_lines(source: Source, parse: Callable[[str], dict[str, Any]], spelling: int = 1) -> Iterator[Row]:
     """Yield a row for each line that is not blank."""
 
     def rows(stream: TextIO) -> Iterator[Row]:
-        lines = (pair for pair in enumerate(bounded_lines(stream, spelling), 1) if not (pair[1] or "").isspace())
+        numbered = enumerate(bounded_lines(stream, spelling), 1)
+        lines = ((number, line) for number, line in numbered if isinstance(line, LongLine) or not line.isspace())
         for (number, line), is_own in zip(lines, itertools.cycle(source.turns)):
             try:
-                if line is None and is_own:
+                if not is_own:
+                    yield number, None
+                elif isinstance(line, LongLine):
                     raise ValueError(TOO_LARGE)
-                yield number, parse(checked(line)) if line and is_own else None
+                else:
+                    yield number, parse(checked(line))
             except ValueError as error:
                 yield number, error
 
