@@ -2,13 +2,20 @@
 
 import html
 import io
+import tarfile
+import tempfile
 import textwrap
+import zipfile
 import zlib
 from email.message import EmailMessage
+from pathlib import Path
 
 import docx as python_docx
 from reportlab.lib.styles import ParagraphStyle
 from reportlab.platypus import Paragraph, SimpleDocTemplate
+
+from hf_watermark.readers.corpus import Corpus
+from hf_watermark.readers.records import Layout
 
 
 def web_page(text):
@@ -18,12 +25,13 @@ def web_page(text):
     return f"<!DOCTYPE html><title>No</title><style>.off {{ display: none }}</style>{hidden}{body}".encode()
 
 
-def mail(text, encoding="base64", charset="utf-8", as_html=False):
+def mail(text, encoding="base64", charset="utf-8", as_html=False, attached=None):
     message = EmailMessage()
     message["From"], message["Subject"] = "writer@example.org", "An essay"
     content = web_page(text).decode() if as_html else text
     message.set_content(content, "html" if as_html else "plain", charset, cte=encoding)
-    message.add_attachment(b"No", "text", "plain", filename="notes.txt")
+    for name, file in ({"photo.png": b"\x89PNG"} if attached is None else attached).items():
+        message.add_attachment(file, "application", "octet-stream", filename=name, disposition="inline")
     message.set_boundary("boundary")
     return message.as_bytes()
 
@@ -81,3 +89,40 @@ def pdf_bomb():
 
 
 MAKERS = {"a.html": web_page, "a.eml": mail, "a.docx": docx, "a.pdf": pdf}
+
+
+def zipped(members, method=zipfile.ZIP_DEFLATED):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", method) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return file.getvalue()
+
+
+def tarred(members):
+    with tarfile.open(fileobj=(file := io.BytesIO()), mode="w") as archive:
+        for name, content in members.items():
+            entry = tarfile.TarInfo(name)
+            entry.size = len(content)
+            archive.addfile(entry, io.BytesIO(content))
+    return file.getvalue()
+
+
+def mailbox(*messages):
+    escaped = (message.replace(b"\nFrom ", b"\n>From ") for message in messages)
+    return b"".join(b"From writer@example.org Mon Jan  1 00:00:00 2024\n" + one + b"\n" for one in escaped)
+
+
+def damaged(content, generator):
+    """Cut it short, or overwrite a few bytes."""
+    content = bytearray(content)
+    if generator.random() < 0.3:
+        return bytes(content[: generator.randrange(1, len(content))])
+    for _ in range(generator.choice([1, 5, 50])):
+        content[generator.randrange(len(content))] = generator.randrange(256)
+    return bytes(content)
+
+
+def records(name, content, **layout):
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "file")).write_bytes(content)
+        return list(Corpus([(name, path)], Layout(**layout)))

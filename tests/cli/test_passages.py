@@ -73,7 +73,7 @@ def test_notes_reach_the_rows_the_terminal_the_summary_and_the_report(cli, model
     _, out, err = cli(command, "--tokenizer", model_folder, "a.eml", "b.xlsx", "c.txt", "--json", "--html", "page.html")
     mail, first, second, plain = (row["notes"] for row in parse_jsonl(out))
     assert (len(mail), len(first), second, plain) == (1, 1, first, [])
-    assert "attachment 'notes.txt' is not read" in mail[0]
+    assert "attachment 'photo.png' is not read" in mail[0]
     assert (err.count(f"Note: a.eml: {mail[0]}"), err.count("'<Later>' is left out")) == (1, 1)
     assert "3 had a note" in err
     assert Path("page.html").read_text().count("&lt;Later&gt;") == 2

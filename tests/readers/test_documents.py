@@ -115,7 +115,7 @@ def test_words_that_a_pdf_breaks_are_joined(read):
         ("a.docx", b"\xd0\xcf\x11\xe0" + bytes(99), "encrypted"),
         ("a.xlsx", b"\xd0\xcf\x11\xe0" + bytes(99), "encrypted"),
         ("a.eml", b"Content-Type: application/pkcs7-mime\n\nAAAA", "encrypted"),
-        ("a.eml", b"From a@b Mon Jan 1\n\nOne\n\nFrom a@b Tue Jan 2\n\nTwo", "mailbox"),
+        ("a.mbox", b"Words", "not a mailbox"),
         ("a.html", b"<script>document.write('Words')</script>", "no text"),
     ],
     ids=range(9),

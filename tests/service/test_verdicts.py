@@ -1,5 +1,6 @@
 import gzip
 import hashlib
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -56,7 +57,9 @@ def test_uploads_are_read_and_hashed_as_sent(service, marked):
             w for w in marked.split()[20:60] if w in reply["extracted_text"][span["start"] : span["end"]]
         ]
         assert claims_of(reply, client)["content_sha256"] == hashlib.sha256(content).hexdigest()
-    assert "'notes.txt' is not read" in upload(client, "a.eml", files["a.eml"]).json()["verdict"]
+    mail = documents.mail(marked, attached={"notes.txt": b"Words", "photo.png": b"\x89PNG"})
+    verdict = upload(client, "a.eml", mail).json()["verdict"]
+    assert "'notes.txt' is not read" in verdict and "'photo.png' is not read" in verdict
 
 
 @pytest.mark.slow
@@ -64,6 +67,8 @@ def test_uploads_are_read_and_hashed_as_sent(service, marked):
     ("name", "content", "cause"),
     [
         ("a.pdf", b"%PDF-1.4 nothing more", "damaged"),
+        ("a.zip", documents.zipped({zipfile.ZipInfo("a.txt"): "Words"}), "archive"),
+        ("a.eml", documents.mail("", attached={"a.txt": b"Words"}), "attachments"),
         ("a.txt.gz", gzip.compress(b"Words", mtime=0), "compressed"),
         ("a.csv", b"text\nOne\nTwo", "table"),
         ("a.png", b"\x89PNG", "picture"),

@@ -66,6 +66,10 @@ class ResultsFile:
                 self._columns = next(csv.reader(file, delimiter=self._delimiter))
         return self._earlier_results()
 
+    def is_from(self, result: Result, name: str) -> bool:
+        """Say whether one of the earlier results is that of a record in the file of this name."""
+        return bool(result["file"] == (_cell(name) if self._delimiter else name))
+
     def write(self, results: list[Result]) -> None:
         if not self._delimiter:
             self._append("".join(json.dumps(result) + "\n" for result in results))

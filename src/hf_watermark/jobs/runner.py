@@ -26,6 +26,7 @@ _THREADS = 2
 # A process waits while this many characters of its records cannot be written yet.
 _CHARACTERS_AHEAD = 2 * MAX_TURN
 _END = (math.inf, 0)
+_Position = tuple[float, ...]
 _GLANCE, _LISTED = 2000, 10
 
 
@@ -70,17 +71,20 @@ def run(
 ) -> Generator[Done, None, None]:
     """Do the job, going on from an unfinished `output`. The leading process yields every record, once it is written."""
     file = ResultsFile(output, job.columns) if output and processes.leads else None
-    done, last, finished = 0, None, False
+    done, finished = 0, False
+    written: _Position = (0, 0)
     records = _worth_starting(corpus.share(0, 1), has_output=output is not None) if processes.leads else iter(())
     try:
-        for result in () if file is None else file.begin(corpus, job.settings, job.secret, overwrite):
-            done += 1
-            yield Done(result, last := next(records), is_old=True)
+        if file is not None:
+            for result in file.begin(corpus, job.settings, job.secret, overwrite):
+                record, written = _record_of(result, records, written, file)
+                done += 1
+                yield Done(result, record, is_old=True)
         if done:
             logger.info(f"Going on after {done:,} records.")
-        done, written = processes.gather((done, _past(last) if last else (0, 0)))[0]
-        if processes.size > 1:
-            records = (record for record in corpus.share(processes.rank, processes.size) if record.position > written)
+        done, written = processes.gather((done, written))[0]
+        records = corpus.share(processes.rank, processes.size) if processes.size > 1 else records
+        records = (record for record in records if record.position > written)
         batches = _answered(job, _batches(records, job.batch_size), done + processes.rank, processes.size)
         for ready in batches if processes.size == 1 else _in_order(batches, processes):
             if file is not None:
@@ -92,17 +96,32 @@ def run(
             file.close(finished=finished)
 
 
-def _past(record: Record) -> tuple[float, float]:
+def _record_of(
+    result: Result, records: Iterator[Record], written: _Position, file: ResultsFile
+) -> tuple[Record, _Position]:
+    """Return the record of an earlier result, and the position up to which the corpus is then done.
+
+    An earlier release may have begun the run. It read no files inside others, and gave some files one error instead.
+    """
+    for record in (record for record in records if record.position > written):
+        if file.is_from(result, record.file):
+            return record, record.position if result["row"] else (*record.position[:-1], math.inf)
+        if record.position[0] > written[0] or len(written) == len(record.position) == 2 or written == (0, 0):
+            return record, record.position if result["row"] else (record.position[0], math.inf)
+    raise ValueError("The unfinished results do not fit the input's records. Pass --overwrite to start again.")
+
+
+def _past(record: Record) -> _Position:
     """Return the position up to which a corpus is done with this record. Nothing follows a fault of a whole file."""
-    return record.position if record.row else (record.position[0], math.inf)
+    return record.position if record.row else (*record.position[:-1], math.inf)
 
 
 def _in_order(batches: Iterator[list[Done]], processes: Processes) -> Iterator[list[Done]]:
     """Merge the processes' batches, for the leading one. A record is ready once every process has passed its place."""
-    waiting: list[tuple[tuple[float, float], int, Done]] = []
-    ahead: deque[tuple[tuple[float, float], int]] = deque()
+    waiting: list[tuple[_Position, int, Done]] = []
+    ahead: deque[tuple[_Position, int]] = deque()
     own, arrivals = 0, itertools.count()
-    reached: tuple[float, float] = (0, 0)
+    reached: _Position = (0, 0)
     passed = written = reached
     while passed != _END:
         batch = next(batches, None) if sum(size for _, size in ahead) < _CHARACTERS_AHEAD else []

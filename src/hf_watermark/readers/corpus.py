@@ -12,6 +12,7 @@ from pathlib import Path
 
 from hf_watermark._util.storing import naming
 from hf_watermark.readers.inputs import rows
+from hf_watermark.readers.inputs.archives import is_hidden
 from hf_watermark.readers.inputs.arrow import dataset_files
 from hf_watermark.readers.reading import records_of
 from hf_watermark.readers.records import STANDARD_INPUT, Layout, Record
@@ -101,8 +102,8 @@ def open_corpus(names: Sequence[str], layout: Layout, left_out: Sequence[Path] =
 def _files_below(folder: Path) -> list[Path]:
     files: list[Path] = []
     for place, folders, names in os.walk(folder):
-        folders[:] = [name for name in folders if not name.startswith(".")]
-        shown = [Path(place, name) for name in names if not name.startswith((".", "~$"))]
+        folders[:] = [name for name in folders if not is_hidden(name)]
+        shown = [Path(place, name) for name in names if not is_hidden(name)]
         of_dataset = dataset_files(Path(place))
         files += [path for path in shown if path.is_file()] if of_dataset is None else of_dataset
     return sorted(files)

@@ -1,23 +1,35 @@
-"""From one file to its records."""
+"""From one file to its records, and to those of the files inside it."""
 
+import io
 import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from hf_watermark.readers.contents import Content, prompt_to_answer, text_to_test
 from hf_watermark.readers.fields import OF_REQUEST, group_in, name_in
-from hf_watermark.readers.inputs import InputFormat
-from hf_watermark.readers.inputs.rows import FieldError, Source, column_named
+from hf_watermark.readers.inputs import INPUT_FORMATS, InputFormat
+from hf_watermark.readers.inputs.archives import MEMBER_DAMAGE
+from hf_watermark.readers.inputs.rows import FieldError, Member, Source, column_named
+from hf_watermark.readers.inputs.unpacking import MIB, Allowance
 from hf_watermark.readers.notes import Note
 from hf_watermark.readers.records import Layout, Record, label_of
+
+# An archive of mailboxes, whose messages have archives attached, takes four.
+MAX_NESTING = 6
+_IN_MEMORY = 8 * MIB
 
 
 def records_of(name: str, path: Path, index: int, layout: Layout, turns: tuple[bool, ...]) -> Iterator[Record]:
     """Yield the records of a corpus's file number `index`, at those of the `turns` that are this process's."""
     others = tuple(filter(None, ("id", layout.prompt_field, layout.name_field, layout.group_field)))
+    size = path.stat().st_size if path.is_file() else 0
     source = Source(
         name=label_of(name),
         open=lambda: path.open("rb"),
@@ -25,22 +37,23 @@ def records_of(name: str, path: Path, index: int, layout: Layout, turns: tuple[b
         other_fields=others + OF_REQUEST * layout.chat,
         encoding=layout.encoding,
         turns=turns,
+        allowance=Allowance(size),
     )
     return _File(name, source, layout, (index,)).records()
 
 
 @dataclass(frozen=True)
 class _File:
-    """`position` holds its number in the corpus."""
+    """`position` holds its number in the corpus, and in each file that it lies in."""
 
     name: str
     source: Source
     layout: Layout
-    position: tuple[int]
+    position: tuple[float, ...]
 
     def records(self) -> Iterator[Record]:
         notes: dict[Note, None] = {}
-        number = 0
+        number, has_rows = 0, False
         try:
             kind, of_format = self.layout.format_of(self.source)
             is_one = kind.holds in ("text", "document")
@@ -54,15 +67,35 @@ class _File:
                 number, fields = row
                 if not next(is_own) or fields is None:
                     continue
-                found = self._parsed(kind, number, fields)
-                found["notes"] = (*notes, *found.get("notes", ()))
-                yield Record(self.name, number, **found, position=(*self.position, number))
+                if isinstance(fields, Member):
+                    # A mail with no text has no record of its own to tell what else in it was not read.
+                    for record in self._inside(fields, number, kind):
+                        yield record if has_rows else replace(record, notes=(*notes, *record.notes))
+                else:
+                    found, has_rows = self._parsed(kind, number, fields), True
+                    found["notes"] = (*notes, *found.get("notes", ()))
+                    yield Record(self.name, number, **found, position=(*self.position, number))
         except (ValueError, OSError) as error:
             yield self.fault(error, number, tuple(notes))
 
     def fault(self, error: Exception, number: int = 0, notes: tuple[Note, ...] = ()) -> Record:
         position = (*self.position, number + 0.5)
         return Record(self.name, None, self.source.name, **_described(error), notes=notes, position=position)
+
+    def _inside(self, member: Member, number: int, holder: InputFormat) -> Iterator[Record]:
+        name, stated = f"{self.source.name}/{member.name}", self.layout.kind
+        is_of_members = holder.holds == "files" and stated is not None and INPUT_FORMATS[stated].holds != "files"
+        layout = replace(self.layout, kind=member.kind or (stated if is_of_members else None))
+        inner = _File(name, replace(self.source, name=name, turns=(True,)), layout, (*self.position, number))
+        with ExitStack() as stack:
+            try:
+                if len(self.position) > MAX_NESTING:
+                    raise ValueError(f"it lies inside more than the limit of {MAX_NESTING} other files. Unpack them.")
+                copy = _copy_of(member, stack)
+            except ValueError as error:
+                yield inner.fault(error)
+            else:
+                yield from replace(inner, source=replace(inner.source, open=copy)).records()
 
     def _parsed(self, kind: InputFormat, number: int, fields: dict[str, Any] | ValueError) -> dict[str, Any]:
         layout, label = self.layout, self.source.name
@@ -86,6 +119,23 @@ class _File:
         if layout.of_prompts:
             return prompt_to_answer(fields, layout.text_field, chat=layout.chat)
         return text_to_test(fields, layout.text_field, layout.prompt_field, chat=layout.chat)
+
+
+def _copy_of(member: Member, stack: ExitStack) -> Callable[[], BinaryIO]:
+    """Readers go over a file several times. A large member is kept in a temporary file, until the `stack` closes."""
+    if isinstance(member.open, ValueError):
+        raise member.open
+    try:
+        stream = stack.enter_context(member.open())
+        if len(start := stream.read(_IN_MEMORY)) < _IN_MEMORY:
+            return partial(io.BytesIO, start)
+        path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "member")
+        with path.open("wb") as file:
+            file.write(start)
+            shutil.copyfileobj(stream, file)
+    except MEMBER_DAMAGE as error:
+        raise ValueError(f"it is damaged, or cannot be unpacked ({error}).") from None
+    return lambda: path.open("rb")
 
 
 def _id_in(fields: dict[str, Any]) -> Any:

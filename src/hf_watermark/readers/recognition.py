@@ -7,13 +7,16 @@ from pathlib import PurePath
 from typing import Any
 
 from hf_watermark.readers.decoding import glance
-from hf_watermark.readers.inputs import INPUT_FORMATS, unpacking
+from hf_watermark.readers.inputs import INPUT_FORMATS, archives, unpacking
 from hf_watermark.readers.inputs.delimited import find_header
 from hf_watermark.readers.inputs.headers import width
+from hf_watermark.readers.inputs.mailbox import ENVELOPE
 from hf_watermark.readers.inputs.rows import Source, column_of
 from hf_watermark.readers.notes import Note
 
 _BY_EXTENSION = {extension: name for name, kind in INPUT_FORMATS.items() for extension in kind.extensions}
+# By a folder in the package, or by the end of its media type.
+_PACKAGES = {"word": "docx", "xl": "xlsx"}
 _JSON_START = re.compile(r'(\[\s*)?(\{\s*".*)', re.S)
 _HTML_START = re.compile(r"(<\?xml[^>]*>\s*)?<(!doctype\s+html|html)\b", re.I)
 _MAIL_START = re.compile(r"From \S+ |[\w-]+:")
@@ -30,8 +33,13 @@ def format_of(source: Source, default: str, *, has_field: bool) -> tuple[str, li
     head, extension = source.head(), extension_of(source.name)
     named = _BY_EXTENSION.get(extension)
     signed = [name for name, kind in INPUT_FORMATS.items() if kind.signature and re.match(kind.signature, head, re.S)]
+    if "zip" in signed:
+        # Of a package that is damaged or compressed, only the name and the start can tell.
+        return _package_format(source) or (named if named in (*signed, *_PACKAGES.values()) else signed[0]), []
     if signed:
         return named if named in signed else signed[0], []
+    if ENVELOPE.match(head) and len(ENVELOPE.findall(head)) > 1:
+        return "mbox", []
     start = glance(head, source.encoding).lstrip()
     if named in ("json", "jsonl"):
         return _json_layout(start, named), []
@@ -47,6 +55,29 @@ def format_of(source: Source, default: str, *, has_field: bool) -> tuple[str, li
         return found, [] if has_field else [note]
     way = "--input-format html" if found == "html" else "--field with the name of the text's field"
     return default, [Note(f"The file looks like {found}, but is read as plain text.", f"To change that, pass {way}.")]
+
+
+def archive_format(source: Source) -> str | None:
+    """Return `zip` or `tar`, if the file is one by its content."""
+    with suppress(ValueError):
+        name = format_of(source, "text", has_field=False)[0]
+        signature = INPUT_FORMATS[name].signature
+        return name if name in ("zip", "tar") and re.match(signature or b"", source.head(), re.S) else None
+    return None
+
+
+def _package_format(source: Source) -> str | None:
+    """Office files are zip files, which are told apart by their parts."""
+    with suppress(*archives.MEMBER_DAMAGE, RuntimeError), source.open() as file:
+        archive = unpacking.open_zip(file)
+        names = archive.namelist()
+        if "[Content_Types].xml" in names:
+            return next((_PACKAGES[start] for name in names if (start := name.partition("/")[0]) in _PACKAGES), None)
+        if "mimetype" in names and archive.getinfo("mimetype").compress_size < 200:
+            media_type = archive.open("mimetype").read(200).decode().strip()
+            return _PACKAGES.get(media_type.removesuffix("-template").rpartition(".")[2], "zip")
+        return None if extension_of(source.name) in (".docx", ".xlsx") else "zip"
+    return None
 
 
 def _by_content(start: str, field: str, has_field: bool) -> tuple[str | None, bool]:

@@ -8,7 +8,7 @@ from hf_watermark._util.validation import look_up
 from hf_watermark.chat.conversation import Conversation, Prompt
 from hf_watermark.readers.inputs import INPUT_FORMATS, InputFormat, rows
 from hf_watermark.readers.notes import Note
-from hf_watermark.readers.recognition import format_of
+from hf_watermark.readers.recognition import archive_format, format_of
 
 STANDARD_INPUT = "-"
 
@@ -31,8 +31,9 @@ class Record:
     # The name whose derived key is to mark it.
     key_name: str | None = None
     notes: tuple[Note, ...] = ()
-    # Orders the records of a corpus: the number of the file, and the row. A fault of the file lies between two rows.
-    position: tuple[int, float] = (0, 1)
+    # Orders the records of a corpus: the number of the file, that of each member on the way into it, and the row.
+    # A fault of the file lies between two rows.
+    position: tuple[float, ...] = (0, 1)
     group: str | int | None = None
     # The records that it stands for, if it is a group of them.
     members: tuple["Record", ...] = ()
@@ -97,7 +98,12 @@ class Layout:
         name, notes = (
             format_of(source, self.default_kind, has_field=has_field) if self.kind is None else (self.kind, [])
         )
+        # As with a folder, a stated format is that of the files inside.
+        if self.kind and INPUT_FORMATS[name].holds != "files" and (archive := archive_format(source)):
+            name = archive
         kind = INPUT_FORMATS[name]
+        if kind.holds == "files":
+            return kind, []
         if self.field and kind.holds != "rows":
             notes.append(Note(f"The file is read as {name}, which has no fields.", "So --field is not used for it."))
         if self.encoding and kind.signature:

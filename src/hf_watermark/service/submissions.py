@@ -5,13 +5,12 @@ import hashlib
 import io
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 from pydantic import ValidationError
 from python_multipart.multipart import Field, File, FormParser, parse_options_header
 
 from hf_watermark.readers.inputs import INPUT_FORMATS
-from hf_watermark.readers.inputs.rows import Source
+from hf_watermark.readers.inputs.rows import Member, Source
 from hf_watermark.readers.inputs.unpacking import opener_for
 from hf_watermark.readers.notes import AdvisedError, Note
 from hf_watermark.readers.recognition import format_of
@@ -21,6 +20,7 @@ from hf_watermark.service.schemas import TextRequest
 
 JSON, FORM = "application/json", "multipart/form-data"
 
+_MOST_NAMED = 100
 _NOT_ONE_FILE = "Send a form with one field, `file`, which holds a file."
 
 
@@ -51,15 +51,22 @@ def from_form(body: bytes, content_type: str, limits: Limits) -> Submission:
         format, of_format = format_of(source, "text", has_field=False)
         if (kind := INPUT_FORMATS[format]).holds == "rows":
             raise ValueError("it is a table or a list of records, and one text is checked at a time.")
+        if kind.holds == "files":
+            raise ValueError("it is an archive or a mailbox, and one text is checked at a time.")
         rows = [*of_format, *kind.read(source)]
-        fields: Any = next(row[1] for row in rows if not isinstance(row, Note))
+        fields, *attached = (row[1] for row in rows if not isinstance(row, Note))
+        if isinstance(fields, Member):
+            raise ValueError("it has no text but in its attachments. Save those, and send each.")
         if isinstance(fields, ValueError):
             raise fields
     except ValueError as error:
         cause = error.cause if isinstance(error, AdvisedError) else error
         raise Refusal(422, f"The file cannot be read: {cause}") from None
     notes = tuple(row.text for row in rows if isinstance(row, Note))
-    return Submission("file", hashlib.sha256(content).hexdigest(), _within(fields["text"], limits), notes)
+    names = (member.name for member in attached[:_MOST_NAMED] if isinstance(member, Member))
+    notes += tuple(f"The attachment {name!r} is not read. Save it, and check that." for name in names)
+    text = fields["text"] if fields else ""
+    return Submission("file", hashlib.sha256(content).hexdigest(), _within(text, limits), notes)
 
 
 def _within(text: str, limits: Limits) -> str:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from hf_watermark.readers.inputs import (
+    archives,
     arrow,
     delimited,
     excel,
@@ -12,6 +13,7 @@ from hf_watermark.readers.inputs import (
     json_values,
     lines,
     mail,
+    mailbox,
     parquet,
     pdf,
     text,
@@ -24,10 +26,10 @@ from hf_watermark.readers.inputs.rows import Row, Source
 
 @dataclass(frozen=True)
 class InputFormat:
-    """A file `holds` rows with fields, texts one a line, one text, or a document whose text is extracted."""
+    """A file `holds` rows with fields, texts one a line, one text, a document whose text is extracted, or files."""
 
     read: Callable[[Source], Iterator[Row]]
-    holds: Literal["rows", "lines", "text", "document"]
+    holds: Literal["rows", "lines", "text", "document", "files"]
     extensions: tuple[str, ...] = ()
     # A pattern for the start of a binary format, which is then known under any name.
     signature: bytes | None = None
@@ -48,4 +50,7 @@ INPUT_FORMATS = {
     "docx": InputFormat(reader(word.extract), "document", (".docx", ".docm"), rb"PK\x03\x04.*word/\w+\.xml"),
     "xlsx": InputFormat(excel.read, "rows", (".xlsx", ".xlsm"), rb"PK\x03\x04.*xl/worksheets/"),
     "pdf": InputFormat(reader(pdf.extract), "document", (".pdf",), rb"(\xef\xbb\xbf)?\s*%PDF-"),
+    "zip": InputFormat(archives.read_zip, "files", (".zip",), rb"PK\x03\x04|PK\x05\x06"),
+    "tar": InputFormat(archives.read_tar, "files", (".tar", ".tgz", ".tbz2", ".txz"), rb".{257}ustar[ \0]"),
+    "mbox": InputFormat(mailbox.read, "files", (".mbox", ".mbx")),
 }

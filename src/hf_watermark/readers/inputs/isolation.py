@@ -1,8 +1,10 @@
 """Extracts documents in other processes, with limited memory and time, so that a hang or a crash costs only one."""
 
 import atexit
+import base64
 import contextlib
 import faulthandler
+import io
 import itertools
 import json
 import os
@@ -12,18 +14,19 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS, TOO_LARGE, Row, Source
+from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS, TOO_LARGE, Member, Row, Source
 from hf_watermark.readers.inputs.unpacking import MIB
 from hf_watermark.readers.notes import AdvisedError, Note, NotedText
 
 MAX_BYTES = 256 * MIB
 MAX_MEMORY = 1024 * MIB
 # From the file's content, and the encoding that the user stated.
-Extract = Callable[[bytes, str | None], NotedText]
+Extract = Callable[[bytes, str | None], "NotedText | Document"]
 # The notes on one document, which may have any number of parts.
 _MAX_NOTES = 100
 
@@ -32,21 +35,50 @@ _START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve;
 _TOO_MUCH = f"it is damaged, or unpacks to more than the limit of {MAX_MEMORY // MIB} MiB of memory."
 
 
+class Document(NamedTuple):
+    """A text, and the files that are attached to it, each as (name, content)."""
+
+    text: str
+    notes: list[Note]
+    attachments: Sequence[tuple[str, bytes]] = ()
+
+
 def reader(extract: Extract) -> Callable[[Source], Iterator[Row]]:
-    """Return the reader of a format whose files are one document each."""
+    """Return the reader of a format whose files are one document each. Its attachments follow it."""
 
     def read(source: Source) -> Iterator[Row]:
-        with source.as_bytes() as file:
-            content = file.read(MAX_BYTES + 1)
-        if len(content) > MAX_BYTES:
-            raise ValueError(f"it is larger than the limit of {MAX_BYTES // MIB} MiB for a document.")
-        reply = _ask((extract, content, source.encoding), source.seconds)
-        yield from itertools.starmap(Note, reply.get("notes", ()))
-        if "error" in reply:
-            raise AdvisedError(reply["error"], reply.get("advice", ""))
-        yield 1, {source.field: reply["text"]}
+        reply = in_worker(partial(_extracted, extract), source)
+        yield from itertools.starmap(Note, reply["notes"])
+        if reply["text"].strip():
+            yield 1, {source.field: reply["text"]}
+        elif not reply["attachments"]:
+            raise ValueError("it holds no text that a reader would see.")
+        for number, (name, content) in enumerate(reply["attachments"], 2):
+            yield number, Member(name, partial(io.BytesIO, base64.b64decode(content)))
 
     return read
+
+
+def in_worker(function: Callable[[bytes, str | None], Any], source: Source) -> Any:
+    """Return what `function` makes of a file's content and its stated encoding, as it comes through JSON."""
+    with source.as_bytes() as file:
+        content = file.read(MAX_BYTES + 1)
+    if len(content) > MAX_BYTES:
+        raise ValueError(f"it is larger than the limit of {MAX_BYTES // MIB} MiB for a document.")
+    reply = _ask((function, content, source.encoding), source.seconds)
+    if "error" in reply:
+        raise AdvisedError(reply["error"], reply.get("advice", ""))
+    return reply["result"]
+
+
+def _extracted(extract: Extract, content: bytes, encoding: str | None) -> dict[str, Any]:
+    text, notes, attachments = Document(*extract(content, encoding))
+    if len(text) > MAX_RECORD_CHARACTERS:
+        raise ValueError(TOO_LARGE)
+    if len(notes) > _MAX_NOTES:
+        notes[_MAX_NOTES:] = [Note(f"{len(notes) - _MAX_NOTES:,} more notes are not shown.")]
+    encoded = [(name, base64.b64encode(attached).decode()) for name, attached in attachments]
+    return {"text": text, "notes": notes, "attachments": encoded}
 
 
 _idle: queue.SimpleQueue[subprocess.Popen[bytes]] = queue.SimpleQueue()
@@ -123,21 +155,16 @@ def serve() -> None:
         faulthandler.dump_traceback_later(2 * seconds, exit=True)
         reply = _answer(*request)
         faulthandler.cancel_dump_traceback_later()
-        print(json.dumps(reply), file=replies, flush=True)
+        print(json.dumps(reply, default=str), file=replies, flush=True)
 
 
-def _answer(extract: Extract, content: bytes, encoding: str | None) -> dict[str, Any]:
+def _answer(function: Callable[[bytes, str | None], Any], content: bytes, encoding: str | None) -> dict[str, Any]:
     try:
-        text, notes = extract(content, encoding)
+        return {"result": function(content, encoding)}
     except MemoryError:
         return {"error": _TOO_MUCH}
     except AdvisedError as error:
         return {"error": error.cause, "advice": error.advice}
-    except Exception as error:
-        is_ours = type(error) is ValueError and str(error).startswith(("it ", "reading "))
+    except BaseException as error:  # A panic in a library's Rust code is no `Exception`.
+        is_ours = type(error) is ValueError and str(error).startswith(("it ", "its ", "reading "))
         return {"error": str(error) if is_ours else f"it is damaged, and cannot be read ({type(error).__name__})."}
-    if len(notes) > _MAX_NOTES:
-        notes[_MAX_NOTES:] = [Note(f"{len(notes) - _MAX_NOTES:,} more notes are not shown.")]
-    if not text.strip():
-        return {"error": "it holds no text that a reader would see.", "notes": notes}
-    return {"error": TOO_LARGE} if len(text) > MAX_RECORD_CHARACTERS else {"text": text, "notes": notes}

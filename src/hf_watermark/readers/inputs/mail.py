@@ -1,28 +1,54 @@
-"""Mail, in any transfer encoding: the body, and that of any message forwarded in it."""
+"""Mail, in any transfer encoding: the body, that of any message forwarded in it, and the attachments."""
 
 import email
+import mimetypes
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from email.errors import HeaderParseError
+from email.header import decode_header, make_header
 from email.message import Message
 from typing import Any
 
 from hf_watermark.readers.decoding import decode, glance
+from hf_watermark.readers.inputs.attachments import with_attachments
+from hf_watermark.readers.inputs.isolation import Document
+from hf_watermark.readers.inputs.mailbox import ENVELOPE
 from hf_watermark.readers.inputs.web_page import known_charset, visible_text
-from hf_watermark.readers.notes import Note, NotedText
+from hf_watermark.readers.notes import AdvisedError, Note
 
 _ENCRYPTED = ("multipart/encrypted", "application/pkcs7-mime", "application/x-pkcs7-mime")
 _DAMAGE = ("StartBoundaryNotFoundDefect", "NoBoundaryInMultipartDefect", "InvalidBase64LengthDefect")
-_ENVELOPE = re.compile(rb"(?m)^From \S+ +\w{3} \w{3} ")
+_SIGNATURES = ("application/pgp-signature", "application/pkcs7-signature", "application/x-pkcs7-signature")
 
 
-def extract(content: bytes, encoding: str | None) -> NotedText:
+def extract(content: bytes, encoding: str | None) -> Document:
     if b"\0" in content[:8] or content.startswith(b"\xef\xbb\xbf"):  # An editor has saved it again.
         content = glance(content, None).encode(errors="replace")
-    if content.startswith(b"From ") and len(_ENVELOPE.findall(content)) > 1:
-        raise ValueError("it is a mailbox with several messages. Save each as an .eml file.")
+    if content.startswith(b"From ") and len(ENVELOPE.findall(content)) > 1:
+        raise AdvisedError("it is a mailbox with several messages.", "Pass --input-format mbox.")
+    if not re.search(rb"\n\r?\n", content.strip()):
+        # Where every line was padded with spaces, the one that ends the headers would pass for a part of the last.
+        content = b"".join(line.rstrip() + b"\n" for line in content.splitlines())
     message = email.message_from_bytes(content.lstrip(b"\r\n"))
     notes: list[Note] = []
-    return NotedText("\n\n".join(filter(None, (text.strip("\n") for text in _texts(message, encoding, notes)))), notes)
+    body = "\n\n".join(filter(None, (text.strip("\n") for text in _texts(message, encoding, notes))))
+    parts = [part for part in message.walk() if not (part.is_multipart() or _is_body(part))]
+    files = [
+        (_name_of(part), part.get_payload(decode=True)) for part in parts if part.get_content_type() not in _SIGNATURES
+    ]
+    return with_attachments(body, notes, files)  # type: ignore[arg-type]
+
+
+def _is_body(part: Message) -> bool:
+    return part.get_content_type() in ("text/plain", "text/html") and part.get_content_disposition() != "attachment"
+
+
+def _name_of(part: Message) -> str:
+    name = part.get_filename() or "unnamed" + (mimetypes.guess_extension(part.get_content_type()) or "")
+    with suppress(HeaderParseError, ValueError, LookupError):
+        return str(make_header(decode_header(name)))
+    return name
 
 
 def _texts(part: Message, encoding: str | None, notes: list[Note]) -> Iterator[str]:
@@ -39,13 +65,11 @@ def _texts(part: Message, encoding: str | None, notes: list[Note]) -> Iterator[s
     elif part.is_multipart():
         for inner in payload:
             yield from _texts(inner, encoding, notes)
-    elif kind in ("text/plain", "text/html") and part.get_content_disposition() != "attachment":
+    elif _is_body(part):
         decoded = decode(payload, encoding or known_charset(part.get_content_charset()))
         notes += decoded.notes
         text = decoded.text.replace("\r\n", "\n")
         yield visible_text(text) if kind == "text/html" else _unflowed(text, part)
-    elif part.get_content_disposition() == "attachment":
-        notes.append(Note(f"The attachment {part.get_filename()!r} is not read. Save it, and check that."))
 
 
 def _unflowed(text: str, part: Message) -> str:

@@ -1,16 +1,17 @@
 """What the readers share. Each yields (row number, its fields or what is wrong with it), and notes on later rows."""
 
+import dataclasses
 import importlib
 import io
 import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, BinaryIO, NamedTuple, TextIO
+from typing import IO, Any, BinaryIO, NamedTuple, TextIO
 
 from hf_watermark._util.validation import needing_extra
 from hf_watermark.readers.decoding import checked, open_text
-from hf_watermark.readers.inputs.unpacking import MIB, Unpacked, opener_for
+from hf_watermark.readers.inputs.unpacking import MIB, Allowance, Unpacked, opener_for
 from hf_watermark.readers.notes import AdvisedError, Note
 
 # Five times the length of the longest novels.
@@ -20,6 +21,14 @@ TOO_LARGE = f"it is larger than the limit of {MAX_RECORD_CHARACTERS:,} character
 MAX_TURN = 32 * MIB
 
 
+class Member(NamedTuple):
+    """A file inside another. It can be opened only until the next row is asked for. Its `kind` may be known."""
+
+    name: str
+    open: Callable[[], IO[bytes]] | ValueError
+    kind: str | None = None
+
+
 class LongLine(NamedTuple):
     """Stands for a line that was too long to hold."""
 
@@ -27,7 +36,7 @@ class LongLine(NamedTuple):
 
 
 # None stands for rows up to that number, which another process reads.
-Row = tuple[int, dict[str, Any] | ValueError | None] | Note
+Row = tuple[int, dict[str, Any] | Member | ValueError | None] | Note
 
 
 class FieldError(AdvisedError):
@@ -47,6 +56,8 @@ class Source:
     turns: tuple[bool, ...] = (True,)
     # The time that a document may take.
     seconds: float = 60
+    # Shared by an archive and all that is in it.
+    allowance: Allowance = dataclasses.field(default_factory=Allowance)
 
     def head(self) -> bytes:
         """Return its first bytes, unpacked."""
@@ -59,8 +70,8 @@ class Source:
             stream = _unpacked(file)
             packed = getattr(stream, "raw", None)
             if isinstance(packed, Unpacked):
-                while stream.read(MIB):  # Meets the limit on growth early, before any row is parsed.
-                    pass
+                while chunk := stream.read(MIB):  # Meets the limit on growth early, before any row is parsed.
+                    self.allowance.take(size=len(chunk))
                 stream.seek(0)
             yield stream
             if isinstance(packed, Unpacked) and packed.damage:

@@ -4,12 +4,15 @@ import bz2
 import gzip
 import io
 import lzma
+import math
 import re
 import sys
 import zipfile
 import zlib
 from collections.abc import Callable
 from typing import Any, BinaryIO
+
+from hf_watermark.readers.notes import AdvisedError
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -19,6 +22,10 @@ else:
 MIB = 2**20
 # Prose shrinks to about a third, and only a bomb to a hundredth.
 _FREE, _RATIO = 256 * MIB, 100
+MAX_MEMBERS = 200_000
+# `zipfile` holds an archive's whole list of members, which takes ten times its bytes.
+_MAX_DIRECTORY = 32 * MIB
+DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zstd.ZstdError)
 EXTENSIONS = (".gz", ".bz2", ".xz", ".zst", ".zstd")
 _OPENERS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -28,7 +35,7 @@ _OPENERS: dict[bytes, Callable[[Any], Any]] = {
 }
 
 
-def check_growth(unpacked: int, packed: int, *, free: int = _FREE, ratio: int = _RATIO) -> None:
+def check_growth(unpacked: int, packed: float, *, free: int = _FREE, ratio: int = _RATIO) -> None:
     if unpacked > free + ratio * packed:
         raise ValueError(
             f"it unpacks to more than the limit of {free // MIB} MiB plus {ratio} times its size. If you trust it, "
@@ -36,9 +43,47 @@ def check_growth(unpacked: int, packed: int, *, free: int = _FREE, ratio: int = 
         )
 
 
+class Allowance:
+    """What a file of `size` bytes may unpack to, with all the archives inside it."""
+
+    def __init__(self, size: float = math.inf) -> None:
+        self._packed, self._unpacked, self._members = size, 0, 0
+
+    def take(self, *, size: int = 0, members: int = 0) -> None:
+        self._unpacked += size
+        self._members += members
+        if members and self._members > MAX_MEMBERS:
+            raise ValueError(f"it holds more than the limit of {MAX_MEMBERS:,} files. Split it.")
+        check_growth(self._unpacked, self._packed)
+
+
+class _ShortReads:
+    """Acts as a file, but refuses a long read."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)
+
+    def read(self, size: int = -1) -> bytes:
+        if size > _MAX_DIRECTORY:
+            raise AdvisedError(f"its list of files is longer than the limit of {_MAX_DIRECTORY // MIB} MiB. Split it.")
+        return self._file.read(size)
+
+
+def open_zip(file: BinaryIO) -> zipfile.ZipFile:
+    try:
+        return zipfile.ZipFile(_ShortReads(file))
+    except AdvisedError:
+        raise
+    except (zipfile.BadZipFile, NotImplementedError, ValueError, OverflowError, OSError):
+        raise ValueError("it is a damaged zip file, or is cut short.") from None
+
+
 def check_zip(file: BinaryIO, *, free: int, ratio: int) -> None:
     """`zipfile` never yields more than the sizes that an archive declares."""
-    with zipfile.ZipFile(file) as archive:
+    with open_zip(file) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
     check_growth(unpacked, file.seek(0, io.SEEK_END), free=free, ratio=ratio)
     file.seek(0)
@@ -73,7 +118,7 @@ class Unpacked(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         try:
             chunk = b"" if self._has_ended else self._stream.read1(len(buffer))
-        except (EOFError, OSError, zlib.error, lzma.LZMAError, zstd.ZstdError) as error:
+        except DAMAGE as error:
             self.damage, self._has_ended, chunk = str(error), True, b""
         buffer[: len(chunk)] = chunk
         self._position += len(chunk)

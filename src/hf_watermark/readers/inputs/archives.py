@@ -1,0 +1,118 @@
+"""Zip and tar archives. Members are only read, and their names are never used as paths."""
+
+import io
+import stat
+import tarfile
+import zipfile
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from typing import IO, Any, BinaryIO
+
+from hf_watermark.readers.inputs.rows import Member, Row, Source
+from hf_watermark.readers.inputs.unpacking import DAMAGE, open_zip
+
+# What reading a member may raise.
+MEMBER_DAMAGE = (*DAMAGE, zipfile.BadZipFile, tarfile.TarError, NotImplementedError, OverflowError, ValueError)
+_ENCRYPTED, _IN_UTF8 = 0x1, 0x800
+_LINK = "it is a link or a special file, and these are not followed."
+
+
+def is_hidden(name: str) -> bool:
+    """Word keeps a lock file, whose name begins with ~$, beside each open document."""
+    return name == "__MACOSX" or (name.startswith((".", "~$")) and name not in (".", ".."))
+
+
+def read_zip(source: Source) -> Iterator[Row]:
+    with source.open() as file:
+        if not source.head().startswith(file.read(2)):
+            raise ValueError("it is a zip file that was compressed again. Unpack it once.")
+        with open_zip(file) as archive:
+            entries = archive.infolist()
+            source.allowance.take(size=sum(entry.file_size for entry in entries), members=len(entries))
+            files = sorted((entry for entry in entries if not entry.filename.endswith("/")), key=_name_in_zip)
+            yield from _shown(Member(_name_in_zip(entry), _opener(archive, entry)) for entry in files)
+
+
+def read_tar(source: Source) -> Iterator[Row]:
+    with source.as_bytes() as stream:
+        for _ in _tar_members(stream):  # Meets the limit before any member is read.
+            source.allowance.take(members=1)
+        stream.seek(0)
+        yield from _shown(filter(None, _tar_members(stream)))
+
+
+def _shown(members: Iterator[Member]) -> Iterator[Row]:
+    number = 0
+    for number, member in enumerate((one for one in members if not any(map(is_hidden, one.name.split("/")))), 1):
+        yield number, member
+    if not number:
+        raise ValueError("it is an archive that holds no files, or only hidden ones.")
+
+
+def _name_in_zip(entry: zipfile.ZipInfo) -> str:
+    name = entry.filename.replace("\\", "/")
+    with suppress(UnicodeError):  # macOS writes UTF-8, and does not say so.
+        return name if entry.flag_bits & _IN_UTF8 else name.encode("cp437").decode()
+    return name
+
+
+def _opener(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Any:
+    if entry.flag_bits & _ENCRYPTED:
+        return ValueError("it is encrypted. Unpack it with its password first.")
+    if stat.S_ISLNK(entry.external_attr >> 16):
+        return ValueError(_LINK)
+    if entry.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        return partial(archive.open, entry)
+    return lambda: _SmallSteps(archive.open(entry))
+
+
+class _SmallSteps(io.BufferedIOBase):
+    """`zipfile` unpacks whatever it reads of bzip2 or LZMA at once, and 4 KiB of those can be gigabytes."""
+
+    _STEP = 64
+
+    def __init__(self, member: Any) -> None:
+        self._member = member
+        member.MIN_READ_SIZE = self._STEP
+
+    def read(self, size: int | None = -1) -> bytes:
+        """This may return a little more than `size`."""
+        found = bytearray()
+        while (size is None or not 0 <= size <= len(found)) and (step := self._member.read1(self._STEP)):
+            found += step
+        return bytes(found)
+
+
+def _tar_members(stream: BinaryIO) -> Iterator[Member | None]:
+    """Yield None for a folder. `tarfile` ends in silence at a damaged header, so we look for the next one."""
+    block, skipped = stream.read(tarfile.BLOCKSIZE), 0
+    while block:
+        with suppress(tarfile.TarError, ValueError, OverflowError, RecursionError):
+            # The stream is read no further than each header needs.
+            archive = tarfile.open(fileobj=_Rewound(block, stream), mode="r|", bufsize=tarfile.BLOCKSIZE)  # noqa: SIM115
+            while (entry := archive.next()) is not None:
+                vars(archive)["members"].clear()  # Or memory would grow with each.
+                opener: Any = partial(archive.extractfile, entry)
+                is_plain = entry.isfile() and not entry.issparse()
+                name = entry.name.removeprefix("./")
+                yield None if entry.isdir() else Member(name, opener if is_plain else ValueError(_LINK))
+        has_lost = has_ended = False
+        while (block := stream.read(tarfile.BLOCKSIZE)) and block[257:262] != b"ustar":
+            has_lost, has_ended = has_lost or any(block), True
+        if has_lost:
+            skipped += 1
+            yield Member(f"damaged part {skipped}", ValueError("its name and size are damaged, so it cannot be read."))
+        elif not (block or has_ended):
+            yield Member("the rest", ValueError("it is missing, since the archive is cut short."))
+
+
+class _Rewound(io.RawIOBase):
+    """A stream, with the `block` that was last read from it put back."""
+
+    def __init__(self, block: bytes, stream: IO[bytes]) -> None:
+        self._block, self._stream = block, stream
+
+    def read(self, size: int = -1) -> bytes:
+        block, self._block = self._block, b""
+        return block or self._stream.read(size)
