@@ -117,8 +117,8 @@ def test_a_stated_encoding_beats_every_guess(tmp_path):
     [
         ("a.txt", b"%PDF-1.4\n1 0 obj", "PDF"),
         ("a.zip", b"PK\x03\x04 words", "zip"),
-        ("a.doc", b"\xd0\xcf\x11\xe0\xa1", "Word"),
-        ("a.txt", b"{\\rtf1 words}", "RTF"),
+        ("a.doc", b"\xd0\xcf\x11\xe0\xa1", "office file"),
+        ("a.txt", b"%!PS words", "PostScript"),
         ("a.jsonl", b"\x1f\x8b\x08", "cut short"),
         ("a.bin", bytes(range(256)) * 4, "binary"),
         ("a.bin", b"\x01\x00\x02\x00" * 50, "binary"),

@@ -8,7 +8,7 @@ import pytest
 from hf_watermark import Detector, Keyring, Watermark
 from hf_watermark.service.receipts import detector_digest
 from tests import documents
-from tests.helpers import KEY, parse_jsonl, words, write_jsonl
+from tests.helpers import FIXTURES, KEY, parse_jsonl, words, write_jsonl
 from tests.service.helpers import ask, claims_of, upload
 
 
@@ -60,6 +60,12 @@ def test_uploads_are_read_and_hashed_as_sent(service, marked):
     mail = documents.mail(marked, attached={"notes.txt": b"Words", "photo.png": b"\x89PNG"})
     verdict = upload(client, "a.eml", mail).json()["verdict"]
     assert "'notes.txt' is not read" in verdict and "'photo.png' is not read" in verdict
+
+
+@pytest.mark.parametrize("name", ["office.odt", "office.doc", "office.rtf", "pandoc.pptx", "pandoc.epub", "pandoc.tex"])
+def test_office_files_are_read(service, name):
+    reply = upload(service(), name, (FIXTURES / "documents" / name).read_bytes()).json()
+    assert reply["extracted_text"].startswith("In the realm of linguistic diversity")
 
 
 @pytest.mark.slow

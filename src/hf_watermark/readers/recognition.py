@@ -16,7 +16,10 @@ from hf_watermark.readers.notes import Note
 
 _BY_EXTENSION = {extension: name for name, kind in INPUT_FORMATS.items() for extension in kind.extensions}
 # By a folder in the package, or by the end of its media type.
-_PACKAGES = {"word": "docx", "xl": "xlsx"}
+_PACKAGES = {"word": "docx", "xl": "xlsx", "ppt": "pptx", "text": "odt", "presentation": "odp", "spreadsheet": "ods"}
+_PACKAGES["application/epub+zip"] = "epub"
+# Many programs give these names to plain text, HTML or CSV.
+_MISNAMED = ("doc", "xls", "rtf")
 _JSON_START = re.compile(r'(\[\s*)?(\{\s*".*)', re.S)
 _HTML_START = re.compile(r"(<\?xml[^>]*>\s*)?<(!doctype\s+html|html)\b", re.I)
 _MAIL_START = re.compile(r"From \S+ |[\w-]+:")
@@ -40,6 +43,8 @@ def format_of(source: Source, default: str, *, has_field: bool) -> tuple[str, li
         return named if named in signed else signed[0], []
     if ENVELOPE.match(head) and len(ENVELOPE.findall(head)) > 1:
         return "mbox", []
+    if named in _MISNAMED:
+        named = None
     start = glance(head, source.encoding).lstrip()
     if named in ("json", "jsonl"):
         return _json_layout(start, named), []
@@ -50,7 +55,7 @@ def format_of(source: Source, default: str, *, has_field: bool) -> tuple[str, li
     if found is None:
         return default, []
     # A model may itself write JSON or HTML, and then the mark is in the source.
-    if has_field or (is_sure and not (found == "html" and extension)):
+    if has_field or (is_sure and not (found == "html" and extension not in ("", ".doc", ".xls"))):
         note = Note(f"The file is read as {found}, by its content.", "--input-format overrides that.")
         return found, [] if has_field else [note]
     way = "--input-format html" if found == "html" else "--field with the name of the text's field"

@@ -14,6 +14,8 @@ from hf_watermark.readers.inputs import (
     lines,
     mail,
     mailbox,
+    office,
+    open_document,
     parquet,
     pdf,
     text,
@@ -37,6 +39,9 @@ class InputFormat:
     skips: bool = False
 
 
+_OLD_OFFICE = rb"\xd0\xcf\x11\xe0"
+_read_office = reader(office.extract)
+
 INPUT_FORMATS = {
     "text": InputFormat(text.read, "text"),
     "lines": InputFormat(lines.read, "lines", skips=True),
@@ -50,6 +55,14 @@ INPUT_FORMATS = {
     "docx": InputFormat(reader(word.extract), "document", (".docx", ".docm"), rb"PK\x03\x04.*word/\w+\.xml"),
     "xlsx": InputFormat(excel.read, "rows", (".xlsx", ".xlsm"), rb"PK\x03\x04.*xl/worksheets/"),
     "pdf": InputFormat(reader(pdf.extract), "document", (".pdf",), rb"(\xef\xbb\xbf)?\s*%PDF-"),
+    "odt": InputFormat(_read_office, "document", (".odt", ".ott", ".fodt"), open_document.FLAT_START),
+    "odp": InputFormat(_read_office, "document", (".odp", ".fodp"), open_document.FLAT_START),
+    "rtf": InputFormat(_read_office, "document", (".rtf",), rb"\{\\rtf"),
+    "pptx": InputFormat(_read_office, "document", (".pptx", ".pptm", ".ppsx")),
+    "epub": InputFormat(_read_office, "document", (".epub",)),
+    "ods": InputFormat(excel.read_other, "rows", (".ods",)),
+    "doc": InputFormat(_read_office, "document", (".doc", ".ppt"), _OLD_OFFICE),
+    "xls": InputFormat(excel.read_other, "rows", (".xls",), _OLD_OFFICE),
     "zip": InputFormat(archives.read_zip, "files", (".zip",), rb"PK\x03\x04|PK\x05\x06"),
     "tar": InputFormat(archives.read_tar, "files", (".tar", ".tgz", ".tbz2", ".txz"), rb".{257}ustar[ \0]"),
     "mbox": InputFormat(mailbox.read, "files", (".mbox", ".mbx")),

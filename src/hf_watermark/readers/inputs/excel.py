@@ -1,12 +1,15 @@
-"""Excel workbooks: every visible sheet that has the column. Rows are numbered on from sheet to sheet."""
+"""Workbooks: every visible sheet that has the column. Rows are numbered on from sheet to sheet."""
 
+import io
 import itertools
 import re
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 from hf_watermark.readers.inputs.headers import ROWS_BEFORE_HEADER, is_header, width
+from hf_watermark.readers.inputs.isolation import in_worker
 from hf_watermark.readers.inputs.rows import Row, Source, library, no_such_column
 from hf_watermark.readers.inputs.unpacking import MIB, check_zip
 from hf_watermark.readers.inputs.word import check_not_encrypted
@@ -15,6 +18,12 @@ from hf_watermark.readers.notes import Note
 _MAX_ROWS = 2**20
 # How Excel writes a character that XML cannot hold.
 _ESCAPE = re.compile("_x(00[01][0-9A-Fa-f])_")
+
+
+class _Sheet(NamedTuple):
+    name: str
+    is_visible: bool
+    rows: Callable[[], Iterator[Sequence[Any]]]
 
 
 def read(source: Source) -> Iterator[Row]:
@@ -26,32 +35,57 @@ def read(source: Source) -> Iterator[Row]:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # They are about styles and other things that we do not read.
                 workbook = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-            yield from _rows(workbook, source)
+            yield from _rows(list(map(_sheet_of, workbook.worksheets)), source)
         except ValueError:
             raise
         except Exception as error:  # openpyxl lets through whatever its zip and XML parsers raise.
             raise ValueError(f"it is a damaged Excel file ({type(error).__name__}: {error}).") from None
 
 
-def _rows(workbook: Any, source: Source) -> Iterator[Row]:
+def read_other(source: Source) -> Iterator[Row]:
+    """Read an OpenDocument or old Excel workbook, which must be parsed whole."""
+    sheets = [_Sheet(name, is_visible, partial(iter, cells)) for name, is_visible, cells in in_worker(_cells, source)]
+    return _rows(sheets, source)
+
+
+def _cells(content: bytes, encoding: str | None) -> list[tuple[str, bool, list[list[Any]]]]:
+    calamine = library("python_calamine", "documents", "workbooks")
+    try:
+        workbook = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+    except calamine.PasswordError:
+        raise ValueError("it is encrypted with a password. Save it again without one.") from None
+    sheets = []
+    for sheet in workbook.sheets_metadata:
+        cells = workbook.get_sheet_by_name(sheet.name).to_python(skip_empty_area=False)
+        # These formats have no whole numbers.
+        cells = [[int(one) if isinstance(one, float) and one.is_integer() else one for one in row] for row in cells]
+        sheets.append((sheet.name, sheet.visible == calamine.SheetVisibleEnum.Visible, cells))
+    return sheets
+
+
+def _sheet_of(sheet: Any) -> _Sheet:
+    sheet.reset_dimensions()  # Some programs state a wrong size.
+    return _Sheet(sheet.title, sheet.sheet_state == "visible", partial(sheet.iter_rows, values_only=True))
+
+
+def _rows(sheets: list[_Sheet], source: Source) -> Iterator[Row]:
     """All sheets are looked at first, so that every row has the notes on those that are left out."""
     number, tables, first_rows = 0, [], []
-    for sheet in workbook.worksheets:
-        sheet.reset_dimensions()  # Some programs state a wrong size.
-        first = itertools.islice(sheet.iter_rows(values_only=True), ROWS_BEFORE_HEADER)
+    for sheet in sheets:
+        first = itertools.islice(sheet.rows(), ROWS_BEFORE_HEADER)
         table = [["" if cell is None else str(cell) for cell in row] for row in first]
         found = [index for index in range(len(table)) if is_header(table, index, source.field)]
-        if found and sheet.sheet_state == "visible":
+        if found and sheet.is_visible:
             header = max(found, key=lambda index: (width(table[index]) > 1, -index))
             tables.append((sheet, header + 1, table[header]))
         elif filled := [row for row in table if width(row)]:
             first_rows += filled[:3]
-            yield Note(f"The sheet {sheet.title!r} is left out: it is hidden or lacks the column.")
+            yield Note(f"The sheet {sheet.name!r} is left out: it is hidden or lacks the column.")
     if not tables:
         raise no_such_column(max(first_rows, key=width, default=[]), source.field)
     for sheet, start, names in tables:
         number += start
-        for row in itertools.islice(sheet.iter_rows(values_only=True), start, _MAX_ROWS):
+        for row in itertools.islice(sheet.rows(), start, _MAX_ROWS):
             number += 1
             if any(cell not in (None, "") for cell in row):
                 yield number, dict(zip(names, map(_value, itertools.chain(row, itertools.repeat(None))), strict=False))
