@@ -1,0 +1,31 @@
+"""Jupyter notebooks: each cell as it was typed, and then what the cells printed."""
+
+import json
+from typing import Any
+
+from hf_watermark.readers.decoding import decode
+from hf_watermark.readers.inputs.attachments import pictures_note
+from hf_watermark.readers.inputs.web_page import visible_text
+from hf_watermark.readers.notes import NotedText
+
+
+def extract(content: bytes, encoding: str | None) -> NotedText:
+    source, notes = decode(content, encoding)
+    try:
+        notebook = json.loads(source)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"it is not a notebook: its JSON is broken ({error.msg}, line {error.lineno}).") from None
+    # Notebooks before version 4 have worksheets.
+    cells = [cell for sheet in notebook.get("worksheets", [notebook]) for cell in sheet["cells"]]
+    outputs = [output for cell in cells for output in cell.get("outputs", ())]
+    texts = [*("".join(cell.get("source") or cell.get("input", "")) for cell in cells), *map(_printed, outputs)]
+    pictures = sum(any(kind.startswith("image/") for kind in output.get("data", ())) for output in outputs)
+    pictures += sum(len(cell.get("attachments", ())) for cell in cells)
+    return NotedText("\n\n".join(filter(str.strip, texts)), notes + pictures_note(pictures))
+
+
+def _printed(output: dict[str, Any]) -> str:
+    data = output.get("data", {})
+    if "text/html" in data and "text/markdown" not in data:
+        return visible_text("".join(data["text/html"]))
+    return "".join(output.get("text") or data.get("text/markdown") or data.get("text/plain", ""))
