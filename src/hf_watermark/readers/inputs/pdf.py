@@ -1,35 +1,30 @@
-"""PDF, with its lines joined into paragraphs, across pages too, and without running heads and page numbers."""
+"""PDF: its pages' text, then its footnotes, and what was typed into its forms and annotations."""
 
-import itertools
+import ctypes
+import math
 import re
-import statistics
 from collections import Counter
 from collections.abc import Iterator
+from functools import cache
 from typing import Any, NamedTuple
 
-import regex
-
+from hf_watermark.readers.inputs.attachments import with_attachments
+from hf_watermark.readers.inputs.isolation import Document
+from hf_watermark.readers.inputs.pdf_layout import Line, paragraphs
 from hf_watermark.readers.inputs.rows import library
-from hf_watermark.readers.notes import Note, NotedText
+from hf_watermark.readers.notes import Note
 
 # PDFium puts this for a hyphen at the end of a line, and no line feed.
 _HYPHEN_MARKS = "\x02\ufffe"
 _LINE = re.compile(f"[^\r\n{_HYPHEN_MARKS}]+[{_HYPHEN_MARKS}]?")
-_PAGE_NUMBER = re.compile(r"(?i)\W*(page\s*)?(\d+|[ivx]+)(\s*(of|/)\s*\d+)?\W*")
-_ENDS_SENTENCE = re.compile(r"[.!?:…。][\"'”’)\]]*$")
-_NO_SPACES = regex.compile(r"[\p{Han}\p{Hiragana}\p{Katakana}\p{Line_Break=SA}，。、]")
-_WORD = regex.compile(r"\p{L}+(?:-\p{L}+)*")
+_NOTE_MARK = re.compile(r"[\d*†‡]+")
+_NOTE_OPENING = re.compile(r"[\d*†‡]+(?![\d.)])")
+# A page is taken for a scan if pictures cover this much of it, and it has no more text than a stamp.
+_SCANNED_SHARE, _STAMP_CHARACTERS = 0.4, 150
+_XFA = Note("It is a dynamic form, whose XFA fields are not read.")
 
 
-class _Line(NamedTuple):
-    text: str
-    page: int
-    bottom: float
-    height: float
-    width: float
-
-
-def extract(content: bytes, encoding: str | None) -> NotedText:
+def extract(content: bytes, encoding: str | None) -> Document:
     pdfium = library("pypdfium2", "documents", "PDF")
     try:
         document = pdfium.PdfDocument(content)
@@ -37,82 +32,144 @@ def extract(content: bytes, encoding: str | None) -> NotedText:
         is_locked = error.err_code in (pdfium.raw.FPDF_ERR_PASSWORD, pdfium.raw.FPDF_ERR_SECURITY)
         cause = "an encrypted PDF. Save it again without its password" if is_locked else "a damaged PDF, or none at all"
         raise ValueError(f"it is {cause}.") from None
-    pages = [list(_lines(page, number)) for number, page in enumerate(document)]
-    lines = _without_margins(pages)
-    if not lines:
-        raise ValueError("it is a PDF with no text, such as a scan. Recognise its text with OCR first.")
-    blank = sum(not page for page in pages)
-    note = Note(f"{blank} of the {len(pages)} pages have no text. They may be scans.")
-    return NotedText(_joined(lines), [note] if blank else [])
+    document.init_forms()
+    pages, typed, scans = [], [], []
+    for number, page in enumerate(document, 1):
+        pages.append(list(_lines(page, number)))
+        typed += (own := list(_typed(page, document)))
+        if _is_scan(page, sum(len(line.text) for line in pages[-1]), has_typed=bool(own)):
+            scans.append(number)
+        page.close()
+    attached = [
+        (one.get_name(), bytes(one.get_data()))
+        for one in map(document.get_attachment, range(document.count_attachments()))
+    ]
+    if not (typed or attached or {line.page for lines in pages for line in lines} - set(scans)):
+        raise ValueError(
+            "it is a PDF with no text but perhaps a stamp, such as a scan. Recognise its text with OCR first."
+        )
+    notes = [Note(f"These pages may be scans, and need OCR to be read: {_ranges(scans)}.")] * bool(scans)
+    notes += [_XFA] * (document.get_formtype() in (_raw().FORMTYPE_XFA_FULL, _raw().FORMTYPE_XFA_FOREGROUND))
+    return with_attachments("\n\n".join([*paragraphs(pages), *dict.fromkeys(typed)]), notes, attached)
 
 
-def _lines(page: Any, number: int) -> Iterator[_Line]:
-    layer = page.get_textpage()
-    # Asked for one by one, since only then do the characters' numbers match their boxes.
-    point = library("pypdfium2.raw", "documents", "PDF").FPDFText_GetUnicode
-    text = "".join(chr(point(layer.raw, index)) for index in range(layer.count_chars()))
-    for match in _LINE.finditer(text):
-        if words := match[0].strip():
-            start = match.start() + match[0].index(words)
-            first, last = (layer.get_charbox(index, loose=True) for index in (start, start + len(words) - 1))
-            words = words.encode("utf-16", "surrogatepass").decode("utf-16", "replace").replace("\0", "")
-            words = re.sub(f"[{_HYPHEN_MARKS}\xad]$", "-", words)
-            yield _Line(words or " ", number, first[1], first[3] - first[1], abs(last[2] - first[0]))
-    page.close()
+@cache
+def _raw() -> Any:
+    return library("pypdfium2.raw", "documents", "PDF")
 
 
-def _without_margins(pages: list[list[_Line]]) -> list[_Line]:
-    def pattern(line: _Line) -> tuple[str, int]:
-        return re.sub(r"\d+", "", line.text), round(line.bottom / 3)
-
-    def outermost(page: list[_Line]) -> set[_Line]:
-        ordered = sorted(page, key=lambda line: line.bottom)
-        return {*ordered[:2], *ordered[-2:]}
-
-    repeats = Counter(key for page in pages for key in set(map(pattern, outermost(page))))
-    margins = {
-        line
-        for page in pages
-        for line in outermost(page)
-        if _PAGE_NUMBER.fullmatch(line.text) or repeats[pattern(line)] >= max(2, len(pages) / 3)
-    }
-    lines = [line for page in pages for line in page]
-    body = [line for line in lines if line not in margins]
-    # Pages that are all alike have no margins to tell from their text.
-    return body or [line for line in lines if not _PAGE_NUMBER.fullmatch(line.text)]
+def _lines(page: Any, number: int) -> Iterator[Line]:
+    layer = _UprightText(page)
+    for indices in layer.lines():
+        words = "".join(layer.text[index] for index in indices)
+        letter = re.search(r"[^\W\d]", words)
+        first, usual, last = map(layer.box, (indices[0], indices[letter.start() if letter else 0], indices[-1]))
+        # A footnote's mark is raised, and would split the sentence's tokens.
+        marks = [one for one in _NOTE_MARK.finditer(words) if layer.box(indices[one.start()]).is_raised_above(usual)]
+        opening = _NOTE_OPENING.match(words)
+        for mark in reversed(marks):
+            words = words[: mark.start()] + words[mark.end() :]
+        words = words.strip().encode("utf-16", "surrogatepass").decode("utf-16", "replace").replace("\0", "")
+        words = re.sub(f"[{_HYPHEN_MARKS}\xad]$", "-", words) or " "
+        sizes = usual.bottom, usual.height, abs(last.right - first.left)
+        yield Line(words, number, *sizes, tuple(one[0] for one in marks if one.start()), opening[0] if opening else "")
 
 
-def _joined(lines: list[_Line]) -> str:
-    pairs = list(itertools.pairwise(lines))
-    drops = [a.bottom - b.bottom for a, b in pairs if a.page == b.page and a.bottom - b.bottom > a.height / 2]
-    pitch = statistics.quantiles(drops, n=4)[0] if len(drops) > 3 else min(drops, default=0)
-    full = sorted(line.width for line in lines)[int(0.85 * len(lines))]
-    has_spacing = any(drop > 1.25 * pitch for drop in drops)
-    words = {word.lower() for line in lines for word in _WORD.findall(line.text)}
-    hyphenates = sum(a.text.endswith("-") for a, _ in pairs) > max(1, len(pairs) / 25)
+class _Box(NamedTuple):
+    left: float
+    bottom: float
+    right: float
+    top: float
 
-    parts = []
-    for line, following in pairs:
-        drop = line.bottom - following.bottom
-        is_below = line.page == following.page and drop > 0
-        next_word = following.width * (len(following.text.partition(" ")[0]) + 1) / len(following.text)
-        # Between pages no spacing shows where a paragraph ends, so less room at the end of a line must do.
-        room = (0.15 if is_below else 0.01) if _ENDS_SENTENCE.search(line.text) else 0.5
-        is_short = line.width + next_word < (1 - room) * full
-        if is_below and drop > 1.25 * pitch > 0:
-            parts.append(line.text + "\n\n")
-        elif is_short:
-            parts.append(line.text + ("\n" if is_below and has_spacing else "\n\n"))
+    @property
+    def height(self) -> float:
+        return self.top - self.bottom
+
+    def is_raised_above(self, other: "_Box") -> bool:
+        return self.bottom > other.bottom + other.height / 5
+
+    def follows(self, other: "_Box") -> bool:
+        height = max(self.height, other.height)
+        return abs(self.bottom - other.bottom) < 0.7 * height and -height / 2 < self.left - other.right < 1.5 * height
+
+
+class _UprightText:
+    """A page's characters, as if the page were turned so that most of them stand upright."""
+
+    def __init__(self, page: Any) -> None:
+        layer, raw = page.get_textpage(), _raw()
+        sampled = range(0, layer.count_chars(), max(layer.count_chars() // 50, 1))
+        angles = Counter(round(raw.FPDFText_GetCharAngle(layer.raw, index) / (math.pi / 2)) % 4 for index in sampled)
+        self._turns = max(angles, key=angles.__getitem__, default=0)
+        if page.get_rotation() != (rotation := -self._turns % 4 * 90):
+            page.set_rotation(rotation)  # PDFium orders the text as it is shown.
+            layer = page.get_textpage()
+        self._layer = layer
+        # Asked for one by one, since only then do the characters' numbers match their boxes.
+        self.text = "".join(chr(raw.FPDFText_GetUnicode(layer.raw, index)) for index in range(layer.count_chars()))
+
+    def box(self, index: int) -> _Box:
+        left, bottom, right, top = self._layer.get_charbox(index, loose=True)
+        for _ in range(self._turns):
+            left, bottom, right, top = -top, left, -bottom, right
+        return _Box(left, bottom, right, top)
+
+    def lines(self) -> list[list[int]]:
+        """Return the numbers of each line's characters. PDFium also breaks a line where its type shifts a little."""
+        lines: list[list[int]] = []
+        for match in _LINE.finditer(self.text):
+            if words := match[0].strip():
+                start = match.start() + match[0].index(words)
+                if lines and self.box(start).follows(self.box(end := lines[-1][-1])):
+                    lines[-1] += [index for index in range(end + 1, start) if self.text[index] == " "][:1]
+                else:
+                    lines.append([])
+                lines[-1] += range(start, start + len(words))
+        return lines
+
+
+def _typed(page: Any, document: Any) -> Iterator[str]:
+    """Yield the values of its text fields, and the text of its annotations."""
+    raw = _raw()
+    for index in range(raw.FPDFPage_GetAnnotCount(page.raw)):
+        annotation = raw.FPDFPage_GetAnnot(page.raw, index)
+        kind = raw.FPDFAnnot_GetSubtype(annotation)
+        if kind != raw.FPDF_ANNOT_WIDGET:
+            is_repeat = kind in (raw.FPDF_ANNOT_LINK, raw.FPDF_ANNOT_POPUP)
+            text = "" if is_repeat else _string(raw.FPDFAnnot_GetStringValue, annotation, b"Contents")
+        elif document.formenv is None:
+            text = _string(raw.FPDFAnnot_GetStringValue, annotation, b"V")
+        elif raw.FPDFAnnot_GetFormFieldType(document.formenv.raw, annotation) == raw.FPDF_FORMFIELD_TEXTFIELD:
+            text = _string(raw.FPDFAnnot_GetFormFieldValue, document.formenv.raw, annotation)
         else:
-            parts.append(_run_on(line.text, following.text, words, hyphenates))
-    return "".join(parts) + lines[-1].text
+            text = ""
+        raw.FPDFPage_CloseAnnot(annotation)
+        if text.strip():
+            yield re.sub(r"\r\n?", "\n", text).strip()
 
 
-def _run_on(line: str, following: str, words: set[str], hyphenates: bool) -> str:
-    """Return a line with the ending that joins it to the next. The document's own words tell exam-ple from re-form."""
-    if not (line.endswith("-") and line[-2:-1].isalnum()):
-        return line if _NO_SPACES.match(line[-1]) and _NO_SPACES.match(following) else line + " "
-    head, tail = "".join(_WORD.findall(line)[-1:]).lower(), _WORD.match(following)
-    if not (tail and following[0].islower() and line[-2].isalpha()) or f"{head}-{tail[0]}" in words:
-        return line
-    return line[:-1] if hyphenates or head + tail[0] in words else line
+def _string(get: Any, *arguments: Any) -> str:
+    buffer = ctypes.create_string_buffer(size := get(*arguments, None, 0))
+    get(*arguments, ctypes.cast(buffer, ctypes.POINTER(ctypes.c_ushort)), size)
+    return buffer.raw[:-2].decode("utf-16-le", "replace")
+
+
+def _is_scan(page: Any, characters: int, *, has_typed: bool) -> bool:
+    """A page with drawings and no text may show its letters as outlines."""
+    if characters > _STAMP_CHARACTERS:
+        return False
+    if not (characters or has_typed):
+        return next(page.get_objects(), None) is not None
+    pictures = page.get_objects([_raw().FPDF_PAGEOBJ_IMAGE])
+    covered = sum(
+        (right - left) * (top - bottom) for left, bottom, right, top in (one.get_bounds() for one in pictures)
+    )
+    return bool(covered > _SCANNED_SHARE * math.prod(page.get_size()))
+
+
+def _ranges(numbers: list[int]) -> str:
+    known = set(numbers)
+    firsts, lasts = ([one for one in numbers if one + step not in known] for step in (-1, 1))
+    return ", ".join(
+        str(first) if first == last else f"{first}–{last}" for first, last in zip(firsts, lasts, strict=True)
+    )
