@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from hf_watermark.readers.chat_logs import CHAT_COLUMNS, chat_in
 from hf_watermark.readers.contents import Content, prompt_to_answer, text_to_test
 from hf_watermark.readers.fields import OF_REQUEST, group_in, name_in
 from hf_watermark.readers.inputs import INPUT_FORMATS, InputFormat
@@ -38,6 +39,7 @@ def records_of(name: str, path: Path, index: int, layout: Layout, turns: tuple[b
         encoding=layout.encoding,
         turns=turns,
         allowance=Allowance(size),
+        fallback_fields=CHAT_COLUMNS * layout.finds_chats,
     )
     return _File(name, source, layout, (index,)).records()
 
@@ -105,20 +107,30 @@ class _File:
             if isinstance(fields, ValueError):
                 raise fields
             if layout.text_field != "id":
-                identity = _identity(_id_in(fields), identity)
+                identity = _identity(_id_in(fields, is_in_batch=layout.finds_chats), identity)
             group = layout.group_field and group_in(fields, layout.group_field)
-            content = self._content(fields)
+            content, given = self._content(fields)
             found = content._asdict() | {"is_extracted": content.is_extracted or kind.holds == "document"}
             key_name = layout.name_field and name_in(fields, layout.name_field)
-            return {"id": identity, "group": group, "key_name": key_name, **found}
+            return {"id": _identity(given, identity), "group": group, "key_name": key_name, **found}
         except ValueError as error:
             return {"id": identity, "group": group, **_described(error)}
 
-    def _content(self, fields: dict[str, Any]) -> Content:
+    def _content(self, fields: dict[str, Any]) -> tuple[Content, Any]:
+        """Return a row's content, and any id that its kind of log gives it."""
         layout = self.layout
         if layout.of_prompts:
-            return prompt_to_answer(fields, layout.text_field, chat=layout.chat)
-        return text_to_test(fields, layout.text_field, layout.prompt_field, chat=layout.chat)
+            return prompt_to_answer(fields, layout.text_field, chat=layout.chat), None
+        try:
+            return text_to_test(fields, layout.text_field, layout.prompt_field, chat=layout.chat), None
+        except FieldError:
+            if not layout.finds_chats or (chat := chat_in(fields)) is None:
+                raise
+        if not chat.request["messages"]:
+            raise ValueError(f"it is {chat.kind}, but has no messages.")
+        content = text_to_test(fields | chat.request, "messages", layout.prompt_field, chat=layout.chat)
+        note = Note(f"The row is read as {chat.kind}, of which the assistant's text is checked.")
+        return content._replace(notes=[note, *content.notes]), chat.id
 
 
 def _copy_of(member: Member, stack: ExitStack) -> Callable[[], BinaryIO]:
@@ -138,7 +150,9 @@ def _copy_of(member: Member, stack: ExitStack) -> Callable[[], BinaryIO]:
     return lambda: path.open("rb")
 
 
-def _id_in(fields: dict[str, Any]) -> Any:
+def _id_in(fields: dict[str, Any], *, is_in_batch: bool) -> Any:
+    if is_in_batch and "custom_id" in fields and "text" not in fields:
+        return fields["custom_id"]
     return fields["id"] if "id" in fields else fields.get(column_named(list(fields), "id") or "id")
 
 

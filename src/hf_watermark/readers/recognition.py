@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import PurePath
 from typing import Any
 
+from hf_watermark.readers.chat_logs import chat_in
 from hf_watermark.readers.decoding import glance
 from hf_watermark.readers.inputs import INPUT_FORMATS, archives, unpacking
 from hf_watermark.readers.inputs.delimited import find_header
@@ -91,6 +92,8 @@ def _by_content(start: str, field: str, has_field: bool) -> tuple[str | None, bo
         # A first record that is too long to glance at still shows its first field.
         if isinstance(record, dict) or has_field or len(start) > 2**18:
             is_sure = bool(column_of(list(record), field)) if record else f'"{field}"' in start
+            with suppress(ValueError):
+                is_sure = is_sure or (field == "text" and isinstance(record, dict) and chat_in(record) is not None)
             return _json_layout(start, "jsonl"), is_sure
     if _HTML_START.match(start):
         return "html", True

@@ -84,6 +84,11 @@ class Layout:
     def default_kind(self) -> str:
         return "lines" if self.of_prompts else "text"
 
+    @property
+    def finds_chats(self) -> bool:
+        """Whether a row that lacks the default field is searched for a conversation."""
+        return self.field is None and not self.of_prompts
+
     def identity(self) -> str:
         """Unfinished runs hold a digest of this, so its wording is fixed."""
         bare = "jsonl" if self.field and not self.of_prompts else None

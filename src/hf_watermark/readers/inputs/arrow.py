@@ -32,8 +32,10 @@ def read(source: Source) -> Iterator[Row]:
 
 def wanted_columns(names: list[str], source: Source) -> list[str]:
     columns = [column_of(names, field) for field in (source.field, *source.other_fields)]
-    if columns[0] is None:
+    fallbacks = [name for name in source.fallback_fields if name in names]
+    if columns[0] is None and not fallbacks:
         raise no_such_column(names, source.field)
+    columns += fallbacks * (columns[0] is None)
     return list(dict.fromkeys(filter(None, columns)))
 
 

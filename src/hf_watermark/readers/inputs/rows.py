@@ -58,6 +58,8 @@ class Source:
     seconds: float = 60
     # Shared by an archive and all that is in it.
     allowance: Allowance = dataclasses.field(default_factory=Allowance)
+    # Columns that will do if there is none for `field`.
+    fallback_fields: tuple[str, ...] = ()
 
     def head(self) -> bytes:
         """Return its first bytes, unpacked."""
