@@ -28,7 +28,7 @@ def classes_named(content):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("release", ["v1", "v2"])
+@pytest.mark.parametrize("release", ["v1", "v2", "v3"])
 def test_old_pickles_give_their_verdicts_also_when_pickled_again(release):
     stored = json.loads((FIXTURES / release / "detectors.json").read_text())
     loaded = pickle.loads(lzma.decompress((FIXTURES / release / "detectors.pickle.xz").read_bytes()))

@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar, cast, overload
 
 import torch
 from torch import Tensor
+from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
 from hf_watermark._util.devices import result_on
 from hf_watermark._util.storing import write_whole
@@ -16,8 +17,10 @@ from hf_watermark.detection.key_set import KeyGroup, KeySet, group_of
 from hf_watermark.detection.results import Analysis, BatchDetection, Detection, Span
 from hf_watermark.detection.select_terms import Terms
 from hf_watermark.detection.together import together
-from hf_watermark.keys import key_from_environment
+from hf_watermark.formats.of_transformers import TransformersFormat
+from hf_watermark.keys import config_in, key_from_environment
 from hf_watermark.samplers.mark import mark_of
+from hf_watermark.samplers.transformers_marks import config_of, mark_of_config
 from hf_watermark.saved import writing
 from hf_watermark.saved.loading import load
 from hf_watermark.saved.pickling import PickledAsSettings
@@ -90,7 +93,8 @@ class Detector(TextChecker[Detection, Span]):
     for a text written without the key.
 
     Args:
-        watermark: the key and settings that the text was marked with.
+        watermark: the key and settings that the text was marked with. This may also be transformers' own
+            `WatermarkingConfig` or `SynthIDTextWatermarkingConfig`, which takes no `rule` or `model`.
         tokenizer: the writing model's. With None, only ids can be tested, and none counts as special.
         rule: h. `"optimal"`, `"aaronson"`, `"log"` or `"indicator"` for Gumbel-max; `"optimal"` or `"negative"` for
             inverse transform; or your own function on float64 tensors. `"contextual"`, for both, finds the most: its h
@@ -105,11 +109,13 @@ class Detector(TextChecker[Detection, Span]):
         repair: also test the text with damage undone, such as hidden characters and wrapped lines. The p-value is
             corrected for the readings tried.
         ignore: known wording, such as a form or a licence. No token is scored that follows the same context there.
+        vocab_size: for a `WatermarkingConfig`, the model's, which may differ from the tokenizer's.
+        marked_on: for transformers' watermarks, the kind of device that generated, such as `"cpu"` or `"cuda"`.
     """
 
     def __init__(
         self,
-        watermark: Watermark,
+        watermark: Watermark | BaseWatermarkingConfig,
         tokenizer: Any,
         rule: str | Score = "optimal",
         delta: float | None = None,
@@ -122,7 +128,13 @@ class Detector(TextChecker[Detection, Span]):
         top_p: float | None = None,
         repair: bool = True,
         ignore: Iterable[str] = (),
+        vocab_size: int | None = None,
+        marked_on: str | torch.device | None = None,
     ) -> None:
+        if config_in(watermark) is not None:
+            watermark = watermark_of(mark_of_config(watermark, vocab_size, marked_on))
+        elif isinstance(watermark, Watermark) and (vocab_size, marked_on) != (None, None):
+            raise ValueError("vocab_size and marked_on are for transformers' own watermarks. Ours needs neither.")
         if not isinstance(watermark, Watermark):
             raise TypeError(f"Expected a Watermark, got {type(watermark).__name__}. Pass Watermark(key=...).")
         arguments = tokenizer, rule, delta, alpha, device, model, temperature, top_k, top_p, repair, ignore
@@ -130,9 +142,10 @@ class Detector(TextChecker[Detection, Span]):
         self.__wrapped__ = KeySet.alone(KeyGroup.of(mark_of(watermark), *arguments))
 
     @property
-    def watermark(self) -> Watermark:
-        """The key and settings, which configure `generate()` too."""
-        return self._watermark
+    def watermark(self) -> Any:
+        """The `Watermark`, which configures `generate()` too; or transformers' config, whose repr shows its key."""
+        format = group_of(self).mark.format
+        return config_of(format) if isinstance(format, TransformersFormat) else self._watermark
 
     @property
     def tokenizer(self) -> Any:
@@ -151,7 +164,9 @@ class Detector(TextChecker[Detection, Span]):
         self._watermark = watermark_of(group_of(self).mark)
 
     def __repr__(self) -> str:
-        return f"Detector({self.watermark!r}, rule={self.rule!r}, delta={self.delta}, alpha={self.alpha})"
+        format = group_of(self).mark.format
+        shown = f"{format.config_class}(<secret>)" if isinstance(format, TransformersFormat) else repr(self._watermark)
+        return f"Detector({shown}, rule={self.rule!r}, delta={self.delta}, alpha={self.alpha})"
 
     def detect_ids(self, input_ids: Tensor, attention_mask: Tensor | None = None) -> BatchDetection:
         """Test each row of `input_ids` `(batch, length)`, padded on either side. Leave the prompt out, or mask it.
@@ -195,7 +210,7 @@ class Detector(TextChecker[Detection, Span]):
     def from_pretrained(
         cls,
         name_or_folder: str | os.PathLike[str],
-        key: str | int | None = None,
+        key: str | int | BaseWatermarkingConfig | None = None,
         *,
         key_b: str | None = None,
         revision: str | None = None,
@@ -209,7 +224,7 @@ class Detector(TextChecker[Detection, Span]):
         """Load a detector from a folder or a Hub repository, and refuse a wrong key.
 
         Args:
-            key: by default `$HF_WATERMARK_KEY`.
+            key: by default `$HF_WATERMARK_KEY`. For one of transformers' watermarks, its config.
             key_b: SGLang's second key, by default `$HF_WATERMARK_KEY_B`.
             overrides: `rule`, `delta`, `alpha`, `model`, `temperature`, `top_k`, `top_p`, `repair`, `ignore` or
                 `variety`, in place of the saved ones. A detector saved with a model loads it by name; `model=None`

@@ -2,11 +2,14 @@
 
 import hashlib
 import hmac
+import json
 import os
 import re
 import secrets
 import unicodedata
 import warnings
+from contextlib import suppress
+from typing import Any
 
 KEY_VARIABLE = "HF_WATERMARK_KEY"
 SECOND_KEY_VARIABLE = "HF_WATERMARK_KEY_B"
@@ -85,6 +88,19 @@ def check_native_key(key: object) -> None:
             "it: only this form detects that text.",
             stacklevel=5,
         )
+
+
+def config_in(key: object) -> dict[str, Any] | None:
+    """Return the fields of a key that is a watermarking config of transformers': as it is, or as JSON.
+
+    A model's whole generation config will do too.
+    """
+    fields: Any = vars(key) if hasattr(key, "construct_processor") else key
+    if isinstance(key, str) and key.lstrip().startswith("{"):
+        with suppress(ValueError, RecursionError):
+            fields = json.loads(key)
+    fields = fields.get("watermarking_config", fields) if isinstance(fields, dict) else None
+    return dict(fields) if isinstance(fields, dict) and fields.keys() & {"hashing_key", "keys"} else None
 
 
 def key_from_environment(variable: str = KEY_VARIABLE) -> str | None:

@@ -109,6 +109,10 @@ class DetectorOptions:
     ignore: Annotated[
         list[Path] | None, _of_detector("A file of known wording to leave unscored, such as a form. Repeatable.")
     ] = None
+    vocab_size: Annotated[int | None, _of_detector("For transformers' green list: the model's vocabulary size.")] = None
+    marked_on: Annotated[
+        str | None, _of_detector("For transformers' own watermarks: the kind of device that generated, such as cuda.")
+    ] = None
 
     def savable(self, mark: WatermarkOptions) -> tuple["KeyGroup", list[Path | str | None]]:
         """Return the detector of one key, and what was read for it."""

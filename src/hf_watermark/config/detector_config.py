@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hf_watermark.config.files import read_wording
+from hf_watermark.keys import config_in
 
 if TYPE_CHECKING:
     from hf_watermark.detection.key_set import KeyGroup
@@ -40,6 +41,8 @@ class DetectorConfig:
     dtype: str = "auto"
     repair: bool | None = None
     ignore: Sequence[Path] | None = None
+    vocab_size: int | None = None
+    marked_on: str | None = None
 
     @property
     def sources(self) -> list[Path | str | None]:
@@ -48,16 +51,26 @@ class DetectorConfig:
         return [self.detector, self.tokenizer, self.model, *wording]
 
     def marks(self, keys: Sequence[str], key_b: str | None) -> tuple[list["Mark"], Any]:
-        """Return a mark for each key, and the saved detector's tokenizer if there is one."""
+        """Return a mark to write with for each key, and the saved detector's tokenizer if there is one."""
+        if any(map(config_in, keys)):
+            raise ValueError(
+                "This key is a config of transformers' own watermark, which only its generate() can write."
+            )
         if self.detector is not None:
             loaded = self._load(keys, key_b, {"model": None}, bare=True)
             return loaded.marks, loaded.tokenizer
+        return [self._mark(key, key_b) for key in keys], None
 
+    def _mark(self, key: str, key_b: str | None) -> "Mark":
         from hf_watermark.formats import second_key
         from hf_watermark.samplers.mark import mark_for
+        from hf_watermark.samplers.transformers_marks import mark_of_config
 
-        settings = self._given(*_OF_MARK, "variety")
-        return [mark_for(key, key_b=second_key(self.format, key_b), **settings) for key in keys], None
+        if config_in(key) is not None:
+            return mark_of_config(key, self.vocab_size, self.marked_on)
+        if self.marked_on is not None and key.startswith("{"):
+            raise ValueError("The key begins like JSON, but is no watermarking config with a hashing_key or keys.")
+        return mark_for(key, key_b=second_key(self.format, key_b), **self._given(*_OF_MARK, "variety"))
 
     def groups(
         self, keys: Sequence[str], key_b: str | None, *, bare: bool, loaded_parts: dict[object, Any] | None = None
@@ -85,7 +98,7 @@ class DetectorConfig:
 
         device = self.device or pretrained.default_device()
         options, place = self._given(*_OF_DETECTOR), None if device == "auto" else device
-        marks = [] if self.detector else self.marks(keys, key_b)[0]
+        marks = [] if self.detector else [self._mark(key, key_b) for key in keys]
         if self.model is not None:
             options["model"] = part(pretrained.load_model, self.model, device, self.dtype)
         if self.detector is None:
@@ -101,8 +114,8 @@ class DetectorConfig:
         loaded = load(
             str(self.detector), keys, key_b, overrides | self._given("variety"), revision=self.revision, **how
         )
-        for name, value in self._given(*_OF_MARK).items():
-            if value != (saved := loaded.settings.watermark[name]):
+        for name, value in self._given(*_OF_MARK, "vocab_size", "marked_on").items():
+            if value != (saved := loaded.settings.watermark.get(name, value)):
                 raise ValueError(f"The saved detector has {name} {saved}, not {value}. Leave that option out.")
         return loaded
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from hf_watermark.chat.conversation import Conversation
+from hf_watermark.keys import config_in
 from hf_watermark.readers.corpus import open_corpus
 from hf_watermark.readers.decoding import decode
 from hf_watermark.readers.notes import Note
@@ -26,8 +27,11 @@ def read_key(path: Path, option: str) -> str:
         raise ValueError(f"Cannot read the file given to {option}: {error.strerror}.") from None
     except ValueError:
         key = ""
-    if len(key.splitlines()) != 1 or len(content) > _MAX_KEY_FILE:
-        raise ValueError(f"The file given to {option} must hold the key alone, as one line of UTF-8 or UTF-16 text.")
+    if (len(key.splitlines()) != 1 and config_in(key) is None) or len(content) > _MAX_KEY_FILE:
+        raise ValueError(
+            f"The file given to {option} must hold the key alone, as one line of UTF-8 or UTF-16 text, or a "
+            "watermarking config of transformers' as valid JSON."
+        )
     return key
 
 

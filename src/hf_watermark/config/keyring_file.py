@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 
 _TEXTS = ("key_file", "key_env", "key_b_file", "key_b_env", "derive_file", "detector", "revision", "tokenizer", "model")
 _KINDS: dict[str, Any] = {
-    **dict.fromkeys((*_TEXTS, "scheme", "format", "rule", "device", "dtype"), (str, "text in quotes")),
-    **dict.fromkeys(("context_width", "warmup_tokens", "top_k"), (int, "a whole number")),
+    **dict.fromkeys((*_TEXTS, "scheme", "format", "rule", "device", "dtype", "marked_on"), (str, "text in quotes")),
+    **dict.fromkeys(("context_width", "warmup_tokens", "top_k", "vocab_size"), (int, "a whole number")),
     **dict.fromkeys(
         ("variety", "key_b_probability", "delta", "alpha", "temperature", "top_p"), (int | float, "a number")
     ),

@@ -41,7 +41,9 @@ def ring_of(groups: Sequence[KeyGroup], alpha: float) -> KeySet:
         own = group.settings
         tokenizer, model = tokenizers[id(own.tokenizer)], models[id(own.model)]
         by_kind = by_reading.setdefault((id(tokenizer), own.repair), {})
-        if (kind := (id(model), *_kind(own))) not in by_kind:
+        # The keys of transformers' watermarks cannot be scanned together.
+        apart = (group.mark.secret.reveal(), *group.mark.format.options.items()) if group.mark.format.options else ()
+        if (kind := (id(model), *_kind(own), *apart)) not in by_kind:
             is_first = tokenizer is own.tokenizer and model is own.model
             by_kind[kind] = group if is_first else group.with_settings(tokenizer=tokenizer, model=model), {}
         for label, key in zip(group.labels, group.keys, strict=True):

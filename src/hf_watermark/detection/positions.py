@@ -10,7 +10,7 @@ from torch import Tensor
 from hf_watermark.detection.text.patching import tokens_of
 from hf_watermark.detection.text.readings import readings
 from hf_watermark.detection.text.splitters import Splitter, special_ids
-from hf_watermark.formats.base import FILL, Format, signed
+from hf_watermark.formats.base import FILL, Format, Repeats, signed
 from hf_watermark.stats.arrays import Array
 
 _ODD_MULTIPLIER = signed(0xD1342543DE82EF95, 64)
@@ -37,10 +37,18 @@ class PositionFinder:
 
     Args:
         ignored: from `hashes_of_wording`.
+        repeats: the format's own notion of a repeat, if it has one.
     """
 
-    def __init__(self, width: int, format: type[Format], tokenizer: object, ignored: Tensor | None) -> None:
-        self._width, self._format, self._ignored = width, format, ignored
+    def __init__(
+        self,
+        width: int,
+        format: type[Format],
+        tokenizer: object,
+        ignored: Tensor | None,
+        repeats: Repeats | None = None,
+    ) -> None:
+        self._width, self._format, self._ignored, self._repeats = width, format, ignored, repeats
         special = special_ids(tokenizer)
         # Its last entry stands for every larger id.
         self._is_special = np.zeros(max(special, default=0) + 2, bool)
@@ -49,7 +57,7 @@ class PositionFinder:
     def __call__(self, ids: Tensor, mask: Tensor | None) -> Positions:
         """Take `ids` `(batch, length)` and their `mask`, which is None where nothing is padded."""
         width, length, format = self._width, ids.shape[1], self._format
-        is_plain = mask is None and self._ignored is None and format.context_includes_prompt
+        is_plain = mask is None and self._ignored is None and not self._repeats and format.context_includes_prompt
         if is_plain and ids.is_cpu and ids.shape[0] == 1 and width < length <= SHORT_ROW:
             row = ids.numpy()[0]
             if not np.count_nonzero(self._is_special.take(row, mode="clip")):
@@ -90,7 +98,12 @@ class PositionFinder:
     def _first(self, hashes: Tensor, contexts: Tensor, tokens: Tensor, eligible: Tensor) -> Tensor:
         """Return the `eligible` positions that repeat no earlier one. `hashes` are those of the contexts."""
         find_first = _first_by_packing if hashes.is_cpu else _first_by_sorting
-        return find_first(hashes, eligible)
+        if self._repeats is None or self._repeats.by_context:
+            eligible = find_first(hashes, eligible)
+        if self._repeats is None:
+            return eligible
+        identities = self._repeats.identity(contexts, tokens)
+        return find_first((identities + 1) * _ODD_MULTIPLIER, eligible & (identities >= 0))
 
 
 def hashes_of_wording(wording: Sequence[str], splitter: Splitter, width: int, edition: int) -> Tensor | None:

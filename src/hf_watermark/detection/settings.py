@@ -1,5 +1,6 @@
 """Everything but the key that a detector's verdicts depend on."""
 
+import math
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
@@ -15,8 +16,8 @@ from hf_watermark.detection.helper.model import HelperModel
 from hf_watermark.detection.positions import PositionFinder, hashes_of_wording
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.detection.text.splitters import Splitter, splitter_of, tokenizer_digest
-from hf_watermark.formats import FORMATS
-from hf_watermark.schemes import SCHEMES
+from hf_watermark.formats import FORMATS, TRANSFORMERS_FORMATS
+from hf_watermark.schemes import OF_TRANSFORMERS, SCHEMES
 from hf_watermark.stats.arrays import Score
 from hf_watermark.stats.by_name import CONTEXTUAL
 from hf_watermark.stats.contextual import contextual_test
@@ -70,9 +71,18 @@ class DetectorSettings:
         own.update(alpha=fraction(self.alpha, "alpha"), device=usable_device(self.device))
         own.update(repair=bool(self.repair), ignore=wording)
 
-        scheme, format = self.watermark["scheme"], FORMATS[self.watermark["format"]]
+        scheme, format = self.watermark["scheme"], (FORMATS | TRANSFORMERS_FORMATS)[self.watermark["format"]]
         hidden = format.hidden_key_b_probability(self.watermark["key_b_probability"])
-        if self.model is not None:
+        if scheme in OF_TRANSFORMERS:
+            if (self.rule, self.delta, self.model, self.sampling) != ("optimal", None, None, Sampling()):
+                raise ValueError(
+                    f"transformers' {scheme} has one test. Give it no rule, delta, model or sampling settings."
+                )
+            # A model may lack a few tokens that were added to its tokenizer.
+            if self.watermark.get("vocab_size", math.inf) < 0.99 * getattr(self.tokenizer, "vocab_size", 0):
+                raise ValueError("vocab_size is smaller than the tokenizer's. Take it from the model's config.json.")
+            own["test"] = OF_TRANSFORMERS[scheme].test(self.watermark)
+        elif self.model is not None:
             if self.rule not in ("optimal", CONTEXTUAL) or self.delta is not None or self.tokenizer is None:
                 raise ValueError("Model-assisted detection has its own score: give a tokenizer, and no rule or delta.")
             own["helper"] = HelperModel(self.model, self.tokenizer, self.sampling, scheme, self.edition)
@@ -88,7 +98,9 @@ class DetectorSettings:
         else:
             own["test"] = sum_test(scheme, self.rule, self.delta, hidden, self.prior)
         ignored = hashes_of_wording(wording, self.splitter, self.width, self.edition) if wording else None
-        own["find_positions"] = PositionFinder(self.width, format, self.tokenizer, ignored)
+        own["find_positions"] = PositionFinder(
+            self.width, format, self.tokenizer, ignored, format.repeats(self.watermark)
+        )
 
     @cached_property
     def splitter(self) -> Splitter:

@@ -1,12 +1,18 @@
 """Formats: the pseudorandom functions from (key, context, token) to a uniform number."""
 
 from hf_watermark.formats.base import Format
+from hf_watermark.formats.green_list import GreenListFormat
 from hf_watermark.formats.native import NativeFormat
+from hf_watermark.formats.of_transformers import TransformersFormat
 from hf_watermark.formats.sglang import SGLangFormat
+from hf_watermark.formats.synthid import SynthIdFormat
 from hf_watermark.formats.vllm import VllmFormat
 from hf_watermark.keys import SECOND_KEY_VARIABLE, key_from_environment
 
 FORMATS: dict[str, type[Format]] = {kind.name: kind for kind in (NativeFormat, VllmFormat, SGLangFormat)}
+TRANSFORMERS_FORMATS: dict[str, type[TransformersFormat]] = {
+    kind.name: kind for kind in (GreenListFormat, SynthIdFormat)
+}
 
 
 def second_key(format: str | None, given: str | None) -> str | None:

@@ -1,8 +1,8 @@
 """What every format provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +12,19 @@ from hf_watermark.keys import Secret
 # Stands where a context reaches past the start of its text. As a uint32 it is 0xFFFFFFFF.
 FILL = -1
 WORD = 0xFFFFFFFF
+
+
+class Repeats(NamedTuple):
+    """Which terms of a text have the same pivot under every key, so that only the first of them is scored.
+
+    Attributes:
+        identity: from contexts `(..., width)` and tokens `(...)` to a number that such terms share; −1 for a term
+            whose pivot does not depend on the key.
+        by_context: whether a repeated context is left out too, whatever its token.
+    """
+
+    identity: Callable[[Tensor, Tensor], Tensor]
+    by_context: bool
 
 
 class Format(ABC):
@@ -28,6 +41,13 @@ class Format(ABC):
 
     secret: Secret
     key_b_probability: float | None = None
+    # Any further settings. They are no secret.
+    options: Mapping[str, Any] = {}
+
+    @staticmethod
+    def repeats(settings: Mapping[str, Any]) -> Repeats | None:
+        """None stands for the usual case: each context counts once."""
+        return None
 
     @staticmethod
     def hidden_key_b_probability(key_b_probability: float | None) -> float | None:

@@ -16,7 +16,7 @@ from hf_watermark.formats.base import FILL, Format
 from hf_watermark.keys import KEY_VARIABLE, Secret
 from hf_watermark.samplers import cpu, cpu_native, fused
 from hf_watermark.samplers.checks import check_maxima, check_shapes
-from hf_watermark.schemes import SCHEMES
+from hf_watermark.schemes import OF_TRANSFORMERS, SCHEMES
 from hf_watermark.schemes.base import Scheme
 from hf_watermark.schemes.noise import KeyedNoise
 
@@ -42,7 +42,7 @@ class Mark:
     def restored(cls, settings: dict[str, Any], keyed: Format) -> "Mark":
         """Return the mark of these stored `settings`. Those of the first release have no variety."""
         sizes = settings["context_width"], settings["warmup_tokens"]
-        return cls(SCHEMES[settings["scheme"]], keyed, *sizes, settings.get("variety"))
+        return cls((SCHEMES | OF_TRANSFORMERS)[settings["scheme"]], keyed, *sizes, settings.get("variety"))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -54,6 +54,7 @@ class Mark:
             "format": self.format.name,
             "key_b_probability": self.format.key_b_probability,
             "variety": self.stated_variety if self.warmup_tokens else self.variety,
+            **self.format.options,
         }
 
     @property

@@ -9,8 +9,9 @@ from typing import Any
 from torch import Tensor
 
 from hf_watermark.detection.key_set import KeyGroup
-from hf_watermark.formats import second_key
+from hf_watermark.formats import TRANSFORMERS_FORMATS, second_key
 from hf_watermark.samplers.mark import Mark, mark_for
+from hf_watermark.samplers.transformers_marks import mark_as_saved
 from hf_watermark.saved import finding
 from hf_watermark.saved.pretrained import load_model
 from hf_watermark.saved.storage import Settings
@@ -55,7 +56,10 @@ def load(
     arguments = settings.watermark | ({"variety": overrides.pop("variety")} if "variety" in overrides else {})
     if arguments["key_b_probability"] is not None:
         key_b = second_key(arguments["format"], key_b)
-    marks = [mark_for(key, key_b=key_b, **arguments) for key in keys]
+    if arguments["format"] in TRANSFORMERS_FORMATS:
+        marks = [mark_as_saved(key, arguments) for key in keys]
+    else:
+        marks = [mark_for(key, key_b=key_b, **arguments) for key in keys]
     options = {name: getattr(settings, name) for name in ("rule", "delta", "alpha", "repair", "ignore")} | overrides
     needs_model = settings.model is not None and "model" not in overrides
 

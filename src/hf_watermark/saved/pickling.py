@@ -11,6 +11,7 @@ from hf_watermark.formats import FORMATS
 from hf_watermark.keys import Secret
 from hf_watermark.migrations import migrated
 from hf_watermark.samplers.mark import Mark
+from hf_watermark.samplers.transformers_marks import restored_format
 from hf_watermark.watermark import is_left_out_by_torch
 
 _VERSION = 1
@@ -43,7 +44,8 @@ def _plain(group: KeyGroup) -> dict[str, Any]:
 
 def _group(settings: dict[str, Any], names: list[str], secrets: list[bytes], entries: Sequence[Any] = ()) -> KeyGroup:
     of_mark = settings["watermark"]
-    keys = [FORMATS[of_mark["format"]].restored(Secret(secret), of_mark["key_b_probability"]) for secret in secrets]
+    kind, chance = FORMATS.get(of_mark["format"]), of_mark["key_b_probability"]
+    keys = [kind.restored(one, chance) if kind else restored_format(of_mark, one) for one in map(Secret, secrets)]
     mark = Mark.restored(of_mark, keys[0])
     labels = [KeyLabel(name, *entry) for name, entry in zip(names, entries or [()] * len(names), strict=True)]
     return KeyGroup(DetectorSettings(**settings), mark.under(keys) if names else mark, labels)
