@@ -6,12 +6,10 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from transformers import GPT2Config, WatermarkDetector
 
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.evaluation.edits import EDITS
 from hf_watermark.evaluation.natural import natural_rates
-from hf_watermark.evaluation.peers import GreenList, SynthId
 from hf_watermark.evaluation.simulation import Study, simulate
 from hf_watermark.evaluation.texts import TextSource
 
@@ -98,17 +96,3 @@ def test_edits_touch_the_stated_share(kind, length, survivors):
     ids, kept = EDITS[kind](torch.arange(100, 150).expand(8, -1), 0.2, 100, torch.Generator().manual_seed(0))
     assert kept.sum(-1).tolist() == [length] * 8
     assert (kept & (ids >= 100)).sum(-1).tolist() == [survivors] * 8
-
-
-def test_the_green_list_score_is_transformers_own():
-    ids, peer = torch.randint(12, (5, 80)), GreenList(0, 300, torch.device("cpu"))
-    theirs = WatermarkDetector(GPT2Config(vocab_size=300), "cpu", GreenList.config(0), ignore_repeated_ngrams=True)
-    expected = [theirs(row[None], return_dict=True) for row in ids]
-    if expected[0].num_tokens_scored[0] == 79:
-        pytest.skip("this transformers counts repeats whatever it is told")
-    assert peer.z_scores(ids, ids[None] >= 0)[0].tolist() == pytest.approx([result.z_score[0] for result in expected])
-
-
-def test_the_synthid_score_is_standard_normal_on_unmarked_ids():
-    ids = torch.randint(50_000, (500, 30))
-    assert stats.kstest(SynthId(0, 50_000, torch.device("cpu")).z_scores(ids, ids[None] >= 0)[0], "norm").pvalue > 0.001

@@ -1,6 +1,7 @@
 """The watermarks that measurements compare. Their keys are made from public seeds, never from a user's key."""
 
 import random
+from collections.abc import Callable
 from typing import Any
 
 from transformers import SynthIDTextWatermarkingConfig, WatermarkingConfig
@@ -33,3 +34,6 @@ def green_list_config(seed: int) -> WatermarkingConfig:
 def synthid_config(seed: int) -> SynthIDTextWatermarkingConfig:
     keys = random.Random(seed).sample(range(2**16), _SYNTHID_DEPTH)
     return SynthIDTextWatermarkingConfig(keys=keys, ngram_len=_SYNTHID_NGRAM)
+
+
+PEERS: dict[str, Callable[[int], Any]] = {"green-list": green_list_config, "synthid": synthid_config}

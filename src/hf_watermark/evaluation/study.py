@@ -17,10 +17,9 @@ from hf_watermark.detection.text.rewriting import Rewritten
 from hf_watermark.detection.text.splitters import splitter_of
 from hf_watermark.detector import Detector
 from hf_watermark.evaluation import rates
-from hf_watermark.evaluation.configs import our_config, our_name
+from hf_watermark.evaluation.configs import PEERS, our_config, our_name
 from hf_watermark.evaluation.edits import EDITS
 from hf_watermark.evaluation.natural import natural_rates
-from hf_watermark.evaluation.peers import PEERS
 from hf_watermark.evaluation.texts import Texts, TextSource
 from hf_watermark.saved.pretrained import load_config
 from hf_watermark.schemes import SCHEMES
@@ -79,7 +78,7 @@ class Evaluation:
             for width in plan.context_widths
             for scheme in SCHEMES
         }
-        self._peers = {name: source.texts(name, peer.config, advance) for name, peer in PEERS.items() if plan.peers}
+        self._peers = {name: source.texts(name, config, advance) for name, config in PEERS.items() if plan.peers}
         self._null_seeds = range(_FIRST_NULL_SEED, _FIRST_NULL_SEED + plan.null_keys)
 
     @property
@@ -173,10 +172,9 @@ class Evaluation:
 
     def _peer_scores(self, name: str, texts: Texts, null: Batch) -> tuple[Tensor, Tensor]:
         size = load_config(self._source.model_name).get_text_config().vocab_size
-        peer = partial(PEERS[name], vocab_size=size, device=self._source.input_device)
-        ids, masks = self._prefixes(texts)
-        marked = [peer(seed).z_scores(ids[rows], masks[:, rows]) for seed, rows in self._source.batches()]
-        return torch.cat(marked, 1), torch.cat([peer(seed).z_scores(*null) for seed in self._null_seeds], 1)
+        device = self._source.input_device
+        marked, unmarked = self._detected(PEERS[name], self._prefixes(texts), null, vocab_size=size, marked_on=device)
+        return -marked, -unmarked
 
     def _at_equal_rate(self, texts: Texts, marked: Tensor, null: Tensor) -> dict[str, Any]:
         """Set each length's threshold where at most the share α of the unmarked texts lies above it."""
