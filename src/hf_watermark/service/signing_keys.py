@@ -69,7 +69,10 @@ class SigningKeys:
 def read_public_keys(path: Path) -> PublicKeys:
     """Return the Ed25519 keys of a JWK set, by their `kid`."""
     with suppress(ValueError, AttributeError, TypeError, RecursionError, jwt.PyJWTError):
-        members = jwt.PyJWKSet.from_json(decode(path.read_bytes(), strict_utf8=True).text)
+        listed = json.loads(decode(path.read_bytes(), strict_utf8=True).text)
+        if listed.get("keys") == []:  # Every key has been disowned.
+            return {}
+        members = jwt.PyJWKSet.from_dict(listed)
         usable = [one for one in members.keys if isinstance(one.key, Ed25519PublicKey)]
         if usable:
             return {one.key_id or _thumbprint(one.key): one.key for one in usable}
