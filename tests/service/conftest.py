@@ -7,7 +7,7 @@ import pytest
 import uvicorn
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.service.access import Access, RateLimit
+from hf_watermark.service.access import Access, RateLimit, Token
 from hf_watermark.service.app import create_app
 from hf_watermark.service.limits import Limits
 from hf_watermark.service.signing_keys import SigningKeys
@@ -29,11 +29,21 @@ def service(detector, tmp_path):
     """Start a service on loopback, in a thread. Returns a client of it."""
     with contextlib.ExitStack() as stack:
 
-        def start(tokens=(), public=False, detector=detector, **limits):
+        def start(tokens=(), public=False, detector=detector, root_path="", **limits):
             limits = Limits(**limits)
-            access = Access(tokens, public=public, rate=RateLimit(limits.rate))
+            access = Access(
+                tokens if isinstance(tokens, dict) else dict.fromkeys(tokens, Token()),
+                public=public,
+                rate=RateLimit(limits.rate),
+            )
             app = create_app(
-                detector.__wrapped__, SigningKeys.open(tmp_path / "signing.key"), "Example <b>", access, limits
+                detector.__wrapped__,
+                SigningKeys.open(tmp_path / "signing.key"),
+                "Example <b>",
+                access,
+                limits,
+                provider="Acme <i>",
+                root_path=root_path,
             )
             listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
             server = uvicorn.Server(uvicorn.Config(app, log_config=None, access_log=False, proxy_headers=False))

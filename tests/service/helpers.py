@@ -30,9 +30,9 @@ def begun(client, *headers):
 
 
 @contextlib.contextmanager
-def let_in(client, size):
+def let_in(client, size, *headers):
     """The server asks for the body only once the request has a place."""
-    with begun(client, f"Content-Length: {size}", "Expect: 100-continue") as connection:
+    with begun(client, f"Content-Length: {size}", "Expect: 100-continue", *headers) as connection:
         assert status_on(connection) == 100
         yield connection
 

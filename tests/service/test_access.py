@@ -89,7 +89,7 @@ def test_a_client_is_an_address_or_an_ipv6_network_and_is_let_in_again_after_a_m
 def test_a_token_file_is_read_as_people_save_it(tmp_path):
     path = tmp_path / "tokens"
     path.write_bytes(f"# The editors\r\n {TOKEN} \r\n\r\n{TOKEN}2".encode("utf-16"))
-    assert read_tokens(path) == [TOKEN, f"{TOKEN}2"]
+    assert list(read_tokens(path)) == [TOKEN, f"{TOKEN}2"]
     for content, cause in ((f"{TOKEN} for Ann", "Line 1"), ("\n# none\n", "no token")):
         path.write_text(content)
         with pytest.raises(ValueError, match=cause) as error:

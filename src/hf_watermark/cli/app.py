@@ -24,6 +24,7 @@ _COMMANDS = (
 )
 _CONTEXTS: dict[str, dict[str, object]] = {
     "serve_model": {"ignore_unknown_options": True},  # They are transformers'.
+    "serve": {"auto_envvar_prefix": "HF_WATERMARK_SERVE"},
 }
 
 app = typer.Typer(

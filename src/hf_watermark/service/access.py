@@ -6,11 +6,13 @@ import math
 import re
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
+from urllib.parse import urlsplit
 
 from cachetools import TTLCache
 from starlette.requests import Request
@@ -25,9 +27,25 @@ _MINUTE = 60
 _CLIENTS_REMEMBERED = 100_000
 _FORWARDING = ("forwarded", "x-forwarded-for", "x-forwarded-host", "x-real-ip", "via")
 _BEARER = {"WWW-Authenticate": "Bearer"}
+# For clients whose `Authorization` belongs to a proxy.
+_TOKEN_HEADER = "x-watermark-token"
+_TOKEN_LINE = re.compile(r"(?P<secret>[!-~]+)(\s+name=(?P<name>[\w.@-]{1,64}))?(?P<metrics>\s+only=metrics)?")
+_UNNAMED = "unnamed"
 
 
-def read_tokens(path: Path) -> list[str]:
+class Token(NamedTuple):
+    """What is known of an access token's holder."""
+
+    name: str = _UNNAMED
+    only_metrics: bool = False
+
+
+class Caller(NamedTuple):
+    audience: Audience
+    token_name: str | None = None
+
+
+def read_tokens(path: Path) -> dict[str, Token]:
     """Return the tokens of a file with one a line. The path stays out of the messages: it may be a token itself."""
     try:
         lines = decode(path.read_bytes(), strict_utf8=True).text.splitlines()
@@ -35,17 +53,23 @@ def read_tokens(path: Path) -> list[str]:
         raise ValueError(f"Cannot read the file given to --token-file: {error.strerror}.") from None
     except ValueError:
         raise ValueError("The file given to --token-file must be UTF-8 or UTF-16 text.") from None
-    tokens = {number: token for number, line in enumerate(lines, 1) if (token := line.strip()) and token[0] != "#"}
-    for number, token in tokens.items():
-        if not re.fullmatch("[!-~]+", token):
-            raise ValueError(f"Line {number} of --token-file must hold one token alone, of ASCII without spaces.")
-        if len(token) < _SHORT_TOKEN:
+    tokens = {}
+    for number, line in enumerate(map(str.strip, lines), 1):
+        if not line or line[0] == "#":
+            continue
+        if not (found := _TOKEN_LINE.fullmatch(line)):
+            raise ValueError(
+                f"Line {number} of --token-file must hold one token alone, of ASCII without spaces. It may be followed "
+                "by name=NAME, and then by only=metrics."
+            )
+        if len(found["secret"]) < _SHORT_TOKEN:
             warnings.warn(
                 f"The token on line {number} is short enough to guess. `keygen` makes good ones.", stacklevel=1
             )
+        tokens[found["secret"]] = Token(found["name"] or _UNNAMED, bool(found["metrics"]))
     if not tokens:
         raise ValueError("The file given to --token-file holds no token. `hf-watermark keygen` makes one.")
-    return list(tokens.values())
+    return tokens
 
 
 @lru_cache(maxsize=16)
@@ -78,11 +102,11 @@ class RateLimit:
 class Access:
     """With no tokens and no public, the service is for this machine alone, whose users are all experts."""
 
-    def __init__(self, tokens: Iterable[str], *, public: bool, rate: RateLimit) -> None:
+    def __init__(self, tokens: Mapping[str, Token], *, public: bool, rate: RateLimit) -> None:
         # Looking up a digest takes no longer for a guess that is nearly right.
-        self._digests = frozenset(map(_digest, tokens))
+        self._tokens = {_digest(secret): token for secret, token in tokens.items()}
         self._rate = rate
-        self.is_public, self.has_tokens = public, bool(self._digests)
+        self.is_public, self.has_tokens = public, bool(self._tokens)
 
     @property
     def is_local(self) -> bool:
@@ -92,23 +116,36 @@ class Access:
         """Keep a local service from another site whose name leads here, and from a proxy in front of it."""
         if not self.is_local:
             return
-        host = re.fullmatch(r"\[(.*)\](?::\d+)?|([^:]*)(?::\d+)?", request.headers.get("host", ""))
-        if not (host and is_loopback(host[1] or host[2] or "")) or any(map(request.headers.__contains__, _FORWARDING)):
-            raise Refusal(403, "This service answers only at localhost. For others, it needs --token-file or --public.")
+        headers = request.headers
+        names = [
+            f"//{headers.get('host', '')}",
+            *(headers[name] for name in ("origin", "referer") if name in headers and request.method == "POST"),
+        ]
+        # With no options, nginx adds no header and names us as the host. It shows only by its old HTTP.
+        is_forwarded = request.scope.get("http_version") == "1.0" or any(map(headers.__contains__, _FORWARDING))
+        if is_forwarded or not all(is_loopback(_host_in(name)) for name in names):
+            raise Refusal(
+                403,
+                "This service answers only at localhost, over HTTP/1.1. For others, and behind a proxy, it needs "
+                "--token-file or --public.",
+            )
 
-    def audience(self, request: Request, *, experts_only: bool = False) -> Audience:
+    def caller(self, request: Request, *, experts_only: bool = False, for_metrics: bool = False) -> Caller:
         """Wrong tokens count against the rate limit too."""
         _check_site(request)
-        given = request.headers.get("authorization")
-        scheme, _, token = (given or "").partition(" ")
-        if self.is_local or (scheme.lower() == "bearer" and _digest(token.strip()) in self._digests):
-            return "expert"
-        if given is None and (experts_only or not self.is_public):
+        if self.is_local:
+            return Caller("expert")
+        given = _token_in(request)
+        if given is not None and (token := self._tokens.get(_digest(given))):
+            if token.only_metrics and not for_metrics:
+                raise Refusal(403, "This access token may only read the metrics.")
+            return Caller("expert", token.name)
+        if given is None and (experts_only or for_metrics or not self.is_public):
             raise Refusal(401, "This needs an access token, sent as `Authorization: Bearer TOKEN`.", _BEARER)
         self._rate.count(request.client.host if request.client else "")
         if given is not None:
             raise Refusal(401, "The access token is not valid.", _BEARER)
-        return "public"
+        return Caller("public")
 
 
 @dataclass(slots=True)
@@ -120,9 +157,26 @@ class _Window:
 def _check_site(request: Request) -> None:
     """A browser says which page sends a request. Older ones give only its origin."""
     site, origin = request.headers.get("sec-fetch-site"), request.headers.get("origin")
-    is_own = origin is None or origin.partition("://")[2] == request.headers.get("host")
+    # A proxy may pass the host on without its port.
+    hosts = (origin or "").partition("://")[2], re.sub(r":\d+$", "", (origin or "").partition("://")[2])
+    is_own = origin is None or request.headers.get("host") in hosts
     if not (is_own if site is None else site in ("same-origin", "none")):
         raise Refusal(403, "Pages of other sites may not use this service.")
+
+
+def _host_in(url: str) -> str:
+    with suppress(ValueError):
+        if "@" not in (parts := urlsplit(url)).netloc:
+            return parts.hostname or ""
+    return ""
+
+
+def _token_in(request: Request) -> str | None:
+    """Basic authentication is a proxy's own."""
+    if (token := request.headers.get(_TOKEN_HEADER)) is not None:
+        return token.strip()
+    scheme, _, token = request.headers.get("authorization", "basic").partition(" ")
+    return None if scheme.lower() == "basic" else token.strip() * (scheme.lower() == "bearer")
 
 
 def _client(address: str) -> str:

@@ -2,7 +2,7 @@
 
 import logging
 import traceback
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from importlib import resources
 from importlib.metadata import version
@@ -15,12 +15,23 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from hf_watermark._util.templating import render
 from hf_watermark.detection.key_set import KeySet
+from hf_watermark.readers.inputs import INPUT_FORMATS
 from hf_watermark.service.access import Access
 from hf_watermark.service.handler import DetectHandler
-from hf_watermark.service.limits import Limits, Refusal
+from hf_watermark.service.limits import MAX_TEXTS, Limits, Refusal
 from hf_watermark.service.metrics import Metrics
 from hf_watermark.service.receipts import ReceiptSigner, detector_digest
-from hf_watermark.service.schemas import ExpertResult, Health, Problem, PublicResult, TextRequest
+from hf_watermark.service.schemas import (
+    BatchResult,
+    ExpertResult,
+    Health,
+    Info,
+    Problem,
+    PublicResult,
+    ReceiptRequest,
+    ReceiptResult,
+    TextRequest,
+)
 from hf_watermark.service.signing_keys import SigningKeys
 from hf_watermark.service.submissions import FORM, JSON
 
@@ -39,7 +50,7 @@ _HEADERS = [
 ]
 _REFUSALS = {
     401: "A token is needed, or the one given is not valid.",
-    403: "The request came from another site's page, or to a local service under another name.",
+    403: "It came from another site's page, to a local service under another name, or with a token for metrics.",
     408: "The body came too slowly.",
     413: "The body or its text is over the limit.",
     415: "The body is neither JSON nor a form.",
@@ -47,16 +58,35 @@ _REFUSALS = {
     429: "The client is over its rate limit. See Retry-After.",
     503: "The queue is full. See Retry-After.",
 }
-_FILE = {"file": {"type": "string", "format": "binary", "description": "Plain text, Word, PDF, HTML or mail."}}
+_FILE = {"file": {"type": "string", "format": "binary", "description": "Plain text, or one document."}}
+# Written out, since a reference inside a request's schema would lead nowhere.
+_TEXTS = {
+    "type": "array",
+    "minItems": 1,
+    "maxItems": MAX_TEXTS,
+    "items": {"anyOf": [{"type": "string"}, TextRequest.model_json_schema()]},
+}
+_BATCH = {"type": "object", "properties": {"texts": _TEXTS}, "required": ["texts"], "additionalProperties": False}
 _BODIES = {
     JSON: {"schema": TextRequest.model_json_schema()},
     FORM: {"schema": {"type": "object", "properties": _FILE, "required": ["file"], "additionalProperties": False}},
 }
 
 
-def create_app(keys: KeySet, signing_keys: SigningKeys, issuer: str, access: Access, limits: Limits) -> FastAPI:
+def create_app(
+    keys: KeySet,
+    signing_keys: SigningKeys,
+    issuer: str,
+    access: Access,
+    limits: Limits,
+    *,
+    provider: str | None = None,
+    root_path: str = "",
+    metrics: Metrics | None = None,
+) -> FastAPI:
+    """An app that replaces another goes on with its `metrics`."""
     logging.getLogger("python_multipart").setLevel(logging.CRITICAL + 1)  # Its warnings quote uploads.
-    metrics, signer = Metrics(), ReceiptSigner(signing_keys, issuer, detector_digest(keys), keys.alpha)
+    metrics, signer = metrics or Metrics(), ReceiptSigner(signing_keys, issuer, detector_digest(keys), keys.alpha)
     handler = DetectHandler(keys, signer, limits, metrics)
 
     @asynccontextmanager
@@ -68,13 +98,26 @@ def create_app(keys: KeySet, signing_keys: SigningKeys, issuer: str, access: Acc
         title="hf-watermark",
         version=version("hf-watermark"),
         lifespan=lifespan,
+        servers=[{"url": root_path}] if root_path else None,
         # FastAPI's pages of documentation load scripts from elsewhere, and its telemetry would export URLs.
         docs_url=None,
         redoc_url=None,
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
-    app.add_middleware(_Guard, access=access)
+    app.add_middleware(_Guard, access=access, root_path=root_path)
     token: list[dict[str, list[str]]] = [{"token": []}]
+    for_all, for_experts = (
+        token * access.has_tokens + [{}] * (access.is_public or access.is_local),
+        [{}] if access.is_local else token,
+    )
+
+    async def counted(answer: Callable[[], Awaitable[bytes]]) -> Response:
+        try:
+            response = Response(await answer(), media_type=JSON)
+        except Exception as error:
+            response = _problem(error)
+        metrics.requests.labels(response.status_code).inc()
+        return response
 
     @app.post(
         "/v1/detect",
@@ -82,17 +125,45 @@ def create_app(keys: KeySet, signing_keys: SigningKeys, issuer: str, access: Acc
         responses=_refusals(*_REFUSALS),
         openapi_extra={
             "requestBody": {"required": True, "content": _BODIES},
-            "security": token * access.has_tokens + [{}] * (access.is_public or access.is_local),
+            "security": for_all,
         },
     )
     async def detect(request: Request) -> Response:
         """Say whether a text or a document, or any passage in it, carries the watermark."""
-        try:
-            response = Response(await handler.answer(request, access.audience(request)), media_type=JSON)
-        except Exception as error:
-            response = _problem(error)
-        metrics.requests.labels(response.status_code).inc()
-        return response
+        return await counted(lambda: handler.answer(request, access.caller(request)))
+
+    @app.post(
+        "/v1/detect/batch",
+        response_model=BatchResult,
+        responses=_refusals(*_REFUSALS),
+        openapi_extra={"requestBody": _json_body(_BATCH), "security": for_experts},
+    )
+    async def detect_many(request: Request) -> Response:
+        """The same for many texts, in their order. For experts only."""
+        return await counted(lambda: handler.answer(request, access.caller(request, experts_only=True), many=True))
+
+    @app.post(
+        "/v1/verify",
+        response_model=ReceiptResult,
+        responses=_refusals(*_REFUSALS),
+        openapi_extra={"requestBody": _json_body(ReceiptRequest.model_json_schema()), "security": for_all},
+    )
+    async def verify(request: Request) -> Response:
+        """Say whether a receipt is this service's, and is for this text or file."""
+        return await counted(lambda: handler.check_receipt(request, access.caller(request)))
+
+    @app.get("/v1/info")
+    async def info() -> Info:
+        """Whose watermark is checked, and what may be sent."""
+        sizes = {"max_bytes": limits.max_bytes, "max_characters": limits.max_characters, "max_texts": MAX_TEXTS}
+        return Info(
+            provider=provider,
+            issuer=issuer,
+            version=app.version,
+            alpha=keys.alpha,
+            limits=sizes | {"requests_a_minute": limits.rate, "seconds": limits.seconds},
+            formats=[name for kind in INPUT_FORMATS.values() if kind.holds == "document" for name in kind.extensions],
+        )
 
     @app.head("/healthz", include_in_schema=False)
     @app.get("/healthz")
@@ -108,13 +179,15 @@ def create_app(keys: KeySet, signing_keys: SigningKeys, issuer: str, access: Acc
         "/metrics",
         response_class=PlainTextResponse,
         responses={status: {"description": _REFUSALS[status], "content": {JSON: {}}} for status in (401, 403, 429)},
-        openapi_extra={"security": [{}] if access.is_local else token},
+        openapi_extra={"security": for_experts},
     )
     async def prometheus_metrics(request: Request) -> Response:
-        access.audience(request, experts_only=True)
+        access.caller(request, for_metrics=True)
         return Response(metrics.text(), media_type=CONTENT_TYPE_LATEST)
 
-    page = render("service.html", access=access, limits=limits, issuer=issuer, one_in=f"{1 / keys.alpha:,.0f}")
+    page = render(
+        "service.html", access=access, limits=limits, issuer=issuer, provider=provider, one_in=f"{1 / keys.alpha:,.0f}"
+    )
     _add_file(app, "/", page, HTMLResponse.media_type)
     for name, media_type in (("service.js", "text/javascript"), ("service.css", "text/css")):
         _add_file(
@@ -127,8 +200,8 @@ def create_app(keys: KeySet, signing_keys: SigningKeys, issuer: str, access: Acc
 class _Guard:
     """Checks how every request came, answers refusals, and adds the browser's policies to every response."""
 
-    def __init__(self, app: ASGIApp, access: Access) -> None:
-        self._app, self._access = app, access
+    def __init__(self, app: ASGIApp, access: Access, root_path: str) -> None:
+        self._app, self._access, self._root_path = app, access, root_path
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def with_policies(message: Message) -> None:
@@ -138,6 +211,8 @@ class _Guard:
 
         try:
             if scope["type"] == "http":
+                # Not uvicorn's setting, which fails behind a proxy that passes the prefix on.
+                scope["root_path"] = self._root_path
                 self._access.check_route(Request(scope))
             await self._app(scope, receive, with_policies)
         except Refusal as refusal:
@@ -151,6 +226,10 @@ def _problem(error: Exception) -> Response:
     place = traceback.extract_tb(error.__traceback__)[-1]
     logger.error("Error: a request failed with %s at %s:%s.", type(error).__name__, place.filename, place.lineno)
     return JSONResponse({"detail": "The service failed on this request."}, 500)
+
+
+def _json_body(schema: dict[str, Any]) -> dict[str, Any]:
+    return {"required": True, "content": {JSON: {"schema": schema}}}
 
 
 def _refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:

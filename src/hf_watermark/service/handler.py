@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -13,12 +14,12 @@ from starlette.requests import ClientDisconnect, Request
 from hf_watermark.detection import pipeline
 from hf_watermark.detection.key_set import KeySet
 from hf_watermark.service import submissions
-from hf_watermark.service.access import Audience
+from hf_watermark.service.access import Audience, Caller
 from hf_watermark.service.batch_queue import BatchQueue
 from hf_watermark.service.limits import Limits, Refusal
 from hf_watermark.service.metrics import Metrics
 from hf_watermark.service.receipts import ReceiptSigner
-from hf_watermark.service.replies import reply
+from hf_watermark.service.replies import receipt_result, reply
 from hf_watermark.service.submissions import FORM, JSON, Submission
 
 _SMALL_BODY = 2**16
@@ -33,22 +34,35 @@ class DetectHandler:
         self._keys, self._signer, self._limits, self._metrics = keys, signer, limits, metrics
         self._queues = {longest: BatchQueue(self._answers, size) for longest, size in _BATCH_SIZES.items()}
         self._readers = ThreadPoolExecutor(_READERS)
-        self._queued = self._queued_large = 0
-        metrics.queued.set_function(lambda: self._queued)
+        self._queued, self._queued_large = Counter[Audience](), Counter[Audience]()
+        metrics.queued.set_function(self._queued.total)
         pipeline.analyses(keys, [_WARM_UP], [None])
 
-    async def answer(self, request: Request, audience: Audience) -> bytes:
+    async def answer(self, request: Request, caller: Caller, *, many: bool = False) -> bytes:
         """Return the reply's JSON, or raise a `Refusal`."""
         start, content_type = time.perf_counter(), request.headers.get("content-type", "")
         media_type, declared = content_type.partition(";")[0].strip().lower(), self._declared_size(request)
-        if media_type not in (JSON, FORM):
-            raise Refusal(415, f"Send a text as {JSON}, or a file as {FORM}.")
-        with self._place(is_large=media_type == FORM or declared is None or declared > _SMALL_BODY):
-            submission = await self._submission(await self._body(request), media_type, content_type)
-            queue = next(queue for longest, queue in self._queues.items() if len(submission.text) <= longest)
-            answer = await queue.do((submission, audience))
+        if media_type not in ((JSON,) if many else (JSON, FORM)):
+            raise Refusal(415, f"Send texts as {JSON}." if many else f"Send a text as {JSON}, or a file as {FORM}.")
+        is_large = many or media_type == FORM or declared is None or declared > _SMALL_BODY
+        with self._place(caller.audience, is_large=is_large):
+            sent = await self._submissions(await self._body(request), media_type, content_type, many=many)
+            scoring = [self._queue_for(one).do((one, caller.audience)) for one in sent]
+            answer = b'{"results":[%s]}' % b",".join(await asyncio.gather(*scoring)) if many else await scoring[0]
         self._metrics.seconds.observe(time.perf_counter() - start)
+        if caller.token_name is not None:
+            self._metrics.by_token.labels(caller.token_name).inc(len(sent))
         return answer
+
+    async def check_receipt(self, request: Request, caller: Caller) -> bytes:
+        with self._place(caller.audience, is_large=True):
+            result = await asyncio.to_thread(receipt_result, await self._body(request), self._signer)
+        return result.model_dump_json().encode()
+
+    def _queue_for(self, submission: Submission) -> BatchQueue[tuple[Submission, Audience], bytes]:
+        # A helper model reads the prompt too, however long.
+        length = max(len(submission.text), _SMALL_BODY // 2 * bool(submission.prompt and self._keys.has_model))
+        return next(queue for longest, queue in self._queues.items() if length <= longest)
 
     def close(self) -> None:
         self._readers.shutdown()
@@ -67,16 +81,20 @@ class DetectHandler:
         return size
 
     @contextmanager
-    def _place(self, *, is_large: bool) -> Iterator[None]:
-        if self._queued >= self._limits.queue or (is_large and self._queued_large >= self._limits.large_queue):
+    def _place(self, audience: Audience, *, is_large: bool) -> Iterator[None]:
+        limits = self._limits
+        is_full = self._queued.total() >= limits.queue or self._queued[audience] >= (
+            limits.public_queue if audience == "public" else limits.queue
+        )
+        if is_full or (is_large and self._queued_large[audience] >= limits.large_queue):
             raise Refusal(503, "The service is busy. Try again in a moment.", {"Retry-After": "1"})
-        self._queued += 1
-        self._queued_large += is_large
+        self._queued[audience] += 1
+        self._queued_large[audience] += is_large
         try:
             yield
         finally:
-            self._queued -= 1
-            self._queued_large -= is_large
+            self._queued[audience] -= 1
+            self._queued_large[audience] -= is_large
 
     async def _body(self, request: Request) -> bytes:
         chunks, size = [], 0
@@ -90,16 +108,15 @@ class DetectHandler:
             raise Refusal(408, message, {"Connection": "close"}) from None
         return b"".join(chunks)
 
-    async def _submission(self, body: bytes, media_type: str, content_type: str) -> Submission:
+    async def _submissions(self, body: bytes, media_type: str, content_type: str, *, many: bool) -> list[Submission]:
         if media_type == FORM:
-            return await asyncio.wrap_future(
-                self._readers.submit(submissions.from_form, body, content_type, self._limits)
-            )
-        parse = partial(submissions.from_json, body, self._limits)
+            reading = self._readers.submit(submissions.from_form, body, content_type, self._limits)
+            return [await asyncio.wrap_future(reading)]
+        parse = partial(submissions.from_json, body, self._limits, many=many)
         return parse() if len(body) <= _SMALL_BODY else await asyncio.to_thread(parse)
 
     def _answers(self, jobs: Sequence[tuple[Submission, Audience]]) -> list[bytes]:
-        verdicts = pipeline.analyses(self._keys, [submission.text for submission, _ in jobs], [None] * len(jobs))
+        verdicts = pipeline.analyses(self._keys, [one.text for one, _ in jobs], [one.prompt for one, _ in jobs])
         self._metrics.batches.observe(len(jobs))
         answers = []
         for verdict, (submission, audience) in zip(verdicts, jobs, strict=True):

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from hf_watermark.readers.inputs.unpacking import MIB
 
+MAX_TEXTS = 256
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -17,8 +19,13 @@ class Limits:
 
     @property
     def large_queue(self) -> int:
-        """Large requests cannot take all places, or all memory."""
+        """For each audience. Large requests cannot take all places, or all memory."""
         return max(self.queue // 8, 1)
+
+    @property
+    def public_queue(self) -> int:
+        """The rest is kept for experts."""
+        return self.queue - self.queue // 4
 
 
 class Refusal(Exception):

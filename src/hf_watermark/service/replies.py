@@ -2,13 +2,21 @@
 
 from typing import Any
 
+from pydantic import ValidationError
+
 from hf_watermark.detection.results import Analysis, label_in
 from hf_watermark.report import wording
 from hf_watermark.service.access import Audience
+from hf_watermark.service.limits import Refusal
 from hf_watermark.service.receipts import (
+    InvalidReceipt,
     ReceiptSigner,
+    check_content,
+    receipt_in,
+    summary,
+    verified_claims,
 )
-from hf_watermark.service.schemas import ExpertResult, PublicResult
+from hf_watermark.service.schemas import ExpertResult, PublicResult, ReceiptRequest, ReceiptResult
 from hf_watermark.service.submissions import Submission
 
 
@@ -29,11 +37,27 @@ def reply(verdict: Analysis, submission: Submission, audience: Audience, signer:
         *submission.notes,
     ]
     words = " ".join(filter(None, sentences))
-    receipt = signer.receipt(submission.kind, submission.sha256, found | figures)
+    prompt = {"prompt_sha256": submission.prompt_sha256} if submission.prompt_sha256 else {}
+    receipt = signer.receipt(submission.kind, submission.sha256, found | figures | prompt)
     if not figures:
         return PublicResult(**found, verdict=words, receipt=receipt)
     extracted = submission.text if submission.kind == "file" else None
     return ExpertResult(**found, verdict=words, receipt=receipt, **figures, extracted_text=extracted)
+
+
+def receipt_result(body: bytes, signer: ReceiptSigner) -> ReceiptResult:
+    """Check a receipt for the page, whose user may have no other way to."""
+    try:
+        request = ReceiptRequest.model_validate_json(body)
+        claims = verified_claims(receipt_in(request.receipt), signer.keys.published)
+        check_content(claims, request.content)
+    except ValidationError:
+        raise Refusal(
+            422, 'Send JSON of the form {"receipt": "...", "content": "..."}, the content in Base64.'
+        ) from None
+    except InvalidReceipt as error:
+        return ReceiptResult(is_valid=False, verdict=f"The receipt is NOT valid: {error}")
+    return ReceiptResult(is_valid=True, verdict=summary(claims, with_figures=False))
 
 
 def _figures(verdict: Analysis) -> dict[str, Any]:

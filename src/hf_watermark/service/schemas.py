@@ -1,14 +1,48 @@
 """The bodies of requests and replies."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field
+
+from hf_watermark.service.limits import MAX_TEXTS
+
+_Prompt = str | list[dict[str, Any]] | None
 
 
 class TextRequest(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     text: str
+    prompt: Annotated[_Prompt, Field(description="What the text answers. Only a helper model reads it.")] = None
+
+
+class BatchRequest(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    texts: Annotated[list[str | TextRequest], Field(min_length=1, max_length=MAX_TEXTS)]
+
+
+class ReceiptRequest(BaseModel):
+    """A receipt, with the text or the file that it is for."""
+
+    model_config = ConfigDict(extra="forbid", val_json_bytes="base64")
+
+    receipt: str
+    content: Annotated[bytes, Field(description="The file, or the text as UTF-8, in Base64.")]
+
+
+class ReceiptResult(BaseModel):
+    is_valid: bool
+    verdict: Annotated[str, Field(description="In words.")]
+
+
+class Info(BaseModel):
+    provider: Annotated[str | None, Field(description="Whose watermark this service checks. It knows no other.")]
+    issuer: str
+    version: str
+    alpha: float
+    limits: dict[str, int | float]
+    formats: Annotated[list[str], Field(description="The extensions of the documents that are read, besides text.")]
 
 
 class Problem(BaseModel):
@@ -55,3 +89,7 @@ class ExpertResult(PublicResult):
     name: Annotated[str | None, Field(description="The keyring's key with the most evidence, if any is flagged.")]
     extracted_text: Annotated[str | None, Field(description="For an upload, the text that `spans` count in.")]
     entry: Annotated[str | None, Field(description="The keyring file's entry that holds that key.")]
+
+
+class BatchResult(BaseModel):
+    results: list[ExpertResult]

@@ -7,10 +7,11 @@ import signal
 import socket
 import sys
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import uvicorn
-from starlette.types import ASGIApp
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from hf_watermark.service.access import Access, is_loopback
 
@@ -49,8 +50,36 @@ def check_proxies(proxies: Sequence[str], access: Access) -> None:
             ) from None
 
 
-def run(app: ASGIApp, listener: socket.socket, proxies: Sequence[str], tell: Callable[[str], None]) -> None:
-    """Serve until a signal, and then finish the requests in flight."""
+class _Reloadable:
+    """Passes each request to the newest app. One that is in flight stays with the app that took it."""
+
+    def __init__(self, build: Callable[[], ASGIApp], tell: Callable[[str], None]) -> None:
+        self._build, self._tell, self._app = build, tell, build()
+        self._thread = ThreadPoolExecutor(1)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await self._app(scope, receive, send)
+
+    def reload(self, *_: object) -> None:
+        self._thread.submit(self._replace)
+
+    def _replace(self) -> None:
+        try:
+            self._app = self._build()
+        except Exception as error:
+            cause = error if isinstance(error, ValueError | OSError) else type(error).__name__
+            self._tell(f"Error: nothing was reloaded, and the old tokens and keys stay in use. {cause}")
+        else:
+            self._tell("Reloaded the tokens and the keys.")
+
+
+def run(
+    build: Callable[[], ASGIApp], listener: socket.socket, proxies: Sequence[str], tell: Callable[[str], None]
+) -> None:
+    """Serve until a signal, and then finish the requests in flight. SIGHUP builds the app anew."""
+    app = _Reloadable(build, tell)
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, app.reload)
     # The access log would show whatever a client puts in a URL.
     config = uvicorn.Config(
         app,

@@ -3,20 +3,23 @@
 import codecs
 import hashlib
 import io
+import json
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from pydantic import ValidationError
 from python_multipart.multipart import Field, File, FormParser, parse_options_header
 
+from hf_watermark.chat.conversation import Prompt
+from hf_watermark.detection.arguments import texts_and_prompts
 from hf_watermark.readers.inputs import INPUT_FORMATS
 from hf_watermark.readers.inputs.rows import Member, Source
 from hf_watermark.readers.inputs.unpacking import opener_for
 from hf_watermark.readers.notes import AdvisedError, Note
 from hf_watermark.readers.recognition import format_of
-from hf_watermark.service.limits import Limits, Refusal
+from hf_watermark.service.limits import MAX_TEXTS, Limits, Refusal
 from hf_watermark.service.receipts import ContentKind
-from hf_watermark.service.schemas import TextRequest
+from hf_watermark.service.schemas import BatchRequest, TextRequest
 
 JSON, FORM = "application/json", "multipart/form-data"
 
@@ -32,14 +35,33 @@ class Submission:
     sha256: str
     text: str = field(repr=False)
     notes: tuple[str, ...] = field(default=(), repr=False)
+    prompt: Prompt = field(default=None, repr=False)
+    prompt_sha256: str | None = None
 
 
-def from_json(body: bytes, limits: Limits) -> Submission:
+def from_json(body: bytes, limits: Limits, *, many: bool = False) -> list[Submission]:
+    body = body.removeprefix(codecs.BOM_UTF8)
     try:
-        text = TextRequest.model_validate_json(body.removeprefix(codecs.BOM_UTF8)).text
+        requests = BatchRequest.model_validate_json(body).texts if many else [TextRequest.model_validate_json(body)]
     except ValidationError:
-        raise Refusal(422, 'Send JSON in UTF-8 of the form {"text": "..."}, with no other field.') from None
-    return Submission("text", hashlib.sha256(text.encode()).hexdigest(), _within(text, limits))
+        form = f'{{"texts": ["...", ...]}} with up to {MAX_TEXTS} texts' if many else '{"text": "..."}'
+        raise Refusal(422, f"Send JSON in UTF-8 of the form {form}, with no other field but a text's prompt.") from None
+    return [_submission(TextRequest(text=one) if isinstance(one, str) else one, limits) for one in requests]
+
+
+def _submission(request: TextRequest, limits: Limits) -> Submission:
+    """A prompt can change a helper model's figures, so the receipt is bound to it too."""
+    submission = Submission("text", hashlib.sha256(request.text.encode()).hexdigest(), _within(request.text, limits))
+    if not request.prompt:
+        return submission
+    written = request.prompt if isinstance(request.prompt, str) else json.dumps(request.prompt, sort_keys=True)
+    try:
+        (prompt,) = texts_and_prompts(request.text, [request.prompt])[1]
+    except (TypeError, ValueError, RecursionError):
+        raise Refusal(422, "A prompt is a string, or a list of messages with a role and a content.") from None
+    return replace(
+        submission, prompt=prompt, prompt_sha256=hashlib.sha256(_within(written, limits).encode()).hexdigest()
+    )
 
 
 def from_form(body: bytes, content_type: str, limits: Limits) -> Submission:

@@ -1,4 +1,5 @@
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +11,11 @@ from hf_watermark.cli import terminal
 from hf_watermark.cli.options import DetectorOptions, WatermarkOptions
 from hf_watermark.cli.planning import KeyringPath, plan_keys
 from hf_watermark.service.limits import Limits
+
+_LOCAL = (
+    "Warning: with no --token-file or --public, EVERY request that reaches this port gets full results. Do not put a "
+    "proxy or a tunnel in front of it."
+)
 
 
 def _limit(help: str) -> Any:
@@ -47,23 +53,50 @@ def serve(
     trusted_proxy: Annotated[
         list[str] | None, Option(help="An address or network whose X-Forwarded-For is believed. Repeatable.")
     ] = None,
+    provider: Annotated[str | None, Option(help="Whose watermark this is, for the page and /v1/info.")] = None,
+    root_path: Annotated[str, Option(help="The prefix under which a proxy serves it, such as /check.")] = "",
 ) -> None:
-    """Let others check text without the key: a page, an HTTP API and signed receipts."""
+    """Let others check text without the key: a page, an HTTP API and signed receipts.
+
+    Each option may also be set in the environment, as in HF_WATERMARK_SERVE_PORT. SIGHUP reloads the tokens and keys.
+    """
     with needing_extra("serve", "The service"):
         from hf_watermark.service import server
-        from hf_watermark.service.access import Access, RateLimit, read_tokens
+        from hf_watermark.service.access import Access, RateLimit, Token, read_tokens
+        from hf_watermark.service.metrics import Metrics
         from hf_watermark.service.signing_keys import SigningKeys
 
-    limits = limiting.limits()
-    access = Access(read_tokens(token_file) if token_file else (), public=public, rate=RateLimit(limits.rate))
+    if not re.fullmatch(r"(/[\w.~-]+)*/?", root_path):
+        raise ValueError("--root-path must be a path that begins with a slash, such as /check.")
+    limits, metrics = limiting.limits(), Metrics()
+    rate = RateLimit(limits.rate)
+
+    def tokens_now() -> dict[str, Token]:
+        return read_tokens(token_file) if token_file else {}
+
+    # The first tokens decide the address, and are read only once: their file may be a pipe.
+    tokens = [tokens_now()]
+    access = Access(tokens[0], public=public, rate=rate)
     server.check_proxies(trusted_proxy or (), access)
-    with server.bind(host, port, access) as listener:
-        planned = plan_keys(mark, settings, keyring)
+
+    def build() -> Any:
+        # A copy of the options has not read its keys yet.
+        planned = plan_keys(replace(mark), settings, keyring, hides_paths=True)
+        own = tokens.pop() if tokens else tokens_now()
+        if own.keys() & set(planned.secrets):
+            raise ValueError("An access token is the watermark's key, which its holder could forge with. Make another.")
         current, *retired = signing_key or [Path(typer.get_app_dir("hf-watermark"), "signing.key")]
-        keys = SigningKeys.open(current, retired)
+        signing_keys = SigningKeys.open(current, retired)
 
         with needing_extra("serve", "The service"):
             from hf_watermark.service.app import create_app
 
-        app = create_app(planned.build(), keys, issuer, access, limits)
-        server.run(app, listener, trusted_proxy or (), terminal.tell)
+        options: dict[str, Any] = {"provider": provider, "root_path": root_path.rstrip("/"), "metrics": metrics}
+        return create_app(
+            planned.build(), signing_keys, issuer, Access(own, public=public, rate=rate), limits, **options
+        )
+
+    with server.bind(host, port, access) as listener:
+        if access.is_local:
+            terminal.tell(_LOCAL)
+        server.run(build, listener, trusted_proxy or (), terminal.tell)
