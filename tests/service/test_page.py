@@ -1,5 +1,6 @@
 import base64
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -8,7 +9,7 @@ from selenium.webdriver.support.wait import WebDriverWait
 
 from tests import documents
 from tests.helpers import MARKUP, words
-from tests.service.helpers import TOKEN
+from tests.service.helpers import TOKEN, ask
 
 DROP = """
 const bytes = Uint8Array.from(atob(arguments[0]), (c) => c.charCodeAt(0)), dataTransfer = new DataTransfer();
@@ -102,3 +103,36 @@ def test_the_policy_stops_markup_and_another_sites_page_gets_nothing(browser, se
     browser.execute_script(script, f"{client.base_url}/v1/detect")
     browser.execute_cdp_cmd("Page.setBypassCSP", {"enabled": False})
     assert 'hf_watermark_requests_total{status="403"} 1.0' in client.get("/metrics").text
+
+
+def test_the_public_sees_whose_mark_it_is_prints_a_result_and_checks_its_receipt(browser, service, marked, tmp_path):
+    client = service(public=True)
+    page = Page(browser, client)
+    assert "Acme <i>" in page["#whose"][0] and "nothing of text from other providers" in page["#whose"][0]
+    page.press(Keys.TAB)
+    page.paste(marked)
+    browser.find_element("id", "check").click()
+    assert page.outcome() == "Watermark found"
+    words_shown = browser.find_element("tag name", "main").text
+    assert not re.search(r"(?i)\b(tokens?|keys?|p-value|hf-watermark)\b|α", words_shown)
+
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "print"})
+    printed = page["form, .downloads, #printed"]
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
+    assert printed == [marked]
+
+    (tmp_path / "receipt.jwt").write_text(ask(client, marked).json()["receipt"])
+    browser.find_element("tag name", "summary").click()
+    browser.find_element("id", "given").send_keys(str(tmp_path / "receipt.jwt"))
+    for expected in ("valid for this text", "NOT valid"):
+        browser.find_element("id", "verify").click()
+        WebDriverWait(browser, 60, 0.05).until(lambda _, told=expected: told in "".join(page["#status, #problem"]))
+        browser.find_element("id", "text").send_keys("changed")
+
+
+def test_a_proxys_own_limit_is_put_in_words(browser, service):
+    page = Page(browser, service())
+    browser.execute_script("window.fetch = async () => new Response('<h1>Too large</h1>', {status: 413})")
+    page.press(Keys.TAB, "Words")
+    browser.find_element("id", "check").click()
+    assert "too large" in page.outcome()
