@@ -25,7 +25,7 @@ demo: install
 quick: install
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
 
-test: install browser
+test: install browser nginx
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -rs
 
 # Needs Python 3.11, Linux, a C++ compiler and `ps`, but no root.
@@ -60,3 +60,9 @@ browser:
 	@command -v chromedriver >/dev/null || { [ "$$(id -u)" = 0 ] && command -v apt-get >/dev/null \
 		&& apt-get update -qq && apt-get install -y -qq chromium chromium-driver >/dev/null; } \
 		|| echo "Chromium is not installed: run 'apt-get install chromium chromium-driver' to test the report."
+
+# The same for the tests behind a proxy.
+nginx:
+	@PATH="$$PATH:/usr/sbin" command -v nginx >/dev/null || { [ "$$(id -u)" = 0 ] && command -v apt-get >/dev/null \
+		&& apt-get update -qq && apt-get install -y -qq --no-install-recommends nginx-light >/dev/null; } \
+		|| echo "nginx is not installed: run 'apt-get install nginx-light' to test the service behind a proxy."
