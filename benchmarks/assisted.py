@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from common import DISTILGPT2, GPT2, SCHEMES, decode, prompts_from_arguments, row, source
+from common import DISTILGPT2, GPT2, SCHEMES, are_requests, decode, prompts_from_arguments, row, source
 
 from hf_watermark import Detector
 from hf_watermark.detection import pipeline
@@ -97,6 +97,8 @@ def as_instructions(prompts):
 
 
 news = prompts_from_arguments(__doc__)
+if are_requests(news):
+    raise SystemExit("This measures GPT-2 and Flan-T5, and needs a file of news. For a chat helper, run chat.py.")
 remember_predictions()
 # Calibration sees only prompts that GPT-2 wrote, and no key.
 inventor = source(["\n"] * 150, 1.0, 30, seed=7)

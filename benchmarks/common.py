@@ -1,6 +1,7 @@
 """What the benchmarks share. Generations are cached in HF_HOME, so only the first run is slow."""
 
 import argparse
+import itertools
 import json
 import math
 import time
@@ -12,24 +13,40 @@ import torch
 from hf_watermark import Detector
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.evaluation import rates
+from hf_watermark.evaluation.chat_requests import CHAT_REQUESTS
 from hf_watermark.evaluation.configs import our_config
 from hf_watermark.evaluation.texts import TextSource
 
 GPT2 = "openai-community/gpt2"
 DISTILGPT2 = "distilbert/distilgpt2"
+SMALL, LARGE = "HuggingFaceTB/SmolLM2-135M-Instruct", "HuggingFaceTB/SmolLM2-360M-Instruct"
 SCHEMES = ("gumbel", "inverse")
 TEMPERATURES = (0.3, 0.7, 1.0)
 
 
 def prompts_from_arguments(description):
+    """Return the project's chat requests, or the openings in a file."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("prompts", type=Path, help='JSON Lines with 300 prompts, each as {"prompt": ...}')
-    lines = parser.parse_args().prompts.read_text(encoding="utf-8").splitlines()
-    return [json.loads(line)["prompt"] for line in lines]
+    parser.add_argument(
+        "prompts",
+        type=Path,
+        nargs="?",
+        help='JSON Lines with 300 of {"prompt": ...}, for GPT-2 to continue. Default: chat requests, for SmolLM2.',
+    )
+    if (path := parser.parse_args().prompts) is None:
+        return list(itertools.islice(itertools.cycle(CHAT_REQUESTS), 300))
+    return [json.loads(line)["prompt"] for line in path.read_text(encoding="utf-8").splitlines()]
 
 
-def source(prompts, temperature, length=100, seed=0, model=GPT2):
-    return TextSource(model, prompts, Sampling(temperature, 50), length, seed)
+def are_requests(prompts):
+    return prompts[0] in CHAT_REQUESTS
+
+
+def source(prompts, temperature, length=100, seed=0, model=None):
+    """By default, SmolLM2 answers requests and GPT-2 continues other prompts."""
+    chat = model is None and are_requests(prompts)
+    model, dtype = model or (SMALL if chat else GPT2), "float32" if chat else "auto"
+    return TextSource(model, prompts, Sampling(temperature, 50), length, seed, chat=chat, dtype=dtype)
 
 
 def decode(texts_from, ids):

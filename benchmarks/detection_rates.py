@@ -1,4 +1,6 @@
-"""How often the default detector finds marked GPT-2 text, and how often it flags other text."""
+"""How often the default detector finds marked text, and how often it flags other text."""
+
+import math
 
 from common import SCHEMES, decode, log_p_values, prompts_from_arguments, row, share_flagged, source
 
@@ -12,7 +14,14 @@ prompts = prompts_from_arguments(__doc__)
 texts_from = source(prompts, 0.7)
 for scheme in SCHEMES:
     marked = our_texts(texts_from, scheme, 4).ids
-    row(scheme, "found at 0.001", share_flagged(log_p_values(texts_from, marked, scheme), 0.001))
+    for rule in ("optimal", "contextual"):
+        log_p = log_p_values(texts_from, marked, scheme, rule=rule)
+        row(
+            scheme,
+            rule,
+            f"found at 0.001: {share_flagged(log_p, 0.001)}",
+            f"mean −log₁₀ p: {-log_p.mean() / math.log(10):.1f}",
+        )
     for name, ids in {"unmarked": source(prompts[:200], 0.7).texts("plain").ids, "wrong key": marked[:200]}.items():
         texts = decode(texts_from, ids)
         detectors = (Detector(our_config(-1 - key, scheme, 4), texts_from.tokenizer) for key in range(KEYS))

@@ -3,7 +3,7 @@
 import random
 
 import numpy as np
-from common import DISTILGPT2, SCHEMES, decode, prompts_from_arguments, row, source
+from common import DISTILGPT2, SCHEMES, SMALL, are_requests, decode, prompts_from_arguments, row, source
 
 from hf_watermark import Detector
 from hf_watermark.evaluation import rates
@@ -33,7 +33,7 @@ def measure(scheme, count, model=None):
             overlaps.append((is_found & is_marked).sum() / (is_found | is_marked).sum())
     overlaps = np.array(overlaps)
     found = "{:.1%} [{:.1%}, {:.1%}]".format(*rates.rate(overlaps > 0))
-    helper = "DistilGPT-2" if model else "none"
+    helper = model.name_or_path if model else "none"
     row(
         scheme,
         helper,
@@ -52,4 +52,4 @@ for scheme in SCHEMES:
         spans = detector.locate("".join(random.Random(key).sample(filler, 50)))
         least.append(min((span.p_value for span in spans), default=1))
     row(scheme, "unmarked, with any span", *(f"{np.mean(np.array(least) <= a):.2%} at {a}" for a in (0.05, 0.001)))
-measure("inverse", 30, load_model(DISTILGPT2))
+measure("inverse", 30, load_model(SMALL if are_requests(prompts) else DISTILGPT2, dtype="float32"))

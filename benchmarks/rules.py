@@ -19,13 +19,14 @@ for scheme in SCHEMES:
     for temperature in (0.3, 0.7):
         texts_from = source(prompts, temperature)
         ids = our_texts(texts_from, scheme, 4).ids
+        num_words = min(len(texts_from.tokenizer), 50_000)
         # Texts of one batch share a key, so two of them make one of twice the length.
         doubled = torch.cat([ids, ids.view(-1, 50, 100).roll(1, 1).view_as(ids)], dim=1)
         for length in (30, 100, 200):
             cells = []
             for share in (0, 0.1, 0.3):
                 generator = torch.Generator().manual_seed(0)
-                edited = [substitute(doubled[:, :length], share, 50_000, generator)[0] for _ in range(EDITINGS)]
+                edited = [substitute(doubled[:, :length], share, num_words, generator)[0] for _ in range(EDITINGS)]
                 found = (
                     np.mean([log_p_values(texts_from, one, scheme, rule=rule) <= math.log(ALPHA) for one in edited])
                     for rule in ("optimal", SIMPLE_RULE[scheme])

@@ -88,7 +88,7 @@ def milliseconds(times):
 
 def two_hundred_tokens(prompts):
     """Return unmarked and marked texts, each made of two of GPT-2's."""
-    texts_from = source(prompts[:50], 0.7)
+    texts_from = source(prompts[:50], 0.7, model=GPT2)
     halves = {"unmarked": texts_from.texts("plain").ids, "marked": our_texts(texts_from, "gumbel", 4).ids}
     pairs = {name: itertools.permutations(decode(texts_from, ids), 2) for name, ids in halves.items()}
     return {name: list(map("".join, some)) for name, some in pairs.items()}

@@ -1,4 +1,4 @@
-"""The true false-positive rate over α, for every rule, by importance sampling. Needs the `tests` folder."""
+"""The true false-positive rate over α, for the named rules or all, by importance sampling. Needs the `tests` folder."""
 
 import sys
 from pathlib import Path
@@ -9,7 +9,8 @@ from common import row
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.tail_reference import ALPHAS, CASES
 
-for name, case in CASES.items():
+for name in sys.argv[1:] or CASES:
+    case = CASES[name]
     ratios = np.array(
         [
             case.rate(n, alpha, samples=100_000 if n < 100 else 30_000)

@@ -21,8 +21,8 @@ def different_samples(texts_from, watermark):
     tokenizer, counts = texts_from.tokenizer, []
     opening = tokenizer(OPENING)["input_ids"]
     for seed, prompt in enumerate(texts_from.prompts[:10]):
-        inputs = tokenizer(prompt, return_tensors="pt")
-        start = inputs.input_ids.shape[1]
+        ids = torch.tensor(encode_prompts(tokenizer, [prompt], chat=texts_from.chat))
+        inputs, start = {"input_ids": ids, "attention_mask": torch.ones_like(ids)}, ids.shape[1]
 
         def force(ids, scores, start=start):
             forced = torch.tensor(opening[ids.shape[1] - start :][:1], dtype=torch.long)
@@ -40,7 +40,9 @@ def different_samples(texts_from, watermark):
 def distributions(texts_from):
     """The 50 logits `(texts, tokens, 50)` behind each token of the unmarked texts, and which tokens are scored."""
     ids, tops = texts_from.texts("plain").ids, []
-    for prompt, text in zip(encode_prompts(texts_from.tokenizer, texts_from.prompts, chat=False), ids, strict=True):
+    for prompt, text in zip(
+        encode_prompts(texts_from.tokenizer, texts_from.prompts, chat=texts_from.chat), ids, strict=True
+    ):
         whole = torch.cat([torch.tensor(prompt), text[:-1]])[None]
         tops.append(texts_from.model(whole, logits_to_keep=len(text)).logits[0].topk(50).values)
     return torch.stack(tops) / texts_from.sampling.temperature, Detector(Watermark("k" * 32), None).pivots(ids)[1]
