@@ -1,0 +1,32 @@
+"""The time and the memory that reading an archive takes, as its members grow from 1,000 to 10,000."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from common import row
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from tests.documents import mail, mailbox, tarred, zipped
+
+READ = r"""
+import pathlib, re, sys, time
+from hf_watermark.readers.corpus import Corpus, Layout
+start = time.perf_counter()
+count = sum(record.error is None for record in Corpus([("a", pathlib.Path(sys.argv[1]))], Layout()))
+peak = int(re.search(r"VmHWM:\s*(\d+)", pathlib.Path("/proc/self/status").read_text())[1])
+print(f"{count:,} | {time.perf_counter() - start:.2f} s | {peak // 1024} MiB", end="")
+"""
+PACKERS = {
+    "zip": zipped,
+    "tar": tarred,
+    "mbox": lambda members: mailbox(*(mail(one.decode()) for one in members.values())),
+}
+
+row("archive", "members", "time", "peak memory")
+with tempfile.TemporaryDirectory() as folder:
+    for name, pack in PACKERS.items():
+        for count in (1000, 10_000):
+            (path := Path(folder, name)).write_bytes(pack({f"{n}.txt": b"Some words. " * 400 for n in range(count)}))
+            row(name, subprocess.check_output([sys.executable, "-c", READ, path], text=True))

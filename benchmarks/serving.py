@@ -1,0 +1,136 @@
+"""What marking costs in an engine. Name one: `serve-model` in `.venv`, or `llama.cpp` or `vllm` in `.venv-engines`."""
+
+import os
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
+
+os.environ.update(TRITON_INTERPRET="1", VLLM_TARGET_DEVICE="cpu", CUDA_VISIBLE_DEVICES="")
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+import numpy as np
+import torch
+from common import SCHEMES, compare, row, seconds
+
+from hf_watermark import Watermark
+from hf_watermark.generation import slot_step
+from hf_watermark.samplers import fused
+from hf_watermark.samplers.mark import mark_of
+from hf_watermark.samplers.slots import SlotBatch
+from hf_watermark.saved.pretrained import load_model, load_tokenizer
+from tests.engines.servers import CHAT_MODEL, OPENING, PROGRAMS, serving
+
+KEY = "a public key for benchmarks"
+VOCABULARY = 151_936
+
+
+def throughput(name, marked, plain, repeats):
+    """Each function returns the number of tokens that it wrote. They run in turn, after a warm-up."""
+
+    def rate(write):
+        written = []
+        return 1 / seconds(lambda: written.append(write())) * written[0]
+
+    rates = np.array([(rate(marked), rate(plain)) for _ in range(repeats + 1)])[1:]
+    row(name, *(f"{own:.0f} tokens/s" for own in np.median(rates, 0)), f"{np.median(rates[:, 0] / rates[:, 1]):.2f}")
+
+
+def serve_model():
+    """Both servers sample alike, since the model's copy has these settings as its own."""
+    folder, model = tempfile.TemporaryDirectory(), load_model(CHAT_MODEL, dtype="float32")
+    model.generation_config.update(do_sample=True, temperature=0.7, top_k=50, top_p=0.95)
+    for part in (model, load_tokenizer(CHAT_MODEL)):
+        part.save_pretrained(folder.name)
+
+    def write(server, clients):
+        ask = partial(server.client.completions.create, model=folder.name, prompt=OPENING, max_tokens=40)
+        with ThreadPoolExecutor(clients) as pool:
+            return sum(pool.map(lambda _: ask().usage.completion_tokens, range(clients)))
+
+    batching = ["--continuous-batching", "--cb-num-blocks=32", "--cb-max-batch-tokens=256", "--max-model-len=512"]
+    for name, options, clients in (("serve-model", [], 1), ("with continuous batching, 8 clients", batching, 8)):
+        options = [folder.name, *options]
+        with (
+            tempfile.TemporaryDirectory() as logs,
+            serving([PROGRAMS / "hf-watermark", "serve-model", *options], Path(logs, "a"), HF_WATERMARK_KEY=KEY) as own,
+            serving([PROGRAMS / "transformers", "serve", *options], Path(logs, "b")) as plain,
+        ):
+            throughput(name, partial(write, own, clients), partial(write, plain, clients), 15)
+
+
+def llama_cpp():
+    from llama_cpp import Llama
+
+    from tests.engines.gguf_file import gguf_file
+
+    llama = Llama(gguf_file(), verbose=False)
+
+    def plain():
+        return llama(OPENING, max_tokens=100)["usage"]["completion_tokens"]
+
+    def marked(scheme):
+        with Watermark(KEY, scheme).attach(llama):
+            return plain()
+
+    for scheme in SCHEMES:
+        throughput(f"llama.cpp, {scheme}", partial(marked, scheme), plain, 21)
+
+
+def slot_batch(rows, length=200):
+    table, slots, each = torch.randint(VOCABULARY, (rows, length)).int(), torch.arange(rows), torch.ones(rows).int()
+    return SlotBatch(table, each, slots, slots, table[:, -1].contiguous(), each * (length - 1), each * 0)
+
+
+def vllms_step(batch, logits, *, kernels):
+    """Its contexts, its search for repeats and its choice. On a GPU, it launches these kernels."""
+    from vllm.v1.watermarking.gpu_sampler import GPUWatermarkSampler
+    from vllm.v1.watermarking.gumbel import GumbelWatermarker
+    from vllm.v1.worker.gpu.sample import watermark
+
+    lengths, marker = batch.positions + 1, GumbelWatermarker(1)
+    tensors = {"all_token_ids": batch.table, "prompt_len": batch.prompt_lengths, "total_len": lengths}
+    states = SimpleNamespace(**{name: SimpleNamespace(gpu=tensor) for name, tensor in tensors.items()})
+    contexts = GPUWatermarkSampler._get_contexts(  # noqa: SLF001
+        SimpleNamespace(watermarker=marker, req_states=states), batch.slots
+    )
+    if kernels:
+        return watermark.philox_gumbel_sample(logits, contexts, 1)
+    watermark.repeated_context_mask(batch.table, batch.slots, batch.prompt_lengths, lengths, contexts, 8192)
+    return marker.sample(logits, contexts)
+
+
+def vllm():
+    from tests.kernels import launches
+
+    marks = {scheme: mark_of(Watermark(KEY, scheme)) for scheme in SCHEMES}
+    row("on the CPU", "ours", "vLLM's own watermark", "ratio")
+    for rows in (1, 32):
+        batch, full = slot_batch(rows), 3 * torch.randn(rows, VOCABULARY)
+        narrowed = full.masked_fill(full < full.topk(50).values[:, -1:], -torch.inf)
+        for kind, logits in {"the whole vocabulary": full, "top-k 50": narrowed}.items():
+            for scheme, mark in marks.items():
+                steps = (
+                    partial(slot_step.choose, mark, batch, logits),
+                    partial(vllms_step, batch, logits, kernels=False),
+                )
+                compare(f"{scheme}, {kind}, batch {rows}", *steps, 15 if rows == 1 else 3)
+
+    row("through kernels", "launches", "bytes moved / the logits'", "peak memory / the logits'")
+    fused.DEVICE_TYPES, batch, logits = ("cpu",), slot_batch(1), 3 * torch.randn(1, VOCABULARY)
+    steps = {scheme: partial(slot_step.choose, mark, batch, logits) for scheme, mark in marks.items()}
+    steps["vLLM's own, less its search for repeats"] = partial(vllms_step, batch, logits, kernels=True)
+    with np.errstate(all="ignore"):
+        for mark in marks.values():
+            slot_step.check_device(mark, logits.device)
+        for name, step in steps.items():
+            cost = launches.cost(step)
+            row(name, cost.launches, *(f"{size / logits.nbytes:.2f}" for size in (cost.moved_bytes, cost.peak_bytes)))
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    engines = {"serve-model": serve_model, "llama.cpp": llama_cpp, "vllm": vllm}
+    engines.get(sys.argv[-1], partial(sys.exit, __doc__))()
