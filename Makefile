@@ -8,7 +8,7 @@ LLAMA_CPP := llama_cpp_python-0.3.36
 # Unoptimised C++ builds in a few minutes. Leave this empty to measure speed.
 LLAMA_FLAGS ?= -DCMAKE_CXX_FLAGS_RELEASE=-O0 -DCMAKE_C_FLAGS_RELEASE=-O2
 
-.PHONY: install demo quick test lint browser
+.PHONY: install demo quick test test-engines test-vllm test-serve-model test-llama-cpp lint docs browser nginx
 
 install: .venv/.installed
 
@@ -54,6 +54,12 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict src
 	$(BIN)/lint-imports
+
+# The site is the repository's own tree, so that the pages' links hold in both. It is written to build/site.
+docs: install
+	rm -rf build/pages && mkdir -p build/pages
+	cp -r *.md docs examples model_cards src build/pages
+	$(BIN)/mkdocs build --strict
 
 # The report's tests need Chromium. Where it cannot be installed unasked, they are skipped with that reason.
 browser:
