@@ -18,7 +18,7 @@ from transformers import AutoTokenizer
 from hf_watermark import Detector, Watermark, WatermarkProcessor
 from hf_watermark.detection.read import read
 from hf_watermark.detection.text.pieces import in_pieces
-from hf_watermark.detection.text.splitters import splitter_of
+from hf_watermark.detection.text.splitters import splitter_of, tokenizer_digest
 from tests.helpers import GPT2, KEY, settings_of, words
 
 MISTRAL = resources.files("mistral_common") / "data"
@@ -117,7 +117,9 @@ def test_another_threads_truncation_does_not_reach_us_nor_ours_theirs(monkeypatc
 def test_a_changed_tokenizer_is_copied_again(tokenizer):
     own, text = copy.deepcopy(tokenizer), "one two three four five <my marker> six"
     before = Detector(Watermark(KEY), own).detect(text)
+    assert tokenizer_digest(own) == tokenizer_digest(tokenizer)
     own.add_tokens(["<my marker>"])
+    assert tokenizer_digest(own) != tokenizer_digest(tokenizer)
     after = Detector(Watermark(KEY), own)
     assert after.detect(text).num_scored_tokens == len(own(text).input_ids) - 4 < before.num_scored_tokens
     assert pickle.loads(pickle.dumps(after)).detect(text) == after.detect(text)

@@ -165,6 +165,7 @@ class _PythonSplitter(Splitter):
 
 
 _known: WeakKeyDictionary[Any, tuple[object, Splitter]] = WeakKeyDictionary()
+_digests: WeakKeyDictionary[Splitter, str] = WeakKeyDictionary()
 _lock = threading.Lock()
 
 
@@ -202,11 +203,10 @@ def special_ids(tokenizer: Any) -> list[int]:
 
 
 def tokenizer_digest(tokenizer: Any) -> str:
-    vocabulary = tokenizer.get_vocab()
-    # Sorting the strings first is several times faster than leaving the pairs to `json`.
-    return digest(
-        [
-            {token: vocabulary[token] for token in sorted(vocabulary)},
-            splitter_of(tokenizer).prompt_ids(_PROBE, add_special_tokens=False),
-        ]
-    )
+    """It is slow, and is kept with the splitter: a tokenizer that changes gets a new one."""
+    if (splitter := splitter_of(tokenizer)) not in _digests:
+        vocabulary = tokenizer.get_vocab()
+        # Sorting the strings first is several times faster than leaving the pairs to `json`.
+        in_order = {token: vocabulary[token] for token in sorted(vocabulary)}
+        _digests[splitter] = digest([in_order, splitter.prompt_ids(_PROBE, add_special_tokens=False)])
+    return _digests[splitter]
