@@ -1,4 +1,5 @@
 import functools
+import gc
 import json
 import pydoc_data.topics
 import random
@@ -139,6 +140,7 @@ def launcher(name):
 def small_batches(**settings):
     """The argument that keeps continuous batching from claiming most of the machine's memory."""
     pytest.importorskip("transformers", minversion="5.11")
+    gc.freeze()  # A manager collects garbage at every stop, and need not search what earlier tests have left.
     sizes = {"num_blocks": 64, "page_size": 16, "max_batch_tokens": 64}
     return {"continuous_batching_config": transformers.ContinuousBatchingConfig(**sizes | settings)}
 
