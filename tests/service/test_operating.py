@@ -1,20 +1,26 @@
 import base64
 import contextlib
+import gc
 import json
 import os
+import queue
 import re
 import signal
 import subprocess
 import sys
+import weakref
 from pathlib import Path
 
 import httpx
 import pytest
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.service.access import Token, read_tokens
+from hf_watermark.service.access import Access, RateLimit, Token, read_tokens
+from hf_watermark.service.app import create_app
+from hf_watermark.service.limits import Limits
+from hf_watermark.service.server import _Reloadable
 from hf_watermark.service.signing_keys import SigningKeys
-from tests.helpers import KEY, words
+from tests.helpers import KEY, tiny_model, words
 from tests.service.helpers import EXPERT, TOKEN, ask, claims_of, let_in, status_on, upload
 
 
@@ -115,3 +121,21 @@ def test_sighup_reloads_and_keeps_what_works(tmp_path, model_folder, tokenizer, 
             assert ask(client, words(tokenizer, 60, Watermark(KEY + "3")), **other).json()["name"] == "b.key"
         finally:
             process.terminate()
+
+
+@pytest.mark.slow
+def test_a_reload_frees_the_helper_that_it_replaces(tokenizer, tmp_path):
+    helpers, told = [], queue.SimpleQueue()
+
+    def build():
+        helpers.append(weakref.ref(model := tiny_model("gpt2", vocab_size=50257, eos_token_id=50256)))
+        keys = Detector(Watermark(KEY), tokenizer, model=model).__wrapped__
+        access = Access({}, public=True, rate=RateLimit(1))
+        return create_app(keys, SigningKeys.open(tmp_path / "signing.key"), "Example", access, Limits())
+
+    app = _Reloadable(build, told.put)
+    gc.freeze()  # As the server does when it starts.
+    for _ in range(2):
+        app.reload()
+        assert told.get(timeout=60).startswith("Reloaded")
+    assert [helper() is None for helper in helpers] == [True, True, False]

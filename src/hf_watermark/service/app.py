@@ -2,8 +2,7 @@
 
 import logging
 import traceback
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from collections.abc import Awaitable, Callable
 from importlib import resources
 from importlib.metadata import version
 from typing import Any
@@ -87,23 +86,17 @@ def create_app(
     """An app that replaces another goes on with its `metrics`."""
     logging.getLogger("python_multipart").setLevel(logging.CRITICAL + 1)  # Its warnings quote uploads.
     metrics, signer = metrics or Metrics(), ReceiptSigner(signing_keys, issuer, detector_digest(keys), keys.alpha)
-    handler = DetectHandler(keys, signer, limits, metrics)
-
-    @asynccontextmanager
-    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        yield
-        handler.close()
-
     app = FastAPI(
         title="hf-watermark",
         version=version("hf-watermark"),
-        lifespan=lifespan,
         servers=[{"url": root_path}] if root_path else None,
         # FastAPI's pages of documentation load scripts from elsewhere, and its telemetry would export URLs.
         docs_url=None,
         redoc_url=None,
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
+    # FastAPI caches the functions below for good. If they held the keys or the app, no reload would free a helper.
+    app.state.handler = DetectHandler(keys, signer, limits, metrics)
     app.add_middleware(_Guard, access=access, root_path=root_path)
     token: list[dict[str, list[str]]] = [{"token": []}]
     for_all, for_experts = (
@@ -111,9 +104,9 @@ def create_app(
         [{}] if access.is_local else token,
     )
 
-    async def counted(answer: Callable[[], Awaitable[bytes]]) -> Response:
+    async def counted(request: Request, answer: Callable[[DetectHandler], Awaitable[bytes]]) -> Response:
         try:
-            response = Response(await answer(), media_type=JSON)
+            response = Response(await answer(request.app.state.handler), media_type=JSON)
         except Exception as error:
             response = _problem(error)
         metrics.requests.labels(response.status_code).inc()
@@ -130,7 +123,7 @@ def create_app(
     )
     async def detect(request: Request) -> Response:
         """Say whether a text or a document, or any passage in it, carries the watermark."""
-        return await counted(lambda: handler.answer(request, access.caller(request)))
+        return await counted(request, lambda handler: handler.answer(request, access.caller(request)))
 
     @app.post(
         "/v1/detect/batch",
@@ -140,7 +133,9 @@ def create_app(
     )
     async def detect_many(request: Request) -> Response:
         """The same for many texts, in their order. For experts only."""
-        return await counted(lambda: handler.answer(request, access.caller(request, experts_only=True), many=True))
+        return await counted(
+            request, lambda handler: handler.answer(request, access.caller(request, experts_only=True), many=True)
+        )
 
     @app.post(
         "/v1/verify",
@@ -150,20 +145,22 @@ def create_app(
     )
     async def verify(request: Request) -> Response:
         """Say whether a receipt is this service's, and is for this text or file."""
-        return await counted(lambda: handler.check_receipt(request, access.caller(request)))
+        return await counted(request, lambda handler: handler.check_receipt(request, access.caller(request)))
+
+    sizes = {"max_bytes": limits.max_bytes, "max_characters": limits.max_characters, "max_texts": MAX_TEXTS}
+    about = Info(
+        provider=provider,
+        issuer=issuer,
+        version=app.version,
+        alpha=keys.alpha,
+        limits=sizes | {"requests_a_minute": limits.rate, "seconds": limits.seconds},
+        formats=[name for kind in INPUT_FORMATS.values() if kind.holds == "document" for name in kind.extensions],
+    )
 
     @app.get("/v1/info")
     async def info() -> Info:
         """Whose watermark is checked, and what may be sent."""
-        sizes = {"max_bytes": limits.max_bytes, "max_characters": limits.max_characters, "max_texts": MAX_TEXTS}
-        return Info(
-            provider=provider,
-            issuer=issuer,
-            version=app.version,
-            alpha=keys.alpha,
-            limits=sizes | {"requests_a_minute": limits.rate, "seconds": limits.seconds},
-            formats=[name for kind in INPUT_FORMATS.values() if kind.holds == "document" for name in kind.extensions],
-        )
+        return about
 
     @app.head("/healthz", include_in_schema=False)
     @app.get("/healthz")

@@ -26,9 +26,6 @@ class BatchQueue(Generic[Job, Outcome]):
             self._running = asyncio.create_task(self._run())
         return await future
 
-    def close(self) -> None:
-        self._thread.shutdown()
-
     async def _run(self) -> None:
         while self._waiting:
             await self._settle([self._waiting.popleft() for _ in range(min(len(self._waiting), self._batch_size))])

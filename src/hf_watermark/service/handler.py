@@ -64,11 +64,6 @@ class DetectHandler:
         length = max(len(submission.text), _SMALL_BODY // 2 * bool(submission.prompt and self._keys.has_model))
         return next(queue for longest, queue in self._queues.items() if length <= longest)
 
-    def close(self) -> None:
-        self._readers.shutdown()
-        for queue in self._queues.values():
-            queue.close()
-
     def _declared_size(self, request: Request) -> int | None:
         declared = request.headers.get("content-length")
         if declared is None or "transfer-encoding" in request.headers:

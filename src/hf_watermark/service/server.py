@@ -70,6 +70,10 @@ class _Reloadable:
             cause = error if isinstance(error, ValueError | OSError) else type(error).__name__
             self._tell(f"Error: nothing was reloaded, and the old tokens and keys stay in use. {cause}")
         else:
+            # An app is full of cycles, and may hold a helper model. Left alone, each reload would add one.
+            gc.unfreeze()
+            gc.collect()
+            gc.freeze()
             self._tell("Reloaded the tokens and the keys.")
 
 
@@ -84,6 +88,7 @@ def run(
     config = uvicorn.Config(
         app,
         ws="none",
+        lifespan="off",  # It would keep the first app alive.
         log_level="warning",
         access_log=False,
         server_header=False,
@@ -106,3 +111,4 @@ def run(
     host, port = listener.getsockname()[:2]
     tell(f"Serving on http://{f'[{host}]' if ':' in host else host}:{port}/ until Ctrl-C.")
     server.run([listener])
+    gc.unfreeze()  # Or Triton, if a helper has loaded it, prints a page about leaks at exit.
