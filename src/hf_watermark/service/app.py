@@ -90,6 +90,8 @@ def create_app(
         title="hf-watermark",
         version=version("hf-watermark"),
         servers=[{"url": root_path}] if root_path else None,
+        # Not uvicorn's setting, which fails behind a proxy that passes the prefix on.
+        root_path=root_path,
         # FastAPI's pages of documentation load scripts from elsewhere, and its telemetry would export URLs.
         docs_url=None,
         redoc_url=None,
@@ -97,7 +99,7 @@ def create_app(
     )
     # FastAPI caches the functions below for good. If they held the keys or the app, no reload would free a helper.
     app.state.handler = DetectHandler(keys, signer, limits, metrics)
-    app.add_middleware(_Guard, access=access, root_path=root_path)
+    app.add_middleware(_Guard, access=access)
     token: list[dict[str, list[str]]] = [{"token": []}]
     for_all, for_experts = (
         token * access.has_tokens + [{}] * (access.is_public or access.is_local),
@@ -197,8 +199,8 @@ def create_app(
 class _Guard:
     """Checks how every request came, answers refusals, and adds the browser's policies to every response."""
 
-    def __init__(self, app: ASGIApp, access: Access, root_path: str) -> None:
-        self._app, self._access, self._root_path = app, access, root_path
+    def __init__(self, app: ASGIApp, access: Access) -> None:
+        self._app, self._access = app, access
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def with_policies(message: Message) -> None:
@@ -208,8 +210,6 @@ class _Guard:
 
         try:
             if scope["type"] == "http":
-                # Not uvicorn's setting, which fails behind a proxy that passes the prefix on.
-                scope["root_path"] = self._root_path
                 self._access.check_route(Request(scope))
             await self._app(scope, receive, with_policies)
         except Refusal as refusal:
