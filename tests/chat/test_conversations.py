@@ -19,6 +19,12 @@ PLACES = {
     "reasoning": lambda text: {"content": "", "reasoning": text},
     "thinking": lambda text: {"content": [{"type": "thinking", "thinking": text, "signature": "x"}]},
     "refusal": lambda text: {"content": None, "refusal": text},
+    "refusal beside text": lambda text: {"content": "No.", "refusal": text},
+    "text's value": lambda text: {"content": [{"type": "text", "text": {"value": text, "annotations": []}}]},
+    "transcript": lambda text: {"content": None, "audio": {"id": "1", "data": "AAAA", "transcript": text}},
+    "thinking_blocks": lambda text: {"thinking_blocks": [{"type": "thinking", "thinking": text}]},
+    "reasoning_details": lambda text: {"reasoning_details": [{"type": "reasoning.text", "text": text}]},
+    "summary": lambda text: {"content": [{"type": "reasoning", "content": "Hm.", "summary": [{"text": text}]}]},
     "tool_calls": lambda text: {"tool_calls": [{"function": {"name": "f", "arguments": json.dumps({"a": text})}}]},
     "parsed calls": lambda text: {"tool_calls": [{"function": {"name": "f", "arguments": {"a": [text]}}}]},
     "broken calls": lambda text: {"tool_calls": [{"function": {"name": "f", "arguments": '{"a": "' + text}}]},
@@ -60,6 +66,16 @@ def test_results_of_tools_inside_an_assistants_message_are_not_its_own():
     parts = [{"type": "tool_result", "content": "theirs"}, {"type": "image"}, {"type": "text", "text": "ours"}]
     conversation = Conversation.of([{"role": "assistant", "content": parts}])
     assert (written_by_assistant(conversation)[0], conversation.left_out) == ("ours", {"assistant": {"image"}})
+
+
+def test_a_repeated_thought_is_read_once_and_text_in_an_unknown_field_is_named():
+    thoughts = {"reasoning": "Hm. So.", "reasoning_details": [{"type": "reasoning.text", "text": "So."}]}
+    others = {"id": "msg_1", "draft": {"body": "word " * 50}}
+    conversation = Conversation.of([{"role": "assistant", "content": "Yes.", **thoughts, **others}])
+    assert (written_by_assistant(conversation)[0], conversation.left_out) == (
+        "Hm. So.\n\nYes.",
+        {"assistant": {"draft"}},
+    )
 
 
 NAMES = st.sampled_from(["type", "text", "content", "function", "arguments", "tool_calls", "input", "thinking", "id"])

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from hf_watermark.chat.messages import Message, standard_messages
+from hf_watermark.chat.messages import Message, standard_messages, strings_in
 
 # More than a helper model's window holds.
 _CHARACTERS_OF_HISTORY = 20_000
@@ -105,16 +105,8 @@ def _pieces(message: Message) -> Iterator[str]:
             # Some models write a call as JSON, and others write its strings as they are. The log does not say which.
             yield arguments if isinstance(arguments, str) else json.dumps(arguments, ensure_ascii=False, default=str)
             parsed, is_ascii = _parsed(arguments), isinstance(arguments, str) and "\\u" in arguments
-            strings = () if parsed is arguments and isinstance(parsed, str) else _strings(parsed)
+            strings = () if parsed is arguments and isinstance(parsed, str) else strings_in(parsed)
             yield from (one for one in strings if json.dumps(one, ensure_ascii=is_ascii) != f'"{one}"')
-
-
-def _strings(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, dict | list):
-        for inner in value.values() if isinstance(value, dict) else value:
-            yield from _strings(inner)
 
 
 def _parsed(arguments: Any) -> Any:

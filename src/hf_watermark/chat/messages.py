@@ -1,6 +1,6 @@
 """Brings chat messages into the form that transformers' templates take, from those of OpenAI, Anthropic and others."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,11 +13,17 @@ _ROLES = {
     "developer": "system",
 }
 _TEXTS = ("text", "output_text", "input_text", "reasoning_text", "summary_text", "refusal", None)
-_THOUGHTS = ("thinking", "reasoning")
+_TEXT_FIELDS = ("text", "refusal", "transcript", "value")
+_THOUGHTS = ("thinking", "reasoning", "reasoning.text", "reasoning.summary")
 _CALLS = ("tool_use", "server_tool_use", "mcp_tool_use", "function_call", "tool_call", "tool-call", "custom_tool_call")
 _RESULTS = ("tool_result", "function_call_output", "custom_tool_call_output")
 # Gemini, Bedrock and OpenAI's calls name a part's kind by its only field.
 _WRAPPED_CALLS = ("function", "custom", "functionCall", "function_call", "toolUse")
+# A message's fields that hold parts, and those that hold a thought.
+_PART_FIELDS = ("refusal", "audio", "tool_calls", "function_call", "thinking_blocks", "reasoning_details")
+_THOUGHT_FIELDS = ("reasoning_content", "reasoning", "thinking")
+# In a field that we do not know, a shorter string is taken for an id or a setting.
+_SHORTEST_TEXT = 200
 
 
 def is_message(value: object) -> bool:
@@ -29,7 +35,7 @@ def is_message(value: object) -> bool:
 
 @dataclass
 class Parts:
-    """The parts of one message by kind, and the types of those that were `left_out` for holding no text."""
+    """The parts of one message by kind, and the types of those that were `left_out` for holding no known text."""
 
     texts: list[str] = field(default_factory=list)
     thoughts: list[str] = field(default_factory=list)
@@ -45,6 +51,12 @@ class Parts:
                 self._add_part({name: value for name, value in part.items() if value is not None})
         return self
 
+    def add_thoughts(self, contents: Iterable[object]) -> None:
+        """Gateways repeat a thought under several names."""
+        for thought in map(_text_of, filter(None, contents)):
+            if not any(thought in earlier for earlier in self.thoughts):
+                self.thoughts.append(thought)
+
     def _add_part(self, part: dict[str, Any]) -> None:
         kind, wrapped = part.get("type"), _first(part, *_WRAPPED_CALLS)
         if kind in _CALLS or isinstance(wrapped, Mapping) or (kind is None and part.keys() & {"arguments", "args"}):
@@ -52,12 +64,12 @@ class Parts:
             function = {"name": str(call.get("name", "")), "arguments": _first(call, "arguments", "input", "args")}
             self.calls.append({"type": "function", "function": function, **_named(id=_first(part, "call_id", "id"))})
         elif kind in _THOUGHTS:
-            self.thoughts.append(_text_of(_first(part, "thinking", "text", "content", "summary")))
+            self.add_thoughts(map(part.get, ("thinking", "text", "content", "summary")))
         elif kind in _RESULTS:
             number = _named(tool_call_id=_first(part, "tool_use_id", "call_id"))
             self.results.append({"role": "tool", "content": _text_of(_first(part, "content", "output")), **number})
-        elif kind in _TEXTS and isinstance(text := part.get("text", part.get("refusal")), str):
-            self.texts.append(text)
+        elif kind in _TEXTS and part.keys() & _TEXT_FIELDS:
+            self.add(_first(part, *_TEXT_FIELDS))
         elif part:
             self.left_out.append(str(kind or next(iter(part)))[:40])
 
@@ -65,9 +77,7 @@ class Parts:
 def standard_messages(given: Mapping[str, Any], left_out: dict[str, set[str]]) -> Iterator[Message]:
     """Yield the message, after any results of tools that it holds. Note by role which types of part are `left_out`."""
     if role := str(given.get("role") or given.get("from") or "").lower():
-        parts = Parts().add(_first(given, "content", "value", "parts", "refusal"))
-        parts.add(given.get("tool_calls")).add(given.get("function_call"))
-        parts.thoughts.append(_text_of(_first(given, "reasoning_content", "reasoning", "thinking")))
+        parts = _parts_of(given)
     else:
         parts = Parts().add(given)
     role = _ROLES.get(role, role or "assistant")
@@ -77,6 +87,25 @@ def standard_messages(given: Mapping[str, Any], left_out: dict[str, set[str]]) -
     if text or thought or parts.calls or not parts.results:
         names = {name: given.get(name) for name in ("name", "tool_call_id") if given.get("role")}
         yield {"role": role, "content": text, **_named(reasoning_content=thought, tool_calls=parts.calls, **names)}
+
+
+def strings_in(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for inner in value.values() if isinstance(value, dict) else value:
+            yield from strings_in(inner)
+
+
+def _parts_of(message: Mapping[str, Any]) -> Parts:
+    parts, main = Parts(), next((name for name in ("content", "value", "parts") if message.get(name)), "content")
+    parts.add_thoughts(map(message.get, _THOUGHT_FIELDS))
+    for name in (main, *_PART_FIELDS):
+        parts.add(message.get(name))
+    for name in message.keys() - {main, *_PART_FIELDS, *_THOUGHT_FIELDS}:
+        if any(len(text) >= _SHORTEST_TEXT for text in strings_in(message[name])):
+            parts.left_out.append(str(name)[:40])
+    return parts
 
 
 def _first(values: Mapping[str, Any], *names: str) -> Any:
