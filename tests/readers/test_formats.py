@@ -152,6 +152,20 @@ def test_latex_is_read_as_it_prints():
     assert "includes" in told(record)
 
 
+@pytest.mark.parametrize(
+    "output",
+    [
+        {"data": {"application/json": {"a": ["Words"]}, "text/plain": "<JSON object>"}},
+        {"data": {"text/latex": ["Words"], "text/plain": "<Latex object>"}},
+        {"output_type": "error", "evalue": "Words"},
+    ],
+)
+def test_a_notebooks_other_outputs_are_read_or_counted(output):
+    cells = [{"source": "show()", "outputs": [output, {"data": {"application/vnd.jupyter.widget-view+json": {}}}]}]
+    record = only("a.ipynb", json.dumps({"cells": cells}).encode())
+    assert record.text == "show()\n\nWords" and "embedded objects (1)" in told(record)
+
+
 def test_a_notebook_has_its_cells_and_outputs():
     outputs = [{"text": ["Printed\n"]}, {"data": {"image/png": "AAAA", "text/plain": ["<Figure>"]}}]
     cells = [{"source": ["# A head\n", "Words"]}, {"source": "print(1)", "outputs": outputs}]

@@ -3,10 +3,13 @@
 import json
 from typing import Any
 
+from hf_watermark.chat.messages import strings_in
 from hf_watermark.readers.decoding import decode
 from hf_watermark.readers.inputs.attachments import pictures_note
 from hf_watermark.readers.inputs.web_page import visible_text
 from hf_watermark.readers.notes import NotedText
+
+_READ = ("text/plain", "text/html", "text/markdown", "text/latex", "application/json")
 
 
 def extract(content: bytes, encoding: str | None) -> NotedText:
@@ -19,7 +22,7 @@ def extract(content: bytes, encoding: str | None) -> NotedText:
     cells = [cell for sheet in notebook.get("worksheets", [notebook]) for cell in sheet["cells"]]
     outputs = [output for cell in cells for output in cell.get("outputs", ())]
     texts = [*("".join(cell.get("source") or cell.get("input", "")) for cell in cells), *map(_printed, outputs)]
-    pictures = sum(any(kind.startswith("image/") for kind in output.get("data", ())) for output in outputs)
+    pictures = sum(any(kind not in _READ for kind in output.get("data", ())) for output in outputs)
     pictures += sum(len(cell.get("attachments", ())) for cell in cells)
     return NotedText("\n\n".join(filter(str.strip, texts)), notes + pictures_note(pictures))
 
@@ -28,4 +31,9 @@ def _printed(output: dict[str, Any]) -> str:
     data = output.get("data", {})
     if "text/html" in data and "text/markdown" not in data:
         return visible_text("".join(data["text/html"]))
-    return "".join(output.get("text") or data.get("text/markdown") or data.get("text/plain", ""))
+    # The plain form of any richer output may be only the name of its class.
+    if richer := next((kind for kind in ("text/markdown", "text/latex") if kind in data), None):
+        return "".join(data[richer])
+    if "application/json" in data:
+        return "\n\n".join(strings_in(data["application/json"]))
+    return "".join(output.get("text") or data.get("text/plain") or output.get("evalue", ""))
