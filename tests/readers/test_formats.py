@@ -144,7 +144,7 @@ def test_scanned_pages_are_named_though_they_are_stamped():
 
 def test_latex_is_read_as_it_prints():
     source = r"""\documentclass{article}\usepackage{x}\begin{document}\section*{A head}
-        One \emph{long}\footnote{A note.} \texttt{line}, % Not this.
+        One \emph{long}\footnote{A \verb|note|.} \texttt{line}, % Not this.
         caf\'e~\& 5\%. \input{other}
         \begin{itemize}\item First \verb|a%b| \item Second\end{itemize}\end{document}"""
     record = only("a.tex", source.encode())

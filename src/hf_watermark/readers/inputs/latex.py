@@ -24,9 +24,10 @@ def extract(content: bytes, encoding: str | None) -> NotedText:
     source, notes = decode(content, encoding)
     source = re.sub(r"\r\n?", "\n", source).replace(_KEPT, "")
     body = source.partition("\\begin{document}")[2] or source
-    kept = iter([match[2] or match[4] or "" for match in _VERBATIM.finditer(body)])
+    kept = {str(match.start()): match[2] or match[4] or "" for match in _VERBATIM.finditer(body)}
+    body = _VERBATIM.sub(lambda match: f"{_KEPT}{match.start()}{_KEPT}", body)
     # Commands that the parser does not know leave their arguments as text, which is what these need.
-    body = re.sub(rf"\\(?:{'|'.join(_WRAPPERS)})\b|\\href\{{[^{{}}]*\}}", "", _VERBATIM.sub(_KEPT, body))
+    body = re.sub(rf"\\(?:{'|'.join(_WRAPPERS)})\b|\\href\{{[^{{}}]*\}}", "", body)
     body = re.sub(rf"\\(?:{'|'.join(_HEADINGS)})\b\*?(\{{[^{{}}]*\}})?", r"\n\n\1\n\n", body)
     footnotes: list[str] = []
 
@@ -40,6 +41,6 @@ def extract(content: bytes, encoding: str | None) -> NotedText:
     printed = latex2text.LatexNodes2Text(context, math_mode="verbatim").latex_to_text(body)
     paragraphs = (" ".join(part.split()) for part in [*re.split(r"\n\s*\n", printed), *footnotes])
     lines = (re.sub(f" ?{_LINE_BREAK} ?", "\n", paragraph).strip() for paragraph in paragraphs)
-    text = re.sub(_KEPT, lambda _: next(kept, ""), "\n\n".join(filter(None, lines)))
+    text = re.sub(rf"{_KEPT}(\d+){_KEPT}", lambda match: kept.pop(match[1], ""), "\n\n".join(filter(None, lines)))
     has_inputs = re.search(r"\\(input|include|subfile)\b", source) is not None
-    return NotedText("\n\n".join([text, *kept]), [*notes, _AS_PRINTED, *[_INPUTS] * has_inputs])
+    return NotedText("\n\n".join([text, *kept.values()]), [*notes, _AS_PRINTED, *[_INPUTS] * has_inputs])
