@@ -5,6 +5,7 @@ import json
 import random
 import zipfile
 
+import pypdfium2
 import pytest
 from docx.opc.packuri import PackURI
 from docx.opc.part import Part
@@ -134,6 +135,15 @@ def pages(*kinds):
 
 def test_a_pdfs_fields_and_annotations_are_read():
     assert only("a.pdf", pages("form")).text == "Your answer:\n\nTyped in\na field\n\nWritten on top"
+
+
+def test_a_pdfs_broken_attachment_costs_nothing_else():
+    document = pypdfium2.PdfDocument(pages("text"))
+    document.new_attachment("broken.txt")
+    document.new_attachment("sound.txt").set_data(b"Words")
+    document.save(file := io.BytesIO())
+    own, attached = records("a.pdf", file.getvalue())
+    assert (own.text, attached.text) == ("A page of real text.", "Words") and "'broken.txt' is not read" in told(own)
 
 
 def test_scanned_pages_are_named_though_they_are_stamped():

@@ -40,15 +40,17 @@ def extract(content: bytes, encoding: str | None) -> Document:
         if _is_scan(page, sum(len(line.text) for line in pages[-1]), has_typed=bool(own)):
             scans.append(number)
         page.close()
-    attached = [
-        (one.get_name(), bytes(one.get_data()))
-        for one in map(document.get_attachment, range(document.count_attachments()))
-    ]
+    attached, notes = [], []
+    for attachment in map(document.get_attachment, range(document.count_attachments())):
+        try:
+            attached.append((attachment.get_name(), bytes(attachment.get_data())))
+        except pdfium.PdfiumError:
+            notes.append(Note(f"The attachment {attachment.get_name()!r} is not read: it is empty or damaged."))
     if not (typed or attached or {line.page for lines in pages for line in lines} - set(scans)):
         raise ValueError(
             "it is a PDF with no text but perhaps a stamp, such as a scan. Recognise its text with OCR first."
         )
-    notes = [Note(f"These pages may be scans, and need OCR to be read: {_ranges(scans)}.")] * bool(scans)
+    notes += [Note(f"These pages may be scans, and need OCR to be read: {_ranges(scans)}.")] * bool(scans)
     notes += [_XFA] * (document.get_formtype() in (_raw().FORMTYPE_XFA_FULL, _raw().FORMTYPE_XFA_FOREGROUND))
     return with_attachments("\n\n".join([*paragraphs(pages), *dict.fromkeys(typed)]), notes, attached)
 
