@@ -12,6 +12,7 @@ from hf_watermark._util import devices
 from hf_watermark.detection import positions
 from hf_watermark.generation import chooser, placement
 from hf_watermark.generation.logits_check import LogitsCheck
+from hf_watermark.samplers.slots import has_occurred
 from tests.fake_devices import HostReads, Traffic
 from tests.helpers import KEY, tiny_model
 
@@ -58,7 +59,7 @@ def test_the_accelerators_search_for_repeats_agrees_with_the_cpus():
 
 def test_the_accelerators_check_for_a_repeated_context_agrees_with_the_cpus():
     history = torch.randint(3, (200, 40))
-    dense = chooser.has_occurred(history, history[:, -4:])
+    dense = has_occurred(history, history[:, -4:])
     assert 0 < dense.sum() < 200
     assert torch.equal(dense, chooser._is_repeat(history, history[:, -4:]))
 

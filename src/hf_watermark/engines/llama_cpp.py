@@ -123,4 +123,4 @@ class _MarkedChain:
         logits[0, candidates["id"]] = candidates["logit"]
         ids = torch.from_numpy(self._llama.input_ids[None, : self._length].astype(np.int64))
         chooser = self._chooser(self._length - self._steps) if self._warms_up else Chooser(self._mark)
-        return chooser.next_token(self._mark, ids, torch.from_numpy(logits))
+        return chooser.next_token(ids, torch.from_numpy(logits))

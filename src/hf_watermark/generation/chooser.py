@@ -83,37 +83,29 @@ class Chooser(LogitsProcessor):
             self.real_scores[input_ids.shape[1]] = scores.clone()
         return chosen
 
-    def next_token(self, mark: Mark, ids: Tensor, scores: Tensor) -> int:
+    def next_token(self, ids: Tensor, scores: Tensor) -> int:
         """Return the choice for one row on the CPU, for an engine that needs no new scores."""
-        return int(self._choose(mark, ids, scores, None, slice(None), 1)[0])
+        ((mark, _),) = parts_of(self.marks, 1, 1)
+        return int(self._tokens(mark, ids, scores, None, slice(None), 1))
 
     def _step(
         self, mark: Mark, ids: Tensor, scores: Tensor, padding: Tensor | None, rows: Any, batch: int
     ) -> tuple[Tensor, Tensor]:
         """Return the tokens and the new scores of these `rows` of the batch."""
-        tokens, chosen = self._choose(mark, ids, scores, padding, rows, batch)
-        if chosen is None:
-            chosen = torch.full_like(scores, -torch.inf).scatter_(1, tokens[:, None], 0.0)
-        return tokens, chosen
-
-    def _choose(
-        self, mark: Mark, ids: Tensor, scores: Tensor, padding: Tensor | None, rows: Any, batch: int
-    ) -> tuple[Tensor, Tensor | None]:
-        """Only the kernels write the new scores along with the tokens."""
-        step = ids.shape[1] - (self._prompt_length or 0)
-        warms_up = self._prompt_length is not None and step < mark.warmup_tokens
-        # The default variety goes with the warm-up, and there is none where the prompt's length is unknown.
-        is_varied = mark.stated_variety if self._prompt_length is None else mark.variety
-        fresh = self._fresh_seeds(batch, step)[rows] if is_varied else None
-
         if fused.serves(mark.format, scores.device):
+            step, warms_up, fresh = self._progress(mark, ids, rows, batch)
             random = self._random_words(batch, step, mark.width)[rows][:, 1:]
             keys, name = mark.keys or [mark.format], mark.scheme.name
             done = fused.step(name, keys, scores, ids, padding, (random, fresh), mark.variety, warms_up=warms_up)
             if done is not None:
                 self.logits_check.watch(done.top)
                 return done.tokens, done.scores
+        tokens = self._tokens(mark, ids, scores, padding, rows, batch)
+        return tokens, torch.full_like(scores, -torch.inf).scatter_(1, tokens[:, None], 0.0)
 
+    def _tokens(self, mark: Mark, ids: Tensor, scores: Tensor, padding: Tensor | None, rows: Any, batch: int) -> Tensor:
+        """The same tokens without the kernels."""
+        step, warms_up, fresh = self._progress(mark, ids, rows, batch)
         history = self._history(mark, ids, padding)
         window = mark.window(history)
         is_fresh = torch.ones_like(window[:, :1], dtype=torch.bool) if warms_up else _is_repeat(history, window)
@@ -124,7 +116,15 @@ class Chooser(LogitsProcessor):
             if is_fresh is not None:
                 # A random context gives fresh noise through the same code as a real one.
                 window = torch.where(is_fresh, noise[:, 1:].to(window.device), window)
-        return mark.choose(scores, window, key_draws, None if fresh is None else torch.from_numpy(fresh)), None
+        return mark.choose(scores, window, key_draws, None if fresh is None else torch.from_numpy(fresh))
+
+    def _progress(self, mark: Mark, ids: Tensor, rows: Any, batch: int) -> tuple[int, bool, Array | None]:
+        """Return the number of this step, whether it is one of the warm-up, and any seeds of its fresh noise."""
+        step = ids.shape[1] - (self._prompt_length or 0)
+        warms_up = self._prompt_length is not None and step < mark.warmup_tokens
+        # The default variety goes with the warm-up, and there is none where the prompt's length is unknown.
+        is_varied = mark.stated_variety if self._prompt_length is None else mark.variety
+        return step, warms_up, self._fresh_seeds(batch, step)[rows] if is_varied else None
 
     def _random_words(self, batch: int, step: int, width: int) -> Array:
         """Return for each row a word that draws one of two keys, and a random context."""
