@@ -88,3 +88,11 @@ def test_any_change_of_shape_gives_a_record_or_a_clear_error(kind):
     found = records("a.jsonl", "\n".join(json.dumps(changed(LOGS[kind][0], generator)) for _ in range(300)).encode())
     assert len(found) == 300 and {bool(record.text) for record in found} == {True, False}
     assert all(record.text or record.error.startswith(("it ", "its ", "the chat")) for record in found)
+
+
+def test_an_answer_beside_the_messages_is_read_or_named():
+    log, answer = {"messages": [{"role": "assistant", "content": "Hello."}]}, "Some words. " * 20
+    replies = [{"response": {"body": {"choices": [{"text": answer}]}}}, {"completion": answer, "system": answer}]
+    wrapped, unknown = records("a.jsonl", "\n".join(json.dumps(log | reply) for reply in replies).encode())
+    assert (wrapped.text, len(wrapped.notes)) == (f"Hello.\n\n{answer}", 1)
+    assert (unknown.text, unknown.notes[-1].text) == ("Hello.", "Its other fields are not read: completion.")

@@ -97,14 +97,18 @@ def strings_in(value: Any) -> Iterator[str]:
             yield from strings_in(inner)
 
 
+def other_text_fields(fields: Mapping[str, Any], *known: str) -> list[str]:
+    """Return the names of the fields that hold a text, however deep, and are not `known`."""
+    others = (name for name in fields if name not in known)
+    return [str(name)[:40] for name in others if any(len(text) >= _SHORTEST_TEXT for text in strings_in(fields[name]))]
+
+
 def _parts_of(message: Mapping[str, Any]) -> Parts:
     parts, main = Parts(), next((name for name in ("content", "value", "parts") if message.get(name)), "content")
     parts.add_thoughts(map(message.get, _THOUGHT_FIELDS))
     for name in (main, *_PART_FIELDS):
         parts.add(message.get(name))
-    for name in message.keys() - {main, *_PART_FIELDS, *_THOUGHT_FIELDS}:
-        if any(len(text) >= _SHORTEST_TEXT for text in strings_in(message[name])):
-            parts.left_out.append(str(name)[:40])
+    parts.left_out += other_text_fields(message, main, *_PART_FIELDS, *_THOUGHT_FIELDS)
     return parts
 
 

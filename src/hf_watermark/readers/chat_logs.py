@@ -1,9 +1,10 @@
 """Finds the conversation in a row of a log or an export, where the user has named no field."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from hf_watermark.chat.messages import is_message
+from hf_watermark.chat.messages import is_message, other_text_fields
+from hf_watermark.readers.fields import OF_REQUEST
 
 _Row = dict[str, Any]
 # The columns that a table of chats may have.
@@ -11,17 +12,21 @@ CHAT_COLUMNS = ("messages", "conversations", "conversation")
 
 
 class Chat(NamedTuple):
-    """`request` holds the `messages`, and any tools. `kind` says in words how the row was read."""
+    """`request` holds the `messages`, and any tools. `kind` says in words how the row was read.
+
+    The `unread` fields stand beside the messages, and hold a text that may be an answer.
+    """
 
     request: _Row
     kind: str
     id: Any = None
+    unread: Sequence[str] = ()
 
 
 def chat_in(row: _Row) -> Chat | None:
     try:
         return _in_batch_result(row) if "custom_id" in row and "messages" not in row else _in_row(row)
-    except (AttributeError, TypeError, LookupError):
+    except (AttributeError, TypeError, LookupError, RecursionError):
         raise ValueError("it looks like a chat's log, but its parts are not as they should be.") from None
 
 
@@ -39,9 +44,13 @@ def _in_row(row: _Row) -> Chat | None:
         return None
     # A log may keep the last answer beside the messages that asked for it.
     reply = row.get("response")
+    if isinstance(reply, dict) and isinstance(reply.get("body"), dict):
+        reply = reply["body"]
     answers = _answers_in(reply) if isinstance(reply, dict) else None
     last = [{"role": "assistant", "content": reply}] if isinstance(reply, str) else answers[0] if answers else []
-    return Chat(row | {"messages": [*asked, *last]}, "a list of messages")
+    read = [name for name in CHAT_COLUMNS if row.get(name) is asked] + ["response"] * bool(last)
+    unread = other_text_fields(row, *read, *OF_REQUEST)
+    return Chat(row | {"messages": [*asked, *last]}, "a list of messages", unread=unread)
 
 
 def _answers_in(row: _Row) -> tuple[list[_Row], str] | None:

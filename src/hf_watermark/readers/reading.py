@@ -129,8 +129,10 @@ class _File:
         if not chat.request["messages"]:
             raise ValueError(f"it is {chat.kind}, but has no messages.")
         content = text_to_test(fields | chat.request, "messages", layout.prompt_field, chat=layout.chat)
-        note = Note(f"The row is read as {chat.kind}, of which the assistant's text is checked.")
-        return content._replace(notes=[note, *content.notes]), chat.id
+        notes = [Note(f"The row is read as {chat.kind}, of which the assistant's text is checked."), *content.notes]
+        if unread := [name for name in chat.unread if name != layout.prompt_field]:
+            notes.append(Note(f"Its other fields are not read: {', '.join(unread[:10])}.", "Name one with --field."))
+        return content._replace(notes=notes), chat.id
 
 
 def _copy_of(member: Member, stack: ExitStack) -> Callable[[], BinaryIO]:
