@@ -274,3 +274,8 @@ def test_mail_with_spaces_after_every_line_is_read(encoding):
     for name, content in (("a.eml", message), ("a.mbox", mailbox(message))):
         (record,) = records(name, content.replace(b"\n", b"  \n"))
         assert record.text == "One paragraph.\n\nAnother."
+
+
+def test_a_bare_from_line_parts_messages_too():
+    content = mailbox(mail("One")) + b"From \r\n" + mail("Two")
+    assert [record.text for record in records("a.mbox", content)] == ["One", "Two"]

@@ -10,7 +10,8 @@ from hf_watermark.readers.inputs.isolation import MAX_BYTES
 from hf_watermark.readers.inputs.rows import Member, Row, Source
 from hf_watermark.readers.inputs.unpacking import MIB
 
-ENVELOPE = re.compile(rb"(?m)^From \S* +(Mon|Tue|Wed|Thu|Fri|Sat|Sun),? ")
+# Some programs write neither the sender nor the date.
+ENVELOPE = re.compile(rb"(?m)^From (\S* +(Mon|Tue|Wed|Thu|Fri|Sat|Sun),? |\r?\n)")
 _ESCAPED = re.compile(rb"(?m)^>(>*From )")
 
 
