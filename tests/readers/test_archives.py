@@ -5,6 +5,7 @@ import io
 import json
 import lzma
 import random
+import re
 import stat
 import tarfile
 import tracemalloc
@@ -269,11 +270,27 @@ def test_a_cell_over_the_limit_gives_one_error(cell, monkeypatch, request):
 
 
 @pytest.mark.parametrize("encoding", ["7bit", "base64", "quoted-printable"])
-def test_mail_with_spaces_after_every_line_is_read(encoding):
-    message = mail("One paragraph.\n\nAnother.", encoding, attached={})
+@pytest.mark.parametrize("line_end", [rb"\n", rb"(?<=.)\n"])
+@pytest.mark.parametrize("attached", [{}, {"a.txt": b"Attached"}])
+def test_mail_with_spaces_after_its_lines_is_read(encoding, line_end, attached):
+    message = mail("One paragraph.\n\nAnother.", encoding, attached=attached)
     for name, content in (("a.eml", message), ("a.mbox", mailbox(message))):
-        (record,) = records(name, content.replace(b"\n", b"  \n"))
-        assert record.text == "One paragraph.\n\nAnother."
+        found = records(name, re.sub(line_end, b"  \n", content))
+        assert [record.text.split() for record in found] == [
+            ["One", "paragraph.", "Another."],
+            *[["Attached"]] * len(attached),
+        ]
+
+
+@pytest.mark.parametrize("name", [b"Base64 (by a gateway)", b"\n base64", b'"base64"', b"base64;"])
+def test_a_transfer_encoding_is_known_in_any_spelling(name):
+    (record,) = records("a.eml", mail("One", attached={}).replace(b"base64", name))
+    assert (record.text, list(record.notes)) == ("One", [])
+
+
+def test_an_unknown_transfer_encoding_is_noted():
+    (record,) = records("a.eml", mail("One", attached={}).replace(b"base64", b"x-gzip64"))
+    assert "unknown transfer encoding" in str(record.notes[0])
 
 
 def test_a_bare_from_line_parts_messages_too():

@@ -19,6 +19,7 @@ from hf_watermark.readers.notes import AdvisedError, Note
 
 _ENCRYPTED = ("multipart/encrypted", "application/pkcs7-mime", "application/x-pkcs7-mime")
 _DAMAGE = ("StartBoundaryNotFoundDefect", "NoBoundaryInMultipartDefect", "InvalidBase64LengthDefect")
+_TRANSFER_ENCODING = re.compile("(?i)[78]-?bit|binary|base64|quoted-printable|(x-)?uue(ncode)?")
 _SIGNATURES = ("application/pgp-signature", "application/pkcs7-signature", "application/x-pkcs7-signature")
 
 
@@ -31,13 +32,23 @@ def extract(content: bytes, encoding: str | None) -> Document:
         # Where every line was padded with spaces, the one that ends the headers would pass for a part of the last.
         content = b"".join(line.rstrip() + b"\n" for line in content.splitlines())
     message = email.message_from_bytes(content.lstrip(b"\r\n"))
-    notes: list[Note] = []
+    notes = _normalize_transfer_encodings(message)
     body = "\n\n".join(filter(None, (text.strip("\n") for text in _texts(message, encoding, notes))))
     parts = [part for part in message.walk() if not (part.is_multipart() or _is_body(part))]
     files = [
         (_name_of(part), part.get_payload(decode=True)) for part in parts if part.get_content_type() not in _SIGNATURES
     ]
     return with_attachments(body, notes, files)  # type: ignore[arg-type]
+
+
+def _normalize_transfer_encodings(message: Message) -> list[Note]:
+    """Python leaves a part undecoded, in silence, if a space or a comment follows the name of its encoding."""
+    unknown = False
+    for part in message.walk():
+        if name := re.search(r"[^\s(;\"]+", str(part.get("Content-Transfer-Encoding", ""))):
+            part.replace_header("Content-Transfer-Encoding", name[0])
+            unknown |= not _TRANSFER_ENCODING.fullmatch(name[0])
+    return [Note("A part of the message is in an unknown transfer encoding, and is not decoded.")] if unknown else []
 
 
 def _is_body(part: Message) -> bool:
