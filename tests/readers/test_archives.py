@@ -296,3 +296,11 @@ def test_an_unknown_transfer_encoding_is_noted():
 def test_a_bare_from_line_parts_messages_too():
     content = mailbox(mail("One")) + b"From \r\n" + mail("Two")
     assert [record.text for record in records("a.mbox", content)] == ["One", "Two"]
+
+
+@pytest.mark.parametrize("line_end", [b"\r", b"\r\n"])
+@pytest.mark.parametrize("name", ["a.mbox", "inbox", "a.eml"])
+def test_a_mailbox_is_read_with_any_line_end(name, line_end):
+    content = mailbox(mail("One\nFrom here", "8bit", attached={"a.txt": b"Attached"}), mail("Two"))
+    found = records(name, content.replace(b"\n", line_end))
+    assert [record.text for record in found] == ["One\nFrom here", "Attached", "Two"]

@@ -11,21 +11,30 @@ from hf_watermark.readers.inputs.rows import Member, Row, Source
 from hf_watermark.readers.inputs.unpacking import MIB
 
 # Some programs write neither the sender nor the date.
-ENVELOPE = re.compile(rb"(?m)^From (\S* +(Mon|Tue|Wed|Thu|Fri|Sat|Sun),? |\r?\n)")
-_ESCAPED = re.compile(rb"(?m)^>(>*From )")
+ENVELOPE = re.compile(rb"(?<![^\r\n])From (\S* +(Mon|Tue|Wed|Thu|Fri|Sat|Sun),? |[\r\n])")
+_ESCAPED = re.compile(rb"(?<![^\r\n])>(>*From )")
 
 
 def read(source: Source) -> Iterator[Row]:
     with source.as_bytes() as stream:
-        if not ENVELOPE.match(stream.readline(1000).removeprefix(b"\xef\xbb\xbf")):
+        lines = _lines(stream)
+        if not ENVELOPE.match(next(lines, b"").removeprefix(b"\xef\xbb\xbf")):
             raise ValueError("it is not a mailbox: it does not begin with a message's `From ` line.")
-        for number, message in enumerate(_messages(stream), 1):
+        for number, message in enumerate(_messages(lines), 1):
             yield number, Member(str(number), partial(_opened, message), "eml")
 
 
-def _messages(stream: BinaryIO) -> Iterator[bytearray]:
+def _lines(stream: BinaryIO) -> Iterator[bytes]:
+    """Only a stream of text ends a line at a bare carriage return too, and Latin-1 keeps every byte."""
+    text = io.TextIOWrapper(stream, "latin-1", newline="")
+    while line := text.readline(MIB):
+        yield line.encode("latin-1")
+    text.detach()
+
+
+def _messages(lines: Iterator[bytes]) -> Iterator[bytearray]:
     message = bytearray()
-    while line := stream.readline(MIB):
+    for line in lines:
         if ENVELOPE.match(line):
             yield message
             message = bytearray()
