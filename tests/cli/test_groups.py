@@ -56,3 +56,9 @@ def test_a_group_past_the_limit_gets_an_error_and_no_verdict(cli, model_folder, 
 def test_groups_that_cannot_be_made_are_refused(cli, model_folder, posts, options, cause):
     status, out, err = cli("detect", "--tokenizer", model_folder, *options.split())
     assert (status > 0, "No watermark found" in out, cause in err) == (True, False, True)
+
+
+def test_a_name_is_one_group_in_any_unicode_form(cli, model_folder):
+    write_jsonl("posts.jsonl", [{"by": name, "text": "A post."} for name in ("Zo\u00eb", "Zoe\u0308 ", "Zoe")])
+    rows = parse_jsonl(cli("detect", "--tokenizer", model_folder, "--group-by", "by", "posts.jsonl", "--json")[1])
+    assert [(row["id"], row["num_texts"]) for row in rows] == [("Zo\u00eb", 2), ("Zoe", 1)]

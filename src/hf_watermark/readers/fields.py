@@ -1,6 +1,7 @@
 """Takes the text out of a row: from a plain or nested field, or from the chat messages in one."""
 
 import json
+import unicodedata
 from contextlib import suppress
 from typing import Any
 
@@ -54,7 +55,10 @@ def group_in(fields: dict[str, Any], wanted: str) -> str | int:
         return value
     if isinstance(value, dict | list) or value is None or value != value or not str(value).strip():
         raise ValueError(f"its field {wanted!r} names no group.")
-    return int(value) if isinstance(value, float) and value.is_integer() else checked_text(str(value).strip(), wanted)
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    # Names that look the same are one group, however their accents are encoded.
+    return unicodedata.normalize("NFC", checked_text(str(value).strip(), wanted))
 
 
 def name_in(fields: dict[str, Any], wanted: str) -> str:
