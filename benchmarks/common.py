@@ -5,6 +5,7 @@ import itertools
 import json
 import math
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,9 @@ DISTILGPT2 = "distilbert/distilgpt2"
 SMALL, LARGE = "HuggingFaceTB/SmolLM2-135M-Instruct", "HuggingFaceTB/SmolLM2-360M-Instruct"
 SCHEMES = ("gumbel", "inverse")
 TEMPERATURES = (0.3, 0.7, 1.0)
+
+# The torch code would stand in for them, and its figures would be printed as theirs.
+warnings.filterwarnings("error", "The watermark's kernels failed")
 
 
 def prompts_from_arguments(description):

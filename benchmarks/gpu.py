@@ -11,6 +11,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
+
+os.environ["TRITON_INTERPRET"] = str(int(not torch.cuda.is_available()))  # Triton reads it as transformers imports it.
+
 from common import SCHEMES, compare, row
 from torch._subclasses.fake_tensor import FakeTensorMode
 from transformers import SynthIDTextWatermarkingConfig, TopKLogitsWarper, WatermarkLogitsProcessor
@@ -66,7 +69,6 @@ def times(device, batches=(1, 32, 256), repeats=30):
 
 
 def counts():
-    os.environ["TRITON_INTERPRET"] = "1"
     sys.path.insert(0, str(ROOT))
     from tests.fake_devices import HostReads
     from tests.kernels import launches
