@@ -18,5 +18,5 @@ worst = min(keys, key=lambda watermark: Detector(watermark, tokenizer).detect(fo
 for ignore in ([], [form]):
     summary = Summary("a watermark", 0.001, 0.05, ignore)
     for ticket, result in zip(tickets, Detector(worst, tokenizer, ignore=ignore).detect(tickets), strict=True):
-        summary.add(vars(result), ticket)
+        summary.add(vars(result) | {"passages": []}, ticket)
     row("the form ignored" if ignore else "as they are", *str(summary).splitlines())
