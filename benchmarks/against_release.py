@@ -14,7 +14,6 @@ import numpy as np
 from common import GPT2, row, seconds
 from service import post, rate, service, two_hundred_tokens
 
-from hf_watermark import Detector, Watermark
 from hf_watermark.evaluation.configs import our_key
 from hf_watermark.evaluation.default_prompts import DEFAULT_PROMPTS
 from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS
@@ -26,7 +25,7 @@ RELEASE = "e02610a"
 TIMER = """
 import json, sys, time, torch
 from hf_watermark import Detector
-detector, texts = Detector.from_pretrained("saved"), json.load(open("texts.json"))
+detector, texts = Detector.from_pretrained(sys.argv[1]), json.load(open("texts.json"))
 ids = torch.randint(50_000, (1000, 256))
 for line in sys.stdin:
     start = time.perf_counter()
@@ -46,8 +45,14 @@ def environment(source):
     return os.environ | {"PYTHONPATH": str(source), "HF_WATERMARK_KEY": our_key(0)}
 
 
+def saved(source):
+    """Each version saves its own detector, with its own defaults. The release cannot read a newer one."""
+    return "ours" if source == ROOT / "src" else "released"
+
+
 def detect(source, *arguments, script=("-m", "hf_watermark")):
-    command = [sys.executable, *script, "detect", "--detector", "saved", "-o", "out.jsonl", "--overwrite", *arguments]
+    options = ["--detector", saved(source), "-o", "out.jsonl", "--overwrite"]
+    command = [sys.executable, *script, "detect", *options, *arguments]
     return subprocess.run(command, env=environment(source), check=True, capture_output=True, text=True).stdout
 
 
@@ -65,7 +70,10 @@ def library(sources, texts):
     Path("texts.json").write_text(json.dumps(texts["unmarked"][:100] + texts["marked"][:100]))
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with ExitStack() as stack:
-        timers = [subprocess.Popen([sys.executable, "-c", TIMER], env=environment(one), **pipes) for one in sources]
+        timers = [
+            subprocess.Popen([sys.executable, "-c", TIMER, saved(one)], env=environment(one), **pipes)
+            for one in sources
+        ]
         timers = list(map(stack.enter_context, timers))
         for name, statement in {
             "detect_ids, 1,000 × 256": "detector.detect_ids(ids)",
@@ -130,7 +138,10 @@ with tempfile.TemporaryDirectory() as folder:
         ["tar", "-x"], input=subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "src"]), check=True
     )
     subprocess.run([sys.executable, "-m", "compileall", "-q", "src", ROOT / "src"], check=True)
-    Detector(Watermark(our_key(0)), load_tokenizer(GPT2)).save_pretrained("saved")
+    sources = [ROOT / "src", Path(folder, "src")]
+    for source in sources:
+        save = [sys.executable, "-m", "hf_watermark", "save", saved(source), "--tokenizer", GPT2]
+        subprocess.run(save, env=environment(source), check=True)
     row("work", "this checkout", "the release", "ratio")
     for section in chosen:
-        SECTIONS[section]([ROOT / "src", Path(folder, "src")], samples)
+        SECTIONS[section](sources, samples)
