@@ -270,9 +270,17 @@ def test_a_cell_over_the_limit_gives_one_error(cell, monkeypatch, request):
 
 
 @pytest.mark.parametrize("encoding", ["7bit", "base64", "quoted-printable"])
+def test_mail_with_spaces_after_every_line_is_read(encoding):
+    message = mail("One paragraph.\n\nAnother.", encoding, attached={})
+    for name, content in (("a.eml", message), ("a.mbox", mailbox(message))):
+        (record,) = records(name, content.replace(b"\n", b"  \n"))
+        assert record.text == "One paragraph.\n\nAnother."
+
+
+@pytest.mark.parametrize("encoding", ["7bit", "base64", "quoted-printable"])
 @pytest.mark.parametrize("line_end", [rb"\n", rb"(?<=.)\n"])
 @pytest.mark.parametrize("attached", [{}, {"a.txt": b"Attached"}])
-def test_mail_with_spaces_after_its_lines_is_read(encoding, line_end, attached):
+def test_padded_mail_is_decoded_in_every_part(encoding, line_end, attached):
     message = mail("One paragraph.\n\nAnother.", encoding, attached=attached)
     for name, content in (("a.eml", message), ("a.mbox", mailbox(message))):
         found = records(name, re.sub(line_end, b"  \n", content))
