@@ -1,0 +1,57 @@
+"""The tokens, p-values and pickles of 7614351. They must stay the same."""
+
+import json
+import lzma
+import pickle
+
+import pytest
+import torch
+from transformers import AutoTokenizer
+
+from hf_watermark import Detector, GumbelMaxSampler, Watermark
+from tests.helpers import FIXTURES, KEY, KINDS, assert_as_stored, is_marked
+from tests.released_runs import RUNS, SAMPLE
+
+STORED = json.loads((FIXTURES / "v3" / "runs.json").read_text())
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_a_seeded_run_gives_what_the_release_gave(name):
+    # A logarithm's last bit differs between processors.
+    assert_as_stored(RUNS[name](), STORED[name], 1e-9)
+
+
+@pytest.fixture(scope="module")
+def pickled():
+    return pickle.loads(lzma.decompress((FIXTURES / "v3" / "objects.pickle.xz").read_bytes()))
+
+
+def test_pickled_detectors_repeat_their_p_values_also_with_a_score_function(pickled):
+    for detectors in (pickled["detectors"], pickle.loads(pickle.dumps(pickled["detectors"]))):
+        found = {name: one.detect_ids(torch.arange(3, 43)).log_p_value.item() for name, one in detectors.items()}
+        assert found == pytest.approx(pickled["log_p_values"], rel=1e-9)
+
+
+def test_pickled_watermarks_processors_and_samplers_keep_their_keys(pickled):
+    assert pickled["watermarks"] == {name: Watermark(**kind) for name, kind in KINDS.items()}
+    assert [one.watermark for one in pickled["processors"]] == [Watermark(KEY), [Watermark(KEY), None]]
+    ids, logits = torch.randint(99, (20, 4)), torch.randn(20, 99)
+    expected = GumbelMaxSampler(KEY).sample(logits, ids)
+    assert pickled["samplers"][0].sample(logits, ids).equal(expected)
+    assert pickled["processors"][0](ids, logits).argmax(-1).equal(expected)
+
+
+def test_a_pickled_model_is_still_attached_with_its_policy(pickled):
+    model, prompt = pickled["attached model"], torch.tensor([[5, 6]])
+    assert is_marked(Watermark(KEY), model.generate(prompt, **SAMPLE | {"max_new_tokens": 60}))
+    with pytest.raises(ValueError, match="greedy"):
+        model.generate(prompt, do_sample=False)
+
+
+def test_pickled_results_open_whole(pickled):
+    detector = Detector(Watermark(KEY), AutoTokenizer.from_pretrained(FIXTURES / "v1" / "model"))
+    detection, analysis, named, batch, pivot_tests = pickled["results"]
+    assert detection.log_p_value == pytest.approx(detector.detect(pickled["text"]).log_p_value)
+    assert (analysis.whole.score, named.whole.score) == (detection.score, detection.score)
+    assert (batch.num_scored_tokens.tolist(), pivot_tests.num_scored_tokens.tolist()) == ([36], 2)
