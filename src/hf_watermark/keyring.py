@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from hf_watermark.config.keyring_file import KeyringFile
 from hf_watermark.detection.grouping import ring_of
 from hf_watermark.detection.key_set import group_of
 from hf_watermark.detection.results import NamedDetection, NamedSpan
@@ -50,8 +51,6 @@ class Keyring(TextChecker[NamedDetection, NamedSpan]):
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Keyring":
         """Return the ring that a keyring file in TOML describes, as `--keyring` reads it."""
-        from hf_watermark.config.keyring_file import KeyringFile
-
         keyring = cls.__new__(cls)
         keyring.__wrapped__ = KeyringFile.read(Path(path), {}).key_set(bare=False)
         return keyring

@@ -15,7 +15,7 @@ from hf_watermark.jobs.runner import Answer, Job, run
 from hf_watermark.keys import Secret
 from hf_watermark.readers.corpus import open_corpus
 from hf_watermark.readers.groups import GroupedCorpus
-from hf_watermark.readers.inputs import json_lines
+from hf_watermark.readers.inputs import json_records
 from hf_watermark.readers.records import Layout
 from tests.helpers import write_jsonl
 
@@ -128,6 +128,6 @@ def test_a_process_parses_only_its_own_lines_files_and_row_groups(tmp_path, monk
     (tmp_path / "folder").mkdir()
     for number in range(20):
         (tmp_path / "folder" / f"{number}.txt").write_text("Words")
-    assert parsed("a.jsonl", json_lines, "_parse") == (50, 50)
+    assert parsed("a.jsonl", json_records, "_parse") == (50, 50)
     assert parsed("a.parquet", pyarrow.parquet.ParquetFile, "iter_batches") == (50, 2)
     assert parsed("folder", Layout, "format_of") == (5, 5)

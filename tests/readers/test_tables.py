@@ -17,8 +17,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hf_watermark.readers.corpus import open_corpus
-from hf_watermark.readers.inputs import INPUT_FORMATS, json_values
+from hf_watermark.readers.inputs import json_records
 from hf_watermark.readers.inputs.unpacking import zstd
+from hf_watermark.readers.recognition import INPUT_FORMATS
 from hf_watermark.readers.records import Layout
 from tests import documents
 from tests.helpers import python
@@ -145,7 +146,7 @@ VALUES = st.recursive(st.none() | st.integers() | st.text(max_size=30), lambda i
 def test_a_json_array_loses_and_doubles_no_row_wherever_chunks_end(tmp_path_factory, rows, indent, chunk, in_ascii):
     content = json.dumps([{"other": other, "text": text} for text, other in rows], indent=indent, ensure_ascii=in_ascii)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(json_values, "_CHUNK", chunk)
+        patch.setattr(json_records, "_CHUNK", chunk)
         assert texts(tmp_path_factory.mktemp("json") / "a.json", content, kind="json") == [text for text, _ in rows]
 
 

@@ -21,7 +21,7 @@ from hf_watermark.jobs.runner import Done
 from hf_watermark.jobs.summary import Summary
 from hf_watermark.readers.corpus import Corpus, open_corpus
 from hf_watermark.readers.groups import GroupedCorpus
-from hf_watermark.readers.inputs import INPUT_FORMATS
+from hf_watermark.readers.recognition import INPUT_FORMATS
 from hf_watermark.readers.records import STANDARD_INPUT, Layout, Records
 from hf_watermark.report.wording import NO_PROOF_OF_A_PERSON
 

@@ -5,11 +5,11 @@ import logging
 from collections.abc import Iterable
 from pathlib import Path
 
+from hf_watermark._util.decoding import decode
+from hf_watermark._util.notes import Note
 from hf_watermark.chat.conversation import Conversation
 from hf_watermark.keys import config_in
 from hf_watermark.readers.corpus import open_corpus
-from hf_watermark.readers.decoding import decode
-from hf_watermark.readers.notes import Note
 from hf_watermark.readers.records import Layout, Record
 
 logger = logging.getLogger(__name__)

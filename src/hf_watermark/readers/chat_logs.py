@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from hf_watermark.chat.messages import is_message, other_text_fields
-from hf_watermark.readers.fields import OF_REQUEST
+from hf_watermark.readers.contents import OF_REQUEST
 
 _Row = dict[str, Any]
 # The columns that a table of chats may have.

@@ -1,13 +1,21 @@
-"""What a row holds for a job: a text to test with its prompt, or a prompt to answer."""
+"""What a row holds for a job, in which of its fields: a text to test with its prompt, or a prompt to answer."""
 
+import json
+import unicodedata
+from contextlib import suppress
 from typing import Any, NamedTuple
 
+from hf_watermark._util.notes import Note
 from hf_watermark.chat.conversation import Conversation, Prompt, written_by_assistant
-from hf_watermark.readers.fields import checked_text, content_in
-from hf_watermark.readers.notes import Note
+from hf_watermark.chat.messages import is_message
+from hf_watermark.readers.inputs import rows
+from hf_watermark.readers.inputs.rows import FieldError
 
 _ONLY_THE_USER = Note("Of a chat, the model gets only the user's turns.", "Pass --chat to give it all of them.")
 _ANSWERED = Note("A chat ends with the assistant's turn, which is left out and written anew.")
+
+# What requests hold beside their messages.
+OF_REQUEST = ("tools", "system")
 
 
 class Content(NamedTuple):
@@ -52,3 +60,102 @@ def prompt_to_answer(fields: dict[str, Any], field: str, *, chat: bool) -> Conte
 def _left_out(conversation: Conversation, *roles: str) -> list[Note]:
     kinds = sorted({kind for role in roles for kind in conversation.left_out.get(role, ())})
     return [Note(f"Parts of a chat's messages are not read: {', '.join(kinds[:10])}.")] if kinds else []
+
+
+def content_in(
+    fields: dict[str, Any], wanted: str, *, as_chat: bool = False, option: str = "--field"
+) -> str | Conversation:
+    """Return the field's text, or its chat with the request's tools. `as_chat` takes a text for a user's message."""
+    value = _value_at(fields, wanted, option)
+    if (messages := _messages(value)) is None:
+        if value is None:
+            raise ValueError(f"its field {wanted!r} holds null, not text.")
+        if not isinstance(value, str):
+            inner = next(iter(value), None) if type(value) is dict else None
+            inside = "" if inner is None else f" Name a field inside it, such as {wanted}.{inner}."
+            raise FieldError(f"its field {wanted!r} holds {type(value).__name__}, not text.{inside}")
+        if not as_chat:
+            return checked_text(value, wanted)
+        messages = [{"role": "user", "content": checked_text(value, wanted)}]
+    tools, system = (_beside(fields, wanted, name) for name in OF_REQUEST)
+    if system and not any(one.get("role") == "system" for one in messages):
+        messages = [{"role": "system", "content": system}, *messages]
+    tools = _from_json(tools)
+    try:
+        return Conversation.of(messages, tools if isinstance(tools, list) else None)
+    except RecursionError:
+        raise ValueError(f"the chat in its field {wanted!r} is nested too deeply.") from None
+
+
+def checked_text(text: str, wanted: str) -> str:
+    if len(text) > rows.MAX_RECORD_CHARACTERS:
+        raise ValueError(rows.TOO_LARGE)
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        raise ValueError(f"its field {wanted!r} is not valid Unicode: it holds half of a surrogate pair.") from None
+    return text
+
+
+def group_in(fields: dict[str, Any], wanted: str) -> str | int:
+    value = _value_at(fields, wanted, "--group-by")
+    if type(value) is int:
+        return value
+    if isinstance(value, dict | list) or value is None or value != value or not str(value).strip():
+        raise ValueError(f"its field {wanted!r} names no group.")
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    # Names that look the same are one group, however their accents are encoded.
+    return unicodedata.normalize("NFC", checked_text(str(value).strip(), wanted))
+
+
+def name_in(fields: dict[str, Any], wanted: str) -> str:
+    """A customer's number is a name too. Lists of names are read without the white space around them, so this is."""
+    value = _value_at(fields, wanted, "--derive-field")
+    name = str(value) if type(value) is int else value
+    if not (isinstance(name, str) and name.strip() and name.isprintable()):
+        raise ValueError(f"its field {wanted!r} holds no name to derive a key for.")
+    return name.strip()
+
+
+def _value_at(value: Any, path: str, option: str = "--field") -> Any:
+    """A name with dots in it is taken whole before it is taken for a path. `option` is the one that named it."""
+    rest = path
+    while rest:
+        value = _from_json(value)
+        step, _, after = rest.partition(".")
+        if isinstance(value, dict):
+            if rest in value:
+                return value[rest]
+            names = [str(name) for name in value]
+            if (column := rows.column_of(names, rest)) is None:
+                raise rows.no_such_column([path.removesuffix(rest) + name for name in names], path, option)
+            value, rest = value[column], "" if rows.column_named(names, rest) else after
+        elif isinstance(value, list) and step.isdecimal() and int(step) < len(value):
+            value, rest = value[int(step)], after
+        else:
+            raise FieldError(f"it has no field {path!r}: {path.removesuffix(rest)[:-1]!r} has no part {step!r}.")
+    return value
+
+
+def _beside(fields: dict[str, Any], wanted: str, name: str) -> Any:
+    parent = "" if wanted in fields else wanted.rpartition(".")[0]
+    with suppress(ValueError):
+        holder = _from_json(_value_at(fields, parent))
+        return holder.get(name) if isinstance(holder, dict) and wanted != name else None
+    return None
+
+
+def _from_json(value: Any) -> Any:
+    """Tables hold nested values as JSON."""
+    if isinstance(value, str):
+        with suppress(ValueError, RecursionError):
+            return json.loads(value)
+    return value
+
+
+def _messages(value: Any) -> list[dict[str, Any]] | None:
+    if isinstance(value, str) and value.startswith(('[{"role"', '[{"content"')):
+        value = _from_json(value)
+    messages = [value] if isinstance(value, dict) else value
+    return messages if isinstance(messages, list) and messages and all(map(is_message, messages)) else None

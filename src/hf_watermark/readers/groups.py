@@ -9,9 +9,9 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from operator import itemgetter
 
+from hf_watermark._util.notes import Note
 from hf_watermark.readers.corpus import Corpus
 from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS
-from hf_watermark.readers.notes import Note
 from hf_watermark.readers.records import Record
 
 MAX_MEMBERS = 100_000

@@ -12,14 +12,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from hf_watermark._util.notes import Note
 from hf_watermark.readers.chat_logs import CHAT_COLUMNS, chat_in
-from hf_watermark.readers.contents import Content, prompt_to_answer, text_to_test
-from hf_watermark.readers.fields import OF_REQUEST, group_in, name_in
-from hf_watermark.readers.inputs import INPUT_FORMATS, InputFormat
+from hf_watermark.readers.contents import OF_REQUEST, Content, group_in, name_in, prompt_to_answer, text_to_test
 from hf_watermark.readers.inputs.archives import MEMBER_DAMAGE
 from hf_watermark.readers.inputs.rows import FieldError, Member, Source, column_named
 from hf_watermark.readers.inputs.unpacking import MIB, Allowance
-from hf_watermark.readers.notes import Note
+from hf_watermark.readers.recognition import INPUT_FORMATS, InputFormat
 from hf_watermark.readers.records import Layout, Record, label_of
 
 # An archive of mailboxes, whose messages have archives attached, takes four.

@@ -1,21 +1,39 @@
-"""Tells a file's format from its content and its name, and says so where that may surprise."""
+"""The table of input formats, and how a file's format is told from its content and its name."""
 
+import io
 import json
 import re
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from pathlib import PurePath
-from typing import Any
+from typing import Any, Literal
 
+from hf_watermark._util.decoding import glance, open_text
+from hf_watermark._util.notes import Note
 from hf_watermark.readers.chat_logs import chat_in
-from hf_watermark.readers.decoding import glance
-from hf_watermark.readers.inputs import INPUT_FORMATS, archives, unpacking
+from hf_watermark.readers.inputs import (
+    archives,
+    arrow,
+    delimited,
+    excel,
+    json_records,
+    latex,
+    mail,
+    notebook,
+    office,
+    pdf,
+    text,
+    unpacking,
+    web_page,
+    word,
+)
 from hf_watermark.readers.inputs.delimited import find_header
-from hf_watermark.readers.inputs.headers import width
-from hf_watermark.readers.inputs.mailbox import ENVELOPE
-from hf_watermark.readers.inputs.rows import Source, column_of
-from hf_watermark.readers.notes import Note
+from hf_watermark.readers.inputs.isolation import reader
+from hf_watermark.readers.inputs.mail import ENVELOPE
+from hf_watermark.readers.inputs.rows import Row, Source, column_of, width
 
-_BY_EXTENSION = {extension: name for name, kind in INPUT_FORMATS.items() for extension in kind.extensions}
 # By a folder in the package, or by the end of its media type.
 _PACKAGES = {"word": "docx", "xl": "xlsx", "ppt": "pptx", "text": "odt", "presentation": "odp", "spreadsheet": "ods"}
 _PACKAGES["application/epub+zip"] = "epub"
@@ -25,6 +43,65 @@ _JSON_START = re.compile(r'(\[\s*)?(\{\s*".*)', re.S)
 _HTML_START = re.compile(r"(<\?xml[^>]*>\s*)?<(!doctype\s+html|html)\b", re.I)
 _MAIL_START = re.compile(r"From \S+ |[\w-]+:")
 _MIME_HEADER = re.compile(r"^(mime-version|content-transfer-encoding):", re.I | re.M)
+
+
+@dataclass(frozen=True)
+class InputFormat:
+    """A file `holds` rows with fields, texts one a line, one text, a document whose text is extracted, or files."""
+
+    read: Callable[[Source], Iterator[Row]]
+    holds: Literal["rows", "lines", "text", "document", "files"]
+    extensions: tuple[str, ...] = ()
+    # A pattern for the start of a binary format, which is then known under any name.
+    signature: bytes | None = None
+    # Whether its reader heeds `Source.turns`.
+    skips: bool = False
+
+
+def _is_readable(name: str, content: bytes) -> bool:
+    """Say whether an attachment is of a format that we read."""
+    source = Source(name, partial(io.BytesIO, content), "text", (), None)
+    with suppress(ValueError):
+        if format_of(source, "text", has_field=False)[0] == "text":
+            # Any code page will do here, since this only tells text from other things.
+            open_text(io.BytesIO(source.head()), "latin-1" if b"\0" not in content[:99] else None)
+        return bool(content)
+    return False
+
+
+_OLD_OFFICE = rb"\xd0\xcf\x11\xe0"
+_read_office = reader(office.extract)
+
+INPUT_FORMATS = {
+    "text": InputFormat(text.read, "text"),
+    "lines": InputFormat(text.read_lines, "lines", skips=True),
+    "jsonl": InputFormat(json_records.read_lines, "rows", (".jsonl", ".ndjson"), skips=True),
+    "json": InputFormat(json_records.read_values, "rows", (".json",)),
+    "csv": InputFormat(delimited.read, "rows", (".csv", ".tsv")),
+    "parquet": InputFormat(arrow.read_parquet, "rows", (".parquet",), rb"PAR1\x15", skips=True),
+    "arrow": InputFormat(
+        arrow.read_arrow, "rows", (".arrow", ".arrows", ".feather"), rb"ARROW1\0|\xff{4}..\0\0", skips=True
+    ),
+    "html": InputFormat(reader(web_page.extract), "document", (".html", ".htm", ".xhtml")),
+    "eml": InputFormat(reader(mail.extract, _is_readable), "document", (".eml", ".mht", ".mhtml")),
+    "docx": InputFormat(reader(word.extract), "document", (".docx", ".docm"), rb"PK\x03\x04.*word/\w+\.xml"),
+    "xlsx": InputFormat(excel.read, "rows", (".xlsx", ".xlsm"), rb"PK\x03\x04.*xl/worksheets/"),
+    "pdf": InputFormat(reader(pdf.extract, _is_readable), "document", (".pdf",), rb"(\xef\xbb\xbf)?\s*%PDF-"),
+    "ipynb": InputFormat(reader(notebook.extract), "document", (".ipynb",)),
+    "tex": InputFormat(reader(latex.extract), "document", (".tex", ".latex", ".ltx")),
+    "odt": InputFormat(_read_office, "document", (".odt", ".ott", ".fodt"), office.FLAT_START),
+    "odp": InputFormat(_read_office, "document", (".odp", ".fodp"), office.FLAT_START),
+    "rtf": InputFormat(_read_office, "document", (".rtf",), rb"\{\\rtf"),
+    "pptx": InputFormat(_read_office, "document", (".pptx", ".pptm", ".ppsx")),
+    "epub": InputFormat(_read_office, "document", (".epub",)),
+    "ods": InputFormat(excel.read_other, "rows", (".ods",)),
+    "doc": InputFormat(_read_office, "document", (".doc", ".ppt"), _OLD_OFFICE),
+    "xls": InputFormat(excel.read_other, "rows", (".xls",), _OLD_OFFICE),
+    "zip": InputFormat(archives.read_zip, "files", (".zip",), rb"PK\x03\x04|PK\x05\x06"),
+    "tar": InputFormat(archives.read_tar, "files", (".tar", ".tgz", ".tbz2", ".txz"), rb".{257}ustar[ \0]"),
+    "mbox": InputFormat(mail.read_mailbox, "files", (".mbox", ".mbx")),
+}
+_BY_EXTENSION = {extension: name for name, kind in INPUT_FORMATS.items() for extension in kind.extensions}
 
 
 def extension_of(name: str) -> str:
@@ -119,7 +196,7 @@ def _is_whole_object(line: str) -> bool:
     return line.startswith("{") and line.endswith("}")
 
 
-def _first_value(text: str) -> Any:
+def _first_value(start: str) -> Any:
     with suppress(ValueError, RecursionError):
-        return json.JSONDecoder().raw_decode(text)[0]
+        return json.JSONDecoder().raw_decode(start)[0]
     return None

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from hf_watermark._util.notes import Note
 from hf_watermark._util.validation import look_up
 from hf_watermark.chat.conversation import Conversation, Prompt
-from hf_watermark.readers.inputs import INPUT_FORMATS, InputFormat, rows
-from hf_watermark.readers.notes import Note
-from hf_watermark.readers.recognition import archive_format, format_of
+from hf_watermark.readers.inputs import rows
+from hf_watermark.readers.recognition import INPUT_FORMATS, InputFormat, archive_format, format_of
 
 STANDARD_INPUT = "-"
 

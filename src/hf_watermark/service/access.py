@@ -17,7 +17,7 @@ from urllib.parse import urlsplit
 from cachetools import TTLCache
 from starlette.requests import Request
 
-from hf_watermark.readers.decoding import decode
+from hf_watermark._util.decoding import decode
 from hf_watermark.service.limits import Refusal
 
 Audience = Literal["expert", "public"]

@@ -14,7 +14,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from hf_watermark._util.templating import render
 from hf_watermark.detection.key_set import KeySet
-from hf_watermark.readers.inputs import INPUT_FORMATS
+from hf_watermark.readers.recognition import INPUT_FORMATS
 from hf_watermark.service.access import Access
 from hf_watermark.service.handler import DetectHandler
 from hf_watermark.service.limits import MAX_TEXTS, Limits, Refusal

@@ -17,8 +17,8 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from filelock import FileLock
 from jwt.algorithms import OKPAlgorithm
 
+from hf_watermark._util.decoding import decode
 from hf_watermark._util.storing import write_whole
-from hf_watermark.readers.decoding import decode
 
 logger = logging.getLogger(__name__)
 

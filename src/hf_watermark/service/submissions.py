@@ -10,13 +10,12 @@ from dataclasses import dataclass, field, replace
 from pydantic import ValidationError
 from python_multipart.multipart import Field, File, FormParser, parse_options_header
 
+from hf_watermark._util.notes import AdvisedError, Note
 from hf_watermark.chat.conversation import Prompt
 from hf_watermark.detection.arguments import texts_and_prompts
-from hf_watermark.readers.inputs import INPUT_FORMATS
 from hf_watermark.readers.inputs.rows import Member, Source
 from hf_watermark.readers.inputs.unpacking import opener_for
-from hf_watermark.readers.notes import AdvisedError, Note
-from hf_watermark.readers.recognition import format_of
+from hf_watermark.readers.recognition import INPUT_FORMATS, format_of
 from hf_watermark.service.limits import MAX_TEXTS, Limits, Refusal
 from hf_watermark.service.receipts import ContentKind
 from hf_watermark.service.schemas import BatchRequest, TextRequest

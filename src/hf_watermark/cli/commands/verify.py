@@ -6,9 +6,9 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from hf_watermark._util.decoding import glance
 from hf_watermark._util.validation import needing_extra
 from hf_watermark.cli import terminal
-from hf_watermark.readers.decoding import glance
 
 NOT_VALID = 1
 

@@ -1,19 +1,21 @@
-"""Arrow files and streams, which Feather and `datasets` write."""
+"""Arrow, Parquet and the folders that `datasets` saves. Only the wanted columns are read."""
 
+import io
 import itertools
 import json
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from hf_watermark.readers.inputs.rows import Row, Source, column_of, library, no_such_column
+from hf_watermark.readers.inputs.rows import MAX_TURN, Row, Source, column_of, library, no_such_column
 from hf_watermark.readers.inputs.unpacking import MIB, check_growth
 
 # How a Zstandard and an LZ4 frame begin.
 _FRAMES = (0xFD2FB528, 0x184D2204)
 
 
-def read(source: Source) -> Iterator[Row]:
+def read_arrow(source: Source) -> Iterator[Row]:
     pyarrow = library("pyarrow", "parquet", "Arrow files")
     try:
         with source.open() as file:
@@ -24,13 +26,13 @@ def read(source: Source) -> Iterator[Row]:
                 batches = map(reader.get_batch, range(reader.num_record_batches))
             else:
                 reader = batches = pyarrow.ipc.open_stream(file)
-            columns = wanted_columns(reader.schema.names, source)
-            yield from rows_of((batch.select(columns) for batch in batches), size, source.turns)
+            columns = _wanted_columns(reader.schema.names, source)
+            yield from _rows_of((batch.select(columns) for batch in batches), size, source.turns)
     except (pyarrow.ArrowException, OSError, UnicodeError, OverflowError) as error:
         raise ValueError(f"it is not a readable Arrow file ({error})") from None
 
 
-def wanted_columns(names: list[str], source: Source) -> list[str]:
+def _wanted_columns(names: list[str], source: Source) -> list[str]:
     columns = [column_of(names, field) for field in (source.field, *source.other_fields)]
     fallbacks = [name for name in source.fallback_fields if name in names]
     if columns[0] is None and not fallbacks:
@@ -39,7 +41,7 @@ def wanted_columns(names: list[str], source: Source) -> list[str]:
     return list(dict.fromkeys(filter(None, columns)))
 
 
-def rows_of(batches: Iterable[Any], file_size: int, turns: tuple[bool, ...]) -> Iterator[Row]:
+def _rows_of(batches: Iterable[Any], file_size: int, turns: tuple[bool, ...]) -> Iterator[Row]:
     """Take `turns` at slices of rows. In place of a batch, a number stands for so many rows that are another's."""
     number, unpacked, is_own = 0, 0, itertools.cycle(turns)
     for batch in batches:
@@ -78,3 +80,20 @@ def _declared_size(file: BinaryIO) -> int:
         sizes = words[:-1][np.isin(words[1:] & np.uint64(0xFFFFFFFF), _FRAMES)]
         total, last = total + int(sizes[sizes < 2**44].sum()), chunk[-8:]
     return total
+
+
+def read_parquet(source: Source) -> Iterator[Row]:
+    pyarrow, parquet = (library(name, "parquet", "Parquet") for name in ("pyarrow", "pyarrow.parquet"))
+    try:
+        with source.open() as file, parquet.ParquetFile(file, buffer_size=2**20, pre_buffer=False) as table:
+            groups = list(map(table.metadata.row_group, range(table.num_row_groups)))
+            sizes, size = [group.total_byte_size for group in groups], file.seek(0, io.SEEK_END)
+            check_growth(sum(sizes), size)
+            read_group = partial(table.iter_batches, 16, columns=_wanted_columns(table.schema_arrow.names, source))
+            # Processes take turns at whole row groups, unless those are too few or too large.
+            by_group = len(sizes) >= len(source.turns) and max(sizes) <= MAX_TURN
+            turns = zip(enumerate(groups), itertools.cycle(source.turns if by_group else [True]))
+            parts = (read_group(row_groups=[n]) if is_own else [group.num_rows] for (n, group), is_own in turns)
+            yield from _rows_of(itertools.chain.from_iterable(parts), size, (True,) if by_group else source.turns)
+    except (pyarrow.ArrowException, OSError, UnicodeError, OverflowError) as error:
+        raise ValueError(f"it is not a readable Parquet file ({error})") from None

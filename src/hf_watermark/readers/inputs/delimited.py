@@ -7,18 +7,20 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NoReturn, TextIO
 
-from hf_watermark.readers.decoding import checked
-from hf_watermark.readers.inputs.headers import ROWS_BEFORE_HEADER, is_header, width
+from hf_watermark._util.decoding import checked
+from hf_watermark._util.notes import Note
 from hf_watermark.readers.inputs.rows import (
     MAX_RECORD_CHARACTERS,
+    ROWS_BEFORE_HEADER,
     TOO_LARGE,
     LongLine,
     Row,
     Source,
     bounded_lines,
+    is_header,
     no_such_column,
+    width,
 )
-from hf_watermark.readers.notes import Note
 
 _DELIMITERS = ",;\t|"
 # A quote is written twice.

@@ -8,12 +8,11 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from hf_watermark.readers.inputs.headers import ROWS_BEFORE_HEADER, is_header, width
+from hf_watermark._util.notes import Note
 from hf_watermark.readers.inputs.isolation import in_worker
-from hf_watermark.readers.inputs.rows import Row, Source, library, no_such_column
+from hf_watermark.readers.inputs.rows import ROWS_BEFORE_HEADER, Row, Source, is_header, library, no_such_column, width
 from hf_watermark.readers.inputs.unpacking import MIB, check_zip
 from hf_watermark.readers.inputs.word import check_not_encrypted
-from hf_watermark.readers.notes import Note
 
 _MAX_ROWS = 2**20
 # How Excel writes a character that XML cannot hold.

@@ -14,19 +14,22 @@ import signal
 import subprocess
 import sys
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hf_watermark._util.notes import AdvisedError, Note, NotedText
 from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS, TOO_LARGE, Member, Row, Source
 from hf_watermark.readers.inputs.unpacking import MIB
-from hf_watermark.readers.notes import AdvisedError, Note, NotedText
 
 MAX_BYTES = 256 * MIB
 MAX_MEMORY = 1024 * MIB
 # From the file's content, and the encoding that the user stated.
 Extract = Callable[[bytes, str | None], "NotedText | Document"]
+# From an attachment's name and content.
+IsReadable = Callable[[str, bytes], bool]
 # The notes on one document, which may have any number of parts.
 _MAX_NOTES = 100
 
@@ -43,11 +46,14 @@ class Document(NamedTuple):
     attachments: Sequence[tuple[str, bytes]] = ()
 
 
-def reader(extract: Extract) -> Callable[[Source], Iterator[Row]]:
-    """Return the reader of a format whose files are one document each. Its attachments follow it."""
+def reader(extract: Extract, is_readable: IsReadable | None = None) -> Callable[[Source], Iterator[Row]]:
+    """Return the reader of a format whose files are one document each. Its attachments follow it.
+
+    An attachment that is not readable gets a note instead.
+    """
 
     def read(source: Source) -> Iterator[Row]:
-        reply = in_worker(partial(_extracted, extract), source)
+        reply = in_worker(partial(_extracted, extract, is_readable), source)
         yield from itertools.starmap(Note, reply["notes"])
         if reply["text"].strip():
             yield 1, {source.field: reply["text"]}
@@ -71,13 +77,22 @@ def in_worker(function: Callable[[bytes, str | None], Any], source: Source) -> A
     return reply["result"]
 
 
-def _extracted(extract: Extract, content: bytes, encoding: str | None) -> dict[str, Any]:
+def _extracted(
+    extract: Extract, is_readable: IsReadable | None, content: bytes, encoding: str | None
+) -> dict[str, Any]:
     text, notes, attachments = Document(*extract(content, encoding))
     if len(text) > MAX_RECORD_CHARACTERS:
         raise ValueError(TOO_LARGE)
+    encoded, seen = [], Counter[str]()
+    for given, attached in attachments:
+        seen[given] += 1
+        name = given if seen[given] == 1 else f"{seen[given]}/{given}"
+        if is_readable and is_readable(name, attached):
+            encoded.append((name, base64.b64encode(attached).decode()))
+        elif attached:
+            notes.append(Note(f"The attachment {name!r} is not read: it is a picture, or of an unknown kind."))
     if len(notes) > _MAX_NOTES:
         notes[_MAX_NOTES:] = [Note(f"{len(notes) - _MAX_NOTES:,} more notes are not shown.")]
-    encoded = [(name, base64.b64encode(attached).decode()) for name, attached in attachments]
     return {"text": text, "notes": notes, "attachments": encoded}
 
 

@@ -3,9 +3,9 @@
 import re
 from typing import Any
 
-from hf_watermark.readers.decoding import decode
+from hf_watermark._util.decoding import decode
+from hf_watermark._util.notes import Note, NotedText
 from hf_watermark.readers.inputs.rows import library
-from hf_watermark.readers.notes import Note, NotedText
 
 _AS_PRINTED = Note(
     "The file is read as the text that LaTeX prints.", "If a model wrote the source, pass --input-format text."

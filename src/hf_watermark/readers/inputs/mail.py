@@ -1,6 +1,7 @@
-"""Mail, in any transfer encoding: the body, that of any message forwarded in it, and the attachments."""
+"""Mail in any transfer encoding, alone or in an mbox file: bodies, forwarded messages and attachments."""
 
 import email
+import io
 import mimetypes
 import re
 from collections.abc import Iterator
@@ -8,19 +9,24 @@ from contextlib import suppress
 from email.errors import HeaderParseError
 from email.header import decode_header, make_header
 from email.message import Message
-from typing import Any
+from functools import partial
+from typing import Any, BinaryIO
 
-from hf_watermark.readers.decoding import decode, glance
-from hf_watermark.readers.inputs.attachments import with_attachments
-from hf_watermark.readers.inputs.isolation import Document
-from hf_watermark.readers.inputs.mailbox import ENVELOPE
+from hf_watermark._util.decoding import decode, glance
+from hf_watermark._util.notes import AdvisedError, Note
+from hf_watermark.readers.inputs.isolation import MAX_BYTES, Document
+from hf_watermark.readers.inputs.rows import Member, Row, Source
+from hf_watermark.readers.inputs.unpacking import MIB
 from hf_watermark.readers.inputs.web_page import known_charset, visible_text
-from hf_watermark.readers.notes import AdvisedError, Note
 
 _ENCRYPTED = ("multipart/encrypted", "application/pkcs7-mime", "application/x-pkcs7-mime")
 _DAMAGE = ("StartBoundaryNotFoundDefect", "NoBoundaryInMultipartDefect", "InvalidBase64LengthDefect")
 _TRANSFER_ENCODING = re.compile("(?i)[78]-?bit|binary|base64|quoted-printable|(x-)?uue(ncode)?")
 _SIGNATURES = ("application/pgp-signature", "application/pkcs7-signature", "application/x-pkcs7-signature")
+
+# Some programs write neither the sender nor the date.
+ENVELOPE = re.compile(rb"(?<![^\r\n])From (\S* +(Mon|Tue|Wed|Thu|Fri|Sat|Sun),? |[\r\n])")
+_ESCAPED = re.compile(rb"(?<![^\r\n])>(>*From )")
 
 
 def extract(content: bytes, encoding: str | None) -> Document:
@@ -38,7 +44,7 @@ def extract(content: bytes, encoding: str | None) -> Document:
     files = [
         (_name_of(part), part.get_payload(decode=True)) for part in parts if part.get_content_type() not in _SIGNATURES
     ]
-    return with_attachments(body, notes, files)  # type: ignore[arg-type]
+    return Document(body, notes, files)  # type: ignore[arg-type]
 
 
 def _normalize_transfer_encodings(message: Message) -> list[Note]:
@@ -89,3 +95,36 @@ def _unflowed(text: str, part: Message) -> str:
         return text
     space = "" if str(part.get_param("delsp")).lower() == "yes" else " "
     return re.sub(r"(?m)(?<!^--) \n(?:>+ ?)?(?=.)", space, re.sub("(?m)^ ", "", text))
+
+
+def read_mailbox(source: Source) -> Iterator[Row]:
+    """Yield one message at a time. Python's own reader needs a path, and holds an index."""
+    with source.as_bytes() as stream:
+        lines = _lines(stream)
+        if not ENVELOPE.match(next(lines, b"").removeprefix(b"\xef\xbb\xbf")):
+            raise ValueError("it is not a mailbox: it does not begin with a message's `From ` line.")
+        for number, message in enumerate(_messages(lines), 1):
+            yield number, Member(str(number), partial(_opened, message), "eml")
+
+
+def _lines(stream: BinaryIO) -> Iterator[bytes]:
+    """Only a stream of text ends a line at a bare carriage return too, and Latin-1 keeps every byte."""
+    text = io.TextIOWrapper(stream, "latin-1", newline="")
+    while line := text.readline(MIB):
+        yield line.encode("latin-1")
+    text.detach()
+
+
+def _messages(lines: Iterator[bytes]) -> Iterator[bytearray]:
+    message = bytearray()
+    for line in lines:
+        if ENVELOPE.match(line):
+            yield message
+            message = bytearray()
+        elif len(message) <= MAX_BYTES:  # Past that it is refused anyway.
+            message += line
+    yield message
+
+
+def _opened(message: bytearray) -> BinaryIO:
+    return io.BytesIO(_ESCAPED.sub(rb"\1", message))

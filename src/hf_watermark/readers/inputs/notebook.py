@@ -3,11 +3,10 @@
 import json
 from typing import Any
 
+from hf_watermark._util.decoding import decode
+from hf_watermark._util.notes import NotedText, pictures_note
 from hf_watermark.chat.messages import strings_in
-from hf_watermark.readers.decoding import decode
-from hf_watermark.readers.inputs.attachments import pictures_note
 from hf_watermark.readers.inputs.web_page import visible_text
-from hf_watermark.readers.notes import NotedText
 
 _READ = ("text/plain", "text/html", "text/markdown", "text/latex", "application/json")
 

@@ -5,23 +5,26 @@ Only its `to_document` is called, which is compiled code that cannot reach its m
 
 import io
 import re
+import zipfile
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from hf_watermark.readers.inputs import open_document
-from hf_watermark.readers.inputs.attachments import pictures_note
+from hf_watermark._util.notes import Note, NotedText, pictures_note
 from hf_watermark.readers.inputs.rows import library
-from hf_watermark.readers.inputs.unpacking import open_zip
-from hf_watermark.readers.notes import Note, NotedText
+from hf_watermark.readers.inputs.unpacking import MIB, check_zip, open_zip
 
 _ASIDES = Note("Any comments, headers and footers in it are not read.", "Save it as .docx to have them read.")
 _COMMENTS = Note("The comments on its slides are not read.")
 _RTF_ASIDE = re.compile(rb"\\(annotation|header[lrf]?|footer[lrf]?)\b")
 
+FLAT_START = rb"(\xef\xbb\xbf)?<\?xml[^>]*>\s*<office:document\s"
+_MEDIA_TYPE = b"application/vnd.oasis.opendocument."
+_ASIDE_TAGS = re.compile(r"annotation|(header|footer)(-left|-first)?")
+
 
 def extract(content: bytes, encoding: str | None) -> NotedText:
     anydoc = library("anydoc", "documents", "office files")
-    content = open_document.prepared(content)
+    content = _prepared(content)
     kind = anydoc.format_from_bytes(content)
     try:
         document = anydoc.to_document(content)
@@ -60,3 +63,48 @@ def _items(listed: Any) -> Iterator[str]:
 
 def _inline(parts: Iterable[Any]) -> str:
     return "".join("\n" if part.kind == "line_break" else part.text or _inline(part.content or ()) for part in parts)
+
+
+def _prepared(content: bytes) -> bytes:
+    """Return an OpenDocument package whose comments, headers and footers follow its text; any other file as it is.
+
+    anydoc knows no flat OpenDocument files, and would put a comment inside its sentence.
+    """
+    if re.match(FLAT_START, content):
+        root = _parsed(content)
+        kind = next(value for name, value in root.attrib.items() if name.endswith("}mimetype"))
+        root.tag += "-content"
+        parts, roots = {"mimetype": kind.encode()}, [root]
+    elif content.startswith(b"PK"):
+        check_zip(file := io.BytesIO(content), free=256 * MIB, ratio=2)
+        package = open_zip(file)
+        if "mimetype" not in package.namelist() or not package.read("mimetype").startswith(_MEDIA_TYPE):
+            return content
+        parts = {name: package.read(name) for name in package.namelist()}
+        if "encrypted-package" in parts or b"encryption-data" in parts.get("META-INF/manifest.xml", b""):
+            raise ValueError("it is encrypted with a password. Save it again without one.")
+        roots = [_parsed(parts[name]) for name in ("content.xml", "styles.xml") if name in parts]
+    else:
+        return content
+    _move_asides(roots)
+    parts["content.xml"] = library("lxml.etree", "documents", "office files").tostring(roots[0])
+    with zipfile.ZipFile(result := io.BytesIO(), "w") as archive:
+        for name, part in parts.items():
+            archive.writestr(name, part)
+    return result.getvalue()
+
+
+def _parsed(content: bytes) -> Any:
+    etree = library("lxml.etree", "documents", "office files")
+    parser = etree.XMLParser(resolve_entities=False, no_network=True, remove_comments=True, huge_tree=True)
+    return etree.fromstring(content, parser)
+
+
+def _move_asides(roots: list[Any]) -> None:
+    """Slides keep their text in boxes, so there the last box takes them."""
+    text = roots[0].find("{*}body/{*}text")
+    end = next(reversed(roots[0].findall("{*}body//{*}text-box")), None) if text is None else text
+    for element in [one for root in roots for one in root.iter()]:
+        if end is not None and _ASIDE_TAGS.fullmatch(str(element.tag).rpartition("}")[2]):
+            end.extend(element.findall("{*}p") + element.findall("{*}list") + element.findall("{*}table"))
+            element.clear(keep_tail=True)

@@ -8,11 +8,10 @@ from collections.abc import Iterator
 from functools import cache
 from typing import Any, NamedTuple
 
-from hf_watermark.readers.inputs.attachments import with_attachments
+from hf_watermark._util.notes import Note
 from hf_watermark.readers.inputs.isolation import Document
 from hf_watermark.readers.inputs.pdf_layout import Line, paragraphs
 from hf_watermark.readers.inputs.rows import library
-from hf_watermark.readers.notes import Note
 
 # PDFium puts this for a hyphen at the end of a line, and no line feed.
 _HYPHEN_MARKS = "\x02\ufffe"
@@ -52,7 +51,7 @@ def extract(content: bytes, encoding: str | None) -> Document:
         )
     notes += [Note(f"These pages may be scans, and need OCR to be read: {_ranges(scans)}.")] * bool(scans)
     notes += [_XFA] * (document.get_formtype() in (_raw().FORMTYPE_XFA_FULL, _raw().FORMTYPE_XFA_FOREGROUND))
-    return with_attachments("\n\n".join([*paragraphs(pages), *dict.fromkeys(typed)]), notes, attached)
+    return Document("\n\n".join([*paragraphs(pages), *dict.fromkeys(typed)]), notes, attached)
 
 
 @cache

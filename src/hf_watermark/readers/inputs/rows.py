@@ -4,21 +4,23 @@ import dataclasses
 import importlib
 import io
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import IO, Any, BinaryIO, NamedTuple, TextIO
 
+from hf_watermark._util.decoding import checked, open_text
+from hf_watermark._util.notes import AdvisedError, Note
 from hf_watermark._util.validation import needing_extra
-from hf_watermark.readers.decoding import checked, open_text
 from hf_watermark.readers.inputs.unpacking import MIB, Allowance, Unpacked, opener_for
-from hf_watermark.readers.notes import AdvisedError, Note
 
 # Five times the length of the longest novels.
 MAX_RECORD_CHARACTERS = 16_000_000
 TOO_LARGE = f"it is larger than the limit of {MAX_RECORD_CHARACTERS:,} characters for one record. Split it."
 # The most bytes that one process reads in a row. Results are written in order, so the others must hold as much.
 MAX_TURN = 32 * MIB
+
+ROWS_BEFORE_HEADER = 30
 
 
 class Member(NamedTuple):
@@ -151,3 +153,28 @@ def parsed_lines(source: Source, parse: Callable[[str], dict[str, Any]], spellin
                 yield number, error
 
     return source.text_rows(rows)
+
+
+def width(cells: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in cells)
+
+
+def is_header(rows: Sequence[list[str]], number: int, field: str) -> bool:
+    """Say whether row `number` names the field, and is not a row of data with a cell that happens to."""
+    row, above = rows[number], [cells for cells in rows[:number] if width(cells)]
+    if not column_of(row, field):
+        return False
+    if not above:
+        return True
+    if any(cell.strip().isdigit() for cell in row):
+        return False
+    is_set_off = not width(rows[number - 1])
+    return all(_is_title(cells, row) or (is_set_off and len(above) < 6 and width(row) > 1) for cells in above)
+
+
+def _is_title(cells: list[str], header: list[str]) -> bool:
+    """A title is narrower than its table, or is a phrase, where a column's name is a word."""
+    filled = [cell for cell in cells if cell.strip()]
+    is_phrase = all(cell.startswith(" ") for cell in cells[1:]) and " " in "".join(filled).strip()
+    is_typed_so = any(cell.startswith(" ") for cell in header)
+    return len(filled) < width(header) or (is_phrase and not is_typed_so)

@@ -1,10 +1,10 @@
-"""A file that is one text."""
+"""Plain text: a file that is one text, or that has one on each line."""
 
 from collections.abc import Iterator
 from typing import TextIO
 
-from hf_watermark.readers.decoding import checked
-from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS, TOO_LARGE, Row, Source
+from hf_watermark._util.decoding import checked
+from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS, TOO_LARGE, Row, Source, parsed_lines
 
 
 def read(source: Source) -> Iterator[Row]:
@@ -14,3 +14,7 @@ def read(source: Source) -> Iterator[Row]:
 
     # A text whose compressed file turns out to be cut short must give no row.
     yield from list(source.text_rows(whole))
+
+
+def read_lines(source: Source) -> Iterator[Row]:
+    return parsed_lines(source, lambda line: {source.field: line.rstrip("\r\n")})

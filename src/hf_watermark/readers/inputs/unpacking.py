@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Callable
 from typing import Any, BinaryIO
 
-from hf_watermark.readers.notes import AdvisedError
+from hf_watermark._util.notes import AdvisedError
 
 if sys.version_info >= (3, 14):
     from compression import zstd

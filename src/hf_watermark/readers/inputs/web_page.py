@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-from hf_watermark.readers.decoding import decode, is_utf8
-from hf_watermark.readers.notes import NotedText
+from hf_watermark._util.decoding import decode, is_utf8
+from hf_watermark._util.notes import NotedText
 
 _UNSEEN = (
     "head, script, style, template, noscript, iframe, object, select, datalist, rt, svg title, svg desc, annotation, "

@@ -4,12 +4,11 @@ import io
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from hf_watermark.readers.decoding import decode
+from hf_watermark._util.decoding import decode
+from hf_watermark._util.notes import NotedText, pictures_note
 from hf_watermark.readers.inputs import mail, office, web_page
-from hf_watermark.readers.inputs.attachments import pictures_note
 from hf_watermark.readers.inputs.rows import library
 from hf_watermark.readers.inputs.unpacking import MIB, check_zip
-from hf_watermark.readers.notes import NotedText
 
 _PARTS = ("footnotes", "endnotes", "header", "footer", "comments", "diagramData")
 _UNREAD = ("image", "oleObject", "package", "chart")

@@ -22,3 +22,7 @@ class AdvisedError(ValueError):
     def __init__(self, cause: str, advice: str = "") -> None:
         super().__init__(str(Note(cause, advice)))
         self.cause, self.advice = cause, advice
+
+
+def pictures_note(count: int) -> list[Note]:
+    return [Note(f"Any text in its pictures or embedded objects ({count}) is not read.")] if count else []

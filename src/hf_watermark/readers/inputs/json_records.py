@@ -1,4 +1,4 @@
-"""JSON in any layout: an array of records, or objects one after another. Rows are the records' numbers."""
+"""JSON Lines, and JSON that holds records in a list or one after another."""
 
 import itertools
 import json
@@ -6,9 +6,12 @@ import re
 from collections.abc import Iterator
 from typing import Any, TextIO
 
-from hf_watermark.readers.decoding import checked
-from hf_watermark.readers.inputs.json_lines import BEYOND_PYTHON, JSON_SPELLING
-from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS, TOO_LARGE, Row, Source
+from hf_watermark._util.decoding import checked
+from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS, TOO_LARGE, Row, Source, parsed_lines
+
+# JSON writes an emoji as two escapes of six characters.
+_JSON_SPELLING = 12
+_BEYOND_PYTHON = "Too deep, or a number of thousands of digits"
 
 _CHUNK = 2**18
 _SPACE = re.compile(r"[\s\ufeff]*")
@@ -16,7 +19,24 @@ _SPACE = re.compile(r"[\s\ufeff]*")
 _CUT = 32
 
 
-def read(source: Source) -> Iterator[Row]:
+def read_lines(source: Source) -> Iterator[Row]:
+    return parsed_lines(source, _parse, _JSON_SPELLING)
+
+
+def _parse(line: str) -> dict[str, Any]:
+    try:
+        value = json.loads(line.removeprefix("\ufeff"))  # Files joined with `cat` keep their marks.
+    except (ValueError, RecursionError) as error:
+        cause = f"{error.msg}, column {error.colno}" if isinstance(error, json.JSONDecodeError) else _BEYOND_PYTHON
+        raise ValueError(f"it is not valid JSON ({cause}). JSON Lines has one object on each line.") from None
+    if not isinstance(value, dict):
+        raise ValueError("it is not a JSON object. JSON Lines has one object on each line.")
+    return value
+
+
+def read_values(source: Source) -> Iterator[Row]:
+    """Read JSON in any layout. Rows are the records' numbers."""
+
     def rows(stream: TextIO) -> Iterator[Row]:
         for number, (value, written) in enumerate(_records(_Cursor(stream)), 1):
             try:
@@ -60,7 +80,7 @@ class _Cursor:
                 if not (may_be_cut and self._read_more()):
                     raise self.error(error.msg, error.pos) from None
             except (ValueError, RecursionError):
-                raise self.error(BEYOND_PYTHON) from None
+                raise self.error(_BEYOND_PYTHON) from None
             else:
                 if end < len(self._text) - _CUT or not self._read_more():
                     start, self._at = self._at, end
@@ -72,7 +92,7 @@ class _Cursor:
 
     def _read_more(self) -> bool:
         held = len(self._text) - self._at
-        room = JSON_SPELLING * MAX_RECORD_CHARACTERS + _CHUNK - held
+        room = _JSON_SPELLING * MAX_RECORD_CHARACTERS + _CHUNK - held
         if room <= 0:
             raise ValueError(TOO_LARGE)
         if more := self._stream.read(min(max(held, _CHUNK), room)):

@@ -5,7 +5,7 @@ import io
 import re
 from typing import BinaryIO, TextIO
 
-from hf_watermark.readers.notes import AdvisedError, Note, NotedText
+from hf_watermark._util.notes import AdvisedError, Note, NotedText
 
 _CHUNK = 2**20
 _MARKS = (
