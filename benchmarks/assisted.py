@@ -16,9 +16,9 @@ from hf_watermark.evaluation.configs import our_config
 from hf_watermark.evaluation.study import our_texts
 from hf_watermark.samplers.mark import mark_of
 from hf_watermark.saved.pretrained import load_model
+from hf_watermark.scoring.rule import Rule
+from hf_watermark.scoring.sum_test import SumTest
 from hf_watermark.stats.by_name import make_rule
-from hf_watermark.stats.rule import Rule
-from hf_watermark.stats.testing import SumTest
 
 SIMPLE_RULE = {"gumbel": "aaronson", "inverse": "negative"}
 ALPHA = 0.01

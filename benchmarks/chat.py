@@ -15,7 +15,8 @@ from hf_watermark.detection import pipeline
 from hf_watermark.detection.key_set import KeySet, group_of
 from hf_watermark.evaluation.configs import PEERS
 from hf_watermark.saved.pretrained import load_model
-from hf_watermark.stats.priors import assisted_test
+from hf_watermark.scoring.priors import assisted_test
+from hf_watermark.stats.by_name import make_rule
 
 ALPHA = 0.001
 TEMPERATURES, LENGTHS = (0.2, 0.7, 1.0), (50, 100, 160)
@@ -83,7 +84,7 @@ def helper_ideas(helper):
         return evidence(one.whole for one in pipeline.verdicts(keys, texts, [None] * len(texts), pipeline.WHOLE))
 
     unfitted = replace(group.settings)
-    vars(unfitted)["test"] = assisted_test("gumbel", None, None)
+    vars(unfitted)["test"] = assisted_test(make_rule("gumbel", "optimal", None), None, None)
     prompts = [Conversation.asking(prompt).messages for prompt in HELD_OUT]
     row("the helper", "found")
     row("outside its template, with GPT-2's laws", found(with_settings(replace(group.settings, edition=1))))

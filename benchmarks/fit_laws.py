@@ -1,6 +1,6 @@
 """Fit the contextual rule's classes and laws, and a chat helper's laws. No key is used.
 
-The result is printed as JSON. It belongs in `src/hf_watermark/stats/fitted/`, under the number of a new edition.
+The result is printed as JSON. It belongs in `src/hf_watermark/scoring/fitted/`, under the number of a new edition.
 """
 
 import json
@@ -23,7 +23,7 @@ from hf_watermark.evaluation.default_prompts import DEFAULT_PROMPTS
 from hf_watermark.formats import FORMATS
 from hf_watermark.saved.pretrained import load_model
 from hf_watermark.schemes import SCHEMES
-from hf_watermark.stats.priors import count_calibration, count_certainties
+from hf_watermark.scoring.priors import count_calibration, count_certainties
 
 # The arguments of `answers`: writer, prompts, temperature, mark, seed and length.
 FOR_HELPER = [(LARGE, FOR_FITTING, 0.7, "none", 100), (LARGE, FOR_FITTING, 1.0, "none", 106)]

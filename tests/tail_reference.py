@@ -9,10 +9,9 @@ from scipy import optimize, special
 
 from hf_watermark.detection.editions import EDITION
 from hf_watermark.schemes import SCHEMES
-from hf_watermark.stats.contextual import contextual_test
-from hf_watermark.stats.fitted import token_laws
-from hf_watermark.stats.priors import assisted_test
-from hf_watermark.stats.testing import sum_test
+from hf_watermark.scoring.fitted import token_laws
+from hf_watermark.scoring.priors import assisted_test, contextual_test
+from hf_watermark.stats.by_name import make_rule, sum_test
 
 EDGES = special.expit(np.linspace(-30, 30, 3001))
 EDGES[0], EDGES[-1] = 0, 1
@@ -75,7 +74,7 @@ class Case:
     @cached_property
     def test(self):
         if self.assisted:
-            return assisted_test(self.scheme, None, self.key_b_probability)
+            return assisted_test(make_rule(self.scheme, "optimal", None), None, self.key_b_probability)
         if self.rule == "contextual":
             return contextual_test(token_laws(EDITION, self.scheme), SCHEMES[self.scheme].law, self.key_b_probability)
         return sum_test(self.scheme, self.rule, self.delta, self.key_b_probability)

@@ -8,7 +8,7 @@ import transformers
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from hf_watermark import Detector, Watermark, WatermarkProcessor, schemes
-from hf_watermark._util import devices
+from hf_watermark._util import tensors
 from hf_watermark.detection import positions
 from hf_watermark.generation import chooser, placement
 from hf_watermark.generation.logits_check import LogitsCheck
@@ -107,11 +107,11 @@ def test_text_generated_on_cuda_is_found_on_the_cpu(watermark):
 def test_an_xpu_without_float64_hands_its_work_to_the_cpu(monkeypatch, has_fp64):
     monkeypatch.setattr(torch.xpu, "get_device_properties", lambda _: SimpleNamespace(has_fp64=has_fp64))
     on_xpu = SimpleNamespace(is_cpu=False, device=torch.device("xpu"), cpu=lambda: "moved")
-    assert devices.with_float64(on_xpu) == (on_xpu if has_fp64 else "moved")
+    assert tensors.with_float64(on_xpu) == (on_xpu if has_fp64 else "moved")
     scores = SimpleNamespace(
         dtype=torch.float64, to=lambda _: "float64", float=lambda: SimpleNamespace(to=lambda _: "float32")
     )
-    assert devices.result_on(on_xpu.device, scores) == ("float64" if has_fp64 else "float32")
+    assert tensors.result_on(on_xpu.device, scores) == ("float64" if has_fp64 else "float32")
 
 
 def test_an_attached_call_needs_no_cummin(monkeypatch):

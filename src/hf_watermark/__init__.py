@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from hf_watermark.keys import derive_key, generate_key
     from hf_watermark.samplers.gumbel import GumbelMaxSampler
     from hf_watermark.samplers.inverse import InverseTransformSampler
-    from hf_watermark.stats.testing import PivotTests, score_pivots
+    from hf_watermark.scoring.sum_test import PivotTests
+    from hf_watermark.stats.by_name import score_pivots
     from hf_watermark.watermark import Watermark
 
 __all__ = [
@@ -47,7 +48,8 @@ _NAMES_IN = {
     "keys": ("derive_key", "generate_key"),
     "samplers.gumbel": ("GumbelMaxSampler",),
     "samplers.inverse": ("InverseTransformSampler",),
-    "stats.testing": ("PivotTests", "score_pivots"),
+    "scoring.sum_test": ("PivotTests",),
+    "stats.by_name": ("score_pivots",),
     "watermark": ("Watermark",),
 }
 

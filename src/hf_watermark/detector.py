@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
-from hf_watermark._util.devices import result_on
 from hf_watermark._util.storing import write_whole
+from hf_watermark._util.tensors import result_on
 from hf_watermark.detection import pipeline, scan
 from hf_watermark.detection.arguments import OnePrompt, Prompts, Texts, checked_batch, texts_and_prompts
 from hf_watermark.detection.key_set import KeyGroup, KeySet, group_of
@@ -24,7 +24,7 @@ from hf_watermark.samplers.transformers_marks import config_of, mark_of_config
 from hf_watermark.saved import writing
 from hf_watermark.saved.loading import load
 from hf_watermark.saved.pickling import PickledAsSettings
-from hf_watermark.stats.arrays import Score
+from hf_watermark.scoring.rule import Score
 from hf_watermark.watermark import Watermark, watermark_of
 
 AnyDetection = TypeVar("AnyDetection", bound=Detection)

@@ -15,6 +15,8 @@ _GUMBEL, _INVERSE = "schemes.gumbel", "schemes.inverse"
 _RETIRED = {
     "hub": (),
     "hub.detector": ("detector",),
+    "stats.testing": ("scoring.sum_test",),
+    **dict.fromkeys(("stats.rule", "stats.tables"), ("scoring.rule",)),
     "stats.laws": (_GUMBEL, _INVERSE),
     "stats.rules": (_GUMBEL, _INVERSE),
     **dict.fromkeys(("detection.assistant", "detection.reader", "detection.scorer", "detection.examiner"), ()),
@@ -73,7 +75,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
 def _group(old: dict[str, Any], names: Any, keys: Any) -> dict[str, Any]:
     settings = {name: old[name] for name in (*_SETTINGS, "model", "repair", "ignore", "prior")} | vars(old["sampling"])
     # What `score_function` returned is a method of a rule, whose cached tables have changed since.
-    if isinstance(rule := getattr(old["rule"], "__self__", None), import_module("hf_watermark.stats.rule").Rule):
+    if isinstance(rule := getattr(old["rule"], "__self__", None), import_module("hf_watermark.scoring.rule").Rule):
         settings["rule"] = type(rule)(rule.law, rule.delta, getattr(rule, "prior", 1)).score
     secrets = [key.secret.reveal() for key in keys]
     return {

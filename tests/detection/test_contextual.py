@@ -17,7 +17,7 @@ from hf_watermark.detection.select_terms import select_terms
 from tests.format_reference import native_pivot, scored_positions
 from tests.helpers import KEY, KINDS, human_texts, settings_of, words
 
-LAWS = json.loads((resources.files("hf_watermark.stats.fitted") / "edition_2.json").read_text())["tokens"]
+LAWS = json.loads((resources.files("hf_watermark.scoring.fitted") / "edition_2.json").read_text())["tokens"]
 BOUNDARY = 5, 0
 
 

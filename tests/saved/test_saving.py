@@ -12,7 +12,7 @@ from hf_watermark.detection.key_set import KeySet, group_of
 from hf_watermark.samplers.mark import mark_of
 from hf_watermark.saved import writing
 from hf_watermark.saved.pretrained import load_tokenizer
-from hf_watermark.stats.priors import CALIBRATION_SHAPE
+from hf_watermark.scoring.priors import CALIBRATION_SHAPE
 from tests.helpers import FIXTURES, KEY, ROOT, python, words
 from tests.local_hub import TOKEN
 

@@ -7,6 +7,7 @@ import torch
 from scipy import optimize
 
 from hf_watermark import schemes, score_pivots
+from hf_watermark.scoring.discrete import ScoreLaw
 from hf_watermark.stats import (
     alternative_cdf,
     choose_delta,
@@ -17,8 +18,7 @@ from hf_watermark.stats import (
     tokens_needed,
 )
 from hf_watermark.stats.by_name import make_rule
-from hf_watermark.stats.discrete import ScoreLaw
-from hf_watermark.stats.efficiency import chernoff_rate
+from hf_watermark.stats.planning import chernoff_rate
 
 PIVOTS = torch.linspace(0.001, 0.999, 200, dtype=torch.float64)
 RULES = ("optimal", "aaronson", "log", "indicator")

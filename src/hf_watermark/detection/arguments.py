@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hf_watermark._util.devices import check_ids, with_float64
+from hf_watermark._util.tensors import check_ids, with_float64
 from hf_watermark.chat.conversation import Conversation, Prompt
 from hf_watermark.chat.messages import is_message
 from hf_watermark.formats.base import WORD

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hf_watermark._util.tensors import Array
 from hf_watermark.detection.evidence import Evidence
 from hf_watermark.detection.read import Row
 from hf_watermark.detection.results import Analysis, Detection, KeyLabel, NamedDetection, NamedSpan, Span, label_in
@@ -20,7 +21,6 @@ from hf_watermark.detection.scan import Scan
 from hf_watermark.detection.search import Stretches
 from hf_watermark.detection.select_terms import Terms
 from hf_watermark.detection.settings import DetectorSettings
-from hf_watermark.stats.arrays import Array
 
 
 class TestPlan(NamedTuple):

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hf_watermark.stats.arrays import Array
-from hf_watermark.stats.testing import SumTest
+from hf_watermark._util.tensors import Array
+from hf_watermark.scoring.sum_test import SumTest
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hf_watermark._util.tensors import Array
 from hf_watermark.detection.positions import SHORT_ROW
 from hf_watermark.detection.select_terms import Terms
 from hf_watermark.formats.native import NativeFormat, cbc_macs
 from hf_watermark.formats.splitmix import to_uniform_in_numpy, uniforms_in_numpy
 from hf_watermark.samplers.mark import Mark
-from hf_watermark.stats.arrays import Array
-from hf_watermark.stats.testing import SumTest
+from hf_watermark.scoring.sum_test import SumTest
 
 
 class _NoiseInNumpy(NamedTuple):

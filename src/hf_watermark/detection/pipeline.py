@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from hf_watermark._util.devices import CACHE_BLOCK
+from hf_watermark._util.tensors import CACHE_BLOCK
 from hf_watermark.chat.conversation import Prompt, has_logs
 from hf_watermark.detection.conclude import Finding, TestPlan, Verdict, conclude, verdict
 from hf_watermark.detection.helper.predictor import Predictions

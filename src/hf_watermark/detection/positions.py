@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hf_watermark._util.tensors import Array
 from hf_watermark.detection.text.patching import tokens_of
 from hf_watermark.detection.text.readings import readings
 from hf_watermark.detection.text.splitters import Splitter, special_ids
 from hf_watermark.formats.base import FILL, Format, Repeats, signed
-from hf_watermark.stats.arrays import Array
 
 _ODD_MULTIPLIER = signed(0xD1342543DE82EF95, 64)
 _POWERS = np.full(1024, _ODD_MULTIPLIER).cumprod()[::-1]

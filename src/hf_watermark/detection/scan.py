@@ -5,14 +5,13 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from hf_watermark._util.devices import CACHE_BLOCK
+from hf_watermark._util.tensors import CACHE_BLOCK, Array
 from hf_watermark.detection import one_row
 from hf_watermark.detection.key_set import KeyGroup
 from hf_watermark.detection.search import Search, Stretches
 from hf_watermark.detection.select_terms import Terms
 from hf_watermark.samplers.mark import Mark
-from hf_watermark.stats.arrays import Array
-from hf_watermark.stats.testing import SumTest
+from hf_watermark.scoring.sum_test import SumTest
 
 _FIRST_KEY = torch.zeros(1, dtype=torch.int64, device="cpu")
 

@@ -11,12 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hf_watermark._util.devices import CACHE_BLOCK
-from hf_watermark.detection.batches import of_similar_length
+from hf_watermark._util.tensors import CACHE_BLOCK, Array, of_similar_length
 from hf_watermark.detection.select_terms import Terms
-from hf_watermark.stats.arrays import Array
-from hf_watermark.stats.discrete import ScoreLaw
-from hf_watermark.stats.testing import SumTest
+from hf_watermark.scoring.discrete import ScoreLaw
+from hf_watermark.scoring.sum_test import SumTest
 
 _WINDOW_LENGTHS = np.array([round(6 * 1.4**scale) for scale in range(64)])
 _STEPS_PER_WINDOW = 6

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hf_watermark._util.devices import with_float64
+from hf_watermark._util.tensors import with_float64
 from hf_watermark.chat.conversation import Prompt
 from hf_watermark.detection.helper.predictor import Predictions
 from hf_watermark.detection.positions import Positions

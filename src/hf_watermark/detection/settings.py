@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hf_watermark._util.devices import usable_device
 from hf_watermark._util.digests import digest
+from hf_watermark._util.tensors import usable_device
 from hf_watermark._util.validation import fraction
 from hf_watermark.detection.editions import EDITION
 from hf_watermark.detection.helper.model import HelperModel
@@ -18,13 +18,11 @@ from hf_watermark.detection.sampling import Sampling
 from hf_watermark.detection.text.splitters import Splitter, splitter_of, tokenizer_digest
 from hf_watermark.formats import FORMATS, TRANSFORMERS_FORMATS
 from hf_watermark.schemes import OF_TRANSFORMERS, SCHEMES
-from hf_watermark.stats.arrays import Score
-from hf_watermark.stats.by_name import CONTEXTUAL
-from hf_watermark.stats.contextual import contextual_test
-from hf_watermark.stats.fitted import TokenLaws, chat_helper_counts, token_laws
-from hf_watermark.stats.priors import assisted_test
-from hf_watermark.stats.rule import PRIOR
-from hf_watermark.stats.testing import SumTest, sum_test
+from hf_watermark.scoring.fitted import TokenLaws, chat_helper_counts, token_laws
+from hf_watermark.scoring.priors import assisted_test, contextual_test
+from hf_watermark.scoring.rule import PRIOR, Score
+from hf_watermark.scoring.sum_test import SumTest
+from hf_watermark.stats.by_name import CONTEXTUAL, make_rule, sum_test
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,7 +85,9 @@ class DetectorSettings:
                 raise ValueError("Model-assisted detection has its own score: give a tokenizer, and no rule or delta.")
             own["helper"] = HelperModel(self.model, self.tokenizer, self.sampling, scheme, self.edition)
             fitted = chat_helper_counts(self.edition, scheme) if self.tokenizer.chat_template else None
-            own["test"] = assisted_test(scheme, self.calibration, hidden, self.prior, fitted)
+            own["test"] = assisted_test(
+                make_rule(scheme, "optimal", None, self.prior), self.calibration, hidden, fitted
+            )
         elif self.sampling != Sampling():
             raise ValueError("temperature, top_k and top_p help only a detector with a model: pass model too.")
         elif self.rule == CONTEXTUAL:

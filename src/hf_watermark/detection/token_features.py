@@ -9,11 +9,10 @@ import regex
 import torch
 from torch import Tensor
 
-from hf_watermark._util.devices import CACHE_BLOCK
+from hf_watermark._util.tensors import CACHE_BLOCK, Array
 from hf_watermark.detection.positions import Positions
 from hf_watermark.detection.text.splitters import Splitter
-from hf_watermark.stats.arrays import Array
-from hf_watermark.stats.fitted import TokenLaws
+from hf_watermark.scoring.fitted import TokenLaws
 
 # A token is of the first kind that matches its start. The fitted laws number the kinds in this order.
 KINDS = {

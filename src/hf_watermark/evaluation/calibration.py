@@ -9,7 +9,7 @@ from hf_watermark.detection.helper.model import HelperModel
 from hf_watermark.detection.key_set import KeyGroup
 from hf_watermark.evaluation.texts import TextSource
 from hf_watermark.generation.prompts import as_written
-from hf_watermark.stats.priors import CALIBRATION_SHAPE, count_calibration
+from hf_watermark.scoring.priors import CALIBRATION_SHAPE, count_calibration
 
 _RARELY = 0.01
 

@@ -12,7 +12,7 @@ from hf_watermark._util.validation import fraction, whole_number
 from hf_watermark.evaluation.configs import our_config
 from hf_watermark.samplers.mark import mark_of
 from hf_watermark.schemes import SCHEMES
-from hf_watermark.stats.testing import score_pivots
+from hf_watermark.stats.by_name import score_pivots
 
 _SMALLEST_DELTA = 0.001
 _OPTIMAL_DELTAS = (0.001, 0.005, 0.01, 0.05, 0.1, 0.2)

@@ -24,8 +24,7 @@ from hf_watermark.evaluation.texts import Texts, TextSource
 from hf_watermark.saved.pretrained import load_config
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.stats import choose_delta, tokens_needed
-from hf_watermark.stats.by_name import CONTEXTUAL
-from hf_watermark.stats.testing import score_pivots
+from hf_watermark.stats.by_name import CONTEXTUAL, score_pivots
 
 _LENGTHS = (10, 15, 25, 35, 50, 75, 100, 150, 200, 300, 500, 1000)
 _EDIT_SHARES = (0.05, 0.1, 0.2, 0.3)

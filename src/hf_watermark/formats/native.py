@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from numpy.typing import NDArray
 from torch import Tensor
 
-from hf_watermark._util.devices import CACHE_BLOCK
+from hf_watermark._util.tensors import CACHE_BLOCK
 from hf_watermark.formats.base import FILL, Format
 from hf_watermark.formats.splitmix import to_uniform, uniforms_at
 from hf_watermark.keys import Secret, check_native_key

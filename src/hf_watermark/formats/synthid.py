@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hf_watermark._util.tensors import Array
 from hf_watermark._util.validation import whole_number
 from hf_watermark.formats.base import Repeats
 from hf_watermark.formats.of_transformers import TransformersFormat
 from hf_watermark.keys import Secret
-from hf_watermark.stats.arrays import Array
 
 _MULTIPLIER = 6364136223846793005
 _PLACES_AT_ONCE = 2**16

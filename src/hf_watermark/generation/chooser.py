@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from transformers import LogitsProcessor
 
-from hf_watermark._util.devices import to_device, uncompiled
+from hf_watermark._util.tensors import Array, to_device, uncompiled
 from hf_watermark.formats.base import FILL, signed
 from hf_watermark.formats.splitmix import GOLDEN_GAMMA
 from hf_watermark.generation import choice_log
@@ -18,7 +18,6 @@ from hf_watermark.samplers import fused
 from hf_watermark.samplers.checks import check_shapes
 from hf_watermark.samplers.mark import Mark
 from hf_watermark.samplers.slots import has_occurred
-from hf_watermark.stats.arrays import Array
 
 
 class Chooser(LogitsProcessor):

@@ -9,7 +9,7 @@ from torch import Tensor
 from transformers import LogitsProcessor
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
-from hf_watermark._util.devices import uncompiled
+from hf_watermark._util.tensors import uncompiled
 from hf_watermark.generation import callers
 from hf_watermark.generation.chooser import Chooser
 from hf_watermark.generation.own_lists import choose_at_the_end

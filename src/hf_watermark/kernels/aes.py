@@ -11,7 +11,7 @@ import triton.language as tl
 from numpy.typing import NDArray
 from torch import Tensor
 
-from hf_watermark._util.devices import to_device
+from hf_watermark._util.tensors import to_device
 from hf_watermark.kernels import blocks
 
 _CONTEXTS_PER_PROGRAM = 128

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from hf_watermark._util.devices import check_ids, result_on, with_float64
+from hf_watermark._util.tensors import check_ids, result_on, with_float64
 from hf_watermark.samplers.mark import Mark, mark_for
 from hf_watermark.schemes.base import Scheme
 

@@ -13,13 +13,13 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from hf_watermark._util.tensors import Array
 from hf_watermark.formats.base import Format
 from hf_watermark.formats.native import NativeFormat, cbc_macs
 from hf_watermark.formats.splitmix import to_uniform_in_numpy, top_bytes_in_numpy, uniforms_in_numpy
 from hf_watermark.samplers import narrowing
 from hf_watermark.schemes.base import Scheme
-from hf_watermark.stats.arrays import Array
-from hf_watermark.stats.tables import EDGE
+from hf_watermark.scoring.rule import EDGE
 
 # With more allowed tokens than this in a row, narrowing them down pays.
 _FEW = 4096

@@ -18,14 +18,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hf_watermark._util.devices import to_device
+from hf_watermark._util.tensors import Array, to_device
 from hf_watermark.formats.base import Format
 from hf_watermark.formats.native import NativeFormat
 from hf_watermark.keys import Secret
 from hf_watermark.samplers.slots import SlotBatch
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.schemes.noise import KeyedNoise
-from hf_watermark.stats.arrays import Array
 
 T = TypeVar("T")
 

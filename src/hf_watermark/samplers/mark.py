@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hf_watermark._util.devices import check_ids, uncompiled, with_float64
+from hf_watermark._util.tensors import check_ids, uncompiled, with_float64
 from hf_watermark._util.validation import fraction, look_up, whole_number
 from hf_watermark._util.wrapping import unwrap
 from hf_watermark.formats import FORMATS

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from scipy import special
 
-from hf_watermark.stats.arrays import Array
+from hf_watermark._util.tensors import Array
 
 BUCKETS = 256
 # The tokens in this many of the last buckets are all looked at. The others must have a high logit.

@@ -15,7 +15,7 @@ from hf_watermark._util.digests import digest
 from hf_watermark.detection.editions import EDITION
 from hf_watermark.detection.text.splitters import tokenizer_digest
 from hf_watermark.saved.bare_tokenizer import BareTokenizer
-from hf_watermark.stats.priors import CALIBRATION_SHAPE
+from hf_watermark.scoring.priors import CALIBRATION_SHAPE
 
 FORMAT_VERSION = 3
 SETTINGS_FILE = "detector_config.json"

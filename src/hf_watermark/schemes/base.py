@@ -6,8 +6,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from hf_watermark.schemes.noise import Noise, VariedNoise
-from hf_watermark.stats.pivot_law import PivotLaw
-from hf_watermark.stats.rule import Rule
+from hf_watermark.scoring.rule import PivotLaw, Rule
 
 
 class Scheme(ABC):

@@ -8,12 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hf_watermark._util.tensors import Array
 from hf_watermark.schemes.base import Scheme
 from hf_watermark.schemes.noise import Noise, VariedLabels
-from hf_watermark.stats import closed_forms
-from hf_watermark.stats.arrays import Array
-from hf_watermark.stats.pivot_law import INVERSE_FLOOR, ModelError, PivotLaw
-from hf_watermark.stats.rule import Optimal, Rule
+from hf_watermark.scoring import tails
+from hf_watermark.scoring.rule import INVERSE_FLOOR, ModelError, Optimal, PivotLaw, Rule
 
 
 class GumbelLaw(PivotLaw):
@@ -53,7 +52,7 @@ class GumbelOptimal(Optimal):
 class Aaronson(Rule):
     """−log(1 − r)."""
 
-    exact_log_tail = staticmethod(closed_forms.log_gamma_above)
+    exact_log_tail = staticmethod(tails.log_gamma_above)
 
     def score(self, pivots: Tensor) -> Tensor:
         return pivots.neg().log1p_().neg_()
@@ -63,13 +62,13 @@ class Aaronson(Rule):
         return (1 - chance) * first + chance * second
 
     def exact_pair_log_tail(self, chance: float) -> Callable[[Array, Array], Array] | None:
-        return (lambda n, total: closed_forms.log_gamma_above(2 * n, 2 * total)) if chance == 0.5 else None
+        return (lambda n, total: tails.log_gamma_above(2 * n, 2 * total)) if chance == 0.5 else None
 
 
 class Log(Rule):
     """log r."""
 
-    exact_log_tail = staticmethod(lambda n, total: closed_forms.log_gamma_below(n, -total))
+    exact_log_tail = staticmethod(lambda n, total: tails.log_gamma_below(n, -total))
 
     def score(self, pivots: Tensor) -> Tensor:
         return pivots.log()
@@ -78,7 +77,7 @@ class Log(Rule):
 class Indicator(Rule):
     """1 where r ≥ 1/e."""
 
-    exact_log_tail = staticmethod(lambda n, total: closed_forms.log_binomial_above(n, total, 1 - 1 / math.e))
+    exact_log_tail = staticmethod(lambda n, total: tails.log_binomial_above(n, total, 1 - 1 / math.e))
 
     def score(self, pivots: Tensor) -> Tensor:
         return (pivots >= 1 / math.e).to(pivots.dtype)

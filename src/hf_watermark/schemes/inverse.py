@@ -6,11 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hf_watermark._util.tensors import Array
 from hf_watermark.schemes.base import Scheme
 from hf_watermark.schemes.noise import Noise, VariedUniform
-from hf_watermark.stats.arrays import Array
-from hf_watermark.stats.pivot_law import INVERSE_FLOOR, ModelError, PivotLaw
-from hf_watermark.stats.rule import Optimal, Rule
+from hf_watermark.scoring.rule import INVERSE_FLOOR, ModelError, Optimal, PivotLaw, Rule
 
 
 class InverseLaw(PivotLaw):

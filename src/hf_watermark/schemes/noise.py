@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hf_watermark.formats.base import Format
 from hf_watermark.formats.splitmix import uniforms_at
-from hf_watermark.stats.tables import EDGE
+from hf_watermark.scoring.rule import EDGE
 
 
 class Noise(Protocol):

@@ -14,9 +14,9 @@ from hf_watermark.formats.green_list import green_share
 from hf_watermark.schemes.base import Scheme
 from hf_watermark.schemes.gumbel import GumbelLaw
 from hf_watermark.schemes.noise import Noise
-from hf_watermark.stats.closed_forms import log_binomial_above
-from hf_watermark.stats.rule import Rule
-from hf_watermark.stats.testing import SumTest
+from hf_watermark.scoring.rule import Rule
+from hf_watermark.scoring.sum_test import SumTest
+from hf_watermark.scoring.tails import log_binomial_above
 
 # Only its null is used.
 _UNIFORM = GumbelLaw()

@@ -1,8 +1,7 @@
 """The paper's theory: the pivots' laws, score functions, efficiency rates and planning. See `docs/theory.md`."""
 
 from hf_watermark.stats.by_name import alternative_cdf, least_favorable_distribution, null_cdf, score_function
-from hf_watermark.stats.efficiency import efficiency_rate
-from hf_watermark.stats.planning import choose_delta, tokens_needed
+from hf_watermark.stats.planning import choose_delta, efficiency_rate, tokens_needed
 
 __all__ = [
     "alternative_cdf",

@@ -1,30 +1,31 @@
-"""A scheme's law and rules, by the names that users give them."""
+"""A scheme's distributions, rules and tests, by the names that users give them."""
 
 import math
-from typing import TYPE_CHECKING
+from functools import lru_cache
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
+from torch import Tensor
 
+from hf_watermark._util.tensors import Array, with_float64
 from hf_watermark._util.validation import fraction, look_up, whole_number
-from hf_watermark.stats.arrays import Array, Score
-from hf_watermark.stats.rule import PRIOR, Rule, UsersRule
-
-if TYPE_CHECKING:
-    from hf_watermark.schemes.base import Scheme
+from hf_watermark.schemes import SCHEMES
+from hf_watermark.scoring.rule import EDGE, PRIOR, Rule, Score, UsersRule
+from hf_watermark.scoring.sum_test import PivotTests, SumTest
 
 # Not among a scheme's rules, since it scores a pivot by its token too.
 CONTEXTUAL = "contextual"
 
 
 def make_rule(scheme: str, rule: str | Score, delta: float | None, prior: int = PRIOR) -> Rule:
-    own = look_up(_schemes(), scheme, "scheme")
+    own = look_up(SCHEMES, scheme, "scheme")
     delta = None if delta is None else fraction(delta, "delta")
     if callable(rule):
         return UsersRule(own.law, rule)
     if rule == CONTEXTUAL:
         raise ValueError("The contextual rule needs the tokens, and not only their pivots. Give it to a Detector.")
-    owner = next((name for name, other in _schemes().items() if rule in other.rules), None)
+    owner = next((name for name, other in SCHEMES.items() if rule in other.rules), None)
     if rule not in own.rules and owner is not None:
         raise ValueError(
             f"The rule {rule!r} belongs to the {owner} scheme. For {scheme}, choose one of: {', '.join(own.rules)}."
@@ -46,7 +47,7 @@ def null_cdf(r: ArrayLike, *, scheme: str = "gumbel", vocab_size: int | None = N
     """
     if vocab_size is not None:
         whole_number(vocab_size, "vocab_size", 2)
-    return look_up(_schemes(), scheme, "scheme").law.null_cdf(np.clip(np.asarray(r, float), 0, 1), vocab_size)
+    return look_up(SCHEMES, scheme, "scheme").law.null_cdf(np.clip(np.asarray(r, float), 0, 1), vocab_size)
 
 
 def alternative_cdf(r: ArrayLike, probabilities: ArrayLike, *, scheme: str = "gumbel") -> Array:
@@ -58,7 +59,7 @@ def alternative_cdf(r: ArrayLike, probabilities: ArrayLike, *, scheme: str = "gu
     distribution = np.asarray(probabilities, float)
     if distribution.ndim != 1 or (distribution < 0).any() or not math.isclose(distribution.sum(), 1, abs_tol=1e-4):
         raise ValueError("probabilities must be one row of non-negative numbers that sum to 1.")
-    return look_up(_schemes(), scheme, "scheme").law.alternative_cdf(np.clip(np.asarray(r, float), 0, 1), distribution)
+    return look_up(SCHEMES, scheme, "scheme").law.alternative_cdf(np.clip(np.asarray(r, float), 0, 1), distribution)
 
 
 def least_favorable_distribution(delta: float) -> Array:
@@ -66,11 +67,64 @@ def least_favorable_distribution(delta: float) -> Array:
 
     It is ⌊1 / (1 − Δ)⌋ times 1 − Δ, and then the remainder, if any.
     """
-    parts = look_up(_schemes(), "gumbel", "scheme").law.least_favorable(fraction(delta, "delta"))
+    parts = look_up(SCHEMES, "gumbel", "scheme").law.least_favorable(fraction(delta, "delta"))
     return np.concatenate([np.full(round(weight / probability), probability) for probability, weight in parts])
 
 
-def _schemes() -> "dict[str, Scheme]":
-    from hf_watermark.schemes import SCHEMES  # Late, since the schemes are built from this package's classes.
+def sum_test(
+    scheme: str, rule: str | Score, delta: float | None, key_b_probability: float | None = None, prior: int = PRIOR
+) -> SumTest:
+    """Return the test for these settings. Named rules share their tables; a user's function may have changed."""
+    made = make_rule(scheme, rule, delta)
+    if callable(rule):
+        return SumTest(made, key_b_probability)
+    return _named_test(scheme, rule, made.delta, key_b_probability, prior)
 
-    return SCHEMES
+
+@lru_cache(maxsize=32)
+def _named_test(scheme: str, rule: str, delta: float | None, key_b_probability: float | None, prior: int) -> SumTest:
+    return SumTest(make_rule(scheme, rule, delta, prior), key_b_probability)
+
+
+def score_pivots(
+    pivots: Tensor | ArrayLike,
+    scheme: str = "gumbel",
+    rule: str | Score = "optimal",
+    delta: float | None = None,
+    mask: Tensor | ArrayLike | None = None,
+    *,
+    key_b_probability: float | None = None,
+) -> PivotTests:
+    """Test sequences of pivots: S = Σ h(pivot), and p = P(S at least this large) for unmarked text.
+
+    Args:
+        pivots: `(..., length)`, in [0, 1] and independent under the null, as those of `Detector.pivots` are.
+        rule: a rule's name, or your own score h: a function on float64 tensors, element by element.
+        delta: Δ for `optimal`; None averages over Δ. Other rules do not use it.
+        mask: `(..., length)`, true at the pivots that count.
+        key_b_probability: for vLLM's two keys. `pivots` is then `(..., length, 2)`.
+
+    Returns:
+        `score`, `p_value`, `log_p_value` and `num_scored_tokens`, each `(...)`, on the pivots' device.
+    """
+    key_b_probability = None if key_b_probability is None else fraction(key_b_probability, "key_b_probability")
+    test = sum_test(scheme, rule, delta, key_b_probability)
+    given = pivots.detach() if isinstance(pivots, Tensor) else torch.from_numpy(np.array(pivots, float))
+    values = with_float64(given).double()
+    pair = () if key_b_probability is None else (2,)
+    shape = values.shape[: values.ndim - len(pair)]
+    if not shape or values.shape[len(shape) :] != pair:
+        raise ValueError(f"pivots must be shaped (..., length{', 2' if pair else ''}), got {tuple(values.shape)}.")
+    counted = torch.ones(shape, dtype=torch.bool) if mask is None else torch.as_tensor(mask).bool()
+    if counted.shape != shape:
+        raise ValueError(f"mask must be shaped {tuple(shape)} like the pivots, got {tuple(counted.shape)}.")
+    counted = counted.to(values.device)
+    values = torch.where(counted.reshape(*shape, *(1 for _ in pair)), values, 0.5)
+    if not ((values >= 0) & (values <= 1)).all():
+        raise ValueError("Pivots must lie in [0, 1] and not be NaN. For inverse transform, pass |U − label| itself.")
+
+    scores = test.token_scores(values.clamp_(EDGE, 1 - EDGE)) if values.numel() else counted.double()
+    # A running sum adds in the order that a detector does, whatever the padding.
+    sums = torch.nn.functional.pad(scores.masked_fill(~counted, 0), (1, 0)).cumsum(-1)[..., -1]
+    tests = test.conclude(sums.flatten(), counted.sum(-1).reshape(-1, 1), given.device)
+    return PivotTests(*(field.reshape(shape[:-1]) for field in vars(tests).values()))

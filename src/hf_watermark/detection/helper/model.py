@@ -12,7 +12,7 @@ from hf_watermark.detection.helper.prompting import Prompter
 from hf_watermark.detection.positions import Positions
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.schemes import SCHEMES
-from hf_watermark.stats import priors
+from hf_watermark.scoring import priors
 
 _WEAKEST_RIVAL = 0.01
 

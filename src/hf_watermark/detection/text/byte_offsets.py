@@ -5,7 +5,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from hf_watermark.stats.arrays import Array
+from hf_watermark._util.tensors import Array
 
 
 def byte_offsets(text: str, ids: Sequence[int], num_bytes: Callable[[int], int], places: Array) -> Array | None:

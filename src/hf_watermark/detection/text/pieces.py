@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hf_watermark.stats.arrays import Array
+from hf_watermark._util.tensors import Array
 
 LONG_TEXT = 2**18
 # Pieces overlap by this many tokens on either side of a cut, and must agree on those just around it.

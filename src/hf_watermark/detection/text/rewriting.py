@@ -7,7 +7,7 @@ from io import StringIO
 
 import numpy as np
 
-from hf_watermark.stats.arrays import Array
+from hf_watermark._util.tensors import Array
 
 # Characters `start` to `end` give way to this text.
 Change = tuple[int, int, str]

@@ -17,9 +17,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from hf_watermark._util.digests import digest
+from hf_watermark._util.tensors import Array
 from hf_watermark.detection.text.byte_offsets import byte_offsets
 from hf_watermark.detection.text.pieces import LONG_TEXT, in_pieces
-from hf_watermark.stats.arrays import Array
 
 Ids = Sequence[int] | Array
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hf_watermark._util.devices import with_float64
+from hf_watermark._util.tensors import with_float64
 from hf_watermark.generation.continuous.choice import SEED_MASK, choose
 from hf_watermark.generation.continuous.histories import Histories
 from hf_watermark.samplers.mark import Mark, mark_of

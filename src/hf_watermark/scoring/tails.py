@@ -1,15 +1,16 @@
-"""The tail probability of a sum of independent scores, each from one of a few laws."""
+"""The logarithm of the tail probability of a sum of independent scores: numerically, and in closed form."""
 
 import math
 from collections.abc import Callable
 from functools import cache, lru_cache
 
 import numpy as np
+from scipy import special
 
-from hf_watermark.stats import lattice
-from hf_watermark.stats.arrays import Array
-from hf_watermark.stats.discrete import ScoreLaw
-from hf_watermark.stats.saddlepoint import Saddlepoint
+from hf_watermark._util.tensors import Array
+from hf_watermark.scoring import lattice
+from hf_watermark.scoring.discrete import ScoreLaw
+from hf_watermark.scoring.saddlepoint import Saddlepoint
 
 _MAX_POINTS = 2**21
 # Forgives a sum's rounding, so that a sum on an atom counts that atom.
@@ -21,6 +22,8 @@ _SETTLED = math.log(1.2)
 _SLACK = math.log(1.05)
 # Outside this range, a conservative figure is not worth the costly attempts.
 _WORTH_REFINING = (math.log(1e-13), math.log(0.1))
+
+_UNDERFLOW = 1e-290
 
 
 class SumTail:
@@ -92,3 +95,31 @@ class SumTail:
     def _convolve(self, counts: tuple[int, ...], low: float, high: float, points: int) -> lattice.Tile:
         kinds = np.flatnonzero(counts)
         return lattice.convolve([self.law_of(int(k)) for k in kinds], np.array(counts)[kinds], low, high, points)
+
+
+def log_gamma_above(n: Array, x: Array) -> Array:
+    """log P(Gamma(n) ≥ x)."""
+    return _log_or_bound(special.gammaincc(n, x), _log_gamma_density(x, n), (n - 1) / x)
+
+
+def log_gamma_below(n: Array, x: Array) -> Array:
+    """log P(Gamma(n) ≤ x)."""
+    return _log_or_bound(special.gammainc(n, x), _log_gamma_density(x, n + 1), x / (n + 1))
+
+
+def log_binomial_above(n: Array, k: Array, chance: float) -> Array:
+    """log P(Binomial(n, chance) ≥ k)."""
+    from scipy import stats  # Late, since it takes a third as long to import as torch.
+
+    ratio = (n - k) / (k + 1) * chance / (1 - chance)
+    return _log_or_bound(stats.binom.sf(k - 1, n, chance), stats.binom.logpmf(k, n, chance), ratio)
+
+
+def _log_gamma_density(x: Array, n: Array) -> Array:
+    return np.asarray(special.xlogy(n - 1, x) - x - special.gammaln(n))
+
+
+def _log_or_bound(tail: Array, log_first_term: Array, ratio: Array) -> Array:
+    """Where a tail underflows, a geometric series bounds it: its own terms fall at least by `ratio`."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(tail > _UNDERFLOW, np.log(tail), log_first_term - np.log1p(-ratio))

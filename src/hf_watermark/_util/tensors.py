@@ -1,13 +1,20 @@
-"""Where tensors are computed, and in what size of piece."""
+"""Arrays and tensors: on which device they are computed, and in what size of batch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
+
+Array = NDArray[Any]
 
 # Elements in a piece of CPU work: its few int64 and float64 temporaries stay in the cache.
 CACHE_BLOCK = 2**16
+
+# This much padding costs less than another batch would.
+_FREE_PADDING = 2**12
 
 
 def with_float64(tensor: Tensor) -> Tensor:
@@ -54,3 +61,14 @@ def uncompiled(method: Callable[..., Tensor], *arguments: Any) -> Tensor:
     """Our hashes need integers that wrap around, and compiled code may not. A decorator would import dynamo early."""
     result: Tensor = torch.compiler.disable(method)(*arguments)
     return result
+
+
+def of_similar_length(lengths: Array, size: int) -> Iterator[Array]:
+    """Yield row numbers, the longest row first, that fill at most `size` places when padded; or else one row."""
+    order = np.argsort(-lengths, kind="stable")
+    while len(order):
+        longest = max(int(lengths[order[0]]), 1)
+        fitting = lengths[order[: max(size // longest, 1)]]
+        count = max(np.count_nonzero(2 * fitting >= longest), min(len(fitting), _FREE_PADDING // longest))
+        yield order[:count]
+        order = order[count:]

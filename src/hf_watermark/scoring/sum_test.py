@@ -2,21 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
-from hf_watermark._util.devices import result_on, with_float64
-from hf_watermark._util.validation import fraction
-from hf_watermark.stats.arrays import Array, Score
-from hf_watermark.stats.by_name import make_rule
-from hf_watermark.stats.discrete import ScoreLaw
-from hf_watermark.stats.rule import PRIOR, Rule
-from hf_watermark.stats.tables import EDGE
-from hf_watermark.stats.tails import SumTail
+from hf_watermark._util.tensors import Array, result_on
+from hf_watermark.scoring.discrete import ScoreLaw
+from hf_watermark.scoring.rule import Rule
+from hf_watermark.scoring.tails import SumTail
 
 
 @dataclass(frozen=True)
@@ -98,62 +93,3 @@ class SumTest:
     def _null_law(self, kind: int) -> ScoreLaw:
         law = ScoreLaw.of(partial(self._score, classes=kind), self._rule.law)
         return law if self._chance is None else law.paired(partial(self._rule.combine, chance=self._chance))
-
-
-def sum_test(
-    scheme: str, rule: str | Score, delta: float | None, key_b_probability: float | None = None, prior: int = PRIOR
-) -> SumTest:
-    """Return the test for these settings. Named rules share their tables; a user's function may have changed."""
-    made = make_rule(scheme, rule, delta)
-    if callable(rule):
-        return SumTest(made, key_b_probability)
-    return _named_test(scheme, rule, made.delta, key_b_probability, prior)
-
-
-@lru_cache(maxsize=32)
-def _named_test(scheme: str, rule: str, delta: float | None, key_b_probability: float | None, prior: int) -> SumTest:
-    return SumTest(make_rule(scheme, rule, delta, prior), key_b_probability)
-
-
-def score_pivots(
-    pivots: Tensor | ArrayLike,
-    scheme: str = "gumbel",
-    rule: str | Score = "optimal",
-    delta: float | None = None,
-    mask: Tensor | ArrayLike | None = None,
-    *,
-    key_b_probability: float | None = None,
-) -> PivotTests:
-    """Test sequences of pivots: S = Σ h(pivot), and p = P(S at least this large) for unmarked text.
-
-    Args:
-        pivots: `(..., length)`, in [0, 1] and independent under the null, as those of `Detector.pivots` are.
-        rule: a rule's name, or your own score h: a function on float64 tensors, element by element.
-        delta: Δ for `optimal`; None averages over Δ. Other rules do not use it.
-        mask: `(..., length)`, true at the pivots that count.
-        key_b_probability: for vLLM's two keys. `pivots` is then `(..., length, 2)`.
-
-    Returns:
-        `score`, `p_value`, `log_p_value` and `num_scored_tokens`, each `(...)`, on the pivots' device.
-    """
-    key_b_probability = None if key_b_probability is None else fraction(key_b_probability, "key_b_probability")
-    test = sum_test(scheme, rule, delta, key_b_probability)
-    given = pivots.detach() if isinstance(pivots, Tensor) else torch.from_numpy(np.array(pivots, float))
-    values = with_float64(given).double()
-    pair = () if key_b_probability is None else (2,)
-    shape = values.shape[: values.ndim - len(pair)]
-    if not shape or values.shape[len(shape) :] != pair:
-        raise ValueError(f"pivots must be shaped (..., length{', 2' if pair else ''}), got {tuple(values.shape)}.")
-    counted = torch.ones(shape, dtype=torch.bool) if mask is None else torch.as_tensor(mask).bool()
-    if counted.shape != shape:
-        raise ValueError(f"mask must be shaped {tuple(shape)} like the pivots, got {tuple(counted.shape)}.")
-    counted = counted.to(values.device)
-    values = torch.where(counted.reshape(*shape, *(1 for _ in pair)), values, 0.5)
-    if not ((values >= 0) & (values <= 1)).all():
-        raise ValueError("Pivots must lie in [0, 1] and not be NaN. For inverse transform, pass |U − label| itself.")
-
-    scores = test.token_scores(values.clamp_(EDGE, 1 - EDGE)) if values.numel() else counted.double()
-    # A running sum adds in the order that a detector does, whatever the padding.
-    sums = torch.nn.functional.pad(scores.masked_fill(~counted, 0), (1, 0)).cumsum(-1)[..., -1]
-    tests = test.conclude(sums.flatten(), counted.sum(-1).reshape(-1, 1), given.device)
-    return PivotTests(*(field.reshape(shape[:-1]) for field in vars(tests).values()))

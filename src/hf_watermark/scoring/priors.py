@@ -1,18 +1,18 @@
-"""Scores for tokens that a language model has an opinion on.
+"""Scores that depend on a token's class, which a helper model or the contextual rule gives it.
 
-The model's view puts each term in a class. A class is a law over the true certainty of the step, and its score is
-the log-likelihood ratio of the matching mixture. Classes depend on the text alone, so the null law stays exact.
+A class is a law over the true certainty of the step. Its score is the log-likelihood ratio of the matching
+mixture. Classes depend on the text alone, so the null law stays exact.
 """
+
+from functools import cache
 
 import torch
 from torch import Tensor
 
-from hf_watermark.stats.arrays import Array
-from hf_watermark.stats.by_name import make_rule
-from hf_watermark.stats.pivot_law import PivotLaw
-from hf_watermark.stats.rule import PRIOR, Rule
-from hf_watermark.stats.tables import KNOTS, ScoreTable
-from hf_watermark.stats.testing import SumTest
+from hf_watermark._util.tensors import Array
+from hf_watermark.scoring.fitted import TokenLaws
+from hf_watermark.scoring.rule import KNOTS, PivotLaw, Rule, ScoreTable
+from hf_watermark.scoring.sum_test import SumTest
 
 # Saved calibrations are counts on these two grids of logits. Changing either needs a new format version.
 _LEVELS = torch.arange(-6.0, 8.0, dtype=torch.float64, device="cpu")
@@ -25,7 +25,7 @@ NEUTRAL = 0
 NUM_CLASSES = 1 + 4 * len(_LEVELS)
 
 # The share of terms taken to be unmarked (edited, say), which bounds the harm that one can do.
-UNMARKED = 0.01
+_UNMARKED = 0.01
 # The law so far weighs as much as this many tokens of a calibration.
 _PRIOR_TOKENS = 20
 
@@ -47,14 +47,15 @@ def count_certainties(classes: Tensor, true_certainty: Tensor, num_classes: int)
 
 
 def assisted_test(
-    scheme: str,
+    default: Rule,
     calibration: Tensor | None,
     key_b_probability: float | None,
-    prior: int = PRIOR,
     fitted: Array | None = None,
 ) -> SumTest:
-    """Return the test over classes, from the built-in laws, any `fitted` counts, and any calibration."""
-    default = make_rule(scheme, "optimal", None, prior)
+    """Return the test over classes, from the built-in laws, any `fitted` counts, and any calibration.
+
+    The `default` rule scores the tokens of which the model says nothing useful.
+    """
     law = default.law
     weights = _built_in(law)
     for counts in (None if fitted is None else torch.from_numpy(fitted), calibration):
@@ -65,7 +66,7 @@ def assisted_test(
     # A label is uniform, and its token wins with chance c. What is left is the label of a token that lost.
     lost = (1 - certainty * won).clamp_min(0) / (1 - certainty)
     densities = torch.stack([weights[:, 0] @ won, weights[:, 1] @ lost], dim=1).flatten(0, 2)
-    scores = ((1 - UNMARKED) * densities + UNMARKED).log()
+    scores = ((1 - _UNMARKED) * densities + _UNMARKED).log()
     table = ScoreTable(torch.cat([default.score(KNOTS)[None], scores]))
     return SumTest(Rule(law, None), key_b_probability, table, NUM_CLASSES)
 
@@ -89,3 +90,12 @@ def _logistic(points: Tensor) -> Tensor:
 def _nearest(certainty: Tensor, logits: Tensor) -> Tensor:
     edges = ((logits[1:] + logits[:-1]) / 2).sigmoid()
     return torch.bucketize(certainty.contiguous(), edges.to(certainty))
+
+
+@cache
+def contextual_test(laws: TokenLaws, law: PivotLaw, key_b_probability: float | None) -> SumTest:
+    """Return the test whose score for class k is log Σ_c w_kc f_c(r), where f_c is the density ratio at certainty c."""
+    counts = torch.from_numpy(laws.counts).double()
+    densities = (counts / counts.sum(-1, keepdim=True)) @ law.log_ratio(KNOTS, CERTAINTIES.sigmoid()[:, None]).exp()
+    table = ScoreTable(((1 - _UNMARKED) * densities + _UNMARKED).log())
+    return SumTest(Rule(law, None), key_b_probability, table, len(counts), has_even_classes=True)

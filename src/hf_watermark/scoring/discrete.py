@@ -9,9 +9,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from hf_watermark.stats.arrays import Array, Score
-from hf_watermark.stats.pivot_law import PivotLaw, mixture_log_ratio
-from hf_watermark.stats.tables import EDGE
+from hf_watermark._util.tensors import Array
+from hf_watermark.scoring.rule import EDGE, PivotLaw, Score, mixture_log_ratio
 
 # Cells are even in the logit of the pivot's level, so that a tail of 1e-9 is resolved as well as the middle.
 _LOGIT_RANGE = 36.8

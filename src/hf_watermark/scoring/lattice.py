@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from hf_watermark.stats.arrays import Array
-from hf_watermark.stats.discrete import ScoreLaw
-from hf_watermark.stats.saddlepoint import on_ring
+from hf_watermark._util.tensors import Array
+from hf_watermark.scoring.discrete import ScoreLaw
+from hf_watermark.scoring.saddlepoint import on_ring
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import fft, special
 
-from hf_watermark.stats.arrays import Array
-from hf_watermark.stats.discrete import ScoreLaw
+from hf_watermark._util.tensors import Array
+from hf_watermark.scoring.discrete import ScoreLaw
 
 # Half steps leave out θ = 0, where the formula is 0/0.
 _GRID = np.sinh(0.15 * (np.arange(-60, 270) + 0.5))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hf_watermark.stats.arrays import Array
+from hf_watermark._util.tensors import Array
 
 # The editions that brought new laws. Detectors of an earlier one could not have had a rule that needs any.
 _EDITIONS = (2,)

@@ -1,0 +1,191 @@
+"""What a detection rule is: a score h of a pivot, from the pivot's distributions. Each scheme's are in `schemes/`."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hf_watermark._util.tensors import Array
+
+# Keeps the inverse scheme's optimal score finite beyond 1 − Δ. The paper's authors use the same value.
+INVERSE_FLOOR = 1e-6
+
+# Knots are the float64 odds y / (1 − y) whose mantissa ends after 7 bits: 128 to an octave, and so as fine near 0
+# and 1 as scores need. The bits of a pivot's odds then give its cell without a search or a logarithm.
+_SHIFT = 52 - 7
+_OCTAVES = 54
+_FIRST, _LAST = ((1023 + sign * _OCTAVES) << 7 for sign in (-1, 1))
+_ODDS = (torch.arange(_FIRST, _LAST + 1, device="cpu") << _SHIFT).view(torch.float64)
+
+# Pivots are kept this far from 0 and 1, where scores are infinite. The native format comes no closer.
+EDGE = 2.0**-53
+KNOTS = (_ODDS / (1 + _ODDS)).clamp(EDGE, 1 - EDGE)
+
+# Maps float64 pivots to scores, element by element. Larger scores speak for a watermark.
+Score = Callable[[Tensor], Tensor]
+# The number of the prior that `delta=None` stands for. Saved detectors name theirs, so one must never change.
+PRIOR = 2
+
+
+class ModelError(NamedTuple):
+    """`shrink` times the true logit is logistic, of scale `spread`, around max(the model's logit, lowest) + shift."""
+
+    shrink: float
+    spread: float
+    shift: float = 0.0
+    lowest: float = -math.inf
+
+
+class PivotLaw(ABC):
+    """A family of laws, indexed by a step's *certainty* c in (0, 1]. At c = 1 there was no choice: that is the null."""
+
+    # Whether c is the chosen token's own probability, so that seeing who won says something of c.
+    certainty_is_probability: bool
+    # What a helper model's logit of a token's probability says of the logit of c, without and with the prompt.
+    model_error: tuple[ModelError, ModelError]
+
+    @abstractmethod
+    def null_quantile(self, level: Tensor) -> Tensor:
+        """Return the pivots at these levels of the null's distribution function."""
+
+    @abstractmethod
+    def log_ratio(self, pivots: Tensor, certainty: Tensor, floor: float = INVERSE_FLOOR) -> Tensor:
+        """Return the log of the density at this certainty over the null density, kept finite by `floor`."""
+
+    @abstractmethod
+    def least_favorable(self, delta: float) -> list[tuple[float, float]]:
+        """Return the hardest Δ-regular step as a mixture of (certainty, weight)."""
+
+    @abstractmethod
+    def null_cdf(self, r: Array, vocab_size: int | None) -> Array: ...
+
+    @abstractmethod
+    def alternative_cdf(self, r: Array, probabilities: Array) -> Array: ...
+
+
+def mixture_log_ratio(
+    law: PivotLaw, pivots: Tensor, parts: list[tuple[float, float]], floor: float = INVERSE_FLOOR
+) -> Tensor:
+    """Return the log-likelihood ratio of a mixture of (certainty, weight) against the null."""
+    certainty, weight = pivots.new_tensor(parts).unbind(-1)
+    return torch.logsumexp(law.log_ratio(pivots[..., None], certainty, floor) + weight.log(), dim=-1)
+
+
+class ScoreTable:
+    """Score functions that are costly to evaluate, one for each class, as piecewise-linear tables.
+
+    They are given by their values `(classes, knots)` at `KNOTS`.
+    """
+
+    def __init__(self, values: Tensor) -> None:
+        slopes = values.diff(dim=-1) / _ODDS.diff()
+        self._slopes = slopes.flatten().numpy()
+        self._intercepts = (values[:, :-1] - slopes * _ODDS[:-1]).flatten().numpy()
+
+    def __call__(self, pivots: Tensor, classes: Tensor | int = 0) -> Tensor:
+        if pivots.is_cpu and pivots.ndim == 1 and not pivots.requires_grad:
+            return torch.from_numpy(self._in_numpy(pivots.numpy(), np.asarray(classes)))
+        odds = pivots.clamp(EDGE, 1 - EDGE)
+        odds /= 1 - odds
+        cells = (odds.view(torch.int64) >> _SHIFT).add_(classes * (_LAST - _FIRST) - _FIRST).flatten()
+        slopes, intercepts = (
+            torch.from_numpy(table).to(odds.device).index_select(0, cells).view(odds.shape)
+            for table in (self._slopes, self._intercepts)
+        )
+        return odds.mul_(slopes).add_(intercepts)
+
+    def _in_numpy(self, pivots: Array, classes: Array) -> Array:
+        """The same for one text, where calling torch costs more than the work."""
+        odds = np.minimum(np.maximum(pivots, EDGE), 1 - EDGE)
+        odds /= 1 - odds
+        cells = (odds.view(np.int64) >> _SHIFT) + (classes * (_LAST - _FIRST) - _FIRST)
+        return np.asarray(odds * self._slopes[cells] + self._intercepts[cells])
+
+
+class Rule:
+    """A rule overrides `score`. Its p-values are found numerically, unless it also gives `exact_log_tail`."""
+
+    # (numbers of tokens, sums) -> log P(sum at least this large), for single pivots.
+    exact_log_tail: Callable[[Array, Array], Array] | None = None
+
+    def __init__(self, law: PivotLaw, delta: float | None, prior: int = PRIOR) -> None:
+        self.law = law
+        self.delta = delta
+        self.prior = prior
+
+    def score(self, pivots: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def unfloored_score(self, pivots: Tensor) -> Tensor:
+        """The score as the theory has it, where that may be −∞."""
+        return self.score(pivots)
+
+    def combine(self, first: Tensor, second: Tensor, chance: float) -> Tensor:
+        """Join the scores of two pivots of which one is marked, the second with this chance.
+
+        Read as log-likelihood ratios, they give that of the mixture.
+        """
+        return torch.logaddexp(first + math.log1p(-chance), second + math.log(chance))
+
+    def exact_pair_log_tail(self, chance: float) -> Callable[[Array, Array], Array] | None:
+        return None
+
+
+class Optimal(Rule):
+    """The log-likelihood ratio of the least-favourable Δ-regular step; without Δ, of a prior over the certainty.
+
+    Half of the prior is on steps with no choice, or an edit. The rest reaches down to the rare tokens whose huge
+    pivots survive editing: certainties c evenly in logit from `lowest_logit`, weighted by c^`exponent` (1 − c).
+    """
+
+    lowest_logit: ClassVar[float]
+    exponent: ClassVar[float]
+    # Prior 1, which saved detectors of version 1 keep, is the average over these values of Δ.
+    first_deltas: ClassVar[list[float]]
+
+    @cached_property
+    def _table(self) -> ScoreTable:
+        if self.prior == 1:
+            count = len(self.first_deltas)
+            parts = [
+                (c, weight / count) for delta in self.first_deltas for c, weight in self.law.least_favorable(delta)
+            ]
+        else:
+            certainties = torch.linspace(self.lowest_logit, 4.5, 41, dtype=torch.float64, device="cpu").sigmoid()
+            weights = certainties**self.exponent * (1 - certainties)
+            parts = [(1.0, 0.5), *zip(certainties.tolist(), (0.5 * weights / weights.sum()).tolist(), strict=True)]
+        return _averaged_score(self.law, tuple(parts))
+
+    def score(self, pivots: Tensor) -> Tensor:
+        if self.delta is None:
+            return self._table(pivots)
+        return mixture_log_ratio(self.law, pivots, self.law.least_favorable(self.delta))
+
+    def unfloored_score(self, pivots: Tensor) -> Tensor:
+        if self.delta is None:
+            return self.score(pivots)
+        return mixture_log_ratio(self.law, pivots, self.law.least_favorable(self.delta), floor=0.0)
+
+
+class UsersRule(Rule):
+    """A score function of the user's own."""
+
+    def __init__(self, law: PivotLaw, function: Score) -> None:
+        super().__init__(law, None)
+        self._function = function
+
+    def score(self, pivots: Tensor) -> Tensor:
+        scores = self._function(pivots.clone())
+        if not isinstance(scores, Tensor) or scores.shape != pivots.shape:
+            raise TypeError("A score function must map a torch tensor of pivots to a tensor of the same shape.")
+        return scores.to(pivots.dtype)
+
+
+@cache
+def _averaged_score(law: PivotLaw, parts: tuple[tuple[float, float], ...]) -> ScoreTable:
+    return ScoreTable(mixture_log_ratio(law, KNOTS, list(parts))[None])
