@@ -5,23 +5,37 @@ import gc
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from importlib import import_module
 from typing import Annotated
 
 import typer
 
 from hf_watermark._util.storing import naming
 from hf_watermark.cli import terminal
-from hf_watermark.cli.option_sets import with_option_sets
+from hf_watermark.cli.detect import detect, locate
+from hf_watermark.cli.evaluate import evaluate, simulate
+from hf_watermark.cli.generate import generate
+from hf_watermark.cli.keygen import keygen
+from hf_watermark.cli.options import with_option_sets
+from hf_watermark.cli.save import calibrate, save
+from hf_watermark.cli.serve import serve, verify
+from hf_watermark.cli.serve_model import serve_model
 
 CANNOT_RUN = 2
-# Each is a function in the module of its name in `commands/`.
-_COMMANDS = (
-    *("keygen", "generate", "serve_model", "detect", "locate", "save"),
-    *("calibrate", "evaluate", "simulate", "serve", "verify"),
-)
+_COMMANDS: list[Callable[..., None]] = [
+    keygen,
+    generate,
+    serve_model,
+    detect,
+    locate,
+    save,
+    calibrate,
+    evaluate,
+    simulate,
+    serve,
+    verify,
+]
 _CONTEXTS: dict[str, dict[str, object]] = {
     "serve_model": {"ignore_unknown_options": True},  # They are transformers'.
     "serve": {"auto_envvar_prefix": "HF_WATERMARK_SERVE"},
@@ -54,9 +68,8 @@ def _options(
     pass
 
 
-for _name in _COMMANDS:
-    _command = with_option_sets(getattr(import_module(f"hf_watermark.cli.commands.{_name}"), _name))
-    app.command(context_settings=_CONTEXTS.get(_name))(_command)
+for _command in _COMMANDS:
+    app.command(context_settings=_CONTEXTS.get(_command.__name__))(with_option_sets(_command))
 
 
 @contextmanager

@@ -1,6 +1,10 @@
 """The sets of options that several commands share, and the objects that they describe."""
 
-from dataclasses import dataclass, fields
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,10 +14,11 @@ from typer import Option
 from hf_watermark.cli import terminal
 from hf_watermark.config.detector_config import DetectorConfig
 from hf_watermark.config.files import read_key
+from hf_watermark.config.keyring_file import KeyringFile
 from hf_watermark.keys import KEY_VARIABLE, SECOND_KEY_VARIABLE, key_from_environment
 
 if TYPE_CHECKING:
-    from hf_watermark.detection.key_set import KeyGroup
+    from hf_watermark.detection.key_set import KeyGroup, KeySet
     from hf_watermark.detection.sampling import Sampling
 
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output.")]
@@ -22,6 +27,10 @@ Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1, mps, or auto to s
 Dtype = Annotated[str, Option(help="The model's precision: auto, float32, bfloat16 or float16.")]
 Encoding = Annotated[str | None, Option(help="The encoding of the input, e.g. cp1251. Default: found from it.")]
 PromptField = Annotated[str | None, Option(help="The field or column that holds the prompt. Default: prompt.")]
+
+KeyringPath = Annotated[
+    Path | None, Option(help="A TOML file that names many keys and their settings.", rich_help_panel="Watermark")
+]
 
 
 def _of_watermark(help: str) -> Any:
@@ -130,3 +139,70 @@ class SamplingOptions:
         from hf_watermark.detection.sampling import Sampling
 
         return Sampling(self.temperature, self.top_k, None if self.top_p == 1 else self.top_p)
+
+
+@dataclass(frozen=True)
+class PlannedKeys:
+    """Keys that have been read. `build` imports torch, which the commonest mistakes then need not wait for."""
+
+    sources: list[Path | str | None]
+    build: Callable[[], "KeySet"]
+    secrets: list[str | None] = field(repr=False)
+
+
+def plan_keys(
+    mark: WatermarkOptions,
+    settings: DetectorOptions,
+    keyring: Path | None,
+    own_device: str | None = None,
+    *,
+    hides_paths: bool = False,
+) -> PlannedKeys:
+    """`own_device` is this process's, under a launcher. With `hides_paths`, a key is named by its file's name alone."""
+    settings = replace(settings, device=settings.device or own_device)
+    if keyring is not None:
+        if any(mark.key_files):
+            raise ValueError("A keyring says where its keys are. Give --keyring or --key-file, not both.")
+        file = KeyringFile.read(keyring, stated(mark, settings))
+        return PlannedKeys(file.sources, file.key_set, [key for one in file.entries for key in (one.key, one.key_b)])
+    keys, key_b, config = mark.keys, mark.key_b, config_of(mark, settings)
+
+    def build() -> "KeySet":
+        from hf_watermark.detection.grouping import ring_of
+        from hf_watermark.detection.key_set import KeySet
+
+        groups = config.groups(keys, key_b, bare=True)
+        if len(groups) == 1:
+            return KeySet.alone(groups[0])
+        names = [path.name if hides_paths else str(path) for path in mark.key_file or ()]
+        if hides_paths:
+            names = [f"{name} ({number})" if names.count(name) > 1 else name for number, name in enumerate(names, 1)]
+        named = [group.named(name) for name, group in zip(names, groups, strict=True)]
+        return ring_of(named, groups[0].settings.alpha)
+
+    return PlannedKeys([*mark.key_files, *config.sources], build, [*keys, key_b])
+
+
+def with_option_sets(command: Callable[..., None]) -> Callable[..., None]:
+    """Show each dataclass parameter of `command` as one option for each field: Typer reads only those."""
+    sets: dict[str, Any] = {}
+    parameters = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if dataclasses.is_dataclass(parameter.annotation):
+            sets[name] = parameter.annotation
+            parameters += [
+                inspect.Parameter(field.name, parameter.KEYWORD_ONLY, default=field.default, annotation=field.type)
+                for field in dataclasses.fields(parameter.annotation)
+            ]
+        else:
+            parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
+
+    @functools.wraps(command)
+    def flat(**values: Any) -> None:
+        for name, kind in sets.items():
+            values[name] = kind(**{field.name: values.pop(field.name) for field in dataclasses.fields(kind)})
+        command(**values)
+
+    flat.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    flat.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return flat

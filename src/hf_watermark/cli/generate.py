@@ -1,3 +1,5 @@
+"""The command `generate`."""
+
 from contextlib import ExitStack
 from typing import Annotated
 

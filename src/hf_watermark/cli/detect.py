@@ -1,4 +1,4 @@
-"""What `detect` and `locate` share: their inputs, their report, and running a detector over a corpus."""
+"""The commands `detect` and `locate`, which run a detector over a corpus."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
+from typer import Option
 
 from hf_watermark._util.escaping import one_line
 from hf_watermark.cli import terminal
-from hf_watermark.cli.options import DetectorOptions, Encoding, WatermarkOptions
+from hf_watermark.cli.options import DetectorOptions, Encoding, KeyringPath, WatermarkOptions, plan_keys
 from hf_watermark.cli.output import OutputOptions, Tally, check_standard_input
-from hf_watermark.cli.planning import plan_keys
 from hf_watermark.jobs.overwriting import VERDICTS, Reads, check_name, check_writable, is_earlier
 from hf_watermark.jobs.processes import Processes, join_processes
 from hf_watermark.jobs.results_file import files_of
@@ -23,6 +23,7 @@ from hf_watermark.readers.corpus import Corpus, open_corpus
 from hf_watermark.readers.groups import GroupedCorpus
 from hf_watermark.readers.recognition import INPUT_FORMATS
 from hf_watermark.readers.records import STANDARD_INPUT, Layout, Records
+from hf_watermark.report import wording
 from hf_watermark.report.wording import NO_PROOF_OF_A_PERSON
 
 if TYPE_CHECKING:
@@ -99,7 +100,7 @@ class DetectionRun:
 
 
 @contextmanager
-def prepare(
+def _prepare(
     source: InputOptions,
     target: OutputOptions,
     mark: WatermarkOptions,
@@ -135,3 +136,47 @@ def prepare(
             if not keys.has_model:
                 terminal.warn_unused("--model", chat=source.chat)
             yield DetectionRun(keys, corpus, processes, source, target)
+
+
+def detect(
+    source: InputOptions,
+    target: OutputOptions,
+    mark: WatermarkOptions,
+    settings: DetectorOptions,
+    keyring: KeyringPath = None,
+    prompt_field: Annotated[str | None, Option(help="The field that holds each text's prompt; for --model.")] = None,
+    fdr: Annotated[float, Option(help="The share of false alarms to accept among the flags to act on.")] = 0.05,
+    combined: Annotated[
+        bool, Option("--combined", help="Give one verdict on each text and its passages, as the service does.")
+    ] = False,
+    group_by: Annotated[
+        str | None, Option(metavar="FIELD", help="Give one verdict on all the texts that share this field's value.")
+    ] = None,
+) -> None:
+    """Say whether each text carries the watermark, and list its marked passages."""
+    if group_by is not None and (combined or source.html or not group_by):
+        raise ValueError(
+            "--group-by takes a field's name. Groups have no passages, so leave out --combined and --html."
+        )
+    with _prepare(source, target, mark, settings, keyring, prompt_field, group_by) as run:
+        tally = run.do(
+            "detect",
+            lambda done: wording.detection(done.result, done.record.text, is_extracted=done.record.is_extracted),
+            Summary("a watermark", run.keys.alpha, fdr, run.keys.ignore, unit="groups" if group_by else "texts"),
+            combined=combined,
+        )
+    tally.exit()
+
+
+def locate(
+    source: InputOptions,
+    target: OutputOptions,
+    mark: WatermarkOptions,
+    settings: DetectorOptions,
+    keyring: KeyringPath = None,
+) -> None:
+    """Find the marked passages in each text, as character offsets."""
+    with _prepare(source, target, mark, settings, keyring) as run:
+        summary = Summary("a marked passage", run.keys.alpha, ignored=run.keys.ignore)
+        tally = run.do("locate", lambda done: wording.passages(done.result), summary)
+    tally.exit()

@@ -1,3 +1,5 @@
+"""The command `serve-model`."""
+
 import inspect
 from typing import Annotated, Any
 

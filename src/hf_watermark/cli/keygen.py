@@ -1,3 +1,5 @@
+"""The command `keygen`."""
+
 from pathlib import Path
 from typing import Annotated
 

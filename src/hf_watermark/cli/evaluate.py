@@ -1,0 +1,149 @@
+"""The commands `evaluate` and `simulate`, which measure error rates."""
+
+import importlib.util
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from hf_watermark.chat.conversation import Conversation
+from hf_watermark.cli import terminal
+from hf_watermark.cli.options import Chat, Device, Dtype, Encoding, Overwrite, PromptField, SamplingOptions
+from hf_watermark.config.files import read_prompts
+from hf_watermark.evaluation.chat_requests import CHAT_REQUESTS
+from hf_watermark.evaluation.default_prompts import DEFAULT_PROMPTS
+from hf_watermark.jobs.overwriting import Reads, check_folder
+
+if TYPE_CHECKING:
+    from hf_watermark.detection.sampling import Sampling
+    from hf_watermark.evaluation.texts import TextSource
+
+_FORCED_LENGTH = 100
+
+
+@dataclass(frozen=True)
+class SourceOptions:
+    prompts: Annotated[
+        str | None, Option(help="Prompts: one a line, or any table or document. Default: built-in ones.")
+    ] = None
+    field: PromptField = None
+    encoding: Encoding = None
+    chat: Chat = False
+    seed: Annotated[int, Option(min=0, help="Seeds the sampling and the throwaway keys.")] = 0
+    batch_size: Annotated[int, Option(min=1, help="Texts generated at once.")] = 50
+    cache_dir: Annotated[Path | None, Option(help="Where generations are kept. Default: in HF_HOME.")] = None
+
+    def source(
+        self, model: str, sampling: "Sampling", texts: int, length: int, device: str | None, dtype: str
+    ) -> "TextSource":
+        """Prompts are used again if there are fewer than `texts`."""
+        if self.prompts is None:
+            terminal.warn_unused("--prompts", field=self.field, encoding=self.encoding)
+            given: Sequence[str | Conversation] = CHAT_REQUESTS if self.chat else DEFAULT_PROMPTS
+        else:
+            given = read_prompts(self.prompts, self.field, self.encoding, texts, chat=self.chat)
+        prompts = list(itertools.islice(itertools.cycle(given), texts))
+
+        from hf_watermark.evaluation.texts import DEFAULT_CACHE, TextSource
+
+        cache = self.cache_dir or DEFAULT_CACHE
+        return TextSource(model, prompts, sampling, length, self.seed, self.batch_size, self.chat, device, dtype, cache)
+
+
+def _can_plot() -> bool:
+    """Say whether matplotlib is there, and tell the user how to get it if not."""
+    if importlib.util.find_spec("matplotlib"):
+        return True
+    terminal.tell('Plots are left out: they need matplotlib. Run `pip install ".[plot]"` in the project\'s folder.')
+    return False
+
+
+def evaluate(
+    model: Annotated[str, Option(help="A Hub name or a folder.")],
+    sampling: SamplingOptions,
+    texts_from: SourceOptions,
+    output: Annotated[Path, Option("--output", "-o", help="The folder for the results.")] = Path("evaluation"),
+    texts: Annotated[int, Option(min=1, help="Texts for each watermark.")] = 100,
+    max_new_tokens: Annotated[
+        int | None, Option(min=1, help="Default: 300 for answers that may end, and 100 for texts of a forced length.")
+    ] = None,
+    alpha: Annotated[
+        float | None,
+        Option(help="The false-positive rate. Default: the detector's 0.001 for answers, and 0.01 for the tables."),
+    ] = None,
+    context_width: Annotated[
+        list[int] | None, Option(help="Repeat for several; all but the first are only edited. Default: 4, 2 and 1.")
+    ] = None,
+    keys: Annotated[int, Option(min=1, help="Keys that each unmarked text is tested under.")] = 20,
+    peers: Annotated[bool, Option(help="Compare with transformers' green-list and SynthID watermarks.")] = True,
+    device: Device = None,
+    dtype: Dtype = "auto",
+    overwrite: Overwrite = False,
+) -> None:
+    """Measure how well the watermark works on your model. Needs no key; writes JSON and an HTML page."""
+    check_folder(output, overwrite)
+    for name in ("evaluation.json", "evaluation.html"):
+        Reads([texts_from.prompts]).check(output / name)
+    with_plots = _can_plot()
+    source = texts_from.source(model, sampling.sampling(), texts, max_new_tokens or _FORCED_LENGTH, device, dtype)
+
+    from hf_watermark.evaluation.files import write_evaluation
+    from hf_watermark.evaluation.study import Evaluation, Plan
+
+    alphas = (Plan.alpha, Plan.answer_alpha) if alpha is None else (alpha, alpha)
+    widths = tuple(dict.fromkeys(context_width or Plan.context_widths))
+    plan = Plan(alphas[0], widths, keys, peers, max_new_tokens or Plan.answer_limit, alphas[1])
+    with terminal.progress("Generating", texts * plan.num_generations, "texts") as advance:
+        evaluation = Evaluation(source, plan, advance)
+    with terminal.progress("Scoring", evaluation.num_steps, "steps") as advance:
+        results = evaluation.results(advance)
+    write_evaluation(output, results, with_plots=with_plots)
+
+    terminal.show(f"What the detector finds at α = {plan.answer_alpha:g}, in answers of their natural length:")
+    for name, entry in results["natural"].items():
+        default, contextual = (rate for rate, _, _ in entry["detected"].values())
+        lengths = f"median {entry['median_length']:.0f} tokens; {entry['share_cut']:.0%} cut at {plan.answer_limit}"
+        terminal.show(f"  {name}: {default:.0%}, or {contextual:.0%} with --rule contextual ({lengths})")
+    terminal.show(
+        f"To compare marks, with the end token forbidden and thresholds set to flag {plan.alpha:.2%} of unmarked text:"
+    )
+    for name, entry in results["comparison"].items():
+        found = entry["by_length"][-1]["detected"][0]
+        terminal.show(f"  {name}: {found:.0%} found at {source.length} tokens, perplexity {entry['perplexity'][0]:.2f}")
+    terminal.show(f"  unmarked: perplexity {results['plain_perplexity'][0]:.2f}")
+    terminal.tell(f"Open {output / 'evaluation.html'} for the rest.")
+
+
+def simulate(
+    output: Annotated[Path, Option("--output", "-o", help="The folder for the results.")] = Path("simulation"),
+    b: Annotated[
+        list[float] | None, Option("--b", help="Δ's upper limit; repeat for several. Default: 0.1, 0.3, 0.5 and 0.7.")
+    ] = None,
+    texts: Annotated[int | None, Option(help="Default: 5000.")] = None,
+    length: Annotated[int | None, Option(help="The longest text, in tokens. Default: 700.")] = None,
+    quick: Annotated[bool, Option("--quick", help="Default to 200 texts of 100 tokens, and b = 0.5.")] = False,
+    alpha: float = 0.05,
+    delta_per_token: Annotated[
+        bool, Option("--delta-per-token", help="Draw Δ for each token, not once for each text.")
+    ] = False,
+    seed: Annotated[int, Option(min=0)] = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run the paper's synthetic study through our samplers. Writes JSON and plots."""
+    check_folder(output, overwrite)
+    with_plots = _can_plot()
+
+    from hf_watermark.evaluation import files, simulation
+    from hf_watermark.schemes import SCHEMES
+
+    sizes = {"texts": 200, "length": 100} if quick else {}
+    sizes |= {name: size for name, size in (("texts", texts), ("length", length)) if size is not None}
+    study = simulation.Study(**sizes, alpha=alpha, delta_per_token=delta_per_token, seed=seed)
+    limits = b or ([0.5] if quick else [0.1, 0.3, 0.5, 0.7])
+    with terminal.progress("Simulating", study.texts * len(limits) * len(SCHEMES), "texts") as advance:
+        results = simulation.simulate(study, limits, advance)
+    files.write_simulation(output, results, with_plots=with_plots)
+    terminal.tell(f"Wrote the results to {output}.")

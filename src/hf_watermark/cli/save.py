@@ -1,0 +1,101 @@
+"""The commands `save` and `calibrate`, which put a detector in a folder or on the Hub."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from hf_watermark._util.storing import write_whole
+from hf_watermark.cli import terminal
+from hf_watermark.cli.evaluate import SourceOptions
+from hf_watermark.cli.options import DetectorOptions, Overwrite, WatermarkOptions
+from hf_watermark.jobs.overwriting import Reads, check_folder
+
+if TYPE_CHECKING:
+    from hf_watermark.detection.key_set import KeyGroup
+
+
+@dataclass(frozen=True)
+class Destination:
+    folder: Annotated[Path | None, Argument(help="The folder to save the detector in.")] = None
+    push: Annotated[str | None, Option(metavar="REPO", help="Upload it to this Hub repository.")] = None
+    private: Annotated[bool, Option("--private", help="Upload only to a private repository.")] = False
+    overwrite: Overwrite = False
+
+    def check(self) -> None:
+        if self.folder is None and self.push is None:
+            raise ValueError("Give a folder to save the detector in, or --push with a Hub repository.")
+        check_folder(self.folder, self.overwrite)
+        if self.push is None:
+            terminal.warn_unused("--push", private=self.private)
+
+    def publish(self, group: "KeyGroup", reads: Reads) -> None:
+        from hf_watermark.saved import writing
+
+        if self.folder is not None:
+            try:
+                files = writing.files_for(group, self.folder)
+            except ValueError:  # What seemed another tokenizer may be an input, which is the clearer cause.
+                for path in self.folder.glob("tokenizer*"):
+                    reads.check(path)
+                raise
+            for path in files:
+                reads.check(path)
+            write_whole(files)
+            terminal.tell(f"Saved the detector in {self.folder}, without its key.")
+        if self.push is not None:
+            url = writing.push(group, self.push, private=self.private or None)
+            terminal.tell(f"Uploaded the detector, without its key: {url}")
+
+
+def save(
+    destination: Destination,
+    mark: WatermarkOptions,
+    settings: DetectorOptions,
+    evaluation: Annotated[Path | None, Option(help="The JSON of `evaluate`: its error rates go on the card.")] = None,
+) -> None:
+    """Save a detector in a folder, or upload it to the Hub. The key is not saved."""
+    destination.check()
+    group, sources = settings.savable(mark)
+    if evaluation is not None:
+        from hf_watermark.evaluation.files import with_measured_rates
+
+        group = with_measured_rates(group, evaluation)
+    destination.publish(group, Reads([*sources, evaluation]))
+
+
+def calibrate(
+    destination: Destination,
+    texts_from: SourceOptions,
+    mark: WatermarkOptions,
+    settings: DetectorOptions,
+    generator: Annotated[str | None, Option(help="The model that writes your texts. Default: --model.")] = None,
+    texts: Annotated[int, Option(min=1, help="Texts to learn from.")] = 300,
+    max_new_tokens: Annotated[int, Option(min=1)] = 54,
+) -> None:
+    """Learn the weights of a model-assisted detector for your model and sampling settings, and save it.
+
+    --model is the detector's helper. Sampling defaults to that of `generate`: temperature 1 and top-k 50.
+    """
+    destination.check()
+    if settings.model is None:
+        raise ValueError("Give --model: the language model that the detector will weigh tokens with.")
+    writer = generator or settings.model
+    settings = replace(
+        settings,
+        temperature=1.0 if settings.temperature is None else settings.temperature,
+        top_k=50 if settings.top_k is None else settings.top_k,
+    )
+    group, sources = settings.savable(mark)
+
+    from hf_watermark.evaluation.calibration import calibrate as learn
+
+    source = texts_from.source(writer, group.settings.sampling, texts, max_new_tokens, settings.device, settings.dtype)
+    if source.tokenizer.get_vocab() != group.settings.tokenizer.get_vocab():
+        raise ValueError("--generator has another vocabulary than the detector. Use models of one family.")
+    with terminal.progress("Generating", texts, "texts") as advance:
+        generated = source.texts("plain", advance=advance)
+    with terminal.progress("Reading", texts, "texts") as advance:
+        calibrated = learn(group, source, generated.ids, advance)
+    destination.publish(calibrated, Reads([*sources, writer, texts_from.prompts]))
