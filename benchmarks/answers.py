@@ -12,7 +12,7 @@ from transformers.masking_utils import sdpa_mask
 
 from hf_watermark import WatermarkProcessor
 from hf_watermark._util.storing import write_whole
-from hf_watermark.detection.helper.predictor import Predictions, Predictor
+from hf_watermark.detection.predictor import Predictions, Predictor
 from hf_watermark.evaluation.chat_requests import REQUESTS_BY_KIND
 from hf_watermark.evaluation.configs import green_list_config, our_config, synthid_config
 from hf_watermark.evaluation.texts import DEFAULT_CACHE

@@ -9,8 +9,8 @@ from common import DISTILGPT2, GPT2, SCHEMES, are_requests, decode, prompts_from
 
 from hf_watermark import Detector
 from hf_watermark.detection import pipeline
-from hf_watermark.detection.helper.predictor import Predictions, Predictor
 from hf_watermark.detection.key_set import KeySet, group_of
+from hf_watermark.detection.predictor import Predictions, Predictor
 from hf_watermark.evaluation.calibration import calibrate
 from hf_watermark.evaluation.configs import our_config
 from hf_watermark.evaluation.study import our_texts

@@ -13,9 +13,8 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from hf_watermark.chat.conversation import Conversation
-from hf_watermark.detection import token_features
-from hf_watermark.detection.editions import EDITION
-from hf_watermark.detection.helper.model import HelperModel
+from hf_watermark.detection import EDITION, token_features
+from hf_watermark.detection.helper_model import HelperModel
 from hf_watermark.detection.positions import PositionFinder
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.detection.text.splitters import splitter_of

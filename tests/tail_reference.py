@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy import optimize, special
 
-from hf_watermark.detection.editions import EDITION
+from hf_watermark.detection import EDITION
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.scoring.fitted import token_laws
 from hf_watermark.scoring.priors import assisted_test, contextual_test

@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hf_watermark.config.keyring_file import KeyringFile
-from hf_watermark.detection.grouping import ring_of
-from hf_watermark.detection.key_set import group_of
+from hf_watermark.detection.key_set import group_of, ring_of
 from hf_watermark.detection.results import NamedDetection, NamedSpan
 from hf_watermark.detector import Detector, TextChecker
 from hf_watermark.keys import generate_key

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.detection.helper.predictor import Predictor
+from hf_watermark.detection.predictor import Predictor
 from tests.helpers import KEY, parse_jsonl, python, words, write_jsonl
 
 

@@ -168,8 +168,7 @@ def plan_keys(
     keys, key_b, config = mark.keys, mark.key_b, config_of(mark, settings)
 
     def build() -> "KeySet":
-        from hf_watermark.detection.grouping import ring_of
-        from hf_watermark.detection.key_set import KeySet
+        from hf_watermark.detection.key_set import KeySet, ring_of
 
         groups = config.groups(keys, key_b, bare=True)
         if len(groups) == 1:

@@ -69,7 +69,7 @@ class KeyringFile:
         return [self.path, *(source for entry in self.entries for source in (*entry.files, *entry.config.sources))]
 
     def key_set(self, *, bare: bool = True) -> "KeySet":
-        from hf_watermark.detection.grouping import ring_of
+        from hf_watermark.detection.key_set import ring_of
 
         groups, parts = [], dict[object, Any]()
         for entry in self.entries:

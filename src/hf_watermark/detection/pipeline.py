@@ -1,27 +1,35 @@
 """The one way from texts, or ids, to verdicts. Callers differ only in the shares of α that they give each test."""
 
+import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import CACHE_BLOCK
 from hf_watermark.chat.conversation import Prompt, has_logs
 from hf_watermark.detection.conclude import Finding, TestPlan, Verdict, conclude, verdict
-from hf_watermark.detection.helper.predictor import Predictions
 from hf_watermark.detection.key_set import KeyGroup, KeySet
-from hf_watermark.detection.read import read
-from hf_watermark.detection.results import Analysis, BatchDetection
+from hf_watermark.detection.positions import PositionFinder
+from hf_watermark.detection.predictor import Predictions
+from hf_watermark.detection.read import Row, read
+from hf_watermark.detection.results import Analysis, BatchDetection, Detection
 from hf_watermark.detection.scan import scan
 from hf_watermark.detection.search import Search
-from hf_watermark.detection.select_terms import select_terms
+from hf_watermark.detection.select_terms import Terms, select_terms
+from hf_watermark.detection.text.readings import Reading
 
 Prompts = Sequence[Prompt]
 # The shares of α for the whole text and for its passages. With none for passages, they are not searched for.
 Shares = tuple[float, float]
 # The whole's sum costs nothing more, so `locate` runs both tests at α and looks only at its own.
 WHOLE, SEPARATE, COMBINED = (1, 0), (1, 1), (0.5, 0.5)
+
+_Columns = tuple[Any, ...]
 
 
 def verdicts(
@@ -64,3 +72,71 @@ def detect_ids(group: KeyGroup, ids: Tensor, mask: Tensor | None, device: torch.
     tests = settings.test.conclude(sums, counts, device)
     flagged = tests.log_p_value <= math.log(settings.alpha)
     return BatchDetection(flagged, tests.p_value, tests.log_p_value, tests.score, num_summed.long().to(device))
+
+
+class _JointReading(NamedTuple):
+    """A reading of the group: the `numbers` of its texts' readings, and their repairs with its own weight."""
+
+    numbers: list[int]
+    reading: Reading
+
+
+def together(keys: KeySet, texts: Sequence[str], prompts: Sequence[Prompt]) -> Detection:
+    """Return one verdict on many texts. Each text's terms are selected alone, and all are then scanned as one row."""
+    texts, prompts = (texts, prompts) if texts else ([""], [None])
+    findings: list[Finding] = []
+    for groups in keys.by_reading:
+        rows: dict[int, Row] = {}
+        selected: dict[tuple[int, int, int], _Columns] = {}
+        for batch, ids, mask in read(texts, groups[0][1].settings, with_offsets=has_logs(prompts)):
+            rows |= {row.text: row for row in batch}
+            of_rows = [row.placed(prompts[row.text]) for row in batch]
+            predictions: dict[object, Predictions] = {}
+            for order, group in groups:
+                terms = select_terms(group.settings, ids.to(group.settings.device), mask, of_rows, predictions)
+                selected.update(
+                    zip([(order, row.text, row.number) for row in batch], _summed_by_row(terms), strict=True)
+                )
+        joint = _joint_readings([rows[text].readings for text in range(len(texts))])
+        for (order, group), (number, one) in itertools.product(groups, enumerate(joint)):
+            parts = [selected[order, text, own] for text, own in enumerate(one.numbers)]
+            terms = _joined(parts, group.settings.find_positions)
+            row = rows[0]._replace(readings=[other.reading for other in joint], number=number)
+            plan = TestPlan(group.settings, group.labels, order, keys.size, keys.alpha, 1, 0)
+            findings += conclude([row], terms, scan(terms, group), plan)
+    return verdict(findings).whole
+
+
+def _joint_readings(readings: list[list[Reading]]) -> list[_JointReading]:
+    """Lay each text's weights along [0, 1], the largest first. Each stretch between their ends is a joint reading.
+
+    So the weights sum to 1, and a group of one text has that text's readings. All combinations would be too many.
+    """
+    orders = [np.argsort([-one.weight for one in own], kind="stable").tolist() for own in readings]
+    ends = [np.cumsum([own[number].weight for number in order]) for own, order in zip(readings, orders, strict=True)]
+    joint = []
+    for low, high in itertools.pairwise([0.0, *np.unique(np.concatenate(ends).round(12)).tolist()]):
+        numbers = [order[own.searchsorted((low + high) / 2)] for order, own in zip(orders, ends, strict=True)]
+        repairs = dict.fromkeys(name for own, n in zip(readings, numbers, strict=True) for name in own[n].repairs)
+        joint.append(_JointReading(numbers, replace(readings[0][0], weight=high - low, repairs=tuple(repairs))))
+    return sorted(joint, key=lambda one: one.numbers)
+
+
+def _summed_by_row(terms: Terms) -> list[_Columns]:
+    """Return the contexts of each row's summed terms, and then the other fields that `Terms` has for them."""
+    summed = terms.positions.summed
+    sizes, fields = summed.sum(-1).tolist(), (terms.positions.contexts, *terms[1:])
+    columns = [[None] * len(sizes) if one is None else one[summed].split(sizes) for one in fields]
+    return list(zip(*columns, strict=True))
+
+
+def _joined(texts: list[_Columns], finder: PositionFinder) -> Terms:
+    """Return one row of all the terms, in which a context counts only where it first occurs."""
+    # A text with no token has no classes either.
+    columns = zip(*([one for one in texts if len(one[0])] or texts[:1]), strict=True)
+    joined: list[Any] = [None if parts[0] is None else torch.cat(parts)[None] for parts in columns]
+    contexts, tokens, believed, classes = joined
+    positions = finder.without_repeats(contexts, tokens)
+    if classes is not None:
+        classes.masked_fill_(~positions.scored[..., None], -1)
+    return Terms(positions, tokens, believed, classes)

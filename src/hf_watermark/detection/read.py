@@ -15,9 +15,8 @@ from hf_watermark._util.tensors import CACHE_BLOCK, Array, of_similar_length
 from hf_watermark.chat.conversation import Log, Prompt
 from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.detection.text.patching import tokens_of
-from hf_watermark.detection.text.pieces import LONG_TEXT
 from hf_watermark.detection.text.readings import Reading, readings
-from hf_watermark.detection.text.splitters import Tokens
+from hf_watermark.detection.text.splitters import LONG_TEXT, Tokens
 
 # An accelerator has no small cache to stay within, and pays for each launch.
 _DEVICE_BLOCK = 2**18

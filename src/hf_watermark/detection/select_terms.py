@@ -9,8 +9,8 @@ from torch import Tensor
 
 from hf_watermark._util.tensors import with_float64
 from hf_watermark.chat.conversation import Prompt
-from hf_watermark.detection.helper.predictor import Predictions
 from hf_watermark.detection.positions import Positions
+from hf_watermark.detection.predictor import Predictions
 from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.detection.token_features import token_classes
 

@@ -11,8 +11,8 @@ from torch import Tensor
 from hf_watermark._util.digests import digest
 from hf_watermark._util.tensors import usable_device
 from hf_watermark._util.validation import fraction
-from hf_watermark.detection.editions import EDITION
-from hf_watermark.detection.helper.model import HelperModel
+from hf_watermark.detection import EDITION
+from hf_watermark.detection.helper_model import HelperModel
 from hf_watermark.detection.positions import PositionFinder, hashes_of_wording
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.detection.text.splitters import Splitter, splitter_of, tokenizer_digest

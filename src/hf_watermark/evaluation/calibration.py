@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from hf_watermark.detection.helper.model import HelperModel
+from hf_watermark.detection.helper_model import HelperModel
 from hf_watermark.detection.key_set import KeyGroup
 from hf_watermark.evaluation.texts import TextSource
 from hf_watermark.generation.prompts import as_written

@@ -12,8 +12,7 @@ from torch import Tensor
 
 from hf_watermark._util.validation import fraction, whole_number
 from hf_watermark.detection.settings import DetectorSettings
-from hf_watermark.detection.text.cleaning import clean
-from hf_watermark.detection.text.rewriting import Rewritten
+from hf_watermark.detection.text.rewriting import Rewritten, clean
 from hf_watermark.detection.text.splitters import splitter_of
 from hf_watermark.detector import Detector
 from hf_watermark.evaluation import rates

@@ -9,8 +9,7 @@ import numpy as np
 
 from hf_watermark._util.escaping import printable
 from hf_watermark._util.templating import render
-from hf_watermark.detection.conclude import Verdict
-from hf_watermark.detection.evidence import Evidence
+from hf_watermark.detection.conclude import Evidence, Verdict
 from hf_watermark.detection.key_set import KeySet
 from hf_watermark.detection.results import Span
 from hf_watermark.report import wording

@@ -12,7 +12,7 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor
 
 from hf_watermark._util.digests import digest
-from hf_watermark.detection.editions import EDITION
+from hf_watermark.detection import EDITION
 from hf_watermark.detection.text.splitters import tokenizer_digest
 from hf_watermark.saved.bare_tokenizer import BareTokenizer
 from hf_watermark.scoring.priors import CALIBRATION_SHAPE

@@ -7,7 +7,7 @@ from scipy import stats
 from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM, AutoTokenizer
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.detection.helper import predictor
+from hf_watermark.detection import predictor
 from hf_watermark.detection.key_set import group_of
 from hf_watermark.detection.scan import scan
 from hf_watermark.detection.select_terms import select_terms

@@ -17,8 +17,7 @@ from transformers import AutoTokenizer
 
 from hf_watermark import Detector, Watermark, WatermarkProcessor
 from hf_watermark.detection.read import read
-from hf_watermark.detection.text.pieces import in_pieces
-from hf_watermark.detection.text.splitters import splitter_of, tokenizer_digest
+from hf_watermark.detection.text.splitters import in_pieces, splitter_of, tokenizer_digest
 from tests.helpers import GPT2, KEY, settings_of, words
 
 MISTRAL = resources.files("mistral_common") / "data"

@@ -7,12 +7,11 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from hf_watermark.detection.editions import EDITION
-from hf_watermark.detection.text.cleaning import clean
+from hf_watermark.detection import EDITION
 from hf_watermark.detection.text.repairs import OF_CHARACTERS, OF_ENCODING, OF_LAYOUT, OF_TYPOGRAPHY
 from hf_watermark.detection.text.repairs.findings import CountTokens, InspectedText, Repair, odd_characters
 from hf_watermark.detection.text.repairs.lines import MAY_BE_WRAPPED
-from hf_watermark.detection.text.rewriting import Rewritten
+from hf_watermark.detection.text.rewriting import Rewritten, clean
 
 # The weight left to the text as given when it is plainly damaged, and that of a repair which may be a mistake.
 _IN_SPITE_OF_DAMAGE = 0.1

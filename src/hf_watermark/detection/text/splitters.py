@@ -11,6 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache, cached_property, partial
+from itertools import accumulate
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -18,13 +19,18 @@ import numpy as np
 
 from hf_watermark._util.digests import digest
 from hf_watermark._util.tensors import Array
-from hf_watermark.detection.text.byte_offsets import byte_offsets
-from hf_watermark.detection.text.pieces import LONG_TEXT, in_pieces
 
 Ids = Sequence[int] | Array
 
 # Its ids show a change in how text is split, which the vocabulary alone would not.
 _PROBE = "The Quick brown fox's 1,234.50 €\n\n  jumps—über naïve\tdogs! 你好 Привет 🙂 def f(x): return x**2"
+
+LONG_TEXT = 2**18
+# Pieces overlap by this many tokens on either side of a cut, and must agree on those just around it.
+_OVERLAP = 256
+_AGREEMENT = 32
+
+Encode = Callable[[str], tuple[Array, Array]]
 
 
 class Tokens(NamedTuple):
@@ -69,7 +75,7 @@ class BackendSplitter(Splitter):
     @cached_property
     def _is_byte_level(self) -> bool:
         ids, offsets = self._ids_and_offsets(_PROBE)
-        counted = byte_offsets(_PROBE, ids.tolist(), self._num_bytes, np.arange(len(ids)))
+        counted = _byte_offsets(_PROBE, ids.tolist(), self._num_bytes, np.arange(len(ids)))
         return counted is not None and np.array_equal(offsets, counted)
 
     def split(self, texts: Sequence[str], *, with_offsets: bool = False) -> list[Tokens]:
@@ -84,7 +90,7 @@ class BackendSplitter(Splitter):
         return [tokens(text, next(short)) if len(text) <= LONG_TEXT else self._split_long(text) for text in texts]
 
     def offsets_of(self, text: str, ids: list[int], places: Array) -> Array:
-        offsets = byte_offsets(text, ids, self._num_bytes, places) if self._is_byte_level else None
+        offsets = _byte_offsets(text, ids, self._num_bytes, places) if self._is_byte_level else None
         return np.asarray(self._ids_and_offsets(text)[1][places]) if offsets is None else offsets
 
     def prompt_ids(self, prompt: str, *, add_special_tokens: bool) -> list[int]:
@@ -210,3 +216,55 @@ def tokenizer_digest(tokenizer: Any) -> str:
         in_order = {token: vocabulary[token] for token in sorted(vocabulary)}
         _digests[splitter] = digest([in_order, splitter.prompt_ids(_PROBE, add_special_tokens=False)])
     return _digests[splitter]
+
+
+def _byte_offsets(text: str, ids: Sequence[int], num_bytes: Callable[[int], int], places: Array) -> Array | None:
+    """Return the characters where the tokens at `places` start and end `(n, 2)`, if all tokens add up to the text.
+
+    This is a shortcut for byte-level tokenizers: having the tokenizer track offsets takes a third longer.
+    """
+    edges = [0, *accumulate(map(num_bytes, ids))]
+    if edges[-1] != len(data := text.encode()):
+        return None
+    offsets = np.array([edges[place : place + 2] for place in places.tolist()], np.int64).reshape(-1, 2)
+    if text.isascii():
+        return offsets
+    # A token that holds part of a character gets all of it.
+    begun = (np.frombuffer(data, np.uint8) & 0xC0 != 0x80).cumsum()
+    return np.asarray(begun[offsets - (0, 1)] - (1, 0))
+
+
+def in_pieces(encode: Encode, text: str, size: int = LONG_TEXT) -> tuple[Array, Array]:
+    """Return the ids and offsets that `encode(text)` would, without the 150 bytes a character that it takes."""
+
+    def piece(start: int, stop: int) -> tuple[Array, Array]:
+        ids, offsets = encode(text[start:stop])
+        return ids, offsets + start
+
+    done: list[tuple[Array, Array]] = []
+    start, stop, first = 0, size, 0
+    ids, offsets = piece(start, stop)
+    while stop < len(text):
+        cut = len(ids) - _OVERLAP
+        if cut - _OVERLAP > first:
+            next_start = int(offsets[cut - _OVERLAP, 1])
+            next_ids, next_offsets = piece(next_start, stop + size)
+            if (same := _place_of(cut, ids, offsets, next_ids, next_offsets)) is not None:
+                done.append((ids[first:cut], offsets[first:cut]))
+                start, stop, first, ids, offsets = next_start, stop + size, same, next_ids, next_offsets
+                continue
+        # Here the tokens depend on text far away, so the piece must grow.
+        stop += stop - start
+        ids, offsets = piece(start, stop)
+    all_ids, all_offsets = zip(*done, (ids[first:], offsets[first:]), strict=True)
+    return np.concatenate(all_ids), np.concatenate(all_offsets)
+
+
+def _place_of(cut: int, ids: Array, offsets: Array, next_ids: Array, next_offsets: Array) -> int | None:
+    """Return the number in the next piece of token `cut`, if the two pieces agree around it."""
+    around = slice(cut - _AGREEMENT, cut + _AGREEMENT)
+    for place in np.flatnonzero((next_offsets == offsets[cut]).all(-1)).tolist():
+        there = slice(max(place - _AGREEMENT, 0), place + _AGREEMENT)
+        if np.array_equal(ids[around], next_ids[there]) and np.array_equal(offsets[around], next_offsets[there]):
+            return int(place)
+    return None

@@ -1,10 +1,10 @@
 """The kinds of damage that copying and disguise do to a text. None of this ever sees the key."""
 
-from hf_watermark.detection.text.repairs import characters, escapes, lines, lookalikes
+from hf_watermark.detection.text.repairs import characters, lines, lookalikes
 from hf_watermark.detection.text.repairs.findings import Repair
 
 OF_ENCODING = (
-    Repair("escapes", escapes.find, edition=2),
+    Repair("escapes", characters.json_escapes, edition=2),
     Repair("entities", characters.entities),
     Repair("mojibake", characters.mojibake),
 )

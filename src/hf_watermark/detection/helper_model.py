@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from hf_watermark.chat.conversation import Prompt
-from hf_watermark.detection.helper.predictor import RIVALS, Predictions, Predictor
-from hf_watermark.detection.helper.prompting import Prompter
 from hf_watermark.detection.positions import Positions
+from hf_watermark.detection.predictor import RIVALS, Predictions, Predictor, Prompter
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.scoring import priors

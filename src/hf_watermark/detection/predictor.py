@@ -1,6 +1,7 @@
-"""Runs a language model over texts, and keeps of each step only what weighting needs."""
+"""Runs a helper model over texts, each after its prompt, and keeps of each step only what weighting needs."""
 
 import inspect
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hf_watermark.chat.conversation import Conversation, Log, Prompt
 from hf_watermark.detection.text.splitters import added_tokens, splitter_of
 
 # A step is summarised by the token's own logit, those of its strongest rivals, and the total of all other rivals.
@@ -17,6 +19,10 @@ _LOGITS_AT_ONCE = 2**25
 _GROUP = 32
 # Logits are often padded beyond the vocabulary, and tokenizers hold a few added tokens, but never this many.
 _VOCABULARY_SLACK = 0.05
+
+logger = logging.getLogger(__name__)
+
+_BLANK_REQUEST = Conversation.asking("")
 
 
 @dataclass(frozen=True)
@@ -171,3 +177,34 @@ def _largest(logits: Tensor) -> tuple[Tensor, Tensor]:
     missing = (0, RIVALS - values.shape[1])
     pad = torch.nn.functional.pad
     return pad(values, missing, value=-torch.inf), pad(columns.gather(1, places), missing)
+
+
+class Prompter:
+    """Where `opens_turn` is set, a text with no prompt is read as a chat model's answer to a blank request."""
+
+    def __init__(self, tokenizer: Any, *, opens_turn: bool) -> None:
+        self._tokenizer = tokenizer
+        self._opening = self._written(_BLANK_REQUEST) if opens_turn and tokenizer.chat_template else None
+
+    def turns(self, ids: Tensor, in_text: Tensor, prompt: Prompt) -> Iterator[tuple[Tensor, str | None]]:
+        """Split the ids of one row `(length,)` that are `in_text` into turns, each with its prompt as it is read."""
+        if not isinstance(prompt, Log):
+            yield ids[in_text], self._written(prompt) or self._opening
+            return
+        for start, end, before in zip(
+            [0, *prompt.starts[1:]], [*prompt.starts[1:], None], prompt.prompts(), strict=True
+        ):
+            yield ids[start:end][in_text[start:end]], self._written(before) or self._opening
+
+    def _written(self, prompt: str | Conversation | None) -> str | None:
+        """No prompt can make a p-value invalid, so one that does not fit the template costs only some power."""
+        if not isinstance(prompt, Conversation):
+            return prompt
+        if not self._tokenizer.chat_template:
+            logger.warning("Warning: the tokenizer has no chat template, so the helper reads only the user's turns.")
+            return prompt.said_by_user()
+        try:
+            return prompt.as_prompt(self._tokenizer) if prompt.messages else None
+        except ValueError as error:
+            logger.warning("Warning: the helper reads only the user's turns. %s", error)
+            return prompt.said_by_user()
