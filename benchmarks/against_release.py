@@ -15,7 +15,7 @@ from common import GPT2, row, seconds
 from service import post, rate, service, two_hundred_tokens
 
 from hf_watermark.evaluation.configs import our_key
-from hf_watermark.evaluation.default_prompts import DEFAULT_PROMPTS
+from hf_watermark.evaluation.prompts import DEFAULT_PROMPTS
 from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS
 from hf_watermark.saved.pretrained import load_tokenizer
 

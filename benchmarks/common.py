@@ -14,8 +14,8 @@ import torch
 from hf_watermark import Detector
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.evaluation import rates
-from hf_watermark.evaluation.chat_requests import CHAT_REQUESTS
 from hf_watermark.evaluation.configs import our_config
+from hf_watermark.evaluation.prompts import CHAT_REQUESTS
 from hf_watermark.evaluation.texts import TextSource
 
 GPT2 = "openai-community/gpt2"

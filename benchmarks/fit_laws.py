@@ -18,7 +18,7 @@ from hf_watermark.detection.helper_model import HelperModel
 from hf_watermark.detection.positions import PositionFinder
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.detection.text.splitters import splitter_of
-from hf_watermark.evaluation.default_prompts import DEFAULT_PROMPTS
+from hf_watermark.evaluation.prompts import DEFAULT_PROMPTS
 from hf_watermark.formats import FORMATS
 from hf_watermark.saved.pretrained import load_model
 from hf_watermark.schemes import SCHEMES

@@ -1,5 +1,7 @@
-"""Writes files whole or not at all, with errors that name the file."""
+"""Writes files whole or not at all, with errors that name the file, and makes digests of what is stored."""
 
+import hashlib
+import json
 import os
 import secrets
 import shutil
@@ -50,3 +52,8 @@ def write_new(path: Path, content: bytes, *, mode: int) -> None:
     except BaseException:
         path.unlink()
         raise
+
+
+def digest(value: object) -> str:
+    """Return the SHA-256 of a value's JSON, which tells whether stored settings have changed."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()

@@ -46,3 +46,14 @@ def needing_extra(extra: str, what: str) -> Iterator[None]:
         raise ValueError(
             f'{what} needs the `{extra}` extra: run `pip install ".[{extra}]"` in the project\'s folder.'
         ) from None
+
+
+def unwrap(public: object, inner: type[T], expected: str) -> T:
+    """Return the `inner` object that `public` wraps, or raise an error that says what was `expected`.
+
+    A public class shows users little, and keeps an object with ordinary names in `__wrapped__`.
+    """
+    wrapped = getattr(public, "__wrapped__", None)
+    if not isinstance(wrapped, inner):
+        raise TypeError(f"Expected {expected}, got {type(public).__name__}.")
+    return wrapped

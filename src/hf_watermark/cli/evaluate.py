@@ -13,8 +13,7 @@ from hf_watermark.chat.conversation import Conversation
 from hf_watermark.cli import terminal
 from hf_watermark.cli.options import Chat, Device, Dtype, Encoding, Overwrite, PromptField, SamplingOptions
 from hf_watermark.config.files import read_prompts
-from hf_watermark.evaluation.chat_requests import CHAT_REQUESTS
-from hf_watermark.evaluation.default_prompts import DEFAULT_PROMPTS
+from hf_watermark.evaluation.prompts import CHAT_REQUESTS, DEFAULT_PROMPTS
 from hf_watermark.jobs.overwriting import Reads, check_folder
 
 if TYPE_CHECKING:

@@ -10,9 +10,8 @@ from typing import Any
 
 import torch
 
-from hf_watermark._util.digests import digest
-from hf_watermark._util.validation import fraction
-from hf_watermark._util.wrapping import unwrap
+from hf_watermark._util.storing import digest
+from hf_watermark._util.validation import fraction, unwrap
 from hf_watermark.detection.results import KeyLabel
 from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.detection.text.splitters import special_ids, tokenizer_digest

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hf_watermark._util.digests import digest
+from hf_watermark._util.storing import digest
 from hf_watermark._util.tensors import usable_device
 from hf_watermark._util.validation import fraction
 from hf_watermark.detection import EDITION

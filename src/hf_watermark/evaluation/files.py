@@ -5,8 +5,8 @@ import json
 from pathlib import Path
 from typing import Any
 
+from hf_watermark._util.escaping import render
 from hf_watermark._util.storing import write_whole
-from hf_watermark._util.templating import render
 from hf_watermark.config.files import read_text
 from hf_watermark.detection.key_set import KeyGroup
 from hf_watermark.report import wording

@@ -4,20 +4,23 @@ import heapq
 import itertools
 import logging
 import math
+import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from hf_watermark._util.escaping import one_line
-from hf_watermark.jobs.processes import Processes
 from hf_watermark.jobs.results_file import Result, ResultsFile
 from hf_watermark.keys import Secret
 from hf_watermark.readers.inputs.rows import MAX_TURN
 from hf_watermark.readers.records import Record, Records
+
+T = TypeVar("T")
 
 logger = logging.getLogger(__name__)
 
@@ -28,6 +31,57 @@ _CHARACTERS_AHEAD = 2 * MAX_TURN
 _END = (math.inf, 0)
 _Position = tuple[float, ...]
 _GLANCE, _LISTED = 2000, 10
+
+
+@dataclass(frozen=True)
+class Processes:
+    """The processes that `accelerate launch` or `torchrun` started, or just this one."""
+
+    rank: int = 0
+    size: int = 1
+    device: str | None = None
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    def gather(self, value: T) -> list[T]:
+        """Return every process's value, in order of rank. All processes must call this together."""
+        if self.size == 1:
+            return [value]
+
+        from accelerate.utils import gather_object
+
+        return list(gather_object([value]))
+
+    def collect(self, values: list[T]) -> list[T]:
+        """Return all processes' values to the leading one, and none to the others. All must call this together."""
+        if self.size == 1:
+            return values
+
+        from torch import distributed
+
+        parts: list[list[T]] = [[] for _ in range(self.size)]
+        distributed.gather_object(values, parts if self.leads else None)
+        return [value for part in parts for value in part]
+
+
+@contextmanager
+def join_processes() -> Iterator[Processes]:
+    expected = int(os.environ.get("WORLD_SIZE", 1))
+    if expected == 1 or "RANK" not in os.environ:
+        yield Processes()
+        return
+
+    import torch
+    from accelerate import PartialState
+
+    # Without a GPU, and without `cpu=True`, every process is told that it is the only one.
+    state = PartialState(cpu=not torch.cuda.is_available())
+    if state.num_processes != expected:
+        raise ValueError(f"{expected} processes were started, but accelerate joined {state.num_processes}.")
+    yield Processes(state.process_index, state.num_processes, str(state.device))
+    state.destroy_process_group()
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,7 @@ from typing import Any, Literal, cast
 
 import numpy as np
 
-from hf_watermark._util.escaping import printable
-from hf_watermark._util.templating import render
+from hf_watermark._util.escaping import printable, render
 from hf_watermark.detection.conclude import Evidence, Verdict
 from hf_watermark.detection.key_set import KeySet
 from hf_watermark.detection.results import Span

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import check_ids, uncompiled, with_float64
-from hf_watermark._util.validation import fraction, look_up, whole_number
-from hf_watermark._util.wrapping import unwrap
+from hf_watermark._util.validation import fraction, look_up, unwrap, whole_number
 from hf_watermark.formats import FORMATS
 from hf_watermark.formats.base import FILL, Format
 from hf_watermark.keys import KEY_VARIABLE, Secret

@@ -1,9 +1,11 @@
-"""From a saved detector and its key to what a `Detector` wraps."""
+"""From a saved detector, in a folder or on the Hub, and its key to what a `Detector` wraps."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from torch import Tensor
@@ -12,9 +14,65 @@ from hf_watermark.detection.key_set import KeyGroup
 from hf_watermark.formats import TRANSFORMERS_FORMATS, second_key
 from hf_watermark.samplers.mark import Mark, mark_for
 from hf_watermark.samplers.transformers_marks import mark_as_saved
-from hf_watermark.saved import finding
-from hf_watermark.saved.pretrained import load_model
+from hf_watermark.saved import storage
+from hf_watermark.saved.pretrained import load_model, refusal
 from hf_watermark.saved.storage import Settings
+
+
+@dataclass(frozen=True)
+class Saved:
+    """A detector whose settings have been read. Its other files wait, so that a wrong key is refused first."""
+
+    settings: storage.Settings
+    manifest: storage.Manifest
+    folder: Path
+    download: Callable[[str], Path] | None
+
+    def read_parts(self, *, bare: bool) -> tuple[Any, Tensor | None]:
+        """Return the tokenizer and the calibration."""
+        if self.download is not None:
+            for name in self.manifest.files:
+                self.download(name)
+        return storage.read_parts(self.folder, self.manifest, bare=bare)
+
+
+def find(
+    name_or_folder: str | os.PathLike[str], subfolder: str | None, revision: str | None, access: dict[str, Any]
+) -> Saved:
+    """`access` holds the Hub client's `token`, `cache_dir` and `local_files_only`."""
+    name, subfolder = os.fspath(name_or_folder), "/".join(PurePosixPath((subfolder or "").strip("/")).parts) or None
+    if Path(name).is_dir():
+        path = Path(name, subfolder or "", storage.SETTINGS_FILE)
+        if not path.is_file():
+            raise FileNotFoundError(f"{path.parent} holds no saved detector: {path.name} is missing.")
+        return Saved(*storage.read_settings(path), path.parent, None)
+    download = partial(_download, name, subfolder, access)
+    path = download(storage.SETTINGS_FILE, revision=revision)
+    # The snapshot's folder is named after its commit. All files must come from that one.
+    commit = path.parents[len(Path(subfolder or "").parts)].name
+    return Saved(*storage.read_settings(path), path.parent, partial(download, revision=commit))
+
+
+def _download(name: str, subfolder: str | None, access: dict[str, Any], file: str, revision: str | None) -> Path:
+    from huggingface_hub import errors, hf_hub_download
+
+    try:
+        return Path(hf_hub_download(name, file, subfolder=subfolder, revision=revision, **access))
+    except errors.GatedRepoError:
+        cause = "it is gated, and your token has not been granted access"
+    except (errors.HFValidationError, errors.RepositoryNotFoundError):
+        cause = "it is neither a folder nor a Hub repository that your token may read"
+    except errors.RevisionNotFoundError:
+        cause = f"it has no revision {revision!r}"
+    except errors.EntryNotFoundError as error:
+        cause = refusal(error) or f"{file} is not in the cache, and the Hub was not reached"
+        cause = cause if isinstance(error, FileNotFoundError) else f"it has no {file}"
+    except errors.HfHubHTTPError as error:
+        cause = refusal(error) or str(error)
+    except Exception as error:
+        if (cause := refusal(error) or "") == "":
+            raise
+    raise FileNotFoundError(f"Cannot load the detector {name!r}: {cause}.")
 
 
 @dataclass(frozen=True)
@@ -51,7 +109,7 @@ def load(
     **access: Any,
 ) -> Loaded:
     """One of the `keys` must be the detector's. With `bare`, its tokenizer need only serve detection."""
-    saved = finding.find(name, subfolder, revision, access)
+    saved = find(name, subfolder, revision, access)
     settings, overrides = saved.settings, dict(overrides)
     arguments = settings.watermark | ({"variety": overrides.pop("variety")} if "variety" in overrides else {})
     if arguments["key_b_probability"] is not None:

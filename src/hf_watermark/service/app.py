@@ -12,7 +12,7 @@ from fastapi.responses import HTMLResponse, JSONResponse, PlainTextResponse
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from hf_watermark._util.templating import render
+from hf_watermark._util.escaping import render
 from hf_watermark.detection.key_set import KeySet
 from hf_watermark.readers.recognition import INPUT_FORMATS
 from hf_watermark.service.access import Access

@@ -2,11 +2,12 @@
 
 import asyncio
 import time
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from typing import Generic, TypeVar
 
 import anyio
 from starlette.requests import ClientDisconnect, Request
@@ -15,18 +16,55 @@ from hf_watermark.detection import pipeline
 from hf_watermark.detection.key_set import KeySet
 from hf_watermark.service import submissions
 from hf_watermark.service.access import Audience, Caller
-from hf_watermark.service.batch_queue import BatchQueue
 from hf_watermark.service.limits import Limits, Refusal
 from hf_watermark.service.metrics import Metrics
 from hf_watermark.service.receipts import ReceiptSigner
 from hf_watermark.service.replies import receipt_result, reply
 from hf_watermark.service.submissions import FORM, JSON, Submission
 
+Job = TypeVar("Job")
+Outcome = TypeVar("Outcome")
+
 _SMALL_BODY = 2**16
 _READERS = 4
 # The longest text of each queue, and its batch size. A text never waits for one that is far longer.
 _BATCH_SIZES = {4_000: 64, 64_000: 4, float("inf"): 1}
 _WARM_UP = "The first text builds tables and loads code, which no user’s text should wait for.  " * 3
+
+
+class BatchQueue(Generic[Job, Outcome]):
+    """One thread, which takes up to `batch_size` of the jobs that came while it was busy. A lone job never waits."""
+
+    def __init__(self, work: Callable[[Sequence[Job]], list[Outcome]], batch_size: int) -> None:
+        self._work, self._batch_size = work, batch_size
+        self._thread = ThreadPoolExecutor(1)
+        self._waiting: deque[tuple[Job, asyncio.Future[Outcome]]] = deque()
+        self._running: asyncio.Task[None] | None = None
+
+    async def do(self, job: Job) -> Outcome:
+        future: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
+        self._waiting.append((job, future))
+        if self._running is None or self._running.done():
+            self._running = asyncio.create_task(self._run())
+        return await future
+
+    async def _run(self) -> None:
+        while self._waiting:
+            await self._settle([self._waiting.popleft() for _ in range(min(len(self._waiting), self._batch_size))])
+
+    async def _settle(self, batch: list[tuple[Job, "asyncio.Future[Outcome]"]]) -> None:
+        try:
+            outcomes = await asyncio.wrap_future(self._thread.submit(self._work, [job for job, _ in batch]))
+        except Exception as error:
+            if len(batch) > 1:  # A job that fails must not take the others with it.
+                for one in batch:
+                    await self._settle([one])
+            elif not batch[0][1].done():
+                batch[0][1].set_exception(error)
+            return
+        for (_, future), outcome in zip(batch, outcomes, strict=True):
+            if not future.done():
+                future.set_result(outcome)
 
 
 class DetectHandler:

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import jwt
 
 from hf_watermark._util.decoding import decode
-from hf_watermark._util.digests import digest
 from hf_watermark._util.escaping import one_line
+from hf_watermark._util.storing import digest
 from hf_watermark.report import wording
 from hf_watermark.service.signing_keys import ALGORITHM, PublicKeys, SigningKeys
 

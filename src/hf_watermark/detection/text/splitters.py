@@ -17,7 +17,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from hf_watermark._util.digests import digest
+from hf_watermark._util.storing import digest
 from hf_watermark._util.tensors import Array
 
 Ids = Sequence[int] | Array
