@@ -74,7 +74,7 @@ def cache_predictions():
         if not path.exists():
             found = [vars(one) for one in predict(predictor, texts, prompts)]
             write_whole({path: save({name: torch.cat([one[name] for one in found]) for name in found[0]})})
-        columns = (load_file(path)[name].split([*map(len, texts)]) for name in ("log_probabilities", "rivals"))
+        columns = (load_file(path)[name].split([*map(len, texts)]) for name in ("log_probabilities", "alternatives"))
         return [*map(Predictions, *columns)]
 
     Predictor.predict = cached

@@ -34,7 +34,9 @@ def remember_predictions():
         for index, reading in zip(new, read(reader, [texts[i] for i in new], [prompts[i] for i in new]), strict=True):
             model, prompt, ids = keys[index]
             for end in range(len(ids) + 1):
-                known[model, prompt, ids[:end]] = Predictions(reading.log_probabilities[:end], reading.rivals[:end])
+                known[model, prompt, ids[:end]] = Predictions(
+                    reading.log_probabilities[:end], reading.alternatives[:end]
+                )
         return [known[key] for key in keys]
 
     Predictor.predict = remembering
@@ -68,7 +70,7 @@ def measure(writer, helper, prompts, own_prompts, temperature, scheme, length):
     groups = {name: group_of(detector) for name, detector in detectors.items()}
     groups["calibrated"] = calibrate(groups["calibrated"], learn_from, learn_from.texts("plain").ids)
     rule = make_rule(scheme, SIMPLE_RULE[scheme], None)
-    weighted = SumTest(Rule(rule.law, None), None, lambda y, k: (15.5 - k) * rule.score(y), 16)
+    weighted = SumTest(Rule(rule.distribution, None), None, lambda y, k: (15.5 - k) * rule.score(y), 16)
 
     ids = our_texts(texts_from, scheme, 4).ids
     scored_so_far = detectors["default"].pivots(ids)[1].cumsum(-1)

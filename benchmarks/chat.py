@@ -87,9 +87,9 @@ def helper_ideas(helper):
     vars(unfitted)["test"] = assisted_test(make_rule("gumbel", "optimal", None), None, None)
     prompts = [Conversation.asking(prompt).messages for prompt in HELD_OUT]
     row("the helper", "found")
-    row("outside its template, with GPT-2's laws", found(with_settings(replace(group.settings, edition=1))))
+    row("outside its template, with GPT-2's distributions", found(with_settings(replace(group.settings, edition=1))))
     row("inside its template", found(with_settings(unfitted)))
-    row("and with laws fitted on chat", found(ours(0.7, model=helper)))
+    row("and with distributions fitted on chat", found(ours(0.7, model=helper)))
     row("and told the sampling settings", found(ours(0.7, model=helper, temperature=0.7, top_k=50, top_p=0.95)))
     row("with the prompt instead", found(ours(0.7, prompts=prompts, model=helper)))
     row("the writer, with the prompt", found(ours(0.7, prompts=prompts, model=load_model(LARGE, "cpu", "float32"))))

@@ -27,9 +27,9 @@ for scheme in SCHEMES:
     for top in (0.8, 0.6):
         predicted = tokens_needed([top], alpha=0.01, scheme=scheme)
         length = min(2 * predicted, predicted + 150)
-        # The least-favourable step of each scheme: one rival, or very many.
-        rivals = 1 if scheme == "gumbel" else 499
-        logits = torch.tensor([top] + [(1 - top) / rivals] * rivals).log().expand(length, -1)
+        # The least-favourable step of each scheme: one alternative, or very many.
+        alternatives = 1 if scheme == "gumbel" else 499
+        logits = torch.tensor([top] + [(1 - top) / alternatives] * alternatives).log().expand(length, -1)
         contexts = torch.randint(2**31, (2000, length, 4))
         pivots = mark.pivots(torch.stack([mark.choose(logits, context) for context in contexts]), contexts)
         row(f"simulated, top probability {top}", scheme, predicted, length_needed(scheme, pivots, pivots >= 0))

@@ -11,8 +11,8 @@ import numpy as np
 from common import SCHEMES, compare, decode, log_p_values, prompts_from_arguments, row, seconds, share_flagged, source
 
 from hf_watermark import Detector
-from hf_watermark.detection.text.readings import readings
 from hf_watermark.detection.text.splitters import splitter_of
+from hf_watermark.detection.text.variants import variants
 from hf_watermark.evaluation.configs import our_config
 from hf_watermark.evaluation.study import our_texts
 
@@ -55,7 +55,7 @@ def undamaged():
     for scheme in SCHEMES:
         log_p = log_p_values(texts_from, our_texts(texts_from, scheme, 4).ids, scheme, repair=False)
         for name, text in UNDAMAGED.items():
-            weight = readings(text, splitter_of(texts_from.tokenizer).count, repair=True)[0].weight
+            weight = variants(text, splitter_of(texts_from.tokenizer).count, repair=True)[0].weight
             lost = np.mean(log_p <= math.log(ALPHA)) - np.mean(log_p <= math.log(ALPHA * weight))
             row(scheme, name, f"weight {weight:.2f}", f"at most {100 * lost:.1f} points lost")
         cold = source(prompts, 0.3)

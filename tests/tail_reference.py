@@ -9,7 +9,7 @@ from scipy import optimize, special
 
 from hf_watermark.detection import EDITION
 from hf_watermark.schemes import SCHEMES
-from hf_watermark.scoring.fitted import token_laws
+from hf_watermark.scoring.fitted import fitted_classes
 from hf_watermark.scoring.priors import assisted_test, contextual_test
 from hf_watermark.stats.by_name import make_rule, sum_test
 
@@ -76,7 +76,9 @@ class Case:
         if self.assisted:
             return assisted_test(make_rule(self.scheme, "optimal", None), None, self.key_b_probability)
         if self.rule == "contextual":
-            return contextual_test(token_laws(EDITION, self.scheme), SCHEMES[self.scheme].law, self.key_b_probability)
+            return contextual_test(
+                fitted_classes(EDITION, self.scheme), SCHEMES[self.scheme].distribution, self.key_b_probability
+            )
         return sum_test(self.scheme, self.rule, self.delta, self.key_b_probability)
 
     def rate(self, length, alpha, samples):

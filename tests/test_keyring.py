@@ -85,8 +85,8 @@ def test_a_text_is_read_once_even_by_copies_of_a_tokenizer_and_a_model(tokenizer
         return Detector(Watermark(f"{KEY}{number}", *settings), copy.deepcopy(tokenizer), model=copy.deepcopy(model))
 
     keyring = Keyring({"a": detector(1), "b": detector(2, "inverse"), "c": detector(3, "gumbel", 2)})
-    calls, readings, predict = [], read.readings, Predictor.predict
-    monkeypatch.setattr(read, "readings", lambda *a, **k: calls.append("repair") or readings(*a, **k))
+    calls, variants, predict = [], read.variants, Predictor.predict
+    monkeypatch.setattr(read, "variants", lambda *a, **k: calls.append("repair") or variants(*a, **k))
     monkeypatch.setattr(Predictor, "predict", lambda *arguments: calls.append("model") or predict(*arguments))
     keyring.detect(words(tokenizer, 30)), keyring.locate(words(tokenizer, 30))
     assert calls == ["repair", "model"] * 2

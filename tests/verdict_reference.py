@@ -50,7 +50,7 @@ class Window:
     end: int
 
 
-def readings(text):
+def variants(text):
     """Return (text, weight, repairs), for texts with no damage, with zero-width spaces, or with typographic quotes."""
     if "\u200b" in text:
         return [(text, 0.1, ()), (text.replace("\u200b", ""), 0.9, ("invisible",))]
@@ -73,7 +73,7 @@ def scored_tokens(key, tokenizer, text):
 def whole(keys, tokenizer, text):
     """Return the log p-value, and the name, score, number of scored tokens and repairs that gave it."""
     found = []
-    for (name, key), (reading, weight, repairs) in itertools.product(keys.items(), readings(text)):
+    for (name, key), (reading, weight, repairs) in itertools.product(keys.items(), variants(text)):
         scores = [score for score, _, _ in scored_tokens(key, tokenizer, reading)]
         log_p = LOG_TAILS[key.rule](len(scores), [sum(scores)])[0] if scores else 0
         found.append((log_p + math.log(len(keys) / weight), name, sum(scores), len(scores), repairs))
@@ -84,7 +84,7 @@ def whole(keys, tokenizer, text):
 def windows(keys, tokenizer, text):
     """Return every window of the search, under every key and in every reading."""
     found = []
-    for (name, key), (reading, weight, _) in itertools.product(keys.items(), readings(text)):
+    for (name, key), (reading, weight, _) in itertools.product(keys.items(), variants(text)):
         tokens = scored_tokens(key, tokenizer, reading)
         n, running = len(tokens), [0, *itertools.accumulate(score for score, _, _ in tokens)]
         lengths = {min(round(6 * 1.4**i), n) for i in range(100)} - {0}

@@ -51,8 +51,8 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
             prompt: what the text was written in answer to: one for all, or one each. Only a `model` reads it: a
                 string as it is, and a list of messages in the tokenizer's chat template.
         """
-        found = pipeline.verdicts(self.__wrapped__, *texts_and_prompts(text, prompt), pipeline.WHOLE)
-        results: list[Any] = [verdict.whole for verdict in found]
+        verdicts = pipeline.verdicts(self.__wrapped__, *texts_and_prompts(text, prompt), pipeline.WHOLE)
+        results: list[Any] = [verdict.whole for verdict in verdicts]
         return cast("AnyDetection", results[0]) if isinstance(text, str) else results
 
     @overload
@@ -66,8 +66,8 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
 
         p = 2 min(the whole's p, the best passage's p), so unmarked text is flagged at most α of the time.
         """
-        found = pipeline.analyses(self.__wrapped__, *texts_and_prompts(text, prompt))
-        return found[0] if isinstance(text, str) else found
+        analyses = pipeline.analyses(self.__wrapped__, *texts_and_prompts(text, prompt))
+        return analyses[0] if isinstance(text, str) else analyses
 
     def detect_together(self, texts: Iterable[str], prompt: Prompts = None) -> AnyDetection:
         """Give one verdict on many texts, such as one author's posts, each of which may be too short alone.
@@ -82,8 +82,8 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
 
         A document with no mark yields any span with a chance of at most α.
         """
-        (found,) = pipeline.verdicts(self.__wrapped__, *texts_and_prompts([document], None), pipeline.SEPARATE)
-        return cast("list[AnySpan]", found.spans)
+        (verdict,) = pipeline.verdicts(self.__wrapped__, *texts_and_prompts([document], None), pipeline.SEPARATE)
+        return cast("list[AnySpan]", verdict.spans)
 
 
 class Detector(TextChecker[Detection, Span]):
@@ -107,7 +107,7 @@ class Detector(TextChecker[Detection, Span]):
         top_k: the same.
         top_p: the same.
         repair: also test the text with damage undone, such as hidden characters and wrapped lines. The p-value is
-            corrected for the readings tried.
+            corrected for the variants tried.
         ignore: known wording, such as a form or a licence. No token is scored that follows the same context there.
         vocab_size: for a `WatermarkingConfig`, the model's, which may differ from the tokenizer's.
         marked_on: for transformers' watermarks, the kind of device that generated, such as `"cpu"` or `"cuda"`.

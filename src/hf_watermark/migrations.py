@@ -76,7 +76,7 @@ def _group(old: dict[str, Any], names: Any, keys: Any) -> dict[str, Any]:
     settings = {name: old[name] for name in (*_SETTINGS, "model", "repair", "ignore", "prior")} | vars(old["sampling"])
     # What `score_function` returned is a method of a rule, whose cached tables have changed since.
     if isinstance(rule := getattr(old["rule"], "__self__", None), import_module("hf_watermark.scoring.rule").Rule):
-        settings["rule"] = type(rule)(rule.law, rule.delta, getattr(rule, "prior", 1)).score
+        settings["rule"] = type(rule)(rule.distribution, rule.delta, getattr(rule, "prior", 1)).score
     secrets = [key.secret.reveal() for key in keys]
     return {
         "settings": {"watermark": old["mark"].settings, **settings, "edition": 1},

@@ -62,7 +62,7 @@ def test_g_values_are_those_of_transformers_and_ranks_are_uniform(options):
     places = synthid.places(ids.unfold(1, 2, 1)[:, :-1], ids[:, 2:], size)
     expected = config.construct_processor(0, "cpu").compute_g_values(ids)
     assert np.array_equal(format.g_values(places.numpy()), expected)
-    labels = format.labels(torch.zeros(size, 1, 2, dtype=torch.long), torch.arange(size)[:, None]).flatten()
+    labels = format.token_uniforms(torch.zeros(size, 1, 2, dtype=torch.long), torch.arange(size)[:, None]).flatten()
     assert labels.sort().values.equal((torch.arange(size).double() + 0.5) / size)
 
 

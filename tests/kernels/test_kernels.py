@@ -114,7 +114,7 @@ def test_close_calls_between_blocks_and_a_second_round_of_buckets(device, waterm
     mark, windows, size = mark_of(watermark), torch.randint(2**31, (3, 4)), 9000
     with torch_code():
         # Every token's perturbed logit is the same, to within float32's rounding.
-        logits = mark.noise(windows).labels(torch.arange(size)).log().neg().log().float()
+        logits = mark.noise(windows).token_uniforms(torch.arange(size)).log().neg().log().float()
         expected = mark.choose(logits, windows)
     assert mark.choose(logits.to(device), windows.to(device)).cpu().equal(expected)
 

@@ -73,7 +73,7 @@ def test_a_large_member_is_read_whole(name, monkeypatch):
 
 
 def test_a_stated_format_is_that_of_the_members():
-    assert read("a.zip", zipped({"a": "One\nTwo"}), kind="lines") == [("/a:1", "One"), ("/a:2", "Two")]
+    assert read("a.zip", zipped({"a": "One\nTwo"}), input_format="lines") == [("/a:1", "One"), ("/a:2", "Two")]
 
 
 def test_messages_and_their_attachments_are_records():

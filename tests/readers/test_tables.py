@@ -147,7 +147,9 @@ def test_a_json_array_loses_and_doubles_no_row_wherever_chunks_end(tmp_path_fact
     content = json.dumps([{"other": other, "text": text} for text, other in rows], indent=indent, ensure_ascii=in_ascii)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(json_records, "_CHUNK", chunk)
-        assert texts(tmp_path_factory.mktemp("json") / "a.json", content, kind="json") == [text for text, _ in rows]
+        assert texts(tmp_path_factory.mktemp("json") / "a.json", content, input_format="json") == [
+            text for text, _ in rows
+        ]
 
 
 @pytest.mark.parametrize("name", ["a.json", "a.jsonl"])
@@ -189,7 +191,7 @@ def test_any_damage_gives_records_or_a_clear_error(tmp_path_factory, name, edits
 
 @given(st.sampled_from(list(INPUT_FORMATS)), st.binary())
 def test_any_bytes_give_records_or_a_clear_error(tmp_path_factory, kind, content):
-    records = read(tmp_path_factory.mktemp("bytes") / "a", content, kind=kind)
+    records = read(tmp_path_factory.mktemp("bytes") / "a", content, input_format=kind)
     assert records or not content.strip(b" \t\r\n\x0b\x0c\x1c\x1d\x1e\x1f\xa0[]")
     for record in records:
         assert record.error is None or record.error.startswith("it"), record.error

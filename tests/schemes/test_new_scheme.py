@@ -10,8 +10,8 @@ from scipy import stats
 from hf_watermark import Detector, Keyring, Watermark, score_pivots
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.schemes.base import Scheme
-from hf_watermark.schemes.gumbel import Aaronson, GumbelLaw, GumbelOptimal
-from hf_watermark.schemes.noise import VariedLabels
+from hf_watermark.schemes.gumbel import Aaronson, GumbelDistribution, GumbelOptimal
+from hf_watermark.schemes.noise import VariedTokenUniforms
 from hf_watermark.stats import efficiency_rate
 from tests.format_reference import native_seed, splitmix, uniform
 from tests.helpers import KEY, tiny_model, words
@@ -22,15 +22,15 @@ class GumbelMin(Scheme):
 
     name = "toy"
     reach = 41.0
-    varied = VariedLabels
-    law = GumbelLaw()
+    varied = VariedTokenUniforms
+    distribution = GumbelDistribution()
     rules: ClassVar = {"optimal": GumbelOptimal, "aaronson": Aaronson}
 
     def decode(self, logits, tokens, noise):
         return (logits - (-self.pivot(tokens, noise).log()).log()).argmax(-1)
 
     def pivot(self, tokens, noise):
-        return 1 - noise.labels(tokens)
+        return 1 - noise.token_uniforms(tokens)
 
 
 @pytest.fixture

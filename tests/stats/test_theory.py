@@ -7,7 +7,7 @@ import torch
 from scipy import optimize
 
 from hf_watermark import schemes, score_pivots
-from hf_watermark.scoring.discrete import ScoreLaw
+from hf_watermark.scoring.discrete import ScoreDistribution
 from hf_watermark.stats import (
     alternative_cdf,
     choose_delta,
@@ -95,8 +95,10 @@ def test_the_baby_watermark_has_its_closed_form(delta):
     def closed_form(theta):
         return math.log((math.cosh(theta * (1 - 2 * delta)) - math.exp(-theta)) / theta)
 
-    null = ScoreLaw.of(lambda u: 2 * u - 1, schemes.SCHEMES["gumbel"].law)
-    marked = ScoreLaw.of(lambda u: torch.where(u > delta, 1, -1) * (2 * u - 1), schemes.SCHEMES["gumbel"].law)
+    null = ScoreDistribution.of(lambda u: 2 * u - 1, schemes.SCHEMES["gumbel"].distribution)
+    marked = ScoreDistribution.of(
+        lambda u: torch.where(u > delta, 1, -1) * (2 * u - 1), schemes.SCHEMES["gumbel"].distribution
+    )
     expected = -optimize.minimize_scalar(closed_form, bounds=(1e-6, 50)).fun
     assert chernoff_rate(null, marked.log_mgf) == pytest.approx(expected, rel=1e-5)
 

@@ -40,9 +40,9 @@ _NOT_WESTERN = re.compile("[¡-ÿ]{4}|[A-Za-z][£¥¯³¹¼¾¿±¶ŒŸ][a-z]|[\
 def open_text(file: BinaryIO, encoding: str | None, *, strict_utf8: bool = False) -> tuple[TextIO, list[Note]]:
     """Return a seekable binary file as text, with line ends untouched. Pass what is read from it to `checked`."""
     head = file.read(_CHUNK)
-    for signature, kind in _SIGNATURES.items():
+    for signature, description in _SIGNATURES.items():
         if re.match(signature, head.removeprefix(codecs.BOM_UTF8)):
-            raise ValueError(f"it is {kind}, not plain text. Save or export its text first.")
+            raise ValueError(f"it is {description}, not plain text. Save or export its text first.")
     codec = _known_codec(head, encoding)
     sample = head.decode(codec or "latin-1", _HANDLER)
     if len(_CONTROL.findall(sample)) > len(sample) / 50:

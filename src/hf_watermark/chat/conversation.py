@@ -23,7 +23,9 @@ class Conversation:
     @classmethod
     def of(cls, messages: Sequence[Mapping[str, Any]], tools: Sequence[Any] | None = None) -> "Conversation":
         left_out: dict[str, set[str]] = {}
-        return cls([one for given in messages for one in standard_messages(given, left_out)], tools or None, left_out)
+        return cls(
+            [message for given in messages for message in standard_messages(given, left_out)], tools or None, left_out
+        )
 
     @classmethod
     def asking(cls, request: "str | Conversation") -> "Conversation":
@@ -32,17 +34,19 @@ class Conversation:
 
     def with_system(self, text: str | None) -> "Conversation":
         """Put a system message first, unless there is one."""
-        if text is None or any(one["role"] == "system" for one in self.messages):
+        if text is None or any(message["role"] == "system" for message in self.messages):
             return self
         return replace(self, messages=[{"role": "system", "content": text}, *self.messages])
 
     def unanswered(self) -> "Conversation":
         """Drop the assistant's last turns, so that it is its turn."""
-        end = max((n + 1 for n, one in enumerate(self.messages) if one["role"] != "assistant"), default=0)
+        end = max((n + 1 for n, message in enumerate(self.messages) if message["role"] != "assistant"), default=0)
         return self if end == len(self.messages) else replace(self, messages=self.messages[:end])
 
     def said_by_user(self) -> str:
-        return "\n\n".join(one["content"] for one in self.messages if one["role"] == "user" and one["content"])
+        return "\n\n".join(
+            message["content"] for message in self.messages if message["role"] == "user" and message["content"]
+        )
 
     def as_prompt(self, tokenizer: Any) -> str:
         """Apply the tokenizer's chat template, and open the assistant's turn."""
@@ -64,15 +68,15 @@ class Log:
     starts: Sequence[int]
 
     def after(self, history: Conversation) -> "Log":
-        own = self.conversation.messages
-        skipped = int(own[0]["role"] == "system")
-        joined = replace(history, messages=[*history.messages, *own[skipped:]])
+        messages = self.conversation.messages
+        skipped = int(messages[0]["role"] == "system")
+        joined = replace(history, messages=[*history.messages, *messages[skipped:]])
         return Log(joined, [len(history.messages) + number - skipped for number in self.numbers], self.starts)
 
     def prompts(self) -> Iterator[Conversation]:
         """Yield what came before each turn. A long history keeps its system message and its latest exchanges."""
         messages = self.conversation.messages
-        opening = [one for one in messages[:1] if one["role"] == "system"]
+        opening = [message for message in messages[:1] if message["role"] == "system"]
         for number in self.numbers:
             first, size = number, 0
             while first > len(opening) and (size < _CHARACTERS_OF_HISTORY or messages[first]["role"] != "user"):
@@ -90,7 +94,11 @@ def has_logs(prompts: Sequence[Prompt]) -> bool:
 
 def written_by_assistant(conversation: Conversation) -> tuple[str, Log]:
     """Return all that the assistant wrote, with blank lines between the pieces, and where each turn starts in that."""
-    turns = {n: "\n\n".join(_pieces(one)) for n, one in enumerate(conversation.messages) if one["role"] == "assistant"}
+    turns = {
+        n: "\n\n".join(_pieces(message))
+        for n, message in enumerate(conversation.messages)
+        if message["role"] == "assistant"
+    }
     turns = {number: text for number, text in turns.items() if text}
     starts = [0]
     for text in turns.values():
@@ -106,7 +114,7 @@ def _pieces(message: Message) -> Iterator[str]:
             yield arguments if isinstance(arguments, str) else json.dumps(arguments, ensure_ascii=False, default=str)
             parsed, is_ascii = _parsed(arguments), isinstance(arguments, str) and "\\u" in arguments
             strings = () if parsed is arguments and isinstance(parsed, str) else strings_in(parsed)
-            yield from (one for one in strings if json.dumps(one, ensure_ascii=is_ascii) != f'"{one}"')
+            yield from (string for string in strings if json.dumps(string, ensure_ascii=is_ascii) != f'"{string}"')
 
 
 def _parsed(arguments: Any) -> Any:

@@ -58,20 +58,24 @@ class Parts:
                 self.thoughts.append(thought)
 
     def _add_part(self, part: dict[str, Any]) -> None:
-        kind, wrapped = part.get("type"), _first(part, *_WRAPPED_CALLS)
-        if kind in _CALLS or isinstance(wrapped, Mapping) or (kind is None and part.keys() & {"arguments", "args"}):
+        part_type, wrapped = part.get("type"), _first(part, *_WRAPPED_CALLS)
+        if (
+            part_type in _CALLS
+            or isinstance(wrapped, Mapping)
+            or (part_type is None and part.keys() & {"arguments", "args"})
+        ):
             call = wrapped if isinstance(wrapped, Mapping) else part
             function = {"name": str(call.get("name", "")), "arguments": _first(call, "arguments", "input", "args")}
             self.calls.append({"type": "function", "function": function, **_named(id=_first(part, "call_id", "id"))})
-        elif kind in _THOUGHTS:
+        elif part_type in _THOUGHTS:
             self.add_thoughts(map(part.get, ("thinking", "text", "content", "summary")))
-        elif kind in _RESULTS:
+        elif part_type in _RESULTS:
             number = _named(tool_call_id=_first(part, "tool_use_id", "call_id"))
             self.results.append({"role": "tool", "content": _text_of(_first(part, "content", "output")), **number})
-        elif kind in _TEXTS and part.keys() & _TEXT_FIELDS:
+        elif part_type in _TEXTS and part.keys() & _TEXT_FIELDS:
             self.add(_first(part, *_TEXT_FIELDS))
         elif part:
-            self.left_out.append(str(kind or next(iter(part)))[:40])
+            self.left_out.append(str(part_type or next(iter(part)))[:40])
 
 
 def standard_messages(given: Mapping[str, Any], left_out: dict[str, set[str]]) -> Iterator[Message]:

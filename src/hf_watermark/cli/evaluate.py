@@ -110,8 +110,10 @@ def evaluate(
         f"To compare marks, with the end token forbidden and thresholds set to flag {plan.alpha:.2%} of unmarked text:"
     )
     for name, entry in results["comparison"].items():
-        found = entry["by_length"][-1]["detected"][0]
-        terminal.show(f"  {name}: {found:.0%} found at {source.length} tokens, perplexity {entry['perplexity'][0]:.2f}")
+        share_found = entry["by_length"][-1]["detected"][0]
+        terminal.show(
+            f"  {name}: {share_found:.0%} found at {source.length} tokens, perplexity {entry['perplexity'][0]:.2f}"
+        )
     terminal.show(f"  unmarked: perplexity {results['plain_perplexity'][0]:.2f}")
     terminal.tell(f"Open {output / 'evaluation.html'} for the rest.")
 

@@ -88,8 +88,8 @@ def serve(
     def build() -> Any:
         # A copy of the options has not read its keys yet.
         planned = plan_keys(replace(mark), settings, keyring, hides_paths=True)
-        own = tokens.pop() if tokens else tokens_now()
-        if own.keys() & set(planned.secrets):
+        current_tokens = tokens.pop() if tokens else tokens_now()
+        if current_tokens.keys() & set(planned.secrets):
             raise ValueError("An access token is the watermark's key, which its holder could forge with. Make another.")
         current, *retired = signing_key or [Path(typer.get_app_dir("hf-watermark"), "signing.key")]
         signing_keys = SigningKeys.open(current, retired)
@@ -99,7 +99,7 @@ def serve(
 
         options: dict[str, Any] = {"provider": provider, "root_path": root_path.rstrip("/"), "metrics": metrics}
         return create_app(
-            planned.build(), signing_keys, issuer, Access(own, public=public, rate=rate), limits, **options
+            planned.build(), signing_keys, issuer, Access(current_tokens, public=public, rate=rate), limits, **options
         )
 
     with server.bind(host, port, access) as listener:

@@ -38,10 +38,10 @@ def serve_model(
 
     from hf_watermark.engines.transformers_serve import MarkedServe
 
-    def start(**theirs: Any) -> None:
+    def start(**server_options: Any) -> None:
         serving = Serving.of(options.config_of(mark), key, mark.key_b, greedy)
         terminal.tell(str(serving))
-        MarkedServe(serving, **theirs)
+        MarkedServe(serving, **server_options)
 
     # Typer reads transformers' options from the signature of its own command.
     signature = inspect.signature(Serve)

@@ -1,6 +1,6 @@
 """From a text to a verdict, in the four steps of `pipeline.py`."""
 
-# Numbers the repairs and the fitted laws. A saved detector names its edition, and so repeats its p-values for ever.
-# 1. The repairs of damage to characters and layout; a helper's laws from a formula.
-# 2. Also the repair of JSON's escapes; a chat helper reads inside its template, with fitted laws.
+# Numbers the repairs and the fitted distributions. A saved detector names its edition, so its p-values never change.
+# 1. The repairs of damage to characters and layout. A helper model's distributions come from a formula.
+# 2. Also the repair of JSON's escapes. A chat helper reads inside its template, with fitted distributions.
 EDITION = 2

@@ -1,6 +1,6 @@
-"""Step 4: sums and stretches to p-values, corrected for the readings, the keys and the search. It knows no key.
+"""Step 4: sums and stretches to p-values, corrected for the variants, the keys and the search. It knows no key.
 
-Each of K keys is tested in each reading of weight w at α w / K, which is Bonferroni's correction. A key that did not
+Each of K keys is tested in each variant of weight w at α w / K, which is Bonferroni's correction. A key that did not
 mark a text has a valid p-value whoever else did, so the chance of naming any such key is at most α.
 """
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from hf_watermark._util.tensors import Array
 from hf_watermark.detection.read import Row
-from hf_watermark.detection.results import Analysis, Detection, KeyLabel, NamedDetection, NamedSpan, Span, label_in
+from hf_watermark.detection.results import Analysis, Detection, KeyName, NamedDetection, NamedSpan, Span, key_name_in
 from hf_watermark.detection.scan import Scan
 from hf_watermark.detection.search import Stretches
 from hf_watermark.detection.select_terms import Terms
@@ -39,19 +39,19 @@ class Evidence:
 
     def z_scores(self, starts: Array) -> Array:
         """Return by how many null standard deviations each block of scored tokens, from `starts[i]` on, stands out."""
-        excess = self.scores - self.test.per_token(self.classes, lambda law: law.mean)
-        variance = self.test.per_token(self.classes, lambda law: law.variance)
+        excess = self.scores - self.test.per_token(self.classes, lambda distribution: distribution.mean)
+        variance = self.test.per_token(self.classes, lambda distribution: distribution.variance)
         return np.asarray(np.add.reduceat(excess, starts) / np.sqrt(np.add.reduceat(variance, starts) + 1e-12))
 
 
 class TestPlan(NamedTuple):
-    """A group of keys by its `settings` and `labels`, and its place in the `order` that decides ties between groups.
+    """A group of keys by its `settings` and `key_names`, and its place in the `order` that decides ties between groups.
 
     With `num_keys` in all, the whole text and its passages are tested at their shares of `alpha`.
     """
 
     settings: DetectorSettings
-    labels: Sequence[KeyLabel]
+    key_names: Sequence[KeyName]
     order: int
     num_keys: int
     alpha: float
@@ -60,11 +60,11 @@ class TestPlan(NamedTuple):
 
     def search_shares(self, rows: Sequence[Row]) -> Array:
         """Return the share of α that the search of each row has under each key."""
-        return np.array([row.reading.weight * self.passages_share / self.num_keys for row in rows])
+        return np.array([row.variant.weight * self.passages_share / self.num_keys for row in rows])
 
 
 class Finding(NamedTuple):
-    """A result in one reading of a `text`, which has `num_scored_tokens`. The lowest `rank` is the strongest."""
+    """A result in one variant of a `text`, which has `num_scored_tokens`. The lowest `rank` is the strongest."""
 
     text: int
     rank: tuple[float, ...]
@@ -75,7 +75,7 @@ class Finding(NamedTuple):
 
 @dataclass(frozen=True)
 class Verdict:
-    """A text's verdict as a `whole` and its `spans`, with the scored tokens of the reading that shows the most."""
+    """A text's verdict as a `whole` and its `spans`, with the scored tokens of the variant that shows the most."""
 
     whole: Detection
     spans: list[Span]
@@ -92,14 +92,14 @@ class Verdict:
         figures = [self.whole.log_p_value - math.log(share), *(span.log_p_value for span in self.spans)]
         best, log_p = [self.whole, *self.spans][figures.index(min(figures))], min(*figures, 0.0)
         marked = sum(span.end - span.start for span in self.spans) / max(length, 1)
-        flagged, about = self.whole.is_watermarked or bool(self.spans), label_in(best)
+        flagged, about = self.whole.is_watermarked or bool(self.spans), key_name_in(best)
         about |= {"marked_share": marked, "repairs": self.repairs}
         return Analysis(flagged, math.exp(log_p), log_p, self.whole, self.spans, **about)
 
 
 def conclude(rows: list[Row], terms: Terms, scan: Scan, plan: TestPlan) -> Iterator[Finding]:
     """Yield the test of each row, and each of its passages."""
-    positions, test, labels = terms.positions, plan.settings.test, plan.labels
+    positions, test, key_names = terms.positions, plan.settings.test, plan.key_names
     scored, sums = positions.scored.numpy(force=True), scan.sums.numpy(force=True)
     num_scored = scored.sum(-1)
     num_summed = num_scored if positions.summed is positions.scored else positions.summed.numpy(force=True).sum(-1)
@@ -114,23 +114,23 @@ def conclude(rows: list[Row], terms: Terms, scan: Scan, plan: TestPlan) -> Itera
         return Finding(row.text, (*rank, row.number), result, int(num_scored[number]), evidence)
 
     figures = scan.keys.tolist(), test.log_tail(counts, sums).tolist(), sums.tolist(), num_summed.tolist()
-    for number, (row, key, own, score, count) in enumerate(zip(rows, *figures, strict=True)):
-        own -= math.log(row.reading.weight)
-        log_p = min(own + math.log(plan.num_keys), 0.0)
+    for number, (row, key, key_log_p, score, count) in enumerate(zip(rows, *figures, strict=True)):
+        key_log_p -= math.log(row.variant.weight)
+        log_p = min(key_log_p + math.log(plan.num_keys), 0.0)
         flagged = log_p <= math.log(plan.alpha * plan.whole_share)
         fields = flagged, math.exp(log_p), log_p, score, count, _undone(row, flagged)
-        whole = NamedDetection(*fields, *(labels[key] if flagged else ())) if labels else Detection(*fields)
-        yield finding(key, number, whole, min(own, 0.0), plan.order, own)
+        whole = NamedDetection(*fields, *(key_names[key] if flagged else ())) if key_names else Detection(*fields)
+        yield finding(key, number, whole, min(key_log_p, 0.0), plan.order, key_log_p)
     for stretches in scan.stretches:
         for key, number, span in _spans(stretches, rows, plan):
-            named = NamedSpan(**vars(span), **labels[key]._asdict()) if labels else span
+            named = NamedSpan(**vars(span), **key_names[key]._asdict()) if key_names else span
             yield finding(key, number, named, span.log_p_value, plan.order, key)
 
 
 def verdict(findings: list[Finding]) -> Verdict:
     """Return the verdict on a text from all its findings. A span that a stronger one mostly covers is left out."""
     findings.sort(key=attrgetter("rank"))
-    whole, telling = next((one.result, one) for one in findings if isinstance(one.result, Detection))
+    whole, telling = next((first.result, first) for first in findings if isinstance(first.result, Detection))
     spans: list[Span] = []
     for finding in findings:
         if isinstance(span := finding.result, Span):
@@ -154,15 +154,15 @@ def _spans(stretches: Stretches, rows: list[Row], plan: TestPlan) -> Iterator[tu
     # A token carries the mark only if its context was written with it, so a passage starts there.
     tokens, listed = np.maximum(places[:, 2:4] - (plan.settings.width, 0), 0), places.tolist()
     for (key, number), group in itertools.groupby(range(len(passed)), lambda index: listed[index][:2]):
-        own, end = list(group), 0
-        offsets = rows[number].offsets(tokens[own].ravel()).reshape(-1, 4).tolist()
-        for index, (first, _, _, last) in zip(own, offsets, strict=True):
+        indices, end = list(group), 0
+        offsets = rows[number].offsets(tokens[indices].ravel()).reshape(-1, 4).tolist()
+        for index, (first, _, _, last) in zip(indices, offsets, strict=True):
             start, end, figure, count = max(first, end), last, figures[index], listed[index][4]
-            yield key, number, Span(start, end, math.exp(figure), figure, count, rows[number].reading.repairs)
+            yield key, number, Span(start, end, math.exp(figure), figure, count, rows[number].variant.repairs)
 
 
 def _undone(row: Row, flagged: bool) -> tuple[str, ...]:
-    """Where no mark is found, chance picks the best reading. So the repairs of the weightiest one are named too."""
-    if flagged or len(row.readings) == 1:
-        return row.reading.repairs
-    return tuple(dict.fromkeys(max(row.readings, key=attrgetter("weight")).repairs + row.reading.repairs))
+    """Where no mark is found, chance picks the best variant. So the repairs of the weightiest one are named too."""
+    if flagged or len(row.variants) == 1:
+        return row.variant.repairs
+    return tuple(dict.fromkeys(max(row.variants, key=attrgetter("weight")).repairs + row.variant.repairs))

@@ -1,4 +1,4 @@
-"""Turns a language model's predictions into the terms to score, and their classes."""
+"""Turns the predictions of a helper model, the literature's *proxy model*, into terms to score and their classes."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,12 +8,12 @@ from torch import Tensor
 
 from hf_watermark.chat.conversation import Prompt
 from hf_watermark.detection.positions import Positions
-from hf_watermark.detection.predictor import RIVALS, Predictions, Predictor, Prompter
+from hf_watermark.detection.predictor import ALTERNATIVES, Predictions, Predictor, Prompter
 from hf_watermark.detection.sampling import Sampling
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.scoring import priors
 
-_WEAKEST_RIVAL = 0.01
+_WEAKEST_ALTERNATIVE = 0.01
 
 # The temperature is fitted to the tokens this near, so that a passage is not judged by the text around it.
 _NEIGHBOURS = 32
@@ -40,62 +40,66 @@ class HelperModel:
     def predict(self, ids: Tensor, in_text: Tensor, prompts: Sequence[Prompt]) -> Predictions:
         """Predict a padded batch. The fields gain a first dimension, and are 0 at padding."""
         turns = [turn for row in zip(ids, in_text, prompts, strict=True) for turn in self._prompter.turns(*row)]
-        found = self._predictor.predict(*zip(*turns, strict=True))
+        predictions = self._predictor.predict(*zip(*turns, strict=True))
         fields = []
-        for name in ("log_probabilities", "rivals"):
-            values = torch.cat([getattr(one, name) for one in found])
+        for name in ("log_probabilities", "alternatives"):
+            values = torch.cat([getattr(of_turn, name) for of_turn in predictions])
             fields.append(values.new_zeros(*ids.shape, values.shape[-1]).index_put_((in_text,), values))
         return Predictions(*fields)
 
     def terms(
         self, ids: Tensor, predictions: Predictions, positions: Positions, has_prompt: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the `tokens`, `believed` probabilities and `classes` of `Terms`. `has_prompt` is `(batch,)`."""
+        """Return the `tokens`, `estimated` probabilities and `classes` of `Terms`. `has_prompt` is `(batch,)`."""
         temperature, is_lost = self._fit(predictions.log_probabilities, positions)
-        count, num_terms = 1 + self._scheme.num_rivals, self._scheme.num_terms
-        believed = self._tempered(predictions.log_probabilities, temperature)[..., :count].masked_fill(is_lost, 0)
-        is_rival = torch.arange(num_terms, device=ids.device) > 0
-        classes = priors.class_of(believed[..., :num_terms], has_prompt=has_prompt[:, None, None], is_rival=is_rival)
-        is_unused = ~positions.scored[..., None] | (is_rival & (believed[..., :num_terms] < _WEAKEST_RIVAL))
-        tokens = torch.cat([ids[..., None], predictions.rivals[..., : count - 1]], dim=-1)
-        return tokens, believed, classes.masked_fill(is_lost, priors.NEUTRAL).masked_fill(is_unused, -1)
+        count, num_terms = 1 + self._scheme.num_alternatives, self._scheme.num_terms
+        estimated = self._tempered(predictions.log_probabilities, temperature)[..., :count].masked_fill(is_lost, 0)
+        is_alternative = torch.arange(num_terms, device=ids.device) > 0
+        classes = priors.class_of(
+            estimated[..., :num_terms], has_prompt=has_prompt[:, None, None], is_alternative=is_alternative
+        )
+        is_unused = ~positions.scored[..., None] | (
+            is_alternative & (estimated[..., :num_terms] < _WEAKEST_ALTERNATIVE)
+        )
+        tokens = torch.cat([ids[..., None], predictions.alternatives[..., : count - 1]], dim=-1)
+        return tokens, estimated, classes.masked_fill(is_lost, priors.NEUTRAL).masked_fill(is_unused, -1)
 
-    def true_certainties(self, tokens: Tensor, believed: Tensor, predictions: Predictions) -> Tensor:
+    def true_certainties(self, tokens: Tensor, estimated: Tensor, predictions: Predictions) -> Tensor:
         """Return the certainty of each term, where `predictions` are those of the model which wrote the text."""
         temperature = predictions.log_probabilities.new_tensor(self.sampling.temperature or 1.0)
         distribution = self._tempered(predictions.log_probabilities, temperature)
-        own, rivals = distribution[..., :1], distribution[..., 1:-1]
-        is_same = tokens[..., 1:, None] == predictions.rivals[..., None, :]
-        true = torch.cat([own, (rivals[..., None, :] * is_same).sum(-1)], dim=-1)
-        others = (rivals.square() * ~is_same.any(-2)).sum(-1, keepdim=True)
-        return self._scheme.certainties(believed, true, others)
+        written, alternatives = distribution[..., :1], distribution[..., 1:-1]
+        is_same = tokens[..., 1:, None] == predictions.alternatives[..., None, :]
+        true = torch.cat([written, (alternatives[..., None, :] * is_same).sum(-1)], dim=-1)
+        others = (alternatives.square() * ~is_same.any(-2)).sum(-1, keepdim=True)
+        return self._scheme.certainties(estimated, true, others)
 
     def _fit(self, log_probabilities: Tensor, positions: Positions) -> tuple[Tensor, Tensor]:
         """Return the likeliest temperature around each position, and whether the model is lost there."""
         stated = self.sampling.temperature
         grid = log_probabilities.new_tensor(_TEMPERATURES if stated is None else [stated * x for x in _ABOVE_STATED])
-        own = log_probabilities[..., 0]
+        written = log_probabilities[..., 0]
         tempered = torch.stack([self._tempered(log_probabilities, temperature)[..., 0] for temperature in grid], -1)
-        fit = _nearby_sum(((1 - _OUTLIERS) * tempered + _OUTLIERS * own.exp()[..., None]).log(), positions)
+        fit = _nearby_sum(((1 - _OUTLIERS) * tempered + _OUTLIERS * written.exp()[..., None]).log(), positions)
         fit[..., 0] += 0 if stated is None else _STATED_BONUS
-        is_lost = _nearby_sum(own.clamp_min(_WORST_TOKEN)[..., None] - _LOST, positions) < 0
+        is_lost = _nearby_sum(written.clamp_min(_WORST_TOKEN)[..., None] - _LOST, positions) < 0
         return grid[fit.argmax(-1, keepdim=True)], is_lost
 
     def _tempered(self, log_probabilities: Tensor, temperature: Tensor) -> Tensor:
-        """Return the probabilities at a temperature. Truncation removes rivals, never the token that was written."""
+        """Return the probabilities at a temperature. Truncation never removes the token that was written."""
         logits = log_probabilities / temperature
-        # The rest is taken as many tokens, each somewhat weaker than the weakest rival.
+        # The rest is taken as many tokens, each somewhat weaker than the weakest alternative.
         typical = log_probabilities[..., -2:-1] - 1.5
         logits[..., -1:] = log_probabilities[..., -1:] + typical / temperature - typical
         top_k, top_p = self.sampling.top_k, self.sampling.top_p
-        if top_k and top_k <= RIVALS + 1:
+        if top_k and top_k <= ALTERNATIVES + 1:
             logits[..., top_k:] = -torch.inf
         # Weights this small would be denormal numbers, which are slow.
         weights = (logits - logits.amax(-1, keepdim=True)).clamp_min_(-40).exp_()
         if top_p is not None:
-            own, rivals = weights[..., :1], weights[..., 1:]
-            stronger = rivals.cumsum(-1) - rivals + own * (own > rivals)
-            rivals.masked_fill_(stronger > top_p * weights.sum(-1, keepdim=True), 0)
+            written, alternatives = weights[..., :1], weights[..., 1:]
+            stronger = alternatives.cumsum(-1) - alternatives + written * (written > alternatives)
+            alternatives.masked_fill_(stronger > top_p * weights.sum(-1, keepdim=True), 0)
         return weights / weights.sum(-1, keepdim=True)
 
 

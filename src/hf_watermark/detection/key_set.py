@@ -12,7 +12,7 @@ import torch
 
 from hf_watermark._util.storing import digest
 from hf_watermark._util.validation import fraction, unwrap
-from hf_watermark.detection.results import KeyLabel
+from hf_watermark.detection.results import KeyName
 from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.detection.text.splitters import special_ids, tokenizer_digest
 from hf_watermark.formats.base import Format
@@ -34,7 +34,7 @@ class KeyGroup:
 
     settings: DetectorSettings
     mark: Mark
-    labels: Sequence[KeyLabel] = ()
+    key_names: Sequence[KeyName] = ()
 
     @classmethod
     def of(cls, mark: Mark, *arguments: Any, **options: Any) -> "KeyGroup":
@@ -51,10 +51,10 @@ class KeyGroup:
     def named(self, name: str) -> "KeyGroup":
         if not isinstance(name, str) or not name:
             raise TypeError(f"A key's name must be a string that is not empty, got {type(name).__name__}.")
-        return replace(self, labels=[KeyLabel(name)])
+        return replace(self, key_names=[KeyName(name)])
 
     def in_entry(self, entry: str, *, revoked: bool) -> "KeyGroup":
-        return replace(self, labels=[KeyLabel(label.name, entry, revoked) for label in self.labels])
+        return replace(self, key_names=[KeyName(key_name.name, entry, revoked) for key_name in self.key_names])
 
     def derived(self, key: str, names: Iterable[str], *, slips: bool = False) -> "KeyGroup":
         """Return the keys of these names under `key`, with these settings. With `slips`, also of their misspellings."""
@@ -71,7 +71,7 @@ class KeyGroup:
         check_size(len(names))
         settings: dict[str, Any] = {"scheme": mark.scheme.name, "key_b": None, "key_b_probability": None}
         keys = [NativeFormat(derived_key(key, name), width=mark.width, **settings) for name in names]
-        return KeyGroup(self.settings, mark.under(keys), list(map(KeyLabel, names)))
+        return KeyGroup(self.settings, mark.under(keys), list(map(KeyName, names)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,14 +90,14 @@ class KeySet:
         return sum(len(group.keys) for group in self.groups)
 
     @cached_property
-    def by_reading(self) -> list[list[tuple[int, KeyGroup]]]:
+    def by_tokenisation(self) -> list[list[tuple[int, KeyGroup]]]:
         """The groups with their numbers, in lists that read texts alike."""
-        runs = groupby(enumerate(self.groups), lambda one: one[1].settings.way_of_reading)
+        runs = groupby(enumerate(self.groups), lambda one: one[1].settings.tokenisation)
         return [list(run) for _, run in runs]
 
     @property
     def has_names(self) -> bool:
-        return bool(self.groups[0].labels)
+        return bool(self.groups[0].key_names)
 
     @cached_property
     def has_model(self) -> bool:
@@ -127,8 +127,8 @@ class KeySet:
             # Groups that differ only in their edition were one in earlier releases, whose digest must stay.
             if before.settings.edition == group.settings.edition or entries[-1][0] != own:
                 entries.append((own, []))
-            entries[-1][1].extend(label.name for label in group.labels)
-        if revoked := [label for group in self.groups for label in group.labels if label.revoked]:
+            entries[-1][1].extend(key_name.name for key_name in group.key_names)
+        if revoked := [key_name for group in self.groups for key_name in group.key_names if key_name.revoked]:
             return {"alpha": self.alpha, "keyring": digest([entries, revoked])}
         return {"alpha": self.alpha, "keyring": digest(entries)}
 
@@ -147,11 +147,11 @@ def group_of(detector: object) -> KeyGroup:
 
 def ring_of(groups: Sequence[KeyGroup], alpha: float) -> KeySet:
     """Join named groups that differ only in their keys. Equal tokenizers, and equal models, become one object."""
-    check_size(sum(len(group.labels) for group in groups))
+    check_size(sum(len(group.key_names) for group in groups))
     # Two entries may derive one name, from an old and a new secret.
-    label, count = Counter(label for group in groups for label in group.labels).most_common(1)[0]
+    key_name, count = Counter(key_name for group in groups for key_name in group.key_names).most_common(1)[0]
     if count > 1:
-        raise ValueError(f"The name {label.name!r} is in the keyring twice.")
+        raise ValueError(f"The name {key_name.name!r} is in the keyring twice.")
     signature = cache(lambda tokenizer: (tokenizer_digest(tokenizer), set(special_ids(tokenizer))))
     # A helper needs the whole class and its own chat template, so its tokenizer stands for the others.
     of_helpers = [one.settings.tokenizer for one in groups if one.settings.model is not None]
@@ -161,27 +161,27 @@ def ring_of(groups: Sequence[KeyGroup], alpha: float) -> KeySet:
         lambda a, b: signature(a) == signature(b) and (id(b) not in templates or a.chat_template == templates[id(b)]),
     )
     models = _first_equal([one.settings.model for one in groups], _same_model)
-    by_reading: dict[object, dict[object, tuple[KeyGroup, dict[bytes, tuple[KeyLabel, Format, int]]]]] = {}
+    by_tokenisation: dict[object, dict[object, tuple[KeyGroup, dict[bytes, tuple[KeyName, Format, int]]]]] = {}
     for group in groups:
         own = group.settings
         tokenizer, model = tokenizers[id(own.tokenizer)], models[id(own.model)]
-        by_kind = by_reading.setdefault((id(tokenizer), own.repair), {})
+        by_kind = by_tokenisation.setdefault((id(tokenizer), own.repair), {})
         # The keys of transformers' watermarks cannot be scanned together.
         apart = (group.mark.secret.reveal(), *group.mark.format.options.items()) if group.mark.format.options else ()
         if (kind := (id(model), *_kind(own), *apart)) not in by_kind:
             is_first = tokenizer is own.tokenizer and model is own.model
             by_kind[kind] = group if is_first else group.with_settings(tokenizer=tokenizer, model=model), {}
-        for label, key in zip(group.labels, group.keys, strict=True):
-            if (twin := by_kind[kind][1].setdefault(key.secret.reveal(), (label, key, own.edition))[0]) != label:
-                both = f"{twin.name!r} and {label.name!r}"
+        for key_name, key in zip(group.key_names, group.keys, strict=True):
+            if (twin := by_kind[kind][1].setdefault(key.secret.reveal(), (key_name, key, own.edition))[0]) != key_name:
+                both = f"{twin.name!r} and {key_name.name!r}"
                 raise ValueError(f"{both} have the same key and settings, so no text could tell them apart.")
     joined = []
-    for first, keys in (pair for by_kind in by_reading.values() for pair in by_kind.values()):
+    for first, keys in (pair for by_kind in by_tokenisation.values() for pair in by_kind.values()):
         # Receipts hold a digest of the keys in their order, so editions part a group without sorting it.
         for edition, run in groupby(keys.values(), lambda entry: entry[2]):
-            labels, formats, _ = zip(*run, strict=True)
+            key_names, formats, _ = zip(*run, strict=True)
             settings = (first if edition == first.settings.edition else first.with_settings(edition=edition)).settings
-            joined.append(KeyGroup(settings, first.mark.under(formats), labels))
+            joined.append(KeyGroup(settings, first.mark.under(formats), key_names))
     return KeySet(joined, fraction(alpha, "alpha"))
 
 

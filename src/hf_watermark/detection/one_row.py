@@ -18,10 +18,10 @@ from hf_watermark.scoring.sum_test import SumTest
 class _NoiseInNumpy(NamedTuple):
     seeds: Array
 
-    def labels(self, tokens: Tensor) -> Tensor:
+    def token_uniforms(self, tokens: Tensor) -> Tensor:
         return torch.from_numpy(uniforms_in_numpy(self.seeds[:, 0], tokens.numpy()[0]))
 
-    def uniform(self) -> Tensor:
+    def step_uniform(self) -> Tensor:
         return torch.from_numpy(to_uniform_in_numpy(self.seeds[:, 1]))
 
 

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from hf_watermark.detection.results import Analysis, BatchDetection, Detection
 from hf_watermark.detection.scan import scan
 from hf_watermark.detection.search import Search
 from hf_watermark.detection.select_terms import Terms, select_terms
-from hf_watermark.detection.text.readings import Reading
+from hf_watermark.detection.text.variants import Variant
 
 Prompts = Sequence[Prompt]
 # The shares of α for the whole text and for its passages. With none for passages, they are not searched for.
@@ -37,13 +38,13 @@ def verdicts(
 ) -> list[Verdict]:
     """Return each text's verdict, with its scores token by token if a report needs them."""
     findings: list[list[Finding]] = [[] for _ in texts]
-    for groups in keys.by_reading if texts else ():
+    for groups in keys.by_tokenisation if texts else ():
         first, searches = groups[0][1].settings, shares[1] > 0
         for rows, ids, mask in read(texts, first, with_offsets=searches or has_logs(prompts)):
             of_rows = [row.placed(prompts[row.text]) for row in rows] if keys.has_model else []
             predictions: dict[object, Predictions] = {}
             for order, group in groups:
-                plan = TestPlan(settings := group.settings, group.labels, order, keys.size, keys.alpha, *shares)
+                plan = TestPlan(settings := group.settings, group.key_names, order, keys.size, keys.alpha, *shares)
                 terms = select_terms(settings, ids.to(settings.device), mask, of_rows, predictions)
                 search = Search(settings.test, terms, keys.alpha * plan.search_shares(rows)) if searches else None
                 for finding in conclude(rows, terms, scan(terms, group, search, keeps_scores=with_evidence), plan):
@@ -54,17 +55,17 @@ def verdicts(
 
 def analyses(keys: KeySet, texts: Sequence[str], prompts: Prompts) -> list[Analysis]:
     pairs = zip(verdicts(keys, texts, prompts, COMBINED), texts, strict=True)
-    return [found.analysis(COMBINED[0], len(text)) for found, text in pairs]
+    return [text_verdict.analysis(COMBINED[0], len(text)) for text_verdict, text in pairs]
 
 
 def detect_ids(group: KeyGroup, ids: Tensor, mask: Tensor | None, device: torch.device) -> BatchDetection:
-    """Test rows of ids where they are, and return tensors on `device`. Ids have one reading, and a detector one key."""
+    """Test rows of ids where they are, and return tensors on `device`. Ids have one variant, and a detector one key."""
     settings, parts = group.settings, []
     in_one_piece = not ids.is_cpu and settings.helper is None
     step = max(len(ids) if in_one_piece else CACHE_BLOCK // max(ids.shape[1], 1), 1)
     for start in range(0, max(len(ids), 1), step):
-        some, own_mask = ids[start : start + step], None if mask is None else mask[start : start + step]
-        terms = select_terms(settings, some, own_mask, [None] * len(some), {})
+        some_ids, own_mask = ids[start : start + step], None if mask is None else mask[start : start + step]
+        terms = select_terms(settings, some_ids, own_mask, [None] * len(some_ids), {})
         counts = terms.counts(settings.test.num_classes)
         num_summed = counts[:, 0] if terms.classes is None else terms.positions.summed.sum(-1)
         parts.append((scan(terms, group).sums, counts, num_summed))
@@ -74,18 +75,18 @@ def detect_ids(group: KeyGroup, ids: Tensor, mask: Tensor | None, device: torch.
     return BatchDetection(flagged, tests.p_value, tests.log_p_value, tests.score, num_summed.long().to(device))
 
 
-class _JointReading(NamedTuple):
-    """A reading of the group: the `numbers` of its texts' readings, and their repairs with its own weight."""
+class _JointVariant(NamedTuple):
+    """A variant of the group: the `numbers` of its texts' variants, and their repairs with its own weight."""
 
     numbers: list[int]
-    reading: Reading
+    variant: Variant
 
 
 def together(keys: KeySet, texts: Sequence[str], prompts: Sequence[Prompt]) -> Detection:
     """Return one verdict on many texts. Each text's terms are selected alone, and all are then scanned as one row."""
     texts, prompts = (texts, prompts) if texts else ([""], [None])
     findings: list[Finding] = []
-    for groups in keys.by_reading:
+    for groups in keys.by_tokenisation:
         rows: dict[int, Row] = {}
         selected: dict[tuple[int, int, int], _Columns] = {}
         for batch, ids, mask in read(texts, groups[0][1].settings, with_offsets=has_logs(prompts)):
@@ -97,46 +98,50 @@ def together(keys: KeySet, texts: Sequence[str], prompts: Sequence[Prompt]) -> D
                 selected.update(
                     zip([(order, row.text, row.number) for row in batch], _summed_by_row(terms), strict=True)
                 )
-        joint = _joint_readings([rows[text].readings for text in range(len(texts))])
-        for (order, group), (number, one) in itertools.product(groups, enumerate(joint)):
-            parts = [selected[order, text, own] for text, own in enumerate(one.numbers)]
+        joint = _joint_variants([rows[text].variants for text in range(len(texts))])
+        for (order, group), (number, joint_variant) in itertools.product(groups, enumerate(joint)):
+            parts = [selected[order, text, variant_number] for text, variant_number in enumerate(joint_variant.numbers)]
             terms = _joined(parts, group.settings.find_positions)
-            row = rows[0]._replace(readings=[other.reading for other in joint], number=number)
-            plan = TestPlan(group.settings, group.labels, order, keys.size, keys.alpha, 1, 0)
+            row = rows[0]._replace(variants=[other.variant for other in joint], number=number)
+            plan = TestPlan(group.settings, group.key_names, order, keys.size, keys.alpha, 1, 0)
             findings += conclude([row], terms, scan(terms, group), plan)
     return verdict(findings).whole
 
 
-def _joint_readings(readings: list[list[Reading]]) -> list[_JointReading]:
-    """Lay each text's weights along [0, 1], the largest first. Each stretch between their ends is a joint reading.
+def _joint_variants(variants: list[list[Variant]]) -> list[_JointVariant]:
+    """Lay each text's weights along [0, 1], the largest first. Each stretch between their ends is a joint variant.
 
-    So the weights sum to 1, and a group of one text has that text's readings. All combinations would be too many.
+    So the weights sum to 1, and a group of one text has that text's variants. All combinations would be too many.
     """
-    orders = [np.argsort([-one.weight for one in own], kind="stable").tolist() for own in readings]
-    ends = [np.cumsum([own[number].weight for number in order]) for own, order in zip(readings, orders, strict=True)]
+    orders = [np.argsort([-variant.weight for variant in of_text], kind="stable").tolist() for of_text in variants]
+    ends = [
+        np.cumsum([of_text[number].weight for number in order]) for of_text, order in zip(variants, orders, strict=True)
+    ]
     joint = []
     for low, high in itertools.pairwise([0.0, *np.unique(np.concatenate(ends).round(12)).tolist()]):
-        numbers = [order[own.searchsorted((low + high) / 2)] for order, own in zip(orders, ends, strict=True)]
-        repairs = dict.fromkeys(name for own, n in zip(readings, numbers, strict=True) for name in own[n].repairs)
-        joint.append(_JointReading(numbers, replace(readings[0][0], weight=high - low, repairs=tuple(repairs))))
-    return sorted(joint, key=lambda one: one.numbers)
+        numbers = [order[of_text.searchsorted((low + high) / 2)] for order, of_text in zip(orders, ends, strict=True)]
+        repairs = dict.fromkeys(
+            name for of_text, n in zip(variants, numbers, strict=True) for name in of_text[n].repairs
+        )
+        joint.append(_JointVariant(numbers, replace(variants[0][0], weight=high - low, repairs=tuple(repairs))))
+    return sorted(joint, key=attrgetter("numbers"))
 
 
 def _summed_by_row(terms: Terms) -> list[_Columns]:
     """Return the contexts of each row's summed terms, and then the other fields that `Terms` has for them."""
     summed = terms.positions.summed
     sizes, fields = summed.sum(-1).tolist(), (terms.positions.contexts, *terms[1:])
-    columns = [[None] * len(sizes) if one is None else one[summed].split(sizes) for one in fields]
+    columns = [[None] * len(sizes) if column is None else column[summed].split(sizes) for column in fields]
     return list(zip(*columns, strict=True))
 
 
 def _joined(texts: list[_Columns], finder: PositionFinder) -> Terms:
     """Return one row of all the terms, in which a context counts only where it first occurs."""
     # A text with no token has no classes either.
-    columns = zip(*([one for one in texts if len(one[0])] or texts[:1]), strict=True)
+    columns = zip(*([text_columns for text_columns in texts if len(text_columns[0])] or texts[:1]), strict=True)
     joined: list[Any] = [None if parts[0] is None else torch.cat(parts)[None] for parts in columns]
-    contexts, tokens, believed, classes = joined
+    contexts, tokens, estimated, classes = joined
     positions = finder.without_repeats(contexts, tokens)
     if classes is not None:
         classes.masked_fill_(~positions.scored[..., None], -1)
-    return Terms(positions, tokens, believed, classes)
+    return Terms(positions, tokens, estimated, classes)

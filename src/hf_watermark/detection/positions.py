@@ -9,8 +9,8 @@ from torch import Tensor
 
 from hf_watermark._util.tensors import Array
 from hf_watermark.detection.text.patching import tokens_of
-from hf_watermark.detection.text.readings import readings
 from hf_watermark.detection.text.splitters import Splitter, special_ids
+from hf_watermark.detection.text.variants import variants
 from hf_watermark.formats.base import FILL, Format, Repeats, signed
 
 _ODD_MULTIPLIER = signed(0xD1342543DE82EF95, 64)
@@ -82,8 +82,8 @@ class PositionFinder:
         contexts = history.unfold(1, width, 1)[:, :length]
         scored = self._first(_hashes(history, width, length), contexts, ids, eligible).logical_and_(is_word)
         if self._ignored is not None:
-            ignored, own = self._ignored.to(ids.device), _hashes(history, width + 1, length)
-            scored &= ignored.take(torch.searchsorted(ignored, own).clamp_max_(len(ignored) - 1)) != own
+            ignored, with_token = self._ignored.to(ids.device), _hashes(history, width + 1, length)
+            scored &= ignored.take(torch.searchsorted(ignored, with_token).clamp_max_(len(ignored) - 1)) != with_token
         limit = format.max_scored_tokens
         summed = scored if limit is None or length <= limit else scored & (scored.cumsum(-1) <= limit)
         return Positions(contexts, in_text, scored, summed)
@@ -110,7 +110,7 @@ def hashes_of_wording(wording: Sequence[str], splitter: Splitter, width: int, ed
     """Return the sorted hashes of every context with its token that the wording may have inside other texts."""
     forms = {form for text in wording for form in (text, " ".join(text.split()))}
     placed = [before + form for form in sorted(forms) for before in ("", " ")]
-    spelt = [readings(text, splitter.count, repair=True, edition=edition) for text in placed]
+    spelt = [variants(text, splitter.count, repair=True, edition=edition) for text in placed]
     rows = [np.append([FILL] * width, tokens.ids) for tokens in tokens_of(spelt, splitter, with_offsets=False)]
     joined = torch.from_numpy(np.concatenate(rows)).long()
     return _hashes(joined[None], width + 1, len(joined) - width).unique() if len(joined) > width else None

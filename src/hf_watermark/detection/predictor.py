@@ -12,8 +12,8 @@ from torch import Tensor
 from hf_watermark.chat.conversation import Conversation, Log, Prompt
 from hf_watermark.detection.text.splitters import added_tokens, splitter_of
 
-# A step is summarised by the token's own logit, those of its strongest rivals, and the total of all other rivals.
-RIVALS = 50
+# A step is summarised by the written token's logit, those of this many alternatives, and the total of the rest.
+ALTERNATIVES = 50
 _MAX_WINDOW = 1024
 _LOGITS_AT_ONCE = 2**25
 _GROUP = 32
@@ -41,12 +41,12 @@ class Predictions:
     """A model's view of each token of a text.
 
     Attributes:
-        log_probabilities: `(length, RIVALS + 2)`: the token, its rivals from the strongest down, and all the rest.
-        rivals: `(length, RIVALS)`, the rivals' ids.
+        log_probabilities: `(length, ALTERNATIVES + 2)`: the token, its alternatives in falling order, and the rest.
+        alternatives: `(length, ALTERNATIVES)`, the alternatives' ids.
     """
 
     log_probabilities: Tensor
-    rivals: Tensor
+    alternatives: Tensor
 
 
 class Predictor:
@@ -90,8 +90,10 @@ class Predictor:
             raise ValueError("The model is in training mode, where dropout makes verdicts random. Call model.eval().")
         if any(len(ids) and int(ids.max()) >= self._size for ids in texts):
             raise ValueError(f"The text holds ids beyond the model's vocabulary of {self._size} tokens.")
-        found = [
-            Predictions(ids.new_empty(len(ids), RIVALS + 2, dtype=torch.float32), ids.new_empty(len(ids), RIVALS))
+        predictions = [
+            Predictions(
+                ids.new_empty(len(ids), ALTERNATIVES + 2, dtype=torch.float32), ids.new_empty(len(ids), ALTERNATIVES)
+            )
             for ids in texts
         ]
         pieces = [piece for row, ids in enumerate(texts) for piece in self._pieces(row, ids, prompts[row])]
@@ -101,9 +103,9 @@ class Predictor:
             batch, pieces = pieces[:rows], pieces[rows:]
             for piece, logits in zip(batch, self._forward(batch), strict=True):
                 part = _summarise(logits, piece.ids[-piece.count :].to(logits.device))
-                whole, place = found[piece.row], slice(piece.start, piece.start + piece.count)
-                whole.log_probabilities[place], whole.rivals[place] = part.log_probabilities, part.rivals
-        return found
+                whole, place = predictions[piece.row], slice(piece.start, piece.start + piece.count)
+                whole.log_probabilities[place], whole.alternatives[place] = part.log_probabilities, part.alternatives
+        return predictions
 
     def _pieces(self, row: int, ids: Tensor, prompt: str | None) -> Iterator[_Piece]:
         tokenizer = self._tokenizer
@@ -152,15 +154,17 @@ class Predictor:
 def _summarise(logits: Tensor, tokens: Tensor) -> Predictions:
     """Overwrites the logits `(steps, vocabulary)`."""
     logits = logits.float()
-    own = logits.gather(1, tokens[:, None])
+    written = logits.gather(1, tokens[:, None])
     logits.scatter_(1, tokens[:, None], -torch.inf)
-    rivals, rival_ids = _largest(logits)
-    top = torch.maximum(own, rivals[:, :1])
-    rest = logits.sub_(top).clamp_min_(-60).exp_().sum(-1, keepdim=True) - (rivals - top).exp().sum(-1, keepdim=True)
-    summary = torch.cat([own - top, rivals - top, rest.clamp_min(1e-20).log()], dim=1).log_softmax(-1)
+    alternatives, alternative_ids = _largest(logits)
+    top = torch.maximum(written, alternatives[:, :1])
+    rest = logits.sub_(top).clamp_min_(-60).exp_().sum(-1, keepdim=True) - (alternatives - top).exp().sum(
+        -1, keepdim=True
+    )
+    summary = torch.cat([written - top, alternatives - top, rest.clamp_min(1e-20).log()], dim=1).log_softmax(-1)
     if summary.isnan().any():
         raise ValueError("The model's logits hold NaN. It may have overflowed: load it in bfloat16 or float32.")
-    return Predictions(summary.clamp_min(-80), rival_ids)
+    return Predictions(summary.clamp_min(-80), alternative_ids)
 
 
 def _largest(logits: Tensor) -> tuple[Tensor, Tensor]:
@@ -168,13 +172,13 @@ def _largest(logits: Tensor) -> tuple[Tensor, Tensor]:
     steps, size = logits.shape
     groups = size // _GROUP
     columns = torch.arange(size, device=logits.device)
-    if groups > RIVALS:
-        best = logits[:, : groups * _GROUP].view(steps, _GROUP, groups).amax(1).topk(RIVALS, sorted=False).indices
+    if groups > ALTERNATIVES:
+        best = logits[:, : groups * _GROUP].view(steps, _GROUP, groups).amax(1).topk(ALTERNATIVES, sorted=False).indices
         members = (best[:, None] + groups * columns[:_GROUP, None]).flatten(1)
         columns = torch.cat([members, columns[groups * _GROUP :].expand(steps, -1)], dim=1)
     columns = columns.expand(steps, -1)
-    values, places = logits.gather(1, columns).topk(min(RIVALS, size))
-    missing = (0, RIVALS - values.shape[1])
+    values, places = logits.gather(1, columns).topk(min(ALTERNATIVES, size))
+    missing = (0, ALTERNATIVES - values.shape[1])
     pad = torch.nn.functional.pad
     return pad(values, missing, value=-torch.inf), pad(columns.gather(1, places), missing)
 

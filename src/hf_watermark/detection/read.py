@@ -1,4 +1,4 @@
-"""Step 1: texts to the tokens of each of their readings, in padded batches. It knows no key."""
+"""Step 1: texts to the tokens of each of their variants, in padded batches. It knows no key."""
 
 import itertools
 from array import array
@@ -15,28 +15,28 @@ from hf_watermark._util.tensors import CACHE_BLOCK, Array, of_similar_length
 from hf_watermark.chat.conversation import Log, Prompt
 from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.detection.text.patching import tokens_of
-from hf_watermark.detection.text.readings import Reading, readings
 from hf_watermark.detection.text.splitters import LONG_TEXT, Tokens
+from hf_watermark.detection.text.variants import Variant, variants
 
 # An accelerator has no small cache to stay within, and pays for each launch.
 _DEVICE_BLOCK = 2**18
 
 
 class Row(NamedTuple):
-    """The reading of this `number` among the `readings` of the text of the number `text`."""
+    """The variant of this `number` among the `variants` of the text of the number `text`."""
 
     text: int
-    readings: list[Reading]
+    variants: list[Variant]
     number: int
     tokens: Tokens
 
     @property
-    def reading(self) -> Reading:
-        return self.readings[self.number]
+    def variant(self) -> Variant:
+        return self.variants[self.number]
 
     def offsets(self, places: Array) -> Array:
         """Return where the tokens at these `places` `(n,)` start and end `(n, 2)` in the text as it was given."""
-        return self.reading.rewritten.origins(self.tokens.offsets(places).reshape(-1, 2))
+        return self.variant.rewritten.origins(self.tokens.offsets(places).reshape(-1, 2))
 
     def placed(self, prompt: Prompt) -> Prompt:
         """Return the prompt of this row. A log's turns then start at tokens, not at characters."""
@@ -55,27 +55,33 @@ class Batch(NamedTuple):
 
 
 def read(texts: Sequence[str], settings: DetectorSettings, *, with_offsets: bool = False) -> Iterator[Batch]:
-    """Yield every reading of every text once, in no fixed order."""
+    """Yield every variant of every text once, in no fixed order."""
     splitter, size = settings.splitter, CACHE_BLOCK if settings.is_on_cpu else _DEVICE_BLOCK
-    readings_of = partial(readings, count_tokens=splitter.count, repair=settings.repair, edition=settings.edition)
-    short = {n: readings_of(text) for n, text in enumerate(texts) if len(text) <= LONG_TEXT}
+    variants_of = partial(variants, count_tokens=splitter.count, repair=settings.repair, edition=settings.edition)
+    short = {n: variants_of(text) for n, text in enumerate(texts) if len(text) <= LONG_TEXT}
     tokens = iter(tokens_of(list(short.values()), splitter, with_offsets=with_offsets))
-    rows = [Row(text, own, number, next(tokens)) for text, own in short.items() for number in range(len(own))]
+    rows = [
+        Row(text, of_text, number, next(tokens)) for text, of_text in short.items() for number in range(len(of_text))
+    ]
     if len(texts) == 1 and not with_offsets:  # A few rows are quicker one by one, in NumPy.
         yield from (_padded([row]) for row in rows)
     else:
         for members in of_similar_length(np.array([len(row.tokens.ids) for row in rows]), size):
             yield _padded([rows[member] for member in members.tolist()])
-    # A long text's tokens take much memory, so each of its readings is tokenised only when its turn has come.
+    # A long text's tokens take much memory, so each of its variants is tokenised only when its turn has come.
     for text in (text for text in range(len(texts)) if text not in short):
-        for number, reading in enumerate(own := readings_of(texts[text])):
-            yield _padded([Row(text, own, number, *splitter.split([reading.text], with_offsets=with_offsets))])
+        for number, variant in enumerate(of_text := variants_of(texts[text])):
+            yield _padded([Row(text, of_text, number, *splitter.split([variant.text], with_offsets=with_offsets))])
 
 
 def _padded(rows: list[Row]) -> Batch:
     if len(rows) == 1:
-        own = rows[0].tokens.ids
-        ids = own.astype(np.int64) if isinstance(own, np.ndarray) else np.frombuffer(array("q", own), np.int64)
+        token_ids = rows[0].tokens.ids
+        ids = (
+            token_ids.astype(np.int64)
+            if isinstance(token_ids, np.ndarray)
+            else np.frombuffer(array("q", token_ids), np.int64)
+        )
         return Batch(rows, torch.from_numpy(ids[None]), None)
     lengths = np.array([len(row.tokens.ids) for row in rows])
     mask = np.arange(lengths.max()) < lengths[:, None]

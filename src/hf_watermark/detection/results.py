@@ -102,7 +102,7 @@ class Analysis:
     revoked: bool = False
 
 
-class KeyLabel(NamedTuple):
+class KeyName(NamedTuple):
     """What results say of one of a keyring's keys."""
 
     name: str
@@ -110,6 +110,6 @@ class KeyLabel(NamedTuple):
     revoked: bool = False
 
 
-def label_in(result: object) -> dict[str, Any]:
+def key_name_in(result: object) -> dict[str, Any]:
     """Return those fields of any result."""
-    return {field: getattr(result, field, KeyLabel._field_defaults.get(field)) for field in KeyLabel._fields}
+    return {field: getattr(result, field, KeyName._field_defaults.get(field)) for field in KeyName._fields}

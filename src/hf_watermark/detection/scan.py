@@ -53,9 +53,9 @@ def scan(terms: Terms, group: KeyGroup, search: Search | None = None, *, keeps_s
         else:
             best, highest = torch.where(sums > highest, first + numbers, best), highest.maximum(sums)
         if search is not None:
-            stretches.append(found := search.stretches(running.cpu().numpy(), first))
+            stretches.append(new_stretches := search.stretches(running.cpu().numpy(), first))
             if keeps_scores:
-                wanted = [*zip(best.tolist(), range(len(best)), strict=True), *found.places[:, :2].tolist()]
+                wanted = [*zip(best.tolist(), range(len(best)), strict=True), *new_stretches.places[:, :2].tolist()]
                 kept |= {(k, row): running[k - first, row].diff().cpu().numpy() for k, row in wanted if k >= first}
     return Scan(best, highest, stretches, kept)
 
@@ -66,11 +66,11 @@ def pivots(terms: Terms, mark: Mark, piece: slice = slice(None)) -> Tensor:
     A helper model adds a dimension of terms, and two hidden keys a last one of 2.
     """
     tokens, contexts = terms.tokens[None, :, piece], terms.positions.contexts[None, :, piece]
-    if terms.believed is None:
+    if terms.estimated is None:
         return mark.pivots(tokens, contexts)
     noise = mark.noise(contexts[..., None, :])
-    found = mark.scheme.informed_pivots(tokens[..., None], terms.believed[None, :, piece, :, None], noise)
-    return found[..., 0] if mark.hidden_key_b_probability is None else found
+    informed = mark.scheme.informed_pivots(tokens[..., None], terms.estimated[None, :, piece, :, None], noise)
+    return informed[..., 0] if mark.hidden_key_b_probability is None else informed
 
 
 def _running_sums(terms: Terms, mark: Mark, test: SumTest) -> Tensor:
@@ -81,9 +81,9 @@ def _running_sums(terms: Terms, mark: Mark, test: SumTest) -> Tensor:
     step = max(CACHE_BLOCK // max(rows, 1) if scored.is_cpu else length, 1)
     for start in range(0, length if rows else 0, step):
         piece = slice(start, start + step)
-        if terms.believed is None:
-            kinds = None if terms.classes is None else terms.classes[:, piece, 0].clamp_min(0)
-            scores = test.token_scores(pivots(terms, mark, piece), kinds).masked_fill_(~scored[:, piece], 0)
+        if terms.estimated is None:
+            classes = None if terms.classes is None else terms.classes[:, piece, 0].clamp_min(0)
+            scores = test.token_scores(pivots(terms, mark, piece), classes).masked_fill_(~scored[:, piece], 0)
         else:
             classes = cast("Tensor", terms.classes)[:, piece]
             scores = test.token_scores(pivots(terms, mark, piece), classes.clamp_min(0))

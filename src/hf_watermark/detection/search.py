@@ -13,7 +13,7 @@ import numpy as np
 
 from hf_watermark._util.tensors import CACHE_BLOCK, Array, of_similar_length
 from hf_watermark.detection.select_terms import Terms
-from hf_watermark.scoring.discrete import ScoreLaw
+from hf_watermark.scoring.discrete import ScoreDistribution
 from hf_watermark.scoring.sum_test import SumTest
 
 _WINDOW_LENGTHS = np.array([round(6 * 1.4**scale) for scale in range(64)])
@@ -178,14 +178,16 @@ def _tilts_for(test: SumTest, shares: Array) -> tuple[Array, Array]:
 
     The last column is 0, for the class −1 of no term.
     """
-    laws = {kind: test.tail.law_of(kind) for kind in shares.nonzero()[0].tolist()}
-    deviation = math.sqrt(sum(shares[kind] * law.variance for kind, law in laws.items())) or 1.0
+    distributions = {kind: test.tail.distribution_of(kind) for kind in shares.nonzero()[0].tolist()}
+    deviation = (
+        math.sqrt(sum(shares[kind] * distribution.variance for kind, distribution in distributions.items())) or 1.0
+    )
     log_mgfs = np.zeros((len(_TILTS), test.num_classes + 1))
-    for kind, law in laws.items():
-        log_mgfs[:, kind] = _log_mgfs(law, deviation)
+    for kind, distribution in distributions.items():
+        log_mgfs[:, kind] = _log_mgfs(distribution, deviation)
     return _TILTS / deviation, log_mgfs
 
 
 @lru_cache(maxsize=64)
-def _log_mgfs(law: ScoreLaw, deviation: float) -> list[float]:
-    return [law.log_mgf(tilt / deviation) for tilt in _TILTS]
+def _log_mgfs(distribution: ScoreDistribution, deviation: float) -> list[float]:
+    return [distribution.log_mgf(tilt / deviation) for tilt in _TILTS]

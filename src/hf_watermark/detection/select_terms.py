@@ -19,14 +19,14 @@ class Terms(NamedTuple):
     """What to score at each position of a batch. Without a helper model, that is one term: the token's pivot.
 
     Attributes:
-        tokens: `(batch, length)`; with a helper `(batch, length, 1 + rivals)`, the token and its strongest rivals.
-        believed: the helper's probabilities of those, which are 0 where it does not know the text.
+        tokens: `(batch, length)`; with a helper `(batch, length, 1 + alternatives)`, each before its alternatives.
+        estimated: the helper's probabilities of those, which are 0 where it does not know the text.
         classes: `(batch, length, terms)`, which pick each term's score; −1 stands for no term.
     """
 
     positions: Positions
     tokens: Tensor
-    believed: Tensor | None = None
+    estimated: Tensor | None = None
     classes: Tensor | None = None
 
     def counts(self, num_classes: int) -> Tensor:
@@ -35,8 +35,8 @@ class Terms(NamedTuple):
         if self.classes is None:
             return summed.sum(-1, keepdim=True, dtype=torch.int32)
         if len(summed) == 1 and summed.is_cpu:  # For one row, calling torch costs more than the work.
-            own = self.classes.numpy()[summed.numpy()].ravel() + 1
-            return torch.from_numpy(np.bincount(own, minlength=1 + num_classes)[None, 1:])
+            shifted = self.classes.numpy()[summed.numpy()].ravel() + 1
+            return torch.from_numpy(np.bincount(shifted, minlength=1 + num_classes)[None, 1:])
         classes = (self.classes + 1).mul_(summed[..., None]).flatten(1)
         counts = classes.new_zeros(len(classes), 1 + num_classes)
         return counts.scatter_add_(1, classes, torch.ones_like(classes))[:, 1:]
@@ -52,8 +52,8 @@ def select_terms(
     """Work on the ids' device. `predictions` keeps each helper's view of these ids, so that it runs once."""
     ids = with_float64(ids)
     positions = settings.find_positions(ids, None if mask is None else mask.to(ids.device))
-    if settings.token_laws is not None:
-        return Terms(positions, ids, None, token_classes(settings.token_laws, settings.splitter, ids, positions))
+    if settings.fitted_classes is not None:
+        return Terms(positions, ids, None, token_classes(settings.fitted_classes, settings.splitter, ids, positions))
     if settings.helper is None or not ids.numel():
         return Terms(positions, ids)
     if (helper := (id(settings.model), settings.edition, ids.device)) not in predictions:

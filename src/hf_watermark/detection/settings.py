@@ -18,7 +18,7 @@ from hf_watermark.detection.sampling import Sampling
 from hf_watermark.detection.text.splitters import Splitter, splitter_of, tokenizer_digest
 from hf_watermark.formats import FORMATS, TRANSFORMERS_FORMATS
 from hf_watermark.schemes import OF_TRANSFORMERS, SCHEMES
-from hf_watermark.scoring.fitted import TokenLaws, chat_helper_counts, token_laws
+from hf_watermark.scoring.fitted import FittedClasses, chat_helper_counts, fitted_classes
 from hf_watermark.scoring.priors import assisted_test, contextual_test
 from hf_watermark.scoring.rule import PRIOR, Score
 from hf_watermark.scoring.sum_test import SumTest
@@ -34,7 +34,7 @@ class DetectorSettings:
         prior: the number of the prior that `delta=None` stands for.
         calibration: counts that fit the weights of `model` to a writer.
         measured: error rates that were measured with these settings, for a card.
-        edition: of the repairs and the fitted laws.
+        edition: of the repairs and the fitted distributions.
     """
 
     watermark: dict[str, Any]
@@ -55,7 +55,7 @@ class DetectorSettings:
     edition: int = EDITION
     test: SumTest = field(init=False)
     helper: HelperModel | None = field(init=False, default=None)
-    token_laws: TokenLaws | None = field(init=False, default=None)
+    fitted_classes: FittedClasses | None = field(init=False, default=None)
     find_positions: PositionFinder = field(init=False)
 
     def __post_init__(self) -> None:
@@ -93,8 +93,8 @@ class DetectorSettings:
         elif self.rule == CONTEXTUAL:
             if self.tokenizer is None:
                 raise ValueError("The contextual rule looks at how tokens are spelt, so it needs the tokenizer.")
-            own["token_laws"] = laws = token_laws(self.edition, scheme)
-            own["test"] = contextual_test(laws, SCHEMES[scheme].law, hidden)
+            own["fitted_classes"] = classes = fitted_classes(self.edition, scheme)
+            own["test"] = contextual_test(classes, SCHEMES[scheme].distribution, hidden)
         else:
             own["test"] = sum_test(scheme, self.rule, self.delta, hidden, self.prior)
         ignored = hashes_of_wording(wording, self.splitter, self.width, self.edition) if wording else None
@@ -107,7 +107,7 @@ class DetectorSettings:
         return splitter_of(self.required_tokenizer())
 
     @property
-    def way_of_reading(self) -> tuple[object, ...]:
+    def tokenisation(self) -> tuple[object, ...]:
         """Equal for settings that make the same tokens of any text."""
         return id(self.tokenizer), self.repair, self.repair and self.edition
 

@@ -12,9 +12,9 @@ from torch import Tensor
 from hf_watermark._util.tensors import CACHE_BLOCK, Array
 from hf_watermark.detection.positions import Positions
 from hf_watermark.detection.text.splitters import Splitter
-from hf_watermark.scoring.fitted import TokenLaws
+from hf_watermark.scoring.fitted import FittedClasses
 
-# A token is of the first kind that matches its start. The fitted laws number the kinds in this order.
+# A token is of the first kind that matches its start. The fitted fitted number the kinds in this order.
 KINDS = {
     "word": r" [\p{Ll}\p{Lo}]|[\p{Han}\p{Hiragana}\p{Katakana}\p{Line_Break=SA}]",
     "capitalised_word": r" \p{L}",
@@ -57,27 +57,27 @@ def features(splitter: Splitter, ids: Array, in_text: Array) -> Features:
     forms = _forms(splitter)
     tokens = np.full((len(ids), ids.shape[1] + 2), len(forms) - 1)
     np.copyto(tokens[:, 1:-1], np.minimum(ids, len(forms) - 1), where=in_text)
-    around, own = forms.take(tokens, mode="clip"), tokens[:, 1:-1]
-    repeated = _is_repeated(np.concatenate([own, tokens[:, :-2] * len(forms) + own]))
+    around, inner = forms.take(tokens, mode="clip"), tokens[:, 1:-1]
+    repeated = _is_repeated(np.concatenate([inner, tokens[:, :-2] * len(forms) + inner]))
     return Features(around[:, :-2], around[:, 1:-1], around[:, 2:], repeated[: len(ids)] + repeated[len(ids) :])
 
 
-def effect_places(found: Features) -> dict[str, tuple[Array, ...]]:
+def effect_places(features: Features) -> dict[str, tuple[Array, ...]]:
     """Return each token's place in each table of effects. Their sum is its expected −log certainty."""
-    before, kind, after = (form // NUM_LENGTHS for form in found[:3])
+    before, kind, after = (form // NUM_LENGTHS for form in features[:3])
     return {
-        "form": (found.form,),
-        "previous_form": (found.previous_form,),
+        "form": (features.form,),
+        "previous_form": (features.previous_form,),
         "previous_kind": (kind, before),
         "next_kind": (kind, after),
-        "repeats": (kind, found.repeats),
+        "repeats": (kind, features.repeats),
     }
 
 
-def token_classes(laws: TokenLaws, splitter: Splitter, ids: Tensor, positions: Positions) -> Tensor:
+def token_classes(fitted: FittedClasses, splitter: Splitter, ids: Tensor, positions: Positions) -> Tensor:
     """Return the `classes` `(batch, length, 1)` of `Terms`. This runs on the host, whatever the ids' device."""
-    on_host, in_text, scored = (one.cpu().numpy() for one in (ids, positions.in_text, positions.scored))
-    table, classes = _classes_by_features(laws), np.empty(ids.shape, np.int64)
+    on_host, in_text, scored = (tensor.cpu().numpy() for tensor in (ids, positions.in_text, positions.scored))
+    table, classes = _classes_by_features(fitted), np.empty(ids.shape, np.int64)
     step = max(CACHE_BLOCK // max(len(ids), 1), 16 * _NEAR)
     for start in range(0, ids.shape[1], step):
         piece = np.s_[:, (first := max(start - _NEAR - 1, 0)) : start + step + 1]
@@ -88,9 +88,11 @@ def token_classes(laws: TokenLaws, splitter: Splitter, ids: Tensor, positions: P
 
 
 @cache
-def _classes_by_features(laws: TokenLaws) -> Array:
+def _classes_by_features(fitted: FittedClasses) -> Array:
     places = effect_places(Features(*np.indices((NUM_FORMS, NUM_FORMS, NUM_FORMS, 3), sparse=True)))
-    return np.digitize(sum(effects[places[name]] for name, effects in laws.effects.items()), laws.edges).astype(np.int8)
+    return np.digitize(sum(effects[places[name]] for name, effects in fitted.effects.items()), fitted.edges).astype(
+        np.int8
+    )
 
 
 def _forms(splitter: Splitter) -> Array:

@@ -33,13 +33,13 @@ def calibrate(
         positions = settings.find_positions(batch, None)
         truth = writer.predict(batch, positions.in_text, prompts)
         # The texts were not allowed to end. Where the writer wanted to, they were not drawn from its predictions.
-        chance_of_ending = (truth.log_probabilities[..., 1:-1].exp() * torch.isin(truth.rivals, ends)).sum(-1)
+        chance_of_ending = (truth.log_probabilities[..., 1:-1].exp() * torch.isin(truth.alternatives, ends)).sum(-1)
         is_free = chance_of_ending[..., None] < _RARELY
         with_prompt = truth if helper.model is writer.model else helper.predict(batch, positions.in_text, prompts)
         without = helper.predict(batch, positions.in_text, [None] * len(batch))
         for given, predictions in ((False, without), (True, with_prompt)):
-            tokens, believed, classes = helper.terms(batch, predictions, positions, torch.full((len(batch),), given))
+            tokens, estimated, classes = helper.terms(batch, predictions, positions, torch.full((len(batch),), given))
             counted = (classes >= 0) & is_free & positions.summed[..., None]
-            counts += count_calibration(classes[counted], writer.true_certainties(tokens, believed, truth)[counted])
+            counts += count_calibration(classes[counted], writer.true_certainties(tokens, estimated, truth)[counted])
         advance(len(batch))
     return group.with_settings(calibration=counts)

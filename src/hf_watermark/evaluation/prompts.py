@@ -244,4 +244,4 @@ Escribe una carta a un vecino para agradecerle su ayuda.
 
 REQUESTS_BY_KIND = {kind: lines.strip().splitlines() for kind, lines in _REQUESTS.items()}
 # The kinds take turns, so that the first few requests are as varied as all.
-CHAT_REQUESTS = [one for turn in itertools.zip_longest(*REQUESTS_BY_KIND.values()) for one in turn if one]
+CHAT_REQUESTS = [request for turn in itertools.zip_longest(*REQUESTS_BY_KIND.values()) for request in turn if request]

@@ -109,9 +109,9 @@ class Evaluation:
         for name, texts in self._peers.items():
             results["comparison"][name] = self._at_equal_rate(texts, *self._peer_scores(name, texts, null))
             advance(1)
-        for kind in EDITS:
+        for edit_name in EDITS:
             for share in _EDIT_SHARES:
-                results["edits"] += self._after_edit(kind, share)
+                results["edits"] += self._after_edit(edit_name, share)
                 advance(1)
         results["choices"] = self._choices()
         advance(1)
@@ -177,21 +177,26 @@ class Evaluation:
         """Set each length's threshold where at most the share α of the unmarked texts lies above it."""
         thresholds = null.quantile(1 - self._plan.alpha, dim=1, interpolation="higher")
         rows = [
-            {"length": length, "detected": rates.rate(ours > bar), "false_positives": rates.rate(theirs > bar)}
-            for length, ours, theirs, bar in zip(self._lengths, marked, null, thresholds, strict=True)
+            {
+                "length": length,
+                "detected": rates.rate(of_marked > bar),
+                "false_positives": rates.rate(of_unmarked > bar),
+            }
+            for length, of_marked, of_unmarked, bar in zip(self._lengths, marked, null, thresholds, strict=True)
         ]
         return {"perplexity": rates.perplexity(texts.log_likelihood), "by_length": rows}
 
-    def _after_edit(self, kind: str, share: float) -> list[dict[str, Any]]:
+    def _after_edit(self, edit_name: str, share: float) -> list[dict[str, Any]]:
         generator = torch.Generator().manual_seed(self._source.seed)
 
         def edited(texts: Texts) -> Batch:
-            ids, mask = self._as_read(*EDITS[kind](texts.ids, share, self._source.tokenizer.vocab_size, generator))
+            ids, mask = self._as_read(*EDITS[edit_name](texts.ids, share, self._source.tokenizer.vocab_size, generator))
             return ids, mask[None]
 
         null = edited(self._plain)
         return [
-            {"edit": kind, "share": share, "scheme": scheme, "context_width": width, "rule": rule} | self._errors(*pair)
+            {"edit": edit_name, "share": share, "scheme": scheme, "context_width": width, "rule": rule}
+            | self._errors(*pair)
             for (scheme, width), texts in self._ours.items()
             for rule, pair in self._log_p_values(scheme, width, edited(texts), null).items()
         ]
@@ -230,7 +235,9 @@ def natural_rates(
         detectors = (
             (Detector(config_for(seed), source.tokenizer, rule, alpha=alpha), rows) for seed, rows in source.batches()
         )
-        return rates.rate([one.is_watermarked for detector, rows in detectors for one in detector.detect(texts[rows])])
+        return rates.rate(
+            [detection.is_watermarked for detector, rows in detectors for detection in detector.detect(texts[rows])]
+        )
 
     return {
         "median_length": float(np.median(lengths)),

@@ -130,7 +130,7 @@ class TextSource:
             path = self.cache / f"{digest[:32]}.safetensors"
             if not path.exists():
                 self.cache.mkdir(parents=True, exist_ok=True)
-                write_whole({path: save({key: one.cpu().clone() for key, one in make(prompts, seed).items()})})
+                write_whole({path: save({key: column.cpu().clone() for key, column in make(prompts, seed).items()})})
             parts.append(load_file(path))
             advance(len(prompts))
         return parts

@@ -28,7 +28,7 @@ class Repeats(NamedTuple):
 
 
 class Format(ABC):
-    """A keyed hash in two steps: a context gives a seed, and a seed gives every token a label in (0, 1)."""
+    """A keyed hash in two steps: a context gives a seed, and a seed gives every token a uniform in (0, 1)."""
 
     name: ClassVar[str]
     # None where it can carry any scheme.
@@ -80,10 +80,10 @@ class Format(ABC):
         return torch.stack([keyed.seeds(part) for keyed, part in zip(formats, own, strict=True)])
 
     @abstractmethod
-    def labels(self, seeds: Tensor, tokens: Tensor) -> Tensor:
-        """Return the float64 labels of `tokens`, which broadcast against `seeds[..., 0]`."""
+    def token_uniforms(self, seeds: Tensor, tokens: Tensor) -> Tensor:
+        """Return the float64 uniforms of `tokens`, which broadcast against `seeds[..., 0]`."""
 
-    def uniform(self, seeds: Tensor) -> Tensor:
+    def step_uniform(self, seeds: Tensor) -> Tensor:
         """Return one more uniform number U for each seed. Only formats that carry any scheme have one."""
         raise NotImplementedError
 

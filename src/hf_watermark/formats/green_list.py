@@ -21,7 +21,7 @@ _LISTS_KEPT = 8192
 
 
 class GreenListFormat(TransformersFormat):
-    """With a share γ of green tokens, a green token's label is 1 − γ / 2, and any other's (1 − γ) / 2."""
+    """With a share γ of green tokens, a green token's uniform is 1 − γ / 2, and any other's (1 − γ) / 2."""
 
     name, only_scheme, config_class = "green-list", "green-list", "WatermarkingConfig"
     defaults: ClassVar = {"greenlist_ratio": 0.25, "bias": 2.0, "seeding_scheme": "lefthash", "context_width": 1}
@@ -69,7 +69,7 @@ class GreenListFormat(TransformersFormat):
         # After token 0, the seed is 0 under every key.
         return Repeats(lambda last, tokens: (last[..., -1] << 32 | tokens).where(last[..., -1] != 0, -1), False)
 
-    def labels(self, seeds: Tensor, tokens: Tensor) -> Tensor:
+    def token_uniforms(self, seeds: Tensor, tokens: Tensor) -> Tensor:
         size, share = self.options["vocab_size"], green_share(self.options)
         ids = tokens.expand(seeds.shape[:-1]).cpu()
         sources, which = self._sources(seeds.cpu(), ids).flatten().unique(return_inverse=True)
@@ -80,8 +80,8 @@ class GreenListFormat(TransformersFormat):
         for source, rows in zip(sources.tolist(), groups, strict=False):
             bits = _green_bits(self._seed_of(source), size, round(share * size), self.options["marked_on"])
             is_green[rows] = bits[known[rows] >> 3] >> (known[rows] & 7) & 1
-        labels = np.where(is_green & (flat == known), 1 - share / 2, (1 - share) / 2)
-        return torch.from_numpy(labels).view(ids.shape).to(seeds.device)
+        uniforms = np.where(is_green & (flat == known), 1 - share / 2, (1 - share) / 2)
+        return torch.from_numpy(uniforms).view(ids.shape).to(seeds.device)
 
     @cached_property
     def _key(self) -> int:

@@ -52,10 +52,10 @@ class NativeFormat(Format):
         macs = cbc_macs(cast("Sequence[NativeFormat]", formats), contexts.cpu().numpy())
         return torch.from_numpy(macs[..., None, :]).to(contexts.device)
 
-    def labels(self, seeds: Tensor, tokens: Tensor) -> Tensor:
+    def token_uniforms(self, seeds: Tensor, tokens: Tensor) -> Tensor:
         return uniforms_at(seeds[..., 0], tokens)
 
-    def uniform(self, seeds: Tensor) -> Tensor:
+    def step_uniform(self, seeds: Tensor) -> Tensor:
         return to_uniform(seeds[..., 1])
 
 

@@ -13,7 +13,7 @@ from hf_watermark.keys import Secret
 
 
 class TransformersFormat(Format):
-    """Its `secret` is the JSON of the config's secret fields. A label is the pivot, and needs the whole context."""
+    """Its `secret` is the JSON of the config's secret fields. A uniform is the pivot, and needs the whole context."""
 
     config_class: ClassVar[str]
     # The fields of the config with their defaults. Of the `secret_fields`, the first tells this config from others.

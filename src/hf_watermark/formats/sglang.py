@@ -46,7 +46,7 @@ class SGLangFormat(Format):
             state = torch.where(uses_key_a, state, _absorb(key_words[2:]))
         return _absorb([context_hash], state)[..., None, None]
 
-    def labels(self, seeds: Tensor, tokens: Tensor) -> Tensor:
+    def token_uniforms(self, seeds: Tensor, tokens: Tensor) -> Tensor:
         word = _finish(_absorb([tokens], seeds[..., 0]), num_words=4)
         return word.long().bitwise_and_(WORD).double().add_(0.5).div_(2**32)
 

@@ -1,7 +1,7 @@
 """transformers' SynthID (Dathathri et al., 2024): a token's g-values are bits of one table.
 
 An n-gram's hash gives a *place* without any key, and each key shifts it. So there are only as many vectors of g-values
-as the table has bits. A token's label is the rank of its weighted sum among theirs, and so exactly uniform.
+as the table has bits. A token's uniform is the rank of its weighted sum among theirs, and so exactly uniform.
 """
 
 import base64
@@ -70,7 +70,7 @@ class SynthIdFormat(TransformersFormat):
         """transformers leaves the token after a repeated context unmarked."""
         return Repeats(partial(places, size=settings["sampling_table_size"]), by_context=True)
 
-    def labels(self, seeds: Tensor, tokens: Tensor) -> Tensor:
+    def token_uniforms(self, seeds: Tensor, tokens: Tensor) -> Tensor:
         size = self.options["sampling_table_size"]
         return self._ranks.to(seeds.device)[places(seeds, tokens, size)].double().add_(0.5).div_(size)
 

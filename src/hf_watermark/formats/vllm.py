@@ -53,10 +53,10 @@ class VllmFormat(Format):
                 block = [column ^ word for column, word in zip(columns[offset : offset + 4], state, strict=True)]
                 state = hashed = philox(block, low ^ offset, high)
             words += [*hashed, torch.full_like(hashed[0], low), torch.full_like(hashed[0], high)]
-        # Stacked first and moved last, so that each word stays contiguous for `labels`.
+        # Stacked first and moved last, so that each word stays contiguous for `uniforms`.
         return torch.stack(words).view(len(keys), 6, *contexts.shape[:-1]).movedim((0, 1), (-2, -1))
 
-    def labels(self, seeds: Tensor, tokens: Tensor) -> Tensor:
+    def token_uniforms(self, seeds: Tensor, tokens: Tensor) -> Tensor:
         s0, s1, s2, s3, low, high = seeds.unbind(-1)
         counter = torch.broadcast_tensors(tokens >> 2, s0, s1, s2)
         words = philox(counter, low ^ s3, high ^ _TOKEN_DOMAIN)

@@ -10,7 +10,7 @@ from hf_watermark.detection import pipeline
 from hf_watermark.detection.conclude import Verdict
 from hf_watermark.detection.key_set import KeySet
 from hf_watermark.detection.pipeline import together
-from hf_watermark.detection.results import label_in
+from hf_watermark.detection.results import key_name_in
 from hf_watermark.jobs.runner import Answer, Done, Job
 from hf_watermark.readers.records import Record
 from hf_watermark.report.page import Shading, report_page, section
@@ -56,8 +56,10 @@ def group_job(keys: KeySet, *, chat: bool) -> Job:
     """Gives one verdict on the members of each record."""
 
     def answer(group: Record) -> Answer:
-        found = together(keys, [one.text for one in group.members], [one.prompt for one in group.members])
-        return Answer(vars(found) | {"notes": list(map(str, group.notes)), "num_texts": len(group.members)})
+        detection = together(
+            keys, [member.text for member in group.members], [member.prompt for member in group.members]
+        )
+        return Answer(vars(detection) | {"notes": list(map(str, group.notes)), "num_texts": len(group.members)})
 
     columns = [
         *_COLUMNS["detect"],
@@ -72,7 +74,7 @@ def group_job(keys: KeySet, *, chat: bool) -> Job:
 
 def write_report(path: Path, job: Job, done: list[Done], shading: Shading) -> None:
     """Records that an earlier run did have no section, and are scored now."""
-    sections = [one.section or job.work([one.record], 0)[0].section for one in done if one.record.error is None]
+    sections = [item.section or job.work([item.record], 0)[0].section for item in done if item.record.error is None]
     write_whole({path: report_page(sections, shading).encode()})
 
 
@@ -90,5 +92,5 @@ def _located(record: Record, verdict: Verdict, *, has_names: bool) -> dict[str, 
     fields = {"is_watermarked": bool(spans), "num_scored_tokens": verdict.num_scored_tokens, "spans": spans}
     fields |= {"repairs": verdict.repairs} | ({"extracted_text": record.text} if record.is_extracted else {})
     if has_names:
-        fields |= label_in(min(verdict.spans, key=attrgetter("log_p_value"), default=None))
+        fields |= key_name_in(min(verdict.spans, key=attrgetter("log_p_value"), default=None))
     return fields

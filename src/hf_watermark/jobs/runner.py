@@ -174,7 +174,7 @@ def _in_order(batches: Iterator[list[Done]], processes: Processes) -> Iterator[l
     """Merge the processes' batches, for the leading one. A record is ready once every process has passed its place."""
     waiting: list[tuple[_Position, int, Done]] = []
     ahead: deque[tuple[_Position, int]] = deque()
-    own, arrivals = 0, itertools.count()
+    num_own, arrivals = 0, itertools.count()
     reached: _Position = (0, 0)
     passed = written = reached
     while passed != _END:
@@ -182,7 +182,7 @@ def _in_order(batches: Iterator[list[Done]], processes: Processes) -> Iterator[l
         if batch is None:
             reached = _END
         elif batch:
-            own, reached = own + len(batch), batch[-1].record.position
+            num_own, reached = num_own + len(batch), batch[-1].record.position
             ahead.append((reached, sum(len(done.record.text) + 1000 for done in batch)))
         for done in processes.collect(batch or []):
             heapq.heappush(waiting, (done.record.position, next(arrivals), done))
@@ -195,7 +195,7 @@ def _in_order(batches: Iterator[list[Done]], processes: Processes) -> Iterator[l
                 ready.append(done)
         if ready:
             yield ready
-    logger.info(f"Process {processes.rank} of {processes.size} did {own:,} records.")
+    logger.info(f"Process {processes.rank} of {processes.size} did {num_own:,} records.")
 
 
 def _worth_starting(records: Iterator[Record], *, has_output: bool) -> Iterator[Record]:
@@ -249,5 +249,5 @@ def _answered(job: Job, batches: Iterator[list[Record]], number: int, stride: in
 def _answers(job: Job, records: list[Record], number: int) -> list[Done]:
     sound = [record for record in records if record.error is None]
     of_sound = iter(job.work(sound, number) if sound else ())
-    answers = ((one, Answer({"error": one.error}) if one.error else next(of_sound)) for one in records)
+    answers = ((record, Answer({"error": record.error}) if record.error else next(of_sound)) for record in records)
     return [Done(record.result(**answer.fields), record, answer.section) for record, answer in answers]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hf_watermark.kernels import blocks
 from hf_watermark.kernels.blocks import INFINITY, announce, forbid, is_finite, loaded, own_block
-from hf_watermark.kernels.noise import is_upper, label_bits, mixed, nearer_tail, rough_normal, rough_tail
+from hf_watermark.kernels.noise import is_upper, mixed, nearer_tail, rough_normal, rough_tail, uniform_bits
 
 # Several times the error of two estimates together.
 _MARGIN = tl.constexpr(0.05)
@@ -67,7 +67,7 @@ def _estimate(
     top = tl.max(values, 0)
     best = tl.zeros([], tl.float32)
     if is_finite(top):  # After top-k, most blocks need no noise at all.
-        bits, fresh_bits = label_bits(tl.load(seeds + 2 * row), tokens), label_bits(tl.load(fresh + row), tokens)
+        bits, fresh_bits = uniform_bits(tl.load(seeds + 2 * row), tokens), uniform_bits(tl.load(fresh + row), tokens)
         best = tl.max(values - top + rough_gumbel(bits, fresh_bits, VARIETY), 0)
     tl.store(estimates + 2 * program, top)
     tl.store(estimates + 2 * program + 1, best)
@@ -102,10 +102,10 @@ def _decide(
         block = tl.min(pending, 0)
         while block < BLOCKS:
             tokens = block.to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-            bits = label_bits(tl.load(seeds + 2 * row), tokens)
-            labels = mixed(bits, label_bits(tl.load(fresh + row), tokens), VARIETY)
+            bits = uniform_bits(tl.load(seeds + 2 * row), tokens)
+            uniforms = mixed(bits, uniform_bits(tl.load(fresh + row), tokens), VARIETY)
             values = loaded(logits + row * row_stride, stride, tokens, tokens < size)
-            perturbed = values.to(tl.float64) - top.to(tl.float64) - tl.log(-tl.log(labels))
+            perturbed = values.to(tl.float64) - top.to(tl.float64) - tl.log(-tl.log(uniforms))
             highest = tl.max(perturbed, 0)
             token = tl.where(highest > best, tl.min(tl.where(perturbed == highest, tokens, size), 0), token)
             best = tl.maximum(best, highest)

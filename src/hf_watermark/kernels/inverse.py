@@ -1,7 +1,7 @@
 """Inverse transform without a sort.
 
-Each round sums the weights in 32 buckets of labels, and keeps the bucket in which U falls. Labels are uniform, so a few
-rounds leave a few hundred tokens, among which the label is found by bisection.
+Each round sums the tokens' weights in 32 buckets of their uniforms, and keeps the bucket in which U falls. The buckets
+are about equally full, so a few rounds leave a few hundred tokens. Bisection finds the chosen one among those.
 """
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hf_watermark.kernels import blocks
 from hf_watermark.kernels.blocks import INFINITY, announce, forbid, loaded, own_block
-from hf_watermark.kernels.noise import label_bits, mixed, top_bits
+from hf_watermark.kernels.noise import mixed, top_bits, uniform_bits
 
 _BITS = tl.constexpr(5)
 _BUCKETS = tl.constexpr(32)
@@ -27,7 +27,7 @@ def decode(logits: Tensor, seeds: Tensor, fresh: Tensor, variety: float) -> tupl
     grid, padded = (rows * num_blocks,), triton.next_power_of_2(num_blocks)
     scores, tops = logits.new_empty(rows, size), logits.new_empty(rows, num_blocks, dtype=torch.float32)
     masses = logits.new_empty(rows, num_blocks, _BUCKETS.value, dtype=torch.float64)
-    # For each row: the labels' leading bits so far, and the weight that is still to be passed among those labels.
+    # For each row: the uniforms' leading bits so far, and the weight that is still to be passed among those uniforms.
     prefix, remaining, top = seeds.new_empty(rows), masses.new_empty(rows), masses.new_empty(rows)
     left, counts = (seeds.new_empty(shape, dtype=torch.int32) for shape in ((rows, _ROOM.value), (rows,)))
     tokens, given = seeds.new_empty(rows), (logits, *logits.stride(), size)
@@ -77,7 +77,7 @@ def _begin(
     row, numbers, one = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCKS), tl.arange(0, 1)
     of_blocks = tl.load(tops + row * num_blocks + numbers, mask=numbers < num_blocks, other=-INFINITY)
     tl.store(top + row, tl.max(of_blocks, 0).to(tl.float64))
-    bits, fresh_bits = top_bits(tl.load(seeds + 2 * row + 1 + one)), label_bits(tl.load(fresh + row), one)
+    bits, fresh_bits = top_bits(tl.load(seeds + 2 * row + 1 + one)), uniform_bits(tl.load(fresh + row), one)
     tl.store(remaining + row + one, mixed(bits, fresh_bits, VARIETY))
     tl.store(prefix + row, 0)
     tl.store(counts + row, 0)
@@ -109,7 +109,7 @@ def _weigh(
     sums = tl.zeros([_BUCKETS, _TILE], tl.float64)
     for first in range(0, BLOCK, _TILE):
         tokens = program % num_blocks * BLOCK + first + tl.arange(0, _TILE)
-        leading = label_bits(tl.load(seeds + 2 * row), tokens) >> (52 - KNOWN - _BITS)
+        leading = uniform_bits(tl.load(seeds + 2 * row), tokens) >> (52 - KNOWN - _BITS)
         wanted = (tokens < size) & ((leading >> _BITS) == tl.load(prefix + row))
         weights = _weights(logits + row * row_stride, stride, tokens, wanted, tl.load(top + row))
         sums += tl.where((leading & (_BUCKETS - 1)).to(tl.int32)[None, :] == buckets[:, None], weights[None, :], 0.0)
@@ -152,7 +152,7 @@ def _collect(
     BLOCK: tl.constexpr,
 ) -> None:
     _, row, tokens = own_block(num_blocks, BLOCK)
-    leading = label_bits(tl.load(seeds + 2 * row), tokens) >> (52 - KNOWN)
+    leading = uniform_bits(tl.load(seeds + 2 * row), tokens) >> (52 - KNOWN)
     is_left = ((tokens < size) & (leading == tl.load(prefix + row))).to(tl.int32)
     places = tl.atomic_add(counts + row, tl.sum(is_left, 0)) + tl.cumsum(is_left, 0) - 1
     tl.store(left + row * _ROOM + places, tokens.to(tl.int32), mask=(is_left > 0) & (places < _ROOM))
@@ -176,8 +176,8 @@ def _decide(
     is_left = places < tl.load(counts + row)
     tokens = tl.load(left + row * _ROOM + places, mask=is_left, other=0).to(tl.int64)
     weights = _weights(logits + row * row_stride, stride, tokens, is_left, tl.load(top + row))
-    bits, target = label_bits(tl.load(seeds + 2 * row), tokens), tl.load(remaining + row)
-    # The least label at which the running sum passes the target, or else the last that has any weight.
+    bits, target = uniform_bits(tl.load(seeds + 2 * row), tokens), tl.load(remaining + row)
+    # The least uniform at which the running sum passes the target, or else the last that has any weight.
     low, high = tl.zeros([], tl.int64), tl.max(tl.where(weights > 0, bits, 0), 0)
     while low < high:
         middle = (low + high) >> 1

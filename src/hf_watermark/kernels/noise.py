@@ -1,4 +1,4 @@
-"""Labels and their mixture with fresh noise, in float64 and as float32 estimates.
+"""Uniforms and their mixture with fresh noise, in float64 and as float32 estimates.
 
 The interpreter has no special functions but erf, so the normal tail and its inverse are built here. A Python float in a
 kernel may be rounded to float32 first, so float64 constants go through `exactly`.
@@ -27,7 +27,7 @@ def top_bits(word: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def label_bits(seed: tl.tensor, tokens: tl.tensor) -> tl.tensor:
+def uniform_bits(seed: tl.tensor, tokens: tl.tensor) -> tl.tensor:
     """The top 52 bits of SplitMix64's output number `tokens` + 1."""
     state = seed + (tokens.to(tl.int64) + 1) * _GAMMA
     state = (state ^ (state.to(tl.uint64) >> 30).to(tl.int64)) * _FIRST
@@ -102,7 +102,7 @@ def mixed(bits: tl.tensor, fresh_bits: tl.tensor, VARIETY: tl.constexpr) -> tl.t
     if VARIETY > 0:
         z = exactly((1 - VARIETY) ** 0.5) * _normal(bits) + exactly(VARIETY**0.5) * _normal(fresh_bits)
         tail = tl.maximum(_tail(tl.abs(z)), exactly(EDGE))
-        label = tl.where(z > 0, 1.0 - tail, tail)
+        result = tl.where(z > 0, 1.0 - tail, tail)
     else:
-        label = uniform(bits)
-    return label
+        result = uniform(bits)
+    return result

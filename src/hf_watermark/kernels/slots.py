@@ -8,7 +8,7 @@ import triton.language as tl
 from torch import Tensor
 
 from hf_watermark.kernels import blocks
-from hf_watermark.kernels.noise import label_bits
+from hf_watermark.kernels.noise import uniform_bits
 
 _BLOCK = 1024
 
@@ -61,12 +61,12 @@ def _contexts(
         first += BLOCK
 
     lanes = tl.arange(0, LANES).to(tl.int64)
-    stream = label_bits(tl.load(nonces + slot), tl.zeros([], tl.int64))
-    random = label_bits(stream, last * (WIDTH + 1) + 1 + lanes) >> 20
+    stream = uniform_bits(tl.load(nonces + slot), tl.zeros([], tl.int64))
+    random = uniform_bits(stream, last * (WIDTH + 1) + 1 + lanes) >> 20
     is_fresh = (tl.max(repeats, 0) > 0) | (last + 1 - tl.load(prompt_lengths + slot) < WARMUP)
     window = _ids(stored, drafted, num_stored, last, earlier + lanes)
     tl.store(windows + row * WIDTH + lanes, tl.where(is_fresh, random, window), mask=lanes < WIDTH)
-    tl.store(fresh + row, label_bits(stream, last * (WIDTH + 1)))
+    tl.store(fresh + row, uniform_bits(stream, last * (WIDTH + 1)))
 
 
 @triton.jit

@@ -18,7 +18,7 @@ class Chat(NamedTuple):
     """
 
     request: _Row
-    kind: str
+    description: str
     id: Any = None
     unread: Sequence[str] = ()
 
@@ -35,7 +35,7 @@ def _in_row(row: _Row) -> Chat | None:
         messages = list(_of_tree(row["mapping"], row.get("current_node")))
         return Chat({"messages": messages}, "a ChatGPT export, with all its branches", row.get("conversation_id"))
     if isinstance(row.get("chat_messages"), list):
-        messages = [{"role": one["sender"], "content": _content_of(one)} for one in row["chat_messages"]]
+        messages = [{"role": message["sender"], "content": _content_of(message)} for message in row["chat_messages"]]
         return Chat({"messages": messages}, "a Claude export", row.get("uuid"))
     asked = next((row[name] for name in CHAT_COLUMNS if _are_messages(row.get(name))), None)
     if (answers := _answers_in(row)) is not None:
@@ -58,13 +58,13 @@ def _answers_in(row: _Row) -> tuple[list[_Row], str] | None:
     if (
         isinstance(choices, list)
         and choices
-        and all(isinstance(one, dict) and one.keys() & {"message", "text"} for one in choices)
+        and all(isinstance(item, dict) and item.keys() & {"message", "text"} for item in choices)
     ):
-        messages = [{"role": "assistant"} | (one.get("message") or {"content": one.get("text")}) for one in choices]
+        messages = [{"role": "assistant"} | (item.get("message") or {"content": item.get("text")}) for item in choices]
         return messages, "a response of the Chat Completions API"
     if isinstance(output, list) and (row.get("object") == "response" or _are_messages(output)):
         return [
-            {"role": "assistant", "content": [one]} if not is_message(one) else one for one in output
+            {"role": "assistant", "content": [item]} if not is_message(item) else item for item in output
         ], "a response of the Responses API"
     if row.get("role") == "assistant" and "content" in row:
         return [row], "a response of the Messages API"
@@ -100,6 +100,8 @@ def _of_tree(nodes: dict[str, _Row], current: str | None) -> Iterator[_Row]:
     for name in dict.fromkeys([*reversed(shown), *nodes]):
         if message := nodes[name].get("message"):
             content = message.get("content") or {}
-            thoughts = [{"type": "thinking", "thinking": one.get("content")} for one in content.get("thoughts") or ()]
+            thoughts = [
+                {"type": "thinking", "thinking": thought.get("content")} for thought in content.get("thoughts") or ()
+            ]
             parts = [*thoughts, *(content.get("parts") or ()), content.get("text"), content.get("content")]
             yield {"role": message["author"]["role"], "content": parts}

@@ -49,17 +49,19 @@ def prompt_to_answer(fields: dict[str, Any], field: str, *, chat: bool) -> Conte
     if isinstance(content, str):
         return Content(content, None, False, [])
     text, prompt = checked_text(content.said_by_user(), field), content.unanswered()
-    if not (text or (chat and any(one["role"] == "user" for one in prompt.messages))):
+    if not (text or (chat and any(message["role"] == "user" for message in prompt.messages))):
         raise ValueError(f"the chat in its field {field!r} has no text from the user.")
     if not chat:
-        return Content(text, None, True, [_ONLY_THE_USER] * any(one["role"] != "user" for one in prompt.messages))
-    checked_text("".join(one["content"] for one in prompt.messages), field)
+        return Content(
+            text, None, True, [_ONLY_THE_USER] * any(message["role"] != "user" for message in prompt.messages)
+        )
+    checked_text("".join(message["content"] for message in prompt.messages), field)
     return Content(text, prompt, True, [_ANSWERED] * (prompt is not content) + _left_out(content, *content.left_out))
 
 
 def _left_out(conversation: Conversation, *roles: str) -> list[Note]:
-    kinds = sorted({kind for role in roles for kind in conversation.left_out.get(role, ())})
-    return [Note(f"Parts of a chat's messages are not read: {', '.join(kinds[:10])}.")] if kinds else []
+    part_types = sorted({part_type for role in roles for part_type in conversation.left_out.get(role, ())})
+    return [Note(f"Parts of a chat's messages are not read: {', '.join(part_types[:10])}.")] if part_types else []
 
 
 def content_in(
@@ -78,7 +80,7 @@ def content_in(
             return checked_text(value, wanted)
         messages = [{"role": "user", "content": checked_text(value, wanted)}]
     tools, system = (_beside(fields, wanted, name) for name in OF_REQUEST)
-    if system and not any(one.get("role") == "system" for one in messages):
+    if system and not any(message.get("role") == "system" for message in messages):
         messages = [{"role": "system", "content": system}, *messages]
     tools = _from_json(tools)
     try:

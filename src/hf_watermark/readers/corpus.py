@@ -85,10 +85,10 @@ def open_corpus(names: Sequence[str], layout: Layout, left_out: Sequence[Path] =
             if name != STANDARD_INPUT and not path.exists():
                 raise ValueError(f"There is no file or folder {name!r}.")
             if name != STANDARD_INPUT and path.is_dir():
-                found = [(str(file), file) for file in _files_below(path) if file.resolve() not in skipped]
-                if not found:
+                inside = [(str(file), file) for file in _files_below(path) if file.resolve() not in skipped]
+                if not inside:
                     raise ValueError(f"The folder {name!r} holds no files.")
-                files += found
+                files += inside
             elif name != STANDARD_INPUT and path.is_file():
                 files.append((name, path))
             else:

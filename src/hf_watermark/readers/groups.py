@@ -34,10 +34,10 @@ class GroupedCorpus:
                 database.execute("CREATE TABLE records (name TEXT, is_sound, record)")
                 database.executemany("INSERT INTO records VALUES (?, ?, ?)", map(_stored, self.corpus))
                 database.execute("CREATE INDEX by_name ON records (name, is_sound)")
-                for _, own in itertools.islice(
+                for _, rows in itertools.islice(
                     itertools.groupby(database.execute(_IN_ORDER), itemgetter(0)), rank, None, size
                 ):
-                    yield _gathered(own)
+                    yield _gathered(rows)
         except sqlite3.Error as error:
             raise OSError(
                 f"Cannot keep the records in a temporary file: {error}. Set TMPDIR to a roomier folder."

@@ -56,12 +56,12 @@ class _File:
         notes: dict[Note, None] = {}
         number, has_rows = 0, False
         try:
-            kind, of_format = self.layout.format_of(self.source)
-            is_one = kind.holds in ("text", "document")
+            input_format, of_format = self.layout.format_of(self.source)
+            is_one = input_format.holds in ("text", "document")
             if is_one and not self.source.turns[0]:
                 return
-            is_own = itertools.cycle([True] if kind.skips or is_one else self.source.turns)
-            for row in itertools.chain(of_format, kind.read(self.source)):
+            is_own = itertools.cycle([True] if input_format.skips or is_one else self.source.turns)
+            for row in itertools.chain(of_format, input_format.read(self.source)):
                 if isinstance(row, Note):
                     notes[row] = None
                     continue
@@ -70,12 +70,12 @@ class _File:
                     continue
                 if isinstance(fields, Member):
                     # A mail with no text has no record of its own to tell what else in it was not read.
-                    for record in self._inside(fields, number, kind):
+                    for record in self._inside(fields, number, input_format):
                         yield record if has_rows else replace(record, notes=(*notes, *record.notes))
                 else:
-                    found, has_rows = self._parsed(kind, number, fields), True
-                    found["notes"] = (*notes, *found.get("notes", ()))
-                    yield Record(self.name, number, **found, position=(*self.position, number))
+                    parsed, has_rows = self._parsed(input_format, number, fields), True
+                    parsed["notes"] = (*notes, *parsed.get("notes", ()))
+                    yield Record(self.name, number, **parsed, position=(*self.position, number))
         except (ValueError, OSError) as error:
             yield self.fault(error, number, tuple(notes))
 
@@ -84,9 +84,9 @@ class _File:
         return Record(self.name, None, self.source.name, **_described(error), notes=notes, position=position)
 
     def _inside(self, member: Member, number: int, holder: InputFormat) -> Iterator[Record]:
-        name, stated = f"{self.source.name}/{member.name}", self.layout.kind
+        name, stated = f"{self.source.name}/{member.name}", self.layout.input_format
         is_of_members = holder.holds == "files" and stated is not None and INPUT_FORMATS[stated].holds != "files"
-        layout = replace(self.layout, kind=member.kind or (stated if is_of_members else None))
+        layout = replace(self.layout, input_format=member.input_format or (stated if is_of_members else None))
         inner = _File(name, replace(self.source, name=name, turns=(True,)), layout, (*self.position, number))
         with ExitStack() as stack:
             try:
@@ -98,9 +98,9 @@ class _File:
             else:
                 yield from replace(inner, source=replace(inner.source, open=copy)).records()
 
-    def _parsed(self, kind: InputFormat, number: int, fields: dict[str, Any] | ValueError) -> dict[str, Any]:
+    def _parsed(self, input_format: InputFormat, number: int, fields: dict[str, Any] | ValueError) -> dict[str, Any]:
         layout, label = self.layout, self.source.name
-        identity: str | int | float = label if kind.holds in ("text", "document") else f"{label}:{number}"
+        identity: str | int | float = label if input_format.holds in ("text", "document") else f"{label}:{number}"
         group = None
         try:
             if isinstance(fields, ValueError):
@@ -109,9 +109,9 @@ class _File:
                 identity = _identity(_id_in(fields, is_in_batch=layout.finds_chats), identity)
             group = layout.group_field and group_in(fields, layout.group_field)
             content, given = self._content(fields)
-            found = content._asdict() | {"is_extracted": content.is_extracted or kind.holds == "document"}
+            parsed = content._asdict() | {"is_extracted": content.is_extracted or input_format.holds == "document"}
             key_name = layout.name_field and name_in(fields, layout.name_field)
-            return {"id": _identity(given, identity), "group": group, "key_name": key_name, **found}
+            return {"id": _identity(given, identity), "group": group, "key_name": key_name, **parsed}
         except ValueError as error:
             return {"id": identity, "group": group, **_described(error)}
 
@@ -126,9 +126,12 @@ class _File:
             if not layout.finds_chats or (chat := chat_in(fields)) is None:
                 raise
         if not chat.request["messages"]:
-            raise ValueError(f"it is {chat.kind}, but has no messages.")
+            raise ValueError(f"it is {chat.description}, but has no messages.")
         content = text_to_test(fields | chat.request, "messages", layout.prompt_field, chat=layout.chat)
-        notes = [Note(f"The row is read as {chat.kind}, of which the assistant's text is checked."), *content.notes]
+        notes = [
+            Note(f"The row is read as {chat.description}, of which the assistant's text is checked."),
+            *content.notes,
+        ]
         if unread := [name for name in chat.unread if name != layout.prompt_field]:
             notes.append(Note(f"Its other fields are not read: {', '.join(unread[:10])}.", "Name one with --field."))
         return content._replace(notes=notes), chat.id

@@ -101,7 +101,9 @@ INPUT_FORMATS = {
     "tar": InputFormat(archives.read_tar, "files", (".tar", ".tgz", ".tbz2", ".txz"), rb".{257}ustar[ \0]"),
     "mbox": InputFormat(mail.read_mailbox, "files", (".mbox", ".mbx")),
 }
-_BY_EXTENSION = {extension: name for name, kind in INPUT_FORMATS.items() for extension in kind.extensions}
+_BY_EXTENSION = {
+    extension: name for name, input_format in INPUT_FORMATS.items() for extension in input_format.extensions
+}
 
 
 def extension_of(name: str) -> str:
@@ -113,7 +115,11 @@ def format_of(source: Source, default: str, *, has_field: bool) -> tuple[str, li
     """Return the name of a file's format. `has_field` says that the user named one, and so expects a table."""
     head, extension = source.head(), extension_of(source.name)
     named = _BY_EXTENSION.get(extension)
-    signed = [name for name, kind in INPUT_FORMATS.items() if kind.signature and re.match(kind.signature, head, re.S)]
+    signed = [
+        name
+        for name, input_format in INPUT_FORMATS.items()
+        if input_format.signature and re.match(input_format.signature, head, re.S)
+    ]
     if "zip" in signed:
         # Of a package that is damaged or compressed, only the name and the start can tell.
         return _package_format(source) or (named if named in (*signed, *_PACKAGES.values()) else signed[0]), []
@@ -129,15 +135,15 @@ def format_of(source: Source, default: str, *, has_field: bool) -> tuple[str, li
     if named is not None:
         return named, []
 
-    found, is_sure = _by_content(start, source.field, has_field)
-    if found is None:
+    guessed, is_sure = _by_content(start, source.field, has_field)
+    if guessed is None:
         return default, []
     # A model may itself write JSON or HTML, and then the mark is in the source.
-    if has_field or (is_sure and not (found == "html" and extension not in ("", ".doc", ".xls"))):
-        note = Note(f"The file is read as {found}, by its content.", "--input-format overrides that.")
-        return found, [] if has_field else [note]
-    way = "--input-format html" if found == "html" else "--field with the name of the text's field"
-    return default, [Note(f"The file looks like {found}, but is read as plain text.", f"To change that, pass {way}.")]
+    if has_field or (is_sure and not (guessed == "html" and extension not in ("", ".doc", ".xls"))):
+        note = Note(f"The file is read as {guessed}, by its content.", "--input-format overrides that.")
+        return guessed, [] if has_field else [note]
+    way = "--input-format html" if guessed == "html" else "--field with the name of the text's field"
+    return default, [Note(f"The file looks like {guessed}, but is read as plain text.", f"To change that, pass {way}.")]
 
 
 def archive_format(source: Source) -> str | None:

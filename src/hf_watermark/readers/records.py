@@ -57,11 +57,11 @@ class Record:
 
 @dataclass(frozen=True)
 class Layout:
-    """How to read records. `field` and `kind` are the user's, if stated. Prompts have other defaults than texts."""
+    """How to read records. `field` and `input_format` are None unless stated, since prompts have other defaults."""
 
     field: str | None = None
     prompt_field: str | None = None
-    kind: str | None = None
+    input_format: str | None = None
     encoding: str | None = None
     of_prompts: bool = False
     name_field: str | None = None
@@ -69,8 +69,8 @@ class Layout:
     group_field: str | None = None
 
     def __post_init__(self) -> None:
-        if self.kind is not None:
-            look_up(INPUT_FORMATS, self.kind, "input format")
+        if self.input_format is not None:
+            look_up(INPUT_FORMATS, self.input_format, "input format")
         try:
             " ".encode(self.encoding or "utf-8")
         except LookupError:
@@ -81,7 +81,7 @@ class Layout:
         return self.field or ("prompt" if self.of_prompts else "text")
 
     @property
-    def default_kind(self) -> str:
+    def default_format(self) -> str:
         return "lines" if self.of_prompts else "text"
 
     @property
@@ -93,27 +93,29 @@ class Layout:
         """Unfinished runs hold a digest of this, so its wording is fixed."""
         bare = "jsonl" if self.field and not self.of_prompts else None
         return (
-            f"Layout(field={self.text_field!r}, prompt_field={self.prompt_field!r}, kind={self.kind!r}, "
-            f"default_kind={self.default_kind!r}, bare_kind={bare!r}, encoding={self.encoding!r})"
+            f"Layout(field={self.text_field!r}, prompt_field={self.prompt_field!r}, kind={self.input_format!r}, "
+            f"default_kind={self.default_format!r}, bare_kind={bare!r}, encoding={self.encoding!r})"
             f"{self.name_field or ''}"
         )
 
     def format_of(self, source: rows.Source) -> tuple[InputFormat, list[Note]]:
         has_field = bool(self.field or self.name_field or self.group_field)
         name, notes = (
-            format_of(source, self.default_kind, has_field=has_field) if self.kind is None else (self.kind, [])
+            format_of(source, self.default_format, has_field=has_field)
+            if self.input_format is None
+            else (self.input_format, [])
         )
         # As with a folder, a stated format is that of the files inside.
-        if self.kind and INPUT_FORMATS[name].holds != "files" and (archive := archive_format(source)):
+        if self.input_format and INPUT_FORMATS[name].holds != "files" and (archive := archive_format(source)):
             name = archive
-        kind = INPUT_FORMATS[name]
-        if kind.holds == "files":
-            return kind, []
-        if self.field and kind.holds != "rows":
+        input_format = INPUT_FORMATS[name]
+        if input_format.holds == "files":
+            return input_format, []
+        if self.field and input_format.holds != "rows":
             notes.append(Note(f"The file is read as {name}, which has no fields.", "So --field is not used for it."))
-        if self.encoding and kind.signature:
+        if self.encoding and input_format.signature:
             notes.append(Note(f"The file is read as {name}.", "So --encoding is not used for it."))
-        return kind, notes
+        return input_format, notes
 
 
 class Records(Protocol):

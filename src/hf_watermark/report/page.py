@@ -32,17 +32,17 @@ def section(name: str, text: str, verdict: Verdict, log_p: float, keys: KeySet, 
     """Return what the page shows of one text, headed by the test whose log p-value is `log_p`."""
     evidence, spans, alpha = cast("Evidence", verdict.evidence), verdict.spans, keys.alpha
     count = len(evidence.scores)
-    found = log_p <= math.log(alpha)
+    is_found = log_p <= math.log(alpha)
     block = 1 if shading == "tokens" else max(_COARSE_BLOCK, count // _MAX_BLOCKS)
     is_about_the_whole = log_p == verdict.whole.log_p_value
-    headline = wording.headline(found, count) + printable(wording.whose(vars(verdict.whole)) * is_about_the_whole)
+    headline = wording.headline(is_found, count) + printable(wording.whose(vars(verdict.whole)) * is_about_the_whole)
     revoked = wording.revoked(vars(verdict.whole), *map(vars, spans))
     return {
         "name": printable(name),
-        "found": found,
+        "found": is_found,
         # A second test of the same text gets its own words, so that the verdict keeps its error rate.
-        "headline": f"{headline} in the text as a whole, but see the passages" if spans and not found else headline,
-        "explanation": f"{wording.explanation(found, count, wording.odds(log_p))} {revoked}".strip(),
+        "headline": f"{headline} in the text as a whole, but see the passages" if spans and not is_found else headline,
+        "explanation": f"{wording.explanation(is_found, count, wording.odds(log_p))} {revoked}".strip(),
         "undone": wording.undone(verdict.repairs),
         "spans": [
             vars(span)

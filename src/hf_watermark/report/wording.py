@@ -39,23 +39,23 @@ _DAMAGE = {
 }
 
 
-def headline(found: bool, num_scored_tokens: int) -> str:
-    if found:
+def headline(is_found: bool, num_scored_tokens: int) -> str:
+    if is_found:
         return "Watermark found"
     return "Too short to say" if num_scored_tokens < _FEW_TOKENS else "No watermark found"
 
 
-def explanation(found: bool, num_scored_tokens: int, chance: str) -> str:
-    if found:
+def explanation(is_found: bool, num_scored_tokens: int, chance: str) -> str:
+    if is_found:
         return f"The chance that a text written without the key shows evidence this strong is {chance}."
     if num_scored_tokens < _FEW_TOKENS:
         return f"Only {num_scored_tokens} of its tokens (words or parts of words) could be scored. Try a longer text."
     return f"The {num_scored_tokens:,} tokens (words or parts of words) that were scored show too little evidence."
 
 
-def bare_explanation(found: bool, num_scored_tokens: int) -> str:
+def bare_explanation(is_found: bool, num_scored_tokens: int) -> str:
     """An `explanation` without figures."""
-    if found:
+    if is_found:
         return "The text, or a passage in it, shows more evidence of the mark than chance would explain."
     return (
         "Try a longer text." if num_scored_tokens < _FEW_TOKENS else "The text shows too little evidence of the mark."
@@ -99,13 +99,13 @@ def undone(repairs: Iterable[str]) -> str:
 
 def detection(result: Mapping[str, Any], text: str, *, is_extracted: bool) -> str:
     """Return the verdict of a row of `detect`, and a line for each of its `passages`."""
-    count, found, spans = result["num_scored_tokens"], result["is_watermarked"], result.get("passages", ())
+    count, is_found, spans = result["num_scored_tokens"], result["is_watermarked"], result.get("passages", ())
     texts = f" in {result['num_texts']:,} texts" if result.get("num_texts", 1) > 1 else ""
     figures = f"(p = {p_value(result['log_p_value'])}, {count:,} tokens scored{texts})"
-    if spans and not found:
+    if spans and not is_found:
         verdict = "A marked passage stands out, though the text as a whole does not"
     else:
-        verdict = headline(found, count) + whose(result)
+        verdict = headline(is_found, count) + whose(result)
         spans = [span for span in spans if len(spans) > 1 or span["end"] - span["start"] < _NEARLY_ALL * len(text)]
     return f"{verdict} {figures}" + _details(result, spans, text if is_extracted else None)
 

@@ -24,11 +24,11 @@ def decode(scheme: Scheme, logits: Tensor, top: Tensor, noise: KeyedNoise | Vari
     def buckets_of(rows: slice, start: int, stop: int) -> Array:
         if isinstance(keyed.format, NativeFormat):
             return top_bytes_in_numpy(keyed.seeds.numpy()[rows, :, 0], start, stop)
-        labels = keyed.format.labels(keyed.seeds[rows], torch.arange(start, stop, device="cpu"))
-        return labels.mul_(narrowing.BUCKETS).long().clamp_max_(narrowing.BUCKETS - 1).numpy()
+        uniforms = keyed.format.token_uniforms(keyed.seeds[rows], torch.arange(start, stop, device="cpu"))
+        return uniforms.mul_(narrowing.BUCKETS).long().clamp_max_(narrowing.BUCKETS - 1).numpy()
 
-    def labels_of(tokens: Array) -> Array:
-        return noise.labels(torch.from_numpy(tokens)).numpy()
+    def uniforms_of(tokens: Array) -> Array:
+        return noise.token_uniforms(torch.from_numpy(tokens)).numpy()
 
     lowest = (tops - scheme.reach).astype(values.dtype)
     # All paths give the same token, so a glance is enough to pick the fastest.
@@ -36,9 +36,9 @@ def decode(scheme: Scheme, logits: Tensor, top: Tensor, noise: KeyedNoise | Vari
     is_wide = np.count_nonzero(glance) > glance.size // 8
     final: Noise = noise
     if is_wide and scheme.name == "gumbel":
-        candidates = narrowing.for_gumbel(values, tops, buckets_of, labels_of, variety)
+        candidates = narrowing.for_gumbel(values, tops, buckets_of, uniforms_of, variety)
     elif is_wide and scheme.name == "inverse":
-        candidates, within = narrowing.for_inverse(values, tops, buckets_of, noise.uniform().numpy())
+        candidates, within = narrowing.for_inverse(values, tops, buckets_of, noise.step_uniform().numpy())
         final = _WithUniform(noise, torch.from_numpy(within))
     else:
         candidates = np.flatnonzero(values >= lowest)
@@ -51,8 +51,8 @@ class _WithUniform:
     noise: Noise
     value: Tensor
 
-    def labels(self, tokens: Tensor) -> Tensor:
-        return self.noise.labels(tokens)
+    def token_uniforms(self, tokens: Tensor) -> Tensor:
+        return self.noise.token_uniforms(tokens)
 
-    def uniform(self) -> Tensor:
+    def step_uniform(self) -> Tensor:
         return self.value

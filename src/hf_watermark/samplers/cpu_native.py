@@ -51,7 +51,7 @@ def choose(
         normal = special.ndtri(uniforms) * math.sqrt(1 - variety) + own * math.sqrt(variety)
         return np.asarray(np.minimum(np.maximum(special.ndtr(normal), EDGE), 1 - EDGE))
 
-    def labels_of(tokens: Array) -> Array:
+    def uniforms_of(tokens: Array) -> Array:
         return mixed(uniforms_in_numpy(seeds[:, :1], tokens), tokens)
 
     def buckets_of(rows: slice, start: int, stop: int) -> Array:
@@ -59,20 +59,20 @@ def choose(
 
     if scheme.name == "gumbel":
         if is_wide:
-            candidates = narrowing.for_gumbel(values, top, buckets_of, labels_of, 0.0 if fresh is None else variety)
+            candidates = narrowing.for_gumbel(values, top, buckets_of, uniforms_of, 0.0 if fresh is None else variety)
             tokens, kept = narrowing.padded(values, candidates)
-        chosen = (kept - top - np.log(-np.log(labels_of(tokens)))).argmax(-1)
+        chosen = (kept - top - np.log(-np.log(uniforms_of(tokens)))).argmax(-1)
     else:
-        uniform = mixed(to_uniform_in_numpy(seeds[:, 1:]), np.zeros((1, 1), np.int64))
+        step_uniform = mixed(to_uniform_in_numpy(seeds[:, 1:]), np.zeros((1, 1), np.int64))
         if is_wide:
-            candidates, uniform = narrowing.for_inverse(values, top, buckets_of, uniform)
+            candidates, step_uniform = narrowing.for_inverse(values, top, buckets_of, step_uniform)
             tokens, kept = narrowing.padded(values, candidates)
-        chosen = _inverse(kept - top, uniforms_in_numpy(seeds[:, :1], tokens), uniform)
+        chosen = _inverse(kept - top, uniforms_in_numpy(seeds[:, :1], tokens), step_uniform)
     return torch.from_numpy(tokens[np.arange(len(tokens)), chosen])
 
 
-def _inverse(logits: Array, labels: Array, uniform: Array) -> Array:
-    rows, order = np.arange(len(labels)), labels.argsort(kind="stable")
+def _inverse(logits: Array, uniforms: Array, uniform: Array) -> Array:
+    rows, order = np.arange(len(uniforms)), uniforms.argsort(kind="stable")
     weights = np.exp(logits[rows[:, None], order])
     sums = weights.cumsum(-1)
     passed = (weights > 0) & ((sums > uniform * sums[:, -1:]) | (sums == sums[:, -1:]))

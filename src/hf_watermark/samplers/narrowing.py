@@ -1,6 +1,6 @@
 """Narrows rows of logits to a few candidates, among which the scheme's own decoder picks the same token.
 
-Tokens are put into buckets by the first byte of their keyed labels, which costs far less than the labels themselves.
+A token's bucket is the first byte of their keyed uniforms, which costs far less than the uniforms themselves.
 Candidates are places in the flattened logits, in rising order, with at least one in each row.
 """
 
@@ -30,7 +30,7 @@ Buckets = Callable[[slice, int, int], Array]
 
 
 def for_gumbel(
-    logits: Array, top: Array, buckets_of: Buckets, labels_of: Callable[[Array], Array], variety: float
+    logits: Array, top: Array, buckets_of: Buckets, uniforms_of: Callable[[Array], Array], variety: float
 ) -> Array:
     """A token's bucket bounds its Gumbel noise. One whose bound is below another token's exact value cannot win."""
     size, ceilings, buckets = logits.shape[1], _noise_ceilings(variety), np.empty(logits.shape, np.uint8)
@@ -41,7 +41,7 @@ def for_gumbel(
     in_last = in_last[logits.take(in_last).argsort()]
     leaders = logits.argmax(-1)[:, None].repeat(2, axis=1)
     leaders[in_last // size, 1] = in_last % size
-    exact = logits[np.arange(len(logits))[:, None], leaders] - top - np.log(-np.log(labels_of(leaders)))
+    exact = logits[np.arange(len(logits))[:, None], leaders] - top - np.log(-np.log(uniforms_of(leaders)))
     to_beat = exact.max(-1, keepdims=True) - _ROUNDING
     lowest = np.nextafter((top + to_beat - ceilings[-1 - _LAST_BUCKETS]).astype(logits.dtype), -np.inf)
     places = np.flatnonzero((logits >= lowest) | (buckets >= BUCKETS - _LAST_BUCKETS))
@@ -84,8 +84,8 @@ def _blocks(logits: Array) -> Iterator[tuple[slice, slice]]:
 
 @lru_cache(maxsize=16)
 def _noise_ceilings(variety: float) -> Array:
-    """Return the most Gumbel noise that a label of each bucket can give, whatever the fresh noise."""
+    """Return the most Gumbel noise that a uniform of each bucket can give, whatever the fresh noise."""
     normal = special.ndtri(np.arange(1, BUCKETS + 1) / BUCKETS).clip(max=_LARGEST_NORMAL)
     mixed = math.sqrt(1 - variety) * normal + math.sqrt(variety) * _LARGEST_NORMAL
-    # Near 1, float64 rounds a label so coarsely that its noise may grow by log 2.
+    # Near 1, float64 rounds a uniform so coarsely that its noise may grow by log 2.
     return np.asarray(-np.log(-special.log_ndtr(mixed)) + (mixed > 7))

@@ -5,7 +5,7 @@ from dataclasses import fields
 from typing import Any
 
 from hf_watermark.detection.key_set import KeyGroup, KeySet
-from hf_watermark.detection.results import KeyLabel
+from hf_watermark.detection.results import KeyName
 from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.formats import FORMATS
 from hf_watermark.keys import Secret
@@ -38,8 +38,11 @@ class PickledAsSettings:
 
 def _plain(group: KeyGroup) -> dict[str, Any]:
     settings = {field.name: getattr(group.settings, field.name) for field in fields(DetectorSettings) if field.init}
-    labels = {"names": [label.name for label in group.labels], "entries": [label[1:] for label in group.labels]}
-    return {"settings": settings, "secrets": [key.secret.reveal() for key in group.keys], **labels}
+    key_names = {
+        "names": [key_name.name for key_name in group.key_names],
+        "entries": [key_name[1:] for key_name in group.key_names],
+    }
+    return {"settings": settings, "secrets": [key.secret.reveal() for key in group.keys], **key_names}
 
 
 def _group(settings: dict[str, Any], names: list[str], secrets: list[bytes], entries: Sequence[Any] = ()) -> KeyGroup:
@@ -47,5 +50,5 @@ def _group(settings: dict[str, Any], names: list[str], secrets: list[bytes], ent
     kind, chance = FORMATS.get(of_mark["format"]), of_mark["key_b_probability"]
     keys = [kind.restored(one, chance) if kind else restored_format(of_mark, one) for one in map(Secret, secrets)]
     mark = Mark.restored(of_mark, keys[0])
-    labels = [KeyLabel(name, *entry) for name, entry in zip(names, entries or [()] * len(names), strict=True)]
-    return KeyGroup(DetectorSettings(**settings), mark.under(keys) if names else mark, labels)
+    key_names = [KeyName(name, *entry) for name, entry in zip(names, entries or [()] * len(names), strict=True)]
+    return KeyGroup(DetectorSettings(**settings), mark.under(keys) if names else mark, key_names)

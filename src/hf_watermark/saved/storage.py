@@ -86,7 +86,7 @@ def read_settings(path: Path) -> tuple[Settings, Manifest]:
     if any(Path(name).is_absolute() or ".." in Path(name).parts for name in values["files"]):
         raise ValueError(f"{SETTINGS_FILE} is damaged: it names a file outside the detector's folder.")
     if values.get("edition", 1) > EDITION:
-        raise ValueError("This detector has the repairs and laws of a later release. Upgrade hf-watermark.")
+        raise ValueError("This detector has the repairs and distributions of a later release. Upgrade hf-watermark.")
     manifest = Manifest(values.pop("tokenizer_digest"), values.pop("files"))
     return Settings(**values, **implied), manifest
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from hf_watermark.schemes.noise import Noise, VariedNoise
-from hf_watermark.scoring.rule import PivotLaw, Rule
+from hf_watermark.scoring.rule import PivotDistribution, Rule
 
 
 class Scheme(ABC):
@@ -15,11 +15,11 @@ class Scheme(ABC):
     reach: ClassVar[float]
     # The part of the noise that `variety` mixes.
     varied: ClassVar[type[VariedNoise]]
-    law: ClassVar[PivotLaw]
+    distribution: ClassVar[PivotDistribution]
     # By name. The default, "optimal", must be among them.
     rules: ClassVar[dict[str, type[Rule]]]
-    # With a helper model: how many of a token's rivals have their labels looked at, and how many pivots result.
-    num_rivals: ClassVar[int] = 0
+    # With a helper model: how many of a token's alternatives have their uniforms looked at, and how many pivots result.
+    num_alternatives: ClassVar[int] = 0
     num_terms: ClassVar[int] = 1
 
     @abstractmethod
@@ -30,14 +30,15 @@ class Scheme(ABC):
     def pivot(self, tokens: Tensor, noise: Noise) -> Tensor:
         """Return the pivots of the tokens that were written."""
 
-    def informed_pivots(self, tokens: Tensor, believed: Tensor, noise: Noise) -> Tensor:
-        """Return pivots `(..., terms, candidates)` for a token and its rivals `(..., 1 + rivals, 1)`, to which a
-        helper model gives the `believed` probabilities. Whatever those are, the null law must hold.
+    def informed_pivots(self, tokens: Tensor, estimated: Tensor, noise: Noise) -> Tensor:
+        """Return pivots `(..., terms, candidates)` for a token and its alternatives `(..., 1 + alternatives, 1)`.
+
+        A helper model gives them the `estimated` probabilities. Whatever those are, the null distribution must hold.
         """
         return self.pivot(tokens, noise)
 
-    def certainties(self, believed: Tensor, true: Tensor, others: Tensor) -> Tensor:
-        """Return those pivots' certainties `(..., terms)`, from the believed and the true probabilities
-        `(..., 1 + rivals)`, and the sum of the squares of all other true probabilities `(..., 1)`.
+    def certainties(self, estimated: Tensor, true: Tensor, others: Tensor) -> Tensor:
+        """Return those pivots' certainties `(..., terms)`, from the estimated and the true probabilities
+        `(..., 1 + alternatives)`, and the sum of the squares of all other true probabilities `(..., 1)`.
         """
         return true

@@ -1,4 +1,4 @@
-"""The Gumbel-max scheme: its pivot's law, its rules and its decoder."""
+"""The Gumbel-max scheme: its pivot's distribution, its rules and its decoder."""
 
 import math
 from collections.abc import Callable
@@ -10,12 +10,12 @@ from torch import Tensor
 
 from hf_watermark._util.tensors import Array
 from hf_watermark.schemes.base import Scheme
-from hf_watermark.schemes.noise import Noise, VariedLabels
+from hf_watermark.schemes.noise import Noise, VariedTokenUniforms
 from hf_watermark.scoring import tails
-from hf_watermark.scoring.rule import INVERSE_FLOOR, ModelError, Optimal, PivotLaw, Rule
+from hf_watermark.scoring.rule import INVERSE_FLOOR, ModelError, Optimal, PivotDistribution, Rule
 
 
-class GumbelLaw(PivotLaw):
+class GumbelDistribution(PivotDistribution):
     """Given that a token of probability c was chosen, its pivot is U^c."""
 
     certainty_is_probability = True
@@ -85,17 +85,21 @@ class Indicator(Rule):
 
 class GumbelMax(Scheme):
     name = "gumbel"
-    # Labels of at most 52 bits give Gumbel noise from -3.61 to 36.74.
+    # Uniforms of at most 52 bits give Gumbel noise from -3.61 to 36.74.
     reach = 41.0
-    varied = VariedLabels
-    law = GumbelLaw()
+    varied = VariedTokenUniforms
+    distribution = GumbelDistribution()
     rules: ClassVar = {"optimal": GumbelOptimal, "aaronson": Aaronson, "log": Log, "indicator": Indicator}
-    # A strong rival that lost must have had a low label, so its label is evidence too.
-    num_rivals, num_terms = 2, 3
+    # A strong alternative that lost must have had a low uniform, so its uniform is evidence too.
+    num_alternatives, num_terms = 2, 3
 
     def decode(self, logits: Tensor, tokens: Tensor, noise: Noise) -> Tensor:
         # logit − log(−log U) orders tokens as log(U) / P does.
-        return noise.labels(tokens).log_().neg_().log_().neg_().add_(logits).argmax(-1)
+        return noise.token_uniforms(tokens).log_().neg_().log_().neg_().add_(logits).argmax(-1)
 
     def pivot(self, tokens: Tensor, noise: Noise) -> Tensor:
-        return noise.labels(tokens)
+        return noise.token_uniforms(tokens)
+
+
+# A pickled score function names its distribution's class, which earlier releases called this.
+GumbelLaw = GumbelDistribution

@@ -1,4 +1,4 @@
-"""The inverse-transform scheme: its pivot's law, its rules and its decoder."""
+"""The inverse-transform scheme: its pivot's distribution, its rules and its decoder."""
 
 from typing import ClassVar
 
@@ -8,11 +8,11 @@ from torch import Tensor
 
 from hf_watermark._util.tensors import Array
 from hf_watermark.schemes.base import Scheme
-from hf_watermark.schemes.noise import Noise, VariedUniform
-from hf_watermark.scoring.rule import INVERSE_FLOOR, ModelError, Optimal, PivotLaw, Rule
+from hf_watermark.schemes.noise import Noise, VariedStepUniform
+from hf_watermark.scoring.rule import INVERSE_FLOOR, ModelError, Optimal, PivotDistribution, Rule
 
 
-class InverseLaw(PivotLaw):
+class InverseDistribution(PivotDistribution):
     """For a large vocabulary the pivot is triangular on (0, c).
 
     The paper shows this for one large probability c. For any P, c = sqrt(Σ P²) gives the right mean square.
@@ -60,38 +60,43 @@ class InverseTransform(Scheme):
     name = "inverse"
     # Beyond this, exp() is 0 in float64.
     reach = 746.0
-    varied = VariedUniform
-    law = InverseLaw()
+    varied = VariedStepUniform
+    distribution = InverseDistribution()
     rules: ClassVar = {"optimal": InverseOptimal, "negative": Negative}
-    num_rivals = 16
+    num_alternatives = 16
 
     def decode(self, logits: Tensor, tokens: Tensor, noise: Noise) -> Tensor:
-        order = noise.labels(tokens).argsort(dim=-1, stable=True)
+        order = noise.token_uniforms(tokens).argsort(dim=-1, stable=True)
         weights = logits.exp().gather(1, order)
         # Rounding must never pick a weight of 0, nor fail to pick any.
         sums = weights.cumsum(-1).masked_fill_(weights == 0, -1.0)
         total = sums.amax(-1, keepdim=True)
-        passed = (sums > noise.uniform() * total) | (sums == total)
+        passed = (sums > noise.step_uniform() * total) | (sums == total)
         return order.gather(1, passed.to(torch.uint8).argmax(-1, keepdim=True))[:, 0]
 
     def pivot(self, tokens: Tensor, noise: Noise) -> Tensor:
-        return noise.labels(tokens).sub_(noise.uniform()).abs_()
+        return noise.token_uniforms(tokens).sub_(noise.step_uniform()).abs_()
 
-    def informed_pivots(self, tokens: Tensor, believed: Tensor, noise: Noise) -> Tensor:
-        # The label only hints at where the token lies in the running sum. The rivals' labels tell which came before it.
-        labels = noise.labels(tokens)
-        label, own = labels[..., :1, :], believed[..., :1, :]
-        ahead = (labels[..., 1:, :] < label).double() - label
-        guess = (label + (believed[..., 1:, :] * ahead).sum(-2, keepdim=True) + own * (0.5 - label)).clamp(0, 1)
-        distance = (noise.uniform() - guess).abs()
+    def informed_pivots(self, tokens: Tensor, estimated: Tensor, noise: Noise) -> Tensor:
+        # A token's uniform only hints at where it lies in the running sum of probabilities. The uniforms of its
+        # alternatives tell which of them came before it.
+        uniforms = noise.token_uniforms(tokens)
+        uniform, own = uniforms[..., :1, :], estimated[..., :1, :]
+        ahead = (uniforms[..., 1:, :] < uniform).double() - uniform
+        guess = (uniform + (estimated[..., 1:, :] * ahead).sum(-2, keepdim=True) + own * (0.5 - uniform)).clamp(0, 1)
+        distance = (noise.step_uniform() - guess).abs()
         # In unmarked text U is independent of the guess, so the chance of coming this close is uniform.
         chance = (guess + distance).clamp_max(1) - (guess - distance).clamp_min(0)
-        return torch.where(own > 0, self.law.null_quantile(chance), distance)
+        return torch.where(own > 0, self.distribution.null_quantile(chance), distance)
 
-    def certainties(self, believed: Tensor, true: Tensor, others: Tensor) -> Tensor:
+    def certainties(self, estimated: Tensor, true: Tensor, others: Tensor) -> Tensor:
         # The root of the guess's mean squared error in marked text over that in unmarked text.
-        def error(own: Tensor | float, rivals: Tensor | float) -> Tensor:
-            of_rivals = (believed[..., 1:] - rivals).square().sum(-1, keepdim=True)
-            return of_rivals + ((believed[..., :1] - own).square() + own * own) / 2
+        def error(own: Tensor | float, alternatives: Tensor | float) -> Tensor:
+            of_alternatives = (estimated[..., 1:] - alternatives).square().sum(-1, keepdim=True)
+            return of_alternatives + ((estimated[..., :1] - own).square() + own * own) / 2
 
         return ((error(true[..., :1], true[..., 1:]) + others) / error(1.0, 0.0)).sqrt()
+
+
+# A pickled score function names its distribution's class, which earlier releases called this.
+InverseLaw = InverseDistribution

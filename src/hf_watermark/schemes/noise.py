@@ -13,12 +13,12 @@ from hf_watermark.scoring.rule import EDGE
 
 
 class Noise(Protocol):
-    """The ζ of a batch of steps: a label for every token, and one more uniform number. All are float64 in (0, 1)."""
+    """The ζ of a batch of steps: a uniform for every token, and one more uniform number. All are float64 in (0, 1)."""
 
-    def labels(self, tokens: Tensor) -> Tensor:
-        """Return the labels `(rows, n)` of `tokens` `(rows, n)` or `(n,)`, as a new tensor."""
+    def token_uniforms(self, tokens: Tensor) -> Tensor:
+        """Return the uniforms `(rows, n)` of `tokens` `(rows, n)` or `(n,)`, as a new tensor."""
 
-    def uniform(self) -> Tensor:
+    def step_uniform(self) -> Tensor:
         """Return U, `(rows, 1)`."""
 
 
@@ -29,11 +29,11 @@ class KeyedNoise:
     format: Format
     seeds: Tensor
 
-    def labels(self, tokens: Tensor) -> Tensor:
-        return self.format.labels(self.seeds, tokens)
+    def token_uniforms(self, tokens: Tensor) -> Tensor:
+        return self.format.token_uniforms(self.seeds, tokens)
 
-    def uniform(self) -> Tensor:
-        return self.format.uniform(self.seeds)
+    def step_uniform(self) -> Tensor:
+        return self.format.step_uniform(self.seeds)
 
 
 @dataclass(frozen=True)
@@ -47,24 +47,24 @@ class VariedNoise:
     fresh: Tensor
     variety: float
 
-    def labels(self, tokens: Tensor) -> Tensor:
-        return self.keyed.labels(tokens)
+    def token_uniforms(self, tokens: Tensor) -> Tensor:
+        return self.keyed.token_uniforms(tokens)
 
-    def uniform(self) -> Tensor:
-        return self.keyed.uniform()
+    def step_uniform(self) -> Tensor:
+        return self.keyed.step_uniform()
 
     def _mixed(self, uniforms: Tensor, places: Tensor) -> Tensor:
         normal: Tensor = torch.special.ndtri(uniforms).mul_(math.sqrt(1 - self.variety))
         normal.add_(torch.special.ndtri(uniforms_at(self.fresh, places)), alpha=math.sqrt(self.variety))
-        # Within the range of the native labels, so that no logarithm is infinite and a scheme's reach holds.
+        # Within the range of the native uniforms, so that no logarithm is infinite and a scheme's reach holds.
         return normal.mul_(-math.sqrt(0.5)).erfc_().mul_(0.5).clamp_(EDGE, 1 - EDGE)
 
 
-class VariedLabels(VariedNoise):
-    def labels(self, tokens: Tensor) -> Tensor:
-        return self._mixed(self.keyed.labels(tokens), tokens)
+class VariedTokenUniforms(VariedNoise):
+    def token_uniforms(self, tokens: Tensor) -> Tensor:
+        return self._mixed(self.keyed.token_uniforms(tokens), tokens)
 
 
-class VariedUniform(VariedNoise):
-    def uniform(self) -> Tensor:
-        return self._mixed(self.keyed.uniform(), torch.zeros_like(self.fresh))
+class VariedStepUniform(VariedNoise):
+    def step_uniform(self) -> Tensor:
+        return self._mixed(self.keyed.step_uniform(), torch.zeros_like(self.fresh))

@@ -1,4 +1,4 @@
-"""The tests of transformers' own watermarks. Their formats' labels are the pivots, uniform in unmarked text."""
+"""The tests of transformers' own watermarks. Their formats' uniforms are the pivots, uniform in unmarked text."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -12,14 +12,14 @@ from torch import Tensor
 
 from hf_watermark.formats.green_list import green_share
 from hf_watermark.schemes.base import Scheme
-from hf_watermark.schemes.gumbel import GumbelLaw
+from hf_watermark.schemes.gumbel import GumbelDistribution
 from hf_watermark.schemes.noise import Noise
 from hf_watermark.scoring.rule import Rule
 from hf_watermark.scoring.sum_test import SumTest
 from hf_watermark.scoring.tails import log_binomial_above
 
 # Only its null is used.
-_UNIFORM = GumbelLaw()
+_UNIFORM = GumbelDistribution()
 
 
 class TransformersScheme(Scheme):
@@ -27,7 +27,7 @@ class TransformersScheme(Scheme):
         raise ValueError("This is one of transformers' own watermarks. To mark text, give its config to generate().")
 
     def pivot(self, tokens: Tensor, noise: Noise) -> Tensor:
-        return noise.labels(tokens)
+        return noise.token_uniforms(tokens)
 
     @abstractmethod
     def test(self, settings: Mapping[str, Any]) -> SumTest: ...

@@ -1,4 +1,4 @@
-"""The law of one token's score, as a few thousand weighted points."""
+"""The distribution of one token's score, as a few thousand weighted points."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from scipy import special
 from torch import Tensor
 
 from hf_watermark._util.tensors import Array
-from hf_watermark.scoring.rule import EDGE, PivotLaw, Score, mixture_log_ratio
+from hf_watermark.scoring.rule import EDGE, PivotDistribution, Score, mixture_log_ratio
 
 # Cells are even in the logit of the pivot's level, so that a tail of 1e-9 is resolved as well as the middle.
 _LOGIT_RANGE = 36.8
@@ -21,7 +21,7 @@ _ATOM = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class ScoreLaw:
+class ScoreDistribution:
     """Distinct scores in rising order, and their probabilities."""
 
     values: Array
@@ -30,23 +30,27 @@ class ScoreLaw:
     has_atoms: bool
 
     @classmethod
-    def of(cls, score: Score, law: PivotLaw) -> "ScoreLaw":
-        """Return the law of `score(pivot)` in unmarked text."""
-        pivots, weights = quadrature(score, law)
+    def of(cls, score: Score, distribution: PivotDistribution) -> "ScoreDistribution":
+        """Return the distribution of `score(pivot)` in unmarked text."""
+        pivots, weights = quadrature(score, distribution)
         values, place, repeats = np.unique(score(pivots).detach().numpy(), return_inverse=True, return_counts=True)
         merged = np.bincount(place, weights)
         return cls(values, merged, bool(((repeats > 4) & (merged > _ATOM)).any()))
 
     @classmethod
-    def of_marked(cls, score: Score, law: PivotLaw, parts: list[tuple[float, float]]) -> "ScoreLaw":
-        """Return the law of `score(pivot)` for a mixture of (certainty, weight)."""
-        pivots, weights = quadrature(score, law)
-        weights = weights * mixture_log_ratio(law, pivots, parts, floor=0.0).exp().numpy()
+    def of_marked(
+        cls, score: Score, distribution: PivotDistribution, parts: list[tuple[float, float]]
+    ) -> "ScoreDistribution":
+        """Return the distribution of `score(pivot)` for a mixture of (certainty, weight)."""
+        pivots, weights = quadrature(score, distribution)
+        weights = weights * mixture_log_ratio(distribution, pivots, parts, floor=0.0).exp().numpy()
         values, possible = score(pivots).detach().numpy(), weights > 1e-200
-        return _coarsened(values[possible], weights[possible] / weights.sum(), cls.of(score, law).has_atoms, _CELL / 2)
+        return _coarsened(
+            values[possible], weights[possible] / weights.sum(), cls.of(score, distribution).has_atoms, _CELL / 2
+        )
 
-    def paired(self, combine: Callable[[Tensor, Tensor], Tensor]) -> "ScoreLaw":
-        """Return the law of `combine` of two independent scores."""
+    def paired(self, combine: Callable[[Tensor, Tensor], Tensor]) -> "ScoreDistribution":
+        """Return the distribution of `combine` of two independent scores."""
         single = _coarsened(self.values, self.weights, self.has_atoms, _CELL)
         values = torch.from_numpy(single.values)
         pairs = combine(values[:, None], values[None]).numpy().ravel()
@@ -76,11 +80,11 @@ class ScoreLaw:
         return np.asarray(special.softmax(np.log(self.weights) - theta[:, None] * self.deficits, axis=-1))
 
 
-def quadrature(function: Score, law: PivotLaw) -> tuple[Tensor, Array]:
+def quadrature(function: Score, distribution: PivotDistribution) -> tuple[Tensor, Array]:
     """Return pivots and weights that integrate under the null: two Gauss nodes a cell, finer where `function` jumps."""
 
     def pivots_at(logits: Array) -> Tensor:
-        return law.null_quantile(torch.from_numpy(special.expit(logits))).clamp(EDGE, 1 - EDGE)
+        return distribution.null_quantile(torch.from_numpy(special.expit(logits))).clamp(EDGE, 1 - EDGE)
 
     def evaluate(logits: Array) -> Array:
         values: Array = function(pivots_at(logits)).detach().numpy()
@@ -97,7 +101,7 @@ def quadrature(function: Score, law: PivotLaw) -> tuple[Tensor, Array]:
 
 def _refined_edges(evaluate: Callable[[Array], Array]) -> Array:
     edges = np.arange(-_LOGIT_RANGE, _LOGIT_RANGE + _CELL / 2, _CELL)
-    found = [edges]
+    all_edges = [edges]
     left, right = edges[:-1], edges[1:]
     for _ in range(_BISECTIONS):
         middle = (left + right) / 2
@@ -107,12 +111,12 @@ def _refined_edges(evaluate: Callable[[Array], Array]) -> Array:
         rough = (bend > 0.1 * np.abs(high - low)) & (bend > 1e-7 * (1 + np.abs(centre))) & (np.abs(middle) < 25)
         if not 0 < rough.sum() < len(edges):
             break
-        found.append(middle[rough])
+        all_edges.append(middle[rough])
         left, right = np.concatenate([left[rough], middle[rough]]), np.concatenate([middle[rough], right[rough]])
-    return np.sort(np.concatenate(found))
+    return np.sort(np.concatenate(all_edges))
 
 
-def _coarsened(values: Array, weights: Array, has_atoms: bool, step: float) -> ScoreLaw:
+def _coarsened(values: Array, weights: Array, has_atoms: bool, step: float) -> ScoreDistribution:
     """Merge neighbours that are close both in value and in upper-tail probability, keeping their mean."""
     order = np.argsort(values)
     values, weights = values[order], weights[order]
@@ -125,4 +129,4 @@ def _coarsened(values: Array, weights: Array, has_atoms: bool, step: float) -> S
     masses = np.add.reduceat(weights, starts)
     ends = np.append(starts[1:], len(values)) - 1
     means = np.clip(np.add.reduceat(weights * values, starts) / masses, values[starts], values[ends])
-    return ScoreLaw(means, masses, has_atoms)
+    return ScoreDistribution(means, masses, has_atoms)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from hf_watermark._util.tensors import Array
-from hf_watermark.scoring.discrete import ScoreLaw
+from hf_watermark.scoring.discrete import ScoreDistribution
 from hf_watermark.scoring.saddlepoint import on_ring
 
 
@@ -25,13 +25,13 @@ class Tile:
         return np.asarray(np.interp(shifted, self.deficits, self.log_tails))
 
 
-def convolve(laws: list[ScoreLaw], counts: Array, low: float, high: float, points: int) -> Tile:
-    """Return the tile for total deficits from `low` to `high`, for `counts[k]` terms of law k."""
+def convolve(distributions: list[ScoreDistribution], counts: Array, low: float, high: float, points: int) -> Tile:
+    """Return the tile for total deficits from `low` to `high`, for `counts[k]` terms of distribution k."""
     num_terms = int(counts.sum())
-    terms = _relevant_parts(laws, counts, low, high)
+    terms = _relevant_parts(distributions, counts, low, high)
     theta = _tilt_towards(terms, counts, (low + high) / 2)
 
-    # Under the tilt, the tile lies in the middle of the sum's law, where the FFT's rounding does no harm.
+    # Under the tilt, the tile lies in the middle of the sum's distribution, where the FFT's rounding does no harm.
     tilted, log_scale = [], 0.0
     for (deficits, weights), count in zip(terms, counts, strict=True):
         masses = weights * np.exp(-theta * (deficits - deficits.min()))
@@ -56,18 +56,30 @@ def convolve(laws: list[ScoreLaw], counts: Array, low: float, high: float, point
     return Tile(grid[first:] + step / 2, log_tails, blur)
 
 
-def _relevant_parts(laws: list[ScoreLaw], counts: Array, low: float, high: float) -> list[tuple[Array, Array]]:
-    """Narrow each law to what matters for this tile, so that the lattice can be fine.
+def _relevant_parts(
+    distributions: list[ScoreDistribution], counts: Array, low: float, high: float
+) -> list[tuple[Array, Array]]:
+    """Narrow each distribution to what matters for this tile, so that the lattice can be fine.
 
     A term whose deficit alone exceeds `high` is dropped. A term so good that the sum almost surely passes,
     whatever the others are, may as well be a little less good.
     """
     unlikely = 1e-4 / counts.sum()
-    worst = np.array([law.deficits[np.searchsorted(np.cumsum(law.weights), unlikely)] for law in laws])
+    worst = np.array(
+        [
+            distribution.deficits[np.searchsorted(np.cumsum(distribution.weights), unlikely)]
+            for distribution in distributions
+        ]
+    )
     parts = []
-    for law, good_enough in zip(laws, low - (worst @ counts - worst), strict=True):
-        possible = law.deficits <= high * 1.05
-        parts.append((np.maximum(law.deficits[possible], min(good_enough, law.deficits[0])), law.weights[possible]))
+    for distribution, good_enough in zip(distributions, low - (worst @ counts - worst), strict=True):
+        possible = distribution.deficits <= high * 1.05
+        parts.append(
+            (
+                np.maximum(distribution.deficits[possible], min(good_enough, distribution.deficits[0])),
+                distribution.weights[possible],
+            )
+        )
     return parts
 
 

@@ -1,7 +1,7 @@
 """Scores that depend on a token's class, which a helper model or the contextual rule gives it.
 
-A class is a law over the true certainty of the step. Its score is the log-likelihood ratio of the matching
-mixture. Classes depend on the text alone, so the null law stays exact.
+A class is a distribution over the true certainty of the step. Its score is the log-likelihood ratio of the matching
+mixture. Classes depend on the text alone, so the null distribution stays exact.
 """
 
 from functools import cache
@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import Array
-from hf_watermark.scoring.fitted import TokenLaws
-from hf_watermark.scoring.rule import KNOTS, PivotLaw, Rule, ScoreTable
+from hf_watermark.scoring.fitted import FittedClasses
+from hf_watermark.scoring.rule import KNOTS, PivotDistribution, Rule, ScoreTable
 from hf_watermark.scoring.sum_test import SumTest
 
 # Saved calibrations are counts on these two grids of logits. Changing either needs a new format version.
 _LEVELS = torch.arange(-6.0, 8.0, dtype=torch.float64, device="cpu")
 CERTAINTIES = torch.arange(-7.0, 9.1, 0.5, dtype=torch.float64, device="cpu")
-# (without or with the prompt, the token or a rival, the model's level, the true certainty)
+# (without or with the prompt, the token or an alternative, the model's level, the true certainty)
 CALIBRATION_SHAPE = (2, 2, len(_LEVELS), len(CERTAINTIES))
 
 # The class of a token about which the model says nothing useful. It gets the model-free default's score.
@@ -26,13 +26,13 @@ NUM_CLASSES = 1 + 4 * len(_LEVELS)
 
 # The share of terms taken to be unmarked (edited, say), which bounds the harm that one can do.
 _UNMARKED = 0.01
-# The law so far weighs as much as this many tokens of a calibration.
+# The distribution so far weighs as much as this many tokens of a calibration.
 _PRIOR_TOKENS = 20
 
 
-def class_of(probability: Tensor, *, has_prompt: Tensor, is_rival: Tensor) -> Tensor:
+def class_of(probability: Tensor, *, has_prompt: Tensor, is_alternative: Tensor) -> Tensor:
     """Return the classes of terms to which the model gives this probability."""
-    return 1 + (2 * has_prompt.long() + is_rival.long()) * len(_LEVELS) + _nearest(probability, _LEVELS)
+    return 1 + (2 * has_prompt.long() + is_alternative.long()) * len(_LEVELS) + _nearest(probability, _LEVELS)
 
 
 def count_calibration(classes: Tensor, true_certainty: Tensor) -> Tensor:
@@ -52,37 +52,37 @@ def assisted_test(
     key_b_probability: float | None,
     fitted: Array | None = None,
 ) -> SumTest:
-    """Return the test over classes, from the built-in laws, any `fitted` counts, and any calibration.
+    """Return the test over classes, from the built-in distributions, any `fitted` counts, and any calibration.
 
     The `default` rule scores the tokens of which the model says nothing useful.
     """
-    law = default.law
-    weights = _built_in(law)
+    distribution = default.distribution
+    weights = _built_in(distribution)
     for counts in (None if fitted is None else torch.from_numpy(fitted), calibration):
         weights = _PRIOR_TOKENS * weights + (0 if counts is None else counts)
         weights = weights / weights.sum(-1, keepdim=True)
     certainty = CERTAINTIES.sigmoid()[:, None]
-    won = law.log_ratio(KNOTS, certainty).exp()
-    # A label is uniform, and its token wins with chance c. What is left is the label of a token that lost.
+    won = distribution.log_ratio(KNOTS, certainty).exp()
+    # A token wins with chance c. Take that case from the uniform density, and a token that lost is left.
     lost = (1 - certainty * won).clamp_min(0) / (1 - certainty)
     densities = torch.stack([weights[:, 0] @ won, weights[:, 1] @ lost], dim=1).flatten(0, 2)
     scores = ((1 - _UNMARKED) * densities + _UNMARKED).log()
     table = ScoreTable(torch.cat([default.score(KNOTS)[None], scores]))
-    return SumTest(Rule(law, None), key_b_probability, table, NUM_CLASSES)
+    return SumTest(Rule(distribution, None), key_b_probability, table, NUM_CLASSES)
 
 
-def _built_in(law: PivotLaw) -> Tensor:
+def _built_in(distribution: PivotDistribution) -> Tensor:
     """The model's logit is a shrunken, noisy copy of the true one; seeing who won then shifts the belief."""
-    shrink, spread, shift, lowest = _LEVELS.new_tensor(law.model_error).T[..., None, None]
+    shrink, spread, shift, lowest = _LEVELS.new_tensor(distribution.model_error).T[..., None, None]
     belief = _logistic((shrink * CERTAINTIES - _LEVELS[:, None].maximum(lowest) - shift) / spread)
     chance = CERTAINTIES.sigmoid()
-    outcomes = [belief * chance, belief * (1 - chance)] if law.certainty_is_probability else [belief, belief]
+    outcomes = [belief * chance, belief * (1 - chance)] if distribution.certainty_is_probability else [belief, belief]
     weights = torch.stack(outcomes, dim=1)
     return weights / weights.sum(-1, keepdim=True)
 
 
 def _logistic(points: Tensor) -> Tensor:
-    """The standard logistic law's mass around each of these rising points. The outer two take its tails."""
+    """The standard logistic distribution's mass around each of these rising points. The outer two take its tails."""
     below = ((points[..., 1:] + points[..., :-1]) / 2).sigmoid()
     return below.diff(prepend=torch.zeros_like(points[..., :1]), append=torch.ones_like(points[..., :1]))
 
@@ -93,9 +93,11 @@ def _nearest(certainty: Tensor, logits: Tensor) -> Tensor:
 
 
 @cache
-def contextual_test(laws: TokenLaws, law: PivotLaw, key_b_probability: float | None) -> SumTest:
+def contextual_test(fitted: FittedClasses, distribution: PivotDistribution, key_b_probability: float | None) -> SumTest:
     """Return the test whose score for class k is log Σ_c w_kc f_c(r), where f_c is the density ratio at certainty c."""
-    counts = torch.from_numpy(laws.counts).double()
-    densities = (counts / counts.sum(-1, keepdim=True)) @ law.log_ratio(KNOTS, CERTAINTIES.sigmoid()[:, None]).exp()
+    counts = torch.from_numpy(fitted.counts).double()
+    densities = (counts / counts.sum(-1, keepdim=True)) @ distribution.log_ratio(
+        KNOTS, CERTAINTIES.sigmoid()[:, None]
+    ).exp()
     table = ScoreTable(((1 - _UNMARKED) * densities + _UNMARKED).log())
-    return SumTest(Rule(law, None), key_b_probability, table, len(counts), has_even_classes=True)
+    return SumTest(Rule(distribution, None), key_b_probability, table, len(counts), has_even_classes=True)

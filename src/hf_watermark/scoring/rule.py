@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache, cached_property
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -41,8 +41,8 @@ class ModelError(NamedTuple):
     lowest: float = -math.inf
 
 
-class PivotLaw(ABC):
-    """A family of laws, indexed by a step's *certainty* c in (0, 1]. At c = 1 there was no choice: that is the null."""
+class PivotDistribution(ABC):
+    """A family of distributions, indexed by a step's *certainty* c in (0, 1]. The null is c = 1: no choice."""
 
     # Whether c is the chosen token's own probability, so that seeing who won says something of c.
     certainty_is_probability: bool
@@ -69,11 +69,11 @@ class PivotLaw(ABC):
 
 
 def mixture_log_ratio(
-    law: PivotLaw, pivots: Tensor, parts: list[tuple[float, float]], floor: float = INVERSE_FLOOR
+    distribution: PivotDistribution, pivots: Tensor, parts: list[tuple[float, float]], floor: float = INVERSE_FLOOR
 ) -> Tensor:
     """Return the log-likelihood ratio of a mixture of (certainty, weight) against the null."""
     certainty, weight = pivots.new_tensor(parts).unbind(-1)
-    return torch.logsumexp(law.log_ratio(pivots[..., None], certainty, floor) + weight.log(), dim=-1)
+    return torch.logsumexp(distribution.log_ratio(pivots[..., None], certainty, floor) + weight.log(), dim=-1)
 
 
 class ScoreTable:
@@ -113,10 +113,14 @@ class Rule:
     # (numbers of tokens, sums) -> log P(sum at least this large), for single pivots.
     exact_log_tail: Callable[[Array, Array], Array] | None = None
 
-    def __init__(self, law: PivotLaw, delta: float | None, prior: int = PRIOR) -> None:
-        self.law = law
+    def __init__(self, distribution: PivotDistribution, delta: float | None, prior: int = PRIOR) -> None:
+        self.distribution = distribution
         self.delta = delta
         self.prior = prior
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A score function is a method of its rule, so users' pickles hold rules. Earlier releases wrote `law`."""
+        vars(self).update({"distribution" if name == "law" else name: value for name, value in state.items()})
 
     def score(self, pivots: Tensor) -> Tensor:
         raise NotImplementedError
@@ -153,30 +157,32 @@ class Optimal(Rule):
         if self.prior == 1:
             count = len(self.first_deltas)
             parts = [
-                (c, weight / count) for delta in self.first_deltas for c, weight in self.law.least_favorable(delta)
+                (c, weight / count)
+                for delta in self.first_deltas
+                for c, weight in self.distribution.least_favorable(delta)
             ]
         else:
             certainties = torch.linspace(self.lowest_logit, 4.5, 41, dtype=torch.float64, device="cpu").sigmoid()
             weights = certainties**self.exponent * (1 - certainties)
             parts = [(1.0, 0.5), *zip(certainties.tolist(), (0.5 * weights / weights.sum()).tolist(), strict=True)]
-        return _averaged_score(self.law, tuple(parts))
+        return _averaged_score(self.distribution, tuple(parts))
 
     def score(self, pivots: Tensor) -> Tensor:
         if self.delta is None:
             return self._table(pivots)
-        return mixture_log_ratio(self.law, pivots, self.law.least_favorable(self.delta))
+        return mixture_log_ratio(self.distribution, pivots, self.distribution.least_favorable(self.delta))
 
     def unfloored_score(self, pivots: Tensor) -> Tensor:
         if self.delta is None:
             return self.score(pivots)
-        return mixture_log_ratio(self.law, pivots, self.law.least_favorable(self.delta), floor=0.0)
+        return mixture_log_ratio(self.distribution, pivots, self.distribution.least_favorable(self.delta), floor=0.0)
 
 
 class UsersRule(Rule):
     """A score function of the user's own."""
 
-    def __init__(self, law: PivotLaw, function: Score) -> None:
-        super().__init__(law, None)
+    def __init__(self, distribution: PivotDistribution, function: Score) -> None:
+        super().__init__(distribution, None)
         self._function = function
 
     def score(self, pivots: Tensor) -> Tensor:
@@ -187,5 +193,5 @@ class UsersRule(Rule):
 
 
 @cache
-def _averaged_score(law: PivotLaw, parts: tuple[tuple[float, float], ...]) -> ScoreTable:
-    return ScoreTable(mixture_log_ratio(law, KNOTS, list(parts))[None])
+def _averaged_score(distribution: PivotDistribution, parts: tuple[tuple[float, float], ...]) -> ScoreTable:
+    return ScoreTable(mixture_log_ratio(distribution, KNOTS, list(parts))[None])

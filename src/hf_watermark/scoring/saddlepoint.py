@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft, special
 
 from hf_watermark._util.tensors import Array
-from hf_watermark.scoring.discrete import ScoreLaw
+from hf_watermark.scoring.discrete import ScoreDistribution
 
 # Half steps leave out θ = 0, where the formula is 0/0.
 _GRID = np.sinh(0.15 * (np.arange(-60, 270) + 0.5))
@@ -30,9 +30,9 @@ _SQUARED_FREQUENCIES = _FREQUENCIES**2
 class Saddlepoint:
     """Works on a sum's *deficit*: its distance below the largest possible sum. `counts` are `(sums, classes)`."""
 
-    def __init__(self, law_of: Callable[[int], ScoreLaw], num_classes: int) -> None:
-        self._law_of = law_of
-        self.tilts = _GRID / (law_of(0).deficits[0] or 1.0)
+    def __init__(self, distribution_of: Callable[[int], ScoreDistribution], num_classes: int) -> None:
+        self._distribution_of = distribution_of
+        self.tilts = _GRID / (distribution_of(0).deficits[0] or 1.0)
         # For each tilt and class: the deficit's first four cumulants, and the Chernoff exponent.
         self._tables = np.zeros((5, len(_GRID), num_classes))
         self._tabulated = np.zeros(num_classes, bool)
@@ -74,9 +74,11 @@ class Saddlepoint:
         log_p, trusted = _between((self.tilts[low], *left), (self.tilts[low + 1], *right), np.float64(deficit))
         variances, log_modulus = self._tables[VARIANCE, low + 1], 0.0
         # Each class lowers the modulus, and those with the most variance mostly suffice.
-        for kind in (-variances * weights).argsort()[: np.count_nonzero(counts) if trusted else 0].tolist():
-            squared = _FREQUENCY**2 * variances[kind] / right[VARIANCE]
-            log_modulus += weights[kind] * np.interp(squared, _SQUARED_FREQUENCIES, self._envelope(low + 1, kind))
+        for token_class in (-variances * weights).argsort()[: np.count_nonzero(counts) if trusted else 0].tolist():
+            squared = _FREQUENCY**2 * variances[token_class] / right[VARIANCE]
+            log_modulus += weights[token_class] * np.interp(
+                squared, _SQUARED_FREQUENCIES, self._envelope(low + 1, token_class)
+            )
             if log_modulus < _MAX_LOG_MODULUS:
                 return float(log_p)
         return None
@@ -85,31 +87,36 @@ class Saddlepoint:
         log_modulus = np.zeros(len(counts))
         for tilt in np.unique(tilts):
             rows = np.flatnonzero(tilts == tilt)
-            for kind in np.flatnonzero(counts[rows].any(0)):
-                squared = _FREQUENCY**2 * self._tables[VARIANCE, tilt, kind] / variances[rows]
-                envelope = self._envelope(int(tilt), int(kind))
-                log_modulus[rows] += counts[rows, kind] * np.interp(squared, _SQUARED_FREQUENCIES, envelope)
+            for token_class in np.flatnonzero(counts[rows].any(0)):
+                squared = _FREQUENCY**2 * self._tables[VARIANCE, tilt, token_class] / variances[rows]
+                envelope = self._envelope(int(tilt), int(token_class))
+                log_modulus[rows] += counts[rows, token_class] * np.interp(squared, _SQUARED_FREQUENCIES, envelope)
         return log_modulus < _MAX_LOG_MODULUS
 
-    def _envelope(self, tilt: int, kind: int) -> Array:
+    def _envelope(self, tilt: int, token_class: int) -> Array:
         """log of the largest modulus of one term's characteristic function from each of `_FREQUENCIES` on."""
-        if (tilt, kind) not in self._envelopes:
-            law = self._law_of(kind)
-            step = np.sqrt(self._tables[VARIANCE, tilt, kind]) / _POINTS_PER_DEVIATION
+        if (tilt, token_class) not in self._envelopes:
+            distribution = self._distribution_of(token_class)
+            step = np.sqrt(self._tables[VARIANCE, tilt, token_class]) / _POINTS_PER_DEVIATION
             envelope = np.zeros(len(_FREQUENCIES))
-            if step > 0 and not law.has_atoms:
-                masses = on_ring(law.deficits / step, law.tilted(self.tilts[[tilt]])[0], _SPECTRUM_POINTS)
+            if step > 0 and not distribution.has_atoms:
+                masses = on_ring(
+                    distribution.deficits / step, distribution.tilted(self.tilts[[tilt]])[0], _SPECTRUM_POINTS
+                )
                 modulus = np.abs(fft.rfft(masses)[: len(_FREQUENCIES)])
                 envelope = np.log(np.maximum.accumulate(modulus[::-1])[::-1])
-            self._envelopes[tilt, kind] = envelope
-        return self._envelopes[tilt, kind]
+            self._envelopes[tilt, token_class] = envelope
+        return self._envelopes[tilt, token_class]
 
     def _tabulate(self, counts: Array) -> None:
         with self._lock:
-            for kind in np.flatnonzero(counts.any(0) & ~self._tabulated):
-                pieces = [_cumulants(self._law_of(int(kind)), piece) for piece in np.array_split(self.tilts, 20)]
-                self._tables[:, :, kind] = np.concatenate(pieces, axis=1)
-                self._tabulated[kind] = True
+            for token_class in np.flatnonzero(counts.any(0) & ~self._tabulated):
+                pieces = [
+                    _cumulants(self._distribution_of(int(token_class)), piece)
+                    for piece in np.array_split(self.tilts, 20)
+                ]
+                self._tables[:, :, token_class] = np.concatenate(pieces, axis=1)
+                self._tabulated[token_class] = True
 
 
 def _between(left: tuple[Any, ...], right: tuple[Any, ...], deficits: Any) -> tuple[Array, Array]:
@@ -141,18 +148,18 @@ def on_ring(positions: Array, weights: Array, points: int) -> Array:
     return np.bincount(index, weights - upper, points) + np.bincount((index + 1) % points, upper, points)
 
 
-def _cumulants(law: ScoreLaw, theta: Array) -> Array:
-    exponents = -theta[:, None] * law.deficits
+def _cumulants(distribution: ScoreDistribution, theta: Array) -> Array:
+    exponents = -theta[:, None] * distribution.deficits
     exponents = np.maximum(exponents - exponents.max(-1, keepdims=True), -600)  # Denormal numbers are slow.
     ratios = np.exp(exponents)
-    total = (ratios @ law.weights)[:, None]
+    total = (ratios @ distribution.weights)[:, None]
     ratios /= total
-    weights = ratios * law.weights
-    mean = weights @ law.deficits
-    centred = law.deficits - mean[:, None]
+    weights = ratios * distribution.weights
+    mean = weights @ distribution.deficits
+    centred = distribution.deficits - mean[:, None]
     weights *= centred
     second, third, fourth = (np.multiply(weights, centred, out=weights).sum(-1) for _ in range(3))
     # The divergence from the null, in a form that does not cancel near θ = 0.
     log_ratios = exponents - np.log(total)
-    rate = (log_ratios * ratios - np.expm1(log_ratios)) @ law.weights
+    rate = (log_ratios * ratios - np.expm1(log_ratios)) @ distribution.weights
     return np.stack([mean, second, third, fourth - 3 * second**2, np.maximum(rate, 0)])

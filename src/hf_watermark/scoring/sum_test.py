@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import Array, result_on
-from hf_watermark.scoring.discrete import ScoreLaw
+from hf_watermark.scoring.discrete import ScoreDistribution
 from hf_watermark.scoring.rule import Rule
 from hf_watermark.scoring.tails import SumTail
 
@@ -25,7 +25,7 @@ class PivotTests:
 
 
 class SumTest:
-    """A rule with its null law.
+    """A rule with its null distribution.
 
     Args:
         key_b_probability: if set, each token has two pivots, and the second is the marked one with this chance.
@@ -50,14 +50,16 @@ class SumTest:
 
     @cached_property
     def tail(self) -> SumTail:
-        return SumTail(self._null_law, self.num_classes)
+        return SumTail(self._null_distribution, self.num_classes)
 
     def token_scores(self, pivots: Tensor, classes: Tensor | None = None) -> Tensor:
         """Score float64 pivots `(...)`, or `(..., 2)` with two keys, which lie strictly inside (0, 1)."""
-        kinds = 0 if classes is None else classes
+        token_classes = 0 if classes is None else classes
         if self._chance is None:
-            return self._score(pivots, kinds)
-        return self._rule.combine(self._score(pivots[..., 0], kinds), self._score(pivots[..., 1], kinds), self._chance)
+            return self._score(pivots, token_classes)
+        return self._rule.combine(
+            self._score(pivots[..., 0], token_classes), self._score(pivots[..., 1], token_classes), self._chance
+        )
 
     def conclude(self, sums: Tensor, counts: Tensor, device: torch.device) -> PivotTests:
         """Return the tests of `log_tail` as tensors on `device`. It runs on the host, from a few numbers a text."""
@@ -80,16 +82,20 @@ class SumTest:
         """Return the number of terms in each class; −1 stands for no term."""
         return np.bincount(classes.ravel() + 1, minlength=self.num_classes + 1)[1:]
 
-    def per_token(self, classes: Array, statistic: Callable[[ScoreLaw], float]) -> Array:
-        """Sum a statistic of the null laws over each token's terms, whose `classes` are `(tokens, terms)`."""
+    def per_token(self, classes: Array, statistic: Callable[[ScoreDistribution], float]) -> Array:
+        """Sum a statistic of the null distributions over each token's terms, whose `classes` are `(tokens, terms)`."""
         values = np.zeros(self.num_classes + 1)
-        for kind in np.flatnonzero(self.count(classes)):
-            values[kind] = statistic(self.tail.law_of(int(kind)))
+        for token_class in np.flatnonzero(self.count(classes)):
+            values[token_class] = statistic(self.tail.distribution_of(int(token_class)))
         return np.asarray(values[classes].sum(-1))
 
     def _score(self, pivots: Tensor, classes: Tensor | int) -> Tensor:
         return self._rule.score(pivots) if self._class_scores is None else self._class_scores(pivots, classes)
 
-    def _null_law(self, kind: int) -> ScoreLaw:
-        law = ScoreLaw.of(partial(self._score, classes=kind), self._rule.law)
-        return law if self._chance is None else law.paired(partial(self._rule.combine, chance=self._chance))
+    def _null_distribution(self, token_class: int) -> ScoreDistribution:
+        distribution = ScoreDistribution.of(partial(self._score, classes=token_class), self._rule.distribution)
+        return (
+            distribution
+            if self._chance is None
+            else distribution.paired(partial(self._rule.combine, chance=self._chance))
+        )

@@ -9,7 +9,7 @@ from scipy import special
 
 from hf_watermark._util.tensors import Array
 from hf_watermark.scoring import lattice
-from hf_watermark.scoring.discrete import ScoreLaw
+from hf_watermark.scoring.discrete import ScoreDistribution
 from hf_watermark.scoring.saddlepoint import Saddlepoint
 
 _MAX_POINTS = 2**21
@@ -32,22 +32,26 @@ class SumTail:
     A result depends on its own counts and sum alone, never on the rest of the batch or on earlier calls.
     """
 
-    def __init__(self, law_of: Callable[[int], ScoreLaw], num_classes: int = 1) -> None:
-        self.law_of = cache(law_of)
-        self._saddlepoint = Saddlepoint(self.law_of, num_classes)
+    def __init__(self, distribution_of: Callable[[int], ScoreDistribution], num_classes: int = 1) -> None:
+        self.distribution_of = cache(distribution_of)
+        self._saddlepoint = Saddlepoint(self.distribution_of, num_classes)
         self._tile = lru_cache(maxsize=256)(self._convolve)
 
     def __call__(self, counts: Array, sums: Array) -> Array:
         """Return log P(sum ≥ `sums[i]`) for `counts[i, k]` terms of class k."""
         if len(counts) == 1:
-            parts = [n * float(self.law_of(kind).values[-1]) for kind, n in enumerate(counts[0].tolist()) if n]
+            parts = [
+                n * float(self.distribution_of(token_class).values[-1])
+                for token_class, n in enumerate(counts[0].tolist())
+                if n
+            ]
             total = float(sums[0])
             deficit = max(sum(parts) - total + _ROUNDING * (sum(map(abs, parts)) + abs(total)), 0)
             if (log_p_of_one := self._saddlepoint.log_tail_of_one(counts[0], deficit)) is not None:
                 return np.array([min(log_p_of_one, 0.0)])
         tops = np.zeros(counts.shape[1])
-        for kind in np.flatnonzero(counts.any(0)):
-            tops[kind] = self.law_of(int(kind)).values[-1]
+        for token_class in np.flatnonzero(counts.any(0)):
+            tops[token_class] = self.distribution_of(int(token_class)).values[-1]
         deficits = (counts * tops).sum(-1) - sums + _ROUNDING * ((counts * np.abs(tops)).sum(-1) + np.abs(sums))
         deficits = np.maximum(deficits, 0)
 
@@ -61,11 +65,14 @@ class SumTail:
         return np.minimum(log_p, 0)
 
     def _by_convolution(self, counts: Array, deficits: Array) -> Array:
-        laws = [self.law_of(int(kind)) for kind in np.flatnonzero(counts)]
+        distributions = [self.distribution_of(int(token_class)) for token_class in np.flatnonzero(counts)]
         present = counts[counts > 0]
         # Where every term must have its best value, or any values will do, there is nothing to convolve.
-        at_best = float(present @ [math.log(law.weights[-1]) for law in laws])
-        smallest = min((law.deficits[-2] for law in laws if len(law.values) > 1), default=math.inf)
+        at_best = float(present @ [math.log(distribution.weights[-1]) for distribution in distributions])
+        smallest = min(
+            (distribution.deficits[-2] for distribution in distributions if len(distribution.values) > 1),
+            default=math.inf,
+        )
         curve, roots = self._saddlepoint.curve(counts)
         log_p = np.where(deficits < smallest, at_best, 0.0)
         pending = (deficits >= smallest) & (deficits < curve[0])
@@ -78,7 +85,7 @@ class SumTail:
         high, low = (np.interp(np.floor(place) + offset, roots, curve) for offset in (0, 1))
         share = (deficits - low) / np.maximum(high - low, 1e-300)
 
-        has_atoms = any(law.has_atoms for law in laws)
+        has_atoms = any(distribution.has_atoms for distribution in distributions)
         for pieces, factor in _ATTEMPTS[: 2 if has_atoms else None]:
             points = min(factor << math.ceil(math.log2(2048 * math.sqrt(present.sum()))), _MAX_POINTS)
             piece = np.clip(np.floor(share * pieces), 0, pieces - 1)
@@ -93,8 +100,10 @@ class SumTail:
         return np.asarray(np.maximum(log_p, at_best))
 
     def _convolve(self, counts: tuple[int, ...], low: float, high: float, points: int) -> lattice.Tile:
-        kinds = np.flatnonzero(counts)
-        return lattice.convolve([self.law_of(int(k)) for k in kinds], np.array(counts)[kinds], low, high, points)
+        token_classes = np.flatnonzero(counts)
+        return lattice.convolve(
+            [self.distribution_of(int(k)) for k in token_classes], np.array(counts)[token_classes], low, high, points
+        )
 
 
 def log_gamma_above(n: Array, x: Array) -> Array:

@@ -57,16 +57,16 @@ def read_tokens(path: Path) -> dict[str, Token]:
     for number, line in enumerate(map(str.strip, lines), 1):
         if not line or line[0] == "#":
             continue
-        if not (found := _TOKEN_LINE.fullmatch(line)):
+        if not (match := _TOKEN_LINE.fullmatch(line)):
             raise ValueError(
                 f"Line {number} of --token-file must hold one token alone, of ASCII without spaces. It may be followed "
                 "by name=NAME, and then by only=metrics."
             )
-        if len(found["secret"]) < _SHORT_TOKEN:
+        if len(match["secret"]) < _SHORT_TOKEN:
             warnings.warn(
                 f"The token on line {number} is short enough to guess. `keygen` makes good ones.", stacklevel=1
             )
-        tokens[found["secret"]] = Token(found["name"] or _UNNAMED, bool(found["metrics"]))
+        tokens[match["secret"]] = Token(match["name"] or _UNNAMED, bool(match["metrics"]))
     if not tokens:
         raise ValueError("The file given to --token-file holds no token. `hf-watermark keygen` makes one.")
     return tokens

@@ -156,7 +156,12 @@ def create_app(
         version=app.version,
         alpha=keys.alpha,
         limits=sizes | {"requests_a_minute": limits.rate, "seconds": limits.seconds},
-        formats=[name for kind in INPUT_FORMATS.values() if kind.holds == "document" for name in kind.extensions],
+        formats=[
+            name
+            for input_format in INPUT_FORMATS.values()
+            if input_format.holds == "document"
+            for name in input_format.extensions
+        ],
     )
 
     @app.get("/v1/info")

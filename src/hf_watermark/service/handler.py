@@ -57,8 +57,8 @@ class BatchQueue(Generic[Job, Outcome]):
             outcomes = await asyncio.wrap_future(self._thread.submit(self._work, [job for job, _ in batch]))
         except Exception as error:
             if len(batch) > 1:  # A job that fails must not take the others with it.
-                for one in batch:
-                    await self._settle([one])
+                for entry in batch:
+                    await self._settle([entry])
             elif not batch[0][1].done():
                 batch[0][1].set_exception(error)
             return
@@ -85,7 +85,7 @@ class DetectHandler:
         is_large = many or media_type == FORM or declared is None or declared > _SMALL_BODY
         with self._place(caller.audience, is_large=is_large):
             sent = await self._submissions(await self._body(request), media_type, content_type, many=many)
-            scoring = [self._queue_for(one).do((one, caller.audience)) for one in sent]
+            scoring = [self._queue_for(submission).do((submission, caller.audience)) for submission in sent]
             answer = b'{"results":[%s]}' % b",".join(await asyncio.gather(*scoring)) if many else await scoring[0]
         self._metrics.seconds.observe(time.perf_counter() - start)
         if caller.token_name is not None:
@@ -149,7 +149,9 @@ class DetectHandler:
         return parse() if len(body) <= _SMALL_BODY else await asyncio.to_thread(parse)
 
     def _answers(self, jobs: Sequence[tuple[Submission, Audience]]) -> list[bytes]:
-        verdicts = pipeline.analyses(self._keys, [one.text for one, _ in jobs], [one.prompt for one, _ in jobs])
+        verdicts = pipeline.analyses(
+            self._keys, [submission.text for submission, _ in jobs], [submission.prompt for submission, _ in jobs]
+        )
         self._metrics.batches.observe(len(jobs))
         answers = []
         for verdict, (submission, audience) in zip(verdicts, jobs, strict=True):

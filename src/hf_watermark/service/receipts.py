@@ -39,9 +39,9 @@ class ReceiptSigner:
     detector: str
     alpha: float
 
-    def receipt(self, kind: ContentKind, sha256: str, findings: Mapping[str, Any]) -> str:
+    def receipt(self, content_kind: ContentKind, sha256: str, findings: Mapping[str, Any]) -> str:
         claims = {"version": VERSION, "iss": self.issuer, "iat": int(time.time()), "detector": self.detector}
-        claims |= {"alpha": self.alpha, "content": kind, "content_sha256": sha256, **findings}
+        claims |= {"alpha": self.alpha, "content": content_kind, "content_sha256": sha256, **findings}
         return jwt.encode(claims, self.keys.private, ALGORITHM, {"kid": self.keys.key_id})
 
 
@@ -104,7 +104,9 @@ def check_content(claims: Mapping[str, Any], content: bytes) -> None:
     if text and claims["content"] == "text" and matches(text.encode()):
         return
     unix = text.replace("\r\n", "\n")
-    saved_otherwise = (form for one in (unix, unix.rstrip("\n")) for form in (one, one.replace("\n", "\r\n")))
+    saved_otherwise = (
+        form for candidate in (unix, unix.rstrip("\n")) for form in (candidate, candidate.replace("\n", "\r\n"))
+    )
     if text and any(matches(form.encode()) for form in (*saved_otherwise, f"{unix}\n")):
         raise InvalidReceipt("it is genuine, but for this text with other line ends, or another last line break.")
     raise InvalidReceipt(f"it is genuine, but for another {claims['content']}.")

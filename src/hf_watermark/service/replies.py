@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from hf_watermark.detection.results import Analysis, label_in
+from hf_watermark.detection.results import Analysis, key_name_in
 from hf_watermark.report import wording
 from hf_watermark.service.access import Audience
 from hf_watermark.service.limits import Refusal
@@ -22,7 +22,7 @@ from hf_watermark.service.submissions import Submission
 
 def reply(verdict: Analysis, submission: Submission, audience: Audience, signer: ReceiptSigner) -> PublicResult:
     """Of all that depends on the key, the public learns the verdict, and whether the key that was found is revoked."""
-    found: dict[str, Any] = {"is_watermarked": verdict.is_watermarked, "revoked": verdict.revoked}
+    finding: dict[str, Any] = {"is_watermarked": verdict.is_watermarked, "revoked": verdict.revoked}
     figures = _figures(verdict) if audience == "expert" else {}
     caveats = (wording.NO_PROOF_OF_A_PERSON, wording.NO_PROOF_OF_WHO) if figures else wording.PLAIN_CAVEATS
     sentences = [
@@ -32,17 +32,17 @@ def reply(verdict: Analysis, submission: Submission, audience: Audience, signer:
             if figures
             else [wording.bare_explanation(verdict.is_watermarked, verdict.whole.num_scored_tokens)]
         ),
-        wording.revoked(found, *figures.get("spans", ())),
+        wording.revoked(finding, *figures.get("spans", ())),
         caveats[verdict.is_watermarked],
         *submission.notes,
     ]
     words = " ".join(filter(None, sentences))
     prompt = {"prompt_sha256": submission.prompt_sha256} if submission.prompt_sha256 else {}
-    receipt = signer.receipt(submission.kind, submission.sha256, found | figures | prompt)
+    receipt = signer.receipt(submission.kind, submission.sha256, finding | figures | prompt)
     if not figures:
-        return PublicResult(**found, verdict=words, receipt=receipt)
+        return PublicResult(**finding, verdict=words, receipt=receipt)
     extracted = submission.text if submission.kind == "file" else None
-    return ExpertResult(**found, verdict=words, receipt=receipt, **figures, extracted_text=extracted)
+    return ExpertResult(**finding, verdict=words, receipt=receipt, **figures, extracted_text=extracted)
 
 
 def receipt_result(body: bytes, signer: ReceiptSigner) -> ReceiptResult:
@@ -65,7 +65,7 @@ def _figures(verdict: Analysis) -> dict[str, Any]:
         "p_value": verdict.p_value,
         "log_p_value": verdict.log_p_value,
         "num_scored_tokens": verdict.whole.num_scored_tokens,
-        "spans": [vars(span) | label_in(span) for span in verdict.spans],
+        "spans": [vars(span) | key_name_in(span) for span in verdict.spans],
         "repairs": verdict.repairs,
         "name": verdict.name,
         "entry": verdict.entry,

@@ -22,14 +22,14 @@ _SWITCH_SECONDS = 0.0005
 def bind(host: str, port: int, access: Access) -> socket.socket:
     """Take the address now, so that a mistake need not wait for the detector. It listens only once that is ready."""
     try:
-        found = socket.getaddrinfo(host or None, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE)
-        family, kind, protocol, _, address = min(found, key=lambda one: one[0] != socket.AF_INET)
+        addresses = socket.getaddrinfo(host or None, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE)
+        family, socket_type, protocol, _, address = min(addresses, key=lambda candidate: candidate[0] != socket.AF_INET)
         if access.is_local and not is_loopback(str(address[0])):
             raise ValueError(
                 f"Others can reach {host!r}, and full results help a forger. Pass --token-file to give them to holders "
                 "of a token, --public to give everyone the verdict alone, or both."
             )
-        listener = socket.socket(family, kind, protocol)
+        listener = socket.socket(family, socket_type, protocol)
         if os.name == "posix":  # On Windows this would let another program take the port.
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         listener.bind(address)

@@ -47,8 +47,8 @@ class SigningKeys:
         if not path.exists():
             _make_key(path)
         private = _private_key(path)
-        own = _by_id(private.public_key())
-        keys = cls(private, next(iter(own)), own | older)
+        current = _by_id(private.public_key())
+        keys = cls(private, next(iter(current)), current | older)
         if keys.published.keys() != recorded.keys():
             try:
                 write_whole({_record_of(path): json.dumps(keys.jwks(), indent=2).encode()})
@@ -73,9 +73,9 @@ def read_public_keys(path: Path) -> PublicKeys:
         if listed.get("keys") == []:  # Every key has been disowned.
             return {}
         members = jwt.PyJWKSet.from_dict(listed)
-        usable = [one for one in members.keys if isinstance(one.key, Ed25519PublicKey)]
+        usable = [member for member in members.keys if isinstance(member.key, Ed25519PublicKey)]
         if usable:
-            return {one.key_id or _thumbprint(one.key): one.key for one in usable}
+            return {member.key_id or _thumbprint(member.key): member.key for member in usable}
     raise ValueError(f"{path} is not a set of public Ed25519 keys, as a service gives at /.well-known/jwks.json.")
 
 

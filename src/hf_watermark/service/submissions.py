@@ -45,7 +45,9 @@ def from_json(body: bytes, limits: Limits, *, many: bool = False) -> list[Submis
     except ValidationError:
         form = f'{{"texts": ["...", ...]}} with up to {MAX_TEXTS} texts' if many else '{"text": "..."}'
         raise Refusal(422, f"Send JSON in UTF-8 of the form {form}, with no other field but a text's prompt.") from None
-    return [_submission(TextRequest(text=one) if isinstance(one, str) else one, limits) for one in requests]
+    return [
+        _submission(TextRequest(text=request) if isinstance(request, str) else request, limits) for request in requests
+    ]
 
 
 def _submission(request: TextRequest, limits: Limits) -> Submission:
@@ -70,11 +72,11 @@ def from_form(body: bytes, content_type: str, limits: Limits) -> Submission:
     source = Source(name, lambda: io.BytesIO(content), "text", (), None, seconds=limits.seconds)
     try:
         format, of_format = format_of(source, "text", has_field=False)
-        if (kind := INPUT_FORMATS[format]).holds == "rows":
+        if (input_format := INPUT_FORMATS[format]).holds == "rows":
             raise ValueError("it is a table or a list of records, and one text is checked at a time.")
-        if kind.holds == "files":
+        if input_format.holds == "files":
             raise ValueError("it is an archive or a mailbox, and one text is checked at a time.")
-        rows = [*of_format, *kind.read(source)]
+        rows = [*of_format, *input_format.read(source)]
         fields, *attached = (row[1] for row in rows if not isinstance(row, Note))
         if isinstance(fields, Member):
             raise ValueError("it has no text but in its attachments. Save those, and send each.")

@@ -1,4 +1,4 @@
-"""The paper's theory: the pivots' laws, score functions, efficiency rates and planning. See `docs/theory.md`."""
+"""The paper's theory: the pivots' distributions, score functions, efficiency rates and planning."""
 
 from hf_watermark.stats.by_name import alternative_cdf, least_favorable_distribution, null_cdf, score_function
 from hf_watermark.stats.planning import choose_delta, efficiency_rate, tokens_needed

@@ -19,18 +19,18 @@ CONTEXTUAL = "contextual"
 
 
 def make_rule(scheme: str, rule: str | Score, delta: float | None, prior: int = PRIOR) -> Rule:
-    own = look_up(SCHEMES, scheme, "scheme")
+    chosen = look_up(SCHEMES, scheme, "scheme")
     delta = None if delta is None else fraction(delta, "delta")
     if callable(rule):
-        return UsersRule(own.law, rule)
+        return UsersRule(chosen.distribution, rule)
     if rule == CONTEXTUAL:
         raise ValueError("The contextual rule needs the tokens, and not only their pivots. Give it to a Detector.")
     owner = next((name for name, other in SCHEMES.items() if rule in other.rules), None)
-    if rule not in own.rules and owner is not None:
+    if rule not in chosen.rules and owner is not None:
         raise ValueError(
-            f"The rule {rule!r} belongs to the {owner} scheme. For {scheme}, choose one of: {', '.join(own.rules)}."
+            f"The rule {rule!r} belongs to the {owner} scheme. For {scheme}, choose one of: {', '.join(chosen.rules)}."
         )
-    return look_up(own.rules, rule, "rule")(own.law, delta, prior)
+    return look_up(chosen.rules, rule, "rule")(chosen.distribution, delta, prior)
 
 
 def score_function(rule: str = "optimal", *, scheme: str = "gumbel", delta: float | None = None) -> Score:
@@ -42,12 +42,12 @@ def null_cdf(r: ArrayLike, *, scheme: str = "gumbel", vocab_size: int | None = N
     """Return P(pivot ≤ r) in unmarked text, shaped like `r`.
 
     Gumbel-max: r. Inverse transform: 1 − (1 − r)², which is exact for this package's pivots and the limit for the
-    paper's. With `vocab_size`, the paper's finite law:
+    paper's. With `vocab_size`, the paper's finite distribution:
     the mean over η = i / (|W| − 1) of min(η + r, 1) − max(η − r, 0).
     """
     if vocab_size is not None:
         whole_number(vocab_size, "vocab_size", 2)
-    return look_up(SCHEMES, scheme, "scheme").law.null_cdf(np.clip(np.asarray(r, float), 0, 1), vocab_size)
+    return look_up(SCHEMES, scheme, "scheme").distribution.null_cdf(np.clip(np.asarray(r, float), 0, 1), vocab_size)
 
 
 def alternative_cdf(r: ArrayLike, probabilities: ArrayLike, *, scheme: str = "gumbel") -> Array:
@@ -59,7 +59,9 @@ def alternative_cdf(r: ArrayLike, probabilities: ArrayLike, *, scheme: str = "gu
     distribution = np.asarray(probabilities, float)
     if distribution.ndim != 1 or (distribution < 0).any() or not math.isclose(distribution.sum(), 1, abs_tol=1e-4):
         raise ValueError("probabilities must be one row of non-negative numbers that sum to 1.")
-    return look_up(SCHEMES, scheme, "scheme").law.alternative_cdf(np.clip(np.asarray(r, float), 0, 1), distribution)
+    return look_up(SCHEMES, scheme, "scheme").distribution.alternative_cdf(
+        np.clip(np.asarray(r, float), 0, 1), distribution
+    )
 
 
 def least_favorable_distribution(delta: float) -> Array:
@@ -67,7 +69,7 @@ def least_favorable_distribution(delta: float) -> Array:
 
     It is ⌊1 / (1 − Δ)⌋ times 1 − Δ, and then the remainder, if any.
     """
-    parts = look_up(SCHEMES, "gumbel", "scheme").law.least_favorable(fraction(delta, "delta"))
+    parts = look_up(SCHEMES, "gumbel", "scheme").distribution.least_favorable(fraction(delta, "delta"))
     return np.concatenate([np.full(round(weight / probability), probability) for probability, weight in parts])
 
 
@@ -75,10 +77,10 @@ def sum_test(
     scheme: str, rule: str | Score, delta: float | None, key_b_probability: float | None = None, prior: int = PRIOR
 ) -> SumTest:
     """Return the test for these settings. Named rules share their tables; a user's function may have changed."""
-    made = make_rule(scheme, rule, delta)
+    chosen_rule = make_rule(scheme, rule, delta)
     if callable(rule):
-        return SumTest(made, key_b_probability)
-    return _named_test(scheme, rule, made.delta, key_b_probability, prior)
+        return SumTest(chosen_rule, key_b_probability)
+    return _named_test(scheme, rule, chosen_rule.delta, key_b_probability, prior)
 
 
 @lru_cache(maxsize=32)
@@ -121,7 +123,7 @@ def score_pivots(
     counted = counted.to(values.device)
     values = torch.where(counted.reshape(*shape, *(1 for _ in pair)), values, 0.5)
     if not ((values >= 0) & (values <= 1)).all():
-        raise ValueError("Pivots must lie in [0, 1] and not be NaN. For inverse transform, pass |U − label| itself.")
+        raise ValueError("Pivots must lie in [0, 1] and not be NaN. For inverse transform, pass |U − uniform| itself.")
 
     scores = test.token_scores(values.clamp_(EDGE, 1 - EDGE)) if values.numel() else counted.double()
     # A running sum adds in the order that a detector does, whatever the padding.

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from hf_watermark._util.tensors import Array
 from hf_watermark._util.validation import fraction
-from hf_watermark.scoring.discrete import ScoreLaw, quadrature
-from hf_watermark.scoring.rule import PivotLaw, Score, mixture_log_ratio
+from hf_watermark.scoring.discrete import ScoreDistribution, quadrature
+from hf_watermark.scoring.rule import PivotDistribution, Score, mixture_log_ratio
 from hf_watermark.scoring.tails import SumTail
 from hf_watermark.stats.by_name import make_rule, sum_test
 
@@ -49,13 +49,13 @@ def efficiency_rate(
     delta, share = fraction(delta, "delta"), fraction(regular_fraction, "regular_fraction", zero=True, one=True)
     if clip is not None and not 0 < clip < math.inf:
         raise ValueError(f"clip must be a positive number, got {clip!r}.")
-    made = make_rule(scheme, rule, delta)
+    chosen_rule = make_rule(scheme, rule, delta)
 
     def score(pivots: Tensor) -> Tensor:
-        return made.score(pivots) if clip is None else made.unfloored_score(pivots).clamp(-clip, clip)
+        return chosen_rule.score(pivots) if clip is None else chosen_rule.unfloored_score(pivots).clamp(-clip, clip)
 
-    null = ScoreLaw.of(score, made.law)
-    regular = [_marked_log_mgf(score, made.law, 1 - (1 - delta) * member) for member in _MEMBERS]
+    null = ScoreDistribution.of(score, chosen_rule.distribution)
+    regular = [_marked_log_mgf(score, chosen_rule.distribution, 1 - (1 - delta) * member) for member in _MEMBERS]
 
     def worst(theta: float) -> float:
         of_regular = max(log_mgf(theta) for log_mgf in regular)
@@ -64,7 +64,7 @@ def efficiency_rate(
     return chernoff_rate(null, worst)
 
 
-def chernoff_rate(null: ScoreLaw, marked_log_mgf: LogMgf) -> float:
+def chernoff_rate(null: ScoreDistribution, marked_log_mgf: LogMgf) -> float:
     """Return −inf over θ ≥ 0 of θ E₀h + log E₁ exp(−θh)."""
     scale = float(np.abs(null.values - null.mean) @ null.weights) or 1.0
 
@@ -84,14 +84,14 @@ def chernoff_rate(null: ScoreLaw, marked_log_mgf: LogMgf) -> float:
     return max(0.0, -float(optimize.minimize_scalar(exponent, bounds=bounds, options={"xatol": 1e-7}).fun))
 
 
-def _marked_log_mgf(score: Score, law: PivotLaw, delta: float) -> LogMgf:
+def _marked_log_mgf(score: Score, distribution: PivotDistribution, delta: float) -> LogMgf:
     """Integrate the marked density in logarithms: for a large Δ, its far tail decides the rate."""
-    parts = law.least_favorable(delta)
+    parts = distribution.least_favorable(delta)
 
     def log_ratio(pivots: Tensor) -> Tensor:
-        return mixture_log_ratio(law, pivots, parts, floor=0.0)
+        return mixture_log_ratio(distribution, pivots, parts, floor=0.0)
 
-    pivots, weights = quadrature(lambda pivots: score(pivots) + log_ratio(pivots).clamp_min(-50), law)
+    pivots, weights = quadrature(lambda pivots: score(pivots) + log_ratio(pivots).clamp_min(-50), distribution)
     values, log_weights = score(pivots).detach(), (log_ratio(pivots) + torch.from_numpy(weights).log()).log_softmax(0)
     return lambda theta: float((log_weights + theta * values).logsumexp(0))
 
@@ -130,23 +130,23 @@ def tokens_needed(
     log_alpha, log_power = math.log(fraction(alpha, "alpha")), math.log(fraction(power, "power"))
     from scipy import optimize  # Late, since it is slow to import and detection does without.
 
-    made, null = make_rule(scheme, rule, delta), sum_test(scheme, rule, delta)
+    chosen_rule, null = make_rule(scheme, rule, delta), sum_test(scheme, rule, delta)
     tops = np.clip(_checked(top_probabilities), 1e-4, 1 - 1e-9)
     _, bins, counts = np.unique(np.round(special.logit(tops) / _LOGIT_BIN), return_inverse=True, return_counts=True)
     parts = [
         (certainty, weight * count / len(tops))
         for top, count in zip(np.bincount(bins, tops) / counts, counts, strict=True)
-        for certainty, weight in made.law.least_favorable(1 - top)
+        for certainty, weight in chosen_rule.distribution.least_favorable(1 - top)
     ]
-    marked_law = ScoreLaw.of_marked(made.score, made.law, parts)
-    marked = SumTail(lambda _: marked_law)
+    marked_distribution = ScoreDistribution.of_marked(chosen_rule.score, chosen_rule.distribution, parts)
+    marked = SumTail(lambda _: marked_distribution)
 
     def is_enough(n: int) -> bool:
         size = np.array([[n]])
         # The sum that marked texts reach with the wanted power must be significant.
-        spread = math.sqrt(n * marked_law.variance) + 1e-9
-        low = n * marked_law.mean - spread * math.sqrt(2 / (1 - power))
-        high = n * marked_law.mean + spread * math.sqrt(2 / power)
+        spread = math.sqrt(n * marked_distribution.variance) + 1e-9
+        low = n * marked_distribution.mean - spread * math.sqrt(2 / (1 - power))
+        high = n * marked_distribution.mean + spread * math.sqrt(2 / power)
         reached = optimize.brentq(lambda s: marked(size, np.array([s]))[0] - log_power, low, high, xtol=1e-3 * spread)
         return bool(null.log_tail(size, np.array([reached]))[0] <= log_alpha)
 

@@ -67,10 +67,10 @@ def test_the_predictions_are_the_models_own_distribution(model, tokenizer):
     ):
         lead = tokenizer(prompt or tokenizer.bos_token, return_tensors="pt").input_ids[0]
         log_p = model(torch.cat([lead, ids])[None]).logits[0, len(lead) - 1 : -1].log_softmax(-1)
-        rivals = log_p.scatter(1, ids[:, None], -torch.inf).topk(predictor.RIVALS)
-        expected = torch.cat([log_p.gather(1, ids[:, None]), rivals.values], dim=1)
+        alternatives = log_p.scatter(1, ids[:, None], -torch.inf).topk(predictor.ALTERNATIVES)
+        expected = torch.cat([log_p.gather(1, ids[:, None]), alternatives.values], dim=1)
         assert torch.allclose(found.log_probabilities[:, :-1], expected, atol=1e-4)
-        assert torch.equal(found.rivals[:, :2], rivals.indices[:, :2])
+        assert torch.equal(found.alternatives[:, :2], alternatives.indices[:, :2])
 
 
 @pytest.mark.slow

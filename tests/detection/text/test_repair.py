@@ -13,8 +13,8 @@ from scipy import stats
 from hf_watermark import Detector, Keyring, Watermark
 from hf_watermark.detection import read as reading_step
 from hf_watermark.detection.key_set import group_of
-from hf_watermark.detection.text.readings import readings
 from hf_watermark.detection.text.splitters import splitter_of
+from hf_watermark.detection.text.variants import variants
 from tests.damage import DAMAGE, HIDDEN, SPACES, UNDAMAGED, curly, misread, swapping
 from tests.helpers import FIXTURES, KEY, KINDS, python, settings_of, words
 
@@ -28,7 +28,7 @@ PROSE = (
 
 @pytest.fixture
 def read(tokenizer):
-    return lambda text: readings(text, splitter_of(tokenizer).count, repair=True)
+    return lambda text: variants(text, splitter_of(tokenizer).count, repair=True)
 
 
 @pytest.mark.parametrize("kind", DAMAGE)
@@ -121,12 +121,12 @@ damaged = st.lists(st.sampled_from(PIECES) | st.characters(codec="utf-8"), max_s
 
 @given(damaged)
 def test_readings_are_distinct_and_share_a_weight_of_one(tokenizer, text):
-    found = readings(text, splitter_of(tokenizer).count, repair=True)
+    found = variants(text, splitter_of(tokenizer).count, repair=True)
     assert len({one.text for one in found}) == len(found) <= 7
     assert math.fsum(one.weight for one in found) == pytest.approx(1)
     assert found[0].repairs == ()
     assert all(one.repairs for one in found[1:])
-    assert found[0].text == readings(text, len, repair=False)[0].text
+    assert found[0].text == variants(text, len, repair=False)[0].text
 
 
 @given(damaged, damaged)
@@ -138,23 +138,23 @@ def test_every_reading_knows_where_its_tokens_came_from(tokenizer, before, after
         assert (starts <= ends).all()
         assert 0 <= starts.min() <= ends.max() <= len(text)
         assert starts.tolist() == sorted(starts)
-        at = one.reading.text.index("1234567")
-        ((start, end),) = one.reading.rewritten.origins(np.array([[at, at + 7]]))
+        at = one.variant.text.index("1234567")
+        ((start, end),) = one.variant.rewritten.origins(np.array([[at, at + 7]]))
         assert text[start:end] == "1234567"
 
 
 @given(st.text("ae\u0301\u0323\u0345\u0f73\u1112\u1161\u212b", max_size=30), st.integers(1, 30))
 def test_accents_are_composed_as_python_does(text, copies):
-    assert readings(text * copies, len, repair=False)[0].text == unicodedata.normalize("NFC", text * copies)
+    assert variants(text * copies, len, repair=False)[0].text == unicodedata.normalize("NFC", text * copies)
 
 
 HOSTILE = """
 import resource
-from hf_watermark.detection.text.readings import readings
+from hf_watermark.detection.text.variants import variants
 resource.setrlimit(resource.RLIMIT_CPU, (120, 120))
 units = ["\\u0301\\u0323", "\\u0f73", " ", ">", "> ", "\\t ", "\\u200b", "&", "&#1", "aа", "ﬁ", "-\\n", "Ã"]
 for unit in units:
-    readings("a\\n" + unit * 300_000 + "\\nb  c", lambda texts: [1] * len(texts), repair=True)
+    variants("a\\n" + unit * 300_000 + "\\nb  c", lambda texts: [1] * len(texts), repair=True)
 """
 
 
@@ -196,6 +196,6 @@ def test_a_detector_from_before_that_repair_does_without_it_also_in_a_ring_and_s
 def test_json_that_a_model_wrote_loses_nothing_to_the_repair_of_escapes(tokenizer, value, indent):
     text, count = json.dumps(value, indent=indent), splitter_of(tokenizer).count
     now, before = (
-        [(one.text, one.weight) for one in readings(text, count, repair=True, edition=edition)] for edition in (2, 1)
+        [(one.text, one.weight) for one in variants(text, count, repair=True, edition=edition)] for edition in (2, 1)
     )
     assert now == before

@@ -163,7 +163,7 @@ PROSE = st.lists(
 @given(st.lists(PROSE.map("".join), max_size=3))
 def test_patched_readings_have_the_ids_of_whole_ones(any_tokenizer, splitter, texts):
     for row in (row for batch in read(texts, settings_of(any_tokenizer)) for row in batch.rows):
-        assert row.tokens.ids == splitter.split([row.reading.text])[0].ids
+        assert row.tokens.ids == splitter.split([row.variant.text])[0].ids
 
 
 @given(

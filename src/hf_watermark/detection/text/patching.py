@@ -1,41 +1,41 @@
-"""A shortcut for prose with typographic marks: of its plainer readings, only the words that differ are tokenised."""
+"""A shortcut for prose with typographic marks: of its plainer variants, only the words that differ are tokenised."""
 
 from collections.abc import Sequence
 from functools import partial
 
-from hf_watermark.detection.text.readings import Reading
 from hf_watermark.detection.text.splitters import Splitter, Tokens
+from hf_watermark.detection.text.variants import Variant
 
 # Old and new spellings of words, each with the space before it.
 Words = list[tuple[str, str]]
 
 
-def tokens_of(readings: Sequence[Sequence[Reading]], splitter: Splitter, *, with_offsets: bool) -> list[Tokens]:
-    """Return the tokens of every reading of every text, in one list."""
-    flat = [(reading, of_one[0]) for of_one in readings for reading in of_one]
+def tokens_of(variants: Sequence[Sequence[Variant]], splitter: Splitter, *, with_offsets: bool) -> list[Tokens]:
+    """Return the tokens of every variant of every text, in one list."""
+    flat = [(variant, of_one[0]) for of_one in variants for variant in of_one]
     patches = {
         row: words
-        for row, (reading, given) in enumerate(flat)
-        if reading.repairs == ("typography",) and (words := _changed_words(given.text, reading.text))
+        for row, (variant, given) in enumerate(flat)
+        if variant.repairs == ("typography",) and (words := _changed_words(given.text, variant.text))
     }
     spellings = list({spelling for words in patches.values() for pair in words for spelling in pair})
-    unpatched = [reading.text for row, (reading, _) in enumerate(flat) if row not in patches]
-    found = splitter.split(spellings + unpatched, with_offsets=with_offsets)
+    unpatched = [variant.text for row, (variant, _) in enumerate(flat) if row not in patches]
+    tokenised = splitter.split(spellings + unpatched, with_offsets=with_offsets)
     if not patches:
-        return found
+        return tokenised
 
     def patched(given: Tokens, words: Words, text: str) -> Tokens:
         if ids := _patched(list(given.ids), words, known):
             return Tokens(ids, partial(splitter.offsets_of, text, ids))
         return splitter.split([text], with_offsets=with_offsets)[0]
 
-    known = {spelling: list(tokens.ids) for spelling, tokens in zip(spellings, found, strict=False)}
-    rest = iter(found[len(spellings) :])
+    known = {spelling: list(tokens.ids) for spelling, tokens in zip(spellings, tokenised, strict=False)}
+    rest = iter(tokenised[len(spellings) :])
     rows: list[Tokens] = []
-    for of_one in readings:
+    for of_one in variants:
         rows.append(given := next(rest))
-        for reading in of_one[1:]:
-            rows.append(patched(given, patches[len(rows)], reading.text) if len(rows) in patches else next(rest))
+        for variant in of_one[1:]:
+            rows.append(patched(given, patches[len(rows)], variant.text) if len(rows) in patches else next(rest))
     return rows
 
 

@@ -78,7 +78,7 @@ def clean(given: Rewritten) -> Rewritten:
 def _composed(text: str) -> str:
     """`unicodedata.normalize`, which alone would sort a long run of marks in quadratic time."""
     if len(text) > _LONG_RUN:
-        parts = text.translate({ord(one): unicodedata.normalize("NFD", one) for one in set(text)})
+        parts = text.translate({ord(character): unicodedata.normalize("NFD", character) for character in set(text)})
         text = _MARKS.sub(lambda run: "".join(sorted(run[0], key=unicodedata.combining)), parts)
     return unicodedata.normalize("NFC", text)
 

@@ -164,8 +164,8 @@ class _PythonSplitter(Splitter):
         end = missed = 0
         for index, id_ in enumerate(ids):
             piece = spelling[id_]
-            found = text.find(piece, end, end + len(piece) + self._SLACK + min(missed, 1000)) if piece else -1
-            start, end, missed = (end, end, missed + 1) if found < 0 else (found, found + len(piece), 0)
+            position = text.find(piece, end, end + len(piece) + self._SLACK + min(missed, 1000)) if piece else -1
+            start, end, missed = (end, end, missed + 1) if position < 0 else (position, position + len(piece), 0)
             offsets[index] = start, end
         return np.asarray(offsets[places])
 
@@ -190,8 +190,8 @@ def splitter_of(tokenizer: Any) -> Splitter:
     with _lock:
         if _known.get(tokenizer, (None,))[0] != state:
             # Through the tokenizer, since some must mend their backend before and after it is copied.
-            own = tokenizer if getattr(tokenizer, "is_private", False) else copy.deepcopy(tokenizer)
-            _known[tokenizer] = state, BackendSplitter(own.backend_tokenizer, splits_special)
+            private = tokenizer if getattr(tokenizer, "is_private", False) else copy.deepcopy(tokenizer)
+            _known[tokenizer] = state, BackendSplitter(private.backend_tokenizer, splits_special)
         return _known[tokenizer][1]
 
 

@@ -44,7 +44,9 @@ def read_tar(source: Source) -> Iterator[Row]:
 
 def _shown(members: Iterator[Member]) -> Iterator[Row]:
     number = 0
-    for number, member in enumerate((one for one in members if not any(map(is_hidden, one.name.split("/")))), 1):
+    for number, member in enumerate(
+        (member for member in members if not any(map(is_hidden, member.name.split("/")))), 1
+    ):
         yield number, member
     if not number:
         raise ValueError("it is an archive that holds no files, or only hidden ones.")
@@ -78,10 +80,10 @@ class _SmallSteps(io.BufferedIOBase):
 
     def read(self, size: int | None = -1) -> bytes:
         """This may return a little more than `size`."""
-        found = bytearray()
-        while (size is None or not 0 <= size <= len(found)) and (step := self._member.read1(self._STEP)):
-            found += step
-        return bytes(found)
+        content = bytearray()
+        while (size is None or not 0 <= size <= len(content)) and (step := self._member.read1(self._STEP)):
+            content += step
+        return bytes(content)
 
 
 def _tar_members(stream: BinaryIO) -> Iterator[Member | None]:

@@ -52,8 +52,8 @@ def _rows_of(batches: Iterable[Any], file_size: int, turns: tuple[bool, ...]) ->
         # A column may store one long text for a million rows, so what they come to is counted too.
         check_growth(unpacked := unpacked + batch.nbytes, file_size)
         for start in range(0, len(batch), 16):
-            some = batch.slice(start, 16)
-            for row in some.to_pylist() if next(is_own) else [None] * len(some):
+            some_rows = batch.slice(start, 16)
+            for row in some_rows.to_pylist() if next(is_own) else [None] * len(some_rows):
                 yield (number := number + 1), row
 
 

@@ -83,7 +83,7 @@ def read(source: Source) -> Iterator[Row]:
 
 def find_header(lines: list[str], field: str, *, is_tsv: bool = False) -> Header:
     lines = [line[:100_000].replace("\x00", "") for line in lines]
-    found, first_rows = [], []
+    headers, first_rows = [], []
     for delimiter in "\t" * is_tsv + _DELIMITERS:
         table = [next(csv.reader([line], delimiter=delimiter), []) for line in lines]
         first_rows += [cells for cells in table if width(cells)][:3]
@@ -93,13 +93,13 @@ def find_header(lines: list[str], field: str, *, is_tsv: bool = False) -> Header
             row = [" " * spaced + name for name in names]
             # After an odd number of quotes, a line lies inside a cell.
             if is_header([*table[:number], row], number, field) and not "".join(lines[:number]).count('"') % 2:
-                found.append(Header(number + 1, names, delimiter, spaced, line.startswith('"')))
+                headers.append(Header(number + 1, names, delimiter, spaced, line.startswith('"')))
     widest = max(first_rows, key=len, default=[])
     # A title may be the column's name too, but it stands alone on its line. So may a cell of the last column.
-    found = [one for one in found if width(one.names) > 1 or one.number == 1 or " " in lines[0].strip()]
-    if not found:
+    headers = [header for header in headers if width(header.names) > 1 or header.number == 1 or " " in lines[0].strip()]
+    if not headers:
         raise no_such_column(widest, field)
-    return max(found, key=lambda one: (width(one.names) > 1, -one.number, len(one.names)))
+    return max(headers, key=lambda header: (width(header.names) > 1, -header.number, len(header.names)))
 
 
 class _Rows:
@@ -118,7 +118,7 @@ class _Rows:
             cells = next(self._header.reader(self._feed(taken), strict=True), None)
         except csv.Error as error:
             if "limit" in str(error) and not self._are_rows(taken):
-                self._skip_cell(sum(line.count('"') for line in taken))
+                self._skip_cell(sum(earlier.count('"') for earlier in taken))
             if "limit" not in str(error) and self._header.delimiter == "\t" and self._is_row(taken[0], taken[0]):
                 return self._as_it_stands(taken)
             self._put_back(list(itertools.dropwhile(lambda line: not self._is_row(line, taken[0]), taken[1:])))
@@ -131,7 +131,7 @@ class _Rows:
             self._allowance += -1 if self._again else 3
             line = self._again.popleft() if self._again else next(self._lines, "")
             if isinstance(line, LongLine):
-                self._skip_cell(line.num_quotes + sum(one.count('"') for one in taken))
+                self._skip_cell(line.num_quotes + sum(earlier.count('"') for earlier in taken))
             if not line:
                 return
             taken.append(line)

@@ -57,7 +57,9 @@ def _cells(content: bytes, encoding: str | None) -> list[tuple[str, bool, list[l
     for sheet in workbook.sheets_metadata:
         cells = workbook.get_sheet_by_name(sheet.name).to_python(skip_empty_area=False)
         # These formats have no whole numbers.
-        cells = [[int(one) if isinstance(one, float) and one.is_integer() else one for one in row] for row in cells]
+        cells = [
+            [int(value) if isinstance(value, float) and value.is_integer() else value for value in row] for row in cells
+        ]
         sheets.append((sheet.name, sheet.visible == calamine.SheetVisibleEnum.Visible, cells))
     return sheets
 
@@ -73,9 +75,9 @@ def _rows(sheets: list[_Sheet], source: Source) -> Iterator[Row]:
     for sheet in sheets:
         first = itertools.islice(sheet.rows(), ROWS_BEFORE_HEADER)
         table = [["" if cell is None else str(cell) for cell in row] for row in first]
-        found = [index for index in range(len(table)) if is_header(table, index, source.field)]
-        if found and sheet.is_visible:
-            header = max(found, key=lambda index: (width(table[index]) > 1, -index))
+        header_rows = [index for index in range(len(table)) if is_header(table, index, source.field)]
+        if header_rows and sheet.is_visible:
+            header = max(header_rows, key=lambda index: (width(table[index]) > 1, -index))
             tables.append((sheet, header + 1, table[header]))
         elif filled := [row for row in table if width(row)]:
             first_rows += filled[:3]

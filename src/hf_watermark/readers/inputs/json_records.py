@@ -65,9 +65,9 @@ class _Cursor:
                 return self._text[self._at : self._at + 1]
 
     def takes(self, character: str) -> bool:
-        found = self.peek() == character
-        self._at += found
-        return found
+        is_next = self.peek() == character
+        self._at += is_next
+        return is_next
 
     def value(self) -> tuple[Any, str]:
         """Return the next value, and how it was written."""

@@ -36,8 +36,8 @@ def extract(content: bytes, encoding: str | None) -> NotedText:
         return ""
 
     context, spec = latex2text.get_default_latex_context_db(), latex2text.MacroTextSpec
-    ours = [spec("footnote", footnote), spec("item", _LINE_BREAK), spec("\\", _LINE_BREAK), spec("maketitle", "")]
-    context.add_context_category("ours", macros=ours, prepend=True)
+    macros = [spec("footnote", footnote), spec("item", _LINE_BREAK), spec("\\", _LINE_BREAK), spec("maketitle", "")]
+    context.add_context_category("ours", macros=macros, prepend=True)
     printed = latex2text.LatexNodes2Text(context, math_mode="verbatim").latex_to_text(body)
     paragraphs = (" ".join(part.split()) for part in [*re.split(r"\n\s*\n", printed), *footnotes])
     lines = (re.sub(f" ?{_LINE_BREAK} ?", "\n", paragraph).strip() for paragraph in paragraphs)

@@ -69,13 +69,15 @@ def _name_of(part: Message) -> str:
 
 
 def _texts(part: Message, encoding: str | None, notes: list[Note]) -> Iterator[str]:
-    kind = part.get_content_type()
+    content_type = part.get_content_type()
     payload: Any = part.get_payload() if part.is_multipart() else part.get_payload(decode=True)
-    if kind in _ENCRYPTED or (isinstance(payload, bytes) and payload.lstrip().startswith(b"-----BEGIN PGP MESSAGE")):
+    if content_type in _ENCRYPTED or (
+        isinstance(payload, bytes) and payload.lstrip().startswith(b"-----BEGIN PGP MESSAGE")
+    ):
         raise ValueError("it is an encrypted message. Decrypt it first.")
     if any(type(defect).__name__ in _DAMAGE for defect in part.defects):
         raise ValueError("it is a damaged message: its parts cannot be told apart or decoded.")
-    if kind == "multipart/alternative":
+    if content_type == "multipart/alternative":
         versions = ["\n\n".join(_texts(version, encoding, notes)) for version in payload]
         # The plain version comes first and is the most faithful, unless it only says to look at the other.
         yield next((text for text in versions if 2 * len(text) >= max(map(len, versions))), "")
@@ -86,7 +88,7 @@ def _texts(part: Message, encoding: str | None, notes: list[Note]) -> Iterator[s
         decoded = decode(payload, encoding or known_charset(part.get_content_charset()))
         notes += decoded.notes
         text = decoded.text.replace("\r\n", "\n")
-        yield visible_text(text) if kind == "text/html" else _unflowed(text, part)
+        yield visible_text(text) if content_type == "text/html" else _unflowed(text, part)
 
 
 def _unflowed(text: str, part: Message) -> str:

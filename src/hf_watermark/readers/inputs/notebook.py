@@ -21,7 +21,7 @@ def extract(content: bytes, encoding: str | None) -> NotedText:
     cells = [cell for sheet in notebook.get("worksheets", [notebook]) for cell in sheet["cells"]]
     outputs = [output for cell in cells for output in cell.get("outputs", ())]
     texts = [*("".join(cell.get("source") or cell.get("input", "")) for cell in cells), *map(_printed, outputs)]
-    pictures = sum(any(kind not in _READ for kind in output.get("data", ())) for output in outputs)
+    pictures = sum(any(media_type not in _READ for media_type in output.get("data", ())) for output in outputs)
     pictures += sum(len(cell.get("attachments", ())) for cell in cells)
     return NotedText("\n\n".join(filter(str.strip, texts)), notes + pictures_note(pictures))
 
@@ -31,7 +31,7 @@ def _printed(output: dict[str, Any]) -> str:
     if "text/html" in data and "text/markdown" not in data:
         return visible_text("".join(data["text/html"]))
     # The plain form of any richer output may be only the name of its class.
-    if richer := next((kind for kind in ("text/markdown", "text/latex") if kind in data), None):
+    if richer := next((media_type for media_type in ("text/markdown", "text/latex") if media_type in data), None):
         return "".join(data[richer])
     if "application/json" in data:
         return "\n\n".join(strings_in(data["application/json"]))

@@ -25,7 +25,7 @@ _ASIDE_TAGS = re.compile(r"annotation|(header|footer)(-left|-first)?")
 def extract(content: bytes, encoding: str | None) -> NotedText:
     anydoc = library("anydoc", "documents", "office files")
     content = _prepared(content)
-    kind = anydoc.format_from_bytes(content)
+    file_format = anydoc.format_from_bytes(content)
     try:
         document = anydoc.to_document(content)
     except anydoc.EncryptedError:
@@ -35,9 +35,9 @@ def extract(content: bytes, encoding: str | None) -> NotedText:
     except anydoc.ConvertError:
         raise ValueError("it is damaged or encrypted, or is a kind of office file that cannot be read.") from None
     notes = pictures_note(len(document.assets))
-    if kind in ("doc", "ppt") or (kind == "rtf" and _RTF_ASIDE.search(content)):
+    if file_format in ("doc", "ppt") or (file_format == "rtf" and _RTF_ASIDE.search(content)):
         notes.append(_ASIDES)
-    if kind == "pptx" and any("/comments/" in name for name in open_zip(io.BytesIO(content)).namelist()):
+    if file_format == "pptx" and any("/comments/" in name for name in open_zip(io.BytesIO(content)).namelist()):
         notes.append(_COMMENTS)
     return NotedText(_joined([*document.blocks, *(block for note in document.notes for block in note.blocks)]), notes)
 
@@ -72,9 +72,9 @@ def _prepared(content: bytes) -> bytes:
     """
     if re.match(FLAT_START, content):
         root = _parsed(content)
-        kind = next(value for name, value in root.attrib.items() if name.endswith("}mimetype"))
+        media_type = next(value for name, value in root.attrib.items() if name.endswith("}mimetype"))
         root.tag += "-content"
-        parts, roots = {"mimetype": kind.encode()}, [root]
+        parts, roots = {"mimetype": media_type.encode()}, [root]
     elif content.startswith(b"PK"):
         check_zip(file := io.BytesIO(content), free=256 * MIB, ratio=2)
         package = open_zip(file)
@@ -104,7 +104,7 @@ def _move_asides(roots: list[Any]) -> None:
     """Slides keep their text in boxes, so there the last box takes them."""
     text = roots[0].find("{*}body/{*}text")
     end = next(reversed(roots[0].findall("{*}body//{*}text-box")), None) if text is None else text
-    for element in [one for root in roots for one in root.iter()]:
+    for element in [descendant for root in roots for descendant in root.iter()]:
         if end is not None and _ASIDE_TAGS.fullmatch(str(element.tag).rpartition("}")[2]):
             end.extend(element.findall("{*}p") + element.findall("{*}list") + element.findall("{*}table"))
             element.clear(keep_tail=True)

@@ -35,8 +35,8 @@ def extract(content: bytes, encoding: str | None) -> Document:
     pages, typed, scans = [], [], []
     for number, page in enumerate(document, 1):
         pages.append(list(_lines(page, number)))
-        typed += (own := list(_typed(page, document)))
-        if _is_scan(page, sum(len(line.text) for line in pages[-1]), has_typed=bool(own)):
+        typed += (typed_here := list(_typed(page, document)))
+        if _is_scan(page, sum(len(line.text) for line in pages[-1]), has_typed=bool(typed_here)):
             scans.append(number)
         page.close()
     attached, notes = [], []
@@ -66,14 +66,16 @@ def _lines(page: Any, number: int) -> Iterator[Line]:
         letter = re.search(r"[^\W\d]", words)
         first, usual, last = map(layer.box, (indices[0], indices[letter.start() if letter else 0], indices[-1]))
         # A footnote's mark is raised, and would split the sentence's tokens.
-        marks = [one for one in _NOTE_MARK.finditer(words) if layer.box(indices[one.start()]).is_raised_above(usual)]
+        marks = [word for word in _NOTE_MARK.finditer(words) if layer.box(indices[word.start()]).is_raised_above(usual)]
         opening = _NOTE_OPENING.match(words)
         for mark in reversed(marks):
             words = words[: mark.start()] + words[mark.end() :]
         words = words.strip().encode("utf-16", "surrogatepass").decode("utf-16", "replace").replace("\0", "")
         words = re.sub(f"[{_HYPHEN_MARKS}\xad]$", "-", words) or " "
         sizes = usual.bottom, usual.height, abs(last.right - first.left)
-        yield Line(words, number, *sizes, tuple(one[0] for one in marks if one.start()), opening[0] if opening else "")
+        yield Line(
+            words, number, *sizes, tuple(word[0] for word in marks if word.start()), opening[0] if opening else ""
+        )
 
 
 class _Box(NamedTuple):
@@ -134,9 +136,9 @@ def _typed(page: Any, document: Any) -> Iterator[str]:
     raw = _raw()
     for index in range(raw.FPDFPage_GetAnnotCount(page.raw)):
         annotation = raw.FPDFPage_GetAnnot(page.raw, index)
-        kind = raw.FPDFAnnot_GetSubtype(annotation)
-        if kind != raw.FPDF_ANNOT_WIDGET:
-            is_repeat = kind in (raw.FPDF_ANNOT_LINK, raw.FPDF_ANNOT_POPUP)
+        subtype = raw.FPDFAnnot_GetSubtype(annotation)
+        if subtype != raw.FPDF_ANNOT_WIDGET:
+            is_repeat = subtype in (raw.FPDF_ANNOT_LINK, raw.FPDF_ANNOT_POPUP)
             text = "" if is_repeat else _string(raw.FPDFAnnot_GetStringValue, annotation, b"Contents")
         elif document.formenv is None:
             text = _string(raw.FPDFAnnot_GetStringValue, annotation, b"V")
@@ -163,14 +165,14 @@ def _is_scan(page: Any, characters: int, *, has_typed: bool) -> bool:
         return next(page.get_objects(), None) is not None
     pictures = page.get_objects([_raw().FPDF_PAGEOBJ_IMAGE])
     covered = sum(
-        (right - left) * (top - bottom) for left, bottom, right, top in (one.get_bounds() for one in pictures)
+        (right - left) * (top - bottom) for left, bottom, right, top in (picture.get_bounds() for picture in pictures)
     )
     return bool(covered > _SCANNED_SHARE * math.prod(page.get_size()))
 
 
 def _ranges(numbers: list[int]) -> str:
     known = set(numbers)
-    firsts, lasts = ([one for one in numbers if one + step not in known] for step in (-1, 1))
+    firsts, lasts = ([number for number in numbers if number + step not in known] for step in (-1, 1))
     return ", ".join(
         str(first) if first == last else f"{first}–{last}" for first, last in zip(firsts, lasts, strict=True)
     )

@@ -34,10 +34,10 @@ def paragraphs(pages: list[list[Line]]) -> list[str]:
     main: list[Line] = []
     notes: list[Line] = []
     for _, on_page in itertools.groupby(lines, lambda line: line.page):
-        own = list(on_page)
-        start = _first_footnote(own)
-        main += own[:start]
-        notes += own[start:]
+        page_lines = list(on_page)
+        start = _first_footnote(page_lines)
+        main += page_lines[:start]
+        notes += page_lines[start:]
     return [_joined(part) for part in (main, notes) if part]
 
 
@@ -61,7 +61,7 @@ def _without_margins(pages: list[list[Line]]) -> list[Line]:
 
     def is_of_browser(line: Line, page: list[Line]) -> bool:
         """It draws them last, so a date at the top of a letter stays."""
-        return line in page[-2:] and all(_OF_BROWSER.fullmatch(one.text) for one in page[-2:])
+        return line in page[-2:] and all(_OF_BROWSER.fullmatch(last.text) for last in page[-2:])
 
     repeats = Counter(key for page in pages for key in set(map(pattern, outermost(page))))
     margins = {

@@ -24,11 +24,11 @@ ROWS_BEFORE_HEADER = 30
 
 
 class Member(NamedTuple):
-    """A file inside another. It can be opened only until the next row is asked for. Its `kind` may be known."""
+    """A file inside another. It can be opened only until the next row is asked for. Its format may be known."""
 
     name: str
     open: Callable[[], IO[bytes]] | ValueError
-    kind: str | None = None
+    input_format: str | None = None
 
 
 class LongLine(NamedTuple):
@@ -117,8 +117,8 @@ def column_of(names: list[str], field: str) -> str | None:
 
 
 def no_such_column(names: list[str], wanted: str, option: str = "--field") -> FieldError:
-    found = ", ".join(repr(name[:40]) for name in names[:12]) or "none"
-    return FieldError(f"it has no field {wanted!r} (found: {found}).", f"Name the right one with {option}.")
+    listed = ", ".join(repr(name[:40]) for name in names[:12]) or "none"
+    return FieldError(f"it has no field {wanted!r} (found: {listed}).", f"Name the right one with {option}.")
 
 
 def bounded_lines(stream: TextIO, spelling: int = 1) -> Iterator[str | LongLine]:

@@ -87,15 +87,15 @@ def _pieces(root: Any, hidden: set[int], verbatim: set[int]) -> Iterator[tuple[s
 
 def _styled(page: Any, declaration: re.Pattern[str]) -> set[int]:
     """Return the elements that have a style, in their attribute or from a rule outside any `@media`."""
-    found = {node.mem_id for node in page.css("[style]") if declaration.search(node.attributes["style"] or "")}
+    hidden = {node.mem_id for node in page.css("[style]") if declaration.search(node.attributes["style"] or "")}
     for sheet in page.css("style:not([media=print])"):
         depth, selector = 0, ""
         for text, brace in re.findall(r"([^{}]*)([{}]|$)", re.sub(r"(?s)/\*.*?(?:\*/|$)|<!--|-->", "", sheet.text())):
             if (depth, brace) == (1, "}") and declaration.search(text):
-                found |= _matching(page, selector)
+                hidden |= _matching(page, selector)
             selector = text.rpartition(";")[2].strip() if depth == 0 else selector
             depth = max(depth + (1 if brace == "{" else -1), 0)
-    return found
+    return hidden
 
 
 def _matching(page: Any, selector: str) -> set[int]:

@@ -45,21 +45,21 @@ def extract(content: bytes, encoding: str | None) -> NotedText:
     return NotedText("\n\n".join(dict.fromkeys(filter(None, texts))), notes)
 
 
-def _linked(part: Any, *kinds: str) -> list[Any]:
+def _linked(part: Any, *relations: str) -> list[Any]:
     inner = [link for link in part.rels.values() if not link.is_external]
-    return [link.target_part for kind in kinds for link in inner if link.reltype.endswith(f"/{kind}")]
+    return [link.target_part for relation in relations for link in inner if link.reltype.endswith(f"/{relation}")]
 
 
 def _chunk(part: Any) -> NotedText:
     """Read an `altChunk`: a file that Word converts only when it opens the document."""
-    content, kind = part.blob, f"{part.content_type} {part.partname}".lower()
+    content, description = part.blob, f"{part.content_type} {part.partname}".lower()
     if content.startswith(b"PK"):
         return extract(content, None)
     if content.startswith(b"{\\rtf"):
         return office.extract(content, None)
-    if "rfc822" in kind or ".mht" in kind:
+    if "rfc822" in description or ".mht" in description:
         return NotedText(*mail.extract(content, None)[:2])
-    return web_page.extract(content, None) if "htm" in kind else decode(content, None)
+    return web_page.extract(content, None) if "htm" in description else decode(content, None)
 
 
 def _joined(paragraphs: list[tuple[str, str | None]]) -> str:
@@ -79,7 +79,9 @@ def _paragraphs(element: Any, chunk_text: Callable[[str], str]) -> Iterator[tupl
             text = "".join(_texts(child, boxes))
             is_merged = child.find("{*}pPr/{*}rPr/{*}del") is not None
             frames = (frame.attrib.items() for frame in child.iterfind("{*}pPr/{*}framePr"))
-            is_merged |= any(name.endswith("dropCap") and value != "none" for own in frames for name, value in own)
+            is_merged |= any(
+                name.endswith("dropCap") and value != "none" for attributes in frames for name, value in attributes
+            )
             yield text, "" if is_merged else "\n" if child.find("{*}pPr/{*}numPr") is not None else None
             for box in boxes:
                 yield from _paragraphs(box, chunk_text)

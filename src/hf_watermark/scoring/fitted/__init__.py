@@ -1,4 +1,4 @@
-"""Laws that `benchmarks/fit_laws.py` fitted to chat answers and news. A released edition's file never changes."""
+"""What `benchmarks/fit_distributions.py` fitted to chat answers and news. A released edition's file never changes."""
 
 import json
 from dataclasses import dataclass
@@ -10,12 +10,12 @@ import numpy as np
 
 from hf_watermark._util.tensors import Array
 
-# The editions that brought new laws. Detectors of an earlier one could not have had a rule that needs any.
+# The editions that brought new distributions. Detectors of an earlier one could not have had a rule that needs any.
 _EDITIONS = (2,)
 
 
 @dataclass(frozen=True, eq=False)
-class TokenLaws:
+class FittedClasses:
     """For the contextual rule. A token's class is the number of `edges` that the sum of its `effects` reaches.
 
     Attributes:
@@ -28,11 +28,11 @@ class TokenLaws:
 
 
 @cache
-def token_laws(edition: int, scheme: str) -> TokenLaws:
+def fitted_classes(edition: int, scheme: str) -> FittedClasses:
     if (stored := _stored(edition)["tokens"].get(scheme)) is None:
-        raise ValueError(f"The contextual rule has no laws for the {scheme} scheme. Use the rule 'optimal'.")
+        raise ValueError(f"The contextual rule has no distributions for the {scheme} scheme. Use the rule 'optimal'.")
     effects = {name: np.array(table) for name, table in stored["effects"].items()}
-    return TokenLaws(effects, np.array(stored["edges"]), np.array(stored["counts"]))
+    return FittedClasses(effects, np.array(stored["edges"]), np.array(stored["counts"]))
 
 
 def chat_helper_counts(edition: int, scheme: str) -> Array | None:
@@ -42,5 +42,5 @@ def chat_helper_counts(edition: int, scheme: str) -> Array | None:
 
 
 def _stored(edition: int) -> Any:
-    latest = max((one for one in _EDITIONS if one <= edition), default=_EDITIONS[0])
+    latest = max((fitted for fitted in _EDITIONS if fitted <= edition), default=_EDITIONS[0])
     return json.loads((resources.files(__name__) / f"edition_{latest}.json").read_text())

@@ -20,7 +20,7 @@ OF_LAYOUT = (
     Repair("wrapping", lines.wrapping),
     Repair("spaces", lines.doubled_spaces),
 )
-# Models write these too, and more often keep their dashes than their quotes, so each step is a reading of its own.
+# Models write these too, and more often keep their dashes than their quotes, so each step is a variant of its own.
 OF_TYPOGRAPHY = (
     Repair("typography", characters.quotes),
     Repair("typography", characters.dashes_and_ellipses),

@@ -42,7 +42,9 @@ _TRAIL = "[\x80-\xbf\ufffd" + bytes(range(0x80, 0xA0)).decode("cp1252", "ignore"
 # The last byte of ” has no character in Windows-1252, and that of à passes for a space, so both get lost.
 _MISREAD = re.compile(f"[\xc2-\xdf]{_TRAIL}|[\xe0-\xef]{_TRAIL}{{2}}|[\xf0-\xf4]{_TRAIL}{{3}}|â€\\??|Ã ")
 _ANY_TRAIL = re.compile(_TRAIL)
-_BYTE_OF = {ord(one): byte for byte in range(0x80, 0xA0) for one in bytes([byte]).decode("cp1252", "ignore")}
+_BYTE_OF = {
+    ord(character): byte for byte in range(0x80, 0xA0) for character in bytes([byte]).decode("cp1252", "ignore")
+}
 _LOST_BYTES = {0xFFFD: 0x9D, ord("?"): 0x9D, ord(" "): 0xA0}
 
 
@@ -138,16 +140,16 @@ def quotes(inspected: InspectedText) -> Finding | None:
 def dashes_and_ellipses(inspected: InspectedText) -> Finding | None:
     """Back to what people type, and word processors replace."""
     typed = {"…": "...", "—": "--", "―": "--"}
-    found = "".join(sorted(_DASH.findall(inspected.odd)))
-    if not found or _EAST_ASIAN.search(inspected.odd):
+    dashes = "".join(sorted(_DASH.findall(inspected.odd)))
+    if not dashes or _EAST_ASIAN.search(inspected.odd):
         return None
-    return Finding(replacing(re.compile(f"[{found}]"), inspected.text, lambda dash: typed.get(dash, "-")))
+    return Finding(replacing(re.compile(f"[{dashes}]"), inspected.text, lambda dash: typed.get(dash, "-")))
 
 
 def json_escapes(inspected: InspectedText) -> Finding | None:
     """Find text that was copied out of a JSON string, with its line breaks, quotes and accents still as escapes.
 
-    JSON and code have bare quotes or several lines, and get no second reading, which would cost them evidence.
+    JSON and code have bare quotes or several lines, and get no second variant, which would cost them evidence.
     """
     text = inspected.text
     if "\\" not in text:

@@ -74,18 +74,24 @@ def wrapping(inspected: InspectedText) -> Finding | None:
     if not breaks:
         return None
     # Lists, headings and code have short lines, which a proportional font alone would not give.
-    usual = statistics.median(one.length for one in breaks)
-    full = [one for one in breaks if one.reach >= max(0.75 * usual, _NARROWEST) and not _LIST_ITEM.fullmatch(one.after)]
-    mid_sentence = sum(one.is_mid_sentence for one in full)
+    usual = statistics.median(line_break.length for line_break in breaks)
+    full = [
+        line_break
+        for line_break in breaks
+        if line_break.reach >= max(0.75 * usual, _NARROWEST) and not _LIST_ITEM.fullmatch(line_break.after)
+    ]
+    mid_sentence = sum(line_break.is_mid_sentence for line_break in full)
     if mid_sentence < min(len(breaks) / 3, 5):
         return None
 
-    width = max(one.length for one in breaks)
+    width = max(line_break.length for line_break in breaks)
     # A program breaks a line only when the next word does not fit, and a poet whenever they like.
-    are_filled = sum(one.reach >= width for one in breaks) >= 0.75 * len(breaks)
+    are_filled = sum(line_break.reach >= width for line_break in breaks) >= 0.75 * len(breaks)
     is_sure = are_filled and mid_sentence >= len(breaks) / 3 and width * len(breaks) > 120
     if _is_cut_at_a_column(text, breaks, width):
-        return Finding(((one.at, one.at + 1, "") for one in breaks if one.length == width), not is_sure)
+        return Finding(
+            ((line_break.at, line_break.at + 1, "") for line_break in breaks if line_break.length == width), not is_sure
+        )
     return Finding(_joins(full, inspected.count_tokens), not is_sure)
 
 
@@ -100,29 +106,29 @@ def _breaks(text: str) -> Iterator[_Break]:
 
 def _is_cut_at_a_column(text: str, breaks: list[_Break], width: int) -> bool:
     """Terminals and `fold` cut anywhere, and keep the spaces. Justified lines are equal too, but drop them."""
-    are_equal = len(breaks) > 2 and sum(one.length == width for one in breaks) >= 0.8 * len(breaks)
-    has_hyphens = sum(one.is_hyphenated for one in breaks) >= len(breaks) / 4
-    keeps_spaces = any(one.end - one.start > 1 for one in breaks)
+    are_equal = len(breaks) > 2 and sum(line_break.length == width for line_break in breaks) >= 0.8 * len(breaks)
+    has_hyphens = sum(line_break.is_hyphenated for line_break in breaks) >= len(breaks) / 4
+    keeps_spaces = any(line_break.end - line_break.start > 1 for line_break in breaks)
     return are_equal and not has_hyphens and (keeps_spaces or "  " not in text)
 
 
 def _joins(breaks: list[_Break], count_tokens: CountTokens) -> Iterator[Change]:
     inside_words = _inside_words(breaks, count_tokens)
-    for one in breaks:
-        if one.at in inside_words:
-            yield one.start - 1, one.end, ""
+    for line_break in breaks:
+        if line_break.at in inside_words:
+            yield line_break.start - 1, line_break.end, ""
         else:
-            is_dash = len(one.before) > 2 and one.before.endswith(("—", "--"))
-            has_no_spaces = _NO_SPACES.match(one.before[-1]) and _NO_SPACES.match(one.after[0])
-            yield one.start, one.end, "" if one.is_hyphenated or is_dash or has_no_spaces else " "
+            is_dash = len(line_break.before) > 2 and line_break.before.endswith(("—", "--"))
+            has_no_spaces = _NO_SPACES.match(line_break.before[-1]) and _NO_SPACES.match(line_break.after[0])
+            yield line_break.start, line_break.end, "" if line_break.is_hyphenated or is_dash or has_no_spaces else " "
 
 
 def _inside_words(breaks: list[_Break], count_tokens: CountTokens) -> set[int]:
     """Tell exam-ple from well-known: the vocabulary knows the first as one word, and the second as two."""
     halves = {
-        one.at: (_LAST_LETTERS.findall(one.before[:-1])[0], _FIRST_LETTERS.findall(one.after)[0])
-        for one in breaks
-        if one.is_hyphenated and one.after[0].isalpha() and one.before[-2].isalpha()
+        line_break.at: (_LAST_LETTERS.findall(line_break.before[:-1])[0], _FIRST_LETTERS.findall(line_break.after)[0])
+        for line_break in breaks
+        if line_break.is_hyphenated and line_break.after[0].isalpha() and line_break.before[-2].isalpha()
     }
     is_habit = len(halves) >= max(0.15 * len(breaks), 2)
     counts = iter(count_tokens([form for a, b in halves.values() for form in (f" {a}{b}", f" {a}", b, f" {b}")]))

@@ -1,4 +1,4 @@
-"""The readings of a text that are tested: as given, and with damage undone.
+"""The variants of a text that are tested: as given, and with damage undone.
 
 They depend on the text alone, and their weights sum to 1. So the least of p / weight is a valid p-value.
 """
@@ -23,7 +23,7 @@ _ROUNDS = 6
 
 
 @dataclass(frozen=True)
-class Reading:
+class Variant:
     rewritten: Rewritten
     weight: float = 1.0
     repairs: tuple[str, ...] = ()
@@ -33,9 +33,9 @@ class Reading:
         return self.rewritten.text
 
 
-def readings(text: str, count_tokens: CountTokens, *, repair: bool, edition: int = EDITION) -> list[Reading]:
-    """Return distinct readings, of which the first is the text as given."""
-    given = Reading(clean(Rewritten(text)))
+def variants(text: str, count_tokens: CountTokens, *, repair: bool, edition: int = EDITION) -> list[Variant]:
+    """Return distinct variants, of which the first is the text as given."""
+    given = Variant(clean(Rewritten(text)))
     is_prose = repair and _is_prose(given.text)
     if not repair or (is_prose and given.text.isascii()):
         return [given]
@@ -48,15 +48,15 @@ def readings(text: str, count_tokens: CountTokens, *, repair: bool, edition: int
         choices = [(sure, rest * (1 - _DOUBTFUL)), (doubtful, rest * _DOUBTFUL)]
 
     distinct, weights = {given.text: given}, defaultdict(float, {given.text: 1 - rest})
-    for reading, weight in choices:
-        plainer = _with_plain_typography(reading, count_tokens)
-        share = (_TYPOGRAPHY_BESIDE_DAMAGE if reading.repairs else _DOUBTFUL) if plainer else 0
-        for one in (reading, *plainer):
-            distinct.setdefault(one.text, one)
-            weights[one.text] += weight * (1 - share if one is reading else share / len(plainer))
+    for variant, weight in choices:
+        plainer = _with_plain_typography(variant, count_tokens)
+        share = (_TYPOGRAPHY_BESIDE_DAMAGE if variant.repairs else _DOUBTFUL) if plainer else 0
+        for candidate in (variant, *plainer):
+            distinct.setdefault(candidate.text, candidate)
+            weights[candidate.text] += weight * (1 - share if candidate is variant else share / len(plainer))
     if len(distinct) == 1:
         return [given]
-    return [Reading(one.rewritten, weights[one.text], one.repairs) for one in distinct.values()]
+    return [Variant(candidate.rewritten, weights[candidate.text], candidate.repairs) for candidate in distinct.values()]
 
 
 def _is_prose(text: str) -> bool:
@@ -65,27 +65,27 @@ def _is_prose(text: str) -> bool:
     return not (has_signs or odd_characters(text).strip("‘’“”–—…") or MAY_BE_WRAPPED.search(text))
 
 
-def _repaired(reading: Reading, count_tokens: CountTokens, edition: int, *, in_doubt: bool) -> tuple[Reading, bool]:
-    """Return the repaired reading, and whether a doubtful repair was left out."""
+def _repaired(variant: Variant, count_tokens: CountTokens, edition: int, *, in_doubt: bool) -> tuple[Variant, bool]:
+    """Return the repaired variant, and whether a doubtful repair was left out."""
     has_doubts, of_encoding = False, [repair for repair in OF_ENCODING if repair.edition <= edition]
     for _ in range(_ROUNDS):
-        before = reading
-        reading, doubts = _after(of_encoding, reading, count_tokens, in_doubt)
+        before = variant
+        variant, doubts = _after(of_encoding, variant, count_tokens, in_doubt)
         # Another layer of mojibake would hold soft hyphens and control codes, which must not be dropped.
-        if reading is before:
-            reading, more_doubts = _after(OF_CHARACTERS, reading, count_tokens, in_doubt)
+        if variant is before:
+            variant, more_doubts = _after(OF_CHARACTERS, variant, count_tokens, in_doubt)
             doubts |= more_doubts
         has_doubts |= doubts
-        if reading is before:
+        if variant is before:
             break
-    reading, doubts = _after(OF_LAYOUT, reading, count_tokens, in_doubt)
-    return replace(reading, rewritten=clean(reading.rewritten)), has_doubts or doubts
+    variant, doubts = _after(OF_LAYOUT, variant, count_tokens, in_doubt)
+    return replace(variant, rewritten=clean(variant.rewritten)), has_doubts or doubts
 
 
-def _with_plain_typography(reading: Reading, count_tokens: CountTokens) -> list[Reading]:
-    if reading.text.isascii():
+def _with_plain_typography(variant: Variant, count_tokens: CountTokens) -> list[Variant]:
+    if variant.text.isascii():
         return []
-    steps = [reading]
+    steps = [variant]
     for repair in OF_TYPOGRAPHY:
         if (plainer := _after([repair], steps[-1], count_tokens, True)[0]) is not steps[-1]:
             steps.append(plainer)
@@ -93,15 +93,15 @@ def _with_plain_typography(reading: Reading, count_tokens: CountTokens) -> list[
 
 
 def _after(
-    repairs: Iterable[Repair], reading: Reading, count_tokens: CountTokens, in_doubt: bool
-) -> tuple[Reading, bool]:
-    inspected, has_doubts = InspectedText(reading.text, count_tokens), False
+    repairs: Iterable[Repair], variant: Variant, count_tokens: CountTokens, in_doubt: bool
+) -> tuple[Variant, bool]:
+    inspected, has_doubts = InspectedText(variant.text, count_tokens), False
     for repair in repairs:
         if (finding := repair.find(inspected)) is None:
             continue
         if finding.doubtful and not in_doubt:
             has_doubts = True
-        elif (rewritten := reading.rewritten.after(finding.changes)) is not reading.rewritten:
-            reading = Reading(rewritten, repairs=tuple(dict.fromkeys((*reading.repairs, repair.name))))
-            inspected = InspectedText(reading.text, count_tokens)
-    return reading, has_doubts
+        elif (rewritten := variant.rewritten.after(finding.changes)) is not variant.rewritten:
+            variant = Variant(rewritten, repairs=tuple(dict.fromkeys((*variant.repairs, repair.name))))
+            inspected = InspectedText(variant.text, count_tokens)
+    return variant, has_doubts

@@ -1,4 +1,4 @@
-"""Fit the contextual rule's classes and laws, and a chat helper's laws. No key is used.
+"""Fit the contextual rule's classes and distributions, and a chat helper's distributions. No key is used.
 
 The result is printed as JSON. It belongs in `src/hf_watermark/scoring/fitted/`, under the number of a new edition.
 """
@@ -44,10 +44,10 @@ def positions_of(writer, written):
     return PositionFinder(4, FORMATS["native"], tokenizer_of(writer), None)(written.ids, written.mask)
 
 
-def certainties(scheme, written, tokens, believed):
+def certainties(scheme, written, tokens, estimated):
     true = written.probability_of(tokens)
     others = written.probabilities.square().sum(-1, keepdim=True) - true.square().sum(-1, keepdim=True)
-    return SCHEMES[scheme].certainties(believed, true, others.clamp_min(0))
+    return SCHEMES[scheme].certainties(estimated, true, others.clamp_min(0))
 
 
 def fit_classes(scheme):
@@ -89,10 +89,10 @@ def fit_helper(scheme, model):
         positions = positions_of(arguments[0], written)
         for prompts in ([None] * len(FOR_FITTING), [*map(Conversation.asking, FOR_FITTING)]):
             predictions = helper.predict(written.ids, positions.in_text, prompts)
-            tokens, believed, classes = helper.terms(
+            tokens, estimated, classes = helper.terms(
                 written.ids, predictions, positions, torch.tensor([*map(bool, prompts)])
             )
-            truth = certainties(scheme, written, tokens, believed)
+            truth = certainties(scheme, written, tokens, estimated)
             counts += count_calibration(classes[classes >= 0], truth[classes >= 0])
     return counts.tolist()
 
@@ -100,8 +100,8 @@ def fit_helper(scheme, model):
 if __name__ == "__main__":
     cache_predictions()
     small = load_model(SMALL, "cpu", "float32")
-    laws = {
+    distributions = {
         "tokens": {scheme: fit_classes(scheme) for scheme in SCHEMES},
         "chat_helper": {scheme: fit_helper(scheme, small) for scheme in SCHEMES},
     }
-    print(json.dumps(laws, separators=(",", ":")).replace("],", "],\n"))
+    print(json.dumps(distributions, separators=(",", ":")).replace("],", "],\n"))
