@@ -14,7 +14,7 @@ from hf_watermark.detection.predictor import Predictions, Predictor
 from hf_watermark.evaluation.calibration import calibrate
 from hf_watermark.evaluation.configs import our_config
 from hf_watermark.evaluation.study import our_texts
-from hf_watermark.samplers.mark import mark_of
+from hf_watermark.marking.mark import mark_of
 from hf_watermark.saved.pretrained import load_model
 from hf_watermark.scoring.rule import Rule
 from hf_watermark.scoring.sum_test import SumTest
@@ -70,7 +70,7 @@ def measure(writer, helper, prompts, own_prompts, temperature, scheme, length):
     groups = {name: group_of(detector) for name, detector in detectors.items()}
     groups["calibrated"] = calibrate(groups["calibrated"], learn_from, learn_from.texts("plain").ids)
     rule = make_rule(scheme, SIMPLE_RULE[scheme], None)
-    weighted = SumTest(Rule(rule.distribution, None), None, lambda y, k: (15.5 - k) * rule.score(y), 16)
+    weighted = SumTest(Rule(rule.distribution, None), lambda y, k: (15.5 - k) * rule.score(y), 16)
 
     ids = our_texts(texts_from, scheme, 4).ids
     scored_so_far = detectors["default"].pivots(ids)[1].cumsum(-1)

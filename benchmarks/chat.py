@@ -84,7 +84,7 @@ def helper_ideas(helper):
         return evidence(one.whole for one in pipeline.verdicts(keys, texts, [None] * len(texts), pipeline.WHOLE))
 
     unfitted = replace(group.settings)
-    vars(unfitted)["test"] = assisted_test(make_rule("gumbel", "optimal", None), None, None)
+    vars(unfitted)["test"] = assisted_test(make_rule("gumbel", "optimal", None), None)
     prompts = [Conversation.asking(prompt).messages for prompt in HELD_OUT]
     row("the helper", "found")
     row("outside its template, with GPT-2's distributions", found(with_settings(replace(group.settings, edition=1))))

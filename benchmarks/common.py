@@ -12,11 +12,11 @@ import numpy as np
 import torch
 
 from hf_watermark import Detector
-from hf_watermark.detection.sampling import Sampling
 from hf_watermark.evaluation import rates
 from hf_watermark.evaluation.configs import our_config
 from hf_watermark.evaluation.prompts import CHAT_REQUESTS
 from hf_watermark.evaluation.texts import TextSource
+from hf_watermark.options import Sampling
 
 GPT2 = "openai-community/gpt2"
 DISTILGPT2 = "distilbert/distilgpt2"

@@ -16,10 +16,10 @@ from hf_watermark.chat.conversation import Conversation
 from hf_watermark.detection import EDITION, token_features
 from hf_watermark.detection.helper_model import HelperModel
 from hf_watermark.detection.positions import PositionFinder
-from hf_watermark.detection.sampling import Sampling
 from hf_watermark.detection.text.splitters import splitter_of
 from hf_watermark.evaluation.prompts import DEFAULT_PROMPTS
 from hf_watermark.formats import FORMATS
+from hf_watermark.options import Sampling
 from hf_watermark.saved.pretrained import load_model
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.scoring.priors import count_calibration, count_certainties

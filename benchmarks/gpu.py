@@ -20,8 +20,8 @@ from transformers import SynthIDTextWatermarkingConfig, TopKLogitsWarper, Waterm
 
 from hf_watermark import Detector, Watermark
 from hf_watermark.generation.chooser import Chooser
-from hf_watermark.samplers import fused
-from hf_watermark.samplers.mark import mark_of
+from hf_watermark.marking import fused
+from hf_watermark.marking.mark import mark_of
 
 ROOT = Path(__file__).resolve().parents[1]
 KEY = "a public key for benchmarks"

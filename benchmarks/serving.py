@@ -17,9 +17,9 @@ from common import SCHEMES, compare, row, seconds
 
 from hf_watermark import Watermark
 from hf_watermark.generation import slot_step
-from hf_watermark.samplers import fused
-from hf_watermark.samplers.mark import mark_of
-from hf_watermark.samplers.slots import SlotBatch
+from hf_watermark.marking import fused
+from hf_watermark.marking.mark import mark_of
+from hf_watermark.marking.slots import SlotBatch
 from hf_watermark.saved.pretrained import load_model, load_tokenizer
 from tests.engines.servers import CHAT_MODEL, OPENING, PROGRAMS, serving
 

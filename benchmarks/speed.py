@@ -25,7 +25,7 @@ from transformers import (
 from hf_watermark import Detector, Watermark
 from hf_watermark.evaluation.prompts import DEFAULT_PROMPTS
 from hf_watermark.generation.chooser import Chooser
-from hf_watermark.samplers.mark import mark_of
+from hf_watermark.marking.mark import mark_of
 from hf_watermark.saved.pretrained import load_model, load_tokenizer
 
 KEY = "a public key for benchmarks"

@@ -8,7 +8,7 @@ from common import SCHEMES, prompts_from_arguments, row, source
 
 from hf_watermark import Detector, Watermark, score_pivots
 from hf_watermark.generation.prompts import encode_prompts
-from hf_watermark.samplers.mark import mark_of
+from hf_watermark.marking.mark import mark_of
 
 OPENING = " Sure, here is the story that you wanted"
 VARIETIES = (0, 0.02, None, 0.08)

@@ -74,12 +74,12 @@ class Case:
     @cached_property
     def test(self):
         if self.assisted:
-            return assisted_test(make_rule(self.scheme, "optimal", None), None, self.key_b_probability)
-        if self.rule == "contextual":
-            return contextual_test(
-                fitted_classes(EDITION, self.scheme), SCHEMES[self.scheme].distribution, self.key_b_probability
-            )
-        return sum_test(self.scheme, self.rule, self.delta, self.key_b_probability)
+            test = assisted_test(make_rule(self.scheme, "optimal", None), None)
+        elif self.rule == "contextual":
+            test = contextual_test(fitted_classes(EDITION, self.scheme), SCHEMES[self.scheme].distribution)
+        else:
+            test = sum_test(self.scheme, self.rule, self.delta)
+        return test.with_second_pivot(self.key_b_probability)
 
     def rate(self, length, alpha, samples):
         test = self.test

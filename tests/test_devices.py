@@ -12,7 +12,7 @@ from hf_watermark._util import tensors
 from hf_watermark.detection import positions
 from hf_watermark.generation import chooser, placement
 from hf_watermark.generation.logits_check import LogitsCheck
-from hf_watermark.samplers.slots import has_occurred
+from hf_watermark.marking.slots import has_occurred
 from tests.fake_devices import HostReads, Traffic
 from tests.helpers import KEY, tiny_model
 

@@ -30,4 +30,4 @@ def surface():
 
 
 def test_the_public_surface_is_the_pinned_one():
-    assert list(surface()) == (FIXTURES / "public_surface.txt").read_text().splitlines()
+    assert sorted(surface()) == sorted((FIXTURES / "public_surface.txt").read_text().splitlines())

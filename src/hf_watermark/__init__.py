@@ -12,8 +12,7 @@ if TYPE_CHECKING:
     from hf_watermark.generation.processor import WatermarkProcessor
     from hf_watermark.keyring import Keyring
     from hf_watermark.keys import derive_key, generate_key
-    from hf_watermark.samplers.gumbel import GumbelMaxSampler
-    from hf_watermark.samplers.inverse import InverseTransformSampler
+    from hf_watermark.marking.samplers import GumbelMaxSampler, InverseTransformSampler
     from hf_watermark.scoring.sum_test import PivotTests
     from hf_watermark.stats.by_name import score_pivots
     from hf_watermark.watermark import Watermark
@@ -46,8 +45,7 @@ _NAMES_IN = {
     "generation.processor": ("WatermarkProcessor",),
     "keyring": ("Keyring",),
     "keys": ("derive_key", "generate_key"),
-    "samplers.gumbel": ("GumbelMaxSampler",),
-    "samplers.inverse": ("InverseTransformSampler",),
+    "marking.samplers": ("GumbelMaxSampler", "InverseTransformSampler"),
     "scoring.sum_test": ("PivotTests",),
     "stats.by_name": ("score_pivots",),
     "watermark": ("Watermark",),

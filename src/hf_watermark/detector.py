@@ -18,9 +18,10 @@ from hf_watermark.detection.pipeline import together
 from hf_watermark.detection.results import Analysis, BatchDetection, Detection, Span
 from hf_watermark.detection.select_terms import Terms
 from hf_watermark.formats.of_transformers import TransformersFormat
-from hf_watermark.keys import config_in, key_from_environment
-from hf_watermark.samplers.mark import mark_of
-from hf_watermark.samplers.transformers_marks import config_of, mark_of_config
+from hf_watermark.keys import Key, config_in, key_from_environment
+from hf_watermark.marking.mark import mark_of
+from hf_watermark.marking.transformers_marks import config_of, mark_of_config
+from hf_watermark.options import DetectorOptions
 from hf_watermark.saved import writing
 from hf_watermark.saved.loading import load
 from hf_watermark.saved.pickling import PickledAsSettings
@@ -137,9 +138,12 @@ class Detector(TextChecker[Detection, Span]):
             raise ValueError("vocab_size and marked_on are for transformers' own watermarks. Ours needs neither.")
         if not isinstance(watermark, Watermark):
             raise TypeError(f"Expected a Watermark, got {type(watermark).__name__}. Pass Watermark(key=...).")
-        arguments = tokenizer, rule, delta, alpha, device, model, temperature, top_k, top_p, repair, ignore
+        options = DetectorOptions.pick(locals())
+        group = KeyGroup.of(
+            mark_of(watermark), tokenizer=tokenizer, device=device, model=model, ignore=ignore, **options
+        )
         self._watermark = watermark
-        self.__wrapped__ = KeySet.alone(KeyGroup.of(mark_of(watermark), *arguments))
+        self.__wrapped__ = KeySet.alone(group)
 
     @property
     def watermark(self) -> Any:
@@ -231,10 +235,8 @@ class Detector(TextChecker[Detection, Span]):
                 does without.
         """
         access: dict[str, Any] = {"token": token, "cache_dir": cache_dir, "local_files_only": local_files_only}
-        keys = [key_from_environment() if key is None else key]
-        loaded = load(
-            name_or_folder, keys, key_b, overrides, device=device, subfolder=subfolder, revision=revision, **access
-        )
+        keys = [Key(key_from_environment() if key is None else key, key_b)]
+        loaded = load(name_or_folder, keys, overrides, device=device, subfolder=subfolder, revision=revision, **access)
         detector = cls(watermark_of(loaded.marks[0]), loaded.tokenizer, **loaded.options)
         # A subclass's constructor takes only the public arguments, so the rest is added before anyone holds it.
         detector.__wrapped__ = KeySet.alone(loaded.completed(group_of(detector)))

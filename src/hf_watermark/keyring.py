@@ -7,10 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from hf_watermark.config.keyring_file import KeyringFile
-from hf_watermark.detection.key_set import group_of, ring_of
+from hf_watermark.detection.key_set import KeyGroup, group_of, ring_of
 from hf_watermark.detection.results import NamedDetection, NamedSpan
 from hf_watermark.detector import Detector, TextChecker
-from hf_watermark.keys import generate_key
 from hf_watermark.watermark import Watermark
 
 
@@ -27,7 +26,7 @@ class Keyring(TextChecker[NamedDetection, NamedSpan]):
     def __init__(self, detectors: Mapping[str, Detector], alpha: float = 0.001) -> None:
         if not isinstance(detectors, Mapping):
             raise TypeError(f"Expected a dict from names to detectors, got {type(detectors).__name__}.")
-        self.__wrapped__ = ring_of([group_of(one).named(name) for name, one in detectors.items()], alpha)
+        self.__wrapped__ = ring_of([group_of(detector).named(name) for name, detector in detectors.items()], alpha)
 
     @classmethod
     def derived(
@@ -41,10 +40,9 @@ class Keyring(TextChecker[NamedDetection, NamedSpan]):
         of_mark = {name: settings.pop(name) for name in inspect.signature(Watermark).parameters if name in settings}
         if of_mark.get("format", "native") != "native":
             raise ValueError("Derived keys are those of the native format. Leave out format.")
-        # Only this detector's settings are used. The derived keys take the place of its own.
-        detector = Detector(Watermark(generate_key(), **of_mark), tokenizer, **settings)
+        shared = group_of(Detector(Watermark(key, **of_mark), tokenizer, **settings)).settings
         keyring = cls.__new__(cls)
-        keyring.__wrapped__ = ring_of([group_of(detector).derived(key, names, slips=slips)], detector.alpha)
+        keyring.__wrapped__ = ring_of([KeyGroup.derived(shared, key, names, slips=slips)], shared.alpha)
         return keyring
 
     @classmethod

@@ -9,6 +9,7 @@ import secrets
 import unicodedata
 import warnings
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 KEY_VARIABLE = "HF_WATERMARK_KEY"
@@ -106,6 +107,14 @@ def config_in(key: object) -> dict[str, Any] | None:
 def key_from_environment(variable: str = KEY_VARIABLE) -> str | None:
     """Return the key in an environment variable, trimmed like a key file, or None."""
     return os.environ.get(variable, "").strip() or None
+
+
+@dataclass(frozen=True, repr=False)
+class Key:
+    """A key as the user gave it. `second` is for the one format that takes two, and others refuse it."""
+
+    value: Any
+    second: str | None = None
 
 
 class Secret:

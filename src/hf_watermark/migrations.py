@@ -1,7 +1,8 @@
-"""Loads the detectors and keyrings that the first two releases pickled with all their inner objects.
+"""Loads what earlier releases pickled.
 
-Those pickles name modules that are gone. An import hook serves each as a module of placeholders, which only hold the
-stored attributes. The key and the settings are read off those, and the rest is built anew.
+Those pickles name modules that are gone, and an import hook serves each. A class that has moved is found in its present
+module. Any other becomes a placeholder, which only holds the stored attributes. The first two releases pickled a
+detector with all its inner objects: its key and settings are read off the placeholders, and the rest is built anew.
 """
 
 import sys
@@ -10,17 +11,23 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+from hf_watermark.options import WatermarkOptions
+
 _GUMBEL, _INVERSE = "schemes.gumbel", "schemes.inverse"
 # Each retired module, with the present modules of the classes that must really work.
 _RETIRED = {
     "hub": (),
     "hub.detector": ("detector",),
+    "samplers": (),
+    "samplers.mark": (),
+    "samplers.gumbel": ("marking.samplers", _GUMBEL),
+    "samplers.inverse": ("marking.samplers", _INVERSE),
     "stats.testing": ("scoring.sum_test",),
     **dict.fromkeys(("stats.rule", "stats.tables"), ("scoring.rule",)),
     "stats.laws": (_GUMBEL, _INVERSE),
     "stats.rules": (_GUMBEL, _INVERSE),
     **dict.fromkeys(("detection.assistant", "detection.reader", "detection.scorer", "detection.examiner"), ()),
-    **dict.fromkeys(("detection.families", "detection.ring", "detection.assisted"), ()),
+    **dict.fromkeys(("detection.families", "detection.ring", "detection.assisted", "detection.sampling"), ()),
     **dict.fromkeys((f"detection.assisted.{name}" for name in ("assistant", "informed", "reader")), ()),
 }
 _SETTINGS = ("tokenizer", "rule", "delta", "alpha", "device", "calibration", "measured")
@@ -57,29 +64,39 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     """Return the state of a pickled `Detector` or `Keyring` of any release in today's form."""
     state = dict(state)
     inner = state.get("__wrapped__")
-    if inner is None:
-        scorer, sampling = state.pop("_scorer"), state.pop("_sampling")
-        own = {name: state.pop(f"_{name}", None) for name in _SETTINGS}
-        own |= {"model": getattr(scorer.assistant, "model", None), "repair": False, "ignore": (), "prior": 1}
-        mark = state["_watermark"].__wrapped__
-        groups = [_group(own | {"mark": mark, "sampling": sampling}, (), [mark.format])]
+    if inner is None:  # The first release's detector.
+        old = {name: state.pop(f"_{name}", None) for name in (*_SETTINGS, "sampling")}
+        old |= {
+            "model": getattr(state.pop("_scorer").assistant, "model", None),
+            "repair": False,
+            "ignore": (),
+            "prior": 1,
+        }
+        groups = [_group(old, state["_watermark"].to_dict(), (), state["_watermark"].__wrapped__.keys)]
     elif not isinstance(inner, _Placeholder):
         return state
-    elif "fronts" in (own := vars(inner)):
-        groups = [_group(vars(one.examiner), one.names, one.keys) for front in own["fronts"] for one in front]
+    elif "fronts" in (old := vars(inner)):  # The second release's keyring.
+        families = [family for front in old["fronts"] for family in front]
+        groups = [
+            _group(vars(family.examiner), _options_of(family.examiner.mark), family.names, family.keys)
+            for family in families
+        ]
     else:
-        groups = [_group(own, (), [own["mark"].format])]
-    return state | {"__wrapped__": {"version": 1, "alpha": own["alpha"], "groups": groups}}
+        groups = [_group(old, _options_of(old["mark"]), (), [old["mark"].format])]
+    return state | {"__wrapped__": {"version": 1, "alpha": old["alpha"], "groups": groups}}
 
 
-def _group(old: dict[str, Any], names: Any, keys: Any) -> dict[str, Any]:
+def _options_of(mark: Any) -> dict[str, Any]:
+    """Return the options of a mark that the second release pickled. Its format holds any that only it has."""
+    names = {"scheme": mark.scheme.name, "format": mark.format.name}
+    sizes = {"context_width": mark.width, "warmup_tokens": mark.warmup_tokens, "variety": mark.stated_variety}
+    return WatermarkOptions.pick(vars(mark.format)) | names | sizes
+
+
+def _group(old: dict[str, Any], watermark: dict[str, Any], names: Any, keys: Any) -> dict[str, Any]:
     settings = {name: old[name] for name in (*_SETTINGS, "model", "repair", "ignore", "prior")} | vars(old["sampling"])
     # What `score_function` returned is a method of a rule, whose cached tables have changed since.
     if isinstance(rule := getattr(old["rule"], "__self__", None), import_module("hf_watermark.scoring.rule").Rule):
         settings["rule"] = type(rule)(rule.distribution, rule.delta, getattr(rule, "prior", 1)).score
     secrets = [key.secret.reveal() for key in keys]
-    return {
-        "settings": {"watermark": old["mark"].settings, **settings, "edition": 1},
-        "names": names,
-        "secrets": secrets,
-    }
+    return {"settings": {"watermark": watermark, **settings, "edition": 1}, "names": names, "secrets": secrets}

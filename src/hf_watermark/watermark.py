@@ -12,7 +12,9 @@ from hf_watermark.generation import callers
 from hf_watermark.generation.attachment import Attachment
 from hf_watermark.generation.continuous.managers import reserve
 from hf_watermark.generation.processor import ConfiguredProcessor, WatermarkProcessor
-from hf_watermark.samplers.mark import Mark, mark_for, mark_of
+from hf_watermark.keys import Key
+from hf_watermark.marking.mark import Mark, mark_of
+from hf_watermark.options import WatermarkOptions
 
 
 class _FieldsForTransformersOnly:
@@ -67,7 +69,7 @@ class Watermark(BaseWatermarkingConfig):
         key_b_probability: float | None = None,
         variety: float | None = None,
     ) -> None:
-        _wrap(self, mark_for(key, scheme, context_width, warmup_tokens, format, key_b, key_b_probability, variety))
+        _wrap(self, Mark.of(Key(key, key_b), WatermarkOptions.of(locals())))
 
     def __deepcopy__(self, memo: object) -> "Watermark":
         return self
@@ -86,13 +88,13 @@ class Watermark(BaseWatermarkingConfig):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # The first release kept the key in a sampler.
         keyed = mark_of(state["_sampler"]).format if "_sampler" in state else state["keyed_format"]
-        _wrap(self, Mark.restored(state, keyed))
+        _wrap(self, Mark(WatermarkOptions.of(state), (keyed,)))
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A Watermark cannot be changed, since its key is bound to its settings. Make a new one.")
 
     def __iter__(self) -> Any:
-        return iter(self.__wrapped__.settings.items())
+        return iter(self.__wrapped__.options.to_dict().items())
 
     def __repr__(self) -> str:
         return f"Watermark(key=<secret>, {', '.join(f'{name}={value!r}' for name, value in self)})"
@@ -169,7 +171,7 @@ def watermark_of(mark: Mark) -> Watermark:
 
 
 def _wrap(watermark: Watermark, mark: Mark) -> None:
-    vars(watermark).update(mark.settings, variety=mark.variety, __wrapped__=mark)
+    vars(watermark).update(mark.options.to_dict(), variety=mark.options.effective_variety, __wrapped__=mark)
 
 
 def _warn_left_out(place: str) -> None:

@@ -7,7 +7,7 @@ from llama_cpp import Llama, LlamaGrammar
 from llama_cpp.llama_speculative import LlamaPromptLookupDecoding
 
 from hf_watermark import GumbelMaxSampler, InverseTransformSampler, Watermark
-from hf_watermark.samplers.mark import Mark
+from hf_watermark.marking.mark import Mark
 from tests.engines.gguf_file import gguf_file
 from tests.engines.servers import OPENING, STORY
 from tests.helpers import KEY

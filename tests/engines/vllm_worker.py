@@ -8,7 +8,7 @@ from vllm.v1.sample.ops import topk_topp_sampler
 from vllm.v1.worker.gpu.sample import sampler
 
 from hf_watermark.generation import slot_step
-from hf_watermark.samplers import fused
+from hf_watermark.marking import fused
 
 
 def store(key, value, key_cache, value_cache, slot_mapping, *_, **__):

@@ -18,7 +18,7 @@ from transformers import (
 )
 
 from hf_watermark import Detector, Watermark, WatermarkProcessor
-from hf_watermark.samplers.mark import mark_of
+from hf_watermark.marking.mark import mark_of
 from tests.helpers import KEY, WAYS, python, tiny_model
 
 PROMPT = torch.tensor([[5, 6, 7, 8, 9, 5, 6, 7]])
@@ -208,7 +208,7 @@ def test_a_saved_model_holds_no_key_and_no_other_watermark(watermark, tmp_path):
     assert Detector(watermark, None).detect_ids(generate(model)).is_watermarked.all()
     with pytest.warns(UserWarning, match="UNMARKED"):
         model.save_pretrained(tmp_path)
-    secret = mark_of(watermark).secret.reveal()
+    secret = mark_of(watermark).format.secret.reveal()
     for file in tmp_path.iterdir():
         assert not any(form in file.read_bytes() for form in (KEY.encode(), secret, secret.hex().encode()))
     assert AutoModelForCausalLM.from_pretrained(tmp_path).generation_config.watermarking_config is None

@@ -13,11 +13,11 @@ import transformers
 from transformers import GenerationConfig
 
 from hf_watermark import Detector, Keyring, Watermark, WatermarkProcessor
-from hf_watermark.samplers.mark import mark_of
+from hf_watermark.marking.mark import mark_of
 from tests.helpers import KEY, tiny_model
 
 WATERMARK = Watermark(KEY)
-SECRET = mark_of(WATERMARK).secret.reveal()
+SECRET = mark_of(WATERMARK).format.secret.reveal()
 # Pickle's protocol 2, which torch uses, writes bytes as UTF-8 text.
 FORMS = (KEY.encode(), SECRET, SECRET.hex().encode(), SECRET.decode("latin-1").encode())
 

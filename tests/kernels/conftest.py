@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from hf_watermark.samplers import fused
+from hf_watermark.marking import fused
 
 
 @pytest.fixture(scope="module")

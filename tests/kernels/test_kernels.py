@@ -15,8 +15,8 @@ from scipy import special
 from hf_watermark import Detector, Keyring, Watermark, WatermarkProcessor, derive_key
 from hf_watermark.generation.chooser import Chooser
 from hf_watermark.kernels import aes, gumbel, noise
-from hf_watermark.samplers import fused
-from hf_watermark.samplers.mark import mark_of
+from hf_watermark.marking import fused
+from hf_watermark.marking.mark import mark_of
 from tests.helpers import KEY, ROOT, SCHEMES, python, tiny_model, words
 from tests.kernels import compiling, launches
 

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from hf_watermark import Watermark
 from hf_watermark.generation import slot_step
 from hf_watermark.kernels import slots as kernel
-from hf_watermark.samplers import slots
-from hf_watermark.samplers.mark import mark_of
+from hf_watermark.marking import slots
+from hf_watermark.marking.mark import mark_of
 from tests.helpers import KEY
 from tests.kernels import launches
 

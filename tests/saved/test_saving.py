@@ -9,7 +9,7 @@ from transformers import AutoTokenizer
 from hf_watermark import Detector, Watermark
 from hf_watermark.detection import pipeline
 from hf_watermark.detection.key_set import KeySet, group_of
-from hf_watermark.samplers.mark import mark_of
+from hf_watermark.marking.mark import mark_of
 from hf_watermark.saved import writing
 from hf_watermark.saved.pretrained import load_tokenizer
 from hf_watermark.scoring.priors import CALIBRATION_SHAPE
@@ -40,7 +40,7 @@ def test_a_folder_round_trips_without_the_key(detector, saved):
     assert_same(Detector.from_pretrained(saved), detector)
     assert_same(Detector.from_pretrained(saved.parent, key=KEY, subfolder=saved.name), detector)
     assert Detector.from_pretrained(saved, alpha=1e-6).alpha == 1e-6
-    secret = mark_of(detector.watermark).secret.reveal()
+    secret = mark_of(detector.watermark).format.secret.reveal()
     for file in saved.iterdir():
         assert file.suffix in (".json", ".md", ".txt")
         assert not any(form in file.read_bytes() for form in (KEY.encode(), secret, secret.hex().encode()))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Integral, Real
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -15,6 +15,11 @@ def look_up(table: Mapping[str, T], name: object, what: str) -> T:
         shown = f" {name!r}" if len(str(name)) < 16 else ""
         raise ValueError(f"Unknown {what}{shown}. Choose one of: {', '.join(table)}.")
     return table[name]
+
+
+def python_scalar(value: Any) -> Any:
+    """Return a scalar of NumPy or torch as Python's own, and anything else as it is."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
 
 
 def fraction(value: object, name: str, *, zero: bool = False, one: bool = False) -> float:

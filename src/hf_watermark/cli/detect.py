@@ -12,7 +12,7 @@ from typer import Option
 
 from hf_watermark._util.escaping import one_line
 from hf_watermark.cli import terminal
-from hf_watermark.cli.options import DetectorOptions, Encoding, KeyringPath, WatermarkOptions, plan_keys
+from hf_watermark.cli.options import DetectorFlags, Encoding, KeyringPath, WatermarkFlags, plan_keys
 from hf_watermark.cli.output import OutputOptions, Tally, check_standard_input
 from hf_watermark.jobs.overwriting import VERDICTS, Reads, check_name, check_writable, is_earlier
 from hf_watermark.jobs.results_file import files_of
@@ -102,8 +102,8 @@ class DetectionRun:
 def _prepare(
     source: InputOptions,
     target: OutputOptions,
-    mark: WatermarkOptions,
-    settings: DetectorOptions,
+    mark: WatermarkFlags,
+    settings: DetectorFlags,
     keyring: Path | None,
     prompt_field: str | None = None,
     group_by: str | None = None,
@@ -140,8 +140,8 @@ def _prepare(
 def detect(
     source: InputOptions,
     target: OutputOptions,
-    mark: WatermarkOptions,
-    settings: DetectorOptions,
+    mark: WatermarkFlags,
+    settings: DetectorFlags,
     keyring: KeyringPath = None,
     prompt_field: Annotated[str | None, Option(help="The field that holds each text's prompt; for --model.")] = None,
     fdr: Annotated[float, Option(help="The share of false alarms to accept among the flags to act on.")] = 0.05,
@@ -170,8 +170,8 @@ def detect(
 def locate(
     source: InputOptions,
     target: OutputOptions,
-    mark: WatermarkOptions,
-    settings: DetectorOptions,
+    mark: WatermarkFlags,
+    settings: DetectorFlags,
     keyring: KeyringPath = None,
 ) -> None:
     """Find the marked passages in each text, as character offsets."""

@@ -17,8 +17,8 @@ from hf_watermark.evaluation.prompts import CHAT_REQUESTS, DEFAULT_PROMPTS
 from hf_watermark.jobs.overwriting import Reads, check_folder
 
 if TYPE_CHECKING:
-    from hf_watermark.detection.sampling import Sampling
     from hf_watermark.evaluation.texts import TextSource
+    from hf_watermark.options import Sampling
 
 _FORCED_LENGTH = 100
 

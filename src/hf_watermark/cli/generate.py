@@ -1,6 +1,7 @@
 """The command `generate`."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Annotated
 
 from typer import Argument, Option
@@ -8,7 +9,7 @@ from typer import Argument, Option
 from hf_watermark._util.escaping import one_line
 from hf_watermark._util.validation import fraction
 from hf_watermark.cli import options, terminal
-from hf_watermark.cli.options import Chat, Device, Dtype, Encoding, PromptField, SamplingOptions, WatermarkOptions
+from hf_watermark.cli.options import Chat, Device, Dtype, Encoding, PromptField, SamplingOptions, WatermarkFlags
 from hf_watermark.cli.output import OutputOptions, check_standard_input
 from hf_watermark.jobs.overwriting import COMPLETIONS, Reads, is_earlier
 from hf_watermark.jobs.results_file import files_of
@@ -22,7 +23,7 @@ def generate(
     model: Annotated[str, Option(help="A Hub name or a folder.")],
     sampling: SamplingOptions,
     target: OutputOptions,
-    mark: WatermarkOptions,
+    mark: WatermarkFlags,
     text: Annotated[str | None, Argument(metavar="PROMPT", help="The text to continue.")] = None,
     prompt: Annotated[str | None, Option(help="The same as PROMPT.")] = None,
     prompts: Annotated[str | None, Option(help="A file of prompts: one a line, or any table or document.")] = None,
@@ -64,8 +65,10 @@ def generate(
         from hf_watermark.jobs.generating import Marking, Writer
 
         # A saved detector may be that of the key itself, or of the name.
-        marks, tokenizer = config.marks([key] if derive is None else [key, derive_key(key, derive)], mark.key_b)
-        marking = Marking(marks[-1], derive, None if derive_field is None else key)
+        marks, tokenizer = config.marks(
+            [key] if derive is None else [key, replace(key, value=derive_key(key.value, derive))]
+        )
+        marking = Marking(marks[-1], derive, None if derive_field is None else key.value)
         arguments = sampling.sampling().generate_arguments()
         arguments |= {"max_new_tokens": max_new_tokens, "min_new_tokens": min_new_tokens}
         if min_p is not None:

@@ -7,7 +7,7 @@ from typer import Option
 
 from hf_watermark._util.storing import write_new
 from hf_watermark.cli import terminal
-from hf_watermark.cli.options import WatermarkOptions
+from hf_watermark.cli.options import WatermarkFlags
 from hf_watermark.keys import KEY_VARIABLE, derive_key, generate_key
 
 
@@ -21,7 +21,7 @@ def keygen(
     """Make a new secret key. Whoever has it can detect the mark, and forge it."""
     if derive is None and key_file:
         raise ValueError("--key-file names the key to derive from, and needs --derive. To write a key, use --output.")
-    key = generate_key() if derive is None else derive_key(WatermarkOptions(key_file).only_key(), derive)
+    key = generate_key() if derive is None else derive_key(WatermarkFlags(key_file).only_key().value, derive)
     if output is None:
         terminal.show(key)
         return

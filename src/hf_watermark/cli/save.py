@@ -1,6 +1,6 @@
 """The commands `save` and `calibrate`, which put a detector in a folder or on the Hub."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,7 +9,8 @@ from typer import Argument, Option
 from hf_watermark._util.storing import write_whole
 from hf_watermark.cli import terminal
 from hf_watermark.cli.evaluate import SourceOptions
-from hf_watermark.cli.options import DetectorOptions, Overwrite, WatermarkOptions
+from hf_watermark.cli.options import DetectorFlags, Overwrite, WatermarkFlags
+from hf_watermark.config.detector_config import DetectorParts
 from hf_watermark.jobs.overwriting import Reads, check_folder
 
 if TYPE_CHECKING:
@@ -51,8 +52,8 @@ class Destination:
 
 def save(
     destination: Destination,
-    mark: WatermarkOptions,
-    settings: DetectorOptions,
+    mark: WatermarkFlags,
+    settings: DetectorFlags,
     evaluation: Annotated[Path | None, Option(help="The JSON of `evaluate`: its error rates go on the card.")] = None,
 ) -> None:
     """Save a detector in a folder, or upload it to the Hub. The key is not saved."""
@@ -68,8 +69,8 @@ def save(
 def calibrate(
     destination: Destination,
     texts_from: SourceOptions,
-    mark: WatermarkOptions,
-    settings: DetectorOptions,
+    mark: WatermarkFlags,
+    settings: DetectorFlags,
     generator: Annotated[str | None, Option(help="The model that writes your texts. Default: --model.")] = None,
     texts: Annotated[int, Option(min=1, help="Texts to learn from.")] = 300,
     max_new_tokens: Annotated[int, Option(min=1)] = 54,
@@ -79,19 +80,16 @@ def calibrate(
     --model is the detector's helper. Sampling defaults to that of `generate`: temperature 1 and top-k 50.
     """
     destination.check()
-    if settings.model is None:
+    if "model" not in settings.stated:
         raise ValueError("Give --model: the language model that the detector will weigh tokens with.")
-    writer = generator or settings.model
-    settings = replace(
-        settings,
-        temperature=1.0 if settings.temperature is None else settings.temperature,
-        top_k=50 if settings.top_k is None else settings.top_k,
-    )
+    writer = generator or settings.stated["model"]
+    settings = DetectorFlags({"temperature": 1.0, "top_k": 50} | settings.stated)
     group, sources = settings.savable(mark)
+    parts = DetectorParts.of(settings.stated)
 
     from hf_watermark.evaluation.calibration import calibrate as learn
 
-    source = texts_from.source(writer, group.settings.sampling, texts, max_new_tokens, settings.device, settings.dtype)
+    source = texts_from.source(writer, group.settings.sampling, texts, max_new_tokens, parts.device, parts.dtype)
     if source.tokenizer.get_vocab() != group.settings.tokenizer.get_vocab():
         raise ValueError("--generator has another vocabulary than the detector. Use models of one family.")
     with terminal.progress("Generating", texts, "texts") as advance:

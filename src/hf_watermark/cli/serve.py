@@ -13,7 +13,7 @@ from typer import Argument, Option
 from hf_watermark._util.decoding import glance
 from hf_watermark._util.validation import needing_extra
 from hf_watermark.cli import terminal
-from hf_watermark.cli.options import DetectorOptions, KeyringPath, WatermarkOptions, plan_keys
+from hf_watermark.cli.options import DetectorFlags, KeyringPath, WatermarkFlags, plan_keys
 from hf_watermark.service.limits import Limits
 
 _LOCAL = (
@@ -41,8 +41,8 @@ class LimitOptions:
 
 
 def serve(
-    mark: WatermarkOptions,
-    settings: DetectorOptions,
+    mark: WatermarkFlags,
+    settings: DetectorFlags,
     limiting: LimitOptions,
     keyring: KeyringPath = None,
     host: Annotated[str, Option(help="Any address but loopback needs --token-file or --public.")] = "127.0.0.1",
@@ -89,7 +89,7 @@ def serve(
         # A copy of the options has not read its keys yet.
         planned = plan_keys(replace(mark), settings, keyring, hides_paths=True)
         current_tokens = tokens.pop() if tokens else tokens_now()
-        if current_tokens.keys() & set(planned.secrets):
+        if any(key.value in current_tokens or key.second in current_tokens for key in planned.keys):
             raise ValueError("An access token is the watermark's key, which its holder could forge with. Make another.")
         current, *retired = signing_key or [Path(typer.get_app_dir("hf-watermark"), "signing.key")]
         signing_keys = SigningKeys.open(current, retired)

@@ -8,11 +8,11 @@ from typer import Argument, Option
 
 from hf_watermark._util.validation import needing_extra
 from hf_watermark.cli import options, terminal
-from hf_watermark.cli.options import WatermarkOptions
+from hf_watermark.cli.options import WatermarkFlags
 
 
 def serve_model(
-    mark: WatermarkOptions,
+    mark: WatermarkFlags,
     arguments: Annotated[
         list[str] | None,
         Argument(metavar="MODEL [OPTIONS]", help="As for `transformers serve`, whose --help lists them."),
@@ -39,7 +39,7 @@ def serve_model(
     from hf_watermark.engines.transformers_serve import MarkedServe
 
     def start(**server_options: Any) -> None:
-        serving = Serving.of(options.config_of(mark), key, mark.key_b, greedy)
+        serving = Serving.of(options.config_of(mark), key, greedy)
         terminal.tell(str(serving))
         MarkedServe(serving, **server_options)
 

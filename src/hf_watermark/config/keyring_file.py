@@ -2,13 +2,14 @@
 
 import re
 import sys
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_origin
 
-from hf_watermark.config.detector_config import DetectorConfig
+from hf_watermark.config.detector_config import OPTION_CLASSES, DetectorConfig
 from hf_watermark.config.files import read_key, read_text
-from hf_watermark.keys import key_from_environment
+from hf_watermark.keys import Key, key_from_environment
+from hf_watermark.options import DetectorOptions
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -18,15 +19,20 @@ else:
 if TYPE_CHECKING:
     from hf_watermark.detection.key_set import KeySet
 
-_TEXTS = ("key_file", "key_env", "key_b_file", "key_b_env", "derive_file", "detector", "revision", "tokenizer", "model")
-_KINDS: dict[str, Any] = {
-    **dict.fromkeys((*_TEXTS, "scheme", "format", "rule", "device", "dtype", "marked_on"), (str, "text in quotes")),
-    **dict.fromkeys(("context_width", "warmup_tokens", "top_k", "vocab_size"), (int, "a whole number")),
-    **dict.fromkeys(
-        ("variety", "key_b_probability", "delta", "alpha", "temperature", "top_p"), (int | float, "a number")
-    ),
-    **dict.fromkeys(("derive", "ignore"), (list, 'a list of texts, as in ["a", "b"]')),
-    **dict.fromkeys(("repair", "revoked", "slips"), (bool, "true or false")),
+# The type of each setting's value: those of a detector, and those that only a keyring has.
+_TYPES: dict[str, Any] = {
+    **{field.name: field.metadata["text_type"] for options in OPTION_CLASSES for field in options.declared()},
+    **dict.fromkeys(("key_file", "key_env", "key_b_file", "key_b_env", "derive_file"), str),
+    "derive": list[str],
+    "revoked": bool,
+    "slips": bool,
+}
+_DESCRIPTIONS = {
+    str: "text in quotes",
+    int: "a whole number",
+    float: "a number",
+    bool: "true or false",
+    list: 'a list of texts, as in ["a", "b"]',
 }
 
 
@@ -36,8 +42,7 @@ class Entry:
 
     name: str
     config: DetectorConfig
-    key: str = field(repr=False)
-    key_b: str | None = field(repr=False)
+    key: Key
     names: list[str] | None
     files: list[Path]
     revoked: bool
@@ -61,22 +66,26 @@ class KeyringFile:
         shared = _checked(content, path, "the top") | options
         if not (isinstance(listed, dict) and listed and all(isinstance(entry, dict) for entry in listed.values())):
             raise ValueError(f'{path} must name its keys, each as [keys.NAME] with key_file = "..." below it.')
-        entries = [_entry(name, _checked(own, path, f"[keys.{name}]"), shared, path) for name, own in listed.items()]
-        return cls(path, entries, shared.get("alpha", 0.001))
+        entries = [
+            _entry(name, _checked(of_entry, path, f"[keys.{name}]"), shared, path) for name, of_entry in listed.items()
+        ]
+        return cls(path, entries, shared.get("alpha", DetectorOptions.alpha))
 
     @property
     def sources(self) -> list[Path | str | None]:
         return [self.path, *(source for entry in self.entries for source in (*entry.files, *entry.config.sources))]
 
     def key_set(self, *, bare: bool = True) -> "KeySet":
-        from hf_watermark.detection.key_set import ring_of
+        from hf_watermark.detection.key_set import KeyGroup, ring_of
 
         groups, parts = [], dict[object, Any]()
         for entry in self.entries:
             try:
-                (group,) = entry.config.groups([entry.key], entry.key_b, bare=bare, loaded_parts=parts)
-                names, slips = entry.names, entry.slips
-                group = group.named(entry.name) if names is None else group.derived(entry.key, names, slips=slips)
+                (group,) = entry.config.groups([entry.key], bare=bare, loaded_parts=parts)
+                if entry.names is None:
+                    group = group.named(entry.name)
+                else:
+                    group = KeyGroup.derived(group.settings, entry.key.value, entry.names, slips=entry.slips)
                 groups.append(group.in_entry(entry.name, revoked=entry.revoked))
             except (ValueError, OSError) as error:
                 raise ValueError(f"{self.path}, [keys.{entry.name}]: {error}") from None
@@ -90,15 +99,16 @@ def _checked(settings: dict[str, Any], path: Path, place: str) -> dict[str, Any]
             raise ValueError(
                 f"{path}, {place}: a keyring holds no key. Say where it is, with {name}_file or {name}_env."
             )
-        if name not in _KINDS:
+        if name not in _TYPES:
             hint = ' A name with a dot needs quotes: [keys."v1.5"].' * isinstance(value, dict)
             shown = f" {name!r}" * (len(name) < 20)
             raise ValueError(
-                f"{path}, {place}: unknown setting{shown}.{hint} Choose from: {', '.join(sorted(_KINDS))}."
+                f"{path}, {place}: unknown setting{shown}.{hint} Choose from: {', '.join(sorted(_TYPES))}."
             )
-        kind, words = _KINDS[name]
-        if not isinstance(value, kind) or (kind is list and not all(isinstance(item, str) for item in value)):
-            raise ValueError(f"{path}, {place}: {name} must be {words}.")
+        expected = get_origin(_TYPES[name]) or _TYPES[name]
+        has_type = isinstance(value, int | float if expected is float else expected)
+        if not has_type or (expected is list and not all(isinstance(item, str) for item in value)):
+            raise ValueError(f"{path}, {place}: {name} must be {_DESCRIPTIONS[expected]}.")
     return {name: _located(name, value, path.parent) for name, value in settings.items()}
 
 
@@ -111,25 +121,24 @@ def _located(name: str, value: Any, folder: Path) -> Any:
     return str(folder / value) if name in ("detector", "tokenizer", "model") and (folder / value).is_dir() else value
 
 
-def _entry(name: str, own: dict[str, Any], shared: dict[str, Any], path: Path) -> Entry:
+def _entry(name: str, of_entry: dict[str, Any], shared: dict[str, Any], path: Path) -> Entry:
     place = f"{path}, [keys.{name}]"
-    if "alpha" in own:
+    if "alpha" in of_entry:
         raise ValueError(f"{place}: alpha belongs to the whole ring. Put it at the top of the file.")
     # Of each pair, an entry's own choice replaces both.
     pairs = [("detector", "tokenizer"), ("key_file", "key_env"), ("key_b_file", "key_b_env")]
-    replaced = {setting for pair in pairs if own.keys() & pair for setting in pair}
-    settings = {setting: value for setting, value in shared.items() if setting not in replaced} | own
-    settings["ignore"] = [*shared.get("ignore", ()), *own.get("ignore", ())]
+    replaced = {setting for pair in pairs if of_entry.keys() & pair for setting in pair}
+    settings = {setting: value for setting, value in shared.items() if setting not in replaced} | of_entry
+    settings["ignore"] = [*shared.get("ignore", ()), *of_entry.get("ignore", ())]
     if (key := _key(settings, "key", place)) is None:
         raise ValueError(f"{place}: say where its key is, with key_file or key_env.")
     names = settings.get("derive")
     if "derive_file" in settings:
         lines = read_text(settings["derive_file"]).splitlines()
         names = [*(names or ()), *filter(None, map(str.strip, lines))]
-    config = DetectorConfig(**{one.name: settings[one.name] for one in fields(DetectorConfig) if one.name in settings})
     files = [value for setting, value in settings.items() if setting.endswith("_file")]
-    flags = (settings.get(flag, False) for flag in ("revoked", "slips"))
-    return Entry(name, config, key, _key(settings, "key_b", place), names, files, *flags)
+    flags = {flag: settings.get(flag, False) for flag in ("revoked", "slips")}
+    return Entry(name, DetectorConfig.of(settings), Key(key, _key(settings, "key_b", place)), names, files, **flags)
 
 
 def _key(settings: dict[str, Any], which: str, place: str) -> str | None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from hf_watermark.chat.conversation import Prompt
 from hf_watermark.detection.positions import Positions
 from hf_watermark.detection.predictor import ALTERNATIVES, Predictions, Predictor, Prompter
-from hf_watermark.detection.sampling import Sampling
+from hf_watermark.options import Sampling
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.scoring import priors
 

@@ -11,7 +11,7 @@ from hf_watermark.detection.positions import SHORT_ROW
 from hf_watermark.detection.select_terms import Terms
 from hf_watermark.formats.native import NativeFormat, cbc_macs
 from hf_watermark.formats.splitmix import to_uniform_in_numpy, uniforms_in_numpy
-from hf_watermark.samplers.mark import Mark
+from hf_watermark.marking.mark import Mark
 from hf_watermark.scoring.sum_test import SumTest
 
 

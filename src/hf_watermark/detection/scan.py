@@ -10,7 +10,7 @@ from hf_watermark.detection import one_row
 from hf_watermark.detection.key_set import KeyGroup
 from hf_watermark.detection.search import Search, Stretches
 from hf_watermark.detection.select_terms import Terms
-from hf_watermark.samplers.mark import Mark
+from hf_watermark.marking.mark import Mark
 from hf_watermark.scoring.sum_test import SumTest
 
 _FIRST_KEY = torch.zeros(1, dtype=torch.int64, device="cpu")
@@ -41,7 +41,7 @@ def scan(terms: Terms, group: KeyGroup, search: Search | None = None, *, keeps_s
     stretches, kept = [], dict[tuple[int, int], Array]()
     step = max(CACHE_BLOCK // max(positions.scored.numel(), 1), 1)
     for first in range(0, len(keys), step):
-        mark = group.mark if len(keys) == 1 else group.mark.under(keys[first : first + step])
+        mark = group.mark if len(keys) == 1 else group.mark.with_keys(keys[first : first + step])
         running = _running_sums(terms, mark, test)
         sums = running[..., -1]
         if positions.summed is not positions.scored:
@@ -63,21 +63,21 @@ def scan(terms: Terms, group: KeyGroup, search: Search | None = None, *, keeps_s
 def pivots(terms: Terms, mark: Mark, piece: slice = slice(None)) -> Tensor:
     """Return the pivots `(keys, rows, length)` of a `piece` of the rows.
 
-    A helper model adds a dimension of terms, and two hidden keys a last one of 2.
+    A helper model adds a dimension of terms, and a format with two candidate seeds a last one of 2.
     """
     tokens, contexts = terms.tokens[None, :, piece], terms.positions.contexts[None, :, piece]
     if terms.estimated is None:
         return mark.pivots(tokens, contexts)
     noise = mark.noise(contexts[..., None, :])
     informed = mark.scheme.informed_pivots(tokens[..., None], terms.estimated[None, :, piece, :, None], noise)
-    return informed[..., 0] if mark.hidden_key_b_probability is None else informed
+    return informed.squeeze(-1)
 
 
 def _running_sums(terms: Terms, mark: Mark, test: SumTest) -> Tensor:
     """Return `(keys, rows, 1 + length)`. They add in one order whatever the padding, so no batch changes a score."""
     scored = terms.positions.scored
     rows, length = scored.shape
-    running = scored.new_zeros(len(mark.keys) or 1, rows, 1 + length, dtype=torch.float64)
+    running = scored.new_zeros(len(mark.keys), rows, 1 + length, dtype=torch.float64)
     step = max(CACHE_BLOCK // max(rows, 1) if scored.is_cpu else length, 1)
     for start in range(0, length if rows else 0, step):
         piece = slice(start, start + step)

@@ -1,7 +1,7 @@
 """Everything but the key that a detector's verdicts depend on."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,44 +10,35 @@ from torch import Tensor
 
 from hf_watermark._util.storing import digest
 from hf_watermark._util.tensors import usable_device
-from hf_watermark._util.validation import fraction
 from hf_watermark.detection import EDITION
 from hf_watermark.detection.helper_model import HelperModel
 from hf_watermark.detection.positions import PositionFinder, hashes_of_wording
-from hf_watermark.detection.sampling import Sampling
 from hf_watermark.detection.text.splitters import Splitter, splitter_of, tokenizer_digest
-from hf_watermark.formats import FORMATS, TRANSFORMERS_FORMATS
+from hf_watermark.formats import ALL_FORMATS
+from hf_watermark.options import DetectorOptions, Sampling, WatermarkOptions
 from hf_watermark.schemes import OF_TRANSFORMERS, SCHEMES
 from hf_watermark.scoring.fitted import FittedClasses, chat_helper_counts, fitted_classes
 from hf_watermark.scoring.priors import assisted_test, contextual_test
-from hf_watermark.scoring.rule import PRIOR, Score
+from hf_watermark.scoring.rule import PRIOR
 from hf_watermark.scoring.sum_test import SumTest
 from hf_watermark.stats.by_name import CONTEXTUAL, make_rule, sum_test
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class DetectorSettings:
+@dataclass(frozen=True, repr=False, kw_only=True)
+class DetectorSettings(DetectorOptions):
     """`Detector`'s arguments, and what is built from them. Nothing changes once it is built, so threads may share one.
 
     Attributes:
-        watermark: the arguments of `Watermark`, but for the keys.
         prior: the number of the prior that `delta=None` stands for.
         calibration: counts that fit the weights of `model` to a writer.
         measured: error rates that were measured with these settings, for a card.
         edition: of the repairs and the fitted distributions.
     """
 
-    watermark: dict[str, Any]
+    watermark: WatermarkOptions
     tokenizer: Any
-    rule: str | Score = "optimal"
-    delta: float | None = None
-    alpha: float = 0.001
     device: str | torch.device | None = None
     model: Any = None
-    temperature: float | None = None
-    top_k: int | None = None
-    top_p: float | None = None
-    repair: bool = True
     ignore: tuple[str, ...] = ()
     prior: int = PRIOR
     calibration: Tensor | None = None
@@ -59,48 +50,54 @@ class DetectorSettings:
     find_positions: PositionFinder = field(init=False)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.tokenizer is not None and not hasattr(self.tokenizer, "all_special_ids"):
             raise TypeError(f"Expected a tokenizer, got {type(self.tokenizer).__name__}. Load one with AutoTokenizer.")
         wording = (self.ignore,) if isinstance(self.ignore, str) else tuple(self.ignore or ())
         if not all(isinstance(text, str) for text in wording):
             raise TypeError("ignore takes the wording itself, as a list of strings. Read a file first.")
-        own = vars(self)
-        own["delta"] = None if self.delta is None else fraction(self.delta, "delta")
-        own.update(alpha=fraction(self.alpha, "alpha"), device=usable_device(self.device))
-        own.update(repair=bool(self.repair), ignore=wording)
+        built = vars(self)
+        built.update(device=usable_device(self.device), ignore=wording)
+        self._check_combination()
 
-        scheme, format = self.watermark["scheme"], (FORMATS | TRANSFORMERS_FORMATS)[self.watermark["format"]]
-        hidden = format.hidden_key_b_probability(self.watermark["key_b_probability"])
-        if scheme in OF_TRANSFORMERS:
+        scheme, format = self.watermark.scheme, ALL_FORMATS[self.watermark.format]
+        if self.model is not None:
+            built["helper"] = HelperModel(self.model, self.tokenizer, self.sampling, scheme, self.edition)
+        elif self.rule == CONTEXTUAL:
+            built["fitted_classes"] = fitted_classes(self.edition, scheme)
+        built["test"] = self._test_of_one_pivot().with_second_pivot(format.second_seed_chance(self.watermark))
+        ignored = hashes_of_wording(wording, self.splitter, self.width, self.edition) if wording else None
+        repeats = format.repeats(self.watermark)
+        built["find_positions"] = PositionFinder(self.width, format, self.tokenizer, ignored, repeats)
+
+    def _check_combination(self) -> None:
+        if (scheme := self.watermark.scheme) in OF_TRANSFORMERS:
             if (self.rule, self.delta, self.model, self.sampling) != ("optimal", None, None, Sampling()):
                 raise ValueError(
                     f"transformers' {scheme} has one test. Give it no rule, delta, model or sampling settings."
                 )
             # A model may lack a few tokens that were added to its tokenizer.
-            if self.watermark.get("vocab_size", math.inf) < 0.99 * getattr(self.tokenizer, "vocab_size", 0):
+            vocab_size = self.watermark.format_options.get("vocab_size", math.inf)
+            if vocab_size < 0.99 * getattr(self.tokenizer, "vocab_size", 0):
                 raise ValueError("vocab_size is smaller than the tokenizer's. Take it from the model's config.json.")
-            own["test"] = OF_TRANSFORMERS[scheme].test(self.watermark)
         elif self.model is not None:
             if self.rule not in ("optimal", CONTEXTUAL) or self.delta is not None or self.tokenizer is None:
                 raise ValueError("Model-assisted detection has its own score: give a tokenizer, and no rule or delta.")
-            own["helper"] = HelperModel(self.model, self.tokenizer, self.sampling, scheme, self.edition)
-            fitted = chat_helper_counts(self.edition, scheme) if self.tokenizer.chat_template else None
-            own["test"] = assisted_test(
-                make_rule(scheme, "optimal", None, self.prior), self.calibration, hidden, fitted
-            )
         elif self.sampling != Sampling():
             raise ValueError("temperature, top_k and top_p help only a detector with a model: pass model too.")
-        elif self.rule == CONTEXTUAL:
-            if self.tokenizer is None:
-                raise ValueError("The contextual rule looks at how tokens are spelt, so it needs the tokenizer.")
-            own["fitted_classes"] = classes = fitted_classes(self.edition, scheme)
-            own["test"] = contextual_test(classes, SCHEMES[scheme].distribution, hidden)
-        else:
-            own["test"] = sum_test(scheme, self.rule, self.delta, hidden, self.prior)
-        ignored = hashes_of_wording(wording, self.splitter, self.width, self.edition) if wording else None
-        own["find_positions"] = PositionFinder(
-            self.width, format, self.tokenizer, ignored, format.repeats(self.watermark)
-        )
+        elif self.rule == CONTEXTUAL and self.tokenizer is None:
+            raise ValueError("The contextual rule looks at how tokens are spelt, so it needs the tokenizer.")
+
+    def _test_of_one_pivot(self) -> SumTest:
+        scheme = self.watermark.scheme
+        if scheme in OF_TRANSFORMERS:
+            return OF_TRANSFORMERS[scheme].test(self.watermark.format_options)
+        if self.model is not None:
+            fitted = chat_helper_counts(self.edition, scheme) if self.tokenizer.chat_template else None
+            return assisted_test(make_rule(scheme, "optimal", None, self.prior), self.calibration, fitted)
+        if self.fitted_classes is not None:
+            return contextual_test(self.fitted_classes, SCHEMES[scheme].distribution)
+        return sum_test(scheme, self.rule, self.delta, self.prior)
 
     @cached_property
     def splitter(self) -> Splitter:
@@ -117,11 +114,7 @@ class DetectorSettings:
 
     @property
     def width(self) -> int:
-        return int(self.watermark["context_width"])
-
-    @property
-    def sampling(self) -> Sampling:
-        return Sampling(self.temperature, self.top_k, self.top_p)
+        return self.watermark.context_width
 
     @property
     def model_name(self) -> str | None:
@@ -130,16 +123,12 @@ class DetectorSettings:
     def identity(self) -> dict[str, Any]:
         """Return these settings as plain data. Unfinished runs and receipts hold it or its digest, so it is fixed."""
         return {
-            **{name: value for name, value in self.watermark.items() if name != "variety"},
-            **asdict(self.sampling),
-            "rule": self.rule,
-            "delta": self.delta,
-            "alpha": self.alpha,
+            **{name: value for name, value in self.watermark.to_dict().items() if name != "variety"},
+            **DetectorOptions.pick(vars(self)),
             "model": self.model_name,
             "tokenizer": tokenizer_digest(self.tokenizer),
             "calibration": None if self.calibration is None else digest(self.calibration.tolist()),
             "ignore": digest(self.ignore) if self.ignore else None,
-            "repair": self.repair,
             "prior": self.prior,
         }
 

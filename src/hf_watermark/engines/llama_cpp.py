@@ -19,7 +19,7 @@ from hf_watermark.engines.versions import check_version
 from hf_watermark.generation.attachment import Attachment
 from hf_watermark.generation.calls import warn_of_unsaved_attachment
 from hf_watermark.generation.chooser import Chooser
-from hf_watermark.samplers.mark import Mark
+from hf_watermark.marking.mark import Mark
 
 # llama.cpp's `llama_token_data`.
 _CANDIDATE = np.dtype([("id", np.intc), ("logit", np.single), ("p", np.single)])

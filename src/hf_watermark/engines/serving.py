@@ -6,6 +6,7 @@ from typing import Any
 from hf_watermark.config.detector_config import DetectorConfig
 from hf_watermark.detection.text.splitters import tokenizer_digest
 from hf_watermark.engines.greedy import outcome
+from hf_watermark.keys import Key
 from hf_watermark.watermark import Watermark, watermark_of
 
 
@@ -18,9 +19,9 @@ class Serving:
     tokenizer: str | None = None
 
     @classmethod
-    def of(cls, config: DetectorConfig, key: str, key_b: str | None, greedy: str) -> "Serving":
+    def of(cls, config: DetectorConfig, key: Key, greedy: str) -> "Serving":
         outcome(greedy)
-        (mark,), tokenizer = config.marks([key], key_b)
+        (mark,), tokenizer = config.marks([key])
         return cls(watermark_of(mark), greedy, None if tokenizer is None else tokenizer_digest(tokenizer))
 
     def __str__(self) -> str:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hf_watermark._util.validation import fraction, whole_number
 from hf_watermark.evaluation.configs import our_config
-from hf_watermark.samplers.mark import mark_of
+from hf_watermark.marking.mark import mark_of
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.stats.by_name import score_pivots
 

@@ -12,12 +12,17 @@ import torch
 from huggingface_hub.constants import HF_HOME
 from safetensors.torch import load_file, save
 from torch import Tensor
-from transformers import LogitsProcessor
+from transformers import (
+    LogitsProcessor,
+    LogitsProcessorList,
+    TemperatureLogitsWarper,
+    TopKLogitsWarper,
+    TopPLogitsWarper,
+)
 
 from hf_watermark._util.storing import write_whole
 from hf_watermark._util.validation import whole_number
 from hf_watermark.chat.conversation import Conversation
-from hf_watermark.detection.sampling import Sampling
 from hf_watermark.generation.prompts import (
     as_written,
     check_room,
@@ -26,6 +31,7 @@ from hf_watermark.generation.prompts import (
     pad_prompts,
     room_after,
 )
+from hf_watermark.options import Sampling
 from hf_watermark.saved import pretrained
 
 DEFAULT_CACHE = Path(HF_HOME) / "hf_watermark"
@@ -170,7 +176,7 @@ class _Recorder(LogitsProcessor):
 
     def __init__(self, sampling: Sampling) -> None:
         self.steps: list[Tensor] = []
-        self._warpers: Any = sampling.warpers()
+        self._warpers: Any = _warpers(sampling)
         self._pending: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
@@ -183,3 +189,13 @@ class _Recorder(LogitsProcessor):
         if self._pending is not None:
             log_likelihoods, top = self._pending
             self.steps.append(torch.stack([log_likelihoods.gather(1, tokens)[:, 0], top]))
+
+
+def _warpers(sampling: Sampling) -> LogitsProcessorList:
+    """Return the processors that `generate()` applies for these settings."""
+    warpers = LogitsProcessorList([TemperatureLogitsWarper(float(sampling.temperature or 1))])
+    if sampling.top_k:
+        warpers.append(TopKLogitsWarper(sampling.top_k))
+    if sampling.top_p is not None and sampling.top_p < 1:
+        warpers.append(TopPLogitsWarper(sampling.top_p))
+    return warpers

@@ -1,13 +1,14 @@
 """What every format provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from hf_watermark.keys import Secret
+from hf_watermark.keys import Key, Secret
+from hf_watermark.options import WatermarkOptions
 
 # Stands where a context reaches past the start of its text. As a uint32 it is 0xFFFFFFFF.
 FILL = -1
@@ -36,48 +37,52 @@ class Format(ABC):
     # If not, contexts hold generated tokens alone, so a detector can score a text from its first token.
     context_includes_prompt: ClassVar[bool] = True
     max_scored_tokens: ClassVar[int | None] = None
-    takes_key_b: ClassVar[bool] = False
     seed_type: ClassVar[torch.dtype] = torch.int64
 
-    secret: Secret
-    key_b_probability: float | None = None
-    # Any further settings. They are no secret.
-    options: Mapping[str, Any] = {}
+    def __init__(self, secret: Secret, options: WatermarkOptions) -> None:
+        self.secret = secret
+
+    @classmethod
+    def secret_of(cls, key: Key, options: WatermarkOptions) -> Secret:
+        """Check a key, and return the material that the hash needs of it."""
+        raise NotImplementedError
+
+    @classmethod
+    def completed_key(cls, key: Key, saved: WatermarkOptions | None = None) -> Key:
+        """Add any part of the key that the environment holds. `saved` are a saved detector's options, if any."""
+        return key
+
+    @classmethod
+    def completed_options(cls, key: Key, options: WatermarkOptions) -> WatermarkOptions:
+        """Add any default that depends on the key."""
+        return options
 
     @staticmethod
-    def repeats(settings: Mapping[str, Any]) -> Repeats | None:
+    def repeats(options: WatermarkOptions) -> Repeats | None:
         """None stands for the usual case: each context counts once."""
         return None
 
     @staticmethod
-    def hidden_key_b_probability(key_b_probability: float | None) -> float | None:
-        """Return that chance if text does not show which of two keys a step used. Tokens then have two pivots."""
+    def second_seed_chance(options: WatermarkOptions) -> float | None:
+        """If a context has two candidate seeds, and so a token two pivots, return the chance of the second."""
         return None
 
-    @abstractmethod
-    def __init__(
-        self, key: str | int, *, scheme: str, width: int, key_b: str | None, key_b_probability: float | None
-    ) -> None: ...
-
-    @classmethod
-    def restored(cls, secret: Secret, key_b_probability: float | None) -> "Format":
-        """Return the format whose constructor derived this `secret`."""
-        keyed = cls.__new__(cls)
-        keyed.secret, keyed.key_b_probability = secret, key_b_probability
-        return keyed
+    def pick_seeds(self, candidates: Tensor, draw: Callable[[], Tensor]) -> Tensor:
+        """Return the seeds `(rows, 1, words)` to mark with. `draw` gives fresh uniform numbers `(rows,)`."""
+        return candidates
 
     @abstractmethod
     def seeds(self, contexts: Tensor) -> Tensor:
         """Hash contexts `(..., width)` to integer seeds `(..., candidates, words)` on the same device.
 
-        There is one candidate, or two with two hidden keys.
+        There is one candidate, unless the format has a `second_seed_chance`.
         """
 
     @classmethod
     def seeds_of_each(cls, formats: Sequence["Format"], contexts: Tensor) -> Tensor:
         """Return the seeds `(keys, ...)` of `contexts` `(keys, ..., width)`, or `(1, ..., width)` for all keys."""
-        own = contexts.expand(len(formats), *contexts.shape[1:])
-        return torch.stack([keyed.seeds(part) for keyed, part in zip(formats, own, strict=True)])
+        by_key = contexts.expand(len(formats), *contexts.shape[1:])
+        return torch.stack([keyed.seeds(part) for keyed, part in zip(formats, by_key, strict=True)])
 
     @abstractmethod
     def token_uniforms(self, seeds: Tensor, tokens: Tensor) -> Tensor:

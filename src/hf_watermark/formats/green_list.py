@@ -13,6 +13,7 @@ from hf_watermark._util.validation import fraction, look_up, whole_number
 from hf_watermark.formats.base import Repeats
 from hf_watermark.formats.of_transformers import TransformersFormat
 from hf_watermark.keys import Secret
+from hf_watermark.options import WatermarkOptions
 
 _PUBLIC_KEY = 15485863
 _TABLE_SIZE = 1_000_003
@@ -27,7 +28,7 @@ class GreenListFormat(TransformersFormat):
     defaults: ClassVar = {"greenlist_ratio": 0.25, "bias": 2.0, "seeding_scheme": "lefthash", "context_width": 1}
     secret_fields = ("hashing_key",)
 
-    def __init__(self, secret: Secret, options: Mapping[str, Any]) -> None:
+    def __init__(self, secret: Secret, options: WatermarkOptions) -> None:
         super().__init__(secret, options)
         self.generator(0)
 
@@ -62,8 +63,8 @@ class GreenListFormat(TransformersFormat):
         return public | {"context_width": self.options["hashed_tokens"]} | self.secret_values()
 
     @staticmethod
-    def repeats(settings: Mapping[str, Any]) -> Repeats:
-        if settings["seeding_scheme"] == "selfhash":
+    def repeats(options: WatermarkOptions) -> Repeats:
+        if options.format_options["seeding_scheme"] == "selfhash":
             # The key picks the one token of the context that counts, so any two places of a token may be repeats.
             return Repeats(lambda _, tokens: tokens, by_context=False)
         # After token 0, the seed is 0 under every key.

@@ -15,7 +15,8 @@ from torch import Tensor
 from hf_watermark._util.tensors import CACHE_BLOCK
 from hf_watermark.formats.base import FILL, Format
 from hf_watermark.formats.splitmix import to_uniform, uniforms_at
-from hf_watermark.keys import Secret, check_native_key
+from hf_watermark.keys import Key, Secret, check_native_key
+from hf_watermark.options import WatermarkOptions
 
 IDS_PER_BLOCK = 4
 
@@ -29,13 +30,13 @@ class NativeFormat(Format):
     name = "native"
     only_scheme = None
 
-    def __init__(
-        self, key: str | int, *, scheme: str, width: int, key_b: str | None, key_b_probability: float | None
-    ) -> None:
-        check_native_key(key)
-        if key_b is not None or key_b_probability is not None:
+    @classmethod
+    def secret_of(cls, key: Key, options: WatermarkOptions) -> Secret:
+        check_native_key(key.value)
+        if key.second is not None or options.key_b_probability is not None:
             raise ValueError("The native format has one key: leave out key_b and key_b_probability.")
-        self.secret = Secret(hmac.digest(str(key).encode(), f"hf-watermark/1/{scheme}/{width}".encode(), "sha256"))
+        purpose = f"hf-watermark/1/{options.scheme}/{options.context_width}"
+        return Secret(hmac.digest(key.value.encode(), purpose.encode(), "sha256"))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"secret": self.secret}

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from hf_watermark.formats.base import Format
 from hf_watermark.keys import Secret
+from hf_watermark.options import WatermarkOptions
 
 
 class TransformersFormat(Format):
@@ -22,8 +23,9 @@ class TransformersFormat(Format):
     # What to do on a machine without the kind of device that generated.
     way_around: ClassVar[str] = "Detect on a machine that has one."
 
-    def __init__(self, secret: Secret, options: Mapping[str, Any]) -> None:
-        self.secret, self.options = secret, options
+    def __init__(self, secret: Secret, options: WatermarkOptions) -> None:
+        super().__init__(secret, options)
+        self.options: Mapping[str, Any] = {"context_width": options.context_width, **options.format_options}
 
     @classmethod
     @abstractmethod

@@ -4,13 +4,14 @@ import math
 import re
 import struct
 from collections.abc import Iterable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from hf_watermark._util.validation import fraction
 from hf_watermark.formats.base import WORD, Format, shift_right, signed
-from hf_watermark.keys import Secret
+from hf_watermark.keys import SECOND_KEY_VARIABLE, Key, Secret, key_from_environment
+from hf_watermark.options import WatermarkOptions
 
 
 class SGLangFormat(Format):
@@ -18,20 +19,31 @@ class SGLangFormat(Format):
 
     name = "sglang"
     max_scored_tokens = 4096
-    takes_key_b = True
     seed_type = torch.int32
+    # Earlier releases pickled this only if it was set.
+    key_b_probability: float | None = None
 
-    def __init__(
-        self, key: str | int, *, scheme: str, width: int, key_b: str | None, key_b_probability: float | None
-    ) -> None:
-        material = _parse(key, "key")
-        if key_b is not None:
-            material += _parse(key_b, "key_b")
-            chance = 0.5 if key_b_probability is None else key_b_probability
-            self.key_b_probability = fraction(chance, "key_b_probability", zero=True, one=True)
-        elif key_b_probability is not None:
+    def __init__(self, secret: Secret, options: WatermarkOptions) -> None:
+        super().__init__(secret, options)
+        self.key_b_probability = options.key_b_probability
+
+    @classmethod
+    def secret_of(cls, key: Key, options: WatermarkOptions) -> Secret:
+        key_a = _parse(key.value, "key")
+        if key.second is None and options.key_b_probability is not None:
             raise ValueError("With SGLang's format, key_b_probability needs the second key: pass key_b.")
-        self.secret = Secret(material)
+        return Secret(key_a if key.second is None else key_a + _parse(key.second, "key_b"))
+
+    @classmethod
+    def completed_key(cls, key: Key, saved: WatermarkOptions | None = None) -> Key:
+        if key.second or (saved is not None and saved.key_b_probability is None):
+            return key
+        return Key(key.value, key_from_environment(SECOND_KEY_VARIABLE))
+
+    @classmethod
+    def completed_options(cls, key: Key, options: WatermarkOptions) -> WatermarkOptions:
+        lacks_chance = key.second is not None and options.key_b_probability is None
+        return replace(options, key_b_probability=0.5) if lacks_chance else options
 
     def seeds(self, contexts: Tensor) -> Tensor:
         key_words = [

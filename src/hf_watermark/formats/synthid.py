@@ -6,7 +6,6 @@ as the table has bits. A token's uniform is the rank of its weighted sum among t
 
 import base64
 import hashlib
-from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
@@ -19,6 +18,7 @@ from hf_watermark._util.validation import whole_number
 from hf_watermark.formats.base import Repeats
 from hf_watermark.formats.of_transformers import TransformersFormat
 from hf_watermark.keys import Secret
+from hf_watermark.options import WatermarkOptions
 
 _MULTIPLIER = 6364136223846793005
 _PLACES_AT_ONCE = 2**16
@@ -40,11 +40,11 @@ class SynthIdFormat(TransformersFormat):
     secret_fields = ("keys", "sampling_table_seed")
     way_around = "Save a detector on a machine that has one: it holds SynthID's table, and works anywhere."
 
-    def __init__(self, secret: Secret, options: Mapping[str, Any]) -> None:
+    def __init__(self, secret: Secret, options: WatermarkOptions) -> None:
         super().__init__(secret, options)
-        if options["marked_on"] != "cpu" and "sampling_table" not in options:
+        if self.options["marked_on"] != "cpu" and "sampling_table" not in self.options:
             self.options = {
-                **options,
+                **self.options,
                 "sampling_table": base64.b64encode(np.packbits(self._drawn_table()).tobytes()).decode(),
             }
 
@@ -66,9 +66,9 @@ class SynthIdFormat(TransformersFormat):
         return {name: self.options.get(name) for name in self.defaults} | self.secret_values()
 
     @staticmethod
-    def repeats(settings: Mapping[str, Any]) -> Repeats:
+    def repeats(options: WatermarkOptions) -> Repeats:
         """transformers leaves the token after a repeated context unmarked."""
-        return Repeats(partial(places, size=settings["sampling_table_size"]), by_context=True)
+        return Repeats(partial(places, size=options.format_options["sampling_table_size"]), by_context=True)
 
     def token_uniforms(self, seeds: Tensor, tokens: Tensor) -> Tensor:
         size = self.options["sampling_table_size"]

@@ -2,14 +2,14 @@
 
 import hashlib
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from hf_watermark._util.validation import fraction
 from hf_watermark.formats.base import WORD, Format
-from hf_watermark.keys import Secret
+from hf_watermark.keys import Key, Secret
+from hf_watermark.options import WatermarkOptions
 
 _CONTEXT_DOMAIN = 0x574D4358
 _TOKEN_DOMAIN = 0x574D544B
@@ -20,24 +20,35 @@ class VllmFormat(Format):
 
     name = "vllm"
     context_includes_prompt = False
+    # Earlier releases pickled this only if it was set.
+    key_b_probability: float | None = None
 
-    def __init__(
-        self, key: str | int, *, scheme: str, width: int, key_b: str | None, key_b_probability: float | None
-    ) -> None:
-        if not re.fullmatch(r"[0-9]{1,20}", str(key)) or int(key) >= 2**64:
+    def __init__(self, secret: Secret, options: WatermarkOptions) -> None:
+        super().__init__(secret, options)
+        self.key_b_probability = options.key_b_probability
+
+    @classmethod
+    def secret_of(cls, key: Key, options: WatermarkOptions) -> Secret:
+        if not re.fullmatch(r"[0-9]{1,20}", str(key.value)) or int(key.value) >= 2**64:
             raise ValueError("A vLLM key is an integer from 0 to 2^64 - 1, or its decimal string. Use the engine's.")
-        if key_b is not None:
+        if key.second is not None:
             raise ValueError("vLLM derives both of its keys from one: leave out key_b and set key_b_probability.")
-        material = int(key).to_bytes(8, "big")
-        if key_b_probability is not None:
-            self.key_b_probability = fraction(key_b_probability, "key_b_probability", zero=True, one=True)
-            key_a, second = (hashlib.sha256(name + material).digest()[:8] for name in (b"key_a", b"key_b"))
-            material = {0.0: key_a, 1.0: second}.get(self.key_b_probability, key_a + second)
-        self.secret = Secret(material)
+        material = int(key.value).to_bytes(8, "big")
+        if options.key_b_probability is None:
+            return Secret(material)
+        key_a, key_b = (hashlib.sha256(name + material).digest()[:8] for name in (b"key_a", b"key_b"))
+        return Secret({0.0: key_a, 1.0: key_b}.get(options.key_b_probability, key_a + key_b))
 
     @staticmethod
-    def hidden_key_b_probability(key_b_probability: float | None) -> float | None:
-        return None if key_b_probability in (0, 1) else key_b_probability
+    def second_seed_chance(options: WatermarkOptions) -> float | None:
+        """The text does not show which of the two keys a step drew, so a detector must try both."""
+        return None if options.key_b_probability in (0, 1) else options.key_b_probability
+
+    def pick_seeds(self, candidates: Tensor, draw: Callable[[], Tensor]) -> Tensor:
+        if self.key_b_probability is None or candidates.shape[1] == 1:
+            return candidates
+        uses_key_b = draw()[:, None, None] < self.key_b_probability
+        return torch.where(uses_key_b, candidates[:, 1:], candidates[:, :1])
 
     def seeds(self, contexts: Tensor) -> Tensor:
         material = self.secret.reveal()

@@ -13,7 +13,7 @@ from hf_watermark.generation import callers, choice_log
 from hf_watermark.generation.continuous.managers import kept_manager, mark_of_manager
 from hf_watermark.generation.continuous.step import MarkedProcessors
 from hf_watermark.generation.processor import WatermarkProcessor, take_watermark
-from hf_watermark.samplers.mark import is_watermark, mark_of
+from hf_watermark.marking.mark import is_watermark, mark_of
 
 Method = Callable[..., Any]
 Arguments = tuple[Any, ...]

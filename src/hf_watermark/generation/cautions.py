@@ -5,7 +5,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from hf_watermark.formats.base import Format
-from hf_watermark.samplers.mark import Mark
+from hf_watermark.marking.mark import Mark
 
 _given: WeakKeyDictionary[Format, set[str]] = WeakKeyDictionary()
 

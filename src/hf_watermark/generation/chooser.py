@@ -14,10 +14,10 @@ from hf_watermark.generation import choice_log
 from hf_watermark.generation.logits_check import LogitsCheck
 from hf_watermark.generation.ranks import fresh_nonce
 from hf_watermark.generation.rows import RowMarks, parts_of
-from hf_watermark.samplers import fused
-from hf_watermark.samplers.checks import check_shapes
-from hf_watermark.samplers.mark import Mark
-from hf_watermark.samplers.slots import has_occurred
+from hf_watermark.marking import fused
+from hf_watermark.marking.checks import check_shapes
+from hf_watermark.marking.mark import Mark
+from hf_watermark.marking.slots import has_occurred
 
 
 class Chooser(LogitsProcessor):
@@ -94,7 +94,7 @@ class Chooser(LogitsProcessor):
         if fused.serves(mark.format, scores.device):
             step, warms_up, fresh = self._progress(mark, ids, rows, batch)
             random = self._random_words(batch, step, mark.width)[rows][:, 1:]
-            keys, name = mark.keys or [mark.format], mark.scheme.name
+            keys, name = mark.keys, mark.scheme.name
             done = fused.step(name, keys, scores, ids, padding, (random, fresh), mark.variety, warms_up=warms_up)
             if done is not None:
                 self.logits_check.watch(done.top)
@@ -109,7 +109,7 @@ class Chooser(LogitsProcessor):
         window = mark.window(history)
         is_fresh = torch.ones_like(window[:, :1], dtype=torch.bool) if warms_up else _is_repeat(history, window)
         key_draws = None
-        if is_fresh is not None or mark.hidden_key_b_probability is not None:
+        if is_fresh is not None or mark.format.second_seed_chance(mark.options) is not None:
             noise = torch.from_numpy(self._random_words(batch, step, mark.width)[rows])
             key_draws = noise[:, 0] / 2**32
             if is_fresh is not None:
@@ -122,7 +122,7 @@ class Chooser(LogitsProcessor):
         step = ids.shape[1] - (self._prompt_length or 0)
         warms_up = self._prompt_length is not None and step < mark.warmup_tokens
         # The default variety goes with the warm-up, and there is none where the prompt's length is unknown.
-        is_varied = mark.stated_variety if self._prompt_length is None else mark.variety
+        is_varied = mark.options.variety if self._prompt_length is None else mark.variety
         return step, warms_up, self._fresh_seeds(batch, step)[rows] if is_varied else None
 
     def _random_words(self, batch: int, step: int, width: int) -> Array:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from transformers import StoppingCriteria
 
-from hf_watermark.samplers.checks import check_maxima
+from hf_watermark.marking.checks import check_maxima
 
 
 class LogitsCheck(StoppingCriteria):

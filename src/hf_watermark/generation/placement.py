@@ -13,8 +13,8 @@ from hf_watermark.generation.chooser import Chooser
 from hf_watermark.generation.logits_check import LogitsCheck
 from hf_watermark.generation.ranks import fresh_nonce
 from hf_watermark.generation.rows import RowMarks, parts_of
-from hf_watermark.samplers import fused
-from hf_watermark.samplers.mark import Mark
+from hf_watermark.marking import fused
+from hf_watermark.marking.mark import Mark
 
 # A draft's token is reported as at most this many nats below the best, so that verification never divides by 0.
 _DRAFT_FLOOR = 10.0

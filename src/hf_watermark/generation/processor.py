@@ -15,7 +15,7 @@ from hf_watermark.generation.chooser import Chooser
 from hf_watermark.generation.own_lists import choose_at_the_end
 from hf_watermark.generation.placement import chooser_in, install
 from hf_watermark.generation.rows import RowMarks
-from hf_watermark.samplers.mark import mark_of
+from hf_watermark.marking.mark import mark_of
 
 logger = logging.getLogger(__name__)
 

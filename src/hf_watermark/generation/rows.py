@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hf_watermark.samplers.mark import Mark, mark_of
+from hf_watermark.marking.mark import Mark, mark_of
 
 # A mark, and the rows that it serves. None stands for all of them.
 Part = tuple[Mark, NDArray[np.int64] | None]
@@ -36,7 +36,7 @@ class RowMarks:
             kinds: dict[Any, dict[int, Mark]] = defaultdict(dict)
             for row in range(rows):
                 if (mark := self.marks[row // samples]) is not None:
-                    kinds[mark.kind, mark.stated_variety][row] = mark
+                    kinds[mark.options][row] = mark
             self._parts[samples] = [_part(marks, rows) for marks in kinds.values()]
         return self._parts[samples]
 
@@ -47,4 +47,6 @@ def parts_of(marks: Mark | RowMarks, rows: int, samples: int = 1) -> list[Part]:
 
 def _part(marks: dict[int, Mark], rows: int) -> Part:
     first = next(iter(marks.values()))
-    return first.under([mark.format for mark in marks.values()]), None if len(marks) == rows else np.array(list(marks))
+    return first.with_keys([mark.format for mark in marks.values()]), None if len(marks) == rows else np.array(
+        list(marks)
+    )

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hf_watermark.samplers import fused, slots
-from hf_watermark.samplers.mark import Mark
-from hf_watermark.samplers.slots import SlotBatch
+from hf_watermark.marking import fused, slots
+from hf_watermark.marking.mark import Mark
+from hf_watermark.marking.slots import SlotBatch
 
 
 def choose(mark: Mark, batch: SlotBatch, logits: Tensor) -> tuple[Tensor, Tensor | None]:

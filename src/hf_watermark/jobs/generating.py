@@ -12,11 +12,11 @@ from hf_watermark.detection.text.splitters import tokenizer_digest
 from hf_watermark.generation.processor import WatermarkProcessor
 from hf_watermark.generation.prompts import check_room, encode_prompts, new_tokens_of, pad_prompts
 from hf_watermark.jobs.runner import Answer, Job
-from hf_watermark.keys import derived_key, warn_of_slip
+from hf_watermark.keys import warn_of_slip
+from hf_watermark.marking.mark import Mark, derived_mark
 from hf_watermark.readers.records import Record
-from hf_watermark.samplers.mark import Mark
 from hf_watermark.saved.pretrained import load_model, load_tokenizer
-from hf_watermark.watermark import Watermark, watermark_of
+from hf_watermark.watermark import watermark_of
 
 logger = logging.getLogger(__name__)
 
@@ -30,17 +30,18 @@ class Marking:
     parent: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        if self.parent is not None and self.mark.format.name != "native":
-            raise ValueError(f"Derived keys are those of the native format, and {self.mark.format.name} takes others.")
+        if self.parent is not None:
+            derived_mark(self.parent, [], self.mark.options)  # Refuses another format before the model is loaded.
 
     def arguments(self, records: list[Record]) -> dict[str, Any]:
         """Return the arguments of `generate()` that mark these records."""
         if self.parent is None:
             return {"watermarking_config": watermark_of(self.mark)}
-        for name in {str(record.key_name) for record in records}:
+        names = [str(record.key_name) for record in records]
+        for name in set(names):
             warn_of_slip(name)
-        keys = [derived_key(self.parent, str(record.key_name)) for record in records]
-        return {"logits_processor": [WatermarkProcessor([Watermark(key, **self.mark.settings) for key in keys])]}
+        keys = derived_mark(self.parent, names, self.mark.options).keys
+        return {"logits_processor": [WatermarkProcessor([watermark_of(self.mark.with_keys([key])) for key in keys])]}
 
 
 class Writer:
@@ -73,8 +74,8 @@ class Writer:
         mark, is_named = self._marking.mark, bool(self._marking.name or self._marking.parent)
         work = partial(self._complete, strict=strict)
         columns = ["prompt", "text", "error", *["name"] * is_named, *["messages"] * self._chat]
-        settings = self._settings | self._arguments | mark.settings | {"variety": mark.stated_variety}
-        return Job(work, columns, settings, mark.secret, batch_size)
+        settings = self._settings | self._arguments | mark.options.to_dict() | {"variety": mark.options.variety}
+        return Job(work, columns, settings, mark.format.secret, batch_size)
 
     def _complete(self, records: list[Record], number: int, *, strict: bool) -> list[Answer]:
         rows, errors = [], {}

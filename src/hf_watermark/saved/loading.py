@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -11,9 +11,11 @@ from typing import Any
 from torch import Tensor
 
 from hf_watermark.detection.key_set import KeyGroup
-from hf_watermark.formats import TRANSFORMERS_FORMATS, second_key
-from hf_watermark.samplers.mark import Mark, mark_for
-from hf_watermark.samplers.transformers_marks import mark_as_saved
+from hf_watermark.formats import TRANSFORMERS_FORMATS
+from hf_watermark.keys import Key
+from hf_watermark.marking.mark import Mark, checked_format
+from hf_watermark.marking.transformers_marks import mark_as_saved
+from hf_watermark.options import DetectorOptions, Sampling
 from hf_watermark.saved import storage
 from hf_watermark.saved.pretrained import load_model, refusal
 from hf_watermark.saved.storage import Settings
@@ -98,8 +100,7 @@ class Loaded:
 
 def load(
     name: str | os.PathLike[str],
-    keys: Sequence[Any],
-    key_b: str | None,
+    keys: Sequence[Key],
     overrides: dict[str, Any],
     *,
     device: Any = None,
@@ -111,19 +112,18 @@ def load(
     """One of the `keys` must be the detector's. With `bare`, its tokenizer need only serve detection."""
     saved = find(name, subfolder, revision, access)
     settings, overrides = saved.settings, dict(overrides)
-    arguments = settings.watermark | ({"variety": overrides.pop("variety")} if "variety" in overrides else {})
-    if arguments["key_b_probability"] is not None:
-        key_b = second_key(arguments["format"], key_b)
-    if arguments["format"] in TRANSFORMERS_FORMATS:
-        marks = [mark_as_saved(key, arguments) for key in keys]
+    watermark = replace(settings.watermark, variety=overrides.pop("variety", settings.watermark.variety))
+    if watermark.format in TRANSFORMERS_FORMATS:
+        marks = [mark_as_saved(key.value, watermark) for key in keys]
     else:
-        marks = [mark_for(key, key_b=key_b, **arguments) for key in keys]
-    options = {name: getattr(settings, name) for name in ("rule", "delta", "alpha", "repair", "ignore")} | overrides
+        marks = [Mark.of(checked_format(watermark).completed_key(key, watermark), watermark) for key in keys]
+    # The sampling settings are left out at first, since only a detector with a model takes them.
+    options = DetectorOptions.pick(vars(settings)) | asdict(Sampling()) | {"ignore": settings.ignore} | overrides
     needs_model = settings.model is not None and "model" not in overrides
 
     # The fingerprint is slow on purpose, so the tokenizer loads meanwhile.
     with ThreadPoolExecutor(1) as pool:
-        is_right = pool.submit(any, (mark.secret.matches(settings.key_fingerprint) for mark in marks))
+        is_right = pool.submit(any, (mark.format.secret.matches(settings.key_fingerprint) for mark in marks))
         try:
             tokenizer, calibration = saved.read_parts(bare=bare and not needs_model and options.get("model") is None)
         finally:
@@ -137,6 +137,6 @@ def load(
             raise ValueError("This detector was saved with a model from a local folder. Give that model again.")
         options["model"] = load_model(settings.model, str(device) if device else None, use_safetensors=True, **access)
     if options.get("model") is not None:
-        options = settings.sampling | options
-    is_as_saved = not overrides and arguments == settings.watermark
+        options |= asdict(settings.sampling) | overrides
+    is_as_saved = not overrides and watermark == settings.watermark
     return Loaded(marks, tokenizer, options | {"device": device}, settings, calibration, is_as_saved)

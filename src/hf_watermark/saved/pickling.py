@@ -7,11 +7,10 @@ from typing import Any
 from hf_watermark.detection.key_set import KeyGroup, KeySet
 from hf_watermark.detection.results import KeyName
 from hf_watermark.detection.settings import DetectorSettings
-from hf_watermark.formats import FORMATS
 from hf_watermark.keys import Secret
+from hf_watermark.marking.mark import Mark
 from hf_watermark.migrations import migrated
-from hf_watermark.samplers.mark import Mark
-from hf_watermark.samplers.transformers_marks import restored_format
+from hf_watermark.options import WatermarkOptions
 from hf_watermark.watermark import is_left_out_by_torch
 
 _VERSION = 1
@@ -38,17 +37,17 @@ class PickledAsSettings:
 
 def _plain(group: KeyGroup) -> dict[str, Any]:
     settings = {field.name: getattr(group.settings, field.name) for field in fields(DetectorSettings) if field.init}
-    key_names = {
+    return {
+        "settings": settings | {"watermark": group.mark.options.to_dict()},
+        "secrets": [key.secret.reveal() for key in group.keys],
         "names": [key_name.name for key_name in group.key_names],
         "entries": [key_name[1:] for key_name in group.key_names],
     }
-    return {"settings": settings, "secrets": [key.secret.reveal() for key in group.keys], **key_names}
 
 
 def _group(settings: dict[str, Any], names: list[str], secrets: list[bytes], entries: Sequence[Any] = ()) -> KeyGroup:
-    of_mark = settings["watermark"]
-    kind, chance = FORMATS.get(of_mark["format"]), of_mark["key_b_probability"]
-    keys = [kind.restored(one, chance) if kind else restored_format(of_mark, one) for one in map(Secret, secrets)]
-    mark = Mark.restored(of_mark, keys[0])
+    options = WatermarkOptions.from_dict(settings["watermark"])
     key_names = [KeyName(name, *entry) for name, entry in zip(names, entries or [()] * len(names), strict=True)]
-    return KeyGroup(DetectorSettings(**settings), mark.under(keys) if names else mark, key_names)
+    mark = Mark.restored(map(Secret, secrets), options)
+    settings = settings | {"watermark": options}
+    return KeyGroup(DetectorSettings(**settings), mark, key_names)

@@ -15,6 +15,7 @@ from torch import Tensor
 from hf_watermark._util.storing import digest
 from hf_watermark.detection import EDITION
 from hf_watermark.detection.text.splitters import tokenizer_digest
+from hf_watermark.options import DetectorOptions, Sampling, WatermarkOptions
 from hf_watermark.scoring.priors import CALIBRATION_SHAPE
 
 FORMAT_VERSION = 3
@@ -24,23 +25,24 @@ CALIBRATION_FILE = "calibration.safetensors"
 _IMPLIED: dict[int, dict[str, Any]] = {1: {"repair": False, "ignore": [], "prior": 1, "edition": 1}, 2: {"edition": 1}}
 
 
-@dataclass(frozen=True)
-class Settings:
+@dataclass(frozen=True, kw_only=True)
+class Settings(DetectorOptions):
     """What a saved detector says of itself."""
 
-    watermark: dict[str, Any]
-    rule: str
-    delta: float | None
-    alpha: float
+    watermark: WatermarkOptions
     model: str | None
-    sampling: dict[str, Any]
     key_fingerprint: str
     # Error rates for the card, if any were measured.
     measured: dict[str, Any] | None
-    repair: bool
     ignore: list[str]
     prior: int
     edition: int
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the fields of the JSON file, in which the sampling settings have an object of their own."""
+        sampling = asdict(self.sampling)
+        rest = {name: value for name, value in vars(self).items() if name not in sampling}
+        return rest | {"watermark": self.watermark.to_dict(), "sampling": sampling}
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ def write(folder: Path, settings: Settings, tokenizer: Any, calibration: Tensor 
         paths.append(folder / CALIBRATION_FILE)
         save_file({"counts": calibration.contiguous()}, paths[-1])
     files = {path.relative_to(folder).as_posix(): _file_digest(path) for path in paths if path.is_file()}
-    values = asdict(settings) | asdict(Manifest(tokenizer_digest(tokenizer), files))
+    values = settings.to_dict() | asdict(Manifest(tokenizer_digest(tokenizer), files))
     content = {"format_version": FORMAT_VERSION, **values, "checksum": digest(values)}
     (folder / SETTINGS_FILE).write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
 
@@ -67,7 +69,7 @@ def read_settings(path: Path) -> tuple[Settings, Manifest]:
         settings = json.loads(path.read_bytes())
         version = settings["format_version"]
         is_newer = version > FORMAT_VERSION
-        names = [] if is_newer else [field.name for field in fields(Settings) + fields(Manifest)]
+        names = [] if is_newer else _stored_names()
         implied = _IMPLIED.get(version, {})
         values = {name: settings[name] for name in names if name not in implied}
     except (ValueError, KeyError, TypeError) as error:
@@ -88,7 +90,13 @@ def read_settings(path: Path) -> tuple[Settings, Manifest]:
     if values.get("edition", 1) > EDITION:
         raise ValueError("This detector has the repairs and distributions of a later release. Upgrade hf-watermark.")
     manifest = Manifest(values.pop("tokenizer_digest"), values.pop("files"))
-    return Settings(**values, **implied), manifest
+    watermark, sampling = WatermarkOptions.from_dict(values.pop("watermark")), values.pop("sampling")
+    return Settings(watermark=watermark, **sampling, **values, **implied), manifest
+
+
+def _stored_names() -> list[str]:
+    names = [field.name for field in fields(Settings) + fields(Manifest)]
+    return [*(name for name in names if name not in asdict(Sampling())), "sampling"]
 
 
 def read_parts(folder: Path, manifest: Manifest, *, bare: bool) -> tuple[Any, Tensor | None]:

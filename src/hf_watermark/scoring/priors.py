@@ -49,7 +49,6 @@ def count_certainties(classes: Tensor, true_certainty: Tensor, num_classes: int)
 def assisted_test(
     default: Rule,
     calibration: Tensor | None,
-    key_b_probability: float | None,
     fitted: Array | None = None,
 ) -> SumTest:
     """Return the test over classes, from the built-in distributions, any `fitted` counts, and any calibration.
@@ -68,7 +67,7 @@ def assisted_test(
     densities = torch.stack([weights[:, 0] @ won, weights[:, 1] @ lost], dim=1).flatten(0, 2)
     scores = ((1 - _UNMARKED) * densities + _UNMARKED).log()
     table = ScoreTable(torch.cat([default.score(KNOTS)[None], scores]))
-    return SumTest(Rule(distribution, None), key_b_probability, table, NUM_CLASSES)
+    return SumTest(Rule(distribution, None), table, NUM_CLASSES)
 
 
 def _built_in(distribution: PivotDistribution) -> Tensor:
@@ -93,11 +92,11 @@ def _nearest(certainty: Tensor, logits: Tensor) -> Tensor:
 
 
 @cache
-def contextual_test(fitted: FittedClasses, distribution: PivotDistribution, key_b_probability: float | None) -> SumTest:
+def contextual_test(fitted: FittedClasses, distribution: PivotDistribution) -> SumTest:
     """Return the test whose score for class k is log Σ_c w_kc f_c(r), where f_c is the density ratio at certainty c."""
     counts = torch.from_numpy(fitted.counts).double()
     densities = (counts / counts.sum(-1, keepdim=True)) @ distribution.log_ratio(
         KNOTS, CERTAINTIES.sigmoid()[:, None]
     ).exp()
     table = ScoreTable(((1 - _UNMARKED) * densities + _UNMARKED).log())
-    return SumTest(Rule(distribution, None), key_b_probability, table, len(counts), has_even_classes=True)
+    return SumTest(Rule(distribution, None), table, len(counts), has_even_classes=True)

@@ -28,32 +28,47 @@ class SumTest:
     """A rule with its null distribution.
 
     Args:
-        key_b_probability: if set, each token has two pivots, and the second is the marked one with this chance.
         class_scores: replaces the rule's score by one that depends on each token's class, of `num_classes`.
         has_even_classes: the classes are about equally common in any text, so one search suits all texts.
+        second_pivot_chance: if set, each token has two pivots, and the second is the marked one with this chance.
     """
 
     def __init__(
         self,
         rule: Rule,
-        key_b_probability: float | None = None,
         class_scores: Callable[[Tensor, Tensor | int], Tensor] | None = None,
         num_classes: int = 1,
         *,
         has_even_classes: bool = False,
+        second_pivot_chance: float | None = None,
     ) -> None:
         self._rule = rule
-        self._chance = key_b_probability
+        self._chance = second_pivot_chance
         self._class_scores = class_scores
         self.num_classes = num_classes
         self.has_even_classes = has_even_classes
+        self._of_pairs: dict[float, SumTest] = {}
+
+    def with_second_pivot(self, chance: float | None) -> "SumTest":
+        """Return this test for tokens with two pivots, or itself for None. Its tables are built once for all."""
+        if chance is None:
+            return self
+        if chance not in self._of_pairs:
+            self._of_pairs[chance] = SumTest(
+                self._rule,
+                self._class_scores,
+                self.num_classes,
+                has_even_classes=self.has_even_classes,
+                second_pivot_chance=chance,
+            )
+        return self._of_pairs[chance]
 
     @cached_property
     def tail(self) -> SumTail:
         return SumTail(self._null_distribution, self.num_classes)
 
     def token_scores(self, pivots: Tensor, classes: Tensor | None = None) -> Tensor:
-        """Score float64 pivots `(...)`, or `(..., 2)` with two keys, which lie strictly inside (0, 1)."""
+        """Score float64 pivots `(...)`, or `(..., 2)` with a second pivot, which lie strictly inside (0, 1)."""
         token_classes = 0 if classes is None else classes
         if self._chance is None:
             return self._score(pivots, token_classes)

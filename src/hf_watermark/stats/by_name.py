@@ -73,19 +73,15 @@ def least_favorable_distribution(delta: float) -> Array:
     return np.concatenate([np.full(round(weight / probability), probability) for probability, weight in parts])
 
 
-def sum_test(
-    scheme: str, rule: str | Score, delta: float | None, key_b_probability: float | None = None, prior: int = PRIOR
-) -> SumTest:
+def sum_test(scheme: str, rule: str | Score, delta: float | None, prior: int = PRIOR) -> SumTest:
     """Return the test for these settings. Named rules share their tables; a user's function may have changed."""
     chosen_rule = make_rule(scheme, rule, delta)
-    if callable(rule):
-        return SumTest(chosen_rule, key_b_probability)
-    return _named_test(scheme, rule, chosen_rule.delta, key_b_probability, prior)
+    return SumTest(chosen_rule) if callable(rule) else _named_test(scheme, rule, chosen_rule.delta, prior)
 
 
 @lru_cache(maxsize=32)
-def _named_test(scheme: str, rule: str, delta: float | None, key_b_probability: float | None, prior: int) -> SumTest:
-    return SumTest(make_rule(scheme, rule, delta, prior), key_b_probability)
+def _named_test(scheme: str, rule: str, delta: float | None, prior: int) -> SumTest:
+    return SumTest(make_rule(scheme, rule, delta, prior))
 
 
 def score_pivots(
@@ -110,7 +106,7 @@ def score_pivots(
         `score`, `p_value`, `log_p_value` and `num_scored_tokens`, each `(...)`, on the pivots' device.
     """
     key_b_probability = None if key_b_probability is None else fraction(key_b_probability, "key_b_probability")
-    test = sum_test(scheme, rule, delta, key_b_probability)
+    test = sum_test(scheme, rule, delta).with_second_pivot(key_b_probability)
     given = pivots.detach() if isinstance(pivots, Tensor) else torch.from_numpy(np.array(pivots, float))
     values = with_float64(given).double()
     pair = () if key_b_probability is None else (2,)

@@ -11,7 +11,7 @@ from hf_watermark.detection import predictor
 from hf_watermark.detection.key_set import group_of
 from hf_watermark.detection.scan import scan
 from hf_watermark.detection.select_terms import select_terms
-from hf_watermark.samplers.mark import mark_of
+from hf_watermark.marking.mark import mark_of
 from tests.helpers import KEY, tiny_model, words
 
 PROMPT = "The committee published its report on Tuesday, and"

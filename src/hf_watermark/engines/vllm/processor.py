@@ -13,8 +13,8 @@ from hf_watermark.engines.greedy import is_greedy
 from hf_watermark.engines.vllm import settings
 from hf_watermark.engines.vllm.failures import StepFailures, hook_model_runner
 from hf_watermark.generation import slot_step
-from hf_watermark.samplers.mark import mark_of
-from hf_watermark.samplers.slots import SlotBatch
+from hf_watermark.marking.mark import mark_of
+from hf_watermark.marking.slots import SlotBatch
 
 # vLLM shows only the loggers under its own name.
 logger = init_logger("vllm.hf_watermark")

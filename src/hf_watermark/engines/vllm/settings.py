@@ -11,7 +11,7 @@ from hf_watermark.config.detector_config import DetectorConfig
 from hf_watermark.config.files import read_key
 from hf_watermark.engines import greedy
 from hf_watermark.engines.serving import Serving
-from hf_watermark.keys import KEY_VARIABLE, key_from_environment
+from hf_watermark.keys import KEY_VARIABLE, Key, key_from_environment
 
 _KEY_FILE, _DETECTOR, _GREEDY = "HF_WATERMARK_KEY_FILE", "HF_WATERMARK_DETECTOR", "HF_WATERMARK_GREEDY"
 
@@ -25,7 +25,7 @@ def read_serving(config: Any) -> Serving:
         key = from_file
     if key is None:
         raise ValueError(f"No key. Set {KEY_VARIABLE} or {_KEY_FILE}; `hf-watermark keygen` makes a key.")
-    serving = Serving.of(DetectorConfig(detector=os.environ.get(_DETECTOR) or None), key, None, _greedy_policy())
+    serving = Serving.of(DetectorConfig(detector=os.environ.get(_DETECTOR) or None), Key(key), _greedy_policy())
     if cause := _why_unmarkable(config, serving):
         raise ValueError(f"This vLLM engine cannot carry the watermark: {cause}.")
     if serving.tokenizer is not None and (tokenizer := cached_tokenizer_from_config(config.model_config)) is not None:

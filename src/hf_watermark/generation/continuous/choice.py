@@ -9,10 +9,10 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from hf_watermark.samplers.mark import Mark, mark_for
+from hf_watermark.keys import Secret
+from hf_watermark.marking.mark import Mark
+from hf_watermark.options import WatermarkOptions
 
-# Decoding from seeds needs a mark but not its key, so any key will do that is valid in every format.
-_ANY_KEY = "1" * 16
 # Seeds come masked with this: vLLM's hold its key, and transformers prints a step's arguments in reprs. Only the opaque
 # operation takes it off, so that no compiled graph holds so large an integer.
 SEED_MASK = secrets.randbits(62)
@@ -25,7 +25,7 @@ def choose(mark: Mark, logits: Tensor, seeds: Tensor, fresh: Tensor) -> tuple[Te
     """
     if torch.compiler.is_compiling():
         tokens, top = torch.ops.hf_watermark.choose(
-            logits, seeds, fresh, mark.scheme.name, mark.format.name, mark.variety
+            logits, seeds, fresh, mark.options.scheme, mark.options.format, mark.variety
         )
         return tokens, top
     return _choose(mark, logits, seeds, fresh)
@@ -57,4 +57,4 @@ def _shapes(logits: Tensor, *_: object) -> tuple[Tensor, Tensor]:
 
 @cache
 def _keyless(scheme: str, format: str, variety: float) -> Mark:
-    return mark_for(_ANY_KEY, scheme, format=format, variety=variety)
+    return Mark.restored([Secret(b"")], WatermarkOptions(scheme, format=format, variety=variety))

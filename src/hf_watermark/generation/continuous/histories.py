@@ -5,7 +5,7 @@ from array import array
 from typing import Any
 
 from hf_watermark.formats.base import FILL
-from hf_watermark.samplers.mark import Mark
+from hf_watermark.marking.mark import Mark
 
 _ID_BYTES = array("q").itemsize
 

@@ -16,8 +16,8 @@ from hf_watermark.generation import choice_log
 from hf_watermark.generation.cautions import is_left_unmarked, warn_of_surprises
 from hf_watermark.generation.continuous.step import MarkedProcessors
 from hf_watermark.generation.ranks import fresh_nonce
-from hf_watermark.samplers import fused
-from hf_watermark.samplers.mark import Mark
+from hf_watermark.marking import fused
+from hf_watermark.marking.mark import Mark
 
 _PACKAGE = "transformers.generation.continuous_batching"
 # A manager sizes its tensors in the first of these that is called.

@@ -15,7 +15,7 @@ from torch import Tensor
 from hf_watermark._util.tensors import with_float64
 from hf_watermark.generation.continuous.choice import SEED_MASK, choose
 from hf_watermark.generation.continuous.histories import Histories
-from hf_watermark.samplers.mark import Mark, mark_of
+from hf_watermark.marking.mark import Mark, mark_of
 
 logger = logging.getLogger(__name__)
 
@@ -130,11 +130,11 @@ class MarkedProcessors:
             is_keyed = [window is not None for window in known]
             windows[is_keyed] = np.frombuffer(b"".join(filter(None, known)), np.int64).reshape(-1, width)
             is_usual = all(mark is self.mark for mark in marks.values())
-            keyed = self.mark if is_usual else self.mark.under([mark.format for mark in marks.values()])
+            keyed = self.mark if is_usual else self.mark.with_keys([mark.format for mark in marks.values()])
             seeds = keyed.seeds(torch.from_numpy(windows), torch.from_numpy(self._generator.random(len(marks))))
             words[list(marks), :-2], words[list(marks), -1] = seeds[:, 0].long() ^ SEED_MASK, 0
         return words
 
 
 def _on_device(mark: Mark) -> tuple[Any, ...]:
-    return mark.scheme.name, mark.format.name, mark.hidden_key_b_probability, mark.variety
+    return mark.scheme.name, mark.format.name, mark.format.second_seed_chance(mark.options), mark.variety

@@ -1,7 +1,7 @@
 """A scheme under one key: what a `Watermark` wraps, and what generation and detection work with."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,85 +9,75 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import check_ids, uncompiled, with_float64
-from hf_watermark._util.validation import fraction, look_up, unwrap, whole_number
-from hf_watermark.formats import FORMATS
+from hf_watermark._util.validation import look_up, unwrap
+from hf_watermark.formats import ALL_FORMATS, FORMATS
 from hf_watermark.formats.base import FILL, Format
-from hf_watermark.keys import KEY_VARIABLE, Secret
-from hf_watermark.samplers import cpu, cpu_native, fused
-from hf_watermark.samplers.checks import check_maxima, check_shapes
-from hf_watermark.schemes import OF_TRANSFORMERS, SCHEMES
+from hf_watermark.keys import KEY_VARIABLE, Key, Secret, derived_key
+from hf_watermark.marking import cpu, cpu_native, fused
+from hf_watermark.marking.checks import check_maxima, check_shapes
+from hf_watermark.options import WatermarkOptions
+from hf_watermark.schemes import ALL_SCHEMES, SCHEMES
 from hf_watermark.schemes.base import Scheme
 from hf_watermark.schemes.noise import KeyedNoise
-
-_MAX_CONTEXT_WIDTH = 1024
-# Chosen with benchmarks/variety.py.
-_DEFAULT_VARIETY = 0.04
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Mark:
-    """`format` holds the key, and hashes contexts of `width` tokens."""
+    """Options with their `keys`. Several keys belong to the entries along the contexts' first dimension."""
 
-    scheme: Scheme
-    format: Format
-    width: int
-    warmup_tokens: int = 0
-    # None stands for the default, which applies only where there is a warm-up.
-    stated_variety: float | None = None
-    # If there are any, these are used in place of `format`: one for each entry along the contexts' first dimension.
-    keys: tuple[Format, ...] = ()
+    options: WatermarkOptions
+    keys: tuple[Format, ...]
 
     @classmethod
-    def restored(cls, settings: dict[str, Any], keyed: Format) -> "Mark":
-        """Return the mark of these stored `settings`. Those of the first release have no variety."""
-        sizes = settings["context_width"], settings["warmup_tokens"]
-        return cls((SCHEMES | OF_TRANSFORMERS)[settings["scheme"]], keyed, *sizes, settings.get("variety"))
+    def of(cls, key: Key, options: WatermarkOptions) -> "Mark":
+        """Check that the key, the scheme and the format go together, and derive the key's material."""
+        if key.value is None or key.value == "":
+            raise ValueError(
+                f"No key was given. Make one with `hf-watermark keygen` or generate_key(), keep it secret "
+                f"(in {KEY_VARIABLE}, say), and pass it as `key`."
+            )
+        format = checked_format(options)
+        options = format.completed_options(key, options)
+        return cls(options, (format(format.secret_of(key, options), options),))
+
+    @classmethod
+    def restored(cls, secrets: Iterable[Secret], options: WatermarkOptions) -> "Mark":
+        """Return the mark of keys whose material has been derived already."""
+        format = ALL_FORMATS[options.format]
+        return cls(options, tuple(format(secret, options) for secret in secrets))
 
     @property
-    def settings(self) -> dict[str, Any]:
-        """The arguments of `Watermark`, but for the keys."""
-        return {
-            "scheme": self.scheme.name,
-            "context_width": self.width,
-            "warmup_tokens": self.warmup_tokens,
-            "format": self.format.name,
-            "key_b_probability": self.format.key_b_probability,
-            "variety": self.stated_variety if self.warmup_tokens else self.variety,
-            **self.format.options,
-        }
+    def scheme(self) -> Scheme:
+        return ALL_SCHEMES[self.options.scheme]
+
+    @property
+    def format(self) -> Format:
+        """The first key, for all that the keys have in common."""
+        return self.keys[0]
+
+    def with_keys(self, keys: Iterable[Format]) -> "Mark":
+        return Mark(self.options, tuple(keys))
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Mark) and self._identity() == other._identity())
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.options.to_dict().items()))
+
+    def _identity(self) -> tuple[dict[str, Any], list[Secret]]:
+        return self.options.to_dict(), [key.secret for key in self.keys]
+
+    @property
+    def width(self) -> int:
+        return self.options.context_width
 
     @property
     def variety(self) -> float:
-        """Without a warm-up one prompt gives one text, and programs rely on that, so the default is then 0."""
-        if self.stated_variety is None:
-            return _DEFAULT_VARIETY if self.warmup_tokens else 0.0
-        return self.stated_variety
+        return self.options.effective_variety
 
     @property
-    def kind(self) -> tuple[Any, ...]:
-        """Marks of one kind differ only in their keys."""
-        return tuple((self.settings | {"variety": self.variety}).values())
-
-    def under(self, keys: Sequence[Format]) -> "Mark":
-        """Return a mark of this kind with a key for each row, or with many keys for the same contexts `(1, ...)`."""
-        return replace(self, format=keys[0], keys=tuple(keys))
-
-    @property
-    def secret(self) -> Secret:
-        return self.format.secret
-
-    @property
-    def hidden_key_b_probability(self) -> float | None:
-        """The chance of a second key that the detector cannot tell from the first. Tokens then have two pivots."""
-        return self.format.hidden_key_b_probability(self.format.key_b_probability)
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (
-            isinstance(other, Mark) and self.settings == other.settings and self.secret == other.secret
-        )
-
-    def __hash__(self) -> int:
-        return hash(tuple(self.settings.items()))
+    def warmup_tokens(self) -> int:
+        return self.options.effective_warmup
 
     def window(self, context: Tensor) -> Tensor:
         """Return the last `width` ids `(..., width)` of `context` `(..., length)`, filled in front if it is short."""
@@ -106,7 +96,7 @@ class Mark:
         if torch.compiler.is_compiling():
             return uncompiled(self.pivots, tokens, windows)
         pivots = self.scheme.pivot(tokens[..., None], self.noise(windows))
-        return pivots[..., 0] if self.hidden_key_b_probability is None else pivots
+        return pivots.squeeze(-1)
 
     def choose(
         self, logits: Tensor, windows: Tensor, key_draws: Tensor | None = None, fresh: Tensor | None = None
@@ -134,10 +124,9 @@ class Mark:
     def seeds(self, windows: Tensor, key_draws: Tensor | None = None) -> Tensor:
         """Return the seeds `(rows, 1, words)` of a step. Uniform `key_draws` `(rows,)` pick one of two hidden keys."""
         candidates = self._candidates(windows)
-        if (chance := self.hidden_key_b_probability) is None:
-            return candidates
-        key_draws = torch.rand(len(candidates), device="cpu") if key_draws is None else key_draws
-        return torch.where(key_draws[:, None, None] < chance, candidates[:, 1:], candidates[:, :1])
+        return self.format.pick_seeds(
+            candidates, lambda: torch.rand(len(candidates), device="cpu") if key_draws is None else key_draws
+        )
 
     def decode_fused(self, logits: Tensor, seeds: Tensor, fresh: Tensor | None) -> fused.Step | None:
         """`decode` by the kernels, where they serve."""
@@ -145,13 +134,13 @@ class Mark:
         return fused.decode(self.scheme.name, self.format, logits, seeds, seeds if fresh is None else fresh, variety)
 
     def _choose_in_numpy(self, logits: Tensor, windows: Tensor, fresh: Tensor | None) -> Tensor | None:
-        keys = self.keys or [self.format]
+        keys = self.keys
         return cpu_native.choose(self.scheme, keys, logits, windows, fresh if self.variety else None, self.variety)
 
     def _candidates(self, windows: Tensor) -> Tensor:
-        if (on_device := fused.seeds(self.keys or [self.format], windows)) is not None:
+        if (on_device := fused.seeds(self.keys, windows)) is not None:
             return on_device
-        return self.format.seeds_of_each(self.keys, windows) if self.keys else self.format.seeds(windows)
+        return self.format.seeds_of_each(self.keys, windows) if len(self.keys) > 1 else self.format.seeds(windows)
 
     def decode(self, logits: Tensor, top: Tensor, seeds: Tensor, fresh: Tensor | None) -> Tensor:
         """Return the tokens `(rows,)`, with no copy to the host.
@@ -168,31 +157,24 @@ class Mark:
         return self.scheme.decode(logits - top, torch.arange(logits.shape[1], device=logits.device), noise)
 
 
-def mark_for(
-    key: Any,
-    scheme: str = "gumbel",
-    context_width: int = 4,
-    warmup_tokens: int | None = None,
-    format: str = "native",
-    key_b: str | None = None,
-    key_b_probability: float | None = None,
-    variety: float | None = None,
-) -> Mark:
-    """Check the arguments of `Watermark`, and derive the key."""
-    if key is None or key == "":
+def checked_format(options: WatermarkOptions) -> type[Format]:
+    """Return the format that the options name, if it can carry their scheme."""
+    look_up(SCHEMES, options.scheme, "scheme")
+    format = look_up(FORMATS, options.format, "format")
+    if format.only_scheme not in (None, options.scheme):
         raise ValueError(
-            f"No key was given. Make one with `hf-watermark keygen` or generate_key(), keep it secret "
-            f"(in {KEY_VARIABLE}, say), and pass it as `key`."
+            f"The {options.format} format has no {options.scheme} scheme. "
+            f"Use scheme={format.only_scheme!r}, or format='native'."
         )
-    chosen, format_class = look_up(SCHEMES, scheme, "scheme"), look_up(FORMATS, format, "format")
-    if format_class.only_scheme not in (None, scheme):
-        raise ValueError(
-            f"The {format} format has no {scheme} scheme. Use scheme={format_class.only_scheme!r}, or format='native'."
-        )
-    width = whole_number(context_width, "context_width", 1, _MAX_CONTEXT_WIDTH)
-    keyed = format_class(key, scheme=scheme, width=width, key_b=key_b, key_b_probability=key_b_probability)
-    warmup = whole_number(width if warmup_tokens is None else warmup_tokens, "warmup_tokens", 0)
-    return Mark(chosen, keyed, width, warmup, None if variety is None else fraction(variety, "variety", zero=True))
+    return format
+
+
+def derived_mark(parent: str, names: Iterable[str], options: WatermarkOptions) -> Mark:
+    """Return the mark that has the key `derive_key(parent, name)` for each name. `parent` has been checked."""
+    format = checked_format(options)
+    if options.format != "native":
+        raise ValueError(f"Derived keys are those of the native format, and {options.format} takes others.")
+    return Mark.restored((format.secret_of(Key(derived_key(parent, name)), options) for name in names), options)
 
 
 def mark_of(watermark: object) -> Mark:

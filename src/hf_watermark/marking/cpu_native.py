@@ -17,7 +17,7 @@ from hf_watermark._util.tensors import Array
 from hf_watermark.formats.base import Format
 from hf_watermark.formats.native import NativeFormat, cbc_macs
 from hf_watermark.formats.splitmix import to_uniform_in_numpy, top_bytes_in_numpy, uniforms_in_numpy
-from hf_watermark.samplers import narrowing
+from hf_watermark.marking import narrowing
 from hf_watermark.schemes.base import Scheme
 from hf_watermark.scoring.rule import EDGE
 

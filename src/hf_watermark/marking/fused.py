@@ -22,7 +22,8 @@ from hf_watermark._util.tensors import Array, to_device
 from hf_watermark.formats.base import Format
 from hf_watermark.formats.native import NativeFormat
 from hf_watermark.keys import Secret
-from hf_watermark.samplers.slots import SlotBatch
+from hf_watermark.marking.slots import SlotBatch
+from hf_watermark.options import WatermarkOptions
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.schemes.noise import KeyedNoise
 
@@ -168,7 +169,7 @@ def _decode(scheme: str, logits: Tensor, seeds: Tensor, fresh: Tensor, variety: 
 def _check(device: torch.device) -> bool:
     """Run every kernel on a small case, beside the torch code on the CPU. This leaves torch's generator alone."""
     generator, rows = np.random.default_rng(0), 4
-    keys = [NativeFormat(f"{n:064x}", scheme="", width=5, key_b=None, key_b_probability=None) for n in range(rows)]
+    keys = [NativeFormat(Secret(generator.bytes(32)), WatermarkOptions()) for _ in range(rows)]
     ids, random, fresh = (torch.from_numpy(generator.integers(2**31, size=(rows, n))) for n in (12, 5, 1))
     ids[0, -5:] = ids[0, :5]
     logits = torch.from_numpy(generator.normal(0, 2, (rows, 1100))).float()

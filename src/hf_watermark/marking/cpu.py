@@ -9,7 +9,7 @@ from torch import Tensor
 from hf_watermark._util.tensors import Array
 from hf_watermark.formats.native import NativeFormat
 from hf_watermark.formats.splitmix import top_bytes_in_numpy
-from hf_watermark.samplers import narrowing
+from hf_watermark.marking import narrowing
 from hf_watermark.schemes.base import Scheme
 from hf_watermark.schemes.noise import KeyedNoise, Noise, VariedNoise
 

@@ -1,12 +1,16 @@
-"""What the public samplers share."""
+"""The public samplers: a scheme's bare decoder and pivot, for a decoding loop of the user's own."""
 
 from typing import Any, ClassVar
 
 from torch import Tensor
 
 from hf_watermark._util.tensors import check_ids, result_on, with_float64
-from hf_watermark.samplers.mark import Mark, mark_for
+from hf_watermark.keys import Key
+from hf_watermark.marking.mark import Mark
+from hf_watermark.options import WatermarkOptions
 from hf_watermark.schemes.base import Scheme
+from hf_watermark.schemes.gumbel import GumbelMax
+from hf_watermark.schemes.inverse import InverseTransform
 
 
 class Sampler:
@@ -23,7 +27,7 @@ class Sampler:
         key_b: str | None = None,
         key_b_probability: float | None = None,
     ) -> None:
-        self.__wrapped__ = mark_for(key, self._scheme.name, context_width, 0, format, key_b, key_b_probability)
+        self.__wrapped__ = Mark.of(Key(key, key_b), WatermarkOptions.of({**locals(), "scheme": self._scheme.name}))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(context_width={self.__wrapped__.width})"
@@ -33,7 +37,9 @@ class Sampler:
         return {"_width": self.__wrapped__.width, "_format": self.__wrapped__.format}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__wrapped__ = Mark(self._scheme, state["_format"], state["_width"])
+        keyed = state["_format"]
+        options = {**vars(keyed), "scheme": self._scheme.name, "context_width": state["_width"], "format": keyed.name}
+        self.__wrapped__ = Mark(WatermarkOptions.of(options), (keyed,))
 
     def sample(self, logits: Tensor, context: Tensor) -> Tensor:
         """Choose each row's next token. Over keys, it follows `softmax(logits)`.
@@ -64,3 +70,28 @@ class Sampler:
             raise ValueError("tokens holds a negative id.")
         pivots = mark.pivots(with_float64(tokens), with_float64(window.to(tokens.device)))
         return result_on(tokens.device, pivots)
+
+
+class GumbelMaxSampler(Sampler):
+    """Aaronson's Gumbel-max watermark.
+
+    Every token w has a uniform U_w, uniform on (0, 1). The decoder takes argmax_w log(U_w) / P_w, and the pivot
+    is the chosen token's uniform: uniform in unmarked text, and closer to 1 in marked text.
+
+    The arguments are those of `Watermark`.
+    """
+
+    _scheme = GumbelMax()
+
+
+class InverseTransformSampler(Sampler):
+    """Kuditipudi et al.'s inverse-transform watermark.
+
+    Tokens are lined up by uniform, which is a uniform permutation. The decoder takes the first token at which the
+    running sum of P passes a uniform U, and the pivot is |U − uniform|: it follows 1 − (1 − r)² in unmarked
+    text, and is closer to 0 in marked text.
+
+    The arguments are those of `Watermark`.
+    """
+
+    _scheme = InverseTransform()

@@ -1,0 +1,154 @@
+"""Every setting of a watermark and of a detector, declared once with its default, its help and its check.
+
+Python's arguments, the command line's flags, keyring files, servers and saved detectors are all read into these
+classes. They hold no key, and import nothing heavy.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import Field, dataclass, field, fields
+from functools import partial
+from numbers import Real
+from typing import Any, TypeVar
+
+from hf_watermark._util.validation import fraction, python_scalar, whole_number
+
+AnyOptions = TypeVar("AnyOptions", bound="Options")
+
+_MAX_CONTEXT_WIDTH = 1024
+# Chosen with benchmarks/variety.py.
+_DEFAULT_VARIETY = 0.04
+
+
+def setting(text_type: Any, default: Any, help: str, check: Callable[[Any, str], Any] | None = None) -> Any:
+    """Declare a field of an `Options` class.
+
+    Args:
+        text_type: the type of its value on the command line and in a keyring file.
+        check: from a value and the field's name to the value to keep. It raises for a bad one.
+    """
+    return field(default=default, metadata={"text_type": text_type, "help": help, "check": check})
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checks its settings when it is built, and keeps NumPy's scalars as Python's, so that JSON can hold them."""
+
+    def __post_init__(self) -> None:
+        for declared in self.declared():
+            value, check = python_scalar(getattr(self, declared.name)), declared.metadata["check"]
+            is_unset = value is None and declared.default is None
+            vars(self)[declared.name] = value if is_unset or check is None else check(value, declared.name)
+
+    @classmethod
+    def declared(cls) -> list["Field[Any]"]:
+        return [declared for declared in fields(cls) if declared.metadata]
+
+    @classmethod
+    def pick(cls, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Return those of the `values` that are settings of this class."""
+        return {declared.name: values[declared.name] for declared in cls.declared() if declared.name in values}
+
+    @classmethod
+    def of(cls: type[AnyOptions], values: Mapping[str, Any]) -> AnyOptions:
+        """Take this class's settings out of `values`, such as a function's `locals()`."""
+        return cls(**cls.pick(values))
+
+
+@dataclass(frozen=True)
+class WatermarkOptions(Options):
+    """The arguments of `Watermark`, but for the keys."""
+
+    scheme: str = setting(str, "gumbel", "gumbel (default) or inverse.")
+    context_width: int = setting(
+        int, 4, "Tokens that seed each step. Default: 4.", partial(whole_number, minimum=1, maximum=_MAX_CONTEXT_WIDTH)
+    )
+    warmup_tokens: int | None = setting(
+        int, None, "Unmarked first tokens. Default: the context width.", partial(whole_number, minimum=0)
+    )
+    format: str = setting(str, "native", "native (default), vllm or sglang.")
+    key_b_probability: float | None = setting(
+        float, None, "The chance of an engine's second key.", partial(fraction, zero=True, one=True)
+    )
+    variety: float | None = setting(
+        float, None, "The share of fresh noise, which keeps samples varied.", partial(fraction, zero=True)
+    )
+    # The public fields of a watermarking config of transformers'.
+    format_options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+
+    @property
+    def effective_warmup(self) -> int:
+        return self.context_width if self.warmup_tokens is None else self.warmup_tokens
+
+    @property
+    def effective_variety(self) -> float:
+        """Without a warm-up one prompt gives one text, and programs rely on that, so the default is then 0."""
+        if self.variety is not None:
+            return self.variety
+        return _DEFAULT_VARIETY if self.effective_warmup else 0.0
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the settings as saved detectors and pickles store them."""
+        warmup = self.effective_warmup
+        resolved = {"warmup_tokens": warmup, "variety": self.variety if warmup else self.effective_variety}
+        return {**self.pick(vars(self)), **resolved, **self.format_options}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "WatermarkOptions":
+        """Undo `to_dict`. A setting that an earlier release did not have gets its default."""
+        settings = cls.pick(stored)
+        return cls(**settings, format_options={name: stored[name] for name in stored if name not in settings})
+
+
+def _temperature(value: Any, name: str) -> Any:
+    if not (isinstance(value, Real) and 0 < float(value) < math.inf):
+        raise ValueError(f"{name} must be above 0, got {value!r}: greedy text cannot carry a mark.")
+    return value
+
+
+def _top_p(value: Any, name: str) -> Any:
+    """A whole 1 stays one, since receipts hold a digest of the settings' JSON."""
+    fraction(value, name, one=True)
+    return value
+
+
+@dataclass(frozen=True)
+class Sampling(Options):
+    """How a text was, or will be, sampled. None is "unknown" to a detector, and "off" to generation."""
+
+    temperature: float | None = setting(float, None, "The writer's temperature, if known; for --model.", _temperature)
+    top_k: int | None = setting(
+        int, None, "The writer's top-k, if known; for --model.", partial(whole_number, minimum=0)
+    )
+    top_p: float | None = setting(float, None, "The writer's top-p, if known; for --model.", _top_p)
+
+    def generate_arguments(self) -> dict[str, Any]:
+        """Return the arguments that make `generate()` sample so, whatever the model's own defaults."""
+        return {
+            "do_sample": True,
+            "num_beams": 1,
+            "temperature": float(self.temperature or 1),
+            "top_k": self.top_k or 0,
+            "top_p": self.top_p or 1.0,
+        }
+
+
+@dataclass(frozen=True)
+class DetectorOptions(Sampling):
+    """The arguments of `Detector` that are plain values. `rule` may also be a score function."""
+
+    rule: str | Callable[[Any], Any] = setting(
+        str, "optimal", "optimal (default), contextual (finds more), aaronson, log, indicator or negative."
+    )
+    delta: float | None = setting(float, None, "Δ for the optimal rule. Default: averaged over Δ.", fraction)
+    alpha: float = setting(float, 0.001, "The false-positive rate to accept. Default: 0.001.", fraction)
+    repair: bool = setting(
+        bool,
+        True,
+        "Undo hidden characters, wrapped lines and the like. Default: on, or as saved.",
+        lambda value, _: bool(value),
+    )
+
+    @property
+    def sampling(self) -> Sampling:
+        return Sampling.of(vars(self))
