@@ -20,7 +20,7 @@ from transformers import SynthIDTextWatermarkingConfig, TopKLogitsWarper, Waterm
 
 from hf_watermark import Detector, Watermark
 from hf_watermark.generation.chooser import Chooser
-from hf_watermark.marking import fused
+from hf_watermark.marking import gpu
 from hf_watermark.marking.mark import mark_of
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -34,9 +34,9 @@ def step(scheme):
 
 def unfused(function):
     def call():
-        os.environ[fused.SWITCH] = "0"
+        os.environ[gpu.SWITCH] = "0"
         function()
-        del os.environ[fused.SWITCH]
+        del os.environ[gpu.SWITCH]
 
     return call
 
@@ -88,13 +88,13 @@ def counts():
                 with launches.Operations(launches.Cost(), "cuda") as operations:
                     step(scheme)(ids, logits)
                 report(f"{scheme}, torch", operations.cost, logits)
-            fused.DEVICE_TYPES = ("cpu",)
+            gpu.DEVICE_TYPES = ("cpu",)
             ids, logits = torch.randint(VOCABULARY, (1, 200)), (3 * torch.randn(1, VOCABULARY)).to(dtype)
             with np.errstate(all="ignore"):
                 chooser = step(scheme)
                 chooser(ids, logits[:, :10])
                 report(f"{scheme}, kernels", launches.cost(partial(chooser, ids, logits)), logits)
-            fused.DEVICE_TYPES = ("cuda",)
+            gpu.DEVICE_TYPES = ("cuda",)
     del os.environ["TRITON_INTERPRET"]
     subprocess.run([sys.executable, "-m", "tests.kernels.compiling"], cwd=ROOT, check=True)
 

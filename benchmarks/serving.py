@@ -14,12 +14,12 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import numpy as np
 import torch
 from common import SCHEMES, compare, row, seconds
+from hf_watermark.marking.slots import SlotBatch
 
 from hf_watermark import Watermark
 from hf_watermark.generation import slot_step
-from hf_watermark.marking import fused
+from hf_watermark.marking import gpu
 from hf_watermark.marking.mark import mark_of
-from hf_watermark.marking.slots import SlotBatch
 from hf_watermark.saved.pretrained import load_model, load_tokenizer
 from tests.engines.servers import CHAT_MODEL, OPENING, PROGRAMS, serving
 
@@ -119,7 +119,7 @@ def vllm():
                 compare(f"{scheme}, {kind}, batch {rows}", *steps, 15 if rows == 1 else 3)
 
     row("through kernels", "launches", "bytes moved / the logits'", "peak memory / the logits'")
-    fused.DEVICE_TYPES, batch, logits = ("cpu",), slot_batch(1), 3 * torch.randn(1, VOCABULARY)
+    gpu.DEVICE_TYPES, batch, logits = ("cpu",), slot_batch(1), 3 * torch.randn(1, VOCABULARY)
     steps = {scheme: partial(slot_step.choose, mark, batch, logits) for scheme, mark in marks.items()}
     steps["vLLM's own, less its search for repeats"] = partial(vllms_step, batch, logits, kernels=True)
     with np.errstate(all="ignore"):

@@ -17,6 +17,7 @@ from transformers import AutoConfig, AutoModelForCausalLM
 
 from hf_watermark import Detector, Watermark, WatermarkProcessor
 from hf_watermark.detection.key_set import group_of
+from hf_watermark.marking.step import Contexts, choose_tokens
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -162,3 +163,9 @@ class Compiler:
 
 def settings_of(tokenizer, **arguments):
     return group_of(Detector(Watermark(KEY), tokenizer, **arguments)).settings
+
+
+def chosen(mark, logits, contexts, fresh=None):
+    """The step's tokens for these contexts, with the mark's variety if there are `fresh` seeds."""
+    variety = 0.0 if fresh is None else mark.options.effective_variety
+    return choose_tokens(mark.options, logits, Contexts(mark, contexts, fresh, variety)).tokens

@@ -10,9 +10,9 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from hf_watermark import Detector, Watermark, WatermarkProcessor, schemes
 from hf_watermark._util import tensors
 from hf_watermark.detection import positions
-from hf_watermark.generation import chooser, placement
-from hf_watermark.generation.logits_check import LogitsCheck
-from hf_watermark.marking.slots import has_occurred
+from hf_watermark.generation import placement
+from hf_watermark.generation.chooser import LogitsCheck
+from hf_watermark.marking.step import _is_repeated
 from tests.fake_devices import HostReads, Traffic
 from tests.helpers import KEY, tiny_model
 
@@ -57,11 +57,13 @@ def test_the_accelerators_search_for_repeats_agrees_with_the_cpus():
     assert torch.equal(positions._first_by_sorting(hashes, eligible), positions._first_by_packing(hashes, eligible))
 
 
-def test_the_accelerators_check_for_a_repeated_context_agrees_with_the_cpus():
+def test_the_accelerators_check_for_a_repeated_context_agrees_with_the_cpus(monkeypatch):
     history = torch.randint(3, (200, 40))
-    dense = has_occurred(history, history[:, -4:])
+    on_cpu = _is_repeated(history, history[:, -4:])
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    dense = _is_repeated(history, history[:, -4:])
     assert 0 < dense.sum() < 200
-    assert torch.equal(dense, chooser._is_repeat(history, history[:, -4:]))
+    assert torch.equal(dense, on_cpu)
 
 
 @can_fake
@@ -140,6 +142,7 @@ def test_a_deferred_stop_check_is_recognised(monkeypatch):
         pytest.skip("an older transformers")
     monkeypatch.setattr(deferred, "is_supported", lambda *_, **__: True)
     monkeypatch.setattr(torch, "Event", lambda **_: SimpleNamespace(record=lambda: None, synchronize=lambda: None))
+    monkeypatch.setattr(placement.gpu, "may_be_used", lambda: True)
     monkeypatch.setattr(placement, "LogitsCheck", lambda until: seen.append(until) or LogitsCheck(until))
     tiny_model("llama").generate(
         torch.tensor([[5, 6]]), do_sample=True, max_new_tokens=9, watermarking_config=Watermark(KEY)

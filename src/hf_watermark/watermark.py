@@ -10,7 +10,7 @@ from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
 from hf_watermark.generation import callers
 from hf_watermark.generation.attachment import Attachment
-from hf_watermark.generation.continuous.managers import reserve
+from hf_watermark.generation.managers import reserve
 from hf_watermark.generation.processor import ConfiguredProcessor, WatermarkProcessor
 from hf_watermark.keys import Key
 from hf_watermark.marking.mark import Mark, mark_of

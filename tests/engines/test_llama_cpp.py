@@ -7,7 +7,7 @@ from llama_cpp import Llama, LlamaGrammar
 from llama_cpp.llama_speculative import LlamaPromptLookupDecoding
 
 from hf_watermark import GumbelMaxSampler, InverseTransformSampler, Watermark
-from hf_watermark.marking.mark import Mark
+from hf_watermark.generation import chooser
 from tests.engines.gguf_file import gguf_file
 from tests.engines.servers import OPENING, STORY
 from tests.helpers import KEY
@@ -108,7 +108,7 @@ def test_an_error_in_the_step_fails_that_call_alone(marked, monkeypatch, error):
         raise error
 
     with monkeypatch.context() as patch, pytest.raises(error):
-        patch.setattr(Mark, "choose", fail)
+        patch.setattr(chooser, "choose_tokens", fail)
         next(marked(OPENING, stream=True))
     assert complete(marked, max_tokens=2)
 

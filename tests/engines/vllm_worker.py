@@ -7,8 +7,8 @@ from vllm import _custom_ops
 from vllm.v1.sample.ops import topk_topp_sampler
 from vllm.v1.worker.gpu.sample import sampler
 
-from hf_watermark.generation import slot_step
-from hf_watermark.marking import fused
+from hf_watermark.engines.vllm import WatermarkProcessor
+from hf_watermark.marking import gpu
 
 
 def store(key, value, key_cache, value_cache, slot_mapping, *_, **__):
@@ -53,21 +53,21 @@ interpreter.InterpreterBuilder.create_masked_store = store_with_any_mask
 
 # The step fails for a request with one of these seeds, from its tenth token on.
 RAISES, OVERFLOWS = 666, 667
-_choose = slot_step.choose
+_choose = WatermarkProcessor._choose
 
 
-def choose_or_fail(mark, batch, logits):
-    seeds, is_late = batch.nonces[batch.slots], batch.positions - batch.prompt_lengths[batch.slots] >= 8
+def choose_or_fail(processor, batch, logits):
+    seeds, is_late = batch.nonces[batch.rows.slots], batch.answer_lengths[:, 0] > 8
     if (is_late & (seeds == RAISES)).any():
         raise MemoryError
-    return _choose(mark, batch, logits.masked_fill((is_late & (seeds == OVERFLOWS))[:, None], torch.nan))
+    return _choose(processor, batch, logits.masked_fill((is_late & (seeds == OVERFLOWS))[:, None], torch.nan))
 
 
-slot_step.choose = choose_or_fail
+WatermarkProcessor._choose = choose_or_fail
 
 
 class Extension:
     def use_kernels(self, used):
         """Have the CPU take the GPU's way, under Triton's interpreter. Say whether it does."""
-        fused.DEVICE_TYPES = ("cpu",) * used
-        return fused.serves(self.model_runner.sampler.logits_processors[-1]._mark.format, torch.device("cpu"))
+        gpu.DEVICE_TYPES = ("cpu",) * used
+        return gpu.supports(self.model_runner.sampler.logits_processors[-1]._mark.format, torch.device("cpu"))

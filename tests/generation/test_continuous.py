@@ -7,10 +7,8 @@ from scipy import stats
 from torch._subclasses.fake_tensor import FakeTensorMode
 from transformers import GenerationConfig
 
-from hf_watermark import Watermark
-from hf_watermark.generation import callers
-from hf_watermark.generation.continuous import step as step_module
-from hf_watermark.generation.continuous.histories import Histories
+from hf_watermark import GumbelMaxSampler, Watermark
+from hf_watermark.generation import callers, continuous
 from tests.fake_devices import HostReads, Traffic
 from tests.helpers import KEY, KINDS, Compiler, is_marked, small_batches, tiny_model
 
@@ -55,6 +53,36 @@ def test_preempted_requests_go_on_with_the_same_tokens(llama, kind, monkeypatch)
     watermark = Watermark(**kind, warmup_tokens=0)
     assert batch(llama, watermark, num_blocks=8, safety_margin=0.0) == one_by_one(llama, watermark)
     assert resets
+
+
+@pytest.mark.parametrize(("earlier_output", "is_keyed"), [(3, False), (4, True)])
+def test_a_preempted_request_does_not_warm_up_again(llama, earlier_output, is_keyed):
+    watermark, logits = Watermark(KEY, variety=0), torch.zeros(1, 500)
+    step, _ = prepared_step(llama, watermark, {"top_k": 0})
+    requests = transformers.generation.continuous_batching.requests
+    state = requests.RequestState("a", [5, 6, 7])
+    state.generated_tokens = list(range(20, 20 + earlier_output))
+    resumed = [requests.FutureRequestState(state.create_equivalent_initial_request(), True, {}, 1)]
+    arguments = step.prepare_tensor_args(resumed, torch.zeros(step.tensors_required, 1, dtype=torch.int32))
+    keyed = GumbelMaxSampler(KEY).sample(logits, torch.tensor([[5, 6, 7, *state.generated_tokens]]))
+    assert step(torch.zeros(1, dtype=torch.long), logits, arguments).argmax(-1).equal(keyed) == is_keyed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("managers_warmup", [None, 0])
+def test_a_request_has_its_own_warm_up_and_variety(llama, watermark, managers_warmup):
+    scheme = watermark.scheme
+    fixed, varied = Watermark(KEY, scheme, warmup_tokens=0), Watermark(KEY, scheme, warmup_tokens=0, variety=0.3)
+    requests = {"fixed": fixed, "again": fixed, "varied": varied, "default": watermark}
+    config = GenerationConfig(**SAMPLE, watermarking_config=Watermark(KEY + "2", scheme, warmup_tokens=managers_warmup))
+    with llama.continuous_batching_context_manager(generation_config=config, **small_batches(seed=0)) as manager:
+        for name, of_request in requests.items():
+            manager.add_request([5, 6, 7], name, watermarking_config=of_request)
+        results = [manager.get_result(timeout=60) for _ in requests]
+    tokens = {result.request_id: result.generated_tokens for result in results}
+    assert [tokens["fixed"]] == [tokens["again"]] == one_by_one(llama, fixed, [[5, 6, 7]])
+    assert tokens["varied"] != tokens["fixed"] != tokens["default"]
+    assert is_marked(watermark, [tokens["fixed"], tokens["default"]])
 
 
 @pytest.mark.slow
@@ -108,9 +136,9 @@ def test_a_seed_repeats_a_run(llama, watermark):
     assert batch(llama, watermark, seed=1) == batch(llama, watermark, seed=1) != batch(llama, watermark, seed=2)
 
 
-def prepared_step(model, watermark):
+def prepared_step(model, watermark, sampling=None):
     """Return a manager's processors, and the arguments that they prepare for `PROMPTS`."""
-    config = GenerationConfig(**SAMPLE, watermarking_config=watermark)
+    config = GenerationConfig(**SAMPLE | (sampling or {}), watermarking_config=watermark)
     manager = model.init_continuous_batching(config, **small_batches())
     manager.warmup()
     requests = transformers.generation.continuous_batching.requests
@@ -184,19 +212,27 @@ def test_a_transformers_without_the_hooks_is_refused(llama, watermark, monkeypat
 @pytest.mark.slow
 @pytest.mark.parametrize("fault", [torch.nan, -torch.inf, MemoryError])
 def test_an_error_in_the_step_fails_one_request_and_spares_the_others(llama, fault, monkeypatch):
-    watermark, choose, window = Watermark(KEY, warmup_tokens=0), step_module.choose, Histories.window
+    watermark, choose, window = (
+        Watermark(KEY, warmup_tokens=0),
+        continuous.choose_tokens,
+        continuous.MarkedProcessors._history_of,
+    )
 
-    def broken_choice(mark, logits, *rest):
+    def broken_choice(options, logits, *rest):
         if len(logits) == len(PROMPTS):
             logits[0] = fault
-        return choose(mark, logits, *rest)
+        return choose(options, logits, *rest)
 
-    def broken_window(histories, mark, state):
+    def broken_window(processors, state, mark):
         if state.initial_tokens == PROMPTS[2] and len(state.generated_tokens) == 3:
             raise fault
-        return window(histories, mark, state)
+        return window(processors, state, mark)
 
-    patch = (Histories, "window", broken_window) if fault is MemoryError else (step_module, "choose", broken_choice)
+    patch = (
+        (continuous.MarkedProcessors, "_history_of", broken_window)
+        if fault is MemoryError
+        else (continuous, "choose_tokens", broken_choice)
+    )
     monkeypatch.setattr(*patch)
     config = GenerationConfig(**SAMPLE, watermarking_config=watermark)
     results = llama.generate_batch(PROMPTS, config, **small_batches()).values()

@@ -8,7 +8,7 @@ from scipy import stats
 from hf_watermark import Detector, Watermark, WatermarkProcessor
 from hf_watermark.marking.mark import mark_of
 from tests.format_reference import native_seed, splitmix, uniform
-from tests.helpers import KEY, KINDS, SCHEMES, is_marked, tiny_model
+from tests.helpers import KEY, KINDS, SCHEMES, chosen, is_marked, tiny_model
 
 
 def test_the_default_is_none_without_a_warm_up():
@@ -81,8 +81,8 @@ def test_every_path_gives_the_formulas_tokens(scheme, size, spread, forbidden, v
     rows = zip(logits, context.tolist(), fresh[:, 0].tolist(), strict=True)
     expected = [by_the_formula(scheme, *row, variety) for row in rows]
     mark = mark_of(Watermark(KEY, scheme, variety=variety))
-    assert mark.choose(logits, context, fresh=fresh).tolist() == expected
-    assert mark.choose(logits.double(), context, fresh=fresh).tolist() == expected
+    assert chosen(mark, logits, context, fresh=fresh).tolist() == expected
+    assert chosen(mark, logits.double(), context, fresh=fresh).tolist() == expected
     noise, shifted = mark.scheme.varied(mark.noise(context), fresh, variety), logits.double() - logits.amax(-1, True)
     assert mark.scheme.decode(shifted, torch.arange(size), noise).tolist() == expected
 

@@ -11,7 +11,7 @@ import transformers
 from transformers import GenerationConfig, GenerationMixin, LogitsProcessorList
 
 from hf_watermark import Detector, Watermark, WatermarkProcessor
-from hf_watermark.generation.continuous import managers
+from hf_watermark.generation import managers
 from tests import tiny_models
 from tests.helpers import KEY, WAYS, is_marked, small_batches, tiny_model
 

@@ -11,21 +11,21 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from hf_watermark.kernels import aes, contexts, gumbel, inverse, slots
+from hf_watermark.kernels import aes, contexts, gumbel, inverse
 from tests.kernels.launches import recorded
 
 TYPES = {torch.float16: "fp16", torch.bfloat16: "bf16", torch.float32: "fp32", torch.float64: "fp64"}
 TYPES |= {torch.uint8: "u8", torch.int32: "i32", torch.int64: "i64"}
 
 
-def launches(dtype, variety):
+def launches(dtype):
     ids, logits = torch.zeros(2, 9, dtype=torch.int64), torch.zeros(2, 151_936, dtype=dtype)
     with recorded(runs=False) as made:
-        windows = contexts.windows(ids, ids[:, :5] > 0, ids[:, :4].clone(), warms_up=False)
-        slots.contexts([ids.int(), ids[:, 0].int(), ids[:, 0], *[ids[:, 0].int()] * 4], 4, 4)
+        windows = contexts.of_padded(ids, ids[:, :5] > 0, ids[:, :4].clone(), warms_up=False)
+        contexts.of_table([ids.int(), ids[:, 0].int(), ids[:, 0]], [ids[:, 0].int()] * 4, 4, 4)
         seeds = aes.seeds(torch.zeros(1, 60, dtype=torch.int32), windows[:, None])
         for scheme in (gumbel, inverse):
-            scheme.decode(logits, seeds, seeds, variety)
+            scheme.decode(logits, seeds, seeds, seeds[:, 0, :1].double())
     return made
 
 
@@ -53,8 +53,8 @@ def resources(binary):
 
 
 if __name__ == "__main__":
-    for capability, dtype, variety in ((80, torch.float16, 0.04), (90, torch.bfloat16, 0.04), (90, torch.float32, 0.0)):
-        for kernel, arguments, options in launches(dtype, variety):
+    for capability, dtype in ((80, torch.float16), (90, torch.bfloat16), (90, torch.float32)):
+        for kernel, arguments, options in launches(dtype):
             registers, stack = resources(compiled(kernel, arguments, options, capability))
             name = f"{kernel.fn.__module__.rpartition('.')[2]}.{kernel.fn.__name__}"
             print(f"| {name} | sm_{capability}, {TYPES[dtype]} | {registers} registers | {stack} bytes spilt |")

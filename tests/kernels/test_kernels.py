@@ -15,9 +15,10 @@ from scipy import special
 from hf_watermark import Detector, Keyring, Watermark, WatermarkProcessor, derive_key
 from hf_watermark.generation.chooser import Chooser
 from hf_watermark.kernels import aes, gumbel, noise
-from hf_watermark.marking import fused
+from hf_watermark.marking import gpu
 from hf_watermark.marking.mark import mark_of
-from tests.helpers import KEY, ROOT, SCHEMES, python, tiny_model, words
+from hf_watermark.marking.step import Contexts, choose_tokens, last_ids
+from tests.helpers import KEY, ROOT, SCHEMES, chosen, python, tiny_model, words
 from tests.kernels import compiling, launches
 
 pytestmark = pytest.mark.filterwarnings("error:The watermark's kernels")
@@ -26,7 +27,7 @@ pytestmark = pytest.mark.filterwarnings("error:The watermark's kernels")
 @contextmanager
 def torch_code():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv(fused.SWITCH, "0")
+        patch.setenv(gpu.SWITCH, "0")
         yield
 
 
@@ -59,17 +60,17 @@ def test_the_golden_vectors(device):
     assert len(vectors) == 6
     for scheme, width, context, token, s, t, pivot in vectors:
         mark = mark_of(Watermark("golden vectors key", scheme, int(width)))
-        window = mark.window(torch.tensor(list(map(int, context.split())), device=device))
-        assert [f"{word % 2**64:016x}" for word in fused.seeds([mark.format], window)[0].tolist()] == [s, t]
+        window = last_ids(torch.tensor(list(map(int, context.split())), device=device), int(width))
+        assert [f"{word % 2**64:016x}" for word in gpu.seeds([mark.format], window)[0].tolist()] == [s, t]
         assert mark.pivots(torch.tensor(int(token), device=device), window).item() == float(pivot)
 
 
 @triton.jit
-def both_precisions(bits, fresh, labels, estimates, VARIETY: tl.constexpr):
+def both_precisions(bits, fresh, labels, estimates, varieties):
     places = tl.arange(0, 4096)
     own, other = tl.load(bits + places), tl.load(fresh + places)
-    tl.store(labels + places, noise.mixed(own, other, VARIETY))
-    tl.store(estimates + places, gumbel.rough_gumbel(own, other, VARIETY))
+    tl.store(labels + places, noise.mixed(own, other, tl.load(varieties)))
+    tl.store(estimates + places, gumbel.rough_gumbel(own, other, tl.load(varieties)))
 
 
 @pytest.mark.parametrize("variety", [0.0, 1e-6, 0.04, 0.5, 0.999])
@@ -77,7 +78,12 @@ def test_the_noise_is_scipys_and_its_estimate_is_well_within_the_margin(device, 
     uniforms = special.ndtr(np.random.default_rng(0).uniform(-8.3, 8.3, (2, 4096)))
     bits = np.minimum(uniforms * 2**52, 2**52 - 1).astype(np.int64)
     labels, estimates = (torch.empty(4096, dtype=kind, device=device) for kind in (torch.float64, torch.float32))
-    both_precisions[(1,)](*torch.from_numpy(bits).to(device), labels, estimates, variety)
+    both_precisions[(1,)](
+        *torch.from_numpy(bits).to(device),
+        labels,
+        estimates,
+        torch.tensor([variety], dtype=torch.float64, device=device),
+    )
     z = np.sqrt([1 - variety, variety]) @ special.ndtri((bits + 0.5) / 2**52)
     z = z.clip(*special.ndtri([2.0**-53, 1 - 2.0**-53]))
     assert labels.cpu().numpy() == pytest.approx(special.ndtr(z), rel=1e-11, abs=0)
@@ -103,10 +109,33 @@ def test_the_tokens_are_the_references(device, scheme, size, dtype, spread, forb
     logits = logits.to(device) if is_strided else logits.contiguous().to(device)
     mark, windows, fresh = mark_of(Watermark(KEY, scheme, variety=variety)), *torch.randint(2**31, (2, 5)).split(4, 1)
     with torch_code():
-        seeds, expected = mark.seeds(windows), mark.choose(logits.cpu().double(), windows, fresh=fresh)
-    step = mark.decode_fused(logits, seeds.to(device), fresh.to(device))
+        expected = chosen(mark, logits.cpu().double(), windows, fresh)
+    step = choose_tokens(mark.options, logits, Contexts(mark, windows.to(device), fresh, float(variety)))
     assert step.tokens.cpu().equal(expected)
     assert step.scores.cpu().equal(torch.full((2, size), -torch.inf, dtype=dtype).scatter_(1, expected[:, None], 0))
+
+
+@pytest.mark.slow
+def test_each_row_has_its_own_variety(device, watermark):
+    mark, logits, (windows, fresh) = (
+        mark_of(watermark),
+        torch.randn(1, 20_000).expand(3, -1),
+        torch.randint(2**31, (1, 5)).expand(3, -1).split(4, 1),
+    )
+    varieties = torch.tensor([[0.0], [0.04], [0.9]], dtype=torch.float64)
+    with torch_code():
+        alone = [
+            choose_tokens(mark.options, logits, Contexts(mark, windows, fresh, variety)).tokens[0]
+            for variety in varieties[:, 0].tolist()
+        ]
+        on_cpu = choose_tokens(mark.options, logits, Contexts(mark, windows, fresh, varieties))
+    seeds = Contexts(mark, windows, fresh, varieties).hashed()
+    plain = mark.scheme.decode(
+        logits.double() - logits.max(), torch.arange(20_000), seeds.noise(mark.scheme, mark.format)
+    )
+    by_kernel = choose_tokens(mark.options, logits.to(device), seeds)
+    assert by_kernel.scores is not None and alone[0] != alone[2]
+    assert by_kernel.tokens.tolist() == on_cpu.tokens.tolist() == plain.tolist() == alone
 
 
 @pytest.mark.slow
@@ -115,8 +144,8 @@ def test_close_calls_between_blocks_and_a_second_round_of_buckets(device, waterm
     with torch_code():
         # Every token's perturbed logit is the same, to within float32's rounding.
         logits = mark.noise(windows).token_uniforms(torch.arange(size)).log().neg().log().float()
-        expected = mark.choose(logits, windows)
-    assert mark.choose(logits.to(device), windows.to(device)).cpu().equal(expected)
+        expected = chosen(mark, logits, windows)
+    assert chosen(mark, logits.to(device), windows.to(device)).cpu().equal(expected)
 
 
 @pytest.mark.slow
@@ -129,7 +158,7 @@ def test_logits_may_lie_beyond_2_to_the_31(device, watermark, tmp_path):
     mark, windows = mark_of(watermark), torch.randint(1000, (3, 4), device=device)
     for strides in ((2**30 + 5, 1), (1, 2**31 // 99 + 1)):
         logits = storage.as_strided((3, 100), strides).copy_(3 * torch.randn(3, 100))
-        assert mark.choose(logits, windows).equal(mark.choose(logits.contiguous(), windows))
+        assert chosen(mark, logits, windows).equal(chosen(mark, logits.contiguous(), windows))
 
 
 @pytest.mark.slow
@@ -176,8 +205,8 @@ def test_detection_hashes_on_the_device(device, watermark, tokenizer, monkeypatc
     with torch_code():
         expected = Detector(watermark, None).pivots(ids)[0]
         text = words(tokenizer, 40, Watermark(derive_key(KEY, name)))
-    assert fused.serves(mark_of(watermark).format, device)
-    monkeypatch.setattr("hf_watermark.formats.native.cbc_macs", None)
+    assert gpu.supports(mark_of(watermark).format, device)
+    monkeypatch.setattr("hf_watermark.formats.native._cbc_macs", None)
     assert Detector(watermark, None).pivots(ids.to(device))[0].cpu().equal(expected)
     assert Keyring.derived(KEY, ["a", name, "c"], tokenizer, device=device).detect(text).name == name
 
@@ -197,7 +226,7 @@ def test_a_step_keeps_to_its_launches_and_bytes(device, scheme, most_launches, m
 @pytest.mark.slow
 @pytest.mark.parametrize("fault", [lambda *_: 1 / 0, lambda *given: gumbel.decode(*given)])
 def test_a_kernel_that_fails_or_differs_is_replaced_with_one_warning(device, monkeypatch, fault):
-    monkeypatch.setattr(fused, "_is_sound", {})
+    monkeypatch.setattr(gpu, "_is_sound", {})
     monkeypatch.setattr("hf_watermark.kernels.inverse.decode", fault)
     processor = WatermarkProcessor(Watermark(KEY, "inverse"))
     ids, logits = torch.randint(99, (9, 5), device=device), torch.randn(9, 50, device=device)
@@ -227,6 +256,6 @@ def test_every_kernel_compiles_for_sm_80_and_sm_90(monkeypatch):
 
 
 def test_every_launch_switches_off_fused_multiply_adds():
-    made = compiling.launches(torch.float32, 0.04)
+    made = compiling.launches(torch.float32)
     assert len(made) > 8
     assert {options.get("enable_fp_fusion") for _, _, options in made} == {False}

@@ -1,22 +1,35 @@
+import json
+
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hf_watermark import Watermark
-from hf_watermark.generation import slot_step
-from hf_watermark.kernels import slots as kernel
-from hf_watermark.marking import slots
+from hf_watermark.kernels import contexts as kernel
+from hf_watermark.marking import gpu
+from hf_watermark.marking.batch import TableBatch, TableRows
 from hf_watermark.marking.mark import mark_of
-from tests.helpers import KEY
+from hf_watermark.marking.step import check_device, choose_tokens, find_contexts
+from tests.helpers import FIXTURES, KEY
 from tests.kernels import launches
+from tests.released_runs import SETTINGS
 
 # A request: its text, the length of its prompt, and how many of its last tokens are drafts.
 REQUEST = st.tuples(st.lists(st.integers(0, 2), min_size=1, max_size=14), st.integers(1, 6), st.integers(0, 3))
 
 
+def table_batch(mark, tensors, device="cpu"):
+    table, prompt_lengths, nonces, *rows = (tensor.to(device).contiguous() for tensor in tensors)
+    options = mark.options
+    return TableBatch(
+        table, prompt_lengths, nonces, TableRows(*rows), options.effective_warmup, options.effective_variety
+    )
+
+
 def batch_of(requests):
-    """Return the batch, and each row's text and prompt length. The table holds junk where a draft will be."""
+    """Return a batch's tensors, and each row's text and prompt length. The table holds junk where a draft will be."""
     table, rows, texts = torch.full((len(requests), 14), 9, dtype=torch.int32), [], []
     for slot, (text, prompt, drafts) in reversed(list(enumerate(requests))):
         first = max(len(text) - 1 - drafts, 0)
@@ -24,14 +37,19 @@ def batch_of(requests):
         rows += [(slot, text[place], place, place - first) for place in range(first, len(text))]
         texts += [(text[: place + 1], prompt) for place in range(first, len(text))]
     prompts, nonces = torch.tensor([prompt for _, prompt, _ in requests]), torch.arange(len(requests)) - 1
-    return slots.SlotBatch(table, prompts, nonces, *torch.tensor(rows).T), texts
+    return (table, prompts, nonces, *torch.tensor(rows).T), texts
 
 
 @settings(max_examples=15)
 @given(st.lists(REQUEST, min_size=1, max_size=3), st.integers(1, 3), st.integers(0, 2))
 def test_a_context_is_the_texts_end_unless_it_is_warm_up_or_a_repeat(device, requests, width, warmup):
-    batch, texts = batch_of(requests)
-    windows, fresh = slots.contexts(batch, width, warmup)
+    (tensors, texts), mark = (
+        batch_of(requests),
+        mark_of(Watermark(KEY, "gumbel", width, warmup_tokens=warmup, variety=0.1)),
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(gpu.SWITCH, "0")
+        _, windows, fresh, *_ = find_contexts(mark, table_batch(mark, tensors))
     for window, (text, prompt) in zip(windows.tolist(), texts, strict=True):
         earlier = [text[start : start + width] for start in range(len(text) - width)]
         if len(text) - prompt < warmup or text[-width:] in earlier:
@@ -39,19 +57,40 @@ def test_a_context_is_the_texts_end_unless_it_is_warm_up_or_a_repeat(device, req
         else:
             assert window == ([-1] * width + text)[-width:]
     assert len(fresh.unique()) == len(fresh)
-    found = kernel.contexts([part.to(device) for part in batch], width, warmup)
+    found = gpu.find_contexts(mark.format, width, table_batch(mark, tensors, device))
     assert found[0].cpu().equal(windows) and found[1].cpu().equal(fresh)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "most_launches"), [("gumbel", 4), ("inverse", 10)])
 def test_the_step_checks_itself_and_keeps_to_its_launches(device, scheme, most_launches, monkeypatch):
-    mark, (batch, _) = mark_of(Watermark(KEY, scheme)), batch_of([([1, 2, 0, 1], 1, 1), ([2], 1, 0)])
-    slot_step.check_device(mark, device)
-    batch = slots.SlotBatch(*(part.to(device).contiguous() for part in batch))
+    mark, (tensors, _) = mark_of(Watermark(KEY, scheme)), batch_of([([1, 2, 0, 1], 1, 1), ([2], 1, 0)])
+    check_device(mark, device)
+    batch = table_batch(mark, tensors, device)
     logits = torch.randn(3, 50, device=device)
-    assert 0 < launches.cost(lambda: slot_step.choose(mark, batch, logits)).launches <= most_launches
+    assert (
+        0
+        < launches.cost(lambda: choose_tokens(mark.options, logits, find_contexts(mark, batch))).launches
+        <= most_launches
+    )
 
-    monkeypatch.setattr(kernel, "contexts", lambda *given: tuple(part + 1 for part in slots.contexts(*given)))
+    of_table = kernel.of_table
+    monkeypatch.setattr(kernel, "of_table", lambda *given: tuple(part + 1 for part in of_table(*given)))
     with pytest.raises(RuntimeError, match="other tokens"):
-        slot_step.check_device(mark, device)
+        check_device(mark, device)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kernels", ["1", "0"])
+def test_the_tokens_are_those_of_the_releases_step_for_vllm(device, watermark, kernels, monkeypatch):
+    monkeypatch.setenv(gpu.SWITCH, kernels)
+    generator = np.random.default_rng(0)
+    table = torch.from_numpy(generator.integers(3, size=(4, 20), dtype=np.int32))
+    logits = torch.from_numpy(generator.normal(0, 1, (7, 300))).float().to(device)
+    of_slots = [1, 3, 16, 2], [11, -22, 33, 2**62]
+    of_rows = [2, 0, 0, 0, 1, 3, 3], [0, 1, 2, 0, 1, 2, 2], [17, 12, 13, 14, 2, 18, 19], [0, 0, 1, 2, 0, 0, 1]
+    stored = json.loads((FIXTURES / "v3" / "vllm_step.json").read_text())[watermark.scheme]
+    for options, tokens in zip(SETTINGS, stored, strict=True):
+        mark = mark_of(Watermark(KEY, watermark.scheme, **options))
+        batch = table_batch(mark, [table, *map(torch.tensor, of_slots + of_rows)], device)
+        assert choose_tokens(mark.options, logits, find_contexts(mark, batch)).tokens.tolist() == tokens

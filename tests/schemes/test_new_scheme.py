@@ -9,9 +9,8 @@ from scipy import stats
 
 from hf_watermark import Detector, Keyring, Watermark, score_pivots
 from hf_watermark.schemes import SCHEMES
-from hf_watermark.schemes.base import Scheme
+from hf_watermark.schemes.base import Scheme, VariedTokenUniforms
 from hf_watermark.schemes.gumbel import Aaronson, GumbelDistribution, GumbelOptimal
-from hf_watermark.schemes.noise import VariedTokenUniforms
 from hf_watermark.stats import efficiency_rate
 from tests.format_reference import native_seed, splitmix, uniform
 from tests.helpers import KEY, tiny_model, words

@@ -1,7 +1,7 @@
 """Arrays and tensors: on which device they are computed, and in what size of batch."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 Array = NDArray[Any]
+T = TypeVar("T")
 
 # Elements in a piece of CPU work: its few int64 and float64 temporaries stay in the cache.
 CACHE_BLOCK = 2**16
@@ -57,9 +58,9 @@ def usable_device(device: str | torch.device | None) -> torch.device:
         raise ValueError(f"Cannot use the device {device!r}: {str(error).splitlines()[0]}") from None
 
 
-def uncompiled(method: Callable[..., Tensor], *arguments: Any) -> Tensor:
+def uncompiled(method: Callable[..., T], *arguments: Any) -> T:
     """Our hashes need integers that wrap around, and compiled code may not. A decorator would import dynamo early."""
-    result: Tensor = torch.compiler.disable(method)(*arguments)
+    result: T = torch.compiler.disable(method)(*arguments)
     return result
 
 

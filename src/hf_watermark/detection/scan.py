@@ -2,14 +2,16 @@
 
 from typing import NamedTuple, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import CACHE_BLOCK, Array
-from hf_watermark.detection import one_row
 from hf_watermark.detection.key_set import KeyGroup
+from hf_watermark.detection.positions import SHORT_ROW
 from hf_watermark.detection.search import Search, Stretches
 from hf_watermark.detection.select_terms import Terms
+from hf_watermark.formats.base import NumpyHash
 from hf_watermark.marking.mark import Mark
 from hf_watermark.scoring.sum_test import SumTest
 
@@ -35,7 +37,7 @@ class Scan(NamedTuple):
 def scan(terms: Terms, group: KeyGroup, search: Search | None = None, *, keeps_scores: bool = False) -> Scan:
     """Score the terms under every key of the group, on the terms' device."""
     positions, keys, test = terms.positions, group.keys, group.settings.test
-    if len(keys) == 1 and search is None and (total := one_row.total(terms, group.mark, test)) is not None:
+    if len(keys) == 1 and search is None and (total := _sum_of_short_row(terms, group.mark, test)) is not None:
         return Scan(_FIRST_KEY, total, [], {})
 
     stretches, kept = [], dict[tuple[int, int], Array]()
@@ -90,3 +92,31 @@ def _running_sums(terms: Terms, mark: Mark, test: SumTest) -> Tensor:
             scores = scores.masked_fill_(classes < 0, 0).sum(-1)
         running[..., 1:][..., piece] = scores.detach()
     return running.cumsum_(-1)
+
+
+class _NoiseInNumpy(NamedTuple):
+    hash: NumpyHash
+    seeds: Array
+
+    def token_uniforms(self, tokens: Tensor) -> Tensor:
+        return torch.from_numpy(self.hash.token_uniforms(self.seeds, tokens.numpy()[0]))
+
+    def step_uniform(self) -> Tensor:
+        return torch.from_numpy(self.hash.step_uniform(self.seeds))
+
+
+def _sum_of_short_row(terms: Terms, mark: Mark, test: SumTest) -> Tensor | None:
+    """Return the sum of the scores `(1,)`, for one row so short that calling torch costs more than the work.
+
+    Return None for any other batch, and for a format that offers no NumPy code.
+    """
+    ids, format = terms.tokens, mark.format
+    is_short_row = ids.shape[:-1] == (1,) and 0 < ids.numel() <= SHORT_ROW
+    if not (is_short_row and ids.is_cpu) or format.numpy_hash is None:
+        return None
+    # Scoring every position costs less than picking the scored ones first.
+    seeds = format.numpy_hash.seeds([format], terms.positions.contexts.numpy())[0, :, 0]
+    pivots = mark.scheme.pivot(ids, _NoiseInNumpy(format.numpy_hash(format), seeds))
+    classes = None if terms.classes is None else torch.from_numpy(np.maximum(terms.classes.numpy().ravel(), 0))
+    scores = test.token_scores(pivots, classes).numpy(force=True)
+    return torch.from_numpy(np.where(terms.positions.scored.numpy(), scores, 0).cumsum()[-1:])

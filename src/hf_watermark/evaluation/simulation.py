@@ -11,6 +11,7 @@ from torch import Tensor
 from hf_watermark._util.validation import fraction, whole_number
 from hf_watermark.evaluation.configs import our_config
 from hf_watermark.marking.mark import mark_of
+from hf_watermark.marking.step import Contexts, choose_tokens
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.stats.by_name import score_pivots
 
@@ -61,7 +62,8 @@ def simulate(study: Study, bs: list[float], advance: Callable[[int], None] = lam
             for text in range(study.texts):
                 for start in range(0, study.length, _STEPS_AT_ONCE):
                     steps = text, slice(start, start + _STEPS_AT_ONCE)
-                    tokens[steps] = mark.choose(_spikes(deltas[steps], study.vocab_size, generator), contexts[steps])
+                    logits = _spikes(deltas[steps], study.vocab_size, generator)
+                    tokens[steps] = choose_tokens(mark.options, logits, Contexts(mark, contexts[steps])).tokens
                 advance(1)
             by_scheme = results["power"].setdefault(f"b={b}", {})
             by_scheme[scheme] = _flagged_shares(study, scheme, mark.pivots(tokens, contexts))

@@ -9,12 +9,17 @@ from typing import Any, cast
 import numpy as np
 import torch
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
-from numpy.typing import NDArray
 from torch import Tensor
 
-from hf_watermark._util.tensors import CACHE_BLOCK
-from hf_watermark.formats.base import FILL, Format
-from hf_watermark.formats.splitmix import to_uniform, uniforms_at
+from hf_watermark._util.tensors import CACHE_BLOCK, Array
+from hf_watermark.formats.base import FILL, Format, NumpyHash
+from hf_watermark.formats.splitmix import (
+    to_uniform,
+    to_uniform_in_numpy,
+    uniforms_at,
+    uniforms_in_numpy,
+    write_top_bytes,
+)
 from hf_watermark.keys import Key, Secret, check_native_key
 from hf_watermark.options import WatermarkOptions
 
@@ -24,11 +29,32 @@ IDS_PER_BLOCK = 4
 _encrypting = threading.Lock()
 
 
+class _NativeInNumpy(NumpyHash):
+    """On a few dozen tokens the time goes into calling operations, and NumPy's calls cost less than torch's."""
+
+    candidate_share = 1 / 32
+
+    @staticmethod
+    def seeds(keys: Sequence[Format], contexts: Array) -> Array:
+        return _cbc_macs(cast("Sequence[NativeFormat]", keys), contexts)[..., None, :]
+
+    def token_uniforms(self, seeds: Array, tokens: Array) -> Array:
+        return uniforms_in_numpy(seeds[..., 0], tokens)
+
+    def step_uniform(self, seeds: Array) -> Array:
+        return to_uniform_in_numpy(seeds[..., 1])
+
+    def buckets(self, seeds: Array, start: int, out: Array, scratch: Array) -> None:
+        write_top_bytes(seeds[..., 0], start, out, scratch)
+
+
 class NativeFormat(Format):
     """Seeds are the two halves `(s, t)` of the context's CBC-MAC; see `docs/format.md`."""
 
     name = "native"
     only_scheme = None
+    numpy_hash = _NativeInNumpy
+    has_kernels = True
 
     @classmethod
     def secret_of(cls, key: Key, options: WatermarkOptions) -> Secret:
@@ -46,12 +72,7 @@ class NativeFormat(Format):
         return Cipher(algorithms.AES(self.secret.reveal()), modes.ECB()).encryptor()
 
     def seeds(self, contexts: Tensor) -> Tensor:
-        return self.seeds_of_each([self], contexts[None])[0]
-
-    @classmethod
-    def seeds_of_each(cls, formats: Sequence[Format], contexts: Tensor) -> Tensor:
-        macs = cbc_macs(cast("Sequence[NativeFormat]", formats), contexts.cpu().numpy())
-        return torch.from_numpy(macs[..., None, :]).to(contexts.device)
+        return torch.from_numpy(_NativeInNumpy.seeds([self], contexts.cpu().numpy()[None])[0]).to(contexts.device)
 
     def token_uniforms(self, seeds: Tensor, tokens: Tensor) -> Tensor:
         return uniforms_at(seeds[..., 0], tokens)
@@ -60,7 +81,7 @@ class NativeFormat(Format):
         return to_uniform(seeds[..., 1])
 
 
-def cbc_macs(formats: Sequence[NativeFormat], contexts: NDArray[Any]) -> NDArray[np.int64]:
+def _cbc_macs(formats: Sequence[NativeFormat], contexts: Array) -> Array:
     """Return the seeds `(keys, ..., 2)` of `contexts` `(keys or 1, ..., width)`."""
     *shape, width = contexts.shape
     words = np.full((*shape, width + -width % IDS_PER_BLOCK), FILL, "<i4")

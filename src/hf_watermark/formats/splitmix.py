@@ -13,6 +13,7 @@ from hf_watermark.formats.base import shift_right, signed
 GOLDEN_GAMMA = signed(0x9E3779B97F4A7C15, 64)
 MIXERS = ((30, signed(0xBF58476D1CE4E5B9, 64)), (27, signed(0x94D049BB133111EB, 64)))
 _UNSIGNED_MIXERS = [(np.uint64(shift), np.uint64(multiplier % 2**64)) for shift, multiplier in MIXERS]
+_LAST_SHIFT, _UNUSED_BITS = np.uint64(31), np.uint64(12)
 _BITS_OF_ONE = 0x3FF << 52
 
 
@@ -33,25 +34,26 @@ def uniforms_in_numpy(seeds: NDArray[np.int64], places: NDArray[np.int64]) -> ND
     """`uniforms_at`, for arrays so small that calling torch would cost more than the work."""
     state = (seeds + (places + 1) * GOLDEN_GAMMA).view(np.uint64)
     for shift, multiplier in _UNSIGNED_MIXERS:
-        state = (state ^ state >> shift) * multiplier
-    return to_uniform_in_numpy(state ^ state >> np.uint64(31))
+        state ^= state >> shift
+        state *= multiplier
+    return to_uniform_in_numpy(state ^ state >> _LAST_SHIFT)
 
 
 def to_uniform_in_numpy(words: NDArray[Any]) -> NDArray[np.float64]:
-    return np.asarray(((words.view(np.uint64) >> np.uint64(12)) + 0.5) * 2.0**-52)
+    return np.asarray(((words.view(np.uint64) >> _UNUSED_BITS) + 0.5) * 2.0**-52)
 
 
-def top_bytes_in_numpy(seeds: NDArray[np.int64], start: int, stop: int) -> NDArray[np.int64]:
-    """Return ⌊256 u⌋ `(rows, n)` for the uniforms u from `start` to `stop` in the streams at `seeds` `(rows, 1)`.
+def write_top_bytes(seeds: NDArray[np.int64], start: int, out: NDArray[np.int64], scratch: NDArray[np.int64]) -> None:
+    """Write ⌊256 u⌋ to `out` `(rows, n)`, for n uniforms u from `start` on in the streams at `seeds` `(rows, 1)`.
 
     The last step of the mixing does not change a word's top bits, so it is left out.
     """
-    state = ((seeds + signed(start * GOLDEN_GAMMA, 64)) + _increments(stop - start)).view(np.uint64)
-    shifted = np.empty_like(state)
+    np.add(seeds + signed(start * GOLDEN_GAMMA, 64), _increments(out.shape[1]), out=out)
+    state, shifted = out.view(np.uint64), scratch.view(np.uint64)
     for shift, multiplier in _UNSIGNED_MIXERS:
         state ^= np.right_shift(state, shift, out=shifted)
         state *= multiplier
-    return np.right_shift(state, np.uint64(56), out=state).view(np.int64)
+    state >>= np.uint64(56)
 
 
 @lru_cache(maxsize=8)

@@ -11,7 +11,7 @@ from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
 from hf_watermark._util.validation import look_up
 from hf_watermark.generation import callers, calls
-from hf_watermark.generation.continuous.managers import adopt_managers
+from hf_watermark.generation.managers import adopt_managers
 from hf_watermark.marking.mark import mark_of
 
 _GREEDY = ("sample", "raise", "unmarked")

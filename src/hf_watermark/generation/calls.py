@@ -10,8 +10,8 @@ from transformers import GenerationConfig, LogitsProcessorList
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
 from hf_watermark.generation import callers, choice_log
-from hf_watermark.generation.continuous.managers import kept_manager, mark_of_manager
-from hf_watermark.generation.continuous.step import MarkedProcessors
+from hf_watermark.generation.continuous import MarkedProcessors
+from hf_watermark.generation.managers import kept_manager, mark_of_manager
 from hf_watermark.generation.processor import WatermarkProcessor, take_watermark
 from hf_watermark.marking.mark import is_watermark, mark_of
 

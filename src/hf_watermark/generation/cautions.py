@@ -33,12 +33,13 @@ def warn_of_surprises(mark: Mark, config: Any, new_tokens: int | None) -> None:
             "temperature, top_k and top_p. So tokens come from the whole vocabulary, and the text may be much worse. "
             "Pass do_sample=True with your settings; Whisper heeds them only with a temperature above 0.",
         )
-    if new_tokens is not None and new_tokens < 2 * mark.warmup_tokens:
-        share = "all" if new_tokens <= mark.warmup_tokens else "most"
+    warmup = mark.options.effective_warmup
+    if new_tokens is not None and new_tokens < 2 * warmup:
+        share = "all" if new_tokens <= warmup else "most"
         _warn_once(
             mark,
             "short",
-            f"This call writes at most {new_tokens} new tokens, and the first {mark.warmup_tokens} of every call are "
+            f"This call writes at most {new_tokens} new tokens, and the first {warmup} of every call are "
             f"warm-up, so {share} of them are UNMARKED. To build a text from short calls, use "
             "Watermark(..., warmup_tokens=0, variety=0.04), which marks from the first token.",
         )

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hf_watermark.generation.continuous.step import MarkedProcessors
+from hf_watermark.generation.continuous import MarkedProcessors
 
 # Stands in the log for the token of a row that the caller left unmarked.
 ANY_TOKEN = -2

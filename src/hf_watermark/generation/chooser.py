@@ -1,23 +1,98 @@
-"""The step that picks each token, for one call of `generate()`."""
+"""Gathers a padded batch for the marking step, in one call of `generate()` or in a loop of the user's own."""
 
-from typing import Any
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from transformers import LogitsProcessor
+from transformers import LogitsProcessor, StoppingCriteria
 
 from hf_watermark._util.tensors import Array, to_device, uncompiled
-from hf_watermark.formats.base import FILL, signed
-from hf_watermark.formats.splitmix import GOLDEN_GAMMA
+from hf_watermark.formats.base import Format
 from hf_watermark.generation import choice_log
-from hf_watermark.generation.logits_check import LogitsCheck
 from hf_watermark.generation.ranks import fresh_nonce
-from hf_watermark.generation.rows import RowMarks, parts_of
-from hf_watermark.marking import fused
-from hf_watermark.marking.checks import check_shapes
-from hf_watermark.marking.mark import Mark
-from hf_watermark.marking.slots import has_occurred
+from hf_watermark.marking.batch import PaddedBatch, StepNoise
+from hf_watermark.marking.mark import Mark, mark_of
+from hf_watermark.marking.step import Choice, check_maxima, check_shapes, choose_tokens, find_contexts
+from hf_watermark.options import WatermarkOptions
+
+_ALL_ROWS = slice(None)
+
+
+class RowGroup(NamedTuple):
+    """Rows whose marks differ only in their keys, and one `mark` with all those keys."""
+
+    mark: Mark
+    rows: slice | Array
+
+
+@dataclass(frozen=True)
+class RowMarks:
+    """A mark, or None, for each prompt of a batch."""
+
+    marks: tuple[Mark | None, ...]
+    _groups: dict[int, list[RowGroup]] = field(default_factory=dict, compare=False, repr=False)
+
+    @classmethod
+    def of(cls, watermarks: Sequence[object]) -> "RowMarks":
+        if not watermarks:
+            raise ValueError("The list of watermarks is empty. Give one entry for each prompt: a Watermark, or None.")
+        return cls(tuple(None if watermark is None else mark_of(watermark) for watermark in watermarks))
+
+    def groups(self, num_rows: int, samples: int) -> list[RowGroup]:
+        """Group the rows of a batch that has this many `samples` of each prompt."""
+        if num_rows != len(self.marks) * samples:
+            raise ValueError(
+                f"WatermarkProcessor has {len(self.marks)} entries, and this batch has {num_rows // samples} prompts. "
+                "Give one entry for each prompt: a Watermark, or None to leave it unmarked."
+            )
+        if samples not in self._groups:
+            by_options: dict[WatermarkOptions, dict[int, Format]] = defaultdict(dict)
+            for row in range(num_rows):
+                if (mark := self.marks[row // samples]) is not None:
+                    by_options[mark.options][row] = mark.format
+            self._groups[samples] = [
+                RowGroup(Mark(options, tuple(keys.values())), _ALL_ROWS if len(keys) == num_rows else np.array([*keys]))
+                for options, keys in by_options.items()
+            ]
+        return self._groups[samples]
+
+
+def row_groups(marks: Mark | RowMarks, num_rows: int, samples: int) -> list[RowGroup]:
+    return [RowGroup(marks, _ALL_ROWS)] if isinstance(marks, Mark) else marks.groups(num_rows, samples)
+
+
+class LogitsCheck(StoppingCriteria):
+    """Reports logits that give no distribution, without making a step wait for its device.
+
+    It looks at the rows' largest logits once their token is taken, where `generate()` waits for the device anyway.
+    Where it waits only for the step before, so does this, until the text has the length `deferred_until`.
+    """
+
+    def __init__(self, deferred_until: int | None = None) -> None:
+        self._deferred_until = deferred_until or 0
+        self._pending: list[tuple[Tensor, Any]] = []
+
+    def watch(self, top: Tensor) -> None:
+        arrived = None
+        if top.is_cuda:
+            on_host = torch.empty_like(top, device="cpu", pin_memory=True).copy_(top, non_blocking=True)
+            top, arrived = on_host, torch.cuda.current_stream(top.device).record_event()
+        self._pending.append((top, arrived))
+
+    def check(self, *, but_last: bool = False) -> None:
+        while len(self._pending) > but_last:
+            top, arrived = self._pending.pop(0)
+            if arrived is not None:
+                arrived.synchronize()
+            check_maxima(top.numpy())
+
+    def __call__(self, input_ids: Tensor, scores: Any, **kwargs: Any) -> Any:
+        self.check(but_last=input_ids.shape[1] < self._deferred_until)
+        return torch.zeros(len(input_ids), dtype=torch.bool, device=input_ids.device)
 
 
 class Chooser(LogitsProcessor):
@@ -27,6 +102,8 @@ class Chooser(LogitsProcessor):
         prompt_length: the number of ids before the first new token, or None where that is unknown.
         padding: `(batch, prompt_length)`, true at the prompt's padding.
         samples: the number of rows that each prompt has.
+        nonce: seeds the fresh noise. By default it comes from torch's generator, so `torch.manual_seed` repeats a run.
+        logits_check: reports faulty logits later. Without one, each step checks its own, and so waits for its device.
         leaves_unmarked: pass all scores on as they are.
     """
 
@@ -45,15 +122,12 @@ class Chooser(LogitsProcessor):
         self._prompt_length = prompt_length
         self._padding = padding
         self._samples = samples
-        self._leaves_unmarked = leaves_unmarked
-        # Fresh noise is a function of this, the row and the position, so that a draft model meets the same noise as
-        # its target. It comes from torch's generator, so that `torch.manual_seed` repeats a run.
         self._nonce = fresh_nonce() if nonce is None else nonce
-        self._streams = np.zeros((0, 1), np.int64)
+        self._logits_check = logits_check
+        self._leaves_unmarked = leaves_unmarked
         # The scores that each position was chosen from, kept only while someone will ask for them.
         self.real_scores: dict[int, Tensor] | None = None
         self.is_probed = False
-        self.logits_check = logits_check or LogitsCheck()
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
         if torch.compiler.is_compiling():
@@ -62,103 +136,54 @@ class Chooser(LogitsProcessor):
             self.is_probed = False
             return scores
         check_shapes(scores, input_ids)
-        parts = [] if self._leaves_unmarked else parts_of(self.marks, len(scores), self._samples)
-        if len(parts) == 1 and parts[0][1] is None:
-            tokens, chosen = self._step(parts[0][0], input_ids, scores, self._padding, slice(None), len(scores))
+        groups = [] if self._leaves_unmarked else row_groups(self.marks, len(scores), self._samples)
+        if len(groups) == 1 and groups[0].rows is _ALL_ROWS:
+            choice = self._choose(groups[0], len(scores), input_ids, scores, self._padding)
+            tokens, forced = choice.tokens, choice.forced_scores(scores)
         else:
-            tokens, chosen = torch.full((len(scores),), choice_log.ANY_TOKEN, device=scores.device), scores.clone()
-            for mark, rows in parts:
-                index = to_device(rows, scores.device)
-                padding = None if self._padding is None else self._padding.to(index.device)[index]
-                part = self._step(mark, input_ids.to(index.device)[index], scores[index], padding, rows, len(scores))
-                tokens[index], chosen[index] = part
+            tokens, forced = self._choose_by_group(groups, input_ids, scores)
 
-        if self._prompt_length is None:  # Outside `generate()`, no stopping criterion will check the logits.
-            self.logits_check.check()
         # Outside `generate()` each step has a chooser of its own, and all of them write one text.
         for log in choice_log.open_logs():
             log.note_step(None if self._prompt_length is None else self, input_ids, tokens)
         if self.real_scores is not None:
             self.real_scores[input_ids.shape[1]] = scores.clone()
-        return chosen
+        return forced
 
     def next_token(self, ids: Tensor, scores: Tensor) -> int:
-        """Return the choice for one row on the CPU, for an engine that needs no new scores."""
-        ((mark, _),) = parts_of(self.marks, 1, 1)
-        return int(self._tokens(mark, ids, scores, None, slice(None), 1))
+        """Return the choice for one row, for an engine that needs no new scores."""
+        (group,) = row_groups(self.marks, 1, 1)
+        return int(self._choose(group, 1, ids, scores, None).tokens)
 
-    def _step(
-        self, mark: Mark, ids: Tensor, scores: Tensor, padding: Tensor | None, rows: Any, batch: int
-    ) -> tuple[Tensor, Tensor]:
-        """Return the tokens and the new scores of these `rows` of the batch."""
-        if fused.serves(mark.format, scores.device):
-            step, warms_up, fresh = self._progress(mark, ids, rows, batch)
-            random = self._random_words(batch, step, mark.width)[rows][:, 1:]
-            keys, name = mark.keys, mark.scheme.name
-            done = fused.step(name, keys, scores, ids, padding, (random, fresh), mark.variety, warms_up=warms_up)
-            if done is not None:
-                self.logits_check.watch(done.top)
-                return done.tokens, done.scores
-        tokens = self._tokens(mark, ids, scores, padding, rows, batch)
-        return tokens, torch.full_like(scores, -torch.inf).scatter_(1, tokens[:, None], 0.0)
+    def _choose_by_group(self, groups: list[RowGroup], ids: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the tokens and the new scores. A row in no group keeps its scores."""
+        device = scores.device
+        tokens, forced = torch.full((len(scores),), choice_log.ANY_TOKEN, device=device), scores.clone()
+        for group in groups:
+            index = to_device(group.rows, device)
+            logits, padding = scores[index], None if self._padding is None else self._padding.to(device)[index]
+            choice = self._choose(group, len(scores), ids.to(device)[index], logits, padding)
+            tokens[index], forced[index] = choice.tokens, choice.forced_scores(logits)
+        return tokens, forced
 
-    def _tokens(self, mark: Mark, ids: Tensor, scores: Tensor, padding: Tensor | None, rows: Any, batch: int) -> Tensor:
-        """The same tokens without the kernels."""
-        step, warms_up, fresh = self._progress(mark, ids, rows, batch)
-        history = self._history(mark, ids, padding)
-        window = mark.window(history)
-        is_fresh = torch.ones_like(window[:, :1], dtype=torch.bool) if warms_up else _is_repeat(history, window)
-        key_draws = None
-        if is_fresh is not None or mark.format.second_seed_chance(mark.options) is not None:
-            noise = torch.from_numpy(self._random_words(batch, step, mark.width)[rows])
-            key_draws = noise[:, 0] / 2**32
-            if is_fresh is not None:
-                # A random context gives fresh noise through the same code as a real one.
-                window = torch.where(is_fresh, noise[:, 1:].to(window.device), window)
-        return mark.choose(scores, window, key_draws, None if fresh is None else torch.from_numpy(fresh))
-
-    def _progress(self, mark: Mark, ids: Tensor, rows: Any, batch: int) -> tuple[int, bool, Array | None]:
-        """Return the number of this step, whether it is one of the warm-up, and any seeds of its fresh noise."""
-        step = ids.shape[1] - (self._prompt_length or 0)
-        warms_up = self._prompt_length is not None and step < mark.warmup_tokens
-        # The default variety goes with the warm-up, and there is none where the prompt's length is unknown.
-        is_varied = mark.options.variety if self._prompt_length is None else mark.variety
-        return step, warms_up, self._fresh_seeds(batch, step)[rows] if is_varied else None
-
-    def _random_words(self, batch: int, step: int, width: int) -> Array:
-        """Return for each row a word that draws one of two keys, and a random context."""
-        return np.random.default_rng([self._nonce, step]).integers(2**32, size=(batch, width + 1))
-
-    def _fresh_seeds(self, batch: int, step: int) -> Array:
-        """Each row has one stream of fresh noise, of which each step takes its own stretch."""
-        if len(self._streams) != batch:
-            self._streams = np.random.default_rng(self._nonce).integers(2**63, size=(batch, 1))
-        return self._streams + signed(step * GOLDEN_GAMMA << 32, 64)
-
-    def _history(self, mark: Mark, ids: Tensor, padding: Tensor | None) -> Tensor:
-        """Return the ids that contexts are made of, with padding turned into the format's fill."""
-        if not mark.format.context_includes_prompt:
-            return ids[:, self._prompt_length :]
-        if padding is None:
-            return ids
-        history = ids.clone()
-        history[:, : self._prompt_length].masked_fill_(padding.to(history.device), FILL)
-        return history
-
-
-def _is_repeat(history: Tensor, window: Tensor) -> Tensor | None:
-    """Say for each row `(batch, 1)` whether its last window has been a context before; None is a sure no for all."""
-    width = window.shape[1]
-    earlier = history.shape[1] - width
-    if earlier <= 0:
-        return None
-    if history.device.type != "cpu":
-        return has_occurred(history, window)
-    # One pass finds the windows that start alike, and only those are compared in full.
-    ids, last = history.numpy(), window.numpy()
-    rows, starts = np.divmod(np.flatnonzero(ids[:, :earlier] == last[:, :1]), earlier)
-    same = (ids[rows[:, None], starts[:, None] + np.arange(width)] == last[rows]).all(-1)
-    if not same.any():
-        return None
-    repeated = np.bincount(rows[same], minlength=len(ids)) > 0
-    return torch.from_numpy(repeated[:, None] & (last[:, :1] != FILL))
+    def _choose(self, group: RowGroup, batch_size: int, ids: Tensor, logits: Tensor, padding: Tensor | None) -> Choice:
+        options = group.mark.options
+        if self._prompt_length is None:
+            # Where the answer's start is unknown there is no warm-up, and the default variety goes with that.
+            step, warmup, variety = ids.shape[1], 0, options.variety or 0.0
+        else:
+            step, warmup, variety = (
+                ids.shape[1] - self._prompt_length,
+                options.effective_warmup,
+                options.effective_variety,
+            )
+        if not logits.is_cpu:  # A sharded model's logits may come from another device than its ids.
+            ids = ids.to(logits.device)
+        noise = StepNoise(self._nonce, step, options.context_width, batch_size, group.rows)
+        batch = PaddedBatch(ids, step, warmup, variety, noise, padding)
+        choice = choose_tokens(options, logits, find_contexts(group.mark, batch))
+        if self._logits_check is None or choice.scores is None:
+            check_maxima(choice.top.cpu().numpy())
+        else:  # Only the kernels leave the largest logits on their device.
+            self._logits_check.watch(choice.top)
+        return choice

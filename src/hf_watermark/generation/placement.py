@@ -1,23 +1,24 @@
-"""Puts a chooser at the end of a running `generate()`, and refuses the modes that cannot carry a mark."""
+"""Puts a chooser at the end of a list of processors, and refuses the modes that cannot carry a mark."""
 
+import threading
 from typing import Any
 
 import torch
 from torch import Tensor
-from transformers import LogitsProcessorList, StoppingCriteria
+from transformers import LogitsProcessor, LogitsProcessorList, StoppingCriteria
 
 from hf_watermark.generation import callers, choice_log
 from hf_watermark.generation.callers import Decoding
 from hf_watermark.generation.cautions import is_left_unmarked, warn_of_surprises
-from hf_watermark.generation.chooser import Chooser
-from hf_watermark.generation.logits_check import LogitsCheck
+from hf_watermark.generation.chooser import Chooser, LogitsCheck, RowMarks, row_groups
 from hf_watermark.generation.ranks import fresh_nonce
-from hf_watermark.generation.rows import RowMarks, parts_of
-from hf_watermark.marking import fused
+from hf_watermark.marking import gpu
 from hf_watermark.marking.mark import Mark
 
 # A draft's token is reported as at most this many nats below the best, so that verification never divides by 0.
 _DRAFT_FLOOR = 10.0
+
+_lock = threading.Lock()
 
 
 def chooser_in(processors: LogitsProcessorList) -> Chooser | None:
@@ -52,18 +53,21 @@ def _own_chooser(marks: Mark | RowMarks, decoding: Decoding) -> Chooser:
     length = decoding.config.max_length
     (rows, start), samples = decoding.input_ids.shape, decoding.config.num_return_sequences or 1
     is_unmarked = False
-    for mark, _ in parts_of(marks, rows, samples):
+    for mark, _ in row_groups(marks, rows, samples):
         if not (is_unmarked := is_left_unmarked(mark, decoding.config, choice_log.greedy_policy())):
             warn_of_surprises(mark, decoding.config, None if length is None else length - start)
     for log in choice_log.open_logs():
         log.note_config(decoding.config)
-    nonce, check = fresh_nonce(decoding.model), LogitsCheck(length if decoding.defers_stop_check else None)
-    options: dict[str, Any] = {"nonce": nonce, "logits_check": check, "leaves_unmarked": is_unmarked}
-    chooser = Chooser(marks, start, decoding.padding, samples, **options)
-    _place(chooser, decoding.processors, len(decoding.processors))
+    logits_check = None
     # Not only where the ids are: a sharded model's logits may come from another device.
-    if fused.may_serve():
-        decoding.stopping_criteria.append(chooser.logits_check)
+    if gpu.may_be_used():
+        logits_check = LogitsCheck(length if decoding.defers_stop_check else None)
+        decoding.stopping_criteria.append(logits_check)
+    nonce = fresh_nonce(decoding.model)
+    chooser = Chooser(
+        marks, start, decoding.padding, samples, nonce=nonce, logits_check=logits_check, leaves_unmarked=is_unmarked
+    )
+    _place(chooser, decoding.processors, len(decoding.processors))
     if decoding.config.output_scores and decoding.config.return_dict_in_generate:
         decoding.stopping_criteria.insert(0, _ScoreRestorer(chooser, decoding))
     return chooser
@@ -112,3 +116,39 @@ class _ScoreRestorer(StoppingCriteria):
         if self._floor is not None:
             self._real_scores.clear()  # The target has taken what it needs of its last round.
         return torch.zeros(len(input_ids), dtype=torch.bool, device=input_ids.device)
+
+
+def choose_at_the_end(processors: LogitsProcessorList, chooser: Chooser) -> None:
+    """Have the pass over `processors` that this thread is in end with `chooser`.
+
+    The list is the user's own and outlives the text, so an entry is added for one pass, and takes itself out again.
+    """
+    with _lock:
+        # Threads share one entry: if each took out its own, another's place in the list would shift.
+        ending = next((entry for entry in processors if isinstance(entry, _Ending) and entry.ends(processors)), None)
+        if ending is None:
+            ending = _Ending(processors)
+            processors.append(ending)
+        ending.expect(chooser)
+
+
+class _Ending(LogitsProcessor):
+    def __init__(self, processors: LogitsProcessorList) -> None:
+        self._processors = processors
+        self._choosers: dict[int, Chooser] = {}
+
+    def ends(self, processors: LogitsProcessorList | None) -> bool:
+        """A copy of the list holds this entry too, if it was made during a pass or after one that failed."""
+        return processors is self._processors
+
+    def expect(self, chooser: Chooser) -> None:
+        self._choosers[threading.get_ident()] = chooser
+
+    def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
+        if not self.ends(callers.calling_list(self)[0]):
+            return scores
+        with _lock:
+            chooser = self._choosers.pop(threading.get_ident(), None)
+            if chooser is not None and not self._choosers:
+                self._processors.remove(self)
+        return scores if chooser is None else chooser(input_ids, scores)

@@ -11,10 +11,8 @@ from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
 from hf_watermark._util.tensors import uncompiled
 from hf_watermark.generation import callers
-from hf_watermark.generation.chooser import Chooser
-from hf_watermark.generation.own_lists import choose_at_the_end
-from hf_watermark.generation.placement import chooser_in, install
-from hf_watermark.generation.rows import RowMarks
+from hf_watermark.generation.chooser import Chooser, RowMarks
+from hf_watermark.generation.placement import choose_at_the_end, chooser_in, install
 from hf_watermark.marking.mark import mark_of
 
 logger = logging.getLogger(__name__)

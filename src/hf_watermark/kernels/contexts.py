@@ -1,4 +1,6 @@
-"""Finds each row's context for a step: its last ids, or random ones in warm-up and where those have occurred before."""
+"""Finds each row's context in one launch: its last ids, or random ones in the warm-up and after a repeat."""
+
+from collections.abc import Sequence
 
 import torch
 import triton
@@ -6,73 +8,159 @@ import triton.language as tl
 from torch import Tensor
 
 from hf_watermark.kernels import blocks
+from hf_watermark.kernels.noise import uniform_bits
 
 _BLOCK = 1024
 
 
-def windows(ids: Tensor, padding: Tensor | None, random: Tensor, *, warms_up: bool) -> Tensor:
+def of_padded(ids: Tensor, padding: Tensor | None, random: Tensor, *, warms_up: bool) -> Tensor:
     """Return contexts `(rows, width)` from `ids` `(rows, length)`, `padding` `(rows, prompt)` and `random` ones."""
-    result = torch.empty_like(random)
+    contexts, (rows, width) = torch.empty_like(random), random.shape
     # With nothing to read, any pointer will do.
     ids, length = (ids if ids.numel() else random), ids.shape[1]
-    mask, padded = (
-        (random, 0) if padding is None or not padding.numel() else (padding.view(torch.uint8), padding.shape[1])
-    )
-    width = random.shape[1]
-    _windows[(len(random),)](
-        *(ids, *ids.stride(), length, mask, *mask.stride(), padded, random, int(warms_up), result),
+    mask, num_masked = random, 0
+    if padding is not None and padding.numel():
+        mask, num_masked = padding.view(torch.uint8), padding.shape[1]
+    _of_padded[(rows,)](
+        *(ids, *ids.stride(), length, mask, *mask.stride(), num_masked, random, int(warms_up), contexts),
         *(width, triton.next_power_of_2(width), _BLOCK),
         **blocks.OPTIONS,
     )
-    return result
+    return contexts
 
 
-@triton.jit(do_not_specialize=["ids_stride", "length", "mask_stride", "padded", "warms_up"])
-def _windows(
+def of_table(of_slots: Sequence[Tensor], of_rows: Sequence[Tensor], width: int, warmup: int) -> tuple[Tensor, Tensor]:
+    """Return contexts `(rows, width)` and the variety's seeds `(rows, 1)`, for the tensors of a `TableBatch`."""
+    table, *vectors = *of_slots, *of_rows
+    rows = len(of_rows[0])
+    contexts, fresh = (table.new_empty(rows, size, dtype=torch.int64) for size in (width, 1))
+    _of_table[(rows,)](
+        *(table, table.stride(0), *(vector.contiguous() for vector in vectors), contexts, fresh),
+        *(warmup, width, triton.next_power_of_2(width), _BLOCK),
+        **blocks.OPTIONS,
+    )
+    return contexts, fresh
+
+
+@triton.jit(do_not_specialize=["row_stride", "length", "mask_stride", "num_masked", "warms_up"])
+def _of_padded(
     ids: tl.tensor,
-    ids_stride: int,
+    row_stride: int,
     id_stride: int,
     length: int,
     mask: tl.tensor,
     mask_stride: int,
     flag_stride: int,
-    padded: int,
+    num_masked: int,
     random: tl.tensor,
     warms_up: int,
-    result: tl.tensor,
+    contexts: tl.tensor,
     WIDTH: tl.constexpr,
-    SLOTS: tl.constexpr,
+    LANES: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    row = tl.program_id(0).to(tl.int64)
-    ids, mask = ids + row * ids_stride, mask + row * mask_stride
-    earlier = length - WIDTH
-    # A context that reaches past the text's start is no repeat.
-    oldest = _history(ids, id_stride, length, mask, flag_stride, padded, earlier + tl.zeros([1], tl.int64))
-    repeats = tl.zeros([BLOCK], tl.int32)
-    first = tl.zeros([], tl.int64)
-    while first < earlier:
-        starts = first + tl.arange(0, BLOCK)
-        same = (starts < earlier) & (oldest != -1)
-        for slot in range(WIDTH):
-            own = _history(ids, id_stride, length, mask, flag_stride, padded, earlier + slot + tl.zeros([1], tl.int64))
-            there = _history(ids, id_stride, length, mask, flag_stride, padded, starts + slot)
-            same = same & (there == own)
-        repeats = repeats | same.to(tl.int32)
-        first += BLOCK
-
-    slots = tl.arange(0, SLOTS).to(tl.int64)
-    last = _history(ids, id_stride, length, mask, flag_stride, padded, earlier + slots)
-    fresh = tl.load(random + row * WIDTH + slots, mask=slots < WIDTH, other=0)
-    is_fresh = (tl.max(repeats, 0) + warms_up) > 0
-    tl.store(result + row * WIDTH + slots, tl.where(is_fresh, fresh, last), mask=slots < WIDTH)
+    row, lanes = tl.program_id(0).to(tl.int64), tl.arange(0, LANES).to(tl.int64)
+    stored, flags = ids + row * row_stride, mask + row * mask_stride
+    random_ids = tl.load(random + row * WIDTH + lanes, mask=lanes < WIDTH, other=0)
+    # There are no draft tokens, so all ids are stored ones.
+    context = _context(
+        stored,
+        id_stride,
+        length,
+        stored,
+        length,
+        flags,
+        flag_stride,
+        num_masked,
+        random_ids,
+        warms_up > 0,
+        lanes,
+        WIDTH,
+        BLOCK,
+    )
+    tl.store(contexts + row * WIDTH + lanes, context, mask=lanes < WIDTH)
 
 
 @triton.jit
-def _history(
-    ids: tl.tensor, stride: int, length: int, mask: tl.tensor, flag_stride: int, padded: int, places: tl.tensor
+def _of_table(
+    table: tl.tensor,
+    table_stride: int,
+    prompt_lengths: tl.tensor,
+    nonces: tl.tensor,
+    slots: tl.tensor,
+    last_ids: tl.tensor,
+    positions: tl.tensor,
+    offsets: tl.tensor,
+    contexts: tl.tensor,
+    fresh: tl.tensor,
+    WARMUP: tl.constexpr,
+    WIDTH: tl.constexpr,
+    LANES: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    row, lanes = tl.program_id(0).to(tl.int64), tl.arange(0, LANES).to(tl.int64)
+    slot, last = tl.load(slots + row).to(tl.int64), tl.load(positions + row).to(tl.int64)
+    stored, drafted = table + slot * table_stride, last_ids + row - last
+    num_stored = last - tl.load(offsets + row)
+    stream = uniform_bits(tl.load(nonces + slot), tl.zeros([], tl.int64))
+    random_ids = uniform_bits(stream, last * (WIDTH + 1) + 1 + lanes) >> 20
+    warms_up = last + 1 - tl.load(prompt_lengths + slot) < WARMUP
+    # There is no padding, so no flag is read.
+    context = _context(
+        stored, 1, num_stored, drafted, last + 1, stored, 1, 0, random_ids, warms_up, lanes, WIDTH, BLOCK
+    )
+    tl.store(contexts + row * WIDTH + lanes, context, mask=lanes < WIDTH)
+    tl.store(fresh + row, uniform_bits(stream, last * (WIDTH + 1)))
+
+
+@triton.jit
+def _context(
+    stored: tl.tensor,
+    stride: int,
+    num_stored: int,
+    drafted: tl.tensor,
+    length: int,
+    flags: tl.tensor,
+    flag_stride: int,
+    num_flags: int,
+    random_ids: tl.tensor,
+    warms_up: tl.tensor,
+    lanes: tl.tensor,
+    WIDTH: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> tl.tensor:
+    """A row's ids are `stored` up to `num_stored`, and `drafted` from there. `flags` are not 0 at its padding."""
+    num_earlier = length - WIDTH
+    context = _ids(stored, stride, num_stored, drafted, length, flags, flag_stride, num_flags, num_earlier + lanes)
+    # A context that reaches past the text's start is no repeat.
+    is_whole = tl.sum(tl.where(lanes == 0, context, 0), 0) != -1
+    repeats = tl.zeros([BLOCK], tl.int32)
+    first = tl.zeros([], tl.int64)
+    while first < num_earlier:
+        starts = first + tl.arange(0, BLOCK)
+        is_same = starts < num_earlier
+        for lane in range(WIDTH):
+            earlier = _ids(stored, stride, num_stored, drafted, length, flags, flag_stride, num_flags, starts + lane)
+            is_same = is_same & (earlier == tl.sum(tl.where(lanes == lane, context, 0), 0))
+        repeats = repeats | is_same.to(tl.int32)
+        first += BLOCK
+    return tl.where(((tl.max(repeats, 0) > 0) & is_whole) | warms_up, random_ids, context)
+
+
+@triton.jit
+def _ids(
+    stored: tl.tensor,
+    stride: int,
+    num_stored: int,
+    drafted: tl.tensor,
+    length: int,
+    flags: tl.tensor,
+    flag_stride: int,
+    num_flags: int,
+    places: tl.tensor,
 ) -> tl.tensor:
     """The ids at these places, and the format's fill at padding and outside the text."""
-    is_padding = tl.load(mask + places * flag_stride, mask=(places >= 0) & (places < padded), other=0) != 0
-    found = tl.load(ids + places * stride, mask=(places >= 0) & (places < length), other=-1).to(tl.int64)
-    return tl.where(is_padding, -1, found)
+    old = tl.load(stored + places * stride, mask=(places >= 0) & (places < num_stored), other=-1).to(tl.int64)
+    new = tl.load(drafted + places, mask=(places >= num_stored) & (places < length), other=-1).to(tl.int64)
+    is_padding = tl.load(flags + places * flag_stride, mask=(places >= 0) & (places < num_flags), other=0) != 0
+    return tl.where(is_padding, -1, tl.where(places < num_stored, old, new))

@@ -17,8 +17,11 @@ from hf_watermark.kernels.noise import is_upper, mixed, nearer_tail, rough_norma
 _MARGIN = tl.constexpr(0.05)
 
 
-def decode(logits: Tensor, seeds: Tensor, fresh: Tensor, variety: float) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the tokens `(rows,)`, the scores that allow only them, and the rows' largest logits in float64."""
+def decode(logits: Tensor, seeds: Tensor, fresh: Tensor, varieties: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the tokens `(rows,)`, the scores that allow only them, and the rows' largest logits in float64.
+
+    Each row has its `seeds` `(rows, 1, 2)`, `fresh` seed `(rows, 1)` and float64 variety `(rows, 1)`.
+    """
     rows, size = logits.shape
     num_blocks = triton.cdiv(size, blocks.SIZE)
     estimates = logits.new_empty(rows, num_blocks, 2, dtype=torch.float32)
@@ -27,19 +30,31 @@ def decode(logits: Tensor, seeds: Tensor, fresh: Tensor, variety: float) -> tupl
         seeds.new_empty(rows),
         seeds.new_empty(rows, dtype=torch.float64),
     )
-    shared = (logits, *logits.stride(), size, num_blocks, seeds, fresh, estimates, scores)
-    _estimate[(rows * num_blocks,)](*shared, variety, blocks.SIZE, **blocks.OPTIONS)
+    shared = (
+        logits,
+        *logits.stride(),
+        size,
+        num_blocks,
+        seeds,
+        fresh,
+        varieties,
+        varieties.stride(0),
+        estimates,
+        scores,
+    )
+    _estimate[(rows * num_blocks,)](*shared, blocks.SIZE, **blocks.OPTIONS)
     _decide[(rows,)](
-        *shared, tokens, top, variety, blocks.SIZE, triton.next_power_of_2(num_blocks), num_warps=8, **blocks.OPTIONS
+        *shared, tokens, top, blocks.SIZE, triton.next_power_of_2(num_blocks), num_warps=8, **blocks.OPTIONS
     )
     return tokens, scores, top
 
 
 @triton.jit
-def rough_gumbel(bits: tl.tensor, fresh_bits: tl.tensor, VARIETY: tl.constexpr) -> tl.tensor:
+def rough_gumbel(bits: tl.tensor, fresh_bits: tl.tensor, variety: tl.tensor) -> tl.tensor:
     """−log(−log U′), from the nearer tail of U′."""
-    if VARIETY > 0:
-        z = (1 - VARIETY) ** 0.5 * rough_normal(bits) + VARIETY**0.5 * rough_normal(fresh_bits)
+    if variety > 0:
+        keyed_share, fresh_share = (1.0 - variety).to(tl.float32), variety.to(tl.float32)
+        z = tl.sqrt(keyed_share) * rough_normal(bits) + tl.sqrt(fresh_share) * rough_normal(fresh_bits)
         tail, upper = tl.maximum(rough_tail(z), 1.110223e-16), z > 0
     else:
         tail, upper = nearer_tail(bits), is_upper(bits)
@@ -56,9 +71,10 @@ def _estimate(
     num_blocks: int,
     seeds: tl.tensor,
     fresh: tl.tensor,
+    varieties: tl.tensor,
+    variety_stride: int,
     estimates: tl.tensor,
     scores: tl.tensor,
-    VARIETY: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     program, row, tokens = own_block(num_blocks, BLOCK)
@@ -68,7 +84,7 @@ def _estimate(
     best = tl.zeros([], tl.float32)
     if is_finite(top):  # After top-k, most blocks need no noise at all.
         bits, fresh_bits = uniform_bits(tl.load(seeds + 2 * row), tokens), uniform_bits(tl.load(fresh + row), tokens)
-        best = tl.max(values - top + rough_gumbel(bits, fresh_bits, VARIETY), 0)
+        best = tl.max(values - top + rough_gumbel(bits, fresh_bits, tl.load(varieties + row * variety_stride)), 0)
     tl.store(estimates + 2 * program, top)
     tl.store(estimates + 2 * program + 1, best)
 
@@ -82,11 +98,12 @@ def _decide(
     num_blocks: int,
     seeds: tl.tensor,
     fresh: tl.tensor,
+    varieties: tl.tensor,
+    variety_stride: int,
     estimates: tl.tensor,
     scores: tl.tensor,
     chosen: tl.tensor,
     row_tops: tl.tensor,
-    VARIETY: tl.constexpr,
     BLOCK: tl.constexpr,
     BLOCKS: tl.constexpr,
 ) -> None:
@@ -103,7 +120,9 @@ def _decide(
         while block < BLOCKS:
             tokens = block.to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
             bits = uniform_bits(tl.load(seeds + 2 * row), tokens)
-            uniforms = mixed(bits, uniform_bits(tl.load(fresh + row), tokens), VARIETY)
+            uniforms = mixed(
+                bits, uniform_bits(tl.load(fresh + row), tokens), tl.load(varieties + row * variety_stride)
+            )
             values = loaded(logits + row * row_stride, stride, tokens, tokens < size)
             perturbed = values.to(tl.float64) - top.to(tl.float64) - tl.log(-tl.log(uniforms))
             highest = tl.max(perturbed, 0)

@@ -20,8 +20,11 @@ _TILE = tl.constexpr(128)
 _ROOM = tl.constexpr(512)
 
 
-def decode(logits: Tensor, seeds: Tensor, fresh: Tensor, variety: float) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the tokens `(rows,)`, the scores that allow only them, and the rows' largest logits in float64."""
+def decode(logits: Tensor, seeds: Tensor, fresh: Tensor, varieties: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the tokens `(rows,)`, the scores that allow only them, and the rows' largest logits in float64.
+
+    Each row has its `seeds` `(rows, 1, 2)`, `fresh` seed `(rows, 1)` and float64 variety `(rows, 1)`.
+    """
     rows, size = logits.shape
     num_blocks = triton.cdiv(size, blocks.SIZE)
     grid, padded = (rows * num_blocks,), triton.next_power_of_2(num_blocks)
@@ -33,7 +36,20 @@ def decode(logits: Tensor, seeds: Tensor, fresh: Tensor, variety: float) -> tupl
     tokens, given = seeds.new_empty(rows), (logits, *logits.stride(), size)
 
     _maxima[grid](*given, num_blocks, tops, scores, blocks.SIZE, **blocks.OPTIONS)
-    _begin[(rows,)](tops, num_blocks, seeds, fresh, top, prefix, remaining, counts, variety, padded, **blocks.OPTIONS)
+    _begin[(rows,)](
+        tops,
+        num_blocks,
+        seeds,
+        fresh,
+        varieties,
+        varieties.stride(0),
+        top,
+        prefix,
+        remaining,
+        counts,
+        padded,
+        **blocks.OPTIONS,
+    )
     known = 0
     while not known or size >> known > _ROOM.value // 2:
         _weigh[grid](*given, num_blocks, seeds, top, prefix, masses, known, blocks.SIZE, **blocks.OPTIONS)
@@ -66,11 +82,12 @@ def _begin(
     num_blocks: int,
     seeds: tl.tensor,
     fresh: tl.tensor,
+    varieties: tl.tensor,
+    variety_stride: int,
     top: tl.tensor,
     prefix: tl.tensor,
     remaining: tl.tensor,
     counts: tl.tensor,
-    VARIETY: tl.constexpr,
     BLOCKS: tl.constexpr,
 ) -> None:
     """Until the first round has found the total weight, what remains is U itself."""
@@ -78,7 +95,7 @@ def _begin(
     of_blocks = tl.load(tops + row * num_blocks + numbers, mask=numbers < num_blocks, other=-INFINITY)
     tl.store(top + row, tl.max(of_blocks, 0).to(tl.float64))
     bits, fresh_bits = top_bits(tl.load(seeds + 2 * row + 1 + one)), uniform_bits(tl.load(fresh + row), one)
-    tl.store(remaining + row + one, mixed(bits, fresh_bits, VARIETY))
+    tl.store(remaining + row + one, mixed(bits, fresh_bits, tl.load(varieties + row * variety_stride)))
     tl.store(prefix + row, 0)
     tl.store(counts + row, 0)
 

@@ -97,10 +97,10 @@ def _normal(bits: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def mixed(bits: tl.tensor, fresh_bits: tl.tensor, VARIETY: tl.constexpr) -> tl.tensor:
-    """U′ = Φ(√(1 − v) Φ⁻¹(U) + √v η)."""
-    if VARIETY > 0:
-        z = exactly((1 - VARIETY) ** 0.5) * _normal(bits) + exactly(VARIETY**0.5) * _normal(fresh_bits)
+def mixed(bits: tl.tensor, fresh_bits: tl.tensor, variety: tl.tensor) -> tl.tensor:
+    """U′ = Φ(√(1 − v) Φ⁻¹(U) + √v η), for the float64 `variety` v."""
+    if variety > 0:
+        z = tl.sqrt(1.0 - variety) * _normal(bits) + tl.sqrt(variety) * _normal(fresh_bits)
         tail = tl.maximum(_tail(tl.abs(z)), exactly(EDGE))
         result = tl.where(z > 0, 1.0 - tail, tail)
     else:

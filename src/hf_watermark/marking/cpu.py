@@ -1,58 +1,54 @@
-"""The CPU's way to decode from any noise: among the few tokens that may be chosen."""
-
-from dataclasses import dataclass
+"""Chooses tokens on the CPU, where it pays to look only at those that have a chance."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import Array
-from hf_watermark.formats.native import NativeFormat
-from hf_watermark.formats.splitmix import top_bytes_in_numpy
-from hf_watermark.marking import narrowing
+from hf_watermark.formats.base import Format, NumpyHash
+from hf_watermark.marking.batch import Seeds
 from hf_watermark.schemes.base import Scheme
-from hf_watermark.schemes.noise import KeyedNoise, Noise, VariedNoise
+from hf_watermark.schemes.in_numpy import Candidates, NumpyNoise
 
-_GLANCE_STRIDE = 127
-
-
-def decode(scheme: Scheme, logits: Tensor, top: Tensor, noise: KeyedNoise | VariedNoise) -> Tensor:
-    """Return the tokens `(rows,)` for `logits` `(rows, vocabulary)`, whose float64 maxima are `top` `(rows, 1)`."""
-    values, tops = (logits if logits.dtype == torch.float64 else logits.float()).numpy(), top.numpy()
-    keyed, variety = (noise.keyed, noise.variety) if isinstance(noise, VariedNoise) else (noise, 0.0)
-
-    def buckets_of(rows: slice, start: int, stop: int) -> Array:
-        if isinstance(keyed.format, NativeFormat):
-            return top_bytes_in_numpy(keyed.seeds.numpy()[rows, :, 0], start, stop)
-        uniforms = keyed.format.token_uniforms(keyed.seeds[rows], torch.arange(start, stop, device="cpu"))
-        return uniforms.mul_(narrowing.BUCKETS).long().clamp_max_(narrowing.BUCKETS - 1).numpy()
-
-    def uniforms_of(tokens: Array) -> Array:
-        return noise.token_uniforms(torch.from_numpy(tokens)).numpy()
-
-    lowest = (tops - scheme.reach).astype(values.dtype)
-    # All paths give the same token, so a glance is enough to pick the fastest.
-    glance = values[:, ::_GLANCE_STRIDE] >= lowest
-    is_wide = np.count_nonzero(glance) > glance.size // 8
-    final: Noise = noise
-    if is_wide and scheme.name == "gumbel":
-        candidates = narrowing.for_gumbel(values, tops, buckets_of, uniforms_of, variety)
-    elif is_wide and scheme.name == "inverse":
-        candidates, within = narrowing.for_inverse(values, tops, buckets_of, noise.step_uniform().numpy())
-        final = _WithUniform(noise, torch.from_numpy(within))
-    else:
-        candidates = np.flatnonzero(values >= lowest)
-    tokens, kept = map(torch.from_numpy, narrowing.padded(values, candidates))
-    return tokens.gather(1, scheme.decode(kept - top, tokens, final)[:, None])[:, 0]
+# Every path gives the same token, so a look at each 127th logit is enough to pick the fastest.
+_SAMPLE_STRIDE = 127
+# The exact noise of this many tokens costs no more than narrowing them down.
+_FEW = 2048
 
 
-@dataclass(frozen=True)
-class _WithUniform:
-    noise: Noise
-    value: Tensor
+def choose(scheme: Scheme, format: Format, logits: Tensor, seeds: Seeds) -> tuple[Tensor, Tensor]:
+    """Return the tokens `(rows,)` and the rows' largest logits `(rows,)` in float64."""
+    if not logits.numel():
+        return logits.new_zeros(len(logits), dtype=torch.int64), logits.new_full([len(logits)], -torch.inf).double()
+    is_numpy_type = logits.dtype in (torch.float32, torch.float64)
+    tokens, top = _choose(scheme, format, (logits if is_numpy_type else logits.float()).numpy(force=True), seeds)
+    return torch.from_numpy(tokens), torch.from_numpy(top[:, 0])
 
-    def token_uniforms(self, tokens: Tensor) -> Tensor:
-        return self.noise.token_uniforms(tokens)
 
-    def step_uniform(self) -> Tensor:
-        return self.value
+def _choose(scheme: Scheme, format: Format, logits: Array, seeds: Seeds) -> tuple[Array, Array]:
+    hash = (format.numpy_hash or NumpyHash)(format)
+    sample, candidates = logits[:, ::_SAMPLE_STRIDE], None
+    most = len(logits) * max(hash.candidate_share * sample.shape[1], _FEW / _SAMPLE_STRIDE)
+    if np.count_nonzero(sample != -np.inf) <= most:  # After top-k, one pass over the logits is all that it takes.
+        candidates = Candidates.at(logits, (logits != -np.inf).ravel().nonzero()[0])
+    allowed = logits if candidates is None else candidates.logits
+    top = allowed.max(-1, keepdims=True, initial=-np.inf).astype(np.float64)
+    if not (is_sound := np.isfinite(top)).all():
+        # A faulty row gets any token. Its largest logit tells the caller.
+        return _choose(scheme, format, np.where(is_sound, logits, 0), seeds)[0], top
+
+    decoder = scheme.numpy_decoder
+    if candidates is None:
+        lowest = (top - scheme.reach).astype(logits.dtype)
+        if decoder is not None and np.count_nonzero(sample >= lowest) > most:
+            return decoder.among_all(logits, top, _in_numpy(hash, seeds)), top
+        candidates = Candidates.at(logits, (logits >= lowest).ravel().nonzero()[0])
+    if decoder is not None:
+        return decoder.among(candidates, top, _in_numpy(hash, seeds)), top
+    shifted, tokens = torch.from_numpy(candidates.logits - top), torch.from_numpy(candidates.tokens)
+    return candidates.tokens_at(scheme.decode(shifted, tokens, seeds.noise(scheme, format)).numpy()), top
+
+
+def _in_numpy(hash: NumpyHash, seeds: Seeds) -> NumpyNoise:
+    variety = seeds.variety.numpy() if isinstance(seeds.variety, Tensor) else seeds.variety
+    return NumpyNoise(hash, seeds.keyed.numpy(), None if seeds.fresh is None else seeds.fresh.numpy(), variety)

@@ -4,21 +4,18 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from hf_watermark._util.tensors import check_ids, uncompiled, with_float64
+from hf_watermark._util.tensors import uncompiled
 from hf_watermark._util.validation import look_up, unwrap
 from hf_watermark.formats import ALL_FORMATS, FORMATS
-from hf_watermark.formats.base import FILL, Format
+from hf_watermark.formats.base import Format
 from hf_watermark.keys import KEY_VARIABLE, Key, Secret, derived_key
-from hf_watermark.marking import cpu, cpu_native, fused
-from hf_watermark.marking.checks import check_maxima, check_shapes
+from hf_watermark.marking import gpu
 from hf_watermark.options import WatermarkOptions
 from hf_watermark.schemes import ALL_SCHEMES, SCHEMES
-from hf_watermark.schemes.base import Scheme
-from hf_watermark.schemes.noise import KeyedNoise
+from hf_watermark.schemes.base import KeyedNoise, Scheme
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,94 +64,20 @@ class Mark:
     def _identity(self) -> tuple[dict[str, Any], list[Secret]]:
         return self.options.to_dict(), [key.secret for key in self.keys]
 
-    @property
-    def width(self) -> int:
-        return self.options.context_width
+    def seeds(self, contexts: Tensor) -> Tensor:
+        """Hash `contexts` `(..., width)` to seeds `(..., candidates, words)` on their device."""
+        if (by_kernel := gpu.seeds(self.keys, contexts)) is not None:
+            return by_kernel
+        return self.format.seeds(contexts) if len(self.keys) == 1 else self.format.seeds_of_each(self.keys, contexts)
 
-    @property
-    def variety(self) -> float:
-        return self.options.effective_variety
+    def noise(self, contexts: Tensor) -> KeyedNoise:
+        return KeyedNoise(self.format, self.seeds(contexts))
 
-    @property
-    def warmup_tokens(self) -> int:
-        return self.options.effective_warmup
-
-    def window(self, context: Tensor) -> Tensor:
-        """Return the last `width` ids `(..., width)` of `context` `(..., length)`, filled in front if it is short."""
-        if check_ids(context, "context").ndim == 0:
-            raise ValueError("context must be shaped (..., length), got a single id.")
-        window = context[..., -self.width :].long()
-        missing = self.width - window.shape[-1]
-        return torch.nn.functional.pad(window, (missing, 0), value=FILL) if missing else window
-
-    def noise(self, windows: Tensor) -> KeyedNoise:
-        """Return the noise that follows `windows` `(..., width)`, under each key that may have been used."""
-        return KeyedNoise(self.format, self._candidates(windows))
-
-    def pivots(self, tokens: Tensor, windows: Tensor) -> Tensor:
-        """Return the pivots `(...)` of `tokens` `(...)`, or `(..., 2)` with two hidden keys."""
+    def pivots(self, tokens: Tensor, contexts: Tensor) -> Tensor:
+        """Return the pivots `(...)` of `tokens` `(...)`, or `(..., 2)` where a context has two candidate seeds."""
         if torch.compiler.is_compiling():
-            return uncompiled(self.pivots, tokens, windows)
-        pivots = self.scheme.pivot(tokens[..., None], self.noise(windows))
-        return pivots.squeeze(-1)
-
-    def choose(
-        self, logits: Tensor, windows: Tensor, key_draws: Tensor | None = None, fresh: Tensor | None = None
-    ) -> Tensor:
-        """Return the tokens `(rows,)` that follow `windows`. See `seeds` for `key_draws`, and `decode` for `fresh`."""
-        if torch.compiler.is_compiling():
-            return uncompiled(self.choose, logits, windows, key_draws, fresh)
-        check_shapes(logits, windows)
-        device = logits.device
-        if fused.serves(self.format, device):
-            seeds = self.seeds(windows.to(device))
-            if (step := self.decode_fused(logits, seeds, None if fresh is None else fresh.to(device))) is not None:
-                check_maxima(step.top.cpu().numpy())
-                return step.tokens
-        if device.type == "cpu" and (tokens := self._choose_in_numpy(logits, windows, fresh)) is not None:
-            return tokens
-        logits = with_float64(logits.detach())
-        top = logits.amax(-1, keepdim=True).double()
-        # The step's one copy to the host: the contexts to hash, and the largest logits to check.
-        on_host = torch.cat([windows.to(logits.device), top.view(torch.int64)], dim=1).cpu()
-        check_maxima(on_host.numpy()[:, -1].view(np.float64))
-        seeds = self.seeds(on_host[:, :-1], key_draws).to(logits.device)
-        return self.decode(logits, top, seeds, None if fresh is None else fresh.to(logits.device)).to(device)
-
-    def seeds(self, windows: Tensor, key_draws: Tensor | None = None) -> Tensor:
-        """Return the seeds `(rows, 1, words)` of a step. Uniform `key_draws` `(rows,)` pick one of two hidden keys."""
-        candidates = self._candidates(windows)
-        return self.format.pick_seeds(
-            candidates, lambda: torch.rand(len(candidates), device="cpu") if key_draws is None else key_draws
-        )
-
-    def decode_fused(self, logits: Tensor, seeds: Tensor, fresh: Tensor | None) -> fused.Step | None:
-        """`decode` by the kernels, where they serve."""
-        variety = 0.0 if fresh is None else self.variety
-        return fused.decode(self.scheme.name, self.format, logits, seeds, seeds if fresh is None else fresh, variety)
-
-    def _choose_in_numpy(self, logits: Tensor, windows: Tensor, fresh: Tensor | None) -> Tensor | None:
-        keys = self.keys
-        return cpu_native.choose(self.scheme, keys, logits, windows, fresh if self.variety else None, self.variety)
-
-    def _candidates(self, windows: Tensor) -> Tensor:
-        if (on_device := fused.seeds(self.keys, windows)) is not None:
-            return on_device
-        return self.format.seeds_of_each(self.keys, windows) if len(self.keys) > 1 else self.format.seeds(windows)
-
-    def decode(self, logits: Tensor, top: Tensor, seeds: Tensor, fresh: Tensor | None) -> Tensor:
-        """Return the tokens `(rows,)`, with no copy to the host.
-
-        Args:
-            top: the rows' largest logits `(rows, 1)`, in float64.
-            fresh: random int64 `(rows, 1)`, the seeds of the fresh noise for `variety`.
-        """
-        keyed = KeyedNoise(self.format, seeds)
-        noise = keyed if fresh is None or not self.variety else self.scheme.varied(keyed, fresh, self.variety)
-        if logits.device.type == "cpu":
-            return cpu.decode(self.scheme, logits, top, noise)
-        # Shortcuts would make shapes depend on data, and so stall an accelerator.
-        return self.scheme.decode(logits - top, torch.arange(logits.shape[1], device=logits.device), noise)
+            return uncompiled(self.pivots, tokens, contexts)
+        return self.scheme.pivot(tokens[..., None], self.noise(contexts)).squeeze(-1)
 
 
 def checked_format(options: WatermarkOptions) -> type[Format]:

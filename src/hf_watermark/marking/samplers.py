@@ -2,11 +2,13 @@
 
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
-from hf_watermark._util.tensors import check_ids, result_on, with_float64
+from hf_watermark._util.tensors import check_ids, result_on, uncompiled, with_float64
 from hf_watermark.keys import Key
 from hf_watermark.marking.mark import Mark
+from hf_watermark.marking.step import Contexts, check_maxima, check_shapes, choose_tokens, last_ids
 from hf_watermark.options import WatermarkOptions
 from hf_watermark.schemes.base import Scheme
 from hf_watermark.schemes.gumbel import GumbelMax
@@ -30,11 +32,11 @@ class Sampler:
         self.__wrapped__ = Mark.of(Key(key, key_b), WatermarkOptions.of({**locals(), "scheme": self._scheme.name}))
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(context_width={self.__wrapped__.width})"
+        return f"{type(self).__name__}(context_width={self.__wrapped__.options.context_width})"
 
     def __getstate__(self) -> dict[str, Any]:
         # These names are those of stored pickles.
-        return {"_width": self.__wrapped__.width, "_format": self.__wrapped__.format}
+        return {"_width": self.__wrapped__.options.context_width, "_format": self.__wrapped__.format}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         keyed = state["_format"]
@@ -54,22 +56,31 @@ class Sampler:
         Returns:
             `(batch,)` token ids on the logits' device.
         """
-        mark = self.__wrapped__
-        return mark.choose(logits, mark.window(context))
+        if torch.compiler.is_compiling():
+            return uncompiled(self.sample, logits, context)
+        mark, contexts = self.__wrapped__, self._contexts(context)
+        check_shapes(logits, contexts)
+        choice = choose_tokens(mark.options, logits, Contexts(mark, contexts))
+        check_maxima(choice.top.cpu().numpy())
+        return choice.tokens
 
     def pivot(self, tokens: Tensor, context: Tensor) -> Tensor:
         """Return the float64 pivots `(...)` of `tokens` `(...)` that followed `context` `(..., length)`.
 
         With vLLM's two keys the result is `(..., 2)`.
         """
-        mark = self.__wrapped__
-        tokens, window = check_ids(tokens, "tokens"), mark.window(context)
-        if window.shape[:-1] != tokens.shape:
+        tokens, contexts = check_ids(tokens, "tokens"), self._contexts(context)
+        if contexts.shape[:-1] != tokens.shape:
             raise ValueError(f"Each token needs one context: got {tuple(tokens.shape)} and {tuple(context.shape)}.")
         if (tokens < 0).any():
             raise ValueError("tokens holds a negative id.")
-        pivots = mark.pivots(with_float64(tokens), with_float64(window.to(tokens.device)))
+        pivots = self.__wrapped__.pivots(with_float64(tokens), with_float64(contexts.to(tokens.device)))
         return result_on(tokens.device, pivots)
+
+    def _contexts(self, context: Tensor) -> Tensor:
+        if check_ids(context, "context").ndim == 0:
+            raise ValueError("context must be shaped (..., length), got a single id.")
+        return last_ids(context, self.__wrapped__.options.context_width)
 
 
 class GumbelMaxSampler(Sampler):

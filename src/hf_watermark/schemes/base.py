@@ -1,12 +1,77 @@
 """What a scheme is: a decoder S(P, ζ) and a pivot Y(w, ζ), both of a step's noise ζ, and the tests of Y."""
 
+import math
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
 
+import torch
 from torch import Tensor
 
-from hf_watermark.schemes.noise import Noise, VariedNoise
-from hf_watermark.scoring.rule import PivotDistribution, Rule
+from hf_watermark.formats.base import Format
+from hf_watermark.formats.splitmix import uniforms_at
+from hf_watermark.schemes.in_numpy import NumpyDecoder
+from hf_watermark.scoring.rule import EDGE, PivotDistribution, Rule
+
+
+class Noise(Protocol):
+    """The ζ of a batch of steps: a uniform number for every token, and one for the step. All are float64 in (0, 1)."""
+
+    def token_uniforms(self, tokens: Tensor) -> Tensor:
+        """Return the uniforms `(rows, n)` of `tokens` `(rows, n)` or `(n,)`, as a new tensor."""
+
+    def step_uniform(self) -> Tensor:
+        """Return U, `(rows, 1)`."""
+
+
+@dataclass(frozen=True)
+class KeyedNoise:
+    """The noise of the steps whose contexts gave `seeds` `(..., candidates, words)`."""
+
+    format: Format
+    seeds: Tensor
+
+    def token_uniforms(self, tokens: Tensor) -> Tensor:
+        return self.format.token_uniforms(self.seeds, tokens)
+
+    def step_uniform(self) -> Tensor:
+        return self.format.step_uniform(self.seeds)
+
+
+@dataclass(frozen=True)
+class VariedNoise:
+    """Keyed noise mixed with fresh: U′ = Φ(√(1 − v) Φ⁻¹(U) + √v η), for a standard normal η and v = `variety`.
+
+    U′ is uniform too, so every token keeps its probability. η is a function of `fresh` `(rows, 1)` and the token.
+    The variety is one number, or one for each row `(rows, 1)`.
+    """
+
+    keyed: KeyedNoise
+    fresh: Tensor
+    variety: float | Tensor
+
+    def token_uniforms(self, tokens: Tensor) -> Tensor:
+        return self.keyed.token_uniforms(tokens)
+
+    def step_uniform(self) -> Tensor:
+        return self.keyed.step_uniform()
+
+    def _mixed(self, uniforms: Tensor, places: Tensor) -> Tensor:
+        normal: Tensor = torch.special.ndtri(uniforms).mul_((1 - self.variety) ** 0.5)
+        normal.add_(torch.special.ndtri(uniforms_at(self.fresh, places)).mul_(self.variety**0.5))
+        # Within the range of the native uniforms, so that no logarithm is infinite and a scheme's reach holds.
+        mixed = normal.mul_(-math.sqrt(0.5)).erfc_().mul_(0.5).clamp_(EDGE, 1 - EDGE)
+        return mixed.where(self.variety > 0, uniforms) if isinstance(self.variety, Tensor) else mixed
+
+
+class VariedTokenUniforms(VariedNoise):
+    def token_uniforms(self, tokens: Tensor) -> Tensor:
+        return self._mixed(self.keyed.token_uniforms(tokens), tokens)
+
+
+class VariedStepUniform(VariedNoise):
+    def step_uniform(self) -> Tensor:
+        return self._mixed(self.keyed.step_uniform(), torch.zeros_like(self.fresh))
 
 
 class Scheme(ABC):
@@ -21,6 +86,13 @@ class Scheme(ABC):
     # With a helper model: how many of a token's alternatives have their uniforms looked at, and how many pivots result.
     num_alternatives: ClassVar[int] = 0
     num_terms: ClassVar[int] = 1
+    # The fast paths that a scheme may offer: its decoder in NumPy, and the name of its module in `kernels/`.
+    numpy_decoder: ClassVar[NumpyDecoder | None] = None
+    kernel: ClassVar[str | None] = None
+
+    def __init_subclass__(cls) -> None:
+        # A fast path repeats the formulas of the class that offers it, and a subclass may have others.
+        cls.numpy_decoder, cls.kernel = vars(cls).get("numpy_decoder"), vars(cls).get("kernel")
 
     @abstractmethod
     def decode(self, logits: Tensor, tokens: Tensor, noise: Noise) -> Tensor:

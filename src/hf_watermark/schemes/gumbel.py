@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import Array
-from hf_watermark.schemes.base import Scheme
-from hf_watermark.schemes.noise import Noise, VariedTokenUniforms
+from hf_watermark.schemes.base import Noise, Scheme, VariedTokenUniforms
+from hf_watermark.schemes.in_numpy import GumbelMaxInNumpy
 from hf_watermark.scoring import tails
 from hf_watermark.scoring.rule import INVERSE_FLOOR, ModelError, Optimal, PivotDistribution, Rule
 
@@ -92,6 +92,8 @@ class GumbelMax(Scheme):
     rules: ClassVar = {"optimal": GumbelOptimal, "aaronson": Aaronson, "log": Log, "indicator": Indicator}
     # A strong alternative that lost must have had a low uniform, so its uniform is evidence too.
     num_alternatives, num_terms = 2, 3
+    numpy_decoder = GumbelMaxInNumpy()
+    kernel = "gumbel"
 
     def decode(self, logits: Tensor, tokens: Tensor, noise: Noise) -> Tensor:
         # logit − log(−log U) orders tokens as log(U) / P does.

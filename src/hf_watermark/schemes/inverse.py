@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import Array
-from hf_watermark.schemes.base import Scheme
-from hf_watermark.schemes.noise import Noise, VariedStepUniform
+from hf_watermark.schemes.base import Noise, Scheme, VariedStepUniform
+from hf_watermark.schemes.in_numpy import InverseTransformInNumpy
 from hf_watermark.scoring.rule import INVERSE_FLOOR, ModelError, Optimal, PivotDistribution, Rule
 
 
@@ -64,6 +64,8 @@ class InverseTransform(Scheme):
     distribution = InverseDistribution()
     rules: ClassVar = {"optimal": InverseOptimal, "negative": Negative}
     num_alternatives = 16
+    numpy_decoder = InverseTransformInNumpy()
+    kernel = "inverse"
 
     def decode(self, logits: Tensor, tokens: Tensor, noise: Noise) -> Tensor:
         order = noise.token_uniforms(tokens).argsort(dim=-1, stable=True)

@@ -11,9 +11,8 @@ from scipy import special
 from torch import Tensor
 
 from hf_watermark.formats.green_list import green_share
-from hf_watermark.schemes.base import Scheme
+from hf_watermark.schemes.base import Noise, Scheme
 from hf_watermark.schemes.gumbel import GumbelDistribution
-from hf_watermark.schemes.noise import Noise
 from hf_watermark.scoring.rule import Rule
 from hf_watermark.scoring.sum_test import SumTest
 from hf_watermark.scoring.tails import log_binomial_above

@@ -28,7 +28,7 @@ class StepFailures:
 
     def add_unless_finite(self, slots: Tensor, top: Tensor) -> None:
         """The copies do not wait. vLLM itself waits for the step's tokens, which come later in the same stream."""
-        self._unchecked.append((slots.to("cpu", non_blocking=True), top.to("cpu", non_blocking=True)))
+        self._unchecked.append((slots.to("cpu", non_blocking=True, copy=True), top.to("cpu", non_blocking=True)))
 
     def slots(self) -> set[int]:
         """Call this once the step's tokens are on the host."""

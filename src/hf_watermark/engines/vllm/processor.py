@@ -12,9 +12,9 @@ from vllm.v1.worker.gpu.sample.logits_processor.interface import LogitsProcessor
 from hf_watermark.engines.greedy import is_greedy
 from hf_watermark.engines.vllm import settings
 from hf_watermark.engines.vllm.failures import StepFailures, hook_model_runner
-from hf_watermark.generation import slot_step
+from hf_watermark.marking.batch import TableBatch, TableRows
 from hf_watermark.marking.mark import mark_of
-from hf_watermark.marking.slots import SlotBatch
+from hf_watermark.marking.step import check_device, choose_tokens, find_contexts
 
 # vLLM shows only the loggers under its own name.
 logger = init_logger("vllm.hf_watermark")
@@ -38,7 +38,7 @@ class WatermarkProcessor(LogitsProcessor):
         # vLLM applies temperature and truncation only after us, so we apply them first, with its own code.
         self._sampling = SamplingStates(req_states.max_num_reqs, req_states.vocab_size)
         self._failures = StepFailures()
-        slot_step.check_device(self._mark, req_states.device)
+        check_device(self._mark, req_states.device)
         hook_model_runner(WatermarkProcessor, vllm_config.scheduler_config.get_scheduler_cls())
         logger.info("%s", serving)
 
@@ -69,27 +69,31 @@ class WatermarkProcessor(LogitsProcessor):
         self._sampling.apply_temperature(logits, *rows)
         self._sampling.apply_min_p(logits, *rows)
         logits = self._sampling.apply_top_k_top_p(logits, *rows)
-        batch = SlotBatch(
-            *(self._requests.all_token_ids.gpu, self._requests.prompt_len.gpu, self._sampling.seeds.gpu),
-            *(ctx.expanded_idx_mapping, ctx.input_ids, ctx.pos, ctx.expanded_local_pos),
+        batch = TableBatch(
+            table=self._requests.all_token_ids.gpu,
+            prompt_lengths=self._requests.prompt_len.gpu,
+            nonces=self._sampling.seeds.gpu,
+            rows=TableRows(ctx.expanded_idx_mapping, ctx.input_ids, ctx.pos, ctx.expanded_local_pos),
+            warmup_tokens=self._mark.options.effective_warmup,
+            variety=self._mark.options.effective_variety,
         )
         try:
             return self._choose(batch, logits)
         except Exception:
             return self._choose_one_by_one(batch, logits, ctx.idx_mapping_np.tolist())
 
-    def _choose(self, batch: SlotBatch, logits: Tensor) -> Tensor:
-        scores, top = slot_step.choose(self._mark, batch, logits)
-        if top is not None:
-            self._failures.add_unless_finite(batch.slots, top)
-        return scores
+    def _choose(self, batch: TableBatch, logits: Tensor) -> Tensor:
+        choice = choose_tokens(self._mark.options, logits, find_contexts(self._mark, batch))
+        self._failures.add_unless_finite(batch.rows.slots, choice.top)
+        return choice.forced_scores(logits)
 
-    def _choose_one_by_one(self, batch: SlotBatch, logits: Tensor, slots: list[int]) -> Tensor:
+    def _choose_one_by_one(self, batch: TableBatch, logits: Tensor, slots: list[int]) -> Tensor:
         """After an error, find the requests that cause it, and serve the others."""
         for slot in slots:
-            rows = (batch.slots == slot).nonzero()[:, 0]
+            rows = (batch.rows.slots == slot).nonzero()[:, 0]
+            alone = batch._replace(rows=TableRows(*(column[rows] for column in batch.rows)))
             try:
-                logits[rows] = self._choose(batch.only(rows), logits[rows])
+                logits[rows] = self._choose(alone, logits[rows])
             except Exception:
                 logger.exception("The watermark could not choose a token, so a request is stopped.")
                 self._failures.add(slot)

@@ -14,9 +14,9 @@ from transformers import LogitsProcessor
 
 from hf_watermark.generation import choice_log
 from hf_watermark.generation.cautions import is_left_unmarked, warn_of_surprises
-from hf_watermark.generation.continuous.step import MarkedProcessors
+from hf_watermark.generation.continuous import MarkedProcessors
 from hf_watermark.generation.ranks import fresh_nonce
-from hf_watermark.marking import fused
+from hf_watermark.marking import gpu
 from hf_watermark.marking.mark import Mark
 
 _PACKAGE = "transformers.generation.continuous_batching"
@@ -148,7 +148,7 @@ def _install(manager: Any, mark: Mark, *, is_unmarked: bool) -> None:
         return
     if not (all(hasattr(processors, name) for name in _LIST_INTERFACE) and hasattr(manager, _STEP)):
         raise ValueError(_TOO_OLD)
-    fused.serves(mark.format, manager.model.device)  # Its first check cannot run inside a graph.
+    gpu.supports(mark.format, manager.model.device)  # Its first check cannot run inside a graph.
     processors.logits_processor[:] = [one for one in processors.logits_processor if not isinstance(one, Reservation)]
     nonce = fresh_nonce(manager.model, getattr(config, "seed", None))
     manager.logit_processor = MarkedProcessors(processors, mark, nonce, leaves_unmarked=is_unmarked)

@@ -1,0 +1,219 @@
+"""Marking in transformers' continuous batching, where processors see no ids and run inside a compiled graph.
+
+So the host finds and hashes each request's context, and hands the seeds over in further rows of the processors' int32
+arguments. The last row says which requests have failed, so that an error stops no other: transformers would stop all.
+"""
+
+import logging
+import secrets
+import weakref
+from array import array
+from collections import defaultdict
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hf_watermark._util.tensors import Array, of_similar_length, with_float64
+from hf_watermark.formats import FORMATS
+from hf_watermark.marking.batch import DrawnNoise, PaddedBatch, Seeds
+from hf_watermark.marking.mark import Mark, mark_of
+from hf_watermark.marking.step import choose_tokens, find_contexts
+from hf_watermark.options import WatermarkOptions
+
+logger = logging.getLogger(__name__)
+
+_OPTION = "watermarking_config"
+# A request's int64 words are those of its keyed seed, and then these: the seed of its fresh noise, the bits of its
+# variety, and its status.
+_FRESH, _VARIETY, _STATUS = -3, -2, -1
+_MARKED, _OPTED_OUT, _FAILED = 0, 1, 1 << 32
+# Keyed seeds come masked with this: vLLM's hold its key, and transformers prints a step's arguments in reprs. Only the
+# opaque operation takes it off, so that no compiled graph holds so large an integer.
+_SEED_MASK = secrets.randbits(62)
+# The most ids in one padded batch of histories.
+_IDS_AT_ONCE = 2**18
+
+
+class MarkedProcessors:
+    """Stands in for a manager's `ContinuousBatchingLogitsProcessorList`, and passes on to it what is not ours."""
+
+    do_processing = True
+
+    def __init__(self, processors: Any, mark: Mark, nonce: int, *, leaves_unmarked: bool = False) -> None:
+        self.mark = mark
+        self.leaves_unmarked = leaves_unmarked
+        # Lets a caller see that the manager really runs us.
+        self.num_prepared = 0
+        self._processors = processors
+        self._generator = np.random.default_rng(nonce)
+        # By the identity of a request's state. Its id would not do, since users may give one twice.
+        self._histories: dict[int, _History] = {}
+        example = mark.seeds(torch.zeros(1, mark.options.context_width, dtype=torch.int64, device="cpu"))
+        self._prepared: tuple[list[Any], Tensor] = [], example
+        self._num_words = example.shape[-1] - _FRESH
+        self._first_row: int = processors.tensors_required
+        self.tensors_required = self._first_row + 2 * self._num_words
+
+    @property
+    def ignored_keys(self) -> set[str]:
+        return set(self._processors.ignored_keys)
+
+    @property
+    def supported_keys(self) -> dict[str, type]:
+        """The options that a request may have, with their types."""
+        return {**self._processors.supported_keys, _OPTION: object}
+
+    def __repr__(self) -> str:
+        return f"MarkedProcessors({self._processors!r})"
+
+    def check_kwargs(self, kwargs: dict[str, Any]) -> None:
+        """transformers fails the request, and no other, if this raises."""
+        mark = self._mark_for(kwargs)
+        if mark is not None and _fixed_settings(mark) != _fixed_settings(self.mark):
+            raise ValueError(
+                "A request's watermark may differ from its manager's in its key, context width, warm-up and variety. "
+                "The scheme and the format are compiled into the manager's step."
+            )
+        self._processors.check_kwargs({name: value for name, value in kwargs.items() if name != _OPTION})
+
+    def fill_defaults(self, int32_tensor: Tensor) -> None:
+        self._processors.fill_defaults(int32_tensor)
+        int32_tensor[self._first_row :] = 0
+
+    def prepare_tensor_args(self, requests_in_batch: list[Any], arg_storage: Tensor) -> Tensor:
+        self._processors.prepare_tensor_args(requests_in_batch, arg_storage)
+        states = [request.state for request in requests_in_batch if request.has_new_token]
+        self._prepared = states, arg_storage
+        if states:
+            halves = torch.from_numpy(self._words_or_failures(states).view(np.int32))
+            arg_storage[self._first_row : self.tensors_required, : len(states)] = halves.T.to(arg_storage.device)
+            self.num_prepared += len(states)
+        return arg_storage
+
+    def failed_states(self) -> list[Any]:
+        """After a step, return the states of the requests whose tokens must be dropped."""
+        states, arguments = self._prepared
+        flags = arguments[self.tensors_required - 1, : len(states)].cpu().numpy() if states else ()
+        return [states[row] for row in np.flatnonzero(flags)]
+
+    def __call__(self, input_ids: Tensor, scores: Tensor, logits_processor_args: Tensor) -> Tensor:
+        """Return scores `(rows, vocabulary)` that are 0 for each row's token, and `-inf` elsewhere."""
+        scores = self._processors(input_ids, scores, logits_processor_args)
+        logits = with_float64(scores)
+        halves = logits_processor_args[self._first_row : self.tensors_required, : len(scores)].T.to(logits.device)
+        words = (halves[:, 1::2].long() << 32) | (halves[:, ::2].long() & 0xFFFFFFFF)
+        choose = torch.ops.hf_watermark.choose if torch.compiler.is_compiling() else _choose
+        tokens, top = choose(logits, words, self.mark.options.scheme, self.mark.options.format)
+
+        is_sound = top.isfinite().to(scores.device)
+        logits_processor_args[self.tensors_required - 1, : len(scores)] |= ~is_sound
+        keeps_scores = ((words[:, _STATUS] == _OPTED_OUT).to(scores.device) & is_sound)[:, None]
+        places = tokens[:, None].to(scores.device)
+        chosen = torch.where(keeps_scores, scores.gather(1, places), 0.0)
+        return torch.where(keeps_scores, scores, -torch.inf).scatter_(1, places, chosen)
+
+    def _mark_for(self, kwargs: dict[str, Any]) -> Mark | None:
+        if _OPTION not in kwargs:
+            return None if self.leaves_unmarked else self.mark
+        return None if kwargs[_OPTION] is None else mark_of(kwargs[_OPTION])
+
+    def _words_or_failures(self, states: list[Any]) -> Array:
+        try:
+            return self._words(states)
+        except Exception:
+            if len(states) > 1:
+                return np.concatenate([self._words_or_failures([state]) for state in states])
+            logger.exception("The watermark could not prepare a step, so a request is stopped.")
+            return np.array([[0] * (self._num_words - 1) + [_FAILED]], np.int64)
+
+    def _words(self, states: list[Any]) -> Array:
+        """Return `(requests, words)`."""
+        words = np.zeros((len(states), self._num_words), np.int64)
+        words[:, _FRESH], words[:, _STATUS] = self._generator.integers(2**63, size=len(states)), _OPTED_OUT
+        by_width: dict[int, dict[int, _History]] = defaultdict(dict)
+        for row, state in enumerate(states):
+            if (mark := self._mark_for(state.logit_processor_kwargs)) is not None:
+                by_width[mark.options.context_width][row] = self._history_of(state, mark)
+
+        for width, by_row in by_width.items():
+            all_rows, histories = np.array(list(by_row)), list(by_row.values())
+            random_contexts = self._generator.integers(2**32, size=(len(histories), width))
+            key_draws = self._generator.random(len(histories))
+            for members in of_similar_length(np.array([len(history.ids) for history in histories]), _IDS_AT_ONCE):
+                rows = all_rows[members]
+                drawn = random_contexts[members], words[rows, _FRESH, None], key_draws[members]
+                noise = DrawnNoise(*map(torch.from_numpy, drawn))
+                seeds = find_contexts(*_gathered([histories[member] for member in members], noise)).hashed()
+                words[rows, :_FRESH] = seeds.keyed[:, 0].long().numpy() ^ _SEED_MASK
+                words[rows, _VARIETY] = np.asarray(seeds.variety)[:, 0].view(np.int64)
+            words[all_rows, _STATUS] = _MARKED
+        return words
+
+    def _history_of(self, state: Any, mark: Mark) -> "_History":
+        if id(state) not in self._histories:
+            self._histories[id(state)] = _History(state, mark)
+            weakref.finalize(state, self._histories.pop, id(state))
+        self._histories[id(state)].catch_up(state.generated_tokens)
+        return self._histories[id(state)]
+
+
+def _fixed_settings(mark: Mark) -> tuple[Any, ...]:
+    return mark.options.scheme, mark.options.format, mark.format.second_seed_chance(mark.options)
+
+
+class _History:
+    """A request's ids in an array that grows, so that no step converts all of them again."""
+
+    def __init__(self, state: Any, mark: Mark) -> None:
+        self.mark, self.ids = mark, array("q", state.initial_tokens)
+        self._num_initial = len(self.ids)
+        # A request that was preempted has its earlier output among its initial tokens. This view tells them apart.
+        self._prompt_length = len(state.to_generation_output().prompt_ids)
+
+    @property
+    def answer_length(self) -> int:
+        return len(self.ids) - self._prompt_length
+
+    def catch_up(self, generated: list[int]) -> None:
+        self.ids.extend(generated[len(self.ids) - self._num_initial :])
+
+
+def _gathered(histories: list[_History], noise: DrawnNoise) -> tuple[Mark, PaddedBatch]:
+    """Return the requests' keys as one mark, and their ids as one batch."""
+    longest = max(len(history.ids) for history in histories)
+    # The fill is −1, all of whose bytes are 0xFF.
+    padded = bytearray().join(history.ids.tobytes().rjust(8 * longest, b"\xff") for history in histories)
+    ids = torch.from_numpy(np.frombuffer(padded, np.int64).reshape(len(histories), longest))
+    marks = [history.mark for history in histories]
+
+    def column(values: list[Any]) -> Tensor:
+        return torch.from_numpy(np.array(values)[:, None])
+
+    answer_lengths = column([history.answer_length for history in histories])
+    warmups = column([mark.options.effective_warmup for mark in marks])
+    varieties = column([mark.options.effective_variety for mark in marks])
+    keys = [marks[0].format] if all(mark is marks[0] for mark in marks) else [mark.format for mark in marks]
+    return marks[0].with_keys(keys), PaddedBatch(ids, answer_lengths, warmups, varieties, noise)
+
+
+def _choose(logits: Tensor, words: Tensor, scheme: str, format: str) -> tuple[Tensor, Tensor]:
+    """Return the tokens `(rows,)` and the rows' largest logits `(rows,)`."""
+    keyed = (words[:, None, :_FRESH] ^ _SEED_MASK).to(FORMATS[format].seed_type)
+    seeds = Seeds(keyed, words[:, _FRESH, None], words[:, _VARIETY, None].view(torch.float64))
+    choice = choose_tokens(_options_of(scheme, format), logits, seeds)
+    return choice.tokens, choice.top
+
+
+@cache
+def _options_of(scheme: str, format: str) -> WatermarkOptions:
+    return WatermarkOptions(scheme, format=format)
+
+
+# Our hashes rely on integers that wrap around, and Inductor's code does not promise that. So a compiler gets the choice
+# as one operation that it cannot look into.
+@torch.library.custom_op("hf_watermark::choose", _choose, mutates_args=()).register_fake
+def _shapes(logits: Tensor, *_: object) -> tuple[Tensor, Tensor]:
+    return logits.new_empty(logits.shape[0], dtype=torch.int64), logits.new_empty(logits.shape[0], dtype=torch.float64)

@@ -1,0 +1,185 @@
+"""What the marking step is given, and what its two halves hand on.
+
+Each way of generating gathers its state into a batch. A batch brings its own *fresh noise*: random numbers that do not
+come from the key. They stand in for the context in the warm-up and after a repeat, and they make the variety. The
+sources differ, because a seed must give the tokens that it has always given.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hf_watermark._util.tensors import Array
+from hf_watermark.formats.base import FILL, Format, signed
+from hf_watermark.formats.splitmix import GOLDEN_GAMMA, uniforms_at
+from hf_watermark.schemes.base import KeyedNoise, Noise, Scheme
+
+
+class FreshNoise(Protocol):
+    def contexts(self) -> Tensor:
+        """Return random contexts `(rows, width)`. Hashed like real ones, they give noise that is new."""
+
+    def variety_seeds(self) -> Tensor:
+        """Return the int64 seeds `(rows, 1)` of the noise that the variety mixes in."""
+
+    def key_draws(self) -> Tensor:
+        """Return uniform numbers `(rows,)`, for a format that draws one of two seeds."""
+
+
+class StepNoise(NamedTuple):
+    """The fresh noise of some `rows` of a padded batch, in the step of this number. It is drawn only when needed.
+
+    It depends on the nonce, the row and the step alone, so a draft model meets the same noise as its target.
+    """
+
+    nonce: int
+    step: int
+    width: int
+    batch_size: int
+    rows: slice | Array
+
+    def contexts(self) -> Tensor:
+        return self._words()[:, 1:]
+
+    def variety_seeds(self) -> Tensor:
+        # Offset each row's seed by 2^32 numbers a step, so that no two steps share any.
+        offset = signed(self.step * GOLDEN_GAMMA << 32, 64)
+        return torch.from_numpy(_row_seeds(self.nonce, self.batch_size)[self.rows] + offset)
+
+    def key_draws(self) -> Tensor:
+        return self._words()[:, 0] / 2**32
+
+    def _words(self) -> Tensor:
+        generator = np.random.default_rng([self.nonce, self.step])
+        return torch.from_numpy(generator.integers(2**32, size=(self.batch_size, 1 + self.width))[self.rows])
+
+
+@lru_cache(maxsize=256)
+def _row_seeds(nonce: int, batch_size: int) -> Array:
+    return np.random.default_rng(nonce).integers(2**63, size=(batch_size, 1))
+
+
+class DrawnNoise(NamedTuple):
+    """Fresh noise that the caller has drawn already."""
+
+    random_contexts: Tensor
+    seeds: Tensor
+    draws: Tensor
+
+    def contexts(self) -> Tensor:
+        return self.random_contexts
+
+    def variety_seeds(self) -> Tensor:
+        return self.seeds
+
+    def key_draws(self) -> Tensor:
+        return self.draws
+
+
+class PaddedBatch(NamedTuple):
+    """Rows that all end in the last column. A setting is one number for all rows, or a tensor `(rows, 1)`.
+
+    Attributes:
+        ids: `(rows, length)`.
+        answer_lengths: how many of a row's last ids were generated.
+        padding: `(rows, n)`, true where one of the first n ids is padding.
+    """
+
+    ids: Tensor
+    answer_lengths: int | Tensor
+    warmup_tokens: int | Tensor
+    variety: float | Tensor
+    noise: FreshNoise
+    padding: Tensor | None = None
+
+    def history(self) -> Tensor:
+        """Return the ids `(rows, length)`, with the fill in place of padding."""
+        if self.padding is None:
+            return self.ids
+        history = self.ids.clone()
+        history[:, : self.padding.shape[1]].masked_fill_(self.padding.to(history.device), FILL)
+        return history
+
+    def fresh_noise(self, width: int) -> FreshNoise:
+        return self.noise
+
+
+class TableRows(NamedTuple):
+    """For each row `(rows,)`: its request's slot, its last id, that id's position, and its place in the request's run.
+
+    A request has one row. With speculative decoding it has a run of rows, one for each draft token.
+    """
+
+    slots: Tensor
+    last_ids: Tensor
+    positions: Tensor
+    offsets: Tensor
+
+
+class TableBatch(NamedTuple):
+    """Requests of any length that keep their ids in the slots of a table on the device, as vLLM's do.
+
+    Attributes:
+        table: `(slots, longest text)`. It does not hold draft tokens.
+        prompt_lengths: `(slots,)`.
+        nonces: `(slots,)`, each request's random seed.
+    """
+
+    table: Tensor
+    prompt_lengths: Tensor
+    nonces: Tensor
+    rows: TableRows
+    warmup_tokens: int
+    variety: float
+
+    @property
+    def answer_lengths(self) -> Tensor:
+        return (self.rows.positions + 1 - self.prompt_lengths[self.rows.slots.long()])[:, None]
+
+    def history(self) -> Tensor:
+        """Return each row's ids `(rows, length)`, ending in the last column and with the fill in front."""
+        slots, last_ids, positions, offsets = (column.long() for column in self.rows)
+        steps_back = torch.arange(int(positions.max()), -1, -1, device=slots.device)
+        places = positions[:, None] - steps_back
+        stored = self.table[slots[:, None], places.clamp_min(0)].long()
+        earlier_rows = torch.arange(len(slots), device=slots.device)[:, None] - steps_back
+        drafted = last_ids[earlier_rows.clamp_min(0)]
+        return torch.where(steps_back <= offsets[:, None], drafted, stored).masked_fill_(places < 0, FILL)
+
+    def fresh_noise(self, width: int) -> FreshNoise:
+        """It depends on the nonce and the position alone, so all ranks agree, and a draft changes nothing."""
+        positions = self.rows.positions.long()[:, None]
+        streams = _random_bits(self.nonces[self.rows.slots.long(), None], torch.zeros_like(positions))
+        places = positions * (width + 1) + torch.arange(width + 1, device=positions.device)
+        bits = _random_bits(streams, places)
+        return DrawnNoise(bits[:, 1:] >> 20, bits[:, :1], bits[:, 0] / 2**52)
+
+
+def _random_bits(seeds: Tensor, places: Tensor) -> Tensor:
+    return (uniforms_at(seeds, places) * 2**52).long()
+
+
+Batch = PaddedBatch | TableBatch
+
+
+class Seeds(NamedTuple):
+    """A step's contexts after hashing. From here on, no key is needed.
+
+    Attributes:
+        keyed: `(rows, 1, words)`.
+        fresh: `(rows, 1)`, the seeds of the variety's noise; None without variety.
+    """
+
+    keyed: Tensor
+    fresh: Tensor | None
+    variety: float | Tensor
+
+    def to(self, device: torch.device) -> "Seeds":
+        return Seeds(*(part.to(device) if isinstance(part, Tensor) else part for part in self))  # type: ignore[arg-type]
+
+    def noise(self, scheme: Scheme, format: Format) -> Noise:
+        keyed = KeyedNoise(format, self.keyed)
+        return keyed if self.fresh is None else scheme.varied(keyed, self.fresh, self.variety)

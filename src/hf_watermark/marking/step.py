@@ -1,0 +1,199 @@
+"""The one marking step: `find_contexts`, and then `choose_tokens`. Every way of generating calls these two.
+
+Each uses the kernels where the format and the scheme offer them, and else torch or the tuned code for the CPU.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hf_watermark._util.tensors import Array, with_float64
+from hf_watermark.formats import ALL_FORMATS
+from hf_watermark.formats.base import FILL
+from hf_watermark.marking import cpu, gpu
+from hf_watermark.marking.batch import Batch, Seeds, TableBatch, TableRows
+from hf_watermark.marking.mark import Mark
+from hf_watermark.options import WatermarkOptions
+from hf_watermark.schemes import ALL_SCHEMES
+
+
+class Contexts(NamedTuple):
+    """The context `ids` `(rows, width)` of each row, to be hashed under the `mark`. The rest is as in `Seeds`."""
+
+    mark: Mark
+    ids: Tensor
+    fresh: Tensor | None = None
+    variety: float | Tensor = 0.0
+    # Gives the numbers `(rows,)` with which a format draws one of two seeds. By default, torch's generator does.
+    key_draws: Callable[[], Tensor] | None = None
+
+    def hashed(self) -> Seeds:
+        draw = self.key_draws or (lambda: torch.rand(len(self.ids), device="cpu"))
+        return Seeds(self.mark.format.pick_seeds(self.mark.seeds(self.ids), draw), self.fresh, self.variety)
+
+
+class Choice(NamedTuple):
+    """The `tokens` `(rows,)`, and the rows' largest logits `top` `(rows,)` in float64.
+
+    Where `top` is not finite, the row had no distribution and its token means nothing. The step cannot raise for that,
+    since it must not wait for a device. Its caller checks, with `check_maxima`.
+    """
+
+    tokens: Tensor
+    top: Tensor
+    # The kernels write `forced_scores` as they go.
+    scores: Tensor | None = None
+
+    def forced_scores(self, logits: Tensor) -> Tensor:
+        """Return scores like `logits` that are 0 for each row's token, and `-inf` elsewhere."""
+        if self.scores is not None:
+            return self.scores
+        return torch.full_like(logits, -torch.inf).scatter_(1, self.tokens[:, None], 0.0)
+
+
+def find_contexts(mark: Mark, batch: Batch) -> Contexts:
+    """Return each row's context: its last ids, or random ones in the warm-up and where they have occurred before.
+
+    The same noise twice in one text would bias its tokens, and could make it loop for ever.
+    """
+    if (by_kernel := gpu.find_contexts(mark.format, mark.options.context_width, batch)) is not None:
+        return Contexts(mark, *by_kernel, batch.variety)
+    return _find_contexts_in_torch(mark, batch)
+
+
+def choose_tokens(options: WatermarkOptions, logits: Tensor, contexts: Contexts | Seeds) -> Choice:
+    """Choose a token for each row of the final `logits` `(rows, vocabulary)`.
+
+    Continuous batching hashes its contexts on the host, before the logits exist, and so passes their `Seeds`.
+    """
+    scheme, format = ALL_SCHEMES[options.scheme], ALL_FORMATS[options.format].without_key()
+    device = logits.device
+    if gpu.can_choose(scheme, format, logits):
+        contexts = _hashed(contexts, device)
+        if (by_kernel := gpu.choose(scheme, logits, contexts)) is not None:
+            return Choice(*by_kernel)
+
+    logits = with_float64(logits)
+    if logits.is_cpu:
+        tokens, top = cpu.choose(scheme, format, logits, _hashed(contexts, logits.device))
+        return Choice(tokens.to(device), top)
+
+    # Shortcuts would make shapes depend on data, and so stall an accelerator.
+    logits = logits.detach()
+    top = top_to_check = logits.amax(-1, keepdim=True).double()
+    if isinstance(contexts, Contexts):
+        # The host hashes the contexts. The largest logits come along in that one copy.
+        on_host = torch.cat([contexts.ids.to(device), top.view(torch.int64)], dim=1).cpu()
+        top_to_check = torch.from_numpy(on_host.numpy()[:, -1:].view(np.float64))
+        contexts = contexts._replace(ids=on_host[:, :-1]).hashed()
+    shifted = (logits - top).masked_fill_(~top.isfinite(), 0.0)
+    noise = contexts.to(device).noise(scheme, format)
+    return Choice(scheme.decode(shifted, torch.arange(logits.shape[1], device=device), noise), top_to_check[:, 0])
+
+
+def _hashed(contexts: Contexts | Seeds, device: torch.device) -> Seeds:
+    return (contexts.hashed() if isinstance(contexts, Contexts) else contexts).to(device)
+
+
+def _find_contexts_in_torch(mark: Mark, batch: Batch) -> Contexts:
+    width, history = mark.options.context_width, batch.history()
+    if not mark.format.context_includes_prompt:
+        steps_back = torch.arange(history.shape[1], 0, -1, device=history.device)
+        history = history.masked_fill(steps_back > batch.answer_lengths, FILL)
+    ids, noise = last_ids(history, width), batch.fresh_noise(width)
+
+    # A plain bool stands for all rows, so that the usual step draws no random contexts.
+    is_fresh = batch.answer_lengths < batch.warmup_tokens
+    if is_fresh is not True:
+        is_fresh = is_fresh | _is_repeated(history, ids)
+    if is_fresh is not False:
+        random_ids = noise.contexts().to(ids.device)
+        ids = random_ids if is_fresh is True else torch.where(is_fresh, random_ids, ids)
+    is_varied = isinstance(batch.variety, Tensor) or batch.variety > 0
+    return Contexts(mark, ids, noise.variety_seeds() if is_varied else None, batch.variety, noise.key_draws)
+
+
+def last_ids(history: Tensor, width: int) -> Tensor:
+    """Return the last `width` ids of `history` `(..., length)`, with the fill in front if it is too short."""
+    ids = history[..., -width:].long()
+    missing = width - ids.shape[-1]
+    return torch.nn.functional.pad(ids, (missing, 0), value=FILL) if missing else ids
+
+
+def _is_repeated(history: Tensor, contexts: Tensor) -> Tensor | bool:
+    """Say for each row `(rows, 1)` whether its context, which ends its `history`, also occurs earlier in it.
+
+    A context that reaches past the start of its text is no repeat.
+    """
+    width = contexts.shape[1]
+    if history.shape[1] <= width:
+        return False
+    if history.is_cpu:
+        return _is_repeated_in_numpy(history.numpy(), contexts.numpy())
+    matches = (history[:, :-1].unfold(1, width, 1) == contexts[:, None]).all(-1)
+    return matches.any(-1, keepdim=True) & (contexts[:, :1] != FILL)
+
+
+def _is_repeated_in_numpy(history: Array, contexts: Array) -> Tensor | bool:
+    """One pass finds the earlier contexts that start alike, and only those are compared in full."""
+    width = contexts.shape[1]
+    num_earlier = history.shape[1] - width
+    (places,) = (history[:, :num_earlier] == contexts[:, :1]).ravel().nonzero()
+    if not len(places):
+        return False
+    rows, starts = np.divmod(places, num_earlier)
+    is_same = (history[rows[:, None], starts[:, None] + np.arange(width)] == contexts[rows]).all(-1)
+    if not is_same.any():
+        return False
+    has_match = np.bincount(rows[is_same], minlength=len(history)) > 0
+    return torch.from_numpy(has_match[:, None] & (contexts[:, :1] != FILL))
+
+
+def check_shapes(logits: Tensor, ids: Tensor) -> None:
+    if logits.ndim != 2 or not logits.is_floating_point() or ids.shape[:-1] != logits.shape[:1]:
+        raise ValueError(
+            "Expected floating-point logits (batch, vocabulary) and ids (batch, length), "
+            f"got {logits.dtype} {tuple(logits.shape)} and ids {tuple(ids.shape)}. A single row is (1, ...)."
+        )
+
+
+def check_maxima(top: Array) -> None:
+    """Refuse a row that gives no distribution, from the rows' largest logits."""
+    if np.isfinite(top).all():
+        return
+    row = int(np.argmin(np.isfinite(top)))
+    if top[row] == -np.inf:
+        raise ValueError(
+            f"Row {row} has no allowed token: all of its logits are -inf. "
+            "Loosen bad_words_ids, prefix_allowed_tokens_fn or your other constraints."
+        )
+    raise ValueError(
+        f"Row {row} of the logits holds NaN or +inf. The model may have overflowed: "
+        "try bfloat16 or float32, or remove_invalid_values=True."
+    )
+
+
+def check_device(mark: Mark, device: torch.device) -> None:
+    """Run the step on a small table with a draft, a repeat and a warm-up, beside the plain code on the CPU."""
+    options, generator = mark.options, np.random.default_rng(0)
+    length = 2 * options.context_width + options.effective_warmup + 2
+    table = generator.integers(1000, size=(3, length), dtype=np.int32)
+    table[1] = 7
+    of_slots = table, [1, 1, length], [11, 22, 33]
+    of_rows = [0, 0, 1, 2], [5, 6, 7, 8], [length - 2] + [length - 1] * 3, [0, 1, 0, 0]
+    logits = torch.from_numpy(generator.normal(0, 1, (4, 1000))).float()
+
+    def batch_on(device: torch.device) -> TableBatch:
+        table, prompt_lengths, nonces, *rows = (torch.as_tensor(part, device=device) for part in (*of_slots, *of_rows))
+        return TableBatch(
+            table, prompt_lengths, nonces, TableRows(*rows), options.effective_warmup, options.effective_variety
+        )
+
+    seeds = _find_contexts_in_torch(mark, batch_on(logits.device)).hashed()
+    expected, _ = cpu.choose(mark.scheme, mark.format, logits, seeds)
+    choice = choose_tokens(options, logits.to(device), find_contexts(mark, batch_on(device)))
+    if not choice.forced_scores(logits.to(device)).argmax(-1).cpu().equal(expected):
+        raise RuntimeError(f"The watermark picks other tokens on {device} than on the CPU. Try {gpu.SWITCH}=0.")
