@@ -86,6 +86,15 @@ def test_unusable_logits_are_named(scheme, row, cause):
         SAMPLERS[scheme](KEY).sample(torch.tensor([[0.0, 0.0], row]), torch.ones(2, 4, dtype=torch.long))
 
 
+@pytest.mark.parametrize("place", [0, 20_000, 40_002])
+@pytest.mark.parametrize("num_allowed", [0, 50, 40_003])
+def test_nan_is_found_wherever_it_lies_in_a_large_vocabulary(scheme, place, num_allowed):
+    logits = torch.full((2, 40_003), -torch.inf)
+    logits[:, :num_allowed], logits[:, -2], logits[1, place] = 0, 0, torch.nan
+    with pytest.raises(ValueError, match=r"Row 1.*NaN"):
+        SAMPLERS[scheme](KEY).sample(logits, torch.ones(2, 4, dtype=torch.long))
+
+
 @pytest.mark.slow
 def test_a_compiled_decoding_loop_leaves_the_hash_uncompiled(scheme):
     sampler, compiler = SAMPLERS[scheme](KEY), Compiler()

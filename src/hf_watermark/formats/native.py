@@ -72,7 +72,8 @@ class NativeFormat(Format):
         return Cipher(algorithms.AES(self.secret.reveal()), modes.ECB()).encryptor()
 
     def seeds(self, contexts: Tensor) -> Tensor:
-        return torch.from_numpy(_NativeInNumpy.seeds([self], contexts.cpu().numpy()[None])[0]).to(contexts.device)
+        seeds = _cbc_macs([self], contexts.cpu().numpy()[None])[0, ..., None, :]
+        return torch.from_numpy(seeds) if contexts.is_cpu else torch.from_numpy(seeds).to(contexts.device)
 
     def token_uniforms(self, seeds: Tensor, tokens: Tensor) -> Tensor:
         return uniforms_at(seeds[..., 0], tokens)
@@ -84,6 +85,11 @@ class NativeFormat(Format):
 def _cbc_macs(formats: Sequence[NativeFormat], contexts: Array) -> Array:
     """Return the seeds `(keys, ..., 2)` of `contexts` `(keys or 1, ..., width)`."""
     *shape, width = contexts.shape
+    if width == IDS_PER_BLOCK and len(formats) == 1 and contexts.size < CACHE_BLOCK // 16:
+        # The usual step: each context is one block, whose MAC is its encryption.
+        with _encrypting:
+            encrypted = formats[0].encryptor.update(contexts.astype("<i4").tobytes())
+        return np.frombuffer(bytearray(encrypted), "<i8").reshape(*shape, 2)
     words = np.full((*shape, width + -width % IDS_PER_BLOCK), FILL, "<i4")
     if words.size < CACHE_BLOCK // 16:
         words[..., -width:] = contexts

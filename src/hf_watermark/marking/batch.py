@@ -178,7 +178,10 @@ class Seeds(NamedTuple):
     variety: float | Tensor
 
     def to(self, device: torch.device) -> "Seeds":
-        return Seeds(*(part.to(device) if isinstance(part, Tensor) else part for part in self))  # type: ignore[arg-type]
+        if self.keyed.device == device and (self.fresh is None or self.fresh.device == device):
+            return self
+        variety = self.variety.to(device) if isinstance(self.variety, Tensor) else self.variety
+        return Seeds(self.keyed.to(device), None if self.fresh is None else self.fresh.to(device), variety)
 
     def noise(self, scheme: Scheme, format: Format) -> Noise:
         keyed = KeyedNoise(format, self.keyed)

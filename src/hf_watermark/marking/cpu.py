@@ -30,10 +30,10 @@ def _choose(scheme: Scheme, format: Format, logits: Array, seeds: Seeds) -> tupl
     sample, candidates = logits[:, ::_SAMPLE_STRIDE], None
     most = len(logits) * max(hash.candidate_share * sample.shape[1], _FEW / _SAMPLE_STRIDE)
     if np.count_nonzero(sample != -np.inf) <= most:  # After top-k, one pass over the logits is all that it takes.
-        candidates = Candidates.at(logits, (logits != -np.inf).ravel().nonzero()[0])
+        candidates = Candidates.where(logits != -np.inf, logits)
     allowed = logits if candidates is None else candidates.logits
-    top = allowed.max(-1, keepdims=True, initial=-np.inf).astype(np.float64)
-    if not (is_sound := np.isfinite(top)).all():
+    top = allowed.max(-1, keepdims=True, initial=-np.inf).astype(np.float64, copy=False)
+    if np.count_nonzero(is_sound := np.isfinite(top)) < len(top):
         # A faulty row gets any token. Its largest logit tells the caller.
         return _choose(scheme, format, np.where(is_sound, logits, 0), seeds)[0], top
 
@@ -42,7 +42,7 @@ def _choose(scheme: Scheme, format: Format, logits: Array, seeds: Seeds) -> tupl
         lowest = (top - scheme.reach).astype(logits.dtype)
         if decoder is not None and np.count_nonzero(sample >= lowest) > most:
             return decoder.among_all(logits, top, _in_numpy(hash, seeds)), top
-        candidates = Candidates.at(logits, (logits >= lowest).ravel().nonzero()[0])
+        candidates = Candidates.where(logits >= lowest, logits)
     if decoder is not None:
         return decoder.among(candidates, top, _in_numpy(hash, seeds)), top
     shifted, tokens = torch.from_numpy(candidates.logits - top), torch.from_numpy(candidates.tokens)
@@ -52,3 +52,11 @@ def _choose(scheme: Scheme, format: Format, logits: Array, seeds: Seeds) -> tupl
 def _in_numpy(hash: NumpyHash, seeds: Seeds) -> NumpyNoise:
     variety = seeds.variety.numpy() if isinstance(seeds.variety, Tensor) else seeds.variety
     return NumpyNoise(hash, seeds.keyed.numpy(), None if seeds.fresh is None else seeds.fresh.numpy(), variety)
+
+
+def forced_scores(tokens: Tensor, logits: Tensor) -> Tensor:
+    """For a few rows of float32, where waking torch's threads takes longer than filling them."""
+    scores = np.empty(logits.shape, np.float32)
+    scores.fill(-np.inf)
+    scores[np.arange(len(scores)), tokens.numpy()] = 0.0
+    return torch.from_numpy(scores)

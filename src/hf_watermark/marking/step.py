@@ -11,13 +11,15 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import Array, with_float64
-from hf_watermark.formats import ALL_FORMATS
+from hf_watermark.formats import FORMATS
 from hf_watermark.formats.base import FILL
 from hf_watermark.marking import cpu, gpu
 from hf_watermark.marking.batch import Batch, Seeds, TableBatch, TableRows
 from hf_watermark.marking.mark import Mark
 from hf_watermark.options import WatermarkOptions
-from hf_watermark.schemes import ALL_SCHEMES
+from hf_watermark.schemes import SCHEMES
+
+_FILLED_BY_ONE_THREAD = 2**19
 
 
 class Contexts(NamedTuple):
@@ -51,6 +53,8 @@ class Choice(NamedTuple):
         """Return scores like `logits` that are 0 for each row's token, and `-inf` elsewhere."""
         if self.scores is not None:
             return self.scores
+        if logits.is_cpu and logits.dtype == torch.float32 and logits.numel() <= _FILLED_BY_ONE_THREAD:
+            return cpu.forced_scores(self.tokens, logits)
         return torch.full_like(logits, -torch.inf).scatter_(1, self.tokens[:, None], 0.0)
 
 
@@ -69,7 +73,7 @@ def choose_tokens(options: WatermarkOptions, logits: Tensor, contexts: Contexts 
 
     Continuous batching hashes its contexts on the host, before the logits exist, and so passes their `Seeds`.
     """
-    scheme, format = ALL_SCHEMES[options.scheme], ALL_FORMATS[options.format].without_key()
+    scheme, format = SCHEMES[options.scheme], FORMATS[options.format].without_key()
     device = logits.device
     if gpu.can_choose(scheme, format, logits):
         contexts = _hashed(contexts, device)
@@ -79,7 +83,7 @@ def choose_tokens(options: WatermarkOptions, logits: Tensor, contexts: Contexts 
     logits = with_float64(logits)
     if logits.is_cpu:
         tokens, top = cpu.choose(scheme, format, logits, _hashed(contexts, logits.device))
-        return Choice(tokens.to(device), top)
+        return Choice(tokens if device.type == "cpu" else tokens.to(device), top)
 
     # Shortcuts would make shapes depend on data, and so stall an accelerator.
     logits = logits.detach()
@@ -162,7 +166,7 @@ def check_shapes(logits: Tensor, ids: Tensor) -> None:
 
 def check_maxima(top: Array) -> None:
     """Refuse a row that gives no distribution, from the rows' largest logits."""
-    if np.isfinite(top).all():
+    if np.count_nonzero(np.isfinite(top)) == len(top):
         return
     row = int(np.argmin(np.isfinite(top)))
     if top[row] == -np.inf:

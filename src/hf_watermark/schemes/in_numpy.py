@@ -13,13 +13,11 @@ import numpy as np
 import torch
 from scipy import special
 
-from hf_watermark._util.tensors import Array
+from hf_watermark._util.tensors import CACHE_BLOCK, Array
 from hf_watermark.formats.base import NUM_BUCKETS, NumpyHash
 from hf_watermark.formats.splitmix import uniforms_in_numpy
 from hf_watermark.scoring.rule import EDGE
 
-# So many tokens at a time keep their hashes in the cache.
-_BLOCK = 2**15
 # Gumbel-max looks at every token in this many of the last buckets. The others must have a high logit.
 _LAST_BUCKETS = 4
 # Far more than float32 can lose in a bound.
@@ -36,20 +34,25 @@ class Candidates(NamedTuple):
     logits: Array
 
     @classmethod
-    def at(cls, logits: Array, places: Array) -> "Candidates":
-        """Take them from `logits` `(rows, vocabulary)`, at rising `places` in the flattened array."""
-        values = logits.take(places).astype(np.float64)
-        if len(logits) == 1:
-            return cls(places[None], values[None])
-        rows, columns = np.divmod(places, logits.shape[1])
-        counts = np.bincount(rows, minlength=len(logits))
-        is_filled = np.arange(counts.max(initial=0)) < counts[:, None]
+    def at(cls, places: Array, values: Array, shape: tuple[int, ...]) -> "Candidates":
+        """Sort `values` into rows, by their rising `places` in flattened logits of this `shape`."""
+        if shape[0] == 1:
+            return cls(places[None], values[None].astype(np.float64))
+        rows, columns = np.divmod(places, shape[1])
+        counts = np.bincount(rows, minlength=shape[0])
+        is_filled = np.arange(counts.max()) < counts[:, None]
         padded = cls(np.zeros(is_filled.shape, np.int64), np.full(is_filled.shape, -np.inf))
         padded.tokens[is_filled], padded.logits[is_filled] = columns, values
         return padded
 
+    @classmethod
+    def where(cls, is_candidate: Array, logits: Array) -> "Candidates":
+        (places,) = is_candidate.ravel().nonzero()
+        return cls.at(places, logits.take(places), logits.shape)
+
     def tokens_at(self, columns: Array) -> Array:
-        return np.asarray(self.tokens[np.arange(len(columns)), columns])
+        tokens: Array = self.tokens[np.arange(len(columns)), columns]
+        return tokens
 
 
 class NumpyNoise(NamedTuple):
@@ -67,12 +70,16 @@ class NumpyNoise(NamedTuple):
         fresh_normal = special.ndtri(uniforms_in_numpy(self.fresh, places))
         normal = special.ndtri(uniforms) * (1 - self.variety) ** 0.5 + fresh_normal * self.variety**0.5
         mixed: Array = np.minimum(np.maximum(special.ndtr(normal), EDGE), 1 - EDGE)
-        return mixed if isinstance(self.variety, float) else np.where(self.variety > 0, mixed, uniforms)
+        return np.where(self.variety > 0, mixed, uniforms) if isinstance(self.variety, np.ndarray) else mixed
+
+    def of_rows(self, rows: Array) -> "NumpyNoise":
+        variety = self.variety[rows] if isinstance(self.variety, np.ndarray) else self.variety
+        return NumpyNoise(self.hash, self.seeds[rows], None if self.fresh is None else self.fresh[rows], variety)
 
     def bucket_blocks(self, num_tokens: int) -> Iterator[tuple[slice, slice, Array]]:
         """Yield some rows, some tokens and their int64 buckets, which the next block overwrites."""
-        width = min(num_tokens, _BLOCK)
-        height = min(_BLOCK // width, len(self.seeds))
+        width = min(num_tokens, CACHE_BLOCK)
+        height = min(CACHE_BLOCK // width, len(self.seeds))
         # New arrays for each block would cost as much in page faults as the hashing does.
         buffers = np.empty((2, height, width), np.int64)
         for first, start in itertools.product(range(0, len(self.seeds), height), range(0, num_tokens, width)):
@@ -110,15 +117,23 @@ class GumbelMaxInNumpy:
         guessed = Candidates(guesses, logits[np.arange(len(logits))[:, None], guesses])
         to_beat = self._perturbed(guessed, top, noise).max(-1, keepdims=True) - _ROUNDING
 
-        varieties = (noise.variety,) if isinstance(noise.variety, float) else tuple(np.unique(noise.variety))
+        varieties = tuple(np.unique(noise.variety)) if isinstance(noise.variety, np.ndarray) else (noise.variety,)
         ceilings = _noise_ceilings(varieties)
         lowest = np.nextafter((top + to_beat - ceilings[-1 - _LAST_BUCKETS]).astype(logits.dtype), -np.inf)
         may_win = logits >= lowest
         may_win |= buckets >= NUM_BUCKETS - _LAST_BUCKETS
-        places = may_win.ravel().nonzero()[0]
+        (places,) = may_win.ravel().nonzero()
         bounds = logits.take(places) + ceilings.take(buckets.take(places))
         places = places[bounds >= (top + to_beat).take(places // num_tokens)]
-        return self.among(Candidates.at(logits, places), top, noise)
+        if len(logits) == 1:
+            return self.among(Candidates.at(places, logits.take(places), logits.shape), top, noise)
+
+        # Rows differ widely in their number of candidates, so each candidate is worked out as a row of its own.
+        owners, columns = np.divmod(places, num_tokens)
+        singles = Candidates(columns[:, None], logits.take(places)[:, None])
+        perturbed = self._perturbed(singles, top[owners], noise.of_rows(owners))
+        by_row = Candidates.at(places, perturbed[:, 0], logits.shape)
+        return by_row.tokens_at(by_row.logits.argmax(-1))
 
     def _perturbed(self, candidates: Candidates, top: Array, noise: NumpyNoise) -> Array:
         uniforms = noise.varied(noise.hash.token_uniforms(noise.seeds, candidates.tokens), candidates.tokens)
@@ -132,7 +147,7 @@ class InverseTransformInNumpy:
     def among_all(self, logits: Array, top: Array, noise: NumpyNoise) -> Array:
         """Find the bucket in whose weight U falls, and where it falls within that."""
         buckets, sums = np.empty(logits.shape, np.uint8), np.zeros((len(logits), 1 + NUM_BUCKETS))
-        bucket_weights, buffer = torch.from_numpy(sums[:, 1:]), np.empty(_BLOCK)
+        bucket_weights, buffer = torch.from_numpy(sums[:, 1:]), np.empty(CACHE_BLOCK)
         for rows, tokens, block in noise.bucket_blocks(logits.shape[1]):
             buckets[rows, tokens] = block
             weights = buffer[: block.size].reshape(block.shape)
@@ -146,7 +161,7 @@ class InverseTransformInNumpy:
         target = np.minimum(step_uniform * total, np.nextafter(total, 0))
         each_row, chosen = np.arange(len(sums))[:, None], (sums[:, 1:] > target).argmax(-1, keepdims=True)
         before, after = sums[each_row, chosen], sums[each_row, chosen + 1]
-        candidates = Candidates.at(logits, (buckets == chosen.astype(np.uint8)).ravel().nonzero()[0])
+        candidates = Candidates.where(buckets == chosen.astype(np.uint8), logits)
         return self._passing(candidates, top, noise, (target - before) / (after - before))
 
     def _passing(self, candidates: Candidates, top: Array, noise: NumpyNoise, share: Array) -> Array:
