@@ -10,6 +10,7 @@ from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
 from hf_watermark.generation import callers
 from hf_watermark.generation.attachment import Attachment
+from hf_watermark.generation.llama_cpp import LlamaAttachment
 from hf_watermark.generation.managers import reserve
 from hf_watermark.generation.processor import ConfiguredProcessor, WatermarkProcessor
 from hf_watermark.keys import Key
@@ -139,8 +140,6 @@ class Watermark(BaseWatermarkingConfig):
                 `"sample"` at temperature 1, `"raise"`, or return the greedy text `"unmarked"`, with one warning.
         """
         if isinstance(model, getattr(sys.modules.get("llama_cpp"), "Llama", ())):
-            from hf_watermark.engines.llama_cpp import LlamaAttachment
-
             return LlamaAttachment(self.__wrapped__, model, greedy)
         return Attachment(self, model, greedy)
 
@@ -159,7 +158,7 @@ def _is_named_in(saved: Any, holder: object) -> bool:
     """Say whether the user asked to save this very object: alone, in a plain container, or in its processor."""
     if type(saved) in (list, tuple, dict):
         return any(_is_named_in(item, holder) for item in (saved.values() if isinstance(saved, dict) else saved))
-    is_ours = any(kind.__module__.startswith("hf_watermark.") for kind in type(saved).__mro__)
+    is_ours = any(base.__module__.startswith("hf_watermark.") for base in type(saved).__mro__)
     return saved is holder or (is_ours and getattr(saved, "watermark", None) is holder)
 
 

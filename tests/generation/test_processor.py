@@ -54,8 +54,9 @@ def test_both_ways_in_give_the_same_tokens(llama, watermark, settings):
 
 
 @both_ways
-def test_top_k_1_gives_the_greedy_text(llama, watermark, way):
-    assert torch.equal(generate(llama, top_k=1, **way(watermark)), generate(llama, do_sample=False))
+def test_top_k_1_gives_the_greedy_text_and_a_warning(llama, watermark, way):
+    with pytest.warns(UserWarning, match="top_k=1.*UNMARKED"):
+        assert torch.equal(generate(llama, top_k=1, **way(watermark)), generate(llama, do_sample=False))
 
 
 @both_ways
@@ -266,7 +267,7 @@ def test_a_greedy_call_is_told_once_that_it_samples(llama, watermark, way):
 @pytest.mark.slow
 def test_whisper_is_told_that_it_needs_a_temperature(watermark):
     whisper = WhisperForConditionalGeneration.from_pretrained("openai/whisper-tiny")
-    options = {"top_k": 1, "max_new_tokens": 9, "language": "en", "watermarking_config": watermark}
+    options = {"top_k": 2, "max_new_tokens": 9, "language": "en", "watermarking_config": watermark}
     assert cautions(lambda: generate(whisper, torch.randn(1, 80, 3000), **options, temperature=1.0)) == []
     assert "Whisper" in cautions(lambda: generate(whisper, torch.randn(1, 80, 3000), **options))[0]
 

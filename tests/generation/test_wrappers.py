@@ -170,6 +170,30 @@ def test_greedy_calls_are_sampled_refused_or_left_unmarked(llama, call):
         assert is_marked(watermark, [call(llama, **GREEDY)])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("narrowing", [{"top_k": 1}, {"temperature": 1e-6}], ids=str)
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+def test_attach_takes_for_greedy_what_the_servers_do(llama, call, narrowing):
+    plain, watermark = call(llama, **GREEDY), Watermark(KEY)
+    with watermark.attach(llama, greedy="raise"), pytest.raises(ValueError, match="greedy='raise'"):
+        call(llama, **SAMPLE, **narrowing)
+    with watermark.attach(llama, greedy="unmarked"), pytest.warns(UserWarning, match="UNMARKED"):
+        assert call(llama, **SAMPLE, **narrowing) == plain
+    with watermark.attach(llama), pytest.warns(UserWarning, match="sampled at temperature 1"):
+        assert is_marked(watermark, [call(llama, **SAMPLE, **narrowing)])
+
+
+def test_a_models_own_top_k_of_1_is_greedy_and_the_outer_attachment_decides():
+    model, watermark = tiny_model("llama"), Watermark(KEY)
+    model.generation_config.update(do_sample=True, top_k=1)
+    watermark.attach(model)
+    with pytest.warns(UserWarning, match="sampled at temperature 1"):
+        assert is_marked(watermark, model.generate(PROMPT, GenerationConfig(max_new_tokens=40, eos_token_id=500)))
+    assert model.generation_config.top_k == 1
+    with watermark.attach(model, greedy="raise"), pytest.raises(ValueError, match="greedy"):
+        model.generate(PROMPT, max_new_tokens=40)
+
+
 def test_a_kept_manager_that_was_left_unmarked_serves_no_other_call(llama):
     with Watermark(KEY).attach(llama, greedy="unmarked"), pytest.warns(UserWarning, match="UNMARKED"):
         for _ in range(2):

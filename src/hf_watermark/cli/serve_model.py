@@ -24,8 +24,8 @@ def serve_model(
     """Serve a model through transformers' OpenAI-compatible server, with every answer marked."""
     key = mark.only_key()
 
+    from hf_watermark._util.versions import check_version
     from hf_watermark.engines.serving import Serving
-    from hf_watermark.engines.versions import check_version
 
     with needing_extra("serve-model", "Serving a model"):
         from transformers.utils.import_utils import is_serve_available

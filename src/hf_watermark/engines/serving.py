@@ -5,7 +5,7 @@ from typing import Any
 
 from hf_watermark.config.detector_config import DetectorConfig
 from hf_watermark.detection.text.splitters import tokenizer_digest
-from hf_watermark.engines.greedy import outcome
+from hf_watermark.generation.greedy import outcome
 from hf_watermark.keys import Key
 from hf_watermark.watermark import Watermark, watermark_of
 

@@ -10,8 +10,8 @@ from transformers.cli.serve import Serve
 from transformers.cli.serving import server
 from transformers.cli.serving.utils import BaseHandler
 
-from hf_watermark.engines import greedy
 from hf_watermark.engines.serving import Serving
+from hf_watermark.generation import greedy
 
 # A client's `generation_config` goes straight into `generate()`. These fields leave one token sampled after another.
 _ALLOWED = frozenset(
@@ -118,12 +118,9 @@ def _checked_arguments(
     arguments = build(handler, body | {"generation_config": json.dumps(allowed)}, defaults)
 
     # With continuous batching, a value that gives no distribution would stop every request.
-    for name, (kind, most) in _RANGES.items():
+    for name, (number_type, most) in _RANGES.items():
         value = arguments[name]
-        if value is not None and not (isinstance(value, kind) and 0 <= value <= most):
-            raise ValueError(f"{name} must be a {'whole ' * (kind is int)}number from 0 to {most}.")
-    if not arguments["do_sample"] or greedy.is_greedy(arguments["temperature"], arguments["top_k"]):
-        greedy.refuse_if(policy)
-        top_k = 0 if arguments["top_k"] == 1 else arguments["top_k"]
-        arguments |= {"temperature": 1.0, "top_k": top_k if policy == "sample" else 1}
+        if value is not None and not (isinstance(value, number_type) and 0 <= value <= most):
+            raise ValueError(f"{name} must be a {'whole ' * (number_type is int)}number from 0 to {most}.")
+    arguments |= greedy.replacement(policy, **{name: arguments[name] for name in greedy.SETTINGS})
     return arguments | {"do_sample": True} | ({"top_k": _ALL_TOKENS} if arguments["top_k"] == 0 else {})

@@ -9,12 +9,11 @@ from torch import nn
 from transformers import PreTrainedModel
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
-from hf_watermark._util.validation import look_up
 from hf_watermark.generation import callers, calls
+from hf_watermark.generation.greedy import outcome
 from hf_watermark.generation.managers import adopt_managers
 from hf_watermark.marking.mark import mark_of
 
-_GREEDY = ("sample", "raise", "unmarked")
 _STAND_INS = {
     "generate": calls.generate,
     "generate_batch": calls.generate_batch,
@@ -37,10 +36,12 @@ class Attachment:
             raise TypeError(
                 f"attach takes a model that can generate, got {type(model).__name__}. For a pipeline, pass its .model."
             )
-        look_up(dict.fromkeys(_GREEDY), greedy, "value of greedy")
+        outcome(greedy)
         self._release_managers = adopt_managers(model, mark_of(watermark), greedy)
         policy, models = calls.Policy(watermark, greedy), {model, *_models_inside(model)}
-        self._stand_ins = [_StandIn(one, name, policy) for one in models for name in _STAND_INS if hasattr(one, name)]
+        self._stand_ins = [
+            _StandIn(part, name, policy) for part in models for name in _STAND_INS if hasattr(part, name)
+        ]
         for stand_in in self._stand_ins:
             stand_in.install()
 
@@ -77,10 +78,10 @@ class _StandIn:
         """The method stood in for, where `inspect.signature` looks for it."""
         method: Callable[..., Any] | None = self._previous
         if method is None:
-            kind = type(self._model)
-            own = getattr(kind, self._name, None)
+            model_class = type(self._model)
+            function = getattr(model_class, self._name, None)
             # Wrappers such as PEFT's have some of their methods only through `__getattr__`.
-            method = kind.__getattr__(self._model, self._name) if own is None else MethodType(own, self._model)
+            method = MethodType(function, self._model) if function else model_class.__getattr__(self._model, self._name)
         return method
 
     @property
@@ -118,8 +119,7 @@ class _StandIn:
     def remove(self) -> None:
         """If another wrapper has since wrapped this one, this one stays in the chain and only passes calls on."""
         self._policy = None
-        own = vars(self._model)
-        while isinstance(top := own.get(self._name), _StandIn) and top.is_removed():
+        while isinstance(top := vars(self._model).get(self._name), _StandIn) and top.is_removed():
             top.restore_previous()
 
     def is_removed(self) -> bool:

@@ -82,7 +82,9 @@ def refuse_unknown_decoding(processor: object) -> None:
     frame = next((frame for frame in _frames() if frame.f_code is _GENERATE), None)
     values = {} if frame is None else _variables(frame)
     lists = (value for value in values.values() if isinstance(value, LogitsProcessorList))
-    if values.get("custom_generate") is None and any(entry is processor for found in lists for entry in found):
+    if values.get("custom_generate") is None and any(
+        entry is processor for processors in lists for entry in processors
+    ):
         raise RuntimeError(
             f"The watermark cannot find its place in generate(): the decoding method of transformers {__version__} "
             f"does not have the arguments {', '.join(sorted(_DECODING_ARGUMENTS))}, or calls its processors in an "

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from transformers import GenerationConfig, LogitsProcessorList
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
-from hf_watermark.generation import callers, choice_log
+from hf_watermark.generation import callers, choice_log, greedy
 from hf_watermark.generation.continuous import MarkedProcessors
 from hf_watermark.generation.managers import kept_manager, mark_of_manager
 from hf_watermark.generation.processor import WatermarkProcessor, take_watermark
@@ -40,7 +40,14 @@ def generate(method: Method, model: Any, policy: Policy, args: Arguments, option
     processor = next((entry for entry in listed if isinstance(entry, WatermarkProcessor)), None)
     named = options.get(_OPTION) or getattr(config, _OPTION, None)
     default = getattr(getattr(model, "generation_config", None), _OPTION, None)
-    if processor is not None and isinstance(processor.watermark, list):
+    # Rows that a list of watermarks leaves unmarked keep the call's own sampling, so that cannot be changed.
+    has_row_marks = processor is not None and isinstance(processor.watermark, list)
+    changes = (
+        {}
+        if has_row_marks
+        else _greedy_changes(model, policy, options, config, getattr(model, "generation_config", None))
+    )
+    if processor is not None and has_row_marks:
         take_watermark(processor)  # No config can hold these. If the model drops the processor, `_checked` raises.
     elif named is not None and is_watermark(named):
         if _OPTION in options:
@@ -52,11 +59,12 @@ def generate(method: Method, model: Any, policy: Policy, args: Arguments, option
             args, options = _with(args, options, "logits_processor", listed, extended)
     else:
         # The config reaches modes and models that drop `logits_processor`.
-        chosen = policy.watermark if processor is None else take_watermark(processor)
-        if config is None or _OPTION in options:
-            options = options | {_OPTION: chosen}
-        else:
-            args, options = _with(args, options, "generation_config", config, _marked(config, chosen))
+        changes[_OPTION] = policy.watermark if processor is None else take_watermark(processor)
+
+    # A keyword overrides the config, and transformers warns of a call that has both.
+    options = options | {name: value for name, value in changes.items() if config is None or name in options}
+    if config is not None and changes:
+        args, options = _with(args, options, "generation_config", config, _changed(config, changes))
     return _checked(method, model, policy, args, options)
 
 
@@ -111,7 +119,9 @@ def _batching_call(
             "This model has a persistent continuous-batching manager that was started without this watermark, and "
             "it ignores every later config. Call model.destroy_cached_continuous_batching_manager() first."
         )
-    call.arguments["generation_config"] = _marked(config, chosen)
+    call.arguments["generation_config"] = _changed(
+        config, _greedy_changes(model, policy, {}, config) | {_OPTION: chosen}
+    )
     return call
 
 
@@ -134,10 +144,20 @@ def _unmarked(model: Any, cause: str) -> str:
     )
 
 
-def _marked(config: GenerationConfig, watermark: BaseWatermarkingConfig) -> GenerationConfig:
-    marked = copy.copy(config)
-    marked.watermarking_config = watermark
-    return marked
+def _greedy_changes(model: Any, policy: Policy, options: Options, *configs: Any) -> Options:
+    """Return what the policy changes in a call. Its keywords come first, and then the first config that has a value."""
+    settings = {}
+    for name in greedy.SETTINGS:
+        values = (getattr(config, name, None) for config in configs)
+        settings[name] = options.get(name, next((value for value in values if value is not None), None))
+    return greedy.changes_to_call(mark_of(policy.watermark), choice_log.greedy_policy(model, policy.greedy), settings)
+
+
+def _changed(config: GenerationConfig, changes: Options) -> GenerationConfig:
+    changed = copy.copy(config)
+    for name, value in changes.items():
+        setattr(changed, name, value)
+    return changed
 
 
 def _with(args: Arguments, options: Options, name: str, old: object, new: object) -> tuple[Arguments, Options]:

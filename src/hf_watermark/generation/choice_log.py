@@ -94,7 +94,11 @@ def open_logs() -> tuple[ChoiceLog, ...]:
     return _open_logs.get()
 
 
-def greedy_policy() -> str:
-    """Return what to do with a greedy call. Of the attachments around the model that runs, the outermost decides."""
+def greedy_policy(model: Any = None, of_model: str = "sample") -> str:
+    """Return what to do with a greedy call. Of the attachments around a model, the outermost decides.
+
+    By default, the model is the one that is running. Where no attachment around it is, the policy is `of_model`.
+    """
     logs = open_logs()
-    return next((log.greedy for log in logs if any(part is logs[-1].model for part in log.model.modules())), "sample")
+    model = logs[-1].model if model is None and logs else model
+    return next((log.greedy for log in logs if any(part is model for part in log.model.modules())), of_model)

@@ -13,8 +13,8 @@ from torch import Tensor
 from transformers import LogitsProcessor
 
 from hf_watermark.generation import choice_log
-from hf_watermark.generation.cautions import is_left_unmarked, warn_of_surprises
 from hf_watermark.generation.continuous import MarkedProcessors
+from hf_watermark.generation.greedy import check_call
 from hf_watermark.generation.ranks import fresh_nonce
 from hf_watermark.marking import gpu
 from hf_watermark.marking.mark import Mark
@@ -96,18 +96,22 @@ def kept_manager(model: Any) -> Any:
 
 def _managers_of(model: Any) -> list[Any]:
     """Return the managers of a model and its parts. Only their owners keep a list, so ask the garbage collector."""
-    kind = importlib.import_module(_PACKAGE).ContinuousBatchingManager
-    found = gc.get_referrers(kind, type(model))
-    if not any(item is model for item in found):
+    manager_class = importlib.import_module(_PACKAGE).ContinuousBatchingManager
+    referrers = gc.get_referrers(manager_class, type(model))
+    if not any(item is model for item in referrers):
         # `gc.freeze()` has hidden the model from that search, and so perhaps its managers.
         gc.collect()
         gc.unfreeze()
-        found = gc.get_referrers(kind)
+        referrers = gc.get_referrers(manager_class)
         gc.freeze()
-    managers = [item for item in found if type(item) is kind]
+    managers = [item for item in referrers if type(item) is manager_class]
     parts = set(map(id, model.modules()))
     # One whose constructor has failed has no processors.
-    return [one for one in managers if id(getattr(one, "model", None)) in parts and hasattr(one, "logit_processor")]
+    return [
+        manager
+        for manager in managers
+        if id(getattr(manager, "model", None)) in parts and hasattr(manager, "logit_processor")
+    ]
 
 
 def _refuse(manager: Any, batching_config: Any) -> None:
@@ -122,10 +126,7 @@ def _refuse(manager: Any, batching_config: Any) -> None:
 
 def _check_sampling(mark: Mark, manager: Any, greedy: str) -> bool:
     """Warn of its generation config, and say whether its requests are left unmarked."""
-    config = manager.generation_config
-    if not (is_unmarked := is_left_unmarked(mark, config, greedy)):
-        warn_of_surprises(mark, config, config.max_new_tokens)
-    return is_unmarked
+    return check_call(mark, greedy, manager.generation_config, manager.generation_config.max_new_tokens)
 
 
 def _before_beginning(manager: Any, action: Callable[[], None]) -> None:
@@ -149,7 +150,9 @@ def _install(manager: Any, mark: Mark, *, is_unmarked: bool) -> None:
     if not (all(hasattr(processors, name) for name in _LIST_INTERFACE) and hasattr(manager, _STEP)):
         raise ValueError(_TOO_OLD)
     gpu.supports(mark.format, manager.model.device)  # Its first check cannot run inside a graph.
-    processors.logits_processor[:] = [one for one in processors.logits_processor if not isinstance(one, Reservation)]
+    processors.logits_processor[:] = [
+        entry for entry in processors.logits_processor if not isinstance(entry, Reservation)
+    ]
     nonce = fresh_nonce(manager.model, getattr(config, "seed", None))
     manager.logit_processor = MarkedProcessors(processors, mark, nonce, leaves_unmarked=is_unmarked)
     vars(manager)[_STEP] = partial(_step_and_fail, getattr(manager, _STEP), manager.logit_processor)

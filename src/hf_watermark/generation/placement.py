@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 from transformers import LogitsProcessor, LogitsProcessorList, StoppingCriteria
 
-from hf_watermark.generation import callers, choice_log
+from hf_watermark.generation import callers, choice_log, greedy
 from hf_watermark.generation.callers import Decoding
-from hf_watermark.generation.cautions import is_left_unmarked, warn_of_surprises
 from hf_watermark.generation.chooser import Chooser, LogitsCheck, RowMarks, row_groups
 from hf_watermark.generation.ranks import fresh_nonce
 from hf_watermark.marking import gpu
@@ -29,7 +28,7 @@ def chooser_in(processors: LogitsProcessorList) -> Chooser | None:
 def install(marks: Mark | RowMarks, decoding: Decoding, outer: list[Decoding]) -> None:
     """Add a chooser to the list of `decoding`, which runs inside the `outer` decodings, if any."""
     if not (decoding.config.is_assistant and outer and callers.is_drafting()):
-        _own_chooser(marks, decoding)
+        _chooser_for(marks, decoding)
         return
     target = outer[0]
     if target.drafts_in_other_vocabulary:
@@ -39,23 +38,23 @@ def install(marks: Mark | RowMarks, decoding: Decoding, outer: list[Decoding]) -
 
     # A draft that shares the target's noise guesses its tokens far more often. It inherits the target's
     # processors and then gets the temperature once more, so the chooser goes right after the inherited ones.
-    chooser = _own_chooser(marks, target)
+    chooser = _chooser_for(marks, target)
     inherited = [index for index, entry in enumerate(decoding.processors) if entry in target.processors]
     _place(chooser, decoding.processors, inherited[-1] + 1 if inherited else len(decoding.processors))
     # transformers ends a draft when its scores show doubt, so it must see the real ones.
     decoding.stopping_criteria.insert(0, _ScoreRestorer(chooser, decoding, floor=_DRAFT_FLOOR))
 
 
-def _own_chooser(marks: Mark | RowMarks, decoding: Decoding) -> Chooser:
+def _chooser_for(marks: Mark | RowMarks, decoding: Decoding) -> Chooser:
     if (chooser := chooser_in(decoding.processors)) is not None:
         return chooser
     _refuse_unmarkable(decoding.config)
     length = decoding.config.max_length
     (rows, start), samples = decoding.input_ids.shape, decoding.config.num_return_sequences or 1
+    policy, new_tokens = choice_log.greedy_policy(), None if length is None else length - start
     is_unmarked = False
-    for mark, _ in row_groups(marks, rows, samples):
-        if not (is_unmarked := is_left_unmarked(mark, decoding.config, choice_log.greedy_policy())):
-            warn_of_surprises(mark, decoding.config, None if length is None else length - start)
+    for group in row_groups(marks, rows, samples):
+        is_unmarked = greedy.check_call(group.mark, policy, decoding.config, new_tokens)
     for log in choice_log.open_logs():
         log.note_config(decoding.config)
     logits_check = None

@@ -12,7 +12,8 @@ from hf_watermark.chat.conversation import Conversation
 def as_written(tokenizer: Any, prompts: Sequence[str | Conversation], *, chat: bool) -> list[str]:
     """Return the prompts as the model gets them. With `chat`, a text is a user's message in the chat template."""
     return [
-        one if isinstance(one, str) and not chat else Conversation.asking(one).as_prompt(tokenizer) for one in prompts
+        prompt if isinstance(prompt, str) and not chat else Conversation.asking(prompt).as_prompt(tokenizer)
+        for prompt in prompts
     ]
 
 

@@ -1,5 +1,6 @@
 """Gives the ranks that hold shards of one model, and so must choose the same tokens, the same fresh noise."""
 
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ def _groups_sharing(model: nn.Module) -> list[tuple[str, Any]]:
     mesh = getattr(model, "_device_mesh", None)
     if mesh is None:
         meshes = (getattr(weight, "device_mesh", None) for weight in model.parameters())
-        mesh = max((one for one in meshes if one is not None), key=lambda one: one.ndim, default=None)
+        mesh = max((mesh for mesh in meshes if mesh is not None), key=attrgetter("ndim"), default=None)
     groups = []
     if mesh is not None:
         # A mesh of one dimension with no name is for tensor parallelism, unless FSDP made it.

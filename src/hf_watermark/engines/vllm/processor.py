@@ -9,9 +9,9 @@ from vllm.logger import init_logger
 from vllm.v1.sample.logits_processor import LogitsProcessor as OlderLogitsProcessor
 from vllm.v1.worker.gpu.sample.logits_processor.interface import LogitsProcessor
 
-from hf_watermark.engines.greedy import is_greedy
 from hf_watermark.engines.vllm import settings
 from hf_watermark.engines.vllm.failures import StepFailures, hook_model_runner
+from hf_watermark.generation.greedy import replacement
 from hf_watermark.marking.batch import TableBatch, TableRows
 from hf_watermark.marking.mark import mark_of
 from hf_watermark.marking.step import check_device, choose_tokens, find_contexts
@@ -48,10 +48,11 @@ class WatermarkProcessor(LogitsProcessor):
 
     def add_request(self, req_idx: int, sampling_params: Any) -> bool:
         params = sampling_params
-        if is_greedy(params.temperature, params.top_k):
+        # An error here would stop the engine. Requests that must be refused never get this far.
+        policy = "sample" if self._greedy == "raise" else self._greedy
+        if changes := replacement(policy, params.temperature, params.top_k):
             params = copy.copy(params)
-            # Sampling from one token gives the greedy text.
-            params.temperature, params.top_k = 1.0, int(self._greedy == "unmarked")
+            params.temperature, params.top_k = changes["temperature"], changes["top_k"]
         self._sampling.add_request(req_idx, params)
         return True
 
@@ -103,9 +104,12 @@ class WatermarkProcessor(LogitsProcessor):
         return logits
 
 
-def _names_of(kind: type) -> list[object]:
+def _names_of(processor_class: type) -> list[object]:
     """The ways in which an engine's arguments can give a class."""
-    return [kind, *(f"{module}:{kind.__name__}" for module in (kind.__module__, __package__))]
+    return [
+        processor_class,
+        *(f"{module}:{processor_class.__name__}" for module in (processor_class.__module__, __package__)),
+    ]
 
 
 # The older model runner would refuse this class without a reason. Now it builds one, which gives the reason.

@@ -9,8 +9,8 @@ from vllm.tokenizers import cached_tokenizer_from_config
 
 from hf_watermark.config.detector_config import DetectorConfig
 from hf_watermark.config.files import read_key
-from hf_watermark.engines import greedy
 from hf_watermark.engines.serving import Serving
+from hf_watermark.generation import greedy
 from hf_watermark.keys import KEY_VARIABLE, Key, key_from_environment
 
 _KEY_FILE, _DETECTOR, _GREEDY = "HF_WATERMARK_KEY_FILE", "HF_WATERMARK_DETECTOR", "HF_WATERMARK_GREEDY"
@@ -35,13 +35,11 @@ def read_serving(config: Any) -> Serving:
 
 def check_request(params: Any) -> None:
     """Refuse the `SamplingParams` of a request that would get unmarked text."""
-    policy = _greedy_policy()
     # vLLM runs a beam search as many such requests, and picks from their log-probabilities.
     wants_scores = params.logprobs is not None or params.logprob_token_ids
     if params.watermarking is False and params.max_tokens == 1 and not params.detokenize and wants_scores:
         raise ValueError("Beam search does not sample, so it cannot carry the watermark. Leave out use_beam_search.")
-    if greedy.is_greedy(params.temperature, params.top_k):
-        greedy.refuse_if(policy)
+    greedy.replacement(_greedy_policy(), params.temperature, params.top_k)
 
 
 def _greedy_policy() -> str:

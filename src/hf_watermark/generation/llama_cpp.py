@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from hf_watermark.engines import greedy
-from hf_watermark.engines.versions import check_version
+from hf_watermark._util.versions import check_version
+from hf_watermark.generation import greedy
 from hf_watermark.generation.attachment import Attachment
 from hf_watermark.generation.calls import warn_of_unsaved_attachment
 from hf_watermark.generation.chooser import Chooser
@@ -38,22 +38,22 @@ class LlamaAttachment(Attachment):
             raise RuntimeError("This llama-cpp-python builds its samplers in another way. Upgrade hf-watermark.")
         self._mark, self._llama, self._policy = mark, llama, policy
         self._is_active, self._is_in_sample = True, False
-        ours: dict[str, Callable[..., Any]]
-        ours = {"_init_sampler": self._init_sampler, "sample": self._sample, "__getstate__": self._getstate}
-        self._previous = {name: vars(llama).get(name) for name in ours}
-        self._installed = {name: partial(method, getattr(llama, name)) for name, method in ours.items()}
+        methods: dict[str, Callable[..., Any]]
+        methods = {"_init_sampler": self._init_sampler, "sample": self._sample, "__getstate__": self._getstate}
+        self._previous = {name: vars(llama).get(name) for name in methods}
+        self._installed = {name: partial(method, getattr(llama, name)) for name, method in methods.items()}
         # `sample()` would go on with the unmarked chain of an earlier call.
         vars(llama).update(self._installed, _sampler=None)
 
     def remove(self) -> None:
         """Give the `Llama` its own methods back. A stream that has begun goes on marking."""
-        self._is_active, own = False, vars(self._llama)
+        self._is_active, attributes = False, vars(self._llama)
         for name, method in self._installed.items():
             # If something has wrapped ours since, ours stays and only passes calls on.
-            if own.get(name) is method:
-                del own[name]
+            if attributes.get(name) is method:
+                del attributes[name]
                 if self._previous[name] is not None:
-                    own[name] = self._previous[name]
+                    attributes[name] = self._previous[name]
 
     def _sample(self, sample: Callable[..., int], *args: Any, **options: Any) -> int:
         self._is_in_sample = True
@@ -72,12 +72,11 @@ class LlamaAttachment(Attachment):
             return build(**options)
         if options["mirostat_mode"] and options["temp"] > 0:
             raise ValueError("Mirostat picks each token itself, so it cannot carry the watermark. Leave it out.")
-        if greedy.is_greedy(options["temp"], options["top_k"]):
-            greedy.refuse_if(self._policy)
+        if changes := greedy.replacement(self._policy, options["temp"], options["top_k"]):
             warnings.warn(f"This call is greedy, and such calls {greedy.outcome(self._policy)}.", stacklevel=2)
             if self._policy == "unmarked":
                 return build(**options)
-            options |= {"temp": 1.0, "top_k": 0 if options["top_k"] == 1 else options["top_k"], "mirostat_mode": 0}
+            options |= {"temp": changes["temperature"], "top_k": changes["top_k"], "mirostat_mode": 0}
         # A chain that `sample()` builds lasts for one token, so with a warm-up it would never mark.
         return _MarkedChain(build(**options), self._mark, self._llama, warms_up=not self._is_in_sample)
 
