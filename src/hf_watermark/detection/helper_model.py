@@ -33,7 +33,7 @@ class HelperModel:
     def __init__(self, model: Any, tokenizer: Any, sampling: Sampling, scheme: str, edition: int) -> None:
         self.model = model
         self.sampling = sampling
-        self._predictor = Predictor(model, tokenizer)
+        self._predictor = Predictor(model, tokenizer, edition)
         self._prompter = Prompter(tokenizer, opens_turn=edition > 1)
         self._scheme = SCHEMES[scheme]
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark.chat.conversation import Conversation, Log, Prompt
+from hf_watermark.detection import EDITION
 from hf_watermark.detection.text.splitters import added_tokens, splitter_of
 
 # A step is summarised by the written token's logit, those of this many alternatives, and the total of the rest.
@@ -52,7 +53,7 @@ class Predictions:
 class Predictor:
     """Reads with a causal or encoder-decoder model, in overlapping windows and small batches."""
 
-    def __init__(self, model: Any, tokenizer: Any) -> None:
+    def __init__(self, model: Any, tokenizer: Any, edition: int = EDITION) -> None:
         if not (hasattr(model, "can_generate") and model.can_generate()):
             raise TypeError(
                 f"model must be a loaded language model with a head, got {type(model).__name__}. "
@@ -61,6 +62,9 @@ class Predictor:
         self._model = model
         self._tokenizer = tokenizer
         self._splitter = splitter_of(tokenizer)
+        # Detectors that were saved before edition 3 take a start token whose id is 0 for none.
+        start = tokenizer.bos_token_id if edition >= 3 else tokenizer.bos_token_id or None
+        self._opening = [(tokenizer.eos_token_id or 0) if start is None else start]
         config = self._model.config.get_text_config(decoder=True)
         self._size = config.vocab_size
         self._has_encoder = self._model.config.is_encoder_decoder
@@ -111,15 +115,12 @@ class Predictor:
         tokenizer = self._tokenizer
         has_start = bool(prompt and tokenizer.bos_token and prompt.startswith(tokenizer.bos_token))
         encoded = self._splitter.prompt_ids(prompt or "", add_special_tokens=not has_start)
-        opening = [tokenizer.bos_token_id or tokenizer.eos_token_id or 0]
-        source = ids.new_tensor((encoded or opening)[: self._window])
+        source = ids.new_tensor((encoded or self._opening)[: self._window])
         if self._has_encoder:
-            settings = self._model.generation_config
-            lead = ids.new_tensor(
-                [settings.decoder_start_token_id] if settings.decoder_start_token_id is not None else opening
-            )
+            decoder_start = self._model.generation_config.decoder_start_token_id
+            lead = ids.new_tensor(self._opening if decoder_start is None else [decoder_start])
         else:
-            lead = ids.new_tensor((encoded or opening)[-self._window * 3 // 4 :])
+            lead = ids.new_tensor((encoded or self._opening)[-self._window * 3 // 4 :])
 
         start = 0
         while start < len(ids):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM, AutoTokenizer
+from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM, AutoTokenizer, TopKLogitsWarper, TopPLogitsWarper
 
 from hf_watermark import Detector, Watermark
 from hf_watermark.detection import predictor
@@ -115,3 +115,29 @@ def test_an_encoder_decoder_model_helps():
 def test_unusable_models_are_refused(tokenizer, model, settings, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         Detector(Watermark(KEY), tokenizer, **settings(model)).detect("Some text to be checked.")
+
+
+@pytest.mark.parametrize("truncation", [{"top_p": 0.7}, {"top_k": 3}], ids=str)
+def test_a_stated_truncation_removes_the_alternatives_that_generate_would(tokenizer, model, truncation):
+    settings = group_of(
+        Detector(Watermark(KEY, "inverse"), tokenizer, model=model, temperature=1, **truncation)
+    ).settings
+    # The written token, its alternatives in falling order, and all the rest.
+    log_p = torch.tensor([0.3, 0.35, 0.15, 0.1, 0.06, 0.04] + [1e-12] * (predictor.ALTERNATIVES - 4)).log()
+    ids = torch.arange(100, 110)[None]
+    predictions = predictor.Predictions(log_p.expand(1, 10, -1), torch.arange(predictor.ALTERNATIVES).expand(1, 10, -1))
+    _, estimated, _ = settings.helper.terms(ids, predictions, settings.find_positions(ids, None), torch.tensor([False]))
+    warper = TopPLogitsWarper(0.7) if "top_p" in truncation else TopKLogitsWarper(3)
+    assert estimated[0, -1, :6].tolist() == pytest.approx(
+        warper(ids, log_p[None]).softmax(-1)[0, :6].tolist(), abs=1e-6
+    )
+
+
+def test_a_start_token_whose_id_is_0_is_read_but_not_by_older_saved_detectors(model, model_folder):
+    tokenizer, ids = AutoTokenizer.from_pretrained(model_folder, bos_token="!"), torch.tensor([500, 600])
+    assert (tokenizer.bos_token_id, tokenizer.eos_token_id) == (0, 50256)
+    group = group_of(Detector(Watermark(KEY), tokenizer, model=model))
+    for settings, start in ((group.settings, 0), (group.with_settings(edition=2).settings, 50256)):
+        predictions = settings.helper.predict(ids[None], torch.ones(1, 2, dtype=torch.bool), [None])
+        expected = model(torch.tensor([[start]])).logits[0, 0].log_softmax(-1)[500]
+        assert predictions.log_probabilities[0, 0, 0].item() == pytest.approx(expected.item(), abs=1e-4)

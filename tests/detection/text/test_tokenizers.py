@@ -186,3 +186,13 @@ def test_a_token_that_swallows_spaces_does_not_shift_offsets():
     assert splitter.split([text], with_offsets=True)[0].offsets(np.array([2])).tolist() == [
         [text.index(" two"), len(text)]
     ]
+
+
+@pytest.mark.parametrize("text", ["Plain words, twice.\n", "é🙂x 你好, wörld ‘q’ 𝔘"])
+def test_the_shortcut_for_byte_level_offsets_is_taken_and_right(tokenizer, text, monkeypatch):
+    """A wrong shortcut fails its own check, and the slow way then hides the fault."""
+    splitter, expected = splitter_of(tokenizer), tokenizer(text, return_offsets_mapping=True).offset_mapping
+    assert splitter._is_byte_level
+    monkeypatch.setattr(type(splitter), "_ids_and_offsets", None)
+    (tokens,) = splitter.split([text], with_offsets=True)
+    assert [*map(tuple, tokens.offsets(np.arange(len(expected))).tolist())] == expected
