@@ -8,6 +8,7 @@ import pytest
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from hf_watermark import Detector, Keyring, Watermark
+from hf_watermark.detection.key_set import KeySet
 from hf_watermark.service.receipts import detector_digest
 from tests.helpers import FIXTURES, GPT2, assert_as_stored, parse_jsonl
 
@@ -37,7 +38,9 @@ def test_verdicts_and_the_receipts_digest_are_the_stored_ones(case):
     # A model's arithmetic differs in its last bits between machines.
     tolerance = 1e-9 if case["digest"] else 1e-4
     texts = [TEXTS[name] for name in case["results"]]
-    assert case["digest"] in (None, detector_digest(checker.__wrapped__))
+    # That release's detectors are of the first edition.
+    as_released = [group.with_settings(edition=1) for group in checker.__wrapped__.groups]
+    assert case["digest"] in (None, detector_digest(KeySet(as_released, checker.alpha)))
     found = zip(texts, checker.detect(texts), checker.analyze(texts), case["results"].values(), strict=True)
     for text, detection, verdict, stored in found:
         assert_as_stored(asdict(detection), stored["detect"], tolerance)

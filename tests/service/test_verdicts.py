@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from hf_watermark import Detector, Keyring, Watermark
+from hf_watermark.detection.key_set import KeySet, group_of, ring_of
 from hf_watermark.service.receipts import detector_digest
 from tests import documents
 from tests.helpers import FIXTURES, KEY, parse_jsonl, words, write_jsonl
@@ -43,6 +44,10 @@ def test_the_detectors_identity_follows_its_key_and_settings(service, tokenizer)
     served = claims_of(ask(client, "Words").json(), client)["detector"]
     assert identity(KEY) == served
     assert served not in (identity(KEY + "2"), identity(KEY, repair=False))
+    group = group_of(Detector(Watermark(KEY), tokenizer))
+    editions = [group.with_settings(edition=edition) for edition in (1, 2, 3)]
+    assert len({detector_digest(KeySet.alone(alone)) for alone in editions}) == 3
+    assert len({detector_digest(ring_of([named.named("a")], 0.01)) for named in editions}) == 3
 
 
 @pytest.mark.slow

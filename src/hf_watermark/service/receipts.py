@@ -47,7 +47,9 @@ class ReceiptSigner:
 
 def detector_digest(keys: "KeySet") -> str:
     """It changes with any key or setting. Like a saved detector's fingerprint, it is too slow to guess keys with."""
-    settings = digest(keys.identity())
+    editions = [group.settings.edition for group in keys.groups for _ in group.keys]
+    # Detectors of the first edition keep the digest that their receipts have always had.
+    settings = digest(keys.identity() | ({} if max(editions) == 1 else {"editions": editions}))
     return digest([settings, keys.secret.fingerprint(bytes.fromhex(settings))])[:32]
 
 
