@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from hf_watermark.stats.by_name import score_pivots
     from hf_watermark.watermark import Watermark
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Analysis",
     "Attachment",
@@ -62,4 +64,4 @@ if not TYPE_CHECKING:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return __all__
+        return [*__all__, "__version__"]

@@ -18,7 +18,7 @@ from hf_watermark.detection.pipeline import together
 from hf_watermark.detection.results import Analysis, BatchDetection, Detection, Span
 from hf_watermark.detection.select_terms import Terms
 from hf_watermark.formats.of_transformers import TransformersFormat
-from hf_watermark.keys import Key, config_in, key_from_environment
+from hf_watermark.keys import Key, config_in, default_key, refusing_key_file
 from hf_watermark.marking.mark import mark_of
 from hf_watermark.marking.transformers_marks import config_of, mark_of_config
 from hf_watermark.options import DetectorOptions
@@ -37,6 +37,7 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
 
     @property
     def alpha(self) -> float:
+        """The share of unmarked texts that may be flagged."""
         return self.__wrapped__.alpha
 
     @overload
@@ -46,11 +47,19 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
     def detect(self, text: Iterable[str], prompt: Prompts = None) -> list[AnyDetection]: ...
 
     def detect(self, text: Texts, prompt: Prompts = None) -> AnyDetection | list[AnyDetection]:
-        """Test one text, or each of many. A text with no scored token gets a p-value of 1.
+        """Test one text as a whole, or each of many.
 
         Args:
+            text: a string, or any collection of them, such as a list or one column of a data frame.
             prompt: what the text was written in answer to: one for all, or one each. Only a `model` reads it: a
                 string as it is, and a list of messages in the tokenizer's chat template.
+
+        Returns:
+            One result for a string, and else a list of them. A text with no scored token gets a p-value of 1.
+
+        Raises:
+            TypeError: for a table, or an item that is no string, such as None or NaN. The message names its row.
+            ValueError: if the prompts do not match the texts in number, or there is no tokenizer.
         """
         verdicts = pipeline.verdicts(self.__wrapped__, *texts_and_prompts(text, prompt), pipeline.WHOLE)
         results: list[Any] = [verdict.whole for verdict in verdicts]
@@ -63,9 +72,20 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
     def analyze(self, text: Iterable[str], prompt: Prompts = None) -> list[Analysis]: ...
 
     def analyze(self, text: Texts, prompt: Prompts = None) -> Analysis | list[Analysis]:
-        """Give one verdict on a text and its passages, as the service does. The arguments are those of `detect`.
+        """Give one verdict on a text and its passages, as the service does.
 
         p = 2 min(the whole's p, the best passage's p), so unmarked text is flagged at most α of the time.
+
+        Args:
+            text: a string, or any collection of them, such as a list or one column of a data frame.
+            prompt: as for `detect`.
+
+        Returns:
+            One `Analysis` for a string, and else a list of them.
+
+        Raises:
+            TypeError: for a table, or an item that is no string, such as None or NaN. The message names its row.
+            ValueError: if the prompts do not match the texts in number, or there is no tokenizer.
         """
         analyses = pipeline.analyses(self.__wrapped__, *texts_and_prompts(text, prompt))
         return analyses[0] if isinstance(text, str) else analyses
@@ -75,14 +95,35 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
 
         Their scores are summed. A context counts once in the whole group, so copies add nothing. Choose the texts
         without looking at their own verdicts, or the p-value does not hold.
+
+        Args:
+            texts: any collection of strings.
+            prompt: as for `detect`.
+
+        Returns:
+            One result for them all.
+
+        Raises:
+            TypeError: for a table, or an item that is no string, such as None or NaN. The message names its row.
+            ValueError: if the prompts do not match the texts in number, or there is no tokenizer.
         """
         return cast("AnyDetection", together(self.__wrapped__, *texts_and_prompts(texts, prompt)))
 
     def locate(self, document: str) -> list[AnySpan]:
-        """Return the marked passages of a document, in order, as character offsets into it.
+        """Find the marked passages of a document. One with no mark yields any with a chance of at most α.
 
-        A document with no mark yields any span with a chance of at most α.
+        Args:
+            document: one text, of any length.
+
+        Returns:
+            The passages in order, as character offsets into it.
+
+        Raises:
+            TypeError: if it is no string.
+            ValueError: if there is no tokenizer.
         """
+        if not isinstance(document, str):
+            raise TypeError(f"Expected one document as a string, got {type(document).__name__}. For many, use analyze.")
         (verdict,) = pipeline.verdicts(self.__wrapped__, *texts_and_prompts([document], None), pipeline.SEPARATE)
         return cast("list[AnySpan]", verdict.spans)
 
@@ -103,7 +144,8 @@ class Detector(TextChecker[Detection, Span]):
         delta: Δ for `"optimal"`. None mixes many values and needs no tuning.
         alpha: the false-positive rate to accept.
         device: where texts are scored; the CPU by default. Ids are always scored where they are.
-        model: a language model with the same vocabulary, to weigh each token by how much choice there was.
+        model: a helper model with the same vocabulary, to weigh each token by how much choice there was. The
+            literature calls it a *proxy model*.
         temperature: the writer's, if known. Only `model` uses it.
         top_k: the same.
         top_p: the same.
@@ -112,8 +154,18 @@ class Detector(TextChecker[Detection, Span]):
         ignore: known wording, such as a form or a licence. No token is scored that follows the same context there.
         vocab_size: for a `WatermarkingConfig`, the model's, which may differ from the tokenizer's.
         marked_on: for transformers' watermarks, the kind of device that generated, such as `"cpu"` or `"cuda"`.
+
+    Raises:
+        TypeError: if `watermark`, `tokenizer`, `model` or `ignore` is of another kind.
+        ValueError: for a setting that is out of range, or that does not go with the others.
+
+    Examples:
+        >>> detector = Detector(watermark, tokenizer, rule="contextual")
+        >>> detector.detect(marked_text).is_watermarked
+        True
     """
 
+    @refusing_key_file
     def __init__(
         self,
         watermark: Watermark | BaseWatermarkingConfig,
@@ -153,14 +205,17 @@ class Detector(TextChecker[Detection, Span]):
 
     @property
     def tokenizer(self) -> Any:
+        """The tokenizer that texts are split with."""
         return group_of(self).settings.tokenizer
 
     @property
     def rule(self) -> str | Score:
+        """The rule's name, or your own score function."""
         return group_of(self).settings.rule
 
     @property
     def delta(self) -> float | None:
+        """The Δ of the optimal rule, or None for its mixture of many."""
         return group_of(self).settings.delta
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -173,16 +228,35 @@ class Detector(TextChecker[Detection, Span]):
         return f"Detector({shown}, rule={self.rule!r}, delta={self.delta}, alpha={self.alpha})"
 
     def detect_ids(self, input_ids: Tensor, attention_mask: Tensor | None = None) -> BatchDetection:
-        """Test each row of `input_ids` `(batch, length)`, padded on either side. Leave the prompt out, or mask it.
+        """Test each row of token ids, on the device where they are.
 
-        Returns the figures of `Detection` as tensors `(batch,)` on the ids' device. Ids `(length,)` count as one row.
+        Args:
+            input_ids: `(batch, length)`, padded on either side, or `(length,)` for one row.
+            attention_mask: of the same shape, and 0 at padding. Leave the prompt out, or mask it too.
+
+        Returns:
+            The figures of `Detection` as tensors `(batch,)` on that device.
+
+        Raises:
+            TypeError: if the ids are no tensor of integers.
+            ValueError: for other shapes, or an id that is negative or does not fit in 32 bits.
         """
         return pipeline.detect_ids(group_of(self), *checked_batch(input_ids, attention_mask), input_ids.device)
 
     def pivots(self, input_ids: Tensor, attention_mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Return each token's float64 pivot, and whether it is scored, both shaped like `input_ids`.
+        """Compute each token's pivot. Pivots help a forger: keep them private.
 
-        With vLLM's two keys, the pivots have a last dimension of 2. Pivots help a forger: keep them private.
+        Args:
+            input_ids: `(batch, length)`, padded on either side, or `(length,)` for one row.
+            attention_mask: of the same shape, and 0 at padding. Leave the prompt out, or mask it too.
+
+        Returns:
+            The float64 pivots, and whether each is scored, both shaped like `input_ids`. With vLLM's two keys, the
+            pivots have a last dimension of 2.
+
+        Raises:
+            TypeError: if the ids are no tensor of integers.
+            ValueError: for other shapes, or an id that is negative or does not fit in 32 bits.
         """
         group, (ids, mask) = group_of(self), checked_batch(input_ids, attention_mask)
         positions = group.settings.find_positions(ids, mask)
@@ -191,7 +265,15 @@ class Detector(TextChecker[Detection, Span]):
         return pivots, positions.summed.reshape(input_ids.shape).to(input_ids.device)
 
     def save_pretrained(self, save_directory: str | os.PathLike[str]) -> None:
-        """Write the settings, the tokenizer, any calibration and a card to a folder. The key is not written."""
+        """Write the settings, the tokenizer, any calibration and a card to a folder. The key is not written.
+
+        Args:
+            save_directory: made if it is missing. It may also hold a model with the same tokenizer.
+
+        Raises:
+            ValueError: if there is no tokenizer, the rule is a function, or the folder holds another tokenizer.
+            OSError: if the files cannot be written.
+        """
         write_whole(writing.files_for(group_of(self), Path(save_directory)))
 
     def push_to_hub(
@@ -203,20 +285,33 @@ class Detector(TextChecker[Detection, Span]):
         revision: str | None = None,
         commit_message: str = "Upload watermark detector",
     ) -> str:
-        """Upload what `save_pretrained` writes, creating the repository and the branch `revision` if need be.
+        """Upload what `save_pretrained` writes, in one commit.
 
-        Returns the commit's URL.
+        Args:
+            repo_id: such as `"acme/detector"`. The repository is created if need be.
+            private: create it as private, and refuse one that is public.
+            token: the Hub's access token; by default the one that you logged in with.
+            revision: a branch, which is created if need be.
+            commit_message: the commit's message.
+
+        Returns:
+            The commit's URL.
+
+        Raises:
+            ValueError: as for `save_pretrained`, or if `private` is set and the repository is public.
+            OSError: if the Hub refuses.
         """
         group = group_of(self)
         return writing.push(group, repo_id, private=private, token=token, revision=revision, message=commit_message)
 
     @classmethod
+    @refusing_key_file
     def from_pretrained(
         cls,
         name_or_folder: str | os.PathLike[str],
-        key: str | int | BaseWatermarkingConfig | None = None,
+        key: str | int | os.PathLike[str] | BaseWatermarkingConfig | None = None,
         *,
-        key_b: str | None = None,
+        key_b: str | os.PathLike[str] | None = None,
         revision: str | None = None,
         token: str | bool | None = None,
         subfolder: str | None = None,
@@ -228,14 +323,29 @@ class Detector(TextChecker[Detection, Span]):
         """Load a detector from a folder or a Hub repository, and refuse a wrong key.
 
         Args:
-            key: by default `$HF_WATERMARK_KEY`. For one of transformers' watermarks, its config.
+            name_or_folder: a folder that `save_pretrained` wrote, or a repository.
+            key: the key, or the `Path` of its file. By default `$HF_WATERMARK_KEY`, or else the file that
+                `$HF_WATERMARK_KEY_FILE` names. For one of transformers' watermarks, its config.
             key_b: SGLang's second key, by default `$HF_WATERMARK_KEY_B`.
-            overrides: `rule`, `delta`, `alpha`, `model`, `temperature`, `top_k`, `top_p`, `repair`, `ignore` or
+            revision: the repository's branch, tag or commit.
+            token: the Hub's access token.
+            subfolder: where the detector lies inside the folder or the repository.
+            cache_dir: where downloads are kept.
+            local_files_only: use that cache, and do not ask the Hub.
+            device: where texts are scored.
+            **overrides: `rule`, `delta`, `alpha`, `model`, `temperature`, `top_k`, `top_p`, `repair`, `ignore` or
                 `variety`, in place of the saved ones. A detector saved with a model loads it by name; `model=None`
                 does without.
+
+        Returns:
+            A detector that repeats the saved one's p-values.
+
+        Raises:
+            ValueError: if the key is missing or wrong, or the files are damaged or from a later release.
+            FileNotFoundError: if there is no such detector, or the Hub refuses.
         """
         access: dict[str, Any] = {"token": token, "cache_dir": cache_dir, "local_files_only": local_files_only}
-        keys = [Key(key_from_environment() if key is None else key, key_b)]
+        keys = [Key(default_key() if key is None else key, key_b)]
         loaded = load(name_or_folder, keys, overrides, device=device, subfolder=subfolder, revision=revision, **access)
         detector = cls(watermark_of(loaded.marks[0]), loaded.tokenizer, **loaded.options)
         # A subclass's constructor takes only the public arguments, so the rest is added before anyone holds it.

@@ -10,6 +10,7 @@ from hf_watermark.config.keyring_file import KeyringFile
 from hf_watermark.detection.key_set import KeyGroup, group_of, ring_of
 from hf_watermark.detection.results import NamedDetection, NamedSpan
 from hf_watermark.detector import Detector, TextChecker
+from hf_watermark.keys import Key, refusing_key_file
 from hf_watermark.watermark import Watermark
 
 
@@ -21,6 +22,16 @@ class Keyring(TextChecker[NamedDetection, NamedSpan]):
 
     Args:
         detectors: by name, of any scheme, format, width and tokenizer. Their own `alpha` plays no part.
+        alpha: the false-positive rate to accept, for all the keys together.
+
+    Raises:
+        TypeError: if `detectors` is no mapping from strings to detectors.
+        ValueError: if it is empty, or two detectors have the same key and settings.
+
+    Examples:
+        >>> keyring = Keyring({"old": Detector(Watermark(generate_key()), tokenizer), "current": detector})
+        >>> keyring.detect(marked_text).name
+        'current'
     """
 
     def __init__(self, detectors: Mapping[str, Detector], alpha: float = 0.001) -> None:
@@ -29,25 +40,50 @@ class Keyring(TextChecker[NamedDetection, NamedSpan]):
         self.__wrapped__ = ring_of([group_of(detector).named(name) for name, detector in detectors.items()], alpha)
 
     @classmethod
+    @refusing_key_file
     def derived(
-        cls, key: str, names: Iterable[str], tokenizer: Any, *, slips: bool = False, **settings: Any
+        cls, key: str | os.PathLike[str], names: Iterable[str], tokenizer: Any, *, slips: bool = False, **settings: Any
     ) -> "Keyring":
-        """Return the ring of `derive_key(key, name)` for each name. `settings` are `Watermark`'s and `Detector`'s.
+        """Build the ring of `derive_key(key, name)` for each name.
 
         Args:
+            key: the secret that they are derived from, or the `Path` of its file.
+            names: up to a million, such as those of customers.
+            tokenizer: the writing model's.
             slips: also test each name with a space or line break around it, and in the other Unicode form.
+            **settings: the other arguments of `Watermark` and of `Detector`.
+
+        Returns:
+            The keyring, whose results give those names.
+
+        Raises:
+            ValueError: for no names, a name that is empty or repeated, another format than the native one, or a bad
+                setting.
+            TypeError: if `names` is one string or a table.
         """
+        parent = Key(key).value
         of_mark = {name: settings.pop(name) for name in inspect.signature(Watermark).parameters if name in settings}
         if of_mark.get("format", "native") != "native":
             raise ValueError("Derived keys are those of the native format. Leave out format.")
-        shared = group_of(Detector(Watermark(key, **of_mark), tokenizer, **settings)).settings
+        shared = group_of(Detector(Watermark(parent, **of_mark), tokenizer, **settings)).settings
         keyring = cls.__new__(cls)
-        keyring.__wrapped__ = ring_of([KeyGroup.derived(shared, key, names, slips=slips)], shared.alpha)
+        keyring.__wrapped__ = ring_of([KeyGroup.derived(shared, parent, names, slips=slips)], shared.alpha)
         return keyring
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Keyring":
-        """Return the ring that a keyring file in TOML describes, as `--keyring` reads it."""
+        """Read a keyring file in TOML, as `--keyring` does.
+
+        Args:
+            path: the file. The paths in it count from its folder.
+
+        Returns:
+            The keyring that it describes.
+
+        Raises:
+            ValueError: if it is no keyring, or an entry's key or detector cannot be loaded.
+            OSError: if it cannot be read.
+        """
         keyring = cls.__new__(cls)
         keyring.__wrapped__ = KeyringFile.read(Path(path), {}).key_set(bare=False)
         return keyring

@@ -15,6 +15,8 @@ from hf_watermark._util.validation import fraction, python_scalar, whole_number
 
 AnyOptions = TypeVar("AnyOptions", bound="Options")
 
+# With fewer scored tokens even a well-marked text is often missed, so it is called too short to say.
+FEW_TOKENS = 25
 _MAX_CONTEXT_WIDTH = 1024
 # Chosen with benchmarks/variety.py.
 _DEFAULT_VARIETY = 0.04

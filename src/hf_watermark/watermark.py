@@ -1,20 +1,23 @@
 """The settings and the key: the one object that marking and detection share."""
 
 import json
+import os
 import sys
 import warnings
+from pathlib import Path
 from typing import Any, Literal, NoReturn
 
 from transformers import LogitsProcessor
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
+from hf_watermark._util.storing import write_whole
 from hf_watermark.generation import callers
 from hf_watermark.generation.attachment import Attachment
 from hf_watermark.generation.llama_cpp import LlamaAttachment
 from hf_watermark.generation.managers import reserve
 from hf_watermark.generation.processor import ConfiguredProcessor, WatermarkProcessor
-from hf_watermark.keys import Key
-from hf_watermark.marking.mark import Mark, mark_of
+from hf_watermark.keys import Key, default_key, read_key, refuse_config, refusing_key_file
+from hf_watermark.marking.mark import Mark, checked_format, mark_of
 from hf_watermark.options import WatermarkOptions
 
 
@@ -36,17 +39,28 @@ class Watermark(BaseWatermarkingConfig):
     in a pickle, which must be kept as secret as the key.
 
     Args:
-        key: any non-empty string, best from `generate_key()`; with an engine's format, that engine's key.
+        key: any non-empty string, best from `generate_key()`, or the `Path` of a file that holds one. A string is
+            never taken for a file's name. With an engine's format, it is that engine's key.
         scheme: `"gumbel"` (Gumbel-max) or `"inverse"` (inverse transform).
         context_width: the number of earlier tokens that seed each step's noise.
         warmup_tokens: the number of new tokens to sample unmarked at first, so that one prompt gives many texts.
             By default `context_width`: a detector without the prompt cannot score those anyway.
         format: the hash: `"native"`, or `"vllm"` or `"sglang"` to share text with that engine.
-        key_b: SGLang's second key.
+        key_b: SGLang's second key, or the `Path` of its file.
         key_b_probability: the chance that a step uses an engine's second key.
         variety: the share v of each step's noise that is fresh, in [0, 1), so that samples differ even after an
             opening that leaves no choice: U′ = Φ(√(1 − v) Φ⁻¹(U) + √v η). Every token keeps its probability, and the
             detector need not know it. By default 0.04, but 0 with `warmup_tokens=0`.
+
+    Raises:
+        ValueError: if there is no key, its file cannot be read, or a setting is bad.
+        TypeError: if the native format's key is neither a string nor a path.
+
+    Examples:
+        >>> watermark = Watermark(generate_key())
+        >>> output = model.generate(**inputs, do_sample=True, watermarking_config=watermark)
+        >>> Detector(watermark, tokenizer).detect(tokenizer.decode(output[0])).is_watermarked
+        True
     """
 
     scheme: str
@@ -58,19 +72,60 @@ class Watermark(BaseWatermarkingConfig):
     __wrapped__: Mark
     __dataclass_fields__ = _FieldsForTransformersOnly()
 
+    @refusing_key_file
     def __init__(
         self,
-        key: str | int,
+        key: str | int | os.PathLike[str],
         scheme: Literal["gumbel", "inverse"] = "gumbel",
         context_width: int = 4,
         *,
         warmup_tokens: int | None = None,
         format: Literal["native", "vllm", "sglang"] = "native",
-        key_b: str | None = None,
+        key_b: str | os.PathLike[str] | None = None,
         key_b_probability: float | None = None,
         variety: float | None = None,
     ) -> None:
-        _wrap(self, Mark.of(Key(key, key_b), WatermarkOptions.of(locals())))
+        options, given = WatermarkOptions.of(locals()), Key(key, key_b)
+        if isinstance(key, os.PathLike):
+            refuse_config(given.value)
+        _wrap(self, Mark.of(given, options))
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str], **settings: Any) -> "Watermark":
+        """Read the key as `--key-file` does: one line of UTF-8 or UTF-16, without the white space around it.
+
+        Args:
+            path: a file such as `hf-watermark keygen --output` writes.
+            **settings: the other arguments of `Watermark`. SGLang's second key is by default `$HF_WATERMARK_KEY_B`.
+
+        Returns:
+            The watermark of that key.
+
+        Raises:
+            ValueError: if the file cannot be read or holds more than a key, or for a bad setting.
+        """
+        return cls._as_the_command_would(read_key(Path(path), "Watermark.from_file"), settings)
+
+    @classmethod
+    def from_env(cls, **settings: Any) -> "Watermark":
+        """Take the key from `$HF_WATERMARK_KEY`, or from the file that `$HF_WATERMARK_KEY_FILE` names.
+
+        Args:
+            **settings: the other arguments of `Watermark`. SGLang's second key is by default `$HF_WATERMARK_KEY_B`.
+
+        Returns:
+            The watermark of that key.
+
+        Raises:
+            ValueError: if neither is set, if they give different keys, or for a bad setting.
+        """
+        return cls._as_the_command_would(default_key(strict=True), settings)
+
+    @classmethod
+    def _as_the_command_would(cls, key: str, settings: dict[str, Any]) -> "Watermark":
+        refuse_config(key)
+        whole = checked_format(WatermarkOptions.of(settings)).completed_key(Key(key, settings.pop("key_b", None)))
+        return cls(whole.value, key_b=whole.second, **settings)
 
     def __deepcopy__(self, memo: object) -> "Watermark":
         return self
@@ -107,9 +162,11 @@ class Watermark(BaseWatermarkingConfig):
         return hash(tuple(self))
 
     def to_dict(self) -> Any:
-        """Return the settings without the key; for a saved generation config, nothing at all.
+        """Give the settings without the key.
 
-        transformers would reload any dictionary as one of its own watermarks.
+        Returns:
+            The arguments of `Watermark`, but for the keys. While transformers saves a generation config, it is None,
+            with a warning: transformers would reload any dictionary as one of its own watermarks.
         """
         if callers.is_saving_to_file():
             _warn_left_out("the saved generation config")
@@ -117,13 +174,40 @@ class Watermark(BaseWatermarkingConfig):
         return dict(self)
 
     def to_json_string(self) -> str:
+        """Give the settings without the key.
+
+        Returns:
+            `to_dict()` as JSON.
+        """
         return json.dumps(dict(self), indent=2) + "\n"
+
+    def to_json_file(self, json_file_path: str | os.PathLike[str]) -> None:
+        """Write the settings without the key. `Watermark(key, **json.load(file))` gives the watermark back.
+
+        Args:
+            json_file_path: the file to write or replace.
+
+        Raises:
+            OSError: if it cannot be written.
+        """
+        write_whole({Path(json_file_path): self.to_json_string().encode()})
 
     def validate(self) -> None:
         """Called by transformers. The constructor has checked everything, and nothing can change."""
 
     def construct_processor(self, vocab_size: int, device: object = None) -> LogitsProcessor:
-        """Called by transformers, once for each `generate()` or continuous-batching manager."""
+        """Called by transformers, once for each `generate()` or continuous-batching manager.
+
+        Args:
+            vocab_size: not used, since the mark does not depend on it.
+            device: not used, since each step runs where its logits are.
+
+        Returns:
+            The processor that marks that call.
+
+        Raises:
+            ValueError: for settings of continuous batching that cannot carry the mark.
+        """
         if (batching := callers.manager_being_built()) is not None:
             return reserve(self.__wrapped__, *batching)
         return WatermarkProcessor(self) if callers.has_custom_decoding() else ConfiguredProcessor(self)
@@ -132,12 +216,20 @@ class Watermark(BaseWatermarkingConfig):
         """Mark every later `generate`, continuous batch and pipeline call on this model object, whatever its config.
 
         A call that cannot be marked raises. A call's own `Watermark` takes precedence. Nothing of this is saved with
-        the model. Undo it with the result's `remove()`, or use that in a `with` statement.
+        the model.
 
         Args:
             model: a model of transformers, or a `llama_cpp.Llama`, whose own samplers and grammar then act first.
-            greedy: what to do with a call that does not set `do_sample=True`, or gives a `Llama` a temperature of 0:
+            greedy: what to do with a call that has no `do_sample=True`, or has `top_k=1` or a temperature below 1e-5:
                 `"sample"` at temperature 1, `"raise"`, or return the greedy text `"unmarked"`, with one warning.
+
+        Returns:
+            The attachment. Undo it with its `remove()`, or use it in a `with` statement.
+
+        Raises:
+            TypeError: if `model` cannot generate.
+            ValueError: for another value of `greedy`.
+            RuntimeError: if a continuous-batching manager is running unmarked on the model.
         """
         if isinstance(model, getattr(sys.modules.get("llama_cpp"), "Llama", ())):
             return LlamaAttachment(self.__wrapped__, model, greedy)

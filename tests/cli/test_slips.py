@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.config.files import read_key
+from hf_watermark.keys import read_key
 from tests.helpers import KEY, python, write_jsonl
 
 GENERATED = "9f86d081884c7d659a2feaa0c55ad015a3bf4f1b2b0b822cd15d6c15b0f00a08"

@@ -1,6 +1,8 @@
 """Checks of users' arguments, with errors that name the cause."""
 
-from collections.abc import Iterator, Mapping
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any, TypeVar
@@ -15,6 +17,33 @@ def look_up(table: Mapping[str, T], name: object, what: str) -> T:
         shown = f" {name!r}" if len(str(name)) < 16 else ""
         raise ValueError(f"Unknown {what}{shown}. Choose one of: {', '.join(table)}.")
     return table[name]
+
+
+def warn_caller(message: str) -> None:
+    """Warn at the line of the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and str(frame.f_globals.get("__name__")).partition(".")[0] == "hf_watermark":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def refuse_table(values: object, what: str) -> None:
+    if any(hasattr(type(values), name) for name in ("columns", "column_names")):
+        raise TypeError(
+            f"Expected {what}, got a table ({type(values).__name__}), which would give its column names or its rows. "
+            'Pass one column, such as table["text"]; from an Arrow table, table["text"].to_pylist().'
+        )
+
+
+def items_of(values: Iterable[T], what: str) -> list[T]:
+    """Return the items of a user's collection of `what`. A table or a mapping would yield its names instead."""
+    refuse_table(values, what)
+    if isinstance(values, Mapping):
+        warn_caller(
+            f"Expected {what}, got a {type(values).__name__}, so its KEYS are used and not its values. Pass its "
+            '.values(), or one entry, such as data["text"]. If you mean the keys, pass its .keys().'
+        )
+    return list(values)
 
 
 def python_scalar(value: Any) -> Any:

@@ -11,6 +11,7 @@ from typing import Annotated
 
 import typer
 
+from hf_watermark import __version__
 from hf_watermark._util.storing import naming
 from hf_watermark.cli import terminal
 from hf_watermark.cli.detect import detect, locate
@@ -55,9 +56,7 @@ app = typer.Typer(
 
 def _show_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
-
-        terminal.show(f"hf-watermark {version('hf-watermark')}")
+        terminal.show(f"hf-watermark {__version__}")
         raise typer.Exit
 
 

@@ -12,9 +12,8 @@ from typer import Option
 
 from hf_watermark.cli import terminal
 from hf_watermark.config.detector_config import DEVICE_HELP, DTYPE_HELP, DetectorConfig, DetectorParts, SavedDetector
-from hf_watermark.config.files import read_key
 from hf_watermark.config.keyring_file import KeyringFile
-from hf_watermark.keys import KEY_VARIABLE, SECOND_KEY_VARIABLE, Key, key_from_environment
+from hf_watermark.keys import KEY_VARIABLE, SECOND_KEY_VARIABLE, Key, default_key, read_key
 from hf_watermark.options import DetectorOptions, Options, Sampling, WatermarkOptions
 
 if TYPE_CHECKING:
@@ -80,9 +79,7 @@ class WatermarkFlags:
     @cached_property
     def keys(self) -> list[Key]:
         """Read once: a key file may be a pipe, as from a secret manager."""
-        values: list[Any] = [read_key(path, "--key-file") for path in self.key_file or ()] or [key_from_environment()]
-        if values == [None]:
-            raise ValueError(f"No key. Set {KEY_VARIABLE} or pass --key-file; `hf-watermark keygen` makes a key.")
+        values = [read_key(path, "--key-file") for path in self.key_file or ()] or [default_key()]
         second = read_key(self.key_b_file, "--key-b-file") if self.key_b_file else None
         return [Key(value, second) for value in values]
 

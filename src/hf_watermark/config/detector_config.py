@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hf_watermark.config.files import read_wording
-from hf_watermark.keys import Key, config_in
+from hf_watermark.keys import Key, config_in, refuse_config
 from hf_watermark.options import DetectorOptions, Options, WatermarkOptions, setting
 
 if TYPE_CHECKING:
@@ -62,10 +62,8 @@ class DetectorConfig(SavedDetector, DetectorParts):
 
     def marks(self, keys: Sequence[Key]) -> tuple[list["Mark"], Any]:
         """Return a mark to write with for each key, and the saved detector's tokenizer if there is one."""
-        if any(config_in(key.value) for key in keys):
-            raise ValueError(
-                "This key is a config of transformers' own watermark, which only its generate() can write."
-            )
+        for key in keys:
+            refuse_config(key.value)
         if self.detector is not None:
             loaded = self._load(keys, {"model": None}, bare=True)
             return loaded.marks, loaded.tokenizer

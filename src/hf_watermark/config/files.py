@@ -8,31 +8,10 @@ from pathlib import Path
 from hf_watermark._util.decoding import decode
 from hf_watermark._util.notes import Note
 from hf_watermark.chat.conversation import Conversation
-from hf_watermark.keys import config_in
 from hf_watermark.readers.corpus import open_corpus
 from hf_watermark.readers.records import Layout, Record
 
 logger = logging.getLogger(__name__)
-
-_MAX_KEY_FILE = 2**16
-
-
-def read_key(path: Path, option: str) -> str:
-    # The path stays out of the messages: it may be the key itself, given by mistake.
-    try:
-        with path.open("rb") as file:
-            content = file.read(_MAX_KEY_FILE + 1)
-        key = decode(content, strict_utf8=True).text.strip()
-    except OSError as error:
-        raise ValueError(f"Cannot read the file given to {option}: {error.strerror}.") from None
-    except ValueError:
-        key = ""
-    if (len(key.splitlines()) != 1 and config_in(key) is None) or len(content) > _MAX_KEY_FILE:
-        raise ValueError(
-            f"The file given to {option} must hold the key alone, as one line of UTF-8 or UTF-16 text, or a "
-            "watermarking config of transformers' as valid JSON."
-        )
-    return key
 
 
 def read_text(path: Path) -> str:

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_origin
 
 from hf_watermark.config.detector_config import OPTION_CLASSES, DetectorConfig
-from hf_watermark.config.files import read_key, read_text
-from hf_watermark.keys import Key, key_from_environment
+from hf_watermark.config.files import read_text
+from hf_watermark.keys import Key, key_from_environment, read_key
 from hf_watermark.options import DetectorOptions
 
 if sys.version_info >= (3, 11):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import check_ids, with_float64
+from hf_watermark._util.validation import items_of, python_scalar, refuse_table
 from hf_watermark.chat.conversation import Conversation, Prompt
 from hf_watermark.chat.messages import is_message
 from hf_watermark.formats.base import WORD
@@ -19,18 +20,40 @@ Prompts = OnePrompt | Iterable[OnePrompt]
 def texts_and_prompts(text: Texts, prompt: Prompts) -> tuple[list[str], list[Prompt]]:
     """Return one text, or many, as a list, with a prompt for each."""
     if isinstance(text, bytes | Tensor) or not isinstance(text, Iterable):
+        refuse_table(text, "texts")
         raise TypeError(f"Expected a string or a list of them, got {type(text).__name__}. For ids, use detect_ids.")
-    texts = [text] if isinstance(text, str) else list(text)
-    for one in texts:
-        if not isinstance(one, str):
-            raise TypeError(f"Expected text as a string, got {type(one).__name__}. For token ids, use detect_ids.")
+    texts = [text] if isinstance(text, str) else items_of(text, "texts")
+    for row, item in enumerate(texts):
+        if not isinstance(item, str):
+            raise TypeError(f"{_row_name(text, row)} of the texts {_what_is_wrong(item)}")
     if prompt is None or isinstance(prompt, str | Mapping) or not isinstance(prompt, Iterable):
         return texts, [_prompt(prompt)] * len(texts)
-    if (prompts := list(prompt)) and isinstance(prompts[0], Mapping):
+    if (prompts := items_of(prompt, "prompts")) and isinstance(prompts[0], Mapping):
         return texts, [_prompt(prompts)] * len(texts)
     if len(prompts) != len(texts):
         raise ValueError(f"Got {len(prompts)} prompts for {len(texts)} texts. Give one for all, or one each.")
+    for row, given in enumerate(prompts):
+        if given is not None and _is_missing(given):
+            raise TypeError(f"{_row_name(prompt, row)} of the prompts is missing ({given}). Give None for no prompt.")
     return texts, list(map(_prompt, prompts))
+
+
+def _row_name(column: Any, row: int) -> str:
+    """A pandas column may have an index that is not the rows' numbers."""
+    label = column.index[row] if hasattr(column, "iloc") else row
+    return f"Row {row} (counting from 0{'' if str(label) == str(row) else f'; index {python_scalar(label)!r}'})"
+
+
+def _is_missing(item: object) -> bool:
+    """Besides None and NaN, pandas has its own NA."""
+    return item is None or (isinstance(item, float) and item != item) or type(item).__name__ == "NAType"
+
+
+def _what_is_wrong(item: object) -> str:
+    if _is_missing(item):
+        return f"is missing ({item}), and so cannot be checked. Leave such rows out, as with column.dropna()."
+    advice = "Convert its column with .to_pylist()." if hasattr(item, "as_py") else "For token ids, use detect_ids."
+    return f"should be a string, but is of the type {type(item).__name__}. {advice}"
 
 
 def _prompt(given: object) -> Prompt:

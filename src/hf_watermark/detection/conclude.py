@@ -89,12 +89,19 @@ class Verdict:
 
     def analysis(self, share: float, length: int) -> Analysis:
         """Join the two tests of a text of `length` characters, of which the whole had this `share` of α."""
-        figures = [self.whole.log_p_value - math.log(share), *(span.log_p_value for span in self.spans)]
-        best, log_p = [self.whole, *self.spans][figures.index(min(figures))], min(*figures, 0.0)
-        marked = sum(span.end - span.start for span in self.spans) / max(length, 1)
-        flagged, about = self.whole.is_watermarked or bool(self.spans), key_name_in(best)
-        about |= {"marked_share": marked, "repairs": self.repairs}
-        return Analysis(flagged, math.exp(log_p), log_p, self.whole, self.spans, **about)
+        parts: list[Detection | Span] = [self.whole, *self.spans]
+        log_ps = [self.whole.log_p_value - math.log(share), *(span.log_p_value for span in self.spans)]
+        strongest, log_p = parts[log_ps.index(min(log_ps))], min(*log_ps, 0.0)
+        return Analysis(
+            is_watermarked=self.whole.is_watermarked or bool(self.spans),
+            p_value=math.exp(log_p),
+            log_p_value=log_p,
+            whole=self.whole,
+            spans=self.spans,
+            marked_share=sum(span.end - span.start for span in self.spans) / max(length, 1),
+            repairs=self.repairs,
+            **key_name_in(strongest),
+        )
 
 
 def conclude(rows: list[Row], terms: Terms, scan: Scan, plan: TestPlan) -> Iterator[Finding]:
@@ -113,13 +120,19 @@ def conclude(rows: list[Row], terms: Terms, scan: Scan, plan: TestPlan) -> Itera
             evidence = Evidence(test, row.offsets(at), scores[at], classes)
         return Finding(row.text, (*rank, row.number), result, int(num_scored[number]), evidence)
 
+    log_alpha, log_num_keys = math.log(plan.alpha * plan.whole_share), math.log(plan.num_keys)
     figures = scan.keys.tolist(), test.log_tail(counts, sums).tolist(), sums.tolist(), num_summed.tolist()
-    for number, (row, key, key_log_p, score, count) in enumerate(zip(rows, *figures, strict=True)):
-        key_log_p -= math.log(row.variant.weight)
-        log_p = min(key_log_p + math.log(plan.num_keys), 0.0)
-        flagged = log_p <= math.log(plan.alpha * plan.whole_share)
+    for number, (row, key, log_tail, score, count) in enumerate(zip(rows, *figures, strict=True)):
+        key_log_p = log_tail - math.log(row.variant.weight)
+        log_p = min(key_log_p + log_num_keys, 0.0)
+        flagged = log_p <= log_alpha
         fields = flagged, math.exp(log_p), log_p, score, count, _undone(row, flagged)
-        whole = NamedDetection(*fields, *(key_names[key] if flagged else ())) if key_names else Detection(*fields)
+        least_log_p = count * test.log_chance_of_best_score - math.log(row.variant.weight) + log_num_keys
+        can_be_flagged = flagged or least_log_p <= log_alpha
+        result_class = NamedDetection if key_names else Detection
+        whole = result_class(
+            *fields, **(key_names[key]._asdict() if key_names and flagged else {}), can_be_flagged=can_be_flagged
+        )
         yield finding(key, number, whole, min(key_log_p, 0.0), plan.order, key_log_p)
     for stretches in scan.stretches:
         for key, number, span in _spans(stretches, rows, plan):
@@ -130,18 +143,21 @@ def conclude(rows: list[Row], terms: Terms, scan: Scan, plan: TestPlan) -> Itera
 def verdict(findings: list[Finding]) -> Verdict:
     """Return the verdict on a text from all its findings. A span that a stronger one mostly covers is left out."""
     findings.sort(key=attrgetter("rank"))
-    whole, telling = next((first.result, first) for first in findings if isinstance(first.result, Detection))
+    wholes = [(finding.result, finding) for finding in findings if isinstance(finding.result, Detection)]
+    whole, most_telling = wholes[0]
+    if not whole.can_be_flagged and any(other.can_be_flagged for other, _ in wholes):  # type: ignore[attr-defined]
+        whole = replace(whole, can_be_flagged=True)
     spans: list[Span] = []
     for finding in findings:
         if isinstance(span := finding.result, Span):
-            telling = telling if whole.is_watermarked or spans else finding
+            most_telling = most_telling if whole.is_watermarked or spans else finding
             start, end = span.start, span.end
             for other in spans:
                 if other.start < end and start < other.end:
                     start, end = max((start, other.start), (other.end, end), key=lambda part: part[1] - part[0])
             if 2 * (end - start) > span.end - span.start:
                 spans.append(span if (start, end) == (span.start, span.end) else replace(span, start=start, end=end))
-    return Verdict(whole, sorted(spans, key=attrgetter("start")), telling.num_scored_tokens, telling.evidence)
+    return Verdict(whole, sorted(spans, key=attrgetter("start")), most_telling.num_scored_tokens, most_telling.evidence)
 
 
 def _spans(stretches: Stretches, rows: list[Row], plan: TestPlan) -> Iterator[tuple[int, int, Span]]:

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from hf_watermark._util.storing import digest
-from hf_watermark._util.validation import fraction, unwrap
+from hf_watermark._util.validation import fraction, refuse_table, unwrap
 from hf_watermark.detection.results import KeyName
 from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.detection.text.splitters import special_ids, tokenizer_digest
@@ -57,6 +57,7 @@ class KeyGroup:
         """Return the keys of these names under `key`. With `slips`, also those of their misspellings."""
         if isinstance(names, str):
             raise TypeError("names must be a list of names, not one string.")
+        refuse_table(names, "names")
         names = list(names)
         if slips:
             known = set(names)

@@ -1,14 +1,47 @@
 """What a detector returns."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, InitVar, dataclass, fields
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from hf_watermark._util.validation import warn_caller
+from hf_watermark.options import FEW_TOKENS
+
+
+class _Result:
+    def to_dict(self) -> dict[str, Any]:
+        """Give the result as plain data.
+
+        Returns:
+            Every field, and `too_short` where there is one, ready for `json.dumps`. A result inside this one is a
+            dictionary too, and tuples and tensors are lists.
+        """
+        names = [field.name for field in fields(self)] + ["too_short"] * hasattr(self, "too_short")  # type: ignore[arg-type]
+        return {name: _plain(getattr(self, name)) for name in names}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, Tensor):
+        return value.tolist()
+    return value.to_dict() if isinstance(value, _Result) else value
+
+
+class _Verdict(_Result):
+    def __bool__(self) -> bool:
+        # It stays true, since a program may be testing it against None.
+        warn_caller(
+            f"A {type(self).__name__} counts as true whatever its verdict. Test its .is_watermarked instead, or "
+            "`is not None`."
+        )
+        return True
+
 
 @dataclass(frozen=True)
-class Detection:
-    """The verdict on one text.
+class Detection(_Verdict):
+    """The verdict on one text. Test `is_watermarked`: the object itself is always true, and warns if it is tested.
 
     Attributes:
         is_watermarked: whether `p_value` is at most the detector's α.
@@ -17,6 +50,14 @@ class Detection:
         score: the sum of the rule's score over the scored tokens.
         num_scored_tokens: tokens that are not special, and whose context is whole and new.
         repairs: the kinds of damage that were undone for this verdict, such as `"invisible"` or `"wrapping"`.
+        can_be_flagged: false if even the best possible score of so few tokens has a p-value above α.
+
+    Examples:
+        >>> result = detector.detect("Too few words.")
+        >>> result.is_watermarked, result.too_short
+        (False, True)
+        >>> result.to_dict()["p_value"]
+        1.0
     """
 
     is_watermarked: bool
@@ -25,11 +66,35 @@ class Detection:
     score: float
     num_scored_tokens: int
     repairs: tuple[str, ...] = ()
+    _: KW_ONLY
+    # This is no field, since it would come before those of `NamedDetection`, and fields may only be added at the end.
+    can_be_flagged: InitVar[bool] = True
+
+    def __post_init__(self, can_be_flagged: bool) -> None:
+        if not can_be_flagged:
+            vars(self)["can_be_flagged"] = False
+
+    @property
+    def too_short(self) -> bool:
+        """Whether "not found" says nothing: fewer than 25 tokens were scored, or too few to reach α at all."""
+        return not self.is_watermarked and (self.num_scored_tokens < FEW_TOKENS or not self.can_be_flagged)  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True)
-class BatchDetection:
-    """The fields of `Detection` but `repairs`, as tensors `(batch,)` on the ids' device."""
+class BatchDetection(_Verdict):
+    """The verdicts on rows of ids. Each field is a tensor `(batch,)` on the ids' device.
+
+    Attributes:
+        is_watermarked: whether `p_value` is at most the detector's α.
+        p_value: the chance that a row written without the key scores at least this high.
+        log_p_value: its natural logarithm.
+        score: the sum of the rule's score over the scored tokens.
+        num_scored_tokens: tokens that are not special, and whose context is whole and new.
+
+    Examples:
+        >>> detector.detect_ids(tokenizer(marked_text, return_tensors="pt").input_ids).is_watermarked
+        tensor([True])
+    """
 
     is_watermarked: Tensor
     p_value: Tensor
@@ -39,8 +104,23 @@ class BatchDetection:
 
 
 @dataclass(frozen=True)
-class Span:
-    """A marked passage, `document[start:end]`. Its p-value is corrected for the search of the whole document."""
+class Span(_Result):
+    """A marked passage, `document[start:end]`. Its edges are approximate.
+
+    Attributes:
+        start: the offset of its first character.
+        end: the offset just past its last character.
+        p_value: corrected for the search of the whole document.
+        log_p_value: its natural logarithm.
+        num_scored_tokens: the scored tokens in it.
+        repairs: the kinds of damage that were undone to find it.
+
+    Examples:
+        >>> document = "I wrote the first sentence of this letter myself. " + marked_text
+        >>> span = detector.locate(document)[0]
+        >>> span.p_value <= detector.alpha, span.end <= len(document)
+        (True, True)
+    """
 
     start: int
     end: int
@@ -52,11 +132,16 @@ class Span:
 
 @dataclass(frozen=True)
 class NamedDetection(Detection):
-    """A keyring's verdict. Its p-value is corrected for all the keys, and `name` is None unless the text is flagged.
+    """A keyring's verdict. It has the fields of `Detection`, and its p-value is corrected for all the keys.
 
     Attributes:
+        name: of the key that was found; None unless the text is flagged.
         entry: the keyring file's entry that holds the key.
         revoked: whether that entry says that the key has leaked, so that anyone could have forged the mark.
+
+    Examples:
+        >>> Keyring({"chat": detector}).detect(marked_text).name
+        'chat'
     """
 
     name: str | None = None
@@ -66,7 +151,17 @@ class NamedDetection(Detection):
 
 @dataclass(frozen=True)
 class NamedSpan(Span):
-    """A passage that the key of this `name` marked. `entry` and `revoked` are as in `NamedDetection`."""
+    """A passage that one of a keyring's keys marked. It has the fields of `Span`.
+
+    Attributes:
+        name: of that key.
+        entry: the keyring file's entry that holds the key.
+        revoked: whether that entry says that the key has leaked.
+
+    Examples:
+        >>> Keyring({"chat": detector}).locate(marked_text)[0].name
+        'chat'
+    """
 
     name: str | None = None
     entry: str | None = None
@@ -74,7 +169,7 @@ class NamedSpan(Span):
 
 
 @dataclass(frozen=True)
-class Analysis:
+class Analysis(_Verdict):
     """One verdict on a text and its passages. Each of the two tests has half of α.
 
     Attributes:
@@ -88,6 +183,13 @@ class Analysis:
         repairs: the kinds of damage that were undone for the whole or for a passage.
         entry: the keyring file's entry that holds the key `name`.
         revoked: whether that key has leaked, so that anyone could have forged the mark.
+
+    Examples:
+        >>> analysis = detector.analyze(marked_text)
+        >>> analysis.is_watermarked, analysis.too_short
+        (True, False)
+        >>> sorted(analysis.to_dict()["spans"][0])
+        ['end', 'log_p_value', 'num_scored_tokens', 'p_value', 'repairs', 'start']
     """
 
     is_watermarked: bool
@@ -100,6 +202,11 @@ class Analysis:
     repairs: tuple[str, ...]
     entry: str | None = None
     revoked: bool = False
+
+    @property
+    def too_short(self) -> bool:
+        """Whether nothing was found, and the whole text is `too_short` for that to say anything."""
+        return not self.is_watermarked and self.whole.too_short
 
 
 class KeyName(NamedTuple):

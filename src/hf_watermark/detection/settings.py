@@ -10,6 +10,7 @@ from torch import Tensor
 
 from hf_watermark._util.storing import digest
 from hf_watermark._util.tensors import usable_device
+from hf_watermark._util.validation import items_of
 from hf_watermark.detection import EDITION
 from hf_watermark.detection.helper_model import HelperModel
 from hf_watermark.detection.positions import PositionFinder, hashes_of_wording
@@ -53,7 +54,11 @@ class DetectorSettings(DetectorOptions):
         super().__post_init__()
         if self.tokenizer is not None and not hasattr(self.tokenizer, "all_special_ids"):
             raise TypeError(f"Expected a tokenizer, got {type(self.tokenizer).__name__}. Load one with AutoTokenizer.")
-        wording = (self.ignore,) if isinstance(self.ignore, str) else tuple(self.ignore or ())
+        wording = (
+            (self.ignore,)
+            if isinstance(self.ignore, str)
+            else tuple(() if self.ignore is None else items_of(self.ignore, "texts to ignore"))
+        )
         if not all(isinstance(text, str) for text in wording):
             raise TypeError("ignore takes the wording itself, as a list of strings. Read a file first.")
         built = vars(self)

@@ -24,7 +24,24 @@ _STAND_INS = {
 
 
 class Attachment:
-    """What `Watermark.attach` returns. It lasts until `remove()`, or the end of its `with` block."""
+    """What `Watermark.attach` returns. It lasts until `remove()`, or the end of its `with` block.
+
+    Args:
+        watermark: marks every call that brings no `Watermark` of its own.
+        model: a model of transformers, or a wrapper of one.
+        greedy: as for `Watermark.attach`.
+
+    Raises:
+        TypeError: if `model` cannot generate.
+        ValueError: for an unknown value of `greedy`.
+        RuntimeError: if a continuous-batching manager is running unmarked on the model.
+
+    Examples:
+        >>> with watermark.attach(model, greedy="raise"):
+        ...     output = model.generate(**inputs, do_sample=True)
+        >>> detector.detect(tokenizer.decode(output[0])).is_watermarked
+        True
+    """
 
     def __init__(self, watermark: BaseWatermarkingConfig, model: Any, greedy: str = "sample") -> None:
         if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):

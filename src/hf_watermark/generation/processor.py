@@ -26,11 +26,24 @@ class WatermarkProcessor(LogitsProcessor):
 
     Wherever it stands in the list, the token is chosen after temperature, truncation and every other processor.
     It always samples, also under `do_sample=False`. One object serves any number of calls and threads.
-    Given a list, it marks each prompt with its own entry, and leaves those with None to the call's own sampling.
 
     Outside `generate()`, it maps ids `(batch, length)` and scores `(batch, vocabulary)` to scores that are 0 for
     the chosen token and `-inf` elsewhere. It cannot see where the prompt ends there, so there is no warm-up,
     and no `variety` unless one was stated.
+
+    Args:
+        watermark: a `Watermark`, or a list with one for each prompt. A prompt whose entry is None is left to the
+            call's own sampling.
+
+    Raises:
+        TypeError: if it is no `Watermark`.
+        ValueError: if the list is empty. A call raises it for logits that hold NaN or allow no token.
+
+    Examples:
+        >>> processors = [WatermarkProcessor(watermark)]
+        >>> output = model.generate(**inputs, do_sample=True, logits_processor=processors)
+        >>> detector.detect(tokenizer.decode(output[0])).is_watermarked
+        True
     """
 
     _warns_if_unused: ClassVar[bool] = True

@@ -1,12 +1,13 @@
 """The public samplers: a scheme's bare decoder and pivot, for a decoding loop of the user's own."""
 
+import os
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import check_ids, result_on, uncompiled, with_float64
-from hf_watermark.keys import Key
+from hf_watermark.keys import Key, refusing_key_file
 from hf_watermark.marking.mark import Mark
 from hf_watermark.marking.step import Contexts, check_maxima, check_shapes, choose_tokens, last_ids
 from hf_watermark.options import WatermarkOptions
@@ -20,13 +21,14 @@ class Sampler:
 
     _scheme: ClassVar[Scheme]
 
+    @refusing_key_file
     def __init__(
         self,
-        key: str | int,
+        key: str | int | os.PathLike[str],
         *,
         context_width: int = 4,
         format: str = "native",
-        key_b: str | None = None,
+        key_b: str | os.PathLike[str] | None = None,
         key_b_probability: float | None = None,
     ) -> None:
         self.__wrapped__ = Mark.of(Key(key, key_b), WatermarkOptions.of({**locals(), "scheme": self._scheme.name}))
@@ -55,6 +57,10 @@ class Sampler:
 
         Returns:
             `(batch,)` token ids on the logits' device.
+
+        Raises:
+            ValueError: for other shapes, or a row that holds NaN or +inf, or allows no token.
+            TypeError: if `context` is no tensor of integers.
         """
         if torch.compiler.is_compiling():
             return uncompiled(self.sample, logits, context)
@@ -65,9 +71,18 @@ class Sampler:
         return choice.tokens
 
     def pivot(self, tokens: Tensor, context: Tensor) -> Tensor:
-        """Return the float64 pivots `(...)` of `tokens` `(...)` that followed `context` `(..., length)`.
+        """Compute the number that detection tests for each token.
 
-        With vLLM's two keys the result is `(..., 2)`.
+        Args:
+            tokens: `(...)` ids that were written.
+            context: `(..., length)` ids before each, of which the last `context_width` count.
+
+        Returns:
+            The float64 pivots `(...)`, or `(..., 2)` with vLLM's two keys.
+
+        Raises:
+            ValueError: if the shapes do not match, or a token is negative.
+            TypeError: if either is no tensor of integers.
         """
         tokens, contexts = check_ids(tokens, "tokens"), self._contexts(context)
         if contexts.shape[:-1] != tokens.shape:
@@ -86,10 +101,24 @@ class Sampler:
 class GumbelMaxSampler(Sampler):
     """Aaronson's Gumbel-max watermark.
 
-    Every token w has a uniform U_w, uniform on (0, 1). The decoder takes argmax_w log(U_w) / P_w, and the pivot
-    is the chosen token's uniform: uniform in unmarked text, and closer to 1 in marked text.
+    Every token w has a number U_w, uniform on (0, 1). The decoder takes argmax_w log(U_w) / P_w. The pivot is the
+    chosen token's U_w, which is uniform in unmarked text and closer to 1 in marked text.
 
-    The arguments are those of `Watermark`.
+    Args:
+        key: as for `Watermark`.
+        context_width: the number of earlier tokens that seed each step's noise.
+        format: `"native"`, `"vllm"` or `"sglang"`.
+        key_b: SGLang's second key.
+        key_b_probability: the chance that a step uses an engine's second key.
+
+    Raises:
+        ValueError: for a missing key or a bad setting, as for `Watermark`.
+
+    Examples:
+        >>> sampler, context = GumbelMaxSampler(key), torch.tensor([[464, 3290, 318, 257]])
+        >>> tokens = sampler.sample(torch.zeros(1, 50_000), context)
+        >>> bool(sampler.pivot(tokens, context) > 0.99)
+        True
     """
 
     _scheme = GumbelMax()
@@ -98,11 +127,25 @@ class GumbelMaxSampler(Sampler):
 class InverseTransformSampler(Sampler):
     """Kuditipudi et al.'s inverse-transform watermark.
 
-    Tokens are lined up by uniform, which is a uniform permutation. The decoder takes the first token at which the
-    running sum of P passes a uniform U, and the pivot is |U − uniform|: it follows 1 − (1 − r)² in unmarked
-    text, and is closer to 0 in marked text.
+    Every token w has a number U_w, uniform on (0, 1), and the tokens are lined up by it. The decoder takes the first
+    token at which the running sum of P passes one more uniform number U. The pivot is |U − U_w|. In unmarked text its
+    distribution function is 1 − (1 − r)², and in marked text it is closer to 0.
 
-    The arguments are those of `Watermark`.
+    Args:
+        key: as for `Watermark`.
+        context_width: the number of earlier tokens that seed each step's noise.
+        format: only `"native"` has this scheme.
+        key_b: SGLang's second key.
+        key_b_probability: the chance that a step uses an engine's second key.
+
+    Raises:
+        ValueError: for a missing key or a bad setting, as for `Watermark`.
+
+    Examples:
+        >>> sampler, context = InverseTransformSampler(key), torch.tensor([[464, 3290, 318, 257]])
+        >>> tokens = sampler.sample(torch.zeros(1, 50_000), context)
+        >>> bool(sampler.pivot(tokens, context) < 0.01)
+        True
     """
 
     _scheme = InverseTransform()

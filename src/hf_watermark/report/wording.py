@@ -5,9 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from hf_watermark._util.escaping import one_line
+from hf_watermark.options import FEW_TOKENS
 
-# With fewer scored tokens, even a well-marked text is often missed.
-_FEW_TOKENS = 25
 # A passage of this share of a flagged text says nothing new.
 _NEARLY_ALL = 0.75
 
@@ -42,13 +41,13 @@ _DAMAGE = {
 def headline(is_found: bool, num_scored_tokens: int) -> str:
     if is_found:
         return "Watermark found"
-    return "Too short to say" if num_scored_tokens < _FEW_TOKENS else "No watermark found"
+    return "Too short to say" if num_scored_tokens < FEW_TOKENS else "No watermark found"
 
 
 def explanation(is_found: bool, num_scored_tokens: int, chance: str) -> str:
     if is_found:
         return f"The chance that a text written without the key shows evidence this strong is {chance}."
-    if num_scored_tokens < _FEW_TOKENS:
+    if num_scored_tokens < FEW_TOKENS:
         return f"Only {num_scored_tokens} of its tokens (words or parts of words) could be scored. Try a longer text."
     return f"The {num_scored_tokens:,} tokens (words or parts of words) that were scored show too little evidence."
 
@@ -57,9 +56,7 @@ def bare_explanation(is_found: bool, num_scored_tokens: int) -> str:
     """An `explanation` without figures."""
     if is_found:
         return "The text, or a passage in it, shows more evidence of the mark than chance would explain."
-    return (
-        "Try a longer text." if num_scored_tokens < _FEW_TOKENS else "The text shows too little evidence of the mark."
-    )
+    return "Try a longer text." if num_scored_tokens < FEW_TOKENS else "The text shows too little evidence of the mark."
 
 
 def p_value(log_p: float) -> str:

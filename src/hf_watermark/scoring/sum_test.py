@@ -1,5 +1,6 @@
 """From pivots to a score and a p-value."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -16,7 +17,19 @@ from hf_watermark.scoring.tails import SumTail
 
 @dataclass(frozen=True)
 class PivotTests:
-    """One test for each sequence of pivots. `log_p_value` is a natural logarithm, and always finite."""
+    """One test for each sequence of pivots. Each field is a tensor with one entry a sequence.
+
+    Attributes:
+        score: the sum of the rule's score over the pivots.
+        p_value: the chance of a score at least this high in unmarked text.
+        log_p_value: its natural logarithm, which is always finite.
+        num_scored_tokens: the pivots that counted.
+
+    Examples:
+        >>> tests = score_pivots([[0.99] * 20, [0.5] * 20], rule="aaronson")
+        >>> (tests.p_value < 0.001).tolist()
+        [True, False]
+    """
 
     score: Tensor
     p_value: Tensor
@@ -66,6 +79,11 @@ class SumTest:
     @cached_property
     def tail(self) -> SumTail:
         return SumTail(self._null_distribution, self.num_classes)
+
+    @cached_property
+    def log_chance_of_best_score(self) -> float:
+        """For one unmarked token. With n tokens, no log p-value is below n times this."""
+        return math.log(self.tail.distribution_of(0).weights[-1])
 
     def token_scores(self, pivots: Tensor, classes: Tensor | None = None) -> Tensor:
         """Score float64 pivots `(...)`, or `(..., 2)` with a second pivot, which lie strictly inside (0, 1)."""

@@ -34,16 +34,39 @@ def make_rule(scheme: str, rule: str | Score, delta: float | None, prior: int = 
 
 
 def score_function(rule: str = "optimal", *, scheme: str = "gumbel", delta: float | None = None) -> Score:
-    """Return a rule's score h, which maps a float64 tensor of pivots to scores of the same shape."""
+    """Look up a rule's score h.
+
+    Args:
+        rule: one of the scheme's rules, as for `Detector`, but not `"contextual"`.
+        scheme: `"gumbel"` or `"inverse"`.
+        delta: Δ for `"optimal"`. None mixes many values.
+
+    Returns:
+        A function from a float64 tensor of pivots to scores of the same shape.
+
+    Raises:
+        ValueError: for an unknown rule or scheme, or a Δ outside (0, 1).
+    """
     return make_rule(scheme, rule, delta).score
 
 
 def null_cdf(r: ArrayLike, *, scheme: str = "gumbel", vocab_size: int | None = None) -> Array:
-    """Return P(pivot ≤ r) in unmarked text, shaped like `r`.
+    """Compute the pivot's distribution function in unmarked text.
 
     Gumbel-max: r. Inverse transform: 1 − (1 − r)², which is exact for this package's pivots and the limit for the
-    paper's. With `vocab_size`, the paper's finite distribution:
-    the mean over η = i / (|W| − 1) of min(η + r, 1) − max(η − r, 0).
+    paper's.
+
+    Args:
+        r: a number or an array of any shape.
+        scheme: `"gumbel"` or `"inverse"`.
+        vocab_size: gives the paper's finite form for inverse transform instead: the mean over η = i / (|W| − 1) of
+            min(η + r, 1) − max(η − r, 0).
+
+    Returns:
+        P(pivot ≤ r), shaped like `r`.
+
+    Raises:
+        ValueError: for an unknown scheme, or a `vocab_size` below 2.
     """
     if vocab_size is not None:
         whole_number(vocab_size, "vocab_size", 2)
@@ -51,10 +74,21 @@ def null_cdf(r: ArrayLike, *, scheme: str = "gumbel", vocab_size: int | None = N
 
 
 def alternative_cdf(r: ArrayLike, probabilities: ArrayLike, *, scheme: str = "gumbel") -> Array:
-    """Return P(pivot ≤ r), shaped like `r`, for a marked token drawn from `probabilities` `(vocabulary,)`.
+    """Compute the pivot's distribution function for a marked token.
 
     Gumbel-max: Σ_w P_w r^(1/P_w), exactly. Inverse transform: 1 − (1 − r / max P)², the limit for a large
     vocabulary in which all other probabilities are small.
+
+    Args:
+        r: a number or an array of any shape.
+        probabilities: P `(vocabulary,)`, from which the token is drawn.
+        scheme: `"gumbel"` or `"inverse"`.
+
+    Returns:
+        P(pivot ≤ r), shaped like `r`.
+
+    Raises:
+        ValueError: for an unknown scheme, or probabilities that are negative or do not sum to 1.
     """
     distribution = np.asarray(probabilities, float)
     if distribution.ndim != 1 or (distribution < 0).any() or not math.isclose(distribution.sum(), 1, abs_tol=1e-4):
@@ -65,9 +99,16 @@ def alternative_cdf(r: ArrayLike, probabilities: ArrayLike, *, scheme: str = "gu
 
 
 def least_favorable_distribution(delta: float) -> Array:
-    """Return the distribution with max P ≤ 1 − Δ whose Gumbel-max mark is hardest to detect.
+    """Find the distribution with max P ≤ 1 − Δ whose Gumbel-max mark is hardest to detect.
 
-    It is ⌊1 / (1 − Δ)⌋ times 1 − Δ, and then the remainder, if any.
+    Args:
+        delta: Δ.
+
+    Returns:
+        The probabilities: ⌊1 / (1 − Δ)⌋ times 1 − Δ, and then the remainder, if any.
+
+    Raises:
+        ValueError: for a Δ outside (0, 1).
     """
     parts = look_up(SCHEMES, "gumbel", "scheme").distribution.least_favorable(fraction(delta, "delta"))
     return np.concatenate([np.full(round(weight / probability), probability) for probability, weight in parts])
@@ -97,6 +138,7 @@ def score_pivots(
 
     Args:
         pivots: `(..., length)`, in [0, 1] and independent under the null, as those of `Detector.pivots` are.
+        scheme: `"gumbel"` or `"inverse"`.
         rule: a rule's name, or your own score h: a function on float64 tensors, element by element.
         delta: Δ for `optimal`; None averages over Δ. Other rules do not use it.
         mask: `(..., length)`, true at the pivots that count.
@@ -104,6 +146,9 @@ def score_pivots(
 
     Returns:
         `score`, `p_value`, `log_p_value` and `num_scored_tokens`, each `(...)`, on the pivots' device.
+
+    Raises:
+        ValueError: for other shapes, a pivot outside [0, 1], or an unknown rule or scheme.
     """
     key_b_probability = None if key_b_probability is None else fraction(key_b_probability, "key_b_probability")
     test = sum_test(scheme, rule, delta).with_second_pivot(key_b_probability)
@@ -119,7 +164,9 @@ def score_pivots(
     counted = counted.to(values.device)
     values = torch.where(counted.reshape(*shape, *(1 for _ in pair)), values, 0.5)
     if not ((values >= 0) & (values <= 1)).all():
-        raise ValueError("Pivots must lie in [0, 1] and not be NaN. For inverse transform, pass |U − uniform| itself.")
+        raise ValueError(
+            "Pivots must lie in [0, 1] and not be NaN. For inverse transform, pass the distance |U − U_w|."
+        )
 
     scores = test.token_scores(values.clamp_(EDGE, 1 - EDGE)) if values.numel() else counted.double()
     # A running sum adds in the order that a detector does, whatever the padding.

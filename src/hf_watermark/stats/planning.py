@@ -32,7 +32,7 @@ def efficiency_rate(
     regular_fraction: float = 1.0,
     clip: float | None = None,
 ) -> float:
-    """Return the rate R with Type II error ≲ exp(−nR), when no token's probability exceeds 1 − Δ.
+    """Compute the rate R with Type II error ≲ exp(−nR), when no token's probability exceeds 1 − Δ.
 
     R = −inf over θ ≥ 0 of θ E₀h + γ log sup φ_regular(θ) + (1 − γ) log sup φ_any(θ), with φ(θ) = E₁ exp(−θh).
     One θ serves both classes: the paper's γR₁ + (1 − γ)R₂ takes one for each, and promises too much.
@@ -43,8 +43,16 @@ def efficiency_rate(
 
     Args:
         rule: a rule's name (`optimal` is taken at this Δ), or your own score function on float64 tensors.
+        delta: Δ.
+        scheme: `"gumbel"` or `"inverse"`.
         regular_fraction: γ, the share of tokens that are Δ-regular. Nothing is assumed of the others.
         clip: M, to clip the score to [−M, M]. The inverse scheme's optimal score then has no floor, as in the paper.
+
+    Returns:
+        R, in nats a token.
+
+    Raises:
+        ValueError: for an unknown rule or scheme, or a number out of range.
     """
     delta, share = fraction(delta, "delta"), fraction(regular_fraction, "regular_fraction", zero=True, one=True)
     if clip is not None and not 0 < clip < math.inf:
@@ -105,9 +113,18 @@ _optimal_rate = cache(lambda scheme, delta: efficiency_rate("optimal", delta, sc
 
 
 def choose_delta(top_probabilities: ArrayLike, *, scheme: str = "gumbel") -> float:
-    """Return the Δ in [0.001, 0.5] that maximises γ(Δ) · R_Δ(optimal), as the paper's last appendix does.
+    """Choose the Δ of the optimal rule for a model, as the paper's last appendix does.
 
-    γ(Δ) is the share of `top_probabilities` (any shape: each step's largest probability) that are at most 1 − Δ.
+    Args:
+        top_probabilities: each step's largest probability, in any shape.
+        scheme: `"gumbel"` or `"inverse"`.
+
+    Returns:
+        The Δ in [0.001, 0.5] that maximises γ(Δ) · R_Δ(optimal), where γ(Δ) is the share of the probabilities that are
+        at most 1 − Δ.
+
+    Raises:
+        ValueError: for an unknown scheme, no probabilities, or one outside (0, 1].
     """
     tops = _checked(top_probabilities)
     return max(_DELTAS, key=lambda delta: float(np.mean(tops <= 1 - delta) * _optimal_rate(scheme, delta)))
@@ -125,7 +142,21 @@ def tokens_needed(
     """Predict the number of scored tokens at which a test of level α finds the mark with the given power.
 
     Each step is taken as an independent draw from `top_probabilities`, with the least-favourable distribution for
-    that top probability. Returns None if a million tokens would not do.
+    that top probability.
+
+    Args:
+        top_probabilities: each step's largest probability, in any shape.
+        alpha: the test's false-positive rate.
+        power: the share of marked texts to find.
+        scheme: `"gumbel"` or `"inverse"`.
+        rule: a rule's name, or your own score function.
+        delta: Δ for `"optimal"`. None mixes many values.
+
+    Returns:
+        The number of tokens, or None if a million would not do.
+
+    Raises:
+        ValueError: for an unknown rule or scheme, no probabilities, or a number out of range.
     """
     log_alpha, log_power = math.log(fraction(alpha, "alpha")), math.log(fraction(power, "power"))
     from scipy import optimize  # Late, since it is slow to import and detection does without.

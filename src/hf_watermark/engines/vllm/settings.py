@@ -1,30 +1,22 @@
 """The operator's settings, from the environment, and the engines and requests that cannot be marked."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 from vllm.config.model import PROCESSED_LOGPROBS_MODES
 from vllm.tokenizers import cached_tokenizer_from_config
 
 from hf_watermark.config.detector_config import DetectorConfig
-from hf_watermark.config.files import read_key
 from hf_watermark.engines.serving import Serving
 from hf_watermark.generation import greedy
-from hf_watermark.keys import KEY_VARIABLE, Key, key_from_environment
+from hf_watermark.keys import Key, default_key
 
-_KEY_FILE, _DETECTOR, _GREEDY = "HF_WATERMARK_KEY_FILE", "HF_WATERMARK_DETECTOR", "HF_WATERMARK_GREEDY"
+_DETECTOR, _GREEDY = "HF_WATERMARK_DETECTOR", "HF_WATERMARK_GREEDY"
 
 
 def read_serving(config: Any) -> Serving:
     """Return what to mark with in the engine of this `VllmConfig`, or say why it must not start."""
-    key, file = key_from_environment(), os.environ.get(_KEY_FILE)
-    if file:
-        if key not in (None, from_file := read_key(Path(file), _KEY_FILE)):
-            raise ValueError(f"{KEY_VARIABLE} and {_KEY_FILE} give different keys. Set one of them.")
-        key = from_file
-    if key is None:
-        raise ValueError(f"No key. Set {KEY_VARIABLE} or {_KEY_FILE}; `hf-watermark keygen` makes a key.")
+    key = default_key(strict=True)
     serving = Serving.of(DetectorConfig(detector=os.environ.get(_DETECTOR) or None), Key(key), _greedy_policy())
     if cause := _why_unmarkable(config, serving):
         raise ValueError(f"This vLLM engine cannot carry the watermark: {cause}.")
