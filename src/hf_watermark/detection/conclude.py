@@ -129,10 +129,8 @@ def conclude(rows: list[Row], terms: Terms, scan: Scan, plan: TestPlan) -> Itera
         fields = flagged, math.exp(log_p), log_p, score, count, _undone(row, flagged)
         least_log_p = count * test.log_chance_of_best_score - math.log(row.variant.weight) + log_num_keys
         can_be_flagged = flagged or least_log_p <= log_alpha
-        result_class = NamedDetection if key_names else Detection
-        whole = result_class(
-            *fields, **(key_names[key]._asdict() if key_names and flagged else {}), can_be_flagged=can_be_flagged
-        )
+        named = key_names[key]._asdict() if key_names and flagged else {}
+        whole = (NamedDetection if key_names else Detection)(*fields, **named, can_be_flagged=can_be_flagged)
         yield finding(key, number, whole, min(key_log_p, 0.0), plan.order, key_log_p)
     for stretches in scan.stretches:
         for key, number, span in _spans(stretches, rows, plan):
@@ -164,17 +162,17 @@ def _spans(stretches: Stretches, rows: list[Row], plan: TestPlan) -> Iterator[tu
     """Yield (key, row, span) for each stretch of which a window passes."""
     tested, log_p = np.isfinite(stretches.corrections), stretches.corrections.copy()
     log_p[tested] += plan.settings.test.log_tail(stretches.counts[tested], stretches.sums[tested])
-    log_p = log_p.min(-1) - np.log(plan.search_shares(rows))[stretches.places[:, 1]]
-    passed = np.flatnonzero(log_p <= math.log(plan.alpha))
-    places, figures = stretches.places[passed], log_p[passed].tolist()
+    log_p = log_p.min(-1) - np.log(plan.search_shares(rows))[stretches.rows]
+    passed = np.flatnonzero(log_p <= math.log(plan.alpha)).tolist()
     # A token carries the mark only if its context was written with it, so a passage starts there.
-    tokens, listed = np.maximum(places[:, 2:4] - (plan.settings.width, 0), 0), places.tolist()
-    for (key, number), group in itertools.groupby(range(len(passed)), lambda index: listed[index][:2]):
-        indices, end = list(group), 0
-        offsets = rows[number].offsets(tokens[indices].ravel()).reshape(-1, 4).tolist()
-        for index, (first, _, _, last) in zip(indices, offsets, strict=True):
-            start, end, figure, count = max(first, end), last, figures[index], listed[index][4]
-            yield key, number, Span(start, end, math.exp(figure), figure, count, rows[number].variant.repairs)
+    edges = np.stack([np.maximum(stretches.first_tokens - plan.settings.width, 0), stretches.last_tokens], axis=1)
+    keys, numbers, counts = stretches.keys.tolist(), stretches.rows.tolist(), stretches.num_scored_tokens.tolist()
+    for (key, number), group in itertools.groupby(passed, lambda index: (keys[index], numbers[index])):
+        indices, row, end = list(group), rows[number], 0
+        offsets = row.offsets(edges[indices].ravel()).reshape(-1, 4).tolist()
+        for index, span_log_p, (first, _, _, last) in zip(indices, log_p[indices].tolist(), offsets, strict=True):
+            start, end = max(first, end), last
+            yield key, number, Span(start, end, math.exp(span_log_p), span_log_p, counts[index], row.variant.repairs)
 
 
 def _undone(row: Row, flagged: bool) -> tuple[str, ...]:

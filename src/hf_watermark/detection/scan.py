@@ -57,8 +57,8 @@ def scan(terms: Terms, group: KeyGroup, search: Search | None = None, *, keeps_s
         if search is not None:
             stretches.append(new_stretches := search.stretches(running.cpu().numpy(), first))
             if keeps_scores:
-                wanted = [*zip(best.tolist(), range(len(best)), strict=True), *new_stretches.places[:, :2].tolist()]
-                kept |= {(k, row): running[k - first, row].diff().cpu().numpy() for k, row in wanted if k >= first}
+                wanted = [*enumerate(best.tolist()), *zip(new_stretches.rows, new_stretches.keys, strict=True)]
+                kept |= {(k, row): running[k - first, row].diff().cpu().numpy() for row, k in wanted if k >= first}
     return Scan(best, highest, stretches, kept)
 
 

@@ -27,135 +27,175 @@ _GAP = 12.0
 
 
 class Stretches(NamedTuple):
-    """Stretches in order of key, row and place, each with its best windows.
+    """Stretches in order of key, row and place, each with its best windows. The first five fields are `(n,)`.
 
     Attributes:
-        places: `(n, 5)`: the key, the row, the first and the last token, and the number of scored tokens.
+        first_tokens: the place in its row of each stretch's first scored token.
         counts: `(n, windows, classes)`, the windows' numbers of terms.
         sums: `(n, windows)`, their scores.
         corrections: `(n, windows)`, the logarithm of one over their shares of α; infinite for no window.
     """
 
-    places: Array
+    keys: Array
+    rows: Array
+    first_tokens: Array
+    last_tokens: Array
+    num_scored_tokens: Array
     counts: Array
     sums: Array
     corrections: Array
 
 
+class _Parts(NamedTuple):
+    """Parts of walks. For each `(n,)`: its sequence, the index of its tilt, and its first and last point."""
+
+    sequences: Array
+    tilts: Array
+    starts: Array
+    stops: Array
+
+    def select(self, index: Array) -> "_Parts":
+        return _Parts(*(column[index] for column in self))
+
+
 class Search:
-    """A search of the scored positions of a batch, each row at its own level among `alphas`.
+    """A search of the scored positions of a batch, each row at its own level among `alphas` `(rows,)`.
 
     It follows *walks*: running log-likelihood ratios θ Σ score − Σ log E exp(θ score), one for each tilt θ, which rise
-    only in marked text. A *sequence* is a row under a key, and its points lie between its scored tokens.
+    only in marked text. A *sequence* is a row under a key, numbered key × rows + row. Its *points* lie between its
+    scored tokens, from 0 before the first. `sums` is always `(keys, points of all rows)`: the running sums there.
     """
 
     def __init__(self, test: SumTest, terms: Terms, alphas: Array) -> None:
         scored = terms.positions.scored.cpu().numpy()
         classes = None if terms.classes is None else terms.classes.cpu().numpy()
-        self._test, self._log_alphas, self._sizes = test, np.log(alphas), scored.sum(-1)
-        # The points of all rows in one line: where each is among the running sums, and where each row's begin.
-        self._points = np.flatnonzero(np.concatenate([np.ones((len(scored), 1), bool), scored], axis=1))
-        self._firsts = (self._sizes + 1).cumsum() - self._sizes - 1
+        self._test, self._log_alphas = test, np.log(alphas)
+        self._num_rows, self._num_scored = len(scored), scored.sum(-1)
+        # `(points of all rows,)`: where each lies among the running sums of all tokens, scored or not.
+        self._point_places = np.flatnonzero(np.concatenate([np.ones((len(scored), 1), bool), scored], axis=1))
+        # `(rows,)`: the index of each row's point 0 among those.
+        self._first_points = (self._num_scored + 1).cumsum() - self._num_scored - 1
+        # `(scored tokens of all rows, terms)`.
         self._classes = None if classes is None else classes[scored]
-        self._thetas, self._drifts = _tilted(test, classes, scored, self._points)
+        self._thetas, self._drifts = _tilted(test, classes, scored, self._point_places)
 
     def stretches(self, running: Array, first_key: int) -> Stretches:
         """Search the running sums `(keys, rows, 1 + length)` under the keys from the number `first_key` on."""
-        sums = running.reshape(len(running), -1).take(self._points, axis=1)
-        sequences, tilts, starts, stops = self._candidates(sums)
-        keys, rows = np.divmod(sequences, len(self._sizes))
-        lows, highs, corrections = self._best_windows(sums, sequences, tilts, starts, stops)
-        counts = (highs - lows)[..., None]
+        sums = running.reshape(len(running), -1).take(self._point_places, axis=1)
+        parts = self._candidates(sums)
+        keys, rows = np.divmod(parts.sequences, self._num_rows)
+        window_starts, window_stops, corrections = self._best_windows(sums, parts)
+        counts = (window_stops - window_starts)[..., None]
         if self._classes is not None:
-            counts = np.zeros((*lows.shape, self._test.num_classes), int)
-            for at in np.ndindex(lows.shape):
-                before = self._firsts[rows[at[0]]] - rows[at[0]]
-                counts[at] = self._test.count(self._classes[before + lows[at] : before + highs[at]])
-        first, last = (self._points[self._firsts[rows] + end] % running.shape[2] - 1 for end in (starts + 1, stops))
-        scores = self._sums_at(sums, sequences, highs) - self._sums_at(sums, sequences, lows)
-        places = np.stack([first_key + keys, rows, first, last, stops - starts], axis=1)
-        return Stretches(places, counts, scores, corrections)
+            counts = np.zeros((*window_starts.shape, self._test.num_classes), int)
+            for window in np.ndindex(window_starts.shape):
+                row = rows[window[0]]
+                # Each earlier row has one point more than it has tokens.
+                of_row = self._classes[self._first_points[row] - row :]
+                counts[window] = self._test.count(of_row[window_starts[window] : window_stops[window]])
+        ends = self._first_points[rows] + [parts.starts + 1, parts.stops]
+        first_tokens, last_tokens = self._point_places[ends] % running.shape[2] - 1
+        before, after = (self._sums_at(sums, parts.sequences, points) for points in (window_starts, window_stops))
+        lengths, scores = parts.stops - parts.starts, after - before
+        return Stretches(first_key + keys, rows, first_tokens, last_tokens, lengths, counts, scores, corrections)
 
-    def _candidates(self, sums: Array) -> Array:
-        """Take the steepest rise out of every pending part, until none is left. Return their four figures `(4, n)`."""
-        found, sizes = [np.zeros((4, 0), int)], np.tile(self._sizes, len(sums))
-        pending = np.stack([np.arange(len(sizes)), np.zeros_like(sizes), sizes])
+    def _candidates(self, sums: Array) -> _Parts:
+        """Take the steepest rise out of every pending part of a sequence, until none is left."""
+        accepted, lengths = [np.zeros((4, 0), int)], np.tile(self._num_scored, len(sums))
+        # `(3, n)`: each pending part's sequence, first point and last point.
+        pending = np.stack([np.arange(len(lengths)), np.zeros_like(lengths), lengths])
         while (pending := pending[:, pending[1] < pending[2]]).size:
-            tried, count = np.arange(len(_TILTS)), pending.shape[1]
-            rises, *ends = self._steepest(sums, tried.repeat(count), *np.tile(pending, len(tried)))
-            tilts = rises.reshape(-1, count).argmax(0)
-            best, log_alphas = tilts * count + np.arange(count), self._log_alphas[pending[0] % len(self._sizes)]
-            kept = rises[best] >= -log_alphas
-            (sequences, lows, highs), tilts, best = pending[:, kept], tilts[kept], best[kept]
-            starts, stops = ends[0][best], ends[1][best]
-            falls, *gaps = self._steepest(sums, tilts, sequences, starts, stops, falling=True)
+            count, log_alphas = pending.shape[1], self._log_alphas[pending[0] % self._num_rows]
+            sequences, starts, stops = np.tile(pending, len(_TILTS))
+            tilts = np.arange(len(_TILTS)).repeat(count)
+            rises, steepest = self._steepest(sums, _Parts(sequences, tilts, starts, stops))
+            best = rises.reshape(-1, count).argmax(0) * count + np.arange(count)
+            is_high = rises[best] >= -log_alphas
+            rises, steepest = rises[best[is_high]], steepest.select(best[is_high])
+            sequences, starts, stops = pending[:, is_high]
+
+            falls, gaps = self._steepest(sums, steepest, falling=True)
             # The exact test is costly, and hopeless where even the likelihood ratio does not outweigh the search.
-            is_promising = rises[best] > np.log(sizes[sequences] / (stops - starts)) - log_alphas[kept]
-            found.append(np.stack([sequences, tilts, starts, stops])[:, is_promising & (falls <= _GAP)])
-            before, after = np.where(falls > _GAP, gaps, (starts, stops))
-            pending = np.concatenate([(sequences, lows, before), (sequences, after, highs)], axis=1)
-        candidates = np.concatenate(found, axis=1)
-        return np.asarray(candidates[:, np.lexsort(candidates[[2, 0]])])
+            search_cost = np.log(lengths[sequences] / (steepest.stops - steepest.starts)) - log_alphas[is_high]
+            accepted.append(np.stack(steepest)[:, (rises > search_cost) & (falls <= _GAP)])
+            # What lies on either side of the rise, or of a deep gap in it, is searched again.
+            before, after = np.where(falls > _GAP, (gaps.starts, gaps.stops), (steepest.starts, steepest.stops))
+            pending = np.concatenate([(sequences, starts, before), (sequences, after, stops)], axis=1)
+        candidates = _Parts(*np.concatenate(accepted, axis=1))
+        return candidates.select(np.lexsort((candidates.starts, candidates.sequences)))
 
-    def _steepest(
-        self, sums: Array, tilts: Array, sequences: Array, lows: Array, highs: Array, *, falling: bool = False
-    ) -> tuple[Array, Array, Array]:
-        """Return the size, start and stop of each walk's largest rise, or fall, from its low point to its high one."""
-        sizes, starts, stops = np.zeros(len(lows)), lows.copy(), lows.copy()
-        for some in of_similar_length(highs - lows, CACHE_BLOCK):
-            points = np.minimum(lows[some, None] + np.arange(highs[some[0]] - lows[some[0]] + 1), highs[some, None])
-            walks = self._walks(sums, tilts[some], sequences[some], points)
-            floors = np.minimum.accumulate(np.negative(walks, out=walks) if falling else walks, axis=1)
-            tops = np.arange(len(some)), np.subtract(walks, floors, out=walks).argmax(1)
-            sizes[some] = walks[tops]
-            starts[some] += (floors == floors[tops][:, None]).argmax(1)
-            stops[some] += tops[1]
-        return sizes, starts, stops
+    def _steepest(self, sums: Array, parts: _Parts, *, falling: bool = False) -> tuple[Array, _Parts]:
+        """Return the size `(n,)` of the largest rise, or fall, inside each part, and where it lies."""
+        sizes, starts, stops = np.zeros(len(parts.starts)), parts.starts.copy(), parts.starts.copy()
+        for members in of_similar_length(parts.stops - parts.starts, CACHE_BLOCK):
+            batch = parts.select(members)
+            # The points and the walks are `(members, steps)`. A shorter part stays at its last point.
+            steps = np.arange(batch.stops[0] - batch.starts[0] + 1)
+            points = np.minimum(batch.starts[:, None] + steps, batch.stops[:, None])
+            walks = self._walks(sums, batch, points)
+            lowest_so_far = np.minimum.accumulate(np.negative(walks, out=walks) if falling else walks, axis=1)
+            peaks = np.arange(len(members)), np.subtract(walks, lowest_so_far, out=walks).argmax(1)
+            sizes[members] = walks[peaks]
+            starts[members] += (lowest_so_far == lowest_so_far[peaks][:, None]).argmax(1)
+            stops[members] += peaks[1]
+        return sizes, parts._replace(starts=starts, stops=stops)
 
-    def _best_windows(self, sums: Array, *candidates: Array) -> tuple[Array, Array, Array]:
+    def _best_windows(self, sums: Array, candidates: _Parts) -> tuple[Array, Array, Array]:
         """Return the starts, stops and corrections `(n, windows)` of the most promising windows inside candidates."""
-        totals = self._sizes[candidates[0] % len(self._sizes)]
-        num_scales = np.searchsorted(_WINDOW_LENGTHS, totals) + 1
-        shape = len(totals), num_scales.max(initial=_TESTED)
+        row_lengths = self._num_scored[candidates.sequences % self._num_rows]
+        num_scales = np.searchsorted(_WINDOW_LENGTHS, row_lengths) + 1
+        shape = len(row_lengths), num_scales.max(initial=_TESTED)
+        # From here on, each array has an entry for every pair of a candidate and a scale, or length, of window.
         owners, scales = (np.arange(shape[1]) < num_scales[:, None]).nonzero()
-        sequences, tilts, starts, stops, totals = (values[owners] for values in (*candidates, totals))
+        parts, row_lengths = candidates.select(owners), row_lengths[owners]
+        lengths = np.minimum(_WINDOW_LENGTHS[scales], row_lengths)
         # Windows of one length start at every stride-th point, and at the last possible one.
-        lengths = np.minimum(_WINDOW_LENGTHS[scales], totals)
         strides = -(-lengths // _STEPS_PER_WINDOW)
-        numbers = -((lengths - totals) // strides) + 1
-        firsts, lasts = np.maximum(starts - lengths, 0) // strides, np.minimum(stops // strides, numbers - 1)
+        num_windows = -((lengths - row_lengths) // strides) + 1
+        first_nearby = np.maximum(parts.starts - lengths, 0) // strides
+        num_nearby = np.minimum(parts.stops // strides, num_windows - 1) - first_nearby + 1
+        costs = np.log(num_windows * num_scales[owners])
+
+        # `(4, n, scales)`: the promise, start, stop and cost of the best window of each scale.
         table = np.zeros((4, *shape))
         table[0] = -np.inf
-        for some in of_similar_length(lasts - firsts + 1, CACHE_BLOCK):
-            length, nearby = lengths[some, None], firsts[some, None] + np.arange(lasts[some[0]] - firsts[some[0]] + 1)
-            highs = np.minimum(nearby * strides[some, None] + length, totals[some, None])
-            rises = self._walks(sums, tilts[some], sequences[some], highs)
-            rises -= self._walks(sums, tilts[some], sequences[some], highs - length)
-            inside = np.minimum(highs, stops[some, None]) - np.maximum(highs - length, starts[some, None])
+        for members in of_similar_length(num_nearby, CACHE_BLOCK):
+            batch, length = parts.select(members), lengths[members, None]
+            # These are `(members, nearby windows)`.
+            nearby = first_nearby[members, None] + np.arange(num_nearby[members[0]])
+            stops = np.minimum(nearby * strides[members, None] + length, row_lengths[members, None])
+            rises = self._walks(sums, batch, stops) - self._walks(sums, batch, stops - length)
+            inside = np.minimum(stops, batch.stops[:, None]) - np.maximum(stops - length, batch.starts[:, None])
             rises[inside < _INSIDE * length] = -np.inf
-            top = np.arange(len(some)), rises.argmax(1)
-            cost = np.log(numbers[some] * num_scales[owners[some]])
-            table[:, owners[some], scales[some]] = rises[top] - cost, highs[top] - lengths[some], highs[top], cost
-        promise, low, high, costs = np.take_along_axis(table, (-table[:1]).argsort(kind="stable")[..., :_TESTED], 2)
-        return low.astype(int), high.astype(int), np.where(promise > -np.inf, costs, np.inf)
+            best, cost = (np.arange(len(members)), rises.argmax(1)), costs[members]
+            entries = rises[best] - cost, stops[best] - length[:, 0], stops[best], cost
+            table[:, owners[members], scales[members]] = entries
+        best_scales = (-table[:1]).argsort(kind="stable")[..., :_TESTED]
+        promises, starts, stops, costs = np.take_along_axis(table, best_scales, axis=2)
+        return starts.astype(int), stops.astype(int), np.where(promises > -np.inf, costs, np.inf)
 
     def _sums_at(self, sums: Array, sequences: Array, points: Array) -> Array:
-        keys, rows = np.divmod(sequences, len(self._sizes))
-        return np.asarray(sums.take((keys * sums.shape[1] + self._firsts[rows])[:, None] + points))
+        """Return the running sums of `sequences` `(n,)` at their `points` `(n, k)`."""
+        keys, rows = np.divmod(sequences, self._num_rows)
+        return np.asarray(sums.take((keys * sums.shape[1] + self._first_points[rows])[:, None] + points))
 
-    def _walks(self, sums: Array, tilts: Array, sequences: Array, points: Array) -> Array:
-        """Return the walks of `tilts` and `sequences` `(n,)` at their `points` `(n, k)`."""
-        rows, walks = sequences % len(self._sizes), self._sums_at(sums, sequences, points)
-        walks *= self._thetas[rows, tilts, None]
+    def _walks(self, sums: Array, parts: _Parts, points: Array) -> Array:
+        """Return the walks of n `parts` at their `points` `(n, k)`."""
+        rows, walks = parts.sequences % self._num_rows, self._sums_at(sums, parts.sequences, points)
+        walks *= self._thetas[rows, parts.tilts, None]
         if self._classes is None:  # Every token adds the same drift.
-            walks -= self._drifts[tilts, None] * points
+            walks -= self._drifts[parts.tilts, None] * points
         else:
-            walks -= self._drifts.take((tilts * len(self._points) + self._firsts[rows])[:, None] + points)
+            first_drifts = parts.tilts * len(self._point_places) + self._first_points[rows]
+            walks -= self._drifts.take(first_drifts[:, None] + points)
         return walks
 
 
-def _tilted(test: SumTest, classes: Array | None, scored: Array, points: Array) -> tuple[Array, Array]:
-    """Return the θ `(rows, tilts)`, and the drifts `(tilts, points)`; without `classes`, one token's `(tilts,)`."""
+def _tilted(test: SumTest, classes: Array | None, scored: Array, point_places: Array) -> tuple[Array, Array]:
+    """Return the θ `(rows, tilts)`, and the drifts Σ log E exp(θ score) `(tilts, points of all rows)`.
+
+    Without `classes` `(rows, length, terms)`, the drifts are one token's `(tilts,)`.
+    """
     if classes is None or test.has_even_classes:
         thetas, log_mgfs = _tilts_for(test, np.full(test.num_classes, 1 / test.num_classes))
         thetas = np.broadcast_to(thetas, (len(scored), len(_TILTS)))
@@ -163,28 +203,25 @@ def _tilted(test: SumTest, classes: Array | None, scored: Array, points: Array) 
             return thetas, log_mgfs[:, 0]
         steps = log_mgfs.take(classes[..., 0], axis=1)
     else:
-        by_row = [
-            _tilts_for(test, test.count(own) / max(size, 1)) for own, size in zip(classes, scored.sum(-1), strict=True)
-        ]
-        thetas = np.array([own for own, _ in by_row])
-        steps = np.stack([own[:, kinds].sum(-1) for (_, own), kinds in zip(by_row, classes, strict=True)], axis=1)
+        thetas, steps = np.empty((len(scored), len(_TILTS))), np.empty((len(_TILTS), *scored.shape))
+        for row, num_scored in enumerate(scored.sum(-1)):
+            thetas[row], log_mgfs = _tilts_for(test, test.count(classes[row]) / max(num_scored, 1))
+            steps[:, row] = log_mgfs[:, classes[row]].sum(-1)
     drifts = np.zeros((*steps.shape[:2], 1 + steps.shape[2]))
     np.cumsum(steps, axis=-1, out=drifts[..., 1:])
-    return thetas, drifts.reshape(len(_TILTS), -1).take(points, axis=1)
+    return thetas, drifts.reshape(len(_TILTS), -1).take(point_places, axis=1)
 
 
 def _tilts_for(test: SumTest, shares: Array) -> tuple[Array, Array]:
-    """Return the θ for tokens with these `shares` of each class, and log E exp(θ score) `(tilts, classes + 1)`.
+    """Return the θ `(tilts,)` for these `shares` of each class, and log E exp(θ score) `(tilts, classes + 1)`.
 
     The last column is 0, for the class −1 of no term.
     """
-    distributions = {kind: test.tail.distribution_of(kind) for kind in shares.nonzero()[0].tolist()}
-    deviation = (
-        math.sqrt(sum(shares[kind] * distribution.variance for kind, distribution in distributions.items())) or 1.0
-    )
+    nulls = {token_class: test.tail.distribution_of(token_class) for token_class in shares.nonzero()[0].tolist()}
+    deviation = math.sqrt(sum(shares[token_class] * null.variance for token_class, null in nulls.items())) or 1.0
     log_mgfs = np.zeros((len(_TILTS), test.num_classes + 1))
-    for kind, distribution in distributions.items():
-        log_mgfs[:, kind] = _log_mgfs(distribution, deviation)
+    for token_class, null in nulls.items():
+        log_mgfs[:, token_class] = _log_mgfs(null, deviation)
     return _TILTS / deviation, log_mgfs
 
 
