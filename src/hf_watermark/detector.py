@@ -190,10 +190,8 @@ class Detector(TextChecker[Detection, Span]):
             raise ValueError("vocab_size and marked_on are for transformers' own watermarks. Ours needs neither.")
         if not isinstance(watermark, Watermark):
             raise TypeError(f"Expected a Watermark, got {type(watermark).__name__}. Pass Watermark(key=...).")
-        options = DetectorOptions.pick(locals())
-        group = KeyGroup.of(
-            mark_of(watermark), tokenizer=tokenizer, device=device, model=model, ignore=ignore, **options
-        )
+        parts: dict[str, Any] = {"tokenizer": tokenizer, "device": device, "model": model, "ignore": ignore}
+        group = KeyGroup.of(mark_of(watermark), **parts, **DetectorOptions.pick(locals()))
         self._watermark = watermark
         self.__wrapped__ = KeySet.alone(group)
 

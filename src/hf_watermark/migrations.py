@@ -66,23 +66,16 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     inner = state.get("__wrapped__")
     if inner is None:  # The first release's detector.
         old = {name: state.pop(f"_{name}", None) for name in (*_SETTINGS, "sampling")}
-        old |= {
-            "model": getattr(state.pop("_scorer").assistant, "model", None),
-            "repair": False,
-            "ignore": (),
-            "prior": 1,
-        }
-        groups = [_group(old, state["_watermark"].to_dict(), (), state["_watermark"].__wrapped__.keys)]
+        model = getattr(state.pop("_scorer").assistant, "model", None)
+        old |= {"model": model, "repair": False, "ignore": (), "prior": 1}
+        groups = [_group(old, (), state["_watermark"].__wrapped__.keys, state["_watermark"].to_dict())]
     elif not isinstance(inner, _Placeholder):
         return state
     elif "fronts" in (old := vars(inner)):  # The second release's keyring.
         families = [family for front in old["fronts"] for family in front]
-        groups = [
-            _group(vars(family.examiner), _options_of(family.examiner.mark), family.names, family.keys)
-            for family in families
-        ]
+        groups = [_group(vars(family.examiner), family.names, family.keys) for family in families]
     else:
-        groups = [_group(old, _options_of(old["mark"]), (), [old["mark"].format])]
+        groups = [_group(old, (), [old["mark"].format])]
     return state | {"__wrapped__": {"version": 1, "alpha": old["alpha"], "groups": groups}}
 
 
@@ -93,10 +86,11 @@ def _options_of(mark: Any) -> dict[str, Any]:
     return WatermarkOptions.pick(vars(mark.format)) | names | sizes
 
 
-def _group(old: dict[str, Any], watermark: dict[str, Any], names: Any, keys: Any) -> dict[str, Any]:
+def _group(old: dict[str, Any], names: Any, keys: Any, watermark: dict[str, Any] | None = None) -> dict[str, Any]:
     settings = {name: old[name] for name in (*_SETTINGS, "model", "repair", "ignore", "prior")} | vars(old["sampling"])
     # What `score_function` returned is a method of a rule, whose cached tables have changed since.
     if isinstance(rule := getattr(old["rule"], "__self__", None), import_module("hf_watermark.scoring.rule").Rule):
         settings["rule"] = type(rule)(rule.distribution, rule.delta, getattr(rule, "prior", 1)).score
     secrets = [key.secret.reveal() for key in keys]
-    return {"settings": {"watermark": watermark, **settings, "edition": 1}, "names": names, "secrets": secrets}
+    settings |= {"watermark": watermark or _options_of(old["mark"]), "edition": 1}
+    return {"settings": settings, "names": names, "secrets": secrets}

@@ -17,9 +17,29 @@ AnyOptions = TypeVar("AnyOptions", bound="Options")
 
 # With fewer scored tokens even a well-marked text is often missed, so it is called too short to say.
 FEW_TOKENS = 25
-_MAX_CONTEXT_WIDTH = 1024
 # Chosen with benchmarks/variety.py.
 _DEFAULT_VARIETY = 0.04
+
+_count = partial(whole_number, minimum=0)
+_width = partial(whole_number, minimum=1, maximum=1024)
+_share = partial(fraction, zero=True)
+_probability = partial(fraction, zero=True, one=True)
+
+
+def _flag(value: Any, name: str) -> bool:
+    return bool(value)
+
+
+def _temperature(value: Any, name: str) -> Any:
+    if not (isinstance(value, Real) and 0 < float(value) < math.inf):
+        raise ValueError(f"{name} must be above 0, got {value!r}: greedy text cannot carry a mark.")
+    return value
+
+
+def _top_p(value: Any, name: str) -> Any:
+    """A whole 1 stays one, since receipts hold a digest of the settings' JSON."""
+    fraction(value, name, one=True)
+    return value
 
 
 def setting(text_type: Any, default: Any, help: str, check: Callable[[Any, str], Any] | None = None) -> Any:
@@ -62,19 +82,11 @@ class WatermarkOptions(Options):
     """The arguments of `Watermark`, but for the keys."""
 
     scheme: str = setting(str, "gumbel", "gumbel (default) or inverse.")
-    context_width: int = setting(
-        int, 4, "Tokens that seed each step. Default: 4.", partial(whole_number, minimum=1, maximum=_MAX_CONTEXT_WIDTH)
-    )
-    warmup_tokens: int | None = setting(
-        int, None, "Unmarked first tokens. Default: the context width.", partial(whole_number, minimum=0)
-    )
+    context_width: int = setting(int, 4, "Tokens that seed each step. Default: 4.", _width)
+    warmup_tokens: int | None = setting(int, None, "Unmarked first tokens. Default: the context width.", _count)
     format: str = setting(str, "native", "native (default), vllm or sglang.")
-    key_b_probability: float | None = setting(
-        float, None, "The chance of an engine's second key.", partial(fraction, zero=True, one=True)
-    )
-    variety: float | None = setting(
-        float, None, "The share of fresh noise, which keeps samples varied.", partial(fraction, zero=True)
-    )
+    key_b_probability: float | None = setting(float, None, "The chance of an engine's second key.", _probability)
+    variety: float | None = setting(float, None, "The share of fresh noise, which keeps samples varied.", _share)
     # The public fields of a watermarking config of transformers'.
     format_options: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
@@ -102,26 +114,12 @@ class WatermarkOptions(Options):
         return cls(**settings, format_options={name: stored[name] for name in stored if name not in settings})
 
 
-def _temperature(value: Any, name: str) -> Any:
-    if not (isinstance(value, Real) and 0 < float(value) < math.inf):
-        raise ValueError(f"{name} must be above 0, got {value!r}: greedy text cannot carry a mark.")
-    return value
-
-
-def _top_p(value: Any, name: str) -> Any:
-    """A whole 1 stays one, since receipts hold a digest of the settings' JSON."""
-    fraction(value, name, one=True)
-    return value
-
-
 @dataclass(frozen=True)
 class Sampling(Options):
     """How a text was, or will be, sampled. None is "unknown" to a detector, and "off" to generation."""
 
     temperature: float | None = setting(float, None, "The writer's temperature, if known; for --model.", _temperature)
-    top_k: int | None = setting(
-        int, None, "The writer's top-k, if known; for --model.", partial(whole_number, minimum=0)
-    )
+    top_k: int | None = setting(int, None, "The writer's top-k, if known; for --model.", _count)
     top_p: float | None = setting(float, None, "The writer's top-p, if known; for --model.", _top_p)
 
     def generate_arguments(self) -> dict[str, Any]:
@@ -144,12 +142,7 @@ class DetectorOptions(Sampling):
     )
     delta: float | None = setting(float, None, "Δ for the optimal rule. Default: averaged over Δ.", fraction)
     alpha: float = setting(float, 0.001, "The false-positive rate to accept. Default: 0.001.", fraction)
-    repair: bool = setting(
-        bool,
-        True,
-        "Undo hidden characters, wrapped lines and the like. Default: on, or as saved.",
-        lambda value, _: bool(value),
-    )
+    repair: bool = setting(bool, True, "Undo damage such as wrapped lines. Default: on, or as saved.", _flag)
 
     @property
     def sampling(self) -> Sampling:

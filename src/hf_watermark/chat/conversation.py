@@ -23,9 +23,8 @@ class Conversation:
     @classmethod
     def of(cls, messages: Sequence[Mapping[str, Any]], tools: Sequence[Any] | None = None) -> "Conversation":
         left_out: dict[str, set[str]] = {}
-        return cls(
-            [message for given in messages for message in standard_messages(given, left_out)], tools or None, left_out
-        )
+        standard = [message for given in messages for message in standard_messages(given, left_out)]
+        return cls(standard, tools or None, left_out)
 
     @classmethod
     def asking(cls, request: "str | Conversation") -> "Conversation":
@@ -44,9 +43,8 @@ class Conversation:
         return self if end == len(self.messages) else replace(self, messages=self.messages[:end])
 
     def said_by_user(self) -> str:
-        return "\n\n".join(
-            message["content"] for message in self.messages if message["role"] == "user" and message["content"]
-        )
+        contents = (message["content"] for message in self.messages if message["role"] == "user")
+        return "\n\n".join(filter(None, contents))
 
     def as_prompt(self, tokenizer: Any) -> str:
         """Apply the tokenizer's chat template, and open the assistant's turn."""
@@ -94,11 +92,8 @@ def has_logs(prompts: Sequence[Prompt]) -> bool:
 
 def written_by_assistant(conversation: Conversation) -> tuple[str, Log]:
     """Return all that the assistant wrote, with blank lines between the pieces, and where each turn starts in that."""
-    turns = {
-        n: "\n\n".join(_pieces(message))
-        for n, message in enumerate(conversation.messages)
-        if message["role"] == "assistant"
-    }
+    answers = {n: message for n, message in enumerate(conversation.messages) if message["role"] == "assistant"}
+    turns = {n: "\n\n".join(_pieces(message)) for n, message in answers.items()}
     turns = {number: text for number, text in turns.items() if text}
     starts = [0]
     for text in turns.values():

@@ -5,9 +5,9 @@ import gc
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -24,19 +24,7 @@ from hf_watermark.cli.serve import serve, verify
 from hf_watermark.cli.serve_model import serve_model
 
 CANNOT_RUN = 2
-_COMMANDS: list[Callable[..., None]] = [
-    keygen,
-    generate,
-    serve_model,
-    detect,
-    locate,
-    save,
-    calibrate,
-    evaluate,
-    simulate,
-    serve,
-    verify,
-]
+_COMMANDS: Any = keygen, generate, serve_model, detect, locate, save, calibrate, evaluate, simulate, serve, verify
 _CONTEXTS: dict[str, dict[str, object]] = {
     "serve_model": {"ignore_unknown_options": True},  # They are transformers'.
     "serve": {"auto_envvar_prefix": "HF_WATERMARK_SERVE"},

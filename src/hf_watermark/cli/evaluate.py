@@ -111,9 +111,8 @@ def evaluate(
     )
     for name, entry in results["comparison"].items():
         share_found = entry["by_length"][-1]["detected"][0]
-        terminal.show(
-            f"  {name}: {share_found:.0%} found at {source.length} tokens, perplexity {entry['perplexity'][0]:.2f}"
-        )
+        figures = f"{share_found:.0%} found at {source.length} tokens, perplexity {entry['perplexity'][0]:.2f}"
+        terminal.show(f"  {name}: {figures}")
     terminal.show(f"  unmarked: perplexity {results['plain_perplexity'][0]:.2f}")
     terminal.tell(f"Open {output / 'evaluation.html'} for the rest.")
 

@@ -65,9 +65,8 @@ def generate(
         from hf_watermark.jobs.generating import Marking, Writer
 
         # A saved detector may be that of the key itself, or of the name.
-        marks, tokenizer = config.marks(
-            [key] if derive is None else [key, replace(key, value=derive_key(key.value, derive))]
-        )
+        derived = [] if derive is None else [replace(key, value=derive_key(key.value, derive))]
+        marks, tokenizer = config.marks([key, *derived])
         marking = Marking(marks[-1], derive, None if derive_field is None else key.value)
         arguments = sampling.sampling().generate_arguments()
         arguments |= {"max_new_tokens": max_new_tokens, "min_new_tokens": min_new_tokens}

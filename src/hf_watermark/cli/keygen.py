@@ -21,7 +21,7 @@ def keygen(
     """Make a new secret key. Whoever has it can detect the mark, and forge it."""
     if derive is None and key_file:
         raise ValueError("--key-file names the key to derive from, and needs --derive. To write a key, use --output.")
-    key = generate_key() if derive is None else derive_key(WatermarkFlags(key_file).only_key().value, derive)
+    key = generate_key() if derive is None else derive_key(WatermarkFlags(key_file, {}, None).only_key().value, derive)
     if output is None:
         terminal.show(key)
         return

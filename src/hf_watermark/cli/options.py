@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import Field, dataclass, field, fields, is_dataclass
+from dataclasses import MISSING, Field, dataclass, fields, is_dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, get_args
@@ -18,6 +18,9 @@ from hf_watermark.options import DetectorOptions, Options, Sampling, WatermarkOp
 
 if TYPE_CHECKING:
     from hf_watermark.detection.key_set import KeyGroup, KeySet
+
+_KEY_FILE_HELP = f"A file that holds the key; to detect, repeat it for several. Default: {KEY_VARIABLE}."
+_SECOND_KEY_HELP = f"SGLang's second key. Default: {SECOND_KEY_VARIABLE}."
 
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output.")]
 Chat = Annotated[bool, Option("--chat", help="Put each prompt, or its whole conversation, in the chat template.")]
@@ -58,19 +61,9 @@ def config_of(*flag_sets: "WatermarkFlags | DetectorFlags") -> DetectorConfig:
 
 @dataclass(frozen=True)
 class WatermarkFlags:
-    key_file: Annotated[
-        list[Path] | None,
-        Option(
-            help=f"A file that holds the key; to detect, repeat it for several. Default: {KEY_VARIABLE}.",
-            rich_help_panel="Watermark",
-        ),
-    ] = None
-    stated: Annotated[dict[str, Any], _Declared("Watermark", (SavedDetector, WatermarkOptions))] = field(
-        default_factory=dict
-    )
-    key_b_file: Annotated[
-        Path | None, Option(help=f"SGLang's second key. Default: {SECOND_KEY_VARIABLE}.", rich_help_panel="Watermark")
-    ] = None
+    key_file: Annotated[list[Path] | None, Option(help=_KEY_FILE_HELP, rich_help_panel="Watermark")]
+    stated: Annotated[dict[str, Any], _Declared("Watermark", (SavedDetector, WatermarkOptions))]
+    key_b_file: Annotated[Path | None, Option(help=_SECOND_KEY_HELP, rich_help_panel="Watermark")]
 
     @property
     def key_files(self) -> list[Path | None]:
@@ -91,9 +84,7 @@ class WatermarkFlags:
 
 @dataclass(frozen=True)
 class DetectorFlags:
-    stated: Annotated[dict[str, Any], _Declared("Detector", (DetectorParts, DetectorOptions))] = field(
-        default_factory=dict
-    )
+    stated: Annotated[dict[str, Any], _Declared("Detector", (DetectorParts, DetectorOptions))]
 
     def savable(self, mark: WatermarkFlags) -> tuple["KeyGroup", list[Path | str | None]]:
         """Return the detector of one key, and what was read for it."""
@@ -178,7 +169,9 @@ def with_option_sets(command: Callable[..., None]) -> Callable[..., None]:
 def _flags_of(member: "Field[Any]") -> list[inspect.Parameter]:
     flag = functools.partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
     if not isinstance(declared := get_args(member.type)[-1], _Declared):
-        return [flag(member.name, default=member.default, annotation=member.type)]
+        return [
+            flag(member.name, default=None if member.default is MISSING else member.default, annotation=member.type)
+        ]
     return [flag(name, default=None, annotation=annotation) for name, annotation in declared.annotations().items()]
 
 

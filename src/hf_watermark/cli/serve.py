@@ -98,9 +98,8 @@ def serve(
             from hf_watermark.service.app import create_app
 
         options: dict[str, Any] = {"provider": provider, "root_path": root_path.rstrip("/"), "metrics": metrics}
-        return create_app(
-            planned.build(), signing_keys, issuer, Access(current_tokens, public=public, rate=rate), limits, **options
-        )
+        current_access = Access(current_tokens, public=public, rate=rate)
+        return create_app(planned.build(), signing_keys, issuer, current_access, limits, **options)
 
     with server.bind(host, port, access) as listener:
         if access.is_local:

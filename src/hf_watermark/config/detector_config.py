@@ -34,13 +34,9 @@ class DetectorParts(Options):
     model: str | None = setting(str, None, "A model of the same vocabulary, to weigh tokens with.")
     device: str | None = setting(str, None, DEVICE_HELP)
     dtype: str = setting(str, "auto", DTYPE_HELP)
-    ignore: Sequence[Path] = setting(
-        list[Path], (), "A file of known wording to leave unscored, such as a form. Repeatable."
-    )
+    ignore: Sequence[Path] = setting(list[Path], (), "A file of known wording to leave unscored. Repeatable.")
     vocab_size: int | None = setting(int, None, "For transformers' green list: the model's vocabulary size.")
-    marked_on: str | None = setting(
-        str, None, "For transformers' own watermarks: the kind of device that generated, such as cuda."
-    )
+    marked_on: str | None = setting(str, None, "For transformers' own marks: the device that generated, such as cuda.")
 
 
 @dataclass(frozen=True)

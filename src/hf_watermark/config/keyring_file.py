@@ -66,9 +66,8 @@ class KeyringFile:
         shared = _checked(content, path, "the top") | options
         if not (isinstance(listed, dict) and listed and all(isinstance(entry, dict) for entry in listed.values())):
             raise ValueError(f'{path} must name its keys, each as [keys.NAME] with key_file = "..." below it.')
-        entries = [
-            _entry(name, _checked(of_entry, path, f"[keys.{name}]"), shared, path) for name, of_entry in listed.items()
-        ]
+        checked = {name: _checked(settings, path, f"[keys.{name}]") for name, settings in listed.items()}
+        entries = [_entry(name, settings, shared, path) for name, settings in checked.items()]
         return cls(path, entries, shared.get("alpha", DetectorOptions.alpha))
 
     @property

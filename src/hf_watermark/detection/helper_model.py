@@ -55,12 +55,9 @@ class HelperModel:
         count, num_terms = 1 + self._scheme.num_alternatives, self._scheme.num_terms
         estimated = self._tempered(predictions.log_probabilities, temperature)[..., :count].masked_fill(is_lost, 0)
         is_alternative = torch.arange(num_terms, device=ids.device) > 0
-        classes = priors.class_of(
-            estimated[..., :num_terms], has_prompt=has_prompt[:, None, None], is_alternative=is_alternative
-        )
-        is_unused = ~positions.scored[..., None] | (
-            is_alternative & (estimated[..., :num_terms] < _WEAKEST_ALTERNATIVE)
-        )
+        of_terms = estimated[..., :num_terms]
+        classes = priors.class_of(of_terms, has_prompt=has_prompt[:, None, None], is_alternative=is_alternative)
+        is_unused = ~positions.scored[..., None] | (is_alternative & (of_terms < _WEAKEST_ALTERNATIVE))
         tokens = torch.cat([ids[..., None], predictions.alternatives[..., : count - 1]], dim=-1)
         return tokens, estimated, classes.masked_fill(is_lost, priors.NEUTRAL).masked_fill(is_unused, -1)
 

@@ -113,16 +113,14 @@ def _joint_variants(variants: list[list[Variant]]) -> list[_JointVariant]:
 
     So the weights sum to 1, and a group of one text has that text's variants. All combinations would be too many.
     """
-    orders = [np.argsort([-variant.weight for variant in of_text], kind="stable").tolist() for of_text in variants]
-    ends = [
-        np.cumsum([of_text[number].weight for number in order]) for of_text, order in zip(variants, orders, strict=True)
-    ]
+    weights = [np.array([variant.weight for variant in of_text]) for of_text in variants]
+    orders = [np.argsort(-of_text, kind="stable").tolist() for of_text in weights]
+    ends = [np.cumsum(np.take(of_text, order)) for of_text, order in zip(weights, orders, strict=True)]
     joint = []
     for low, high in itertools.pairwise([0.0, *np.unique(np.concatenate(ends).round(12)).tolist()]):
         numbers = [order[of_text.searchsorted((low + high) / 2)] for order, of_text in zip(orders, ends, strict=True)]
-        repairs = dict.fromkeys(
-            name for of_text, n in zip(variants, numbers, strict=True) for name in of_text[n].repairs
-        )
+        chosen = [of_text[number] for of_text, number in zip(variants, numbers, strict=True)]
+        repairs = dict.fromkeys(name for variant in chosen for name in variant.repairs)
         joint.append(_JointVariant(numbers, replace(variants[0][0], weight=high - low, repairs=tuple(repairs))))
     return sorted(joint, key=attrgetter("numbers"))
 

@@ -94,12 +94,10 @@ class Predictor:
             raise ValueError("The model is in training mode, where dropout makes verdicts random. Call model.eval().")
         if any(len(ids) and int(ids.max()) >= self._size for ids in texts):
             raise ValueError(f"The text holds ids beyond the model's vocabulary of {self._size} tokens.")
-        predictions = [
-            Predictions(
-                ids.new_empty(len(ids), ALTERNATIVES + 2, dtype=torch.float32), ids.new_empty(len(ids), ALTERNATIVES)
-            )
-            for ids in texts
-        ]
+        log_probabilities = [ids.new_empty(len(ids), ALTERNATIVES + 2, dtype=torch.float32) for ids in texts]
+        predictions = list(
+            map(Predictions, log_probabilities, [ids.new_empty(len(ids), ALTERNATIVES) for ids in texts])
+        )
         pieces = [piece for row, ids in enumerate(texts) for piece in self._pieces(row, ids, prompts[row])]
         pieces.sort(key=lambda piece: -len(piece.ids))
         while pieces:
@@ -159,9 +157,8 @@ def _summarise(logits: Tensor, tokens: Tensor) -> Predictions:
     logits.scatter_(1, tokens[:, None], -torch.inf)
     alternatives, alternative_ids = _largest(logits)
     top = torch.maximum(written, alternatives[:, :1])
-    rest = logits.sub_(top).clamp_min_(-60).exp_().sum(-1, keepdim=True) - (alternatives - top).exp().sum(
-        -1, keepdim=True
-    )
+    all_others = logits.sub_(top).clamp_min_(-60).exp_().sum(-1, keepdim=True)
+    rest = all_others - (alternatives - top).exp().sum(-1, keepdim=True)
     summary = torch.cat([written - top, alternatives - top, rest.clamp_min(1e-20).log()], dim=1).log_softmax(-1)
     if summary.isnan().any():
         raise ValueError("The model's logits hold NaN. It may have overflowed: load it in bfloat16 or float32.")

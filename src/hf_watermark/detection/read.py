@@ -60,9 +60,7 @@ def read(texts: Sequence[str], settings: DetectorSettings, *, with_offsets: bool
     variants_of = partial(variants, count_tokens=splitter.count, repair=settings.repair, edition=settings.edition)
     short = {n: variants_of(text) for n, text in enumerate(texts) if len(text) <= LONG_TEXT}
     tokens = iter(tokens_of(list(short.values()), splitter, with_offsets=with_offsets))
-    rows = [
-        Row(text, of_text, number, next(tokens)) for text, of_text in short.items() for number in range(len(of_text))
-    ]
+    rows = [Row(text, short[text], number, next(tokens)) for text in short for number in range(len(short[text]))]
     if len(texts) == 1 and not with_offsets:  # A few rows are quicker one by one, in NumPy.
         yield from (_padded([row]) for row in rows)
     else:
@@ -77,11 +75,8 @@ def read(texts: Sequence[str], settings: DetectorSettings, *, with_offsets: bool
 def _padded(rows: list[Row]) -> Batch:
     if len(rows) == 1:
         token_ids = rows[0].tokens.ids
-        ids = (
-            token_ids.astype(np.int64)
-            if isinstance(token_ids, np.ndarray)
-            else np.frombuffer(array("q", token_ids), np.int64)
-        )
+        is_array = isinstance(token_ids, np.ndarray)
+        ids = np.array(token_ids, np.int64) if is_array else np.frombuffer(array("q", token_ids), np.int64)
         return Batch(rows, torch.from_numpy(ids[None]), None)
     lengths = np.array([len(row.tokens.ids) for row in rows])
     mask = np.arange(lengths.max()) < lengths[:, None]

@@ -54,11 +54,8 @@ class DetectorSettings(DetectorOptions):
         super().__post_init__()
         if self.tokenizer is not None and not hasattr(self.tokenizer, "all_special_ids"):
             raise TypeError(f"Expected a tokenizer, got {type(self.tokenizer).__name__}. Load one with AutoTokenizer.")
-        wording = (
-            (self.ignore,)
-            if isinstance(self.ignore, str)
-            else tuple(() if self.ignore is None else items_of(self.ignore, "texts to ignore"))
-        )
+        given = (self.ignore,) if isinstance(self.ignore, str) else self.ignore
+        wording = () if given is None else tuple(items_of(given, "texts to ignore"))
         if not all(isinstance(text, str) for text in wording):
             raise TypeError("ignore takes the wording itself, as a list of strings. Read a file first.")
         built = vars(self)

@@ -90,9 +90,8 @@ def token_classes(fitted: FittedClasses, splitter: Splitter, ids: Tensor, positi
 @cache
 def _classes_by_features(fitted: FittedClasses) -> Array:
     places = effect_places(Features(*np.indices((NUM_FORMS, NUM_FORMS, NUM_FORMS, 3), sparse=True)))
-    return np.digitize(sum(effects[places[name]] for name, effects in fitted.effects.items()), fitted.edges).astype(
-        np.int8
-    )
+    expected = sum(effects[places[name]] for name, effects in fitted.effects.items())
+    return np.digitize(expected, fitted.edges).astype(np.int8)
 
 
 def _forms(splitter: Splitter) -> Array:

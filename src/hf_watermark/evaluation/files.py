@@ -52,16 +52,11 @@ def with_measured_rates(group: KeyGroup, path: Path) -> KeyGroup:
         if natural := results.get("natural", {}).get(group.mark.scheme.name):
             rate = natural["detected"].get(group.settings.rule) if run["answer_alpha"] == run["alpha"] else None
             measured["natural"] = rate and natural | {"detected": rate, "limit": run["answer_limit"]}
-        of_evaluation = {
-            "alpha": run["alpha"],
-            "context_width": run["context_widths"][0],
-            "delta": None,
-            "format": "native",
-        }
+        of_evaluation = {"alpha": run["alpha"], "context_width": run["context_widths"][0]}
     except (ValueError, LookupError, TypeError):
         raise ValueError(f"{path} is not the JSON that `hf-watermark evaluate` writes.") from None
     of_detector = group.settings.identity()
-    for name, value in (of_evaluation | {"model": None}).items():
+    for name, value in (of_evaluation | {"delta": None, "format": "native", "model": None}).items():
         if of_detector[name] != value:
             raise ValueError(f"{path} was measured with {name} {value}, and this detector has {of_detector[name]}.")
     return group.with_settings(measured=measured)

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.validation import fraction, whole_number
-from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.detection.text.rewriting import Rewritten, clean
 from hf_watermark.detection.text.splitters import splitter_of
 from hf_watermark.detector import Detector
@@ -19,6 +18,7 @@ from hf_watermark.evaluation import rates
 from hf_watermark.evaluation.configs import PEERS, our_config, our_name
 from hf_watermark.evaluation.edits import EDITS
 from hf_watermark.evaluation.texts import Texts, TextSource
+from hf_watermark.options import DetectorOptions
 from hf_watermark.saved.pretrained import load_config
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.stats import choose_delta, tokens_needed
@@ -45,7 +45,7 @@ class Plan:
     null_keys: int = 20
     peers: bool = True
     answer_limit: int = 300
-    answer_alpha: float = DetectorSettings.alpha
+    answer_alpha: float = DetectorOptions.alpha
 
     def __post_init__(self) -> None:
         fraction(self.alpha, "alpha")
@@ -70,7 +70,7 @@ class Evaluation:
             for scheme in SCHEMES
         }
         self._plain = source.texts("plain", advance=advance)
-        self._ours = {
+        self._marked = {
             (scheme, width): our_texts(source, scheme, width, advance)
             for width in plan.context_widths
             for scheme in SCHEMES
@@ -95,7 +95,7 @@ class Evaluation:
         }
         null = self._prefixes(self._plain)
         for scheme in SCHEMES:
-            texts = self._ours[scheme, width]
+            texts = self._marked[scheme, width]
             tests = self._log_p_values(scheme, width, marked := self._prefixes(texts), null)
             tests[CONTEXTUAL] = self._detected(
                 partial(our_config, scheme=scheme, width=width), marked, null, rule=CONTEXTUAL
@@ -177,12 +177,8 @@ class Evaluation:
         """Set each length's threshold where at most the share α of the unmarked texts lies above it."""
         thresholds = null.quantile(1 - self._plan.alpha, dim=1, interpolation="higher")
         rows = [
-            {
-                "length": length,
-                "detected": rates.rate(of_marked > bar),
-                "false_positives": rates.rate(of_unmarked > bar),
-            }
-            for length, of_marked, of_unmarked, bar in zip(self._lengths, marked, null, thresholds, strict=True)
+            {"length": length, "detected": rates.rate(scores > bar), "false_positives": rates.rate(unmarked > bar)}
+            for length, scores, unmarked, bar in zip(self._lengths, marked, null, thresholds, strict=True)
         ]
         return {"perplexity": rates.perplexity(texts.log_likelihood), "by_length": rows}
 
@@ -197,7 +193,7 @@ class Evaluation:
         return [
             {"edit": edit_name, "share": share, "scheme": scheme, "context_width": width, "rule": rule}
             | self._errors(*pair)
-            for (scheme, width), texts in self._ours.items()
+            for (scheme, width), texts in self._marked.items()
             for rule, pair in self._log_p_values(scheme, width, edited(texts), null).items()
         ]
 
@@ -235,9 +231,8 @@ def natural_rates(
         detectors = (
             (Detector(config_for(seed), source.tokenizer, rule, alpha=alpha), rows) for seed, rows in source.batches()
         )
-        return rates.rate(
-            [detection.is_watermarked for detector, rows in detectors for detection in detector.detect(texts[rows])]
-        )
+        detections = [detection for detector, rows in detectors for detection in detector.detect(texts[rows])]
+        return rates.rate([detection.is_watermarked for detection in detections])
 
     return {
         "median_length": float(np.median(lengths)),

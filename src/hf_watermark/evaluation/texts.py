@@ -9,16 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import transformers
 from huggingface_hub.constants import HF_HOME
 from safetensors.torch import load_file, save
 from torch import Tensor
-from transformers import (
-    LogitsProcessor,
-    LogitsProcessorList,
-    TemperatureLogitsWarper,
-    TopKLogitsWarper,
-    TopPLogitsWarper,
-)
+from transformers import LogitsProcessor, LogitsProcessorList
 
 from hf_watermark._util.storing import write_whole
 from hf_watermark._util.validation import whole_number
@@ -193,9 +188,9 @@ class _Recorder(LogitsProcessor):
 
 def _warpers(sampling: Sampling) -> LogitsProcessorList:
     """Return the processors that `generate()` applies for these settings."""
-    warpers = LogitsProcessorList([TemperatureLogitsWarper(float(sampling.temperature or 1))])
+    warpers = LogitsProcessorList([transformers.TemperatureLogitsWarper(float(sampling.temperature or 1))])
     if sampling.top_k:
-        warpers.append(TopKLogitsWarper(sampling.top_k))
+        warpers.append(transformers.TopKLogitsWarper(sampling.top_k))
     if sampling.top_p is not None and sampling.top_p < 1:
-        warpers.append(TopPLogitsWarper(sampling.top_p))
+        warpers.append(transformers.TopPLogitsWarper(sampling.top_p))
     return warpers

@@ -11,7 +11,6 @@ from hf_watermark.formats.synthid import SynthIdFormat
 from hf_watermark.formats.vllm import VllmFormat
 
 FORMATS: dict[str, type[Format]] = {format.name: format for format in (NativeFormat, VllmFormat, SGLangFormat)}
-TRANSFORMERS_FORMATS: dict[str, type[TransformersFormat]] = {
-    format.name: format for format in (GreenListFormat, SynthIdFormat)
-}
+_OF_TRANSFORMERS = (GreenListFormat, SynthIdFormat)
+TRANSFORMERS_FORMATS: dict[str, type[TransformersFormat]] = {format.name: format for format in _OF_TRANSFORMERS}
 ALL_FORMATS = ChainMap[str, type[Format]](FORMATS, TRANSFORMERS_FORMATS)  # type: ignore[arg-type]

@@ -12,14 +12,8 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from torch import Tensor
 
 from hf_watermark._util.tensors import CACHE_BLOCK, Array
+from hf_watermark.formats import splitmix
 from hf_watermark.formats.base import FILL, Format, NumpyHash
-from hf_watermark.formats.splitmix import (
-    to_uniform,
-    to_uniform_in_numpy,
-    uniforms_at,
-    uniforms_in_numpy,
-    write_top_bytes,
-)
 from hf_watermark.keys import Key, Secret, check_native_key
 from hf_watermark.options import WatermarkOptions
 
@@ -39,13 +33,13 @@ class _NativeInNumpy(NumpyHash):
         return _cbc_macs(cast("Sequence[NativeFormat]", keys), contexts)[..., None, :]
 
     def token_uniforms(self, seeds: Array, tokens: Array) -> Array:
-        return uniforms_in_numpy(seeds[..., 0], tokens)
+        return splitmix.uniforms_in_numpy(seeds[..., 0], tokens)
 
     def step_uniform(self, seeds: Array) -> Array:
-        return to_uniform_in_numpy(seeds[..., 1])
+        return splitmix.to_uniform_in_numpy(seeds[..., 1])
 
     def buckets(self, seeds: Array, start: int, out: Array, scratch: Array) -> None:
-        write_top_bytes(seeds[..., 0], start, out, scratch)
+        splitmix.write_top_bytes(seeds[..., 0], start, out, scratch)
 
 
 class NativeFormat(Format):
@@ -76,10 +70,10 @@ class NativeFormat(Format):
         return torch.from_numpy(seeds) if contexts.is_cpu else torch.from_numpy(seeds).to(contexts.device)
 
     def token_uniforms(self, seeds: Tensor, tokens: Tensor) -> Tensor:
-        return uniforms_at(seeds[..., 0], tokens)
+        return splitmix.uniforms_at(seeds[..., 0], tokens)
 
     def step_uniform(self, seeds: Tensor) -> Tensor:
-        return to_uniform(seeds[..., 1])
+        return splitmix.to_uniform(seeds[..., 1])
 
 
 def _cbc_macs(formats: Sequence[NativeFormat], contexts: Array) -> Array:

@@ -43,10 +43,8 @@ class SynthIdFormat(TransformersFormat):
     def __init__(self, secret: Secret, options: WatermarkOptions) -> None:
         super().__init__(secret, options)
         if self.options["marked_on"] != "cpu" and "sampling_table" not in self.options:
-            self.options = {
-                **self.options,
-                "sampling_table": base64.b64encode(np.packbits(self._drawn_table()).tobytes()).decode(),
-            }
+            packed = np.packbits(self._drawn_table()).tobytes()
+            self.options = {**self.options, "sampling_table": base64.b64encode(packed).decode()}
 
     @classmethod
     def checked_options(cls, config: dict[str, Any], vocab_size: int | None) -> dict[str, Any]:

@@ -56,9 +56,8 @@ class Attachment:
         outcome(greedy)
         self._release_managers = adopt_managers(model, mark_of(watermark), greedy)
         policy, models = calls.Policy(watermark, greedy), {model, *_models_inside(model)}
-        self._stand_ins = [
-            _StandIn(part, name, policy) for part in models for name in _STAND_INS if hasattr(part, name)
-        ]
+        methods = [(part, name) for part in models for name in _STAND_INS if hasattr(part, name)]
+        self._stand_ins = [_StandIn(part, name, policy) for part, name in methods]
         for stand_in in self._stand_ins:
             stand_in.install()
 

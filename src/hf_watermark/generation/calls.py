@@ -39,14 +39,11 @@ def generate(method: Method, model: Any, policy: Policy, args: Arguments, option
     listed = next((value for value in given if isinstance(value, list) and any(map(callable, value))), [])
     processor = next((entry for entry in listed if isinstance(entry, WatermarkProcessor)), None)
     named = options.get(_OPTION) or getattr(config, _OPTION, None)
-    default = getattr(getattr(model, "generation_config", None), _OPTION, None)
+    of_model = getattr(model, "generation_config", None)
+    default = getattr(of_model, _OPTION, None)
     # Rows that a list of watermarks leaves unmarked keep the call's own sampling, so that cannot be changed.
     has_row_marks = processor is not None and isinstance(processor.watermark, list)
-    changes = (
-        {}
-        if has_row_marks
-        else _greedy_changes(model, policy, options, config, getattr(model, "generation_config", None))
-    )
+    changes = {} if has_row_marks else _greedy_changes(model, policy, options, config, of_model)
     if processor is not None and has_row_marks:
         take_watermark(processor)  # No config can hold these. If the model drops the processor, `_checked` raises.
     elif named is not None and is_watermark(named):
@@ -119,9 +116,8 @@ def _batching_call(
             "This model has a persistent continuous-batching manager that was started without this watermark, and "
             "it ignores every later config. Call model.destroy_cached_continuous_batching_manager() first."
         )
-    call.arguments["generation_config"] = _changed(
-        config, _greedy_changes(model, policy, {}, config) | {_OPTION: chosen}
-    )
+    changes = _greedy_changes(model, policy, {}, config) | {_OPTION: chosen}
+    call.arguments["generation_config"] = _changed(config, changes)
     return call
 
 

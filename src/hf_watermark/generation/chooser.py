@@ -172,11 +172,8 @@ class Chooser(LogitsProcessor):
             # Where the answer's start is unknown there is no warm-up, and the default variety goes with that.
             step, warmup, variety = ids.shape[1], 0, options.variety or 0.0
         else:
-            step, warmup, variety = (
-                ids.shape[1] - self._prompt_length,
-                options.effective_warmup,
-                options.effective_variety,
-            )
+            step = ids.shape[1] - self._prompt_length
+            warmup, variety = options.effective_warmup, options.effective_variety
         if not logits.is_cpu:  # A sharded model's logits may come from another device than its ids.
             ids = ids.to(logits.device)
         noise = StepNoise(self._nonce, step, options.context_width, batch_size, group.rows)

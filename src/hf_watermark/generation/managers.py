@@ -107,11 +107,8 @@ def _managers_of(model: Any) -> list[Any]:
     managers = [item for item in referrers if type(item) is manager_class]
     parts = set(map(id, model.modules()))
     # One whose constructor has failed has no processors.
-    return [
-        manager
-        for manager in managers
-        if id(getattr(manager, "model", None)) in parts and hasattr(manager, "logit_processor")
-    ]
+    of_model = [manager for manager in managers if id(getattr(manager, "model", None)) in parts]
+    return [manager for manager in of_model if hasattr(manager, "logit_processor")]
 
 
 def _refuse(manager: Any, batching_config: Any) -> None:
@@ -150,9 +147,8 @@ def _install(manager: Any, mark: Mark, *, is_unmarked: bool) -> None:
     if not (all(hasattr(processors, name) for name in _LIST_INTERFACE) and hasattr(manager, _STEP)):
         raise ValueError(_TOO_OLD)
     gpu.supports(mark.format, manager.model.device)  # Its first check cannot run inside a graph.
-    processors.logits_processor[:] = [
-        entry for entry in processors.logits_processor if not isinstance(entry, Reservation)
-    ]
+    listed = processors.logits_processor
+    listed[:] = [entry for entry in listed if not isinstance(entry, Reservation)]
     nonce = fresh_nonce(manager.model, getattr(config, "seed", None))
     manager.logit_processor = MarkedProcessors(processors, mark, nonce, leaves_unmarked=is_unmarked)
     vars(manager)[_STEP] = partial(_step_and_fail, getattr(manager, _STEP), manager.logit_processor)

@@ -62,10 +62,8 @@ def _chooser_for(marks: Mark | RowMarks, decoding: Decoding) -> Chooser:
     if gpu.may_be_used():
         logits_check = LogitsCheck(length if decoding.defers_stop_check else None)
         decoding.stopping_criteria.append(logits_check)
-    nonce = fresh_nonce(decoding.model)
-    chooser = Chooser(
-        marks, start, decoding.padding, samples, nonce=nonce, logits_check=logits_check, leaves_unmarked=is_unmarked
-    )
+    options: dict[str, Any] = {"logits_check": logits_check, "leaves_unmarked": is_unmarked}
+    chooser = Chooser(marks, start, decoding.padding, samples, nonce=fresh_nonce(decoding.model), **options)
     _place(chooser, decoding.processors, len(decoding.processors))
     if decoding.config.output_scores and decoding.config.return_dict_in_generate:
         decoding.stopping_criteria.insert(0, _ScoreRestorer(chooser, decoding))

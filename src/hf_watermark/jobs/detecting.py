@@ -56,9 +56,8 @@ def group_job(keys: KeySet, *, chat: bool) -> Job:
     """Gives one verdict on the members of each record."""
 
     def answer(group: Record) -> Answer:
-        detection = together(
-            keys, [member.text for member in group.members], [member.prompt for member in group.members]
-        )
+        texts, prompts = [member.text for member in group.members], [member.prompt for member in group.members]
+        detection = together(keys, texts, prompts)
         return Answer(vars(detection) | {"notes": list(map(str, group.notes)), "num_texts": len(group.members)})
 
     columns = [

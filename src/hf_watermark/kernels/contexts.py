@@ -11,6 +11,8 @@ from hf_watermark.kernels import blocks
 from hf_watermark.kernels.noise import uniform_bits
 
 _BLOCK = 1024
+# No id, and not the fill either.
+_REPEATED = tl.constexpr(-2)
 
 
 def of_padded(ids: Tensor, padding: Tensor | None, random: Tensor, *, warms_up: bool) -> Tensor:
@@ -63,21 +65,8 @@ def _of_padded(
     stored, flags = ids + row * row_stride, mask + row * mask_stride
     random_ids = tl.load(random + row * WIDTH + lanes, mask=lanes < WIDTH, other=0)
     # There are no draft tokens, so all ids are stored ones.
-    context = _context(
-        stored,
-        id_stride,
-        length,
-        stored,
-        length,
-        flags,
-        flag_stride,
-        num_masked,
-        random_ids,
-        warms_up > 0,
-        lanes,
-        WIDTH,
-        BLOCK,
-    )
+    context = _context(stored, id_stride, length, stored, length, flags, flag_stride, num_masked, WIDTH, LANES, BLOCK)
+    context = tl.where((context == _REPEATED) | (warms_up > 0), random_ids, context)
     tl.store(contexts + row * WIDTH + lanes, context, mask=lanes < WIDTH)
 
 
@@ -106,9 +95,8 @@ def _of_table(
     random_ids = uniform_bits(stream, last * (WIDTH + 1) + 1 + lanes) >> 20
     warms_up = last + 1 - tl.load(prompt_lengths + slot) < WARMUP
     # There is no padding, so no flag is read.
-    context = _context(
-        stored, 1, num_stored, drafted, last + 1, stored, 1, 0, random_ids, warms_up, lanes, WIDTH, BLOCK
-    )
+    context = _context(stored, 1, num_stored, drafted, last + 1, stored, 1, 0, WIDTH, LANES, BLOCK)
+    context = tl.where((context == _REPEATED) | warms_up, random_ids, context)
     tl.store(contexts + row * WIDTH + lanes, context, mask=lanes < WIDTH)
     tl.store(fresh + row, uniform_bits(stream, last * (WIDTH + 1)))
 
@@ -123,14 +111,15 @@ def _context(
     flags: tl.tensor,
     flag_stride: int,
     num_flags: int,
-    random_ids: tl.tensor,
-    warms_up: tl.tensor,
-    lanes: tl.tensor,
     WIDTH: tl.constexpr,
+    LANES: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> tl.tensor:
-    """A row's ids are `stored` up to `num_stored`, and `drafted` from there. `flags` are not 0 at its padding."""
-    num_earlier = length - WIDTH
+    """Return a row's last ids, or `_REPEATED` in their place if they also occur earlier.
+
+    Its ids are `stored` up to `num_stored`, and `drafted` from there. `flags` are not 0 at its padding.
+    """
+    num_earlier, lanes = length - WIDTH, tl.arange(0, LANES).to(tl.int64)
     context = _ids(stored, stride, num_stored, drafted, length, flags, flag_stride, num_flags, num_earlier + lanes)
     # A context that reaches past the text's start is no repeat.
     is_whole = tl.sum(tl.where(lanes == 0, context, 0), 0) != -1
@@ -144,7 +133,7 @@ def _context(
             is_same = is_same & (earlier == tl.sum(tl.where(lanes == lane, context, 0), 0))
         repeats = repeats | is_same.to(tl.int32)
         first += BLOCK
-    return tl.where(((tl.max(repeats, 0) > 0) & is_whole) | warms_up, random_ids, context)
+    return tl.where((tl.max(repeats, 0) > 0) & is_whole, _REPEATED, context)
 
 
 @triton.jit

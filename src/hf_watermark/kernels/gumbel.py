@@ -30,22 +30,11 @@ def decode(logits: Tensor, seeds: Tensor, fresh: Tensor, varieties: Tensor) -> t
         seeds.new_empty(rows),
         seeds.new_empty(rows, dtype=torch.float64),
     )
-    shared = (
-        logits,
-        *logits.stride(),
-        size,
-        num_blocks,
-        seeds,
-        fresh,
-        varieties,
-        varieties.stride(0),
-        estimates,
-        scores,
-    )
+    noise = seeds, fresh, varieties, varieties.stride(0)
+    shared = (logits, *logits.stride(), size, num_blocks, *noise, estimates, scores)
     _estimate[(rows * num_blocks,)](*shared, blocks.SIZE, **blocks.OPTIONS)
-    _decide[(rows,)](
-        *shared, tokens, top, blocks.SIZE, triton.next_power_of_2(num_blocks), num_warps=8, **blocks.OPTIONS
-    )
+    padded = triton.next_power_of_2(num_blocks)
+    _decide[(rows,)](*shared, tokens, top, blocks.SIZE, padded, num_warps=8, **blocks.OPTIONS)
     return tokens, scores, top
 
 
@@ -120,9 +109,8 @@ def _decide(
         while block < BLOCKS:
             tokens = block.to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
             bits = uniform_bits(tl.load(seeds + 2 * row), tokens)
-            uniforms = mixed(
-                bits, uniform_bits(tl.load(fresh + row), tokens), tl.load(varieties + row * variety_stride)
-            )
+            fresh_bits = uniform_bits(tl.load(fresh + row), tokens)
+            uniforms = mixed(bits, fresh_bits, tl.load(varieties + row * variety_stride))
             values = loaded(logits + row * row_stride, stride, tokens, tokens < size)
             perturbed = values.to(tl.float64) - top.to(tl.float64) - tl.log(-tl.log(uniforms))
             highest = tl.max(perturbed, 0)

@@ -36,20 +36,8 @@ def decode(logits: Tensor, seeds: Tensor, fresh: Tensor, varieties: Tensor) -> t
     tokens, given = seeds.new_empty(rows), (logits, *logits.stride(), size)
 
     _maxima[grid](*given, num_blocks, tops, scores, blocks.SIZE, **blocks.OPTIONS)
-    _begin[(rows,)](
-        tops,
-        num_blocks,
-        seeds,
-        fresh,
-        varieties,
-        varieties.stride(0),
-        top,
-        prefix,
-        remaining,
-        counts,
-        padded,
-        **blocks.OPTIONS,
-    )
+    noise = seeds, fresh, varieties, varieties.stride(0)
+    _begin[(rows,)](tops, num_blocks, *noise, top, prefix, remaining, counts, padded, **blocks.OPTIONS)
     known = 0
     while not known or size >> known > _ROOM.value // 2:
         _weigh[grid](*given, num_blocks, seeds, top, prefix, masses, known, blocks.SIZE, **blocks.OPTIONS)

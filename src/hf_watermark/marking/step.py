@@ -182,8 +182,8 @@ def check_maxima(top: Array) -> None:
 
 def check_device(mark: Mark, device: torch.device) -> None:
     """Run the step on a small table with a draft, a repeat and a warm-up, beside the plain code on the CPU."""
-    options, generator = mark.options, np.random.default_rng(0)
-    length = 2 * options.context_width + options.effective_warmup + 2
+    options, warmup, generator = mark.options, mark.options.effective_warmup, np.random.default_rng(0)
+    length = 2 * options.context_width + warmup + 2
     table = generator.integers(1000, size=(3, length), dtype=np.int32)
     table[1] = 7
     of_slots = table, [1, 1, length], [11, 22, 33]
@@ -192,9 +192,7 @@ def check_device(mark: Mark, device: torch.device) -> None:
 
     def batch_on(device: torch.device) -> TableBatch:
         table, prompt_lengths, nonces, *rows = (torch.as_tensor(part, device=device) for part in (*of_slots, *of_rows))
-        return TableBatch(
-            table, prompt_lengths, nonces, TableRows(*rows), options.effective_warmup, options.effective_variety
-        )
+        return TableBatch(table, prompt_lengths, nonces, TableRows(*rows), warmup, options.effective_variety)
 
     seeds = _find_contexts_in_torch(mark, batch_on(logits.device)).hashed()
     expected, _ = cpu.choose(mark.scheme, mark.format, logits, seeds)

@@ -63,9 +63,8 @@ def _answers_in(row: _Row) -> tuple[list[_Row], str] | None:
         messages = [{"role": "assistant"} | (item.get("message") or {"content": item.get("text")}) for item in choices]
         return messages, "a response of the Chat Completions API"
     if isinstance(output, list) and (row.get("object") == "response" or _are_messages(output)):
-        return [
-            {"role": "assistant", "content": [item]} if not is_message(item) else item for item in output
-        ], "a response of the Responses API"
+        messages = [item if is_message(item) else {"role": "assistant", "content": [item]} for item in output]
+        return messages, "a response of the Responses API"
     if row.get("role") == "assistant" and "content" in row:
         return [row], "a response of the Messages API"
     return None
@@ -100,8 +99,6 @@ def _of_tree(nodes: dict[str, _Row], current: str | None) -> Iterator[_Row]:
     for name in dict.fromkeys([*reversed(shown), *nodes]):
         if message := nodes[name].get("message"):
             content = message.get("content") or {}
-            thoughts = [
-                {"type": "thinking", "thinking": thought.get("content")} for thought in content.get("thoughts") or ()
-            ]
+            thoughts = [{"type": "thinking", "thinking": part.get("content")} for part in content.get("thoughts") or ()]
             parts = [*thoughts, *(content.get("parts") or ()), content.get("text"), content.get("content")]
             yield {"role": message["author"]["role"], "content": parts}

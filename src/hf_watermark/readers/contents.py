@@ -52,9 +52,8 @@ def prompt_to_answer(fields: dict[str, Any], field: str, *, chat: bool) -> Conte
     if not (text or (chat and any(message["role"] == "user" for message in prompt.messages))):
         raise ValueError(f"the chat in its field {field!r} has no text from the user.")
     if not chat:
-        return Content(
-            text, None, True, [_ONLY_THE_USER] * any(message["role"] != "user" for message in prompt.messages)
-        )
+        has_other_turns = any(message["role"] != "user" for message in prompt.messages)
+        return Content(text, None, True, [_ONLY_THE_USER] * has_other_turns)
     checked_text("".join(message["content"] for message in prompt.messages), field)
     return Content(text, prompt, True, [_ANSWERED] * (prompt is not content) + _left_out(content, *content.left_out))
 

@@ -128,10 +128,8 @@ class _File:
         if not chat.request["messages"]:
             raise ValueError(f"it is {chat.description}, but has no messages.")
         content = text_to_test(fields | chat.request, "messages", layout.prompt_field, chat=layout.chat)
-        notes = [
-            Note(f"The row is read as {chat.description}, of which the assistant's text is checked."),
-            *content.notes,
-        ]
+        read_as = Note(f"The row is read as {chat.description}, of which the assistant's text is checked.")
+        notes = [read_as, *content.notes]
         if unread := [name for name in chat.unread if name != layout.prompt_field]:
             notes.append(Note(f"Its other fields are not read: {', '.join(unread[:10])}.", "Name one with --field."))
         return content._replace(notes=notes), chat.id

@@ -101,9 +101,8 @@ INPUT_FORMATS = {
     "tar": InputFormat(archives.read_tar, "files", (".tar", ".tgz", ".tbz2", ".txz"), rb".{257}ustar[ \0]"),
     "mbox": InputFormat(mail.read_mailbox, "files", (".mbox", ".mbx")),
 }
-_BY_EXTENSION = {
-    extension: name for name, input_format in INPUT_FORMATS.items() for extension in input_format.extensions
-}
+_BY_EXTENSION = {extension: name for name in INPUT_FORMATS for extension in INPUT_FORMATS[name].extensions}
+_SIGNATURES = {name: format.signature for name, format in INPUT_FORMATS.items() if format.signature}
 
 
 def extension_of(name: str) -> str:
@@ -115,11 +114,7 @@ def format_of(source: Source, default: str, *, has_field: bool) -> tuple[str, li
     """Return the name of a file's format. `has_field` says that the user named one, and so expects a table."""
     head, extension = source.head(), extension_of(source.name)
     named = _BY_EXTENSION.get(extension)
-    signed = [
-        name
-        for name, input_format in INPUT_FORMATS.items()
-        if input_format.signature and re.match(input_format.signature, head, re.S)
-    ]
+    signed = [name for name, signature in _SIGNATURES.items() if re.match(signature, head, re.S)]
     if "zip" in signed:
         # Of a package that is damaged or compressed, only the name and the start can tell.
         return _package_format(source) or (named if named in (*signed, *_PACKAGES.values()) else signed[0]), []

@@ -100,11 +100,8 @@ class Layout:
 
     def format_of(self, source: rows.Source) -> tuple[InputFormat, list[Note]]:
         has_field = bool(self.field or self.name_field or self.group_field)
-        name, notes = (
-            format_of(source, self.default_format, has_field=has_field)
-            if self.input_format is None
-            else (self.input_format, [])
-        )
+        stated = self.input_format
+        name, notes = format_of(source, self.default_format, has_field=has_field) if stated is None else (stated, [])
         # As with a folder, a stated format is that of the files inside.
         if self.input_format and INPUT_FORMATS[name].holds != "files" and (archive := archive_format(source)):
             name = archive

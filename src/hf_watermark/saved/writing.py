@@ -34,9 +34,8 @@ def files_for(group: KeyGroup, folder: Path) -> dict[Path, bytes]:
     """Return the files that saving would add to a folder or change in it, having made the folders for them."""
     stored, readme = _settings_of(group), folder / _CARD_FILE
     present = {name: folder / name for name in _TELLING if (folder / name).is_file()}
-    settings = _fit_to_share(
-        group.settings, present, str(folder), f"Save it in a subfolder, such as {folder / 'watermark'}."
-    )
+    advice = f"Save it in a subfolder, such as {folder / 'watermark'}."
+    settings = _fit_to_share(group.settings, present, str(folder), advice)
     with tempfile.TemporaryDirectory() as staging, naming(folder):
         names = _stage(stored, settings, Path(staging), folder.resolve().name, readme)
         files = {folder / name: Path(staging, name).read_bytes() for name in names}
@@ -119,14 +118,6 @@ def _stage(
 
 
 def _card_text(settings: Settings, location: str, *, is_calibrated: bool) -> str:
-    metadata = ModelCardData(
-        library_name="hf-watermark", tags=["watermark", "watermark-detection", settings.watermark.scheme]
-    )
-    return render(
-        "card.md",
-        metadata=metadata.to_yaml(),
-        mark=_GENERATED_MARK,
-        stored=settings.to_dict(),
-        location=location,
-        is_calibrated=is_calibrated,
-    )
+    tags = ["watermark", "watermark-detection", settings.watermark.scheme]
+    header = {"metadata": ModelCardData(library_name="hf-watermark", tags=tags).to_yaml(), "mark": _GENERATED_MARK}
+    return render("card.md", **header, stored=settings.to_dict(), location=location, is_calibrated=is_calibrated)

@@ -45,9 +45,8 @@ class ScoreDistribution:
         pivots, weights = quadrature(score, distribution)
         weights = weights * mixture_log_ratio(distribution, pivots, parts, floor=0.0).exp().numpy()
         values, possible = score(pivots).detach().numpy(), weights > 1e-200
-        return _coarsened(
-            values[possible], weights[possible] / weights.sum(), cls.of(score, distribution).has_atoms, _CELL / 2
-        )
+        has_atoms = cls.of(score, distribution).has_atoms
+        return _coarsened(values[possible], weights[possible] / weights.sum(), has_atoms, _CELL / 2)
 
     def paired(self, combine: Callable[[Tensor, Tensor], Tensor]) -> "ScoreDistribution":
         """Return the distribution of `combine` of two independent scores."""

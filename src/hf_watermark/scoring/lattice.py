@@ -65,21 +65,12 @@ def _relevant_parts(
     whatever the others are, may as well be a little less good.
     """
     unlikely = 1e-4 / counts.sum()
-    worst = np.array(
-        [
-            distribution.deficits[np.searchsorted(np.cumsum(distribution.weights), unlikely)]
-            for distribution in distributions
-        ]
-    )
+    worst = np.array([term.deficits[np.searchsorted(np.cumsum(term.weights), unlikely)] for term in distributions])
     parts = []
     for distribution, good_enough in zip(distributions, low - (worst @ counts - worst), strict=True):
         possible = distribution.deficits <= high * 1.05
-        parts.append(
-            (
-                np.maximum(distribution.deficits[possible], min(good_enough, distribution.deficits[0])),
-                distribution.weights[possible],
-            )
-        )
+        deficits = np.maximum(distribution.deficits[possible], min(good_enough, distribution.deficits[0]))
+        parts.append((deficits, distribution.weights[possible]))
     return parts
 
 

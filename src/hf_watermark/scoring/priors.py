@@ -95,8 +95,7 @@ def _nearest(certainty: Tensor, logits: Tensor) -> Tensor:
 def contextual_test(fitted: FittedClasses, distribution: PivotDistribution) -> SumTest:
     """Return the test whose score for class k is log Σ_c w_kc f_c(r), where f_c is the density ratio at certainty c."""
     counts = torch.from_numpy(fitted.counts).double()
-    densities = (counts / counts.sum(-1, keepdim=True)) @ distribution.log_ratio(
-        KNOTS, CERTAINTIES.sigmoid()[:, None]
-    ).exp()
+    density_ratios = distribution.log_ratio(KNOTS, CERTAINTIES.sigmoid()[:, None]).exp()
+    densities = (counts / counts.sum(-1, keepdim=True)) @ density_ratios
     table = ScoreTable(((1 - _UNMARKED) * densities + _UNMARKED).log())
     return SumTest(Rule(distribution, None), table, len(counts), has_even_classes=True)

@@ -156,11 +156,8 @@ class Optimal(Rule):
     def _table(self) -> ScoreTable:
         if self.prior == 1:
             count = len(self.first_deltas)
-            parts = [
-                (c, weight / count)
-                for delta in self.first_deltas
-                for c, weight in self.distribution.least_favorable(delta)
-            ]
+            by_delta = map(self.distribution.least_favorable, self.first_deltas)
+            parts = [(certainty, weight / count) for mixture in by_delta for certainty, weight in mixture]
         else:
             certainties = torch.linspace(self.lowest_logit, 4.5, 41, dtype=torch.float64, device="cpu").sigmoid()
             weights = certainties**self.exponent * (1 - certainties)

@@ -76,9 +76,8 @@ class Saddlepoint:
         # Each class lowers the modulus, and those with the most variance mostly suffice.
         for token_class in (-variances * weights).argsort()[: np.count_nonzero(counts) if trusted else 0].tolist():
             squared = _FREQUENCY**2 * variances[token_class] / right[VARIANCE]
-            log_modulus += weights[token_class] * np.interp(
-                squared, _SQUARED_FREQUENCIES, self._envelope(low + 1, token_class)
-            )
+            envelope = self._envelope(low + 1, token_class)
+            log_modulus += weights[token_class] * np.interp(squared, _SQUARED_FREQUENCIES, envelope)
             if log_modulus < _MAX_LOG_MODULUS:
                 return float(log_p)
         return None
@@ -100,9 +99,8 @@ class Saddlepoint:
             step = np.sqrt(self._tables[VARIANCE, tilt, token_class]) / _POINTS_PER_DEVIATION
             envelope = np.zeros(len(_FREQUENCIES))
             if step > 0 and not distribution.has_atoms:
-                masses = on_ring(
-                    distribution.deficits / step, distribution.tilted(self.tilts[[tilt]])[0], _SPECTRUM_POINTS
-                )
+                tilted = distribution.tilted(self.tilts[[tilt]])[0]
+                masses = on_ring(distribution.deficits / step, tilted, _SPECTRUM_POINTS)
                 modulus = np.abs(fft.rfft(masses)[: len(_FREQUENCIES)])
                 envelope = np.log(np.maximum.accumulate(modulus[::-1])[::-1])
             self._envelopes[tilt, token_class] = envelope
@@ -111,10 +109,8 @@ class Saddlepoint:
     def _tabulate(self, counts: Array) -> None:
         with self._lock:
             for token_class in np.flatnonzero(counts.any(0) & ~self._tabulated):
-                pieces = [
-                    _cumulants(self._distribution_of(int(token_class)), piece)
-                    for piece in np.array_split(self.tilts, 20)
-                ]
+                distribution = self._distribution_of(int(token_class))
+                pieces = [_cumulants(distribution, piece) for piece in np.array_split(self.tilts, 20)]
                 self._tables[:, :, token_class] = np.concatenate(pieces, axis=1)
                 self._tabulated[token_class] = True
 

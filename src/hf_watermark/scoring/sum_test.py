@@ -67,12 +67,9 @@ class SumTest:
         if chance is None:
             return self
         if chance not in self._of_pairs:
+            of_one = self._rule, self._class_scores, self.num_classes
             self._of_pairs[chance] = SumTest(
-                self._rule,
-                self._class_scores,
-                self.num_classes,
-                has_even_classes=self.has_even_classes,
-                second_pivot_chance=chance,
+                *of_one, has_even_classes=self.has_even_classes, second_pivot_chance=chance
             )
         return self._of_pairs[chance]
 
@@ -90,9 +87,8 @@ class SumTest:
         token_classes = 0 if classes is None else classes
         if self._chance is None:
             return self._score(pivots, token_classes)
-        return self._rule.combine(
-            self._score(pivots[..., 0], token_classes), self._score(pivots[..., 1], token_classes), self._chance
-        )
+        first, second = (self._score(column, token_classes) for column in pivots.unbind(-1))
+        return self._rule.combine(first, second, self._chance)
 
     def conclude(self, sums: Tensor, counts: Tensor, device: torch.device) -> PivotTests:
         """Return the tests of `log_tail` as tensors on `device`. It runs on the host, from a few numbers a text."""
@@ -127,8 +123,6 @@ class SumTest:
 
     def _null_distribution(self, token_class: int) -> ScoreDistribution:
         distribution = ScoreDistribution.of(partial(self._score, classes=token_class), self._rule.distribution)
-        return (
-            distribution
-            if self._chance is None
-            else distribution.paired(partial(self._rule.combine, chance=self._chance))
-        )
+        if self._chance is None:
+            return distribution
+        return distribution.paired(partial(self._rule.combine, chance=self._chance))

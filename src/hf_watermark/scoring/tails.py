@@ -40,11 +40,7 @@ class SumTail:
     def __call__(self, counts: Array, sums: Array) -> Array:
         """Return log P(sum ≥ `sums[i]`) for `counts[i, k]` terms of class k."""
         if len(counts) == 1:
-            parts = [
-                n * float(self.distribution_of(token_class).values[-1])
-                for token_class, n in enumerate(counts[0].tolist())
-                if n
-            ]
+            parts = [n * float(self.distribution_of(k).values[-1]) for k, n in enumerate(counts[0].tolist()) if n]
             total = float(sums[0])
             deficit = max(sum(parts) - total + _ROUNDING * (sum(map(abs, parts)) + abs(total)), 0)
             if (log_p_of_one := self._saddlepoint.log_tail_of_one(counts[0], deficit)) is not None:
@@ -69,10 +65,7 @@ class SumTail:
         present = counts[counts > 0]
         # Where every term must have its best value, or any values will do, there is nothing to convolve.
         at_best = float(present @ [math.log(distribution.weights[-1]) for distribution in distributions])
-        smallest = min(
-            (distribution.deficits[-2] for distribution in distributions if len(distribution.values) > 1),
-            default=math.inf,
-        )
+        smallest = min((term.deficits[-2] for term in distributions if len(term.values) > 1), default=math.inf)
         curve, roots = self._saddlepoint.curve(counts)
         log_p = np.where(deficits < smallest, at_best, 0.0)
         pending = (deficits >= smallest) & (deficits < curve[0])
@@ -101,9 +94,8 @@ class SumTail:
 
     def _convolve(self, counts: tuple[int, ...], low: float, high: float, points: int) -> lattice.Tile:
         token_classes = np.flatnonzero(counts)
-        return lattice.convolve(
-            [self.distribution_of(int(k)) for k in token_classes], np.array(counts)[token_classes], low, high, points
-        )
+        distributions = [self.distribution_of(int(token_class)) for token_class in token_classes]
+        return lattice.convolve(distributions, np.array(counts)[token_classes], low, high, points)
 
 
 def log_gamma_above(n: Array, x: Array) -> Array:

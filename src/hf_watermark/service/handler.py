@@ -149,9 +149,8 @@ class DetectHandler:
         return parse() if len(body) <= _SMALL_BODY else await asyncio.to_thread(parse)
 
     def _answers(self, jobs: Sequence[tuple[Submission, Audience]]) -> list[bytes]:
-        verdicts = pipeline.analyses(
-            self._keys, [submission.text for submission, _ in jobs], [submission.prompt for submission, _ in jobs]
-        )
+        texts, prompts = zip(*((submission.text, submission.prompt) for submission, _ in jobs), strict=True)
+        verdicts = pipeline.analyses(self._keys, texts, prompts)
         self._metrics.batches.observe(len(jobs))
         answers = []
         for verdict, (submission, audience) in zip(verdicts, jobs, strict=True):

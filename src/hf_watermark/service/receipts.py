@@ -106,9 +106,7 @@ def check_content(claims: Mapping[str, Any], content: bytes) -> None:
     if text and claims["content"] == "text" and matches(text.encode()):
         return
     unix = text.replace("\r\n", "\n")
-    saved_otherwise = (
-        form for candidate in (unix, unix.rstrip("\n")) for form in (candidate, candidate.replace("\n", "\r\n"))
-    )
+    saved_otherwise = (form for lines in (unix, unix.rstrip("\n")) for form in (lines, lines.replace("\n", "\r\n")))
     if text and any(matches(form.encode()) for form in (*saved_otherwise, f"{unix}\n")):
         raise InvalidReceipt("it is genuine, but for this text with other line ends, or another last line break.")
     raise InvalidReceipt(f"it is genuine, but for another {claims['content']}.")

@@ -45,9 +45,8 @@ def from_json(body: bytes, limits: Limits, *, many: bool = False) -> list[Submis
     except ValidationError:
         form = f'{{"texts": ["...", ...]}} with up to {MAX_TEXTS} texts' if many else '{"text": "..."}'
         raise Refusal(422, f"Send JSON in UTF-8 of the form {form}, with no other field but a text's prompt.") from None
-    return [
-        _submission(TextRequest(text=request) if isinstance(request, str) else request, limits) for request in requests
-    ]
+    whole = (TextRequest(text=request) if isinstance(request, str) else request for request in requests)
+    return [_submission(request, limits) for request in whole]
 
 
 def _submission(request: TextRequest, limits: Limits) -> Submission:

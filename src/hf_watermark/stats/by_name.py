@@ -93,9 +93,8 @@ def alternative_cdf(r: ArrayLike, probabilities: ArrayLike, *, scheme: str = "gu
     distribution = np.asarray(probabilities, float)
     if distribution.ndim != 1 or (distribution < 0).any() or not math.isclose(distribution.sum(), 1, abs_tol=1e-4):
         raise ValueError("probabilities must be one row of non-negative numbers that sum to 1.")
-    return look_up(SCHEMES, scheme, "scheme").distribution.alternative_cdf(
-        np.clip(np.asarray(r, float), 0, 1), distribution
-    )
+    of_pivot = look_up(SCHEMES, scheme, "scheme").distribution
+    return of_pivot.alternative_cdf(np.clip(np.asarray(r, float), 0, 1), distribution)
 
 
 def least_favorable_distribution(delta: float) -> Array:

@@ -106,10 +106,8 @@ class WatermarkProcessor(LogitsProcessor):
 
 def _names_of(processor_class: type) -> list[object]:
     """The ways in which an engine's arguments can give a class."""
-    return [
-        processor_class,
-        *(f"{module}:{processor_class.__name__}" for module in (processor_class.__module__, __package__)),
-    ]
+    modules = processor_class.__module__, __package__
+    return [processor_class, *(f"{module}:{processor_class.__name__}" for module in modules)]
 
 
 # The older model runner would refuse this class without a reason. Now it builds one, which gives the reason.

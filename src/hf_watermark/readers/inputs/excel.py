@@ -58,7 +58,7 @@ def _cells(content: bytes, encoding: str | None) -> list[tuple[str, bool, list[l
         cells = workbook.get_sheet_by_name(sheet.name).to_python(skip_empty_area=False)
         # These formats have no whole numbers.
         cells = [
-            [int(value) if isinstance(value, float) and value.is_integer() else value for value in row] for row in cells
+            [int(cell) if isinstance(cell, float) and cell.is_integer() else cell for cell in row] for row in cells
         ]
         sheets.append((sheet.name, sheet.visible == calamine.SheetVisibleEnum.Visible, cells))
     return sheets

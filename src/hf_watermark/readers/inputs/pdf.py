@@ -73,9 +73,8 @@ def _lines(page: Any, number: int) -> Iterator[Line]:
         words = words.strip().encode("utf-16", "surrogatepass").decode("utf-16", "replace").replace("\0", "")
         words = re.sub(f"[{_HYPHEN_MARKS}\xad]$", "-", words) or " "
         sizes = usual.bottom, usual.height, abs(last.right - first.left)
-        yield Line(
-            words, number, *sizes, tuple(word[0] for word in marks if word.start()), opening[0] if opening else ""
-        )
+        inner_marks = tuple(word[0] for word in marks if word.start())
+        yield Line(words, number, *sizes, inner_marks, opening[0] if opening else "")
 
 
 class _Box(NamedTuple):
@@ -164,9 +163,8 @@ def _is_scan(page: Any, characters: int, *, has_typed: bool) -> bool:
     if not (characters or has_typed):
         return next(page.get_objects(), None) is not None
     pictures = page.get_objects([_raw().FPDF_PAGEOBJ_IMAGE])
-    covered = sum(
-        (right - left) * (top - bottom) for left, bottom, right, top in (picture.get_bounds() for picture in pictures)
-    )
+    bounds = (picture.get_bounds() for picture in pictures)
+    covered = sum((right - left) * (top - bottom) for left, bottom, right, top in bounds)
     return bool(covered > _SCANNED_SHARE * math.prod(page.get_size()))
 
 

@@ -79,9 +79,7 @@ def _paragraphs(element: Any, chunk_text: Callable[[str], str]) -> Iterator[tupl
             text = "".join(_texts(child, boxes))
             is_merged = child.find("{*}pPr/{*}rPr/{*}del") is not None
             frames = (frame.attrib.items() for frame in child.iterfind("{*}pPr/{*}framePr"))
-            is_merged |= any(
-                name.endswith("dropCap") and value != "none" for attributes in frames for name, value in attributes
-            )
+            is_merged |= any(name.endswith("dropCap") and value != "none" for frame in frames for name, value in frame)
             yield text, "" if is_merged else "\n" if child.find("{*}pPr/{*}numPr") is not None else None
             for box in boxes:
                 yield from _paragraphs(box, chunk_text)

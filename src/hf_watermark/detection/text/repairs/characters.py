@@ -42,9 +42,7 @@ _TRAIL = "[\x80-\xbf\ufffd" + bytes(range(0x80, 0xA0)).decode("cp1252", "ignore"
 # The last byte of ” has no character in Windows-1252, and that of à passes for a space, so both get lost.
 _MISREAD = re.compile(f"[\xc2-\xdf]{_TRAIL}|[\xe0-\xef]{_TRAIL}{{2}}|[\xf0-\xf4]{_TRAIL}{{3}}|â€\\??|Ã ")
 _ANY_TRAIL = re.compile(_TRAIL)
-_BYTE_OF = {
-    ord(character): byte for byte in range(0x80, 0xA0) for character in bytes([byte]).decode("cp1252", "ignore")
-}
+_BYTE_OF = {ord(shown): byte for byte in range(0x80, 0xA0) for shown in bytes([byte]).decode("cp1252", "ignore")}
 _LOST_BYTES = {0xFFFD: 0x9D, ord("?"): 0x9D, ord(" "): 0xA0}
 
 

@@ -75,11 +75,8 @@ def wrapping(inspected: InspectedText) -> Finding | None:
         return None
     # Lists, headings and code have short lines, which a proportional font alone would not give.
     usual = statistics.median(line_break.length for line_break in breaks)
-    full = [
-        line_break
-        for line_break in breaks
-        if line_break.reach >= max(0.75 * usual, _NARROWEST) and not _LIST_ITEM.fullmatch(line_break.after)
-    ]
+    long = [line_break for line_break in breaks if line_break.reach >= max(0.75 * usual, _NARROWEST)]
+    full = [line_break for line_break in long if not _LIST_ITEM.fullmatch(line_break.after)]
     mid_sentence = sum(line_break.is_mid_sentence for line_break in full)
     if mid_sentence < min(len(breaks) / 3, 5):
         return None
@@ -89,9 +86,8 @@ def wrapping(inspected: InspectedText) -> Finding | None:
     are_filled = sum(line_break.reach >= width for line_break in breaks) >= 0.75 * len(breaks)
     is_sure = are_filled and mid_sentence >= len(breaks) / 3 and width * len(breaks) > 120
     if _is_cut_at_a_column(text, breaks, width):
-        return Finding(
-            ((line_break.at, line_break.at + 1, "") for line_break in breaks if line_break.length == width), not is_sure
-        )
+        changes = ((line_break.at, line_break.at + 1, "") for line_break in breaks if line_break.length == width)
+        return Finding(changes, not is_sure)
     return Finding(_joins(full, inspected.count_tokens), not is_sure)
 
 
