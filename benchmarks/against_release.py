@@ -14,8 +14,8 @@ import numpy as np
 from common import GPT2, row, seconds
 from service import post, rate, service, two_hundred_tokens
 
-from hf_watermark.evaluation.configs import our_key
 from hf_watermark.evaluation.prompts import DEFAULT_PROMPTS
+from hf_watermark.evaluation.texts import our_key
 from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS
 from hf_watermark.saved.pretrained import load_tokenizer
 

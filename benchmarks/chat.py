@@ -13,7 +13,7 @@ from hf_watermark import Detector
 from hf_watermark.chat.conversation import Conversation
 from hf_watermark.detection import pipeline
 from hf_watermark.detection.key_set import KeySet, group_of
-from hf_watermark.evaluation.configs import PEERS
+from hf_watermark.evaluation.texts import PEERS
 from hf_watermark.saved.pretrained import load_model
 from hf_watermark.scoring.priors import assisted_test
 from hf_watermark.stats.by_name import make_rule

@@ -13,9 +13,8 @@ import torch
 
 from hf_watermark import Detector
 from hf_watermark.evaluation import rates
-from hf_watermark.evaluation.configs import our_config
 from hf_watermark.evaluation.prompts import CHAT_REQUESTS
-from hf_watermark.evaluation.texts import TextSource
+from hf_watermark.evaluation.texts import TextSource, our_config
 from hf_watermark.options import Sampling
 
 GPT2 = "openai-community/gpt2"

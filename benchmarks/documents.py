@@ -14,7 +14,7 @@ from pathlib import Path
 from common import SMALL, row
 
 from hf_watermark import Detector
-from hf_watermark.evaluation.configs import our_config
+from hf_watermark.evaluation.texts import our_config
 from hf_watermark.readers.corpus import Corpus
 from hf_watermark.readers.records import Layout
 from hf_watermark.saved.pretrained import load_tokenizer

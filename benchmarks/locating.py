@@ -7,8 +7,8 @@ from common import DISTILGPT2, SCHEMES, SMALL, are_requests, decode, prompts_fro
 
 from hf_watermark import Detector
 from hf_watermark.evaluation import rates
-from hf_watermark.evaluation.configs import our_config
 from hf_watermark.evaluation.study import our_texts
+from hf_watermark.evaluation.texts import our_config
 from hf_watermark.saved.pretrained import load_model
 
 prompts = prompts_from_arguments(__doc__)

@@ -7,8 +7,8 @@ import torch
 from common import SCHEMES, prompts_from_arguments, row, source
 
 from hf_watermark import Detector, score_pivots
-from hf_watermark.evaluation.configs import our_config
 from hf_watermark.evaluation.study import our_texts
+from hf_watermark.evaluation.texts import our_config
 from hf_watermark.marking.mark import mark_of
 from hf_watermark.stats import tokens_needed
 

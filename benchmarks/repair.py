@@ -13,8 +13,8 @@ from common import SCHEMES, compare, decode, log_p_values, prompts_from_argument
 from hf_watermark import Detector
 from hf_watermark.detection.text.splitters import splitter_of
 from hf_watermark.detection.text.variants import variants
-from hf_watermark.evaluation.configs import our_config
 from hf_watermark.evaluation.study import our_texts
+from hf_watermark.evaluation.texts import our_config
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.damage import DAMAGE, UNDAMAGED

@@ -5,7 +5,7 @@ import random
 from common import GPT2, prompts_from_arguments, row
 
 from hf_watermark import Detector
-from hf_watermark.evaluation.configs import our_config
+from hf_watermark.evaluation.texts import our_config
 from hf_watermark.jobs.summary import Summary
 from hf_watermark.saved.pretrained import load_tokenizer
 

@@ -1,4 +1,4 @@
-"""Checks of users' arguments, with errors that name the cause."""
+"""Checks of users' arguments and installed packages, with errors and warnings that name the cause."""
 
 import inspect
 import warnings
@@ -8,6 +8,9 @@ from numbers import Integral, Real
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+
+# The engines' versions that we have run. Their hooks are not public, so another might leave text unmarked.
+_SUPPORTED = {"vllm": "==0.33.*", "llama-cpp-python": "~=0.3.36", "transformers": "==5.27.*"}
 
 
 def look_up(table: Mapping[str, T], name: object, what: str) -> T:
@@ -91,3 +94,15 @@ def unwrap(public: object, inner: type[T], expected: str) -> T:
     if not isinstance(wrapped, inner):
         raise TypeError(f"Expected {expected}, got {type(public).__name__}.")
     return wrapped
+
+
+def check_version(engine: str) -> None:
+    from importlib.metadata import version  # Late, since every command imports this module.
+
+    from packaging.specifiers import SpecifierSet
+
+    if not SpecifierSet(_SUPPORTED[engine], prereleases=True).contains(installed := version(engine)):
+        raise ValueError(
+            f"The watermark cannot be served by {engine} {installed}, which might leave text unmarked. "
+            f"Install '{engine}{_SUPPORTED[engine]}', or upgrade hf-watermark."
+        )

@@ -24,7 +24,7 @@ def serve_model(
     """Serve a model through transformers' OpenAI-compatible server, with every answer marked."""
     key = mark.only_key()
 
-    from hf_watermark._util.versions import check_version
+    from hf_watermark._util.validation import check_version
     from hf_watermark.engines.serving import Serving
 
     with needing_extra("serve-model", "Serving a model"):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.validation import fraction, whole_number
-from hf_watermark.evaluation.configs import our_config
+from hf_watermark.evaluation.texts import our_config
 from hf_watermark.marking.mark import mark_of
 from hf_watermark.marking.step import Contexts, choose_tokens
 from hf_watermark.schemes import SCHEMES

@@ -15,9 +15,8 @@ from hf_watermark.detection.text.rewriting import Rewritten, clean
 from hf_watermark.detection.text.splitters import splitter_of
 from hf_watermark.detector import Detector
 from hf_watermark.evaluation import rates
-from hf_watermark.evaluation.configs import PEERS, our_config, our_name
 from hf_watermark.evaluation.edits import EDITS
-from hf_watermark.evaluation.texts import Texts, TextSource
+from hf_watermark.evaluation.texts import PEERS, Texts, TextSource, our_config, our_name
 from hf_watermark.options import DetectorOptions
 from hf_watermark.saved.pretrained import load_config
 from hf_watermark.schemes import SCHEMES

@@ -1,7 +1,8 @@
-"""Generates the texts of a measurement once, and caches them batch by batch."""
+"""The watermarks that measurements compare, and their texts, which are generated once and cached batch by batch."""
 
 import hashlib
 import json
+import random
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property
@@ -13,7 +14,7 @@ import transformers
 from huggingface_hub.constants import HF_HOME
 from safetensors.torch import load_file, save
 from torch import Tensor
-from transformers import LogitsProcessor, LogitsProcessorList
+from transformers import LogitsProcessor, LogitsProcessorList, SynthIDTextWatermarkingConfig, WatermarkingConfig
 
 from hf_watermark._util.storing import write_whole
 from hf_watermark._util.validation import whole_number
@@ -28,11 +29,43 @@ from hf_watermark.generation.prompts import (
 )
 from hf_watermark.options import Sampling
 from hf_watermark.saved import pretrained
+from hf_watermark.watermark import Watermark
+
+# The depth and the context of the example in transformers' documentation.
+_SYNTHID_DEPTH = 9
+_SYNTHID_NGRAM = 5
 
 DEFAULT_CACHE = Path(HF_HOME) / "hf_watermark"
 
 _Prompts = list[str | Conversation]
 _Columns = dict[str, Tensor]
+
+
+def our_key(seed: int) -> str:
+    """Measurements make their keys from public seeds, and never use a user's key."""
+    return f"public evaluation key {seed}"
+
+
+def our_config(seed: int, scheme: Any, width: int) -> Watermark:
+    return Watermark(our_key(seed), scheme, width)
+
+
+def our_name(scheme: str, width: int) -> str:
+    """Return what identifies texts of `our_config` in the cache."""
+    return f"{scheme}/{width}/{our_config(0, scheme, width).variety}"
+
+
+def green_list_config(seed: int) -> WatermarkingConfig:
+    """transformers' defaults: a quarter of the vocabulary, a bias of 2 and one token of context."""
+    return WatermarkingConfig(hashing_key=random.Random(seed).randrange(2**24, 2**31))
+
+
+def synthid_config(seed: int) -> SynthIDTextWatermarkingConfig:
+    keys = random.Random(seed).sample(range(2**16), _SYNTHID_DEPTH)
+    return SynthIDTextWatermarkingConfig(keys=keys, ngram_len=_SYNTHID_NGRAM)
+
+
+PEERS: dict[str, Callable[[int], Any]] = {"green-list": green_list_config, "synthid": synthid_config}
 
 
 @dataclass(frozen=True)

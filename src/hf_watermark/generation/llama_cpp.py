@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from hf_watermark._util.versions import check_version
+from hf_watermark._util.validation import check_version
 from hf_watermark.generation import greedy
 from hf_watermark.generation.attachment import Attachment
 from hf_watermark.generation.calls import warn_of_unsaved_attachment

@@ -6,7 +6,7 @@ sources differ, because a seed must give the tokens that it has always given.
 """
 
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,17 +16,6 @@ from hf_watermark._util.tensors import Array
 from hf_watermark.formats.base import FILL, Format, signed
 from hf_watermark.formats.splitmix import GOLDEN_GAMMA, uniforms_at
 from hf_watermark.schemes.base import KeyedNoise, Noise, Scheme
-
-
-class FreshNoise(Protocol):
-    def contexts(self) -> Tensor:
-        """Return random contexts `(rows, width)`. Hashed like real ones, they give noise that is new."""
-
-    def variety_seeds(self) -> Tensor:
-        """Return the int64 seeds `(rows, 1)` of the noise that the variety mixes in."""
-
-    def key_draws(self) -> Tensor:
-        """Return uniform numbers `(rows,)`, for a format that draws one of two seeds."""
 
 
 class StepNoise(NamedTuple):
@@ -42,14 +31,17 @@ class StepNoise(NamedTuple):
     rows: slice | Array
 
     def contexts(self) -> Tensor:
+        """Return random contexts `(rows, width)`. Hashed like real ones, they give noise that is new."""
         return self._words()[:, 1:]
 
     def variety_seeds(self) -> Tensor:
+        """Return the int64 seeds `(rows, 1)` of the noise that the variety mixes in."""
         # Offset each row's seed by 2^32 numbers a step, so that no two steps share any.
         offset = signed(self.step * GOLDEN_GAMMA << 32, 64)
         return torch.from_numpy(_row_seeds(self.nonce, self.batch_size)[self.rows] + offset)
 
     def key_draws(self) -> Tensor:
+        """Return uniform numbers `(rows,)`, for a format that draws one of two seeds."""
         return self._words()[:, 0] / 2**32
 
     def _words(self) -> Tensor:
@@ -63,7 +55,7 @@ def _row_seeds(nonce: int, batch_size: int) -> Array:
 
 
 class DrawnNoise(NamedTuple):
-    """Fresh noise that the caller has drawn already."""
+    """The same, where the caller has drawn it already."""
 
     random_contexts: Tensor
     seeds: Tensor
@@ -77,6 +69,9 @@ class DrawnNoise(NamedTuple):
 
     def key_draws(self) -> Tensor:
         return self.draws
+
+
+FreshNoise = StepNoise | DrawnNoise
 
 
 class PaddedBatch(NamedTuple):

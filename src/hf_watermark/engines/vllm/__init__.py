@@ -1,6 +1,6 @@
 """The watermark as a logits processor of vLLM: `--logits-processors hf_watermark.engines.vllm:WatermarkProcessor`."""
 
-from hf_watermark._util.versions import check_version
+from hf_watermark._util.validation import check_version
 
 # First, since another version would fail in the imports, and not say why.
 check_version("vllm")

@@ -1,23 +1,79 @@
-"""Narrows each row's logits as its request says, and then leaves vLLM one token to sample."""
+"""The operator's settings, what cannot be marked, and the processor that leaves vLLM one token to sample."""
 
 import copy
+import os
 from typing import Any
 
 import torch
 from torch import Tensor
+from vllm.config.model import PROCESSED_LOGPROBS_MODES
 from vllm.logger import init_logger
+from vllm.tokenizers import cached_tokenizer_from_config
 from vllm.v1.sample.logits_processor import LogitsProcessor as OlderLogitsProcessor
 from vllm.v1.worker.gpu.sample.logits_processor.interface import LogitsProcessor
 
-from hf_watermark.engines.vllm import settings
+from hf_watermark.config.detector_config import DetectorConfig
+from hf_watermark.engines.serving import Serving
 from hf_watermark.engines.vllm.failures import StepFailures, hook_model_runner
-from hf_watermark.generation.greedy import replacement
+from hf_watermark.generation import greedy
+from hf_watermark.keys import Key, default_key
 from hf_watermark.marking.batch import TableBatch, TableRows
 from hf_watermark.marking.mark import mark_of
 from hf_watermark.marking.step import check_device, choose_tokens, find_contexts
 
+_DETECTOR, _GREEDY = "HF_WATERMARK_DETECTOR", "HF_WATERMARK_GREEDY"
+
 # vLLM shows only the loggers under its own name.
 logger = init_logger("vllm.hf_watermark")
+
+
+def _read_serving(config: Any) -> Serving:
+    """Return what to mark with in the engine of this `VllmConfig`, or say why it must not start."""
+    key = default_key(strict=True)
+    serving = Serving.of(DetectorConfig(detector=os.environ.get(_DETECTOR) or None), Key(key), _greedy_policy())
+    if cause := _why_unmarkable(config, serving):
+        raise ValueError(f"This vLLM engine cannot carry the watermark: {cause}.")
+    if serving.tokenizer is not None and (tokenizer := cached_tokenizer_from_config(config.model_config)) is not None:
+        serving.check_tokenizer(tokenizer)
+    return serving
+
+
+def _check_request(params: Any) -> None:
+    """Refuse the `SamplingParams` of a request that would get unmarked text."""
+    # vLLM runs a beam search as many such requests, and picks from their log-probabilities.
+    wants_scores = params.logprobs is not None or params.logprob_token_ids
+    if params.watermarking is False and params.max_tokens == 1 and not params.detokenize and wants_scores:
+        raise ValueError("Beam search does not sample, so it cannot carry the watermark. Leave out use_beam_search.")
+    greedy.replacement(_greedy_policy(), params.temperature, params.top_k)
+
+
+def _greedy_policy() -> str:
+    return os.environ.get(_GREEDY) or "raise"
+
+
+def _why_unmarkable(config: Any, serving: Serving) -> str | None:
+    model, method = config.model_config, getattr(config.speculative_config, "rejection_sample_method", None)
+    defaults = model.get_diff_sampling_param()
+    causes = {
+        "its settings or platform select the older model runner, as its log says": not config.use_v2_model_runner,
+        "only the native format is marked here, and the saved detector has another": (
+            serving.watermark.format != "native"
+        ),
+        "its own watermark is on too. Leave out --watermark-config": config.watermark_config is not None,
+        "a diffusion model does not write one token after another": config.diffusion_config is not None,
+        "processed log-probabilities would be those of a forced token. Use a raw --logprobs-mode": (
+            model.logprobs_mode in PROCESSED_LOGPROBS_MODES
+        ),
+        "a sampling mask would hold only the chosen token. Leave out --return-sampling-mask": (
+            model.return_sampling_mask
+        ),
+        "clients could dictate tokens. Leave out --enable-trace-replay": model.enable_trace_replay,
+        f"the {method} rejection method keeps draft tokens that we did not choose": method in ("synthetic", "fly"),
+        "the model's defaults are greedy. Give others with --override-generation-config": (
+            serving.greedy != "sample" and greedy.is_greedy(defaults.get("temperature"), defaults.get("top_k"))
+        ),
+    }
+    return next((cause for cause, applies in causes.items() if applies), None)
 
 
 class WatermarkProcessor(LogitsProcessor):
@@ -28,7 +84,7 @@ class WatermarkProcessor(LogitsProcessor):
     """
 
     def __init__(self, vllm_config: Any, req_states: Any, *_: object) -> None:
-        serving = settings.read_serving(vllm_config)
+        serving = _read_serving(vllm_config)
         if (last := (vllm_config.model_config.logits_processors or [None])[-1]) not in _names_of(type(self)):
             raise ValueError(f"The watermark must be the last logits processor, or {last} would have no effect.")
         # Not at the top: the frontend imports this module too, and must not start the device.
@@ -44,13 +100,13 @@ class WatermarkProcessor(LogitsProcessor):
 
     @classmethod
     def validate_params(cls, sampling_params: Any) -> None:
-        settings.check_request(sampling_params)
+        _check_request(sampling_params)
 
     def add_request(self, req_idx: int, sampling_params: Any) -> bool:
         params = sampling_params
         # An error here would stop the engine. Requests that must be refused never get this far.
         policy = "sample" if self._greedy == "raise" else self._greedy
-        if changes := replacement(policy, params.temperature, params.top_k):
+        if changes := greedy.replacement(policy, params.temperature, params.top_k):
             params = copy.copy(params)
             params.temperature, params.top_k = changes["temperature"], changes["top_k"]
         self._sampling.add_request(req_idx, params)
