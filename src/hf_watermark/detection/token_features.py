@@ -14,7 +14,7 @@ from hf_watermark.detection.positions import Positions
 from hf_watermark.detection.text.splitters import Splitter
 from hf_watermark.scoring.fitted import FittedClasses
 
-# A token is of the first kind that matches its start. The fitted fitted number the kinds in this order.
+# A token is of the first kind that matches its start. The fitted tables number the kinds in this order.
 KINDS = {
     "word": r" [\p{Ll}\p{Lo}]|[\p{Han}\p{Hiragana}\p{Katakana}\p{Line_Break=SA}]",
     "capitalised_word": r" \p{L}",

@@ -64,7 +64,7 @@ class VllmFormat(Format):
                 block = [column ^ word for column, word in zip(columns[offset : offset + 4], state, strict=True)]
                 state = hashed = philox(block, low ^ offset, high)
             words += [*hashed, torch.full_like(hashed[0], low), torch.full_like(hashed[0], high)]
-        # Stacked first and moved last, so that each word stays contiguous for `uniforms`.
+        # Stacked first and moved last, so that each word stays contiguous for `token_uniforms`.
         return torch.stack(words).view(len(keys), 6, *contexts.shape[:-1]).movedim((0, 1), (-2, -1))
 
     def token_uniforms(self, seeds: Tensor, tokens: Tensor) -> Tensor:
