@@ -8,7 +8,7 @@ LLAMA_CPP := llama_cpp_python-0.3.36
 # Unoptimised C++ builds in a few minutes. Leave this empty to measure speed.
 LLAMA_FLAGS ?= -DCMAKE_CXX_FLAGS_RELEASE=-O0 -DCMAKE_C_FLAGS_RELEASE=-O2
 
-.PHONY: install demo quick test test-engines test-vllm test-serve-model test-llama-cpp lint docs browser nginx
+.PHONY: install demo quick test test-engines test-vllm test-serve-model test-llama-cpp test-benchmarks lint docs browser nginx
 
 install: .venv/.installed
 
@@ -48,6 +48,10 @@ test-serve-model: install
 
 test-vllm test-llama-cpp: test-%: $(ENGINES)/.installed
 	$(ENGINES)/bin/pytest --confcutdir tests/engines tests/engines/test_$(subst -,_,$*).py
+
+# Needs what the engines' tests need, since it runs their benchmarks too.
+test-benchmarks: install $(ENGINES)/.installed
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --confcutdir tests/benchmarks tests/benchmarks
 
 lint: install
 	$(BIN)/ruff check .

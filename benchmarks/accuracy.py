@@ -5,12 +5,12 @@ import re
 
 import numpy as np
 from answers import answers
-from common import LARGE, row
+from common import LARGE, argument_parser, row, size
 from scipy import stats
 
 from hf_watermark.evaluation import rates
 
-BATCHES, BATCH_SIZE, LENGTH = 3, 96, 40
+BATCHES, BATCH_SIZE, LENGTH = size((3, 96, 40), (1, 4, 8))
 
 
 def question(generator):
@@ -37,6 +37,7 @@ def is_right(mark):
 
 
 if __name__ == "__main__":
+    argument_parser(__doc__).parse_args()
     right = {mark: np.array([*is_right(mark)], float) for mark in ("none", "gumbel, many keys", "inverse, many keys")}
     row("mark", "right", "less unmarked, in points")
     for mark, own in right.items():

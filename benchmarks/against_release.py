@@ -1,8 +1,8 @@
 """This checkout beside the last release, timed in turn in the same run. It needs git, an idle machine and Linux."""
 
-import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import GPT2, row, seconds
+from common import GPT2, QUICK, SCHEMES, chosen_sections, row, seconds, size
 from service import post, rate, service, two_hundred_tokens
 
 from hf_watermark.evaluation.prompts import DEFAULT_PROMPTS
@@ -20,13 +20,24 @@ from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS
 from hf_watermark.saved.pretrained import load_tokenizer
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "e02610a"
+RELEASE = "7614351"
 # Times each statement that it is sent.
 TIMER = """
-import json, sys, time, torch
-from hf_watermark import Detector
+import json, sys, time, torch, transformers
+from hf_watermark import Detector, Watermark
+from hf_watermark.generation.chooser import Chooser
+from hf_watermark.watermark import mark_of
 detector, texts = Detector.from_pretrained(sys.argv[1]), json.load(open("texts.json"))
-ids = torch.randint(50_000, (1000, 256))
+torch.manual_seed(0)
+ids, full = torch.randint(50_000, (1000, 256)), 3 * torch.randn(16, 151_936)
+top_k = transformers.TopKLogitsWarper(50)(ids, full)
+marks = {scheme: Watermark("a public key for benchmarks", scheme) for scheme in ("gumbel", "inverse")}
+steps = {scheme: Chooser(mark_of(watermark), prompt_length=1) for scheme, watermark in marks.items()}
+# So small a model leaves the watermark a large share of the time.
+model = transformers.GPT2LMHeadModel(transformers.GPT2Config(n_layer=1, n_embd=16, n_head=2)).eval()
+config = transformers.GenerationConfig(do_sample=True, top_k=50, max_new_tokens=20, eos_token_id=-1, pad_token_id=0)
+config.watermarking_config = marks["gumbel"]
+cache = transformers.ContinuousBatchingConfig(num_blocks=64, page_size=16, max_batch_tokens=256)
 for line in sys.stdin:
     start = time.perf_counter()
     exec(line)
@@ -58,11 +69,37 @@ def detect(source, *arguments, script=("-m", "hf_watermark")):
 
 def in_turn(name, unit, measures, repeats):
     """Print the medians for this checkout and the release, and the median ratio."""
-    figures = np.array([[measure() for measure in measures] for _ in range(repeats + 1)])[1:]
+    warmups = size(1, 0)
+    figures = np.array([[measure() for measure in measures] for _ in range(size(repeats, 1) + warmups)])[warmups:]
     row(name, *(f"{x:.4g} {unit}" for x in np.median(figures, 0)), f"{np.median(figures[:, 0] / figures[:, 1]):.2f}")
 
 
 def library(sources, texts):
+    statements = {
+        "detect_ids, 1,000 × 256": "detector.detect_ids(ids)",
+        "detect, 200 texts one by one": "list(map(detector.detect, texts))",
+        "locate, 200 texts one by one": "list(map(detector.locate, texts))",
+    }
+    time_statements(sources, texts, statements)
+
+
+def marking(sources, texts):
+    statements = {
+        f"{count} steps, {scheme}, {kind}, batch {batch}": (
+            f"for _ in range({count}): steps[{scheme!r}](ids[:{batch}], {logits}[:{batch}])"
+        )
+        for kind, logits in {"top-k 50": "top_k", "whole vocabulary": "full"}.items()
+        for batch, count in ((1, 20), (16, 2))
+        for scheme in SCHEMES
+    }
+    statements["generate(), a tiny model"] = "model.generate(ids[:1, :9], config)"
+    statements["generate_batch, a tiny model"] = (
+        "model.generate_batch(ids[:8, :9].tolist(), config, continuous_batching_config=cache, progress_bar=False)"
+    )
+    time_statements(sources, texts, statements)
+
+
+def time_statements(sources, texts, statements):
     def timed(timer, statement):
         print(statement, file=timer.stdin, flush=True)
         return 1000 * float(timer.stdout.readline())
@@ -75,11 +112,7 @@ def library(sources, texts):
             for one in sources
         ]
         timers = list(map(stack.enter_context, timers))
-        for name, statement in {
-            "detect_ids, 1,000 × 256": "detector.detect_ids(ids)",
-            "detect, 200 texts one by one": "list(map(detector.detect, texts))",
-            "locate, 200 texts one by one": "list(map(detector.locate, texts))",
-        }.items():
+        for name, statement in statements.items():
             in_turn(name, "ms", [partial(timed, timer, statement) for timer in timers], 40)
 
 
@@ -91,8 +124,8 @@ def start(sources, texts):
 def corpus(sources, texts):
     backend = load_tokenizer(GPT2).backend_tokenizer
     Path("one.txt").write_text(texts["marked"][0])
-    for share in (0, 0.1, 1):
-        pools = [texts["marked" if number % 10 < 10 * share else "unmarked"] for number in range(30_000)]
+    for share in size((0, 0.1, 1), (0.1,)):
+        pools = [texts["marked" if number % 10 < 10 * share else "unmarked"] for number in range(size(30_000, 20))]
         lines = [f"{number}{pool[number % len(pool)]}" for number, pool in enumerate(pools)]
         Path("all.jsonl").write_text("".join(json.dumps({"text": text}) + "\n" for text in lines))
 
@@ -113,13 +146,16 @@ def serving(sources, texts):
         ports = [stack.enter_context(service(PYTHONPATH=str(source)))[1] for source in sources]
         for name, some in texts.items():
             in_turn(
-                f"the service, {name}", "/s", [partial(rate, port, list(map(post, some)), 1500) for port in ports], 11
+                f"the service, {name}",
+                "/s",
+                [partial(rate, port, list(map(post, some)), size(1500, 20)) for port in ports],
+                11,
             )
 
 
 def memory(sources, texts):
     words, generator = " ".join(texts["unmarked"] + texts["marked"]).split(" "), np.random.default_rng(0)
-    prose = " ".join(words[n] for n in generator.integers(len(words), size=MAX_RECORD_CHARACTERS // 4))
+    prose = " ".join(words[n] for n in generator.integers(len(words), size=size(MAX_RECORD_CHARACTERS // 4, 500)))
     damaged = prose.replace("e", "е").replace(" t", " \u200bt").replace("'", "’").replace(" -- ", " — ")
     for name, text in {"prose": prose, "damaged": damaged}.items():
         Path("long.txt").write_text(text[:MAX_RECORD_CHARACTERS])
@@ -127,16 +163,17 @@ def memory(sources, texts):
         row(f"peak memory at the size limit, {name}", *(f"{peak} MiB" for peak in peaks))
 
 
-SECTIONS = {section.__name__: section for section in (library, start, corpus, serving, memory)}
+SECTIONS = {section.__name__: section for section in (marking, library, start, corpus, serving, memory)}
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
-chosen, samples = parser.parse_args().sections or SECTIONS, two_hundred_tokens(list(DEFAULT_PROMPTS))
+chosen, samples = chosen_sections(__doc__, SECTIONS), two_hundred_tokens(list(DEFAULT_PROMPTS))
 with tempfile.TemporaryDirectory() as folder:
     os.chdir(folder)
-    subprocess.run(
-        ["tar", "-x"], input=subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "src"]), check=True
-    )
+    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE, "src"], stdout=subprocess.PIPE, check=not QUICK)
+    if archive.returncode:
+        print("The release is not in this checkout's history, so a copy of the checkout stands in for it.")
+        shutil.copytree(ROOT / "src", "src")
+    else:
+        subprocess.run(["tar", "-x"], input=archive.stdout, check=True)
     subprocess.run([sys.executable, "-m", "compileall", "-q", "src", ROOT / "src"], check=True)
     sources = [ROOT / "src", Path(folder, "src")]
     for source in sources:

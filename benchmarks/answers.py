@@ -6,6 +6,7 @@ import json
 from typing import NamedTuple
 
 import torch
+from common import size
 from safetensors.torch import load_file, save
 from transformers import AttentionInterface, AttentionMaskInterface, SynthIDTextWatermarkingConfig
 from transformers.masking_utils import sdpa_mask
@@ -19,9 +20,12 @@ from hf_watermark.generation.prompts import encode_prompts, new_tokens_of, pad_p
 from hf_watermark.saved import pretrained
 
 TOP_K, TOP_P = 50, 0.95
-# Laws are fitted on one half of each kind of request, and measured on the other.
-FOR_FITTING, HELD_OUT = ([one for own in REQUESTS_BY_KIND.values() for one in own[half::2]] for half in (0, 1))
-KINDS = [kind for kind, own in REQUESTS_BY_KIND.items() for _ in own[1::2]]
+PER_KIND = size(None, 1)
+# Distributions are fitted on one half of each kind of request, and measured on the other.
+FOR_FITTING, HELD_OUT = (
+    [one for own in REQUESTS_BY_KIND.values() for one in own[half::2][:PER_KIND]] for half in (0, 1)
+)
+KINDS = [kind for kind, own in REQUESTS_BY_KIND.items() for _ in own[1::2][:PER_KIND]]
 MARKS = {
     "none": lambda seed: None,
     "gumbel": lambda seed: our_config(seed, "gumbel", 4),
@@ -55,6 +59,7 @@ class Answers(NamedTuple):
 
 def answers(writer, prompts, temperature, mark="none", seed=0, length=160):
     """Return the answers that `MARKS[mark](seed)` marked, in one batch."""
+    length = size(length, 10)
     name = hashlib.sha256(json.dumps([writer, prompts, temperature, mark, seed, length]).encode()).hexdigest()
     if not (path := DEFAULT_CACHE / f"answers-{name[:32]}.safetensors").exists():
         DEFAULT_CACHE.mkdir(parents=True, exist_ok=True)
@@ -94,7 +99,7 @@ def _generate(writer, prompts, temperature, config, length):
     if isinstance(config, SynthIDTextWatermarkingConfig):
         options["logits_processor"] = [narrow, _among_the_likeliest(config, len(tokenizer))]
     elif isinstance(config, list):
-        options["logits_processor"] = [narrow, WatermarkProcessor(config)]
+        options["logits_processor"] = [narrow, WatermarkProcessor(config[: len(prompts)])]
     else:
         options |= {"logits_processor": [narrow], "watermarking_config": config}
     ids = new_tokens_of(model, inputs, model.generate(**inputs, **options))

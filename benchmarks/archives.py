@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from common import row
+from common import argument_parser, row, size
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.documents import mail, mailbox, tarred, zipped
@@ -24,9 +24,10 @@ PACKERS = {
     "mbox": lambda members: mailbox(*(mail(one.decode()) for one in members.values())),
 }
 
+argument_parser(__doc__).parse_args()
 row("archive", "members", "time", "peak memory")
 with tempfile.TemporaryDirectory() as folder:
     for name, pack in PACKERS.items():
-        for count in (1000, 10_000):
+        for count in size((1000, 10_000), (10,)):
             (path := Path(folder, name)).write_bytes(pack({f"{n}.txt": b"Some words. " * 400 for n in range(count)}))
             row(name, subprocess.check_output([sys.executable, "-c", READ, path], text=True))

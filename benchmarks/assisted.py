@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from common import DISTILGPT2, GPT2, SCHEMES, are_requests, decode, prompts_from_arguments, row, source
+from common import DISTILGPT2, GPT2, QUICK, SCHEMES, are_requests, decode, prompts_from_arguments, row, size, source
 
 from hf_watermark import Detector
 from hf_watermark.detection import pipeline
 from hf_watermark.detection.key_set import KeySet, group_of
 from hf_watermark.detection.predictor import Predictions, Predictor
 from hf_watermark.evaluation.calibration import calibrate
+from hf_watermark.evaluation.prompts import DEFAULT_PROMPTS
 from hf_watermark.evaluation.study import our_texts
 from hf_watermark.evaluation.texts import our_config
 from hf_watermark.marking.mark import mark_of
@@ -74,7 +75,7 @@ def measure(writer, helper, prompts, own_prompts, temperature, scheme, length):
 
     ids = our_texts(texts_from, scheme, 4).ids
     scored_so_far = detectors["default"].pivots(ids)[1].cumsum(-1)
-    for positions in (50, 25):
+    for positions in size((50, 25), (8,)):
         texts = decode(
             texts_from, [row[: (so_far < positions).sum() + 1] for row, so_far in zip(ids, scored_so_far, strict=True)]
         )
@@ -99,17 +100,19 @@ def as_instructions(prompts):
 
 
 news = prompts_from_arguments(__doc__)
+if are_requests(news) and QUICK:
+    news = list(DEFAULT_PROMPTS[:5])
 if are_requests(news):
     raise SystemExit("This measures GPT-2 and Flan-T5, and needs a file of news. For a chat helper, run chat.py.")
 remember_predictions()
 # Calibration sees only prompts that GPT-2 wrote, and no key.
-inventor = source(["\n"] * 150, 1.0, 30, seed=7)
+inventor = source(["\n"] * size(150, 5), 1.0, 30, seed=7)
 invented = inventor.tokenizer.batch_decode(inventor.texts("plain").ids)
 
 row("writer", "scheme", "T", "positions", "simple", "default", "entropy", "helper", "calibrated", "writer and prompt")
-flan, small_flan = load_model("google/flan-t5-base"), load_model("google/flan-t5-small")
+flan, small_flan = load_model(size("google/flan-t5-base", "google/flan-t5-small")), load_model("google/flan-t5-small")
 measure(flan, small_flan, as_instructions(news), as_instructions(invented), 0.3, "gumbel", 54)
 gpt2, distilled = load_model(GPT2), load_model(DISTILGPT2)
-for temperature in (0.3, 0.7):
+for temperature in size((0.3, 0.7), (0.7,)):
     for scheme in SCHEMES:
         measure(gpt2, distilled, news, invented, temperature, scheme, 100)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 from answers import HELD_OUT, KINDS, MARKS, answers, cache_predictions, tokenizer_of
-from common import LARGE, SMALL, compare, row
+from common import LARGE, SMALL, argument_parser, compare, row, size
 
 from hf_watermark import Detector
 from hf_watermark.chat.conversation import Conversation
@@ -19,7 +19,7 @@ from hf_watermark.scoring.priors import assisted_test
 from hf_watermark.stats.by_name import make_rule
 
 ALPHA = 0.001
-TEMPERATURES, LENGTHS = (0.2, 0.7, 1.0), (50, 100, 160)
+TEMPERATURES, LENGTHS = size((0.2, 0.7, 1.0), (0.7,)), size((50, 100, 160), (8,))
 tokenizer = tokenizer_of(LARGE)
 
 
@@ -109,14 +109,14 @@ def groups():
 def false_positives(helper):
     """Pieces of Python's manual, which people wrote, each under 200 keys."""
     manual = " ".join(" ".join(pydoc_data.topics.topics.values()).split())
-    texts = [manual[start : start + 400] for start in range(0, 96 * 4000, 4000)]
+    texts = [manual[start : start + 400] for start in range(0, size(96, 4) * 4000, 4000)]
     row("scheme", "test", "tests", *(f"α = {alpha}" for alpha in (0.05, 0.01, 0.001)))
     for scheme in ("gumbel", "inverse"):
         results = {"`contextual`": [], "helper": [], "groups of four": []}
-        for config in map(MARKS[scheme], range(1000, 1200)):
+        for config in map(MARKS[scheme], range(1000, size(1200, 1002))):
             results["`contextual`"] += (detector := Detector(config, tokenizer, "contextual")).detect(texts)
             results["helper"] += Detector(config, tokenizer, model=helper).detect(texts)
-            results["groups of four"] += [detector.detect_together(texts[first::24]) for first in range(24)]
+            results["groups of four"] += [detector.detect_together(texts[first::24]) for first in range(size(24, 2))]
         for name, own in results.items():
             row(
                 scheme,
@@ -148,6 +148,7 @@ def speed():
 
 
 if __name__ == "__main__":
+    argument_parser(__doc__).parse_args()
     cache_predictions()
     small = load_model(SMALL, "cpu", "float32")
     for table in (tables, rules, helper_ideas, false_positives):

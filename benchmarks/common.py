@@ -4,6 +4,7 @@ import argparse
 import itertools
 import json
 import math
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -17,9 +18,12 @@ from hf_watermark.evaluation.prompts import CHAT_REQUESTS
 from hf_watermark.evaluation.texts import TextSource, our_config
 from hf_watermark.options import Sampling
 
+# Every benchmark takes this flag, which only shows that it runs: its figures mean nothing. Sizes are set on import.
+QUICK = "--quick" in sys.argv
 GPT2 = "openai-community/gpt2"
 DISTILGPT2 = "distilbert/distilgpt2"
-SMALL, LARGE = "HuggingFaceTB/SmolLM2-135M-Instruct", "HuggingFaceTB/SmolLM2-360M-Instruct"
+SMALL = "HuggingFaceTB/SmolLM2-135M-Instruct"
+LARGE = SMALL if QUICK else "HuggingFaceTB/SmolLM2-360M-Instruct"
 SCHEMES = ("gumbel", "inverse")
 TEMPERATURES = (0.3, 0.7, 1.0)
 
@@ -27,9 +31,29 @@ TEMPERATURES = (0.3, 0.7, 1.0)
 warnings.filterwarnings("error", "The watermark's kernels failed")
 
 
+def size(full, quick):
+    return quick if QUICK else full
+
+
+def argument_parser(description):
+    parser = argparse.ArgumentParser(description=description, allow_abbrev=False)
+    parser.add_argument("--quick", action="store_true", help="run at a tiny size, only to show that it works")
+    return parser
+
+
+def chosen_sections(description, names):
+    """Return those of the names that were given as arguments, or else all."""
+    parser = argument_parser(description)
+    parser.add_argument("sections", nargs="*", help=", ".join(names))
+    chosen = parser.parse_args().sections
+    if unknown := set(chosen) - set(names):
+        parser.error(f"there is no section {', '.join(unknown)}")
+    return chosen or list(names)
+
+
 def prompts_from_arguments(description):
     """Return the project's chat requests, or the openings in a file."""
-    parser = argparse.ArgumentParser(description=description)
+    parser = argument_parser(description)
     parser.add_argument(
         "prompts",
         type=Path,
@@ -37,8 +61,8 @@ def prompts_from_arguments(description):
         help='JSON Lines with 300 of {"prompt": ...}, for GPT-2 to continue. Default: chat requests, for SmolLM2.',
     )
     if (path := parser.parse_args().prompts) is None:
-        return list(itertools.islice(itertools.cycle(CHAT_REQUESTS), 300))
-    return [json.loads(line)["prompt"] for line in path.read_text(encoding="utf-8").splitlines()]
+        return list(itertools.islice(itertools.cycle(CHAT_REQUESTS), size(300, 5)))
+    return [json.loads(line)["prompt"] for line in path.read_text(encoding="utf-8").splitlines()][: size(None, 5)]
 
 
 def are_requests(prompts):
@@ -49,7 +73,7 @@ def source(prompts, temperature, length=100, seed=0, model=None):
     """By default, SmolLM2 answers requests and GPT-2 continues other prompts."""
     chat = model is None and are_requests(prompts)
     model, dtype = model or (SMALL if chat else GPT2), "float32" if chat else "auto"
-    return TextSource(model, prompts, Sampling(temperature, 50), length, seed, chat=chat, dtype=dtype)
+    return TextSource(model, prompts, Sampling(temperature, 50), size(length, 16), seed, chat=chat, dtype=dtype)
 
 
 def decode(texts_from, ids):
@@ -87,6 +111,6 @@ def seconds(function):
 def compare(name, ours, peer, repeats):
     """Time the two in turn, after a warm-up, and print the medians and the median ratio."""
     ours(), peer()
-    times = np.array([(seconds(ours), seconds(peer)) for _ in range(repeats)])
+    times = np.array([(seconds(ours), seconds(peer)) for _ in range(size(repeats, 1))])
     mine, theirs = np.median(times, axis=0) * 1000
     row(name, f"{mine:.2f} ms", f"{theirs:.2f} ms", f"{np.median(times[:, 0] / times[:, 1]):.3g}")

@@ -9,13 +9,14 @@ import tempfile
 import time
 from pathlib import Path
 
-from common import GPT2, row
+from common import GPT2, argument_parser, row, size
 from speed import KEY, random_texts
 
 from hf_watermark.saved.pretrained import load_tokenizer
 
+argument_parser(__doc__).parse_args()
 texts = random_texts(load_tokenizer(GPT2), 1000, 200)
-for count in (1, 10_000, 100_000):
+for count in size((1, 10_000, 100_000), (50,)):
     with tempfile.TemporaryDirectory() as folder:
         corpus = Path(folder, "corpus.jsonl")
         with corpus.open("w") as file:
@@ -30,4 +31,6 @@ for count in (1, 10_000, 100_000):
             time.sleep(0.1)
             found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
             peak = int(found[1]) if found else peak
-        row(f"{count:,}", f"{time.perf_counter() - start:.1f} s", f"{peak // 1024} MiB", f"status {process.returncode}")
+        if process.returncode:
+            raise SystemExit(f"detect ended with status {process.returncode}.")
+        row(f"{count:,}", f"{time.perf_counter() - start:.1f} s", f"{peak // 1024} MiB")

@@ -2,13 +2,13 @@
 
 import math
 
-from common import SCHEMES, decode, log_p_values, prompts_from_arguments, row, share_flagged, source
+from common import SCHEMES, decode, log_p_values, prompts_from_arguments, row, share_flagged, size, source
 
 from hf_watermark import Detector
 from hf_watermark.evaluation.study import our_texts
 from hf_watermark.evaluation.texts import our_config
 
-KEYS = 100
+KEYS = size(100, 2)
 
 prompts = prompts_from_arguments(__doc__)
 texts_from = source(prompts, 0.7)

@@ -1,17 +1,17 @@
 """The share of a marked text's evidence that is left after a real program has saved it in each format.
 
 Needs `soffice`, `pandoc` and `chromium`. With `--write`, it also makes any missing fixture of the tests.
+`--quick` needs none of them: it reads those fixtures.
 """
 
 import csv
 import html
 import shutil
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
-from common import SMALL, row
+from common import SMALL, argument_parser, row
 
 from hf_watermark import Detector
 from hf_watermark.evaluation.texts import our_config
@@ -86,14 +86,20 @@ def turned(source, target, degrees):
 
 
 if __name__ == "__main__":
+    parser = argument_parser(__doc__)
+    parser.add_argument("--write", action="store_true")
+    arguments = parser.parse_args()
     detector = Detector(our_config(7, "gumbel", 4), load_tokenizer(SMALL))
     with tempfile.TemporaryDirectory() as scratch:
-        make(Path(scratch))
+        if arguments.quick:
+            shutil.copytree(FIXTURES, scratch, dirs_exist_ok=True)
+        else:
+            make(Path(scratch))
         for path in sorted(Path(scratch).iterdir()):
             (record,) = Corpus([(path.name, path)], Layout())
             written = "\n\n".join(PARAGRAPHS[:2]) if "short" in path.name else TEXT
             kept = detector.detect(record.text).log_p_value / detector.detect(written).log_p_value
             if path.stem != "asides":
                 row(path.name, record.error or f"{kept:.0%}")
-            if "--write" in sys.argv and not (FIXTURES / path.name).exists() and path.stat().st_size < 100_000:
+            if arguments.write and not (FIXTURES / path.name).exists() and path.stat().st_size < 100_000:
                 shutil.copy(path, FIXTURES)

@@ -8,7 +8,7 @@ import json
 import numpy as np
 import torch
 from answers import FOR_FITTING, answers, cache_predictions, tokenizer_of
-from common import GPT2, LARGE, SMALL
+from common import GPT2, LARGE, SMALL, argument_parser, size
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
@@ -31,9 +31,9 @@ FOR_CLASSES = [
     (SMALL, FOR_FITTING, 0.3, "none", 107),
     (SMALL, FOR_FITTING, 0.7, "none", 101),
     (SMALL, FOR_FITTING, 1.0, "none", 102),
-    (GPT2, list(DEFAULT_PROMPTS) * 4, 0.7, "none", 103, 120),
+    (GPT2, list(DEFAULT_PROMPTS) * size(4, 1), 0.7, "none", 103, 120),
     (GPT2, list(DEFAULT_PROMPTS) * 2, 1.0, "none", 104, 120),
-    ("google/flan-t5-base", FOR_FITTING, 0.7, "none", 105, 100),
+    (size("google/flan-t5-base", "google/flan-t5-small"), FOR_FITTING, 0.7, "none", 105, 100),
 ]
 NUM_CLASSES = 5
 # Keeps the effects of rare features near 0, and a few very unlikely tokens from deciding the fit.
@@ -98,6 +98,7 @@ def fit_helper(scheme, model):
 
 
 if __name__ == "__main__":
+    argument_parser(__doc__).parse_args()
     cache_predictions()
     small = load_model(SMALL, "cpu", "float32")
     distributions = {

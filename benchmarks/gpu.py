@@ -14,22 +14,22 @@ import torch
 
 os.environ["TRITON_INTERPRET"] = str(int(not torch.cuda.is_available()))  # Triton reads it as transformers imports it.
 
-from common import SCHEMES, compare, row
+from common import QUICK, SCHEMES, argument_parser, compare, row, size
 from torch._subclasses.fake_tensor import FakeTensorMode
 from transformers import SynthIDTextWatermarkingConfig, TopKLogitsWarper, WatermarkLogitsProcessor
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.generation.chooser import Chooser
+from hf_watermark.generation.chooser import Chooser, LogitsCheck
 from hf_watermark.marking import gpu
 from hf_watermark.marking.mark import mark_of
 
 ROOT = Path(__file__).resolve().parents[1]
 KEY = "a public key for benchmarks"
-VOCABULARY = 151_936
+VOCABULARY = size(151_936, 2000)
 
 
-def step(scheme):
-    return Chooser(mark_of(Watermark(KEY, scheme)), prompt_length=1)
+def step(scheme, logits_check=None):
+    return Chooser(mark_of(Watermark(KEY, scheme)), prompt_length=1, logits_check=logits_check)
 
 
 def unfused(function):
@@ -41,7 +41,7 @@ def unfused(function):
     return call
 
 
-def times(device, batches=(1, 32, 256), repeats=30):
+def times(device, batches, repeats=30):
     def finished(function):
         return lambda: (function(), torch.get_device_module(device).synchronize())
 
@@ -51,10 +51,10 @@ def times(device, batches=(1, 32, 256), repeats=30):
         for kind, logits in {"full": full, "top-k": TopKLogitsWarper(50)(ids, full)}.items():
             synthid = SynthIDTextWatermarkingConfig(5, list(range(9))).construct_processor(VOCABULARY, device)
             for scheme in SCHEMES:
-                chooser = step(scheme)
+                chooser = step(scheme, logits_check := LogitsCheck())
 
-                def ours(chooser=chooser, ids=ids, logits=logits):
-                    chooser(ids, logits), chooser.logits_check.check()
+                def ours(chooser=chooser, logits_check=logits_check, ids=ids, logits=logits):
+                    chooser(ids, logits), logits_check.check()
 
                 peers = {
                     "plain sampling": lambda logits=logits: torch.multinomial(logits.softmax(-1), 1),
@@ -74,7 +74,7 @@ def counts():
     from tests.kernels import launches
 
     def report(name, cost, logits):
-        multiples = (f"{size / logits.nbytes:.2f}" for size in (cost.moved_bytes, cost.peak_bytes))
+        multiples = (f"{total / logits.nbytes:.2f}" for total in (cost.moved_bytes, cost.peak_bytes))
         row(name, logits.dtype, cost.launches, *multiples)
 
     row("step", "logits", "launches", "bytes moved / the logits'", "peak memory / the logits'")
@@ -96,9 +96,16 @@ def counts():
                 report(f"{scheme}, kernels", launches.cost(partial(chooser, ids, logits)), logits)
             gpu.DEVICE_TYPES = ("cuda",)
     del os.environ["TRITON_INTERPRET"]
-    subprocess.run([sys.executable, "-m", "tests.kernels.compiling"], cwd=ROOT, check=True)
+    if not QUICK:  # The tests run this too.
+        subprocess.run([sys.executable, "-m", "tests.kernels.compiling"], cwd=ROOT, check=True)
 
 
 if __name__ == "__main__":
+    argument_parser(__doc__).parse_args()
     torch.manual_seed(0)
-    times("cuda") if torch.cuda.is_available() else counts()
+    if torch.cuda.is_available():
+        times("cuda", size((1, 32, 256), (2,)))
+    else:
+        if QUICK:  # Or nothing would ever run this code on a machine without a GPU.
+            times("cpu", (2,))
+        counts()

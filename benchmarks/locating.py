@@ -3,13 +3,15 @@
 import random
 
 import numpy as np
-from common import DISTILGPT2, SCHEMES, SMALL, are_requests, decode, prompts_from_arguments, row, source
+from common import DISTILGPT2, SCHEMES, SMALL, are_requests, decode, prompts_from_arguments, row, size, source
 
 from hf_watermark import Detector
 from hf_watermark.evaluation import rates
 from hf_watermark.evaluation.study import our_texts
 from hf_watermark.evaluation.texts import our_config
 from hf_watermark.saved.pretrained import load_model
+
+AROUND = size(50, 3)
 
 prompts = prompts_from_arguments(__doc__)
 texts_from = source(prompts, 0.7)
@@ -23,7 +25,7 @@ def measure(scheme, count, model=None):
         detector = Detector(our_config(seed, scheme, 4), texts_from.tokenizer, model=model)
         for index in range(count)[rows]:
             generator = random.Random(index)
-            around, cut = generator.sample(filler, 50), generator.randrange(51)
+            around, cut = generator.sample(filler, AROUND), generator.randrange(AROUND + 1)
             before, passage = "".join(around[:cut]), passages[index]
             is_marked = np.zeros(sum(map(len, around)) + len(passage), bool)
             is_marked[len(before) : len(before) + len(passage)] = True
@@ -45,11 +47,11 @@ def measure(scheme, count, model=None):
 
 
 for scheme in SCHEMES:
-    measure(scheme, 300)
+    measure(scheme, len(prompts))
     least = []
-    for key in range(2000):
+    for key in range(size(2000, 3)):
         detector = Detector(our_config(-1 - key, scheme, 4), texts_from.tokenizer, alpha=0.05)
-        spans = detector.locate("".join(random.Random(key).sample(filler, 50)))
+        spans = detector.locate("".join(random.Random(key).sample(filler, AROUND)))
         least.append(min((span.p_value for span in spans), default=1))
     row(scheme, "unmarked, with any span", *(f"{np.mean(np.array(least) <= a):.2%} at {a}" for a in (0.05, 0.001)))
-measure("inverse", 30, load_model(SMALL if are_requests(prompts) else DISTILGPT2, dtype="float32"))
+measure("inverse", size(30, 1), load_model(SMALL if are_requests(prompts) else DISTILGPT2, dtype="float32"))

@@ -5,13 +5,13 @@ import resource
 from functools import partial
 
 import numpy as np
-from common import compare, decode, prompts_from_arguments, row, seconds, source
+from common import compare, decode, prompts_from_arguments, row, seconds, size, source
 
 from hf_watermark import Detector, Keyring, Watermark, derive_key, score_pivots
 from hf_watermark.evaluation import rates
 
 SECRET = "a public key for benchmarks"
-NAMES = [f"customer {number}" for number in range(10_000)]
+NAMES = [f"customer {number}" for number in range(size(10_000, 50))]
 
 
 def share(hits):

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 import torch
-from common import SCHEMES, prompts_from_arguments, row, source
+from common import SCHEMES, prompts_from_arguments, row, size, source
 
 from hf_watermark import Detector, score_pivots
 from hf_watermark.evaluation.study import our_texts
 from hf_watermark.evaluation.texts import our_config
 from hf_watermark.marking.mark import mark_of
+from hf_watermark.marking.step import Contexts, choose_tokens
 from hf_watermark.stats import tokens_needed
 
 
@@ -21,21 +22,22 @@ def length_needed(scheme, pivots, scored):
     return f"over {count}"
 
 
+prompts = prompts_from_arguments(__doc__)[:200]
 torch.manual_seed(0)
 for scheme in SCHEMES:
     mark = mark_of(our_config(0, scheme, 4))
-    for top in (0.8, 0.6):
+    for top in size((0.8, 0.6), (0.6,)):
         predicted = tokens_needed([top], alpha=0.01, scheme=scheme)
         length = min(2 * predicted, predicted + 150)
         # The least-favourable step of each scheme: one alternative, or very many.
         alternatives = 1 if scheme == "gumbel" else 499
         logits = torch.tensor([top] + [(1 - top) / alternatives] * alternatives).log().expand(length, -1)
-        contexts = torch.randint(2**31, (2000, length, 4))
-        pivots = mark.pivots(torch.stack([mark.choose(logits, context) for context in contexts]), contexts)
+        contexts = torch.randint(2**31, (size(2000, 5), length, 4))
+        tokens = torch.stack([choose_tokens(mark.options, logits, Contexts(mark, ids)).tokens for ids in contexts])
+        pivots = mark.pivots(tokens, contexts)
         row(f"simulated, top probability {top}", scheme, predicted, length_needed(scheme, pivots, pivots >= 0))
 
-prompts = prompts_from_arguments(__doc__)[:200]
-for temperature in (0.7, 1.0):
+for temperature in size((0.7, 1.0), (0.7,)):
     texts_from, plain = source(prompts, temperature), source(prompts, temperature).texts("plain")
     for scheme in SCHEMES:
         ids = our_texts(texts_from, scheme, 4).ids

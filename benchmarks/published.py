@@ -1,15 +1,14 @@
 """Compares with the results that Li, Ruan, Wang, Long and Su published (github.com/lx10077/WatermarkFramework)."""
 
-import argparse
 import json
 from pathlib import Path
 
-from common import SCHEMES, row
+from common import SCHEMES, argument_parser, row, size
 from safetensors.torch import load_file
 
 from hf_watermark import score_pivots
 
-parser = argparse.ArgumentParser(description=__doc__)
+parser = argument_parser(__doc__)
 parser.add_argument("pivots", type=Path, help="safetensors with their OPT-1.3B pivots as `gumbel` and `inverse`")
 parser.add_argument("--published", type=Path, help="their figures; by default published_results.json beside PIVOTS")
 parser.add_argument("--simulation", type=Path, help="the simulation.json of `hf-watermark simulate`")
@@ -20,7 +19,9 @@ pivots = load_file(arguments.pivots)
 for scheme in SCHEMES:
     for name, theirs in sorted(published["opt_1.3b"][scheme]["power"].items()):
         rule, _, delta = name.partition(" ")
-        p_values = score_pivots(pivots[scheme][:, :200].abs(), scheme, rule, float(delta) if delta else None).p_value
+        p_values = score_pivots(
+            pivots[scheme][: size(None, 20), :200].abs(), scheme, rule, float(delta) if delta else None
+        ).p_value
         ours = float((p_values <= published["alpha"]).double().mean())
         row(scheme, name, f"{ours:.3f}", theirs["200"], f"{ours - theirs['200']:+.3f}")
 

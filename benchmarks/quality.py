@@ -1,7 +1,7 @@
 """Perplexity and repetition of marked GPT-2 text beside unmarked text."""
 
 import numpy as np
-from common import SCHEMES, TEMPERATURES, prompts_from_arguments, row, source
+from common import SCHEMES, TEMPERATURES, prompts_from_arguments, row, size, source
 
 from hf_watermark.evaluation import rates
 from hf_watermark.evaluation.study import our_texts
@@ -12,7 +12,7 @@ def repeated_4grams(ids):
 
 
 prompts = prompts_from_arguments(__doc__)[:200]
-for temperature in TEMPERATURES:
+for temperature in size(TEMPERATURES, (0.7,)):
     texts_from = source(prompts, temperature)
     plain = texts_from.texts("plain")
     row(

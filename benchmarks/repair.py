@@ -8,7 +8,18 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import SCHEMES, compare, decode, log_p_values, prompts_from_arguments, row, seconds, share_flagged, source
+from common import (
+    SCHEMES,
+    compare,
+    decode,
+    log_p_values,
+    prompts_from_arguments,
+    row,
+    seconds,
+    share_flagged,
+    size,
+    source,
+)
 
 from hf_watermark import Detector
 from hf_watermark.detection.text.splitters import splitter_of
@@ -66,7 +77,7 @@ def undamaged():
 def validity():
     texts = [damage(text) for damage, text in zip(itertools.cycle(DAMAGE.values()), news)]
     for scheme in SCHEMES:
-        detectors = (Detector(our_config(-1 - key, scheme, 4), texts_from.tokenizer) for key in range(250))
+        detectors = (Detector(our_config(-1 - key, scheme, 4), texts_from.tokenizer) for key in range(size(250, 2)))
         log_p = [result.log_p_value for detector in detectors for result in detector.detect(texts)]
         row(scheme, f"{len(log_p):,} pairs", *(share_flagged(log_p, alpha) for alpha in (0.05, 0.01, 0.001)))
 
@@ -76,14 +87,15 @@ def time():
     on = Detector(our_config(0, "gumbel", 4), tokenizer)
     for name, texts in {"GPT-2's": decode(texts_from, texts_from.texts("plain").ids), "news": news}.items():
         compare(f"{name} prose / the tokenizer's call", partial(on.detect, texts), partial(tokenizer, texts), 15)
+    lengths = size((250_000, 1_000_000), (100, 400))
     for name, unit in {"combining marks": "\u0301\u0323", "spaces": "  ", ">": ">>"}.items():
-        times = (seconds(partial(on.detect, f"a\n{unit * (size // 2)}a")) for size in (250_000, 1_000_000))
-        row(f"250,000 and 1,000,000 {name}", *(f"{elapsed:.2f} s" for elapsed in times))
+        times = (seconds(partial(on.detect, f"a\n{unit * (count // 2)}a")) for count in lengths)
+        row(f"{lengths[0]:,} and {lengths[1]:,} {name}", *(f"{elapsed:.2f} s" for elapsed in times))
 
 
 prompts = prompts_from_arguments(__doc__)[:200]
 texts_from = source(prompts, 0.7)
 # People's writing.
-news = ["".join(prompts[start : start + 5]) for start in range(0, 200, 5)]
+news = ["".join(prompts[start : start + 5]) for start in range(0, len(prompts), 5)]
 for section in (damaged, time, validity, undamaged):
     section()

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 import torch
-from common import SCHEMES, log_p_values, prompts_from_arguments, row, source
+from common import SCHEMES, log_p_values, prompts_from_arguments, row, size, source
 
 from hf_watermark.evaluation.edits import substitute
 from hf_watermark.evaluation.study import our_texts
 
 SIMPLE_RULE = {"gumbel": "aaronson", "inverse": "negative"}
 ALPHA = 0.01
-EDITINGS = 5
+EDITINGS = size(5, 1)
 
 prompts = prompts_from_arguments(__doc__)
 row("scheme", "T", "tokens", *(f"{share:.0%} substituted: default / simple" for share in (0, 0.1, 0.3)))
@@ -21,7 +21,9 @@ for scheme in SCHEMES:
         ids = our_texts(texts_from, scheme, 4).ids
         num_words = min(len(texts_from.tokenizer), 50_000)
         # Texts of one batch share a key, so two of them make one of twice the length.
-        doubled = torch.cat([ids, ids.view(-1, 50, 100).roll(1, 1).view_as(ids)], dim=1)
+        doubled = torch.cat(
+            [ids, ids.view(-1, min(len(ids), texts_from.batch_size), ids.shape[1]).roll(1, 1).view_as(ids)], dim=1
+        )
         for length in (30, 100, 200):
             cells = []
             for share in (0, 0.1, 0.3):

@@ -13,7 +13,7 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
-from common import GPT2, decode, prompts_from_arguments, row, source
+from common import GPT2, decode, prompts_from_arguments, row, size, source
 
 from hf_watermark.evaluation.study import our_texts
 from hf_watermark.evaluation.texts import our_key
@@ -101,7 +101,9 @@ def main():
 
     with service() as (pid, port):
         for name, requests in loads.items():
-            pairs = [(rate(port, requests, 2500), rate(port, health, 10_000)) for _ in range(5)]
+            pairs = [
+                (rate(port, requests, size(2500, 20)), rate(port, health, size(10_000, 20))) for _ in range(size(5, 1))
+            ]
             ours, peer = map(statistics.median, zip(*pairs, strict=True))
             row(name, f"{ours:,.0f}/s", f"/healthz {peer:,.0f}/s", f"{statistics.median(a / b for a, b in pairs):.3f}")
 
@@ -112,8 +114,8 @@ def main():
             row(f"beside the largest document, {name}, which takes {taken:.1f} s", milliseconds(times))
 
         mixed, sizes = [*itertools.chain(*zip(*loads.values(), strict=True))], []
-        for _ in range(10):
-            rate(port, mixed, 10_000)
+        for _ in range(size(10, 1)):
+            rate(port, mixed, size(10_000, 20))
             sizes.append(resident_mib(pid))
         row("MiB after each 10,000 requests", *sizes)
 

@@ -13,18 +13,19 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import numpy as np
 import torch
-from common import SCHEMES, compare, row, seconds
-from hf_watermark.marking.slots import SlotBatch
+from common import SCHEMES, argument_parser, compare, row, seconds, size
 
 from hf_watermark import Watermark
-from hf_watermark.generation import slot_step
 from hf_watermark.marking import gpu
+from hf_watermark.marking.batch import TableBatch, TableRows
 from hf_watermark.marking.mark import mark_of
+from hf_watermark.marking.step import check_device, choose_tokens, find_contexts
+from hf_watermark.options import WatermarkOptions
 from hf_watermark.saved.pretrained import load_model, load_tokenizer
 from tests.engines.servers import CHAT_MODEL, OPENING, PROGRAMS, serving
 
 KEY = "a public key for benchmarks"
-VOCABULARY = 151_936
+VOCABULARY = size(151_936, 2000)
 
 
 def throughput(name, marked, plain, repeats):
@@ -34,7 +35,7 @@ def throughput(name, marked, plain, repeats):
         written = []
         return 1 / seconds(lambda: written.append(write())) * written[0]
 
-    rates = np.array([(rate(marked), rate(plain)) for _ in range(repeats + 1)])[1:]
+    rates = np.array([(rate(marked), rate(plain)) for _ in range(size(repeats, 1) + 1)])[1:]
     row(name, *(f"{own:.0f} tokens/s" for own in np.median(rates, 0)), f"{np.median(rates[:, 0] / rates[:, 1]):.2f}")
 
 
@@ -46,7 +47,7 @@ def serve_model():
         part.save_pretrained(folder.name)
 
     def write(server, clients):
-        ask = partial(server.client.completions.create, model=folder.name, prompt=OPENING, max_tokens=40)
+        ask = partial(server.client.completions.create, model=folder.name, prompt=OPENING, max_tokens=size(40, 2))
         with ThreadPoolExecutor(clients) as pool:
             return sum(pool.map(lambda _: ask().usage.completion_tokens, range(clients)))
 
@@ -69,7 +70,7 @@ def llama_cpp():
     llama = Llama(gguf_file(), verbose=False)
 
     def plain():
-        return llama(OPENING, max_tokens=100)["usage"]["completion_tokens"]
+        return llama(OPENING, max_tokens=size(100, 2))["usage"]["completion_tokens"]
 
     def marked(scheme):
         with Watermark(KEY, scheme).attach(llama):
@@ -81,7 +82,12 @@ def llama_cpp():
 
 def slot_batch(rows, length=200):
     table, slots, each = torch.randint(VOCABULARY, (rows, length)).int(), torch.arange(rows), torch.ones(rows).int()
-    return SlotBatch(table, each, slots, slots, table[:, -1].contiguous(), each * (length - 1), each * 0)
+    of_rows, options = TableRows(slots, table[:, -1].contiguous(), each * (length - 1), each * 0), WatermarkOptions()
+    return TableBatch(table, each, slots, of_rows, options.effective_warmup, options.effective_variety)
+
+
+def our_step(mark, batch, logits):
+    return choose_tokens(mark.options, logits, find_contexts(mark, batch)).forced_scores(logits)
 
 
 def vllms_step(batch, logits, *, kernels):
@@ -90,15 +96,15 @@ def vllms_step(batch, logits, *, kernels):
     from vllm.v1.watermarking.gumbel import GumbelWatermarker
     from vllm.v1.worker.gpu.sample import watermark
 
-    lengths, marker = batch.positions + 1, GumbelWatermarker(1)
+    lengths, marker = batch.rows.positions + 1, GumbelWatermarker(1)
     tensors = {"all_token_ids": batch.table, "prompt_len": batch.prompt_lengths, "total_len": lengths}
     states = SimpleNamespace(**{name: SimpleNamespace(gpu=tensor) for name, tensor in tensors.items()})
     contexts = GPUWatermarkSampler._get_contexts(  # noqa: SLF001
-        SimpleNamespace(watermarker=marker, req_states=states), batch.slots
+        SimpleNamespace(watermarker=marker, req_states=states), batch.rows.slots
     )
     if kernels:
         return watermark.philox_gumbel_sample(logits, contexts, 1)
-    watermark.repeated_context_mask(batch.table, batch.slots, batch.prompt_lengths, lengths, contexts, 8192)
+    watermark.repeated_context_mask(batch.table, batch.rows.slots, batch.prompt_lengths, lengths, contexts, 8192)
     return marker.sample(logits, contexts)
 
 
@@ -113,24 +119,26 @@ def vllm():
         for kind, logits in {"the whole vocabulary": full, "top-k 50": narrowed}.items():
             for scheme, mark in marks.items():
                 steps = (
-                    partial(slot_step.choose, mark, batch, logits),
+                    partial(our_step, mark, batch, logits),
                     partial(vllms_step, batch, logits, kernels=False),
                 )
                 compare(f"{scheme}, {kind}, batch {rows}", *steps, 15 if rows == 1 else 3)
 
     row("through kernels", "launches", "bytes moved / the logits'", "peak memory / the logits'")
     gpu.DEVICE_TYPES, batch, logits = ("cpu",), slot_batch(1), 3 * torch.randn(1, VOCABULARY)
-    steps = {scheme: partial(slot_step.choose, mark, batch, logits) for scheme, mark in marks.items()}
+    steps = {scheme: partial(our_step, mark, batch, logits) for scheme, mark in marks.items()}
     steps["vLLM's own, less its search for repeats"] = partial(vllms_step, batch, logits, kernels=True)
     with np.errstate(all="ignore"):
         for mark in marks.values():
-            slot_step.check_device(mark, logits.device)
+            check_device(mark, logits.device)
         for name, step in steps.items():
             cost = launches.cost(step)
-            row(name, cost.launches, *(f"{size / logits.nbytes:.2f}" for size in (cost.moved_bytes, cost.peak_bytes)))
+            row(name, cost.launches, *(f"{total / logits.nbytes:.2f}" for total in (cost.moved_bytes, cost.peak_bytes)))
 
 
 if __name__ == "__main__":
     torch.manual_seed(0)
     engines = {"serve-model": serve_model, "llama.cpp": llama_cpp, "vllm": vllm}
-    engines.get(sys.argv[-1], partial(sys.exit, __doc__))()
+    parser = argument_parser(__doc__)
+    parser.add_argument("engine", choices=engines)
+    engines[parser.parse_args().engine]()

@@ -2,7 +2,7 @@
 
 import random
 
-from common import GPT2, prompts_from_arguments, row
+from common import GPT2, prompts_from_arguments, row, size
 
 from hf_watermark import Detector
 from hf_watermark.evaluation.texts import our_config
@@ -12,8 +12,8 @@ from hf_watermark.saved.pretrained import load_tokenizer
 prompts, tokenizer, generator = prompts_from_arguments(__doc__), load_tokenizer(GPT2), random.Random(0)
 form = tokenizer.decode(tokenizer("".join(prompts[:4]))["input_ids"][:100])
 words = " ".join(prompts[4:]).split()
-tickets = [" ".join([form, *generator.sample(words, 40)]) for _ in range(1000)]
-keys = (our_config(seed, "gumbel", 4) for seed in range(1000))
+tickets = [" ".join([form, *generator.sample(words, size(40, 3))]) for _ in range(size(1000, 10))]
+keys = (our_config(seed, "gumbel", 4) for seed in range(size(1000, 10)))
 worst = min(keys, key=lambda watermark: Detector(watermark, tokenizer).detect(form).log_p_value)
 for ignore in ([], [form]):
     summary = Summary("a watermark", 0.001, 0.05, ignore)

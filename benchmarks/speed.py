@@ -1,6 +1,5 @@
 """Times, each as a ratio to a peer in the same run. Run it on an idle machine; name sections to run only those."""
 
-import argparse
 import json
 import os
 import subprocess
@@ -10,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from common import DISTILGPT2, GPT2, SCHEMES, compare, row, seconds
+from common import DISTILGPT2, GPT2, SCHEMES, chosen_sections, compare, row, seconds, size
 from transformers import (
     AutoConfig,
     ContinuousBatchingConfig,
@@ -29,7 +28,7 @@ from hf_watermark.marking.mark import mark_of
 from hf_watermark.saved.pretrained import load_model, load_tokenizer
 
 KEY = "a public key for benchmarks"
-VOCABULARY = 151_936
+VOCABULARY = size(151_936, 2000)
 
 
 def random_texts(tokenizer, count, length):
@@ -66,17 +65,17 @@ def steps():
 def generation():
     model, tokenizer = load_model(GPT2), load_tokenizer(GPT2)
     inputs = tokenizer(DEFAULT_PROMPTS[0], return_tensors="pt")
-    plain = partial(model.generate, **inputs, do_sample=True, min_new_tokens=100, max_new_tokens=100)
+    plain = partial(model.generate, **inputs, do_sample=True, min_new_tokens=size(100, 9), max_new_tokens=size(100, 9))
     for scheme in SCHEMES:
         compare(f"generate, {scheme} / unmarked", partial(plain, watermarking_config=Watermark(KEY, scheme)), plain, 9)
 
 
 def continuous():
     model, tokenizer = load_model(GPT2), load_tokenizer(GPT2)
-    prompts = tokenizer(list(DEFAULT_PROMPTS[:16]))["input_ids"]
+    prompts = tokenizer(list(DEFAULT_PROMPTS[: size(16, 2)]))["input_ids"]
 
     def batch(watermark=None):
-        options = {"do_sample": True, "top_k": 50, "max_new_tokens": 30, "eos_token_id": -1}
+        options = {"do_sample": True, "top_k": 50, "max_new_tokens": size(30, 8), "eos_token_id": -1}
         cache = ContinuousBatchingConfig(num_blocks=64, page_size=16, max_batch_tokens=256)
         config = GenerationConfig(**options, watermarking_config=watermark)
         model.generate_batch(prompts, config, continuous_batching_config=cache, progress_bar=False)
@@ -96,10 +95,10 @@ def drafts():
         for name, watermark in {"unmarked": None, **{scheme: Watermark(KEY, scheme) for scheme in SCHEMES}}.items():
             passes.clear()
             tokens = 0
-            for seed, prompt in enumerate(DEFAULT_PROMPTS):
+            for seed, prompt in enumerate(DEFAULT_PROMPTS[: size(None, 1)]):
                 torch.manual_seed(seed)
                 inputs = tokenizer(" ".join([prompt] * copies), return_tensors="pt")
-                options = {"do_sample": True, "temperature": 0.7, "max_new_tokens": 40}
+                options = {"do_sample": True, "temperature": 0.7, "max_new_tokens": size(40, 8)}
                 output = model.generate(**inputs, **arguments, **options, watermarking_config=watermark)
                 tokens += output.shape[1] - inputs["input_ids"].shape[1]
             per_pass, drafted = tokens / passes.count("target"), passes.count("draft") / tokens
@@ -108,7 +107,7 @@ def drafts():
 
 def detection():
     tokenizer = load_tokenizer(GPT2)
-    ids, texts = torch.randint(50_000, (1000, 256)), random_texts(tokenizer, 1000, 256)
+    ids, texts = torch.randint(50_000, (size(1000, 2), 256)), random_texts(tokenizer, size(1000, 2), 256)
     for scheme in SCHEMES:
         detector = Detector(Watermark(KEY, scheme), tokenizer)
         row(f"first detect_ids, {scheme}", f"{1000 * seconds(partial(detector.detect_ids, ids)):.0f} ms")
@@ -130,7 +129,7 @@ def detection():
 
 def one_text():
     tokenizer = load_tokenizer(GPT2)
-    detector, texts = Detector(Watermark(KEY), tokenizer), random_texts(tokenizer, 1000, 200)
+    detector, texts = Detector(Watermark(KEY), tokenizer), random_texts(tokenizer, size(1000, 2), 200)
     compare(
         "detect, 1,000 texts one by one / in a batch",
         lambda: list(map(detector.detect, texts)),
@@ -141,7 +140,7 @@ def one_text():
 
 def command():
     tokenizer = load_tokenizer(GPT2)
-    texts = [f"{number}{text}" for number, text in enumerate(random_texts(tokenizer, 20_000, 200))]
+    texts = [f"{number}{text}" for number, text in enumerate(random_texts(tokenizer, size(20_000, 20), 200))]
     with tempfile.TemporaryDirectory() as folder:
         Detector(Watermark(KEY), tokenizer).save_pretrained(Path(folder, "saved"))
         Path(folder, "one.txt").write_text(texts[0])
@@ -159,12 +158,12 @@ def command():
                 tokenizer.backend_tokenizer.encode_batch_fast(texts[start : start + 1000], add_special_tokens=False)
 
         start, whole = (partial(detect, name, "-o", "out.jsonl", "--overwrite") for name in ("one.txt", "all.jsonl"))
-        ratios = sorted((seconds(whole) - seconds(start)) / seconds(tokenise) for _ in range(3))
+        ratios = sorted((seconds(whole) - seconds(start)) / seconds(tokenise) for _ in range(size(3, 1)))
         row("detect on 20,000 texts, less its start / the tokenizer's fastest call", *(f"{r:.2f}" for r in ratios))
 
 
 def green_list_detection():
-    ids = torch.randint(50_000, (1000, 256))
+    ids = torch.randint(50_000, (size(1000, 2), 256))
     ours = partial(Detector(Watermark(KEY), load_tokenizer(GPT2)).detect_ids, ids)
     mine = sorted(seconds(ours) for _ in range(21))[10]
     theirs = seconds(partial(WatermarkDetector(AutoConfig.from_pretrained(GPT2), "cpu", WatermarkingConfig()), ids))
@@ -174,7 +173,7 @@ def green_list_detection():
 def assisted():
     tokenizer, model = load_tokenizer(GPT2), load_model(DISTILGPT2)
     detector = Detector(Watermark(KEY), tokenizer, model=model)
-    for count, length in ((100, 30), (16, 256)):
+    for count, length in size(((100, 30), (16, 256)), ((2, 12),)):
         inputs = tokenizer([DEFAULT_PROMPTS[i % 20] for i in range(count)], return_tensors=None)["input_ids"]
         ids = model.generate(
             torch.tensor([ids[:5] for ids in inputs]), do_sample=True, min_length=length, max_length=length
@@ -203,7 +202,7 @@ print((peak() - before) // 1024)
 def scaling():
     tokenizer = load_tokenizer(GPT2)
     detector = Detector(Watermark(KEY), tokenizer)
-    for length in (100_000, 300_000, 1_000_000):
+    for length in size((100_000, 300_000, 1_000_000), (2000,)):
         ids, (text,) = torch.randint(50_000, (1, length)), random_texts(tokenizer, 1, length)
         elapsed = min(seconds(partial(detector.detect_ids, ids)) for _ in range(7))
         memory = subprocess.check_output([sys.executable, "-c", _MEMORY, str(length)], text=True).strip()
@@ -225,10 +224,7 @@ SECTIONS = [
 ]
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=", ".join(section.__name__ for section in SECTIONS))
-    chosen = parser.parse_args().sections
-    for section in SECTIONS:
-        if not chosen or section.__name__ in chosen:
-            torch.manual_seed(0)
-            section()
+    by_name = {section.__name__: section for section in SECTIONS}
+    for name in chosen_sections(__doc__, by_name):
+        torch.manual_seed(0)
+        by_name[name]()

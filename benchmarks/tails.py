@@ -4,17 +4,17 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from common import row
+from common import chosen_sections, row, size
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.tail_reference import ALPHAS, CASES
 
-for name in sys.argv[1:] or CASES:
+for name in chosen_sections(__doc__, CASES)[:: size(1, 8)]:
     case = CASES[name]
     ratios = np.array(
         [
-            case.rate(n, alpha, samples=100_000 if n < 100 else 30_000)
-            for n in (1, 2, 3, 10, 30, 300)
+            case.rate(n, alpha, samples=size(100_000 if n < 100 else 30_000, 500))
+            for n in size((1, 2, 3, 10, 30, 300), (10,))
             for alpha in ALPHAS
         ]
     )

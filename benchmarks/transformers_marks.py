@@ -5,7 +5,6 @@ import json
 import pydoc_data.topics
 import random
 import resource
-import sys
 import textwrap
 from functools import partial
 from importlib.metadata import distribution
@@ -13,7 +12,7 @@ from importlib.metadata import distribution
 import numpy as np
 import torch
 from answers import HELD_OUT, MARKS, answers, tokenizer_of
-from common import LARGE, compare, row, seconds
+from common import LARGE, chosen_sections, compare, row, seconds, size
 from transformers import AutoConfig, WatermarkDetector, WatermarkingConfig
 
 from hf_watermark import Detector
@@ -21,7 +20,7 @@ from hf_watermark import Detector
 tokenizer, model_config = tokenizer_of(LARGE), AutoConfig.from_pretrained(LARGE)
 detector = partial(Detector, tokenizer=tokenizer, vocab_size=model_config.vocab_size, marked_on="cpu")
 MANUAL = " ".join(" ".join(pydoc_data.topics.topics.values()).split())
-NULL_KEYS = {"green-list": range(1000, 1010), "synthid": range(1000, 1100)}
+NULL_KEYS = {"green-list": range(1000, size(1010, 1001)), "synthid": range(1000, size(1100, 1001))}
 
 
 def ids_of(texts):
@@ -51,7 +50,7 @@ def power(names=tuple(NULL_KEYS)):
             ours = [-one.log_p_value for one in detector(MARKS[name](seed)).detect(texts)]
             return {"ours": ours} | theirs(name, seed, texts)
 
-        for length in (50, 160):
+        for length in size((50, 160), (10,)):
             # Marked with another scheme and key, which to these detectors is unmarked.
             plain = answers(LARGE, HELD_OUT, 0.7, "gumbel", 7).texts(LARGE, length)
             null = [scores(seed, plain) for seed in NULL_KEYS[name]]
@@ -83,12 +82,14 @@ def false_positives():
     }
     row("of 1,000 keys, at 0.01 / 0.001", *texts)
     for name, config in marks.items():
-        p = np.array([[one.p_value for one in detector(config(seed)).detect(texts.values())] for seed in range(1000)])
+        p = np.array(
+            [[one.p_value for one in detector(config(seed)).detect(texts.values())] for seed in range(size(1000, 1))]
+        )
         row(name, *(f"{(own <= 0.01).sum()} / {(own <= 0.001).sum()}" for own in p.T))
 
 
 def speed():
-    ids = ids_of([MANUAL[:400_000]])[0][0, : 200 * 200].view(200, 200)
+    ids = ids_of([MANUAL[:400_000]])[0][0, : size(200, 1) * 200].view(-1, 200)
     config = MARKS["green-list"](0)
     ours = seconds(lambda: detector(config).detect_ids(ids))
     own = seconds(lambda: WatermarkDetector(model_config, "cpu", config)(ids))
@@ -102,11 +103,11 @@ def speed():
 def memory():
     own, peaks = detector(MARKS["green-list"](1)), []
     for _ in range(4):
-        own.detect_ids(torch.randint(len(tokenizer), (60, 200)))
+        own.detect_ids(torch.randint(len(tokenizer), size((60, 200), (1, 20))))
         peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
     row("MiB after each 12,000 new contexts", *peaks)
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("memory", "speed", "power", "false_positives"):
+    for part in chosen_sections(__doc__, ("memory", "speed", "power", "false_positives")):
         globals()[part]()

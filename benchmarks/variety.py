@@ -4,23 +4,24 @@ import math
 
 import numpy as np
 import torch
-from common import SCHEMES, prompts_from_arguments, row, source
+from common import SCHEMES, prompts_from_arguments, row, size, source
 
 from hf_watermark import Detector, Watermark, score_pivots
 from hf_watermark.generation.prompts import encode_prompts
 from hf_watermark.marking.mark import mark_of
+from hf_watermark.marking.step import Contexts, choose_tokens
 
 OPENING = " Sure, here is the story that you wanted"
 VARIETIES = (0, 0.02, None, 0.08)
 ALPHA = 0.01
-REPLAYS = 20
+REPLAYS = size(20, 1)
 
 
 def different_samples(texts_from, watermark):
     """The mean number of different texts among 16 samples of 30 tokens, after nine tokens that leave no choice."""
     tokenizer, counts = texts_from.tokenizer, []
     opening = tokenizer(OPENING)["input_ids"]
-    for seed, prompt in enumerate(texts_from.prompts[:10]):
+    for seed, prompt in enumerate(texts_from.prompts[: size(10, 1)]):
         ids = torch.tensor(encode_prompts(tokenizer, [prompt], chat=texts_from.chat))
         inputs, start = {"input_ids": ids, "attention_mask": torch.ones_like(ids)}, ids.shape[1]
 
@@ -30,7 +31,7 @@ def different_samples(texts_from, watermark):
 
         torch.manual_seed(seed)
         options = texts_from.sampling.generate_arguments() | {"num_return_sequences": 16, "logits_processor": [force]}
-        length = dict.fromkeys(("min_new_tokens", "max_new_tokens"), len(opening) + 30)
+        length = dict.fromkeys(("min_new_tokens", "max_new_tokens"), len(opening) + size(30, 2))
         samples = texts_from.model.generate(**inputs, **options, **length, watermarking_config=watermark)
         counts.append(len(samples.unique(dim=0)))
     return np.mean(counts)
@@ -55,14 +56,15 @@ def found(logits, scored, scheme, variety):
     pivots = []
     for _ in range(REPLAYS):
         contexts, fresh = torch.randint(2**31, (len(steps), 4)), torch.randint(2**62, (len(steps), 1))
-        pivots.append(mark.pivots(mark.choose(steps, contexts, fresh=fresh), contexts).view_as(scored))
+        choice = choose_tokens(mark.options, steps, Contexts(mark, contexts, fresh, mark.options.effective_variety))
+        pivots.append(mark.pivots(choice.tokens, contexts).view_as(scored))
     pivots, scored = torch.cat(pivots), scored.repeat(REPLAYS, 1)
     tests = (score_pivots(pivots[:, :length], scheme, mask=scored[:, :length]) for length in (30, 54, 100))
     return " / ".join(f"{(test.log_p_value <= math.log(ALPHA)).double().mean():.1%}" for test in tests)
 
 
 prompts = prompts_from_arguments(__doc__)[:200]
-for temperature in (0.7, 0.3):
+for temperature in size((0.7, 0.3), (0.7,)):
     steps = distributions(source(prompts, temperature))
     for scheme in SCHEMES:
         shares = (found(*steps, scheme, variety) for variety in VARIETIES)
