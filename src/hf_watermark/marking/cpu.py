@@ -55,7 +55,7 @@ def _in_numpy(hash: NumpyHash, seeds: Seeds) -> NumpyNoise:
 
 
 def forced_scores(tokens: Tensor, logits: Tensor) -> Tensor:
-    """For a few rows of float32, where waking torch's threads takes longer than filling them."""
+    """For float32. NumPy wakes no threads, and asks for huge pages, which spares a large batch its page faults."""
     scores = np.empty(logits.shape, np.float32)
     scores.fill(-np.inf)
     scores[np.arange(len(scores)), tokens.numpy()] = 0.0

@@ -19,8 +19,6 @@ from hf_watermark.marking.mark import Mark
 from hf_watermark.options import WatermarkOptions
 from hf_watermark.schemes import SCHEMES
 
-_FILLED_BY_ONE_THREAD = 2**19
-
 
 class Contexts(NamedTuple):
     """The context `ids` `(rows, width)` of each row, to be hashed under the `mark`. The rest is as in `Seeds`."""
@@ -53,7 +51,7 @@ class Choice(NamedTuple):
         """Return scores like `logits` that are 0 for each row's token, and `-inf` elsewhere."""
         if self.scores is not None:
             return self.scores
-        if logits.is_cpu and logits.dtype == torch.float32 and logits.numel() <= _FILLED_BY_ONE_THREAD:
+        if logits.is_cpu and logits.dtype == torch.float32:
             return cpu.forced_scores(self.tokens, logits)
         return torch.full_like(logits, -torch.inf).scatter_(1, self.tokens[:, None], 0.0)
 
