@@ -1,4 +1,4 @@
-"""Stands in for the generating methods of one model object, and of the model inside it if it is a wrapper."""
+"""Stands in for the generating methods of one model object, and of every generator inside it."""
 
 from collections.abc import Callable
 from functools import partial, wraps
@@ -6,7 +6,7 @@ from types import MethodType
 from typing import Any
 
 from torch import nn
-from transformers import PreTrainedModel
+from transformers import GenerationMixin, PreTrainedModel
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
 from hf_watermark.generation import callers, calls
@@ -55,9 +55,14 @@ class Attachment:
             )
         outcome(greedy)
         self._release_managers = adopt_managers(model, mark_of(watermark), greedy)
-        policy, models = calls.Policy(watermark, greedy), {model, *_models_inside(model)}
-        methods = [(part, name) for part in models for name in _STAND_INS if hasattr(part, name)]
-        self._stand_ins = [_StandIn(part, name, policy) for part, name in methods]
+        whole_models = {model, *_models_inside(model)}
+        generators = {part for part in model.modules() if isinstance(part, GenerationMixin | PreTrainedModel)}
+        self._stand_ins = [
+            _StandIn(part, name, calls.Policy(watermark, greedy, is_of_part=part not in whole_models))
+            for part in whole_models | {part for part in generators if hasattr(part, "generate")}
+            for name in _STAND_INS
+            if hasattr(part, name)
+        ]
         for stand_in in self._stand_ins:
             stand_in.install()
 

@@ -23,10 +23,16 @@ _OPTION = "watermarking_config"
 
 
 class Policy(NamedTuple):
-    """The arguments of `attach`."""
+    """The arguments of `attach`.
+
+    Attributes:
+        is_of_part: whether this is for a generator inside the attached model, such as its speech decoder. When the
+            model itself calls that, the call is left as the model made it.
+    """
 
     watermark: BaseWatermarkingConfig
     greedy: str
+    is_of_part: bool = False
 
 
 def generate(method: Method, model: Any, policy: Policy, args: Arguments, options: Options) -> Any:
@@ -35,6 +41,8 @@ def generate(method: Method, model: Any, policy: Policy, args: Arguments, option
     config = next((value for value in given if isinstance(value, GenerationConfig)), None)
     if getattr(config, "is_assistant", False) and callers.is_drafting():
         return method(*args, **options)  # A draft's tokens are only guesses, and its target decides.
+    if policy.is_of_part and choice_log.is_inside_call(model):
+        return method(*args, **options)
 
     listed = next((value for value in given if isinstance(value, list) and any(map(callable, value))), [])
     processor = next((entry for entry in listed if isinstance(entry, WatermarkProcessor)), None)

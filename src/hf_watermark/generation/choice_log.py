@@ -94,6 +94,11 @@ def open_logs() -> tuple[ChoiceLog, ...]:
     return _open_logs.get()
 
 
+def is_inside_call(model: Any) -> bool:
+    """Say whether this thread is inside a call on an attached model that holds this one."""
+    return any(part is model for log in open_logs() for part in log.model.modules())
+
+
 def greedy_policy(model: Any = None, of_model: str = "sample") -> str:
     """Return what to do with a greedy call. Of the attachments around a model, the outermost decides.
 
