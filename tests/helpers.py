@@ -165,6 +165,12 @@ def settings_of(tokenizer, **arguments):
     return group_of(Detector(Watermark(KEY), tokenizer, **arguments)).settings
 
 
+def only_ties(logits, ratio):
+    """The logits in float64, without the tokens that are less than `ratio` times as likely as their row's best."""
+    probabilities = logits.double().softmax(-1)
+    return logits.double().masked_fill(probabilities < ratio * probabilities.amax(-1, keepdim=True), -torch.inf)
+
+
 def chosen(mark, logits, contexts, fresh=None):
     """The step's tokens for these contexts, with the mark's variety if there are `fresh` seeds."""
     variety = 0.0 if fresh is None else mark.options.effective_variety

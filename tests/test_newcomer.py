@@ -190,7 +190,7 @@ def test_the_version_is_the_installed_one():
 @pytest.mark.slow
 def test_numpy_scalars_work_for_every_setting_and_are_saved(tokenizer, model, tmp_path):
     of_mark = {"scheme": "gumbel", "context_width": 3, "warmup_tokens": 2, "format": "vllm"}
-    of_mark |= {"key_b_probability": 0.25, "variety": 0.125}
+    of_mark |= {"key_b_probability": 0.25, "variety": 0.125, "near_ties": 0.25, "cold_below": 0.75}
     of_helper = {"temperature": 0.5, "top_k": 40, "top_p": 0.75, "alpha": 0.125, "repair": False}
     of_rule = {"rule": "optimal", "delta": 0.25}
     assert of_mark.keys() == {field.name for field in WatermarkOptions.declared()}

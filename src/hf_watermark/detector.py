@@ -331,9 +331,9 @@ class Detector(TextChecker[Detection, Span]):
             cache_dir: where downloads are kept.
             local_files_only: use that cache, and do not ask the Hub.
             device: where texts are scored.
-            **overrides: `rule`, `delta`, `alpha`, `model`, `temperature`, `top_k`, `top_p`, `repair`, `ignore` or
-                `variety`, in place of the saved ones. A detector saved with a model loads it by name; `model=None`
-                does without.
+            **overrides: `rule`, `delta`, `alpha`, `model`, `temperature`, `top_k`, `top_p`, `repair`, `ignore`,
+                `variety`, `near_ties` or `cold_below`, in place of the saved ones. A detector saved with a model loads
+                it by name; `model=None` does without.
 
         Returns:
             A detector that repeats the saved one's p-values.

@@ -20,6 +20,14 @@ FEW_TOKENS = 25
 # Chosen with benchmarks/variety.py.
 _DEFAULT_VARIETY = 0.04
 
+# Detection does not depend on these settings, so a saved detector takes other values for them.
+ONLY_FOR_MARKING = ("variety", "near_ties", "cold_below")
+NEAR_TIES_HELP = (
+    "Mark greedy and cold requests: sample among the tokens with at least this share of the best one's probability, "
+    "such as 0.3. This CHANGES what the model writes. Default: off, or when generating HF_WATERMARK_NEAR_TIES."
+)
+COLD_BELOW_HELP = "With --near-ties, a lower temperature is cold. Default: 0.5."
+
 _count = partial(whole_number, minimum=0)
 _width = partial(whole_number, minimum=1, maximum=1024)
 _share = partial(fraction, zero=True)
@@ -32,8 +40,16 @@ def _flag(value: Any, name: str) -> bool:
 
 def _temperature(value: Any, name: str) -> Any:
     if not (isinstance(value, Real) and 0 < float(value) < math.inf):
-        raise ValueError(f"{name} must be above 0, got {value!r}: greedy text cannot carry a mark.")
+        raise ValueError(
+            f"{name} must be above 0, got {value!r}: greedy text cannot carry a mark. `generate --near-ties` takes 0."
+        )
     return value
+
+
+def _threshold(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+        raise ValueError(f"{name} must be a temperature of 0 or more, got {value!r}.")
+    return float(value)
 
 
 def _top_p(value: Any, name: str) -> Any:
@@ -87,6 +103,8 @@ class WatermarkOptions(Options):
     format: str = setting(str, "native", "native (default), vllm or sglang.")
     key_b_probability: float | None = setting(float, None, "The chance of an engine's second key.", _probability)
     variety: float | None = setting(float, None, "The share of fresh noise, which keeps samples varied.", _share)
+    near_ties: float | None = setting(float, None, NEAR_TIES_HELP, fraction)
+    cold_below: float = setting(float, 0.5, COLD_BELOW_HELP, _threshold)
     # The public fields of a watermarking config of transformers'.
     format_options: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
@@ -105,7 +123,10 @@ class WatermarkOptions(Options):
         """Return the settings as saved detectors and pickles store them."""
         warmup = self.effective_warmup
         resolved = {"warmup_tokens": warmup, "variety": self.variety if warmup else self.effective_variety}
-        return {**self.pick(vars(self)), **resolved, **self.format_options}
+        settings = {**self.pick(vars(self)), **resolved, **self.format_options}
+        if self.near_ties is None:  # Unfinished runs hold these settings as they were before near-ties existed.
+            del settings["near_ties"], settings["cold_below"]
+        return settings
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "WatermarkOptions":

@@ -51,6 +51,11 @@ class Watermark(BaseWatermarkingConfig):
         variety: the share v of each step's noise that is fresh, in [0, 1), so that samples differ even after an
             opening that leaves no choice: U′ = Φ(√(1 − v) Φ⁻¹(U) + √v η). Every token keeps its probability, and the
             detector need not know it. By default 0.04, but 0 with `warmup_tokens=0`.
+        near_ties: a ratio r in (0, 1) that marks cold requests too; 0.3 is a good choice. A request that is greedy or
+            colder than `cold_below` is sampled at temperature 1 among the tokens w with P(w) ≥ r max P, whatever its
+            top-k and top-p. Beam search is marked among the same tokens. Unlike every other setting, **this changes
+            what the model writes**. Warmer requests are not affected.
+        cold_below: with `near_ties`, a request whose temperature is lower than this is cold.
 
     Raises:
         ValueError: if there is no key, its file cannot be read, or a setting is bad.
@@ -69,6 +74,8 @@ class Watermark(BaseWatermarkingConfig):
     format: str
     key_b_probability: float | None
     variety: float
+    near_ties: float | None
+    cold_below: float
     __wrapped__: Mark
     __dataclass_fields__ = _FieldsForTransformersOnly()
 
@@ -84,6 +91,8 @@ class Watermark(BaseWatermarkingConfig):
         key_b: str | os.PathLike[str] | None = None,
         key_b_probability: float | None = None,
         variety: float | None = None,
+        near_ties: float | None = None,
+        cold_below: float = 0.5,
     ) -> None:
         options, given = WatermarkOptions.of(locals()), Key(key, key_b)
         if isinstance(key, os.PathLike):
@@ -210,7 +219,11 @@ class Watermark(BaseWatermarkingConfig):
         """
         if (batching := callers.manager_being_built()) is not None:
             return reserve(self.__wrapped__, *batching)
-        return WatermarkProcessor(self) if callers.has_custom_decoding() else ConfiguredProcessor(self)
+        processor = WatermarkProcessor(self) if callers.has_custom_decoding() else ConfiguredProcessor(self)
+        if self.near_ties is not None and (processors := callers.processors_being_built()) is not None:
+            # transformers adds it last, where top-k and top-p would already have cut the first step's ties away.
+            processors.insert(0, processor)
+        return processor
 
     def attach(self, model: Any, *, greedy: Literal["sample", "raise", "unmarked"] = "sample") -> Attachment:
         """Mark every later `generate`, continuous batch and pipeline call on this model object, whatever its config.
@@ -220,8 +233,10 @@ class Watermark(BaseWatermarkingConfig):
 
         Args:
             model: a model of transformers, or a `llama_cpp.Llama`, whose own samplers and grammar then act first.
-            greedy: what to do with a call that has no `do_sample=True`, or has `top_k=1` or a temperature below 1e-5:
-                `"sample"` at temperature 1, `"raise"`, or return the greedy text `"unmarked"`, with one warning.
+            greedy: what to do with a call that has no `do_sample=True`, or whose settings leave no choice, such as
+                `top_k=1` or a temperature of at most 0.01: `"sample"` it, `"raise"`, or return the greedy text
+                `"unmarked"`, with one warning. It is sampled at temperature 1, and among the near-ties if
+                `near_ties` is set.
 
         Returns:
             The attachment. Undo it with its `remove()`, or use it in a `with` statement.
@@ -262,7 +277,8 @@ def watermark_of(mark: Mark) -> Watermark:
 
 
 def _wrap(watermark: Watermark, mark: Mark) -> None:
-    vars(watermark).update(mark.options.to_dict(), variety=mark.options.effective_variety, __wrapped__=mark)
+    settings = WatermarkOptions.pick(vars(mark.options)) | mark.options.to_dict()
+    vars(watermark).update(settings, variety=mark.options.effective_variety, __wrapped__=mark)
 
 
 def _warn_left_out(place: str) -> None:

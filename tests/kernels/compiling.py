@@ -21,11 +21,12 @@ TYPES |= {torch.uint8: "u8", torch.int32: "i32", torch.int64: "i64"}
 def launches(dtype):
     ids, logits = torch.zeros(2, 9, dtype=torch.int64), torch.zeros(2, 151_936, dtype=dtype)
     with recorded(runs=False) as made:
-        windows = contexts.of_padded(ids, ids[:, :5] > 0, ids[:, :4].clone(), warms_up=False)
-        contexts.of_table([ids.int(), ids[:, 0].int(), ids[:, 0]], [ids[:, 0].int()] * 4, 4, 4)
+        windows = contexts.of_padded(ids, ids[:, :5] > 0, ids[:, :4].clone(), warms_up=False, is_greedy=False)
+        for greedy_slots in (None, ids[:, 0].int()):
+            contexts.of_table([ids.int(), ids[:, 0].int(), ids[:, 0]], [ids[:, 0].int()] * 4, 4, 4, greedy_slots)
         seeds = aes.seeds(torch.zeros(1, 60, dtype=torch.int32), windows[:, None])
         for scheme in (gumbel, inverse):
-            scheme.decode(logits, seeds, seeds, seeds[:, 0, :1].double())
+            scheme.decode(logits, seeds, seeds, *[seeds[:, 0, :1].double()] * 2)
     return made
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hf_watermark import Watermark
 from hf_watermark.kernels import contexts as kernel
 from hf_watermark.marking import gpu
-from hf_watermark.marking.batch import TableBatch, TableRows
+from hf_watermark.marking.batch import PaddedBatch, StepNoise, TableBatch, TableRows
 from hf_watermark.marking.mark import mark_of
 from hf_watermark.marking.step import check_device, choose_tokens, find_contexts
 from tests.helpers import FIXTURES, KEY
@@ -61,11 +61,30 @@ def test_a_context_is_the_texts_end_unless_it_is_warm_up_or_a_repeat(device, req
     assert found[0].cpu().equal(windows) and found[1].cpu().equal(fresh)
 
 
+@settings(max_examples=8)
+@given(st.lists(REQUEST, min_size=2, max_size=3), st.integers(1, 3))
+def test_a_greedy_requests_contexts_are_those_of_generate_and_the_others_stay(device, requests, width):
+    (tensors, texts), mark = batch_of(requests), mark_of(Watermark(KEY, "gumbel", width))
+    greedy_slots = (torch.arange(len(requests)) % 2).int()
+    by_kernel = find_contexts(mark, table_batch(mark, tensors, device)._replace(greedy_slots=greedy_slots.to(device)))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(gpu.SWITCH, "0")
+        in_torch = find_contexts(mark, table_batch(mark, tensors)._replace(greedy_slots=greedy_slots))
+        warm = find_contexts(mark, table_batch(mark, tensors))
+        for row, (slot, (text, prompt)) in enumerate(zip(tensors[3], texts, strict=True)):
+            noise = StepNoise(row, 0, width, 1, slice(None))
+            alone = PaddedBatch(torch.tensor([text]), len(text) - prompt, width, 0.04, noise, is_greedy=True)
+            expected = (find_contexts(mark, alone).ids[0], 0) if slot % 2 else (warm.ids[row], 0.04)
+            for found in (by_kernel, in_torch):
+                assert (found.ids[row].tolist(), found.variety[row].item()) == (expected[0].tolist(), expected[1])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "most_launches"), [("gumbel", 4), ("inverse", 10)])
 def test_the_step_checks_itself_and_keeps_to_its_launches(device, scheme, most_launches, monkeypatch):
     mark, (tensors, _) = mark_of(Watermark(KEY, scheme)), batch_of([([1, 2, 0, 1], 1, 1), ([2], 1, 0)])
     check_device(mark, device)
+    check_device(mark_of(Watermark(KEY, scheme, near_ties=0.3)), device)
     batch = table_batch(mark, tensors, device)
     logits = torch.randn(3, 50, device=device)
     assert (

@@ -1,13 +1,14 @@
 """Detectors and marks from plain settings, as flags or a keyring file give them. torch is imported only on use."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hf_watermark.config.files import read_wording
 from hf_watermark.keys import Key, config_in, refuse_config
-from hf_watermark.options import DetectorOptions, Options, WatermarkOptions, setting
+from hf_watermark.options import ONLY_FOR_MARKING, DetectorOptions, Options, WatermarkOptions, setting
 
 if TYPE_CHECKING:
     from hf_watermark.detection.key_set import KeyGroup
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 DEVICE_HELP = "cpu, cuda, cuda:1, mps, or auto to shard a model. Default: a GPU if any."
 DTYPE_HELP = "The model's precision: auto, float32, bfloat16 or float16."
+_VARIABLES = {"near_ties": "HF_WATERMARK_NEAR_TIES", "cold_below": "HF_WATERMARK_COLD_BELOW"}
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,10 @@ class DetectorConfig(SavedDetector, DetectorParts):
         """The files and folders that it names."""
         wording = [file for path in self.ignore for file in (path, *path.rglob("*"))]
         return [self.detector, self.tokenizer, self.model, *wording]
+
+    def with_environment(self) -> "DetectorConfig":
+        """Return the config to mark with. It has the environment's settings of near-ties, unless they were stated."""
+        return replace(self, stated=near_ties_in_environment() | dict(self.stated))
 
     def marks(self, keys: Sequence[Key]) -> tuple[list["Mark"], Any]:
         """Return a mark to write with for each key, and the saved detector's tokenizer if there is one."""
@@ -116,15 +122,29 @@ class DetectorConfig(SavedDetector, DetectorParts):
     def _load(self, keys: Sequence[Key], overrides: dict[str, Any], **how: Any) -> "Loaded":
         from hf_watermark.saved.loading import load
 
-        # Detection does not depend on the variety, so only that may differ from the saved detector's.
         fixed = WatermarkOptions.pick(self.stated) | {"vocab_size": self.vocab_size, "marked_on": self.marked_on}
-        if "variety" in fixed:
-            overrides = overrides | {"variety": fixed.pop("variety")}
+        overrides = overrides | {name: fixed.pop(name) for name in ONLY_FOR_MARKING if name in fixed}
         loaded = load(str(self.detector), keys, overrides, revision=self.revision, **how)
         for name, saved in loaded.settings.watermark.to_dict().items():
             if fixed.get(name) not in (None, saved):
                 raise ValueError(f"The saved detector has {name} {saved}, not {fixed[name]}. Leave that option out.")
         return loaded
+
+
+def near_ties_in_environment() -> dict[str, Any]:
+    """Return the settings that `HF_WATERMARK_NEAR_TIES` and `HF_WATERMARK_COLD_BELOW` give."""
+    settings = {}
+    for name, variable in _VARIABLES.items():
+        if text := os.environ.get(variable, "").strip():
+            try:
+                settings[name] = getattr(WatermarkOptions.of({name: float(text)}), name)
+            except ValueError:
+                # The value is not repeated, since it may be a key in the wrong variable.
+                expected = (
+                    "a ratio between 0 and 1, such as 0.3" if name == "near_ties" else "a temperature, such as 0.5"
+                )
+                raise ValueError(f"{variable} must be {expected}.") from None
+    return settings
 
 
 OPTION_CLASSES: tuple[type[Options], ...] = (SavedDetector, WatermarkOptions, DetectorParts, DetectorOptions)

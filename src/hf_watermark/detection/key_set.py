@@ -18,7 +18,7 @@ from hf_watermark.detection.text.splitters import special_ids, tokenizer_digest
 from hf_watermark.formats.base import Format
 from hf_watermark.keys import Secret, slips_of
 from hf_watermark.marking.mark import Mark, derived_mark
-from hf_watermark.options import DetectorOptions
+from hf_watermark.options import ONLY_FOR_MARKING, DetectorOptions
 
 # Each key takes about 1.5 KiB once it has been used.
 MAX_KEYS = 1_000_000
@@ -180,8 +180,9 @@ def _joined(groups: list[KeyGroup]) -> Iterator[KeyGroup]:
 def _shared_settings(group: KeyGroup) -> tuple[Any, ...]:
     """Return what must be equal for keys to be scanned together, apart from the tokenizer and the model."""
     settings = group.settings
-    # Warm-up and variety change nothing in detection, and a keyring has an α of its own.
-    of_watermark = settings.watermark.to_dict() | {"warmup_tokens": None, "variety": None}
+    # The warm-up changes nothing in detection either, and a keyring has an α of its own.
+    of_watermark = dict.fromkeys(ONLY_FOR_MARKING) | settings.watermark.to_dict()
+    of_watermark |= dict.fromkeys(("warmup_tokens", *ONLY_FOR_MARKING))
     of_detector = DetectorOptions.pick(vars(settings)) | {"alpha": None}
     calibration = None if settings.calibration is None else settings.calibration.numpy().tobytes()
     # The keys of transformers' watermarks cannot be scanned together.

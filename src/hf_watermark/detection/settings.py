@@ -16,7 +16,7 @@ from hf_watermark.detection.helper_model import HelperModel
 from hf_watermark.detection.positions import PositionFinder, hashes_of_wording
 from hf_watermark.detection.text.splitters import Splitter, splitter_of, tokenizer_digest
 from hf_watermark.formats import ALL_FORMATS
-from hf_watermark.options import DetectorOptions, Sampling, WatermarkOptions
+from hf_watermark.options import ONLY_FOR_MARKING, DetectorOptions, Sampling, WatermarkOptions
 from hf_watermark.schemes import OF_TRANSFORMERS, SCHEMES
 from hf_watermark.scoring.fitted import FittedClasses, chat_helper_counts, fitted_classes
 from hf_watermark.scoring.priors import assisted_test, contextual_test
@@ -125,7 +125,7 @@ class DetectorSettings(DetectorOptions):
     def identity(self) -> dict[str, Any]:
         """Return these settings as plain data. Unfinished runs and receipts hold it or its digest, so it is fixed."""
         return {
-            **{name: value for name, value in self.watermark.to_dict().items() if name != "variety"},
+            **{name: value for name, value in self.watermark.to_dict().items() if name not in ONLY_FOR_MARKING},
             **DetectorOptions.pick(vars(self)),
             "model": self.model_name,
             "tokenizer": tokenizer_digest(self.tokenizer),

@@ -18,6 +18,7 @@ from transformers.generation.candidate_generator import PromptLookupCandidateGen
 _DECODING_ARGUMENTS = {"input_ids", "logits_processor", "stopping_criteria", "generation_config"}
 _PASSING_THROUGH = ("hf_watermark", "dataclasses")
 _GENERATE = inspect.unwrap(GenerationMixin.generate).__code__
+_HEAL = GenerationMixin.heal_tokens.__code__
 _PROBE = PromptLookupCandidateGenerator.get_candidates.__code__
 
 
@@ -95,6 +96,18 @@ def refuse_unknown_decoding(processor: object) -> None:
 def is_drafting() -> bool:
     """Say whether transformers is asking a draft model for candidates. Any caller can set `is_assistant` itself."""
     return any(_module_of(frame) == PromptLookupCandidateGenerator.__module__ for frame in _frames())
+
+
+def is_healing() -> bool:
+    """Say whether token healing is calling `generate()`. It only chooses the last token of a prompt again."""
+    return any(frame.f_code is _HEAL for frame in _frames())
+
+
+def processors_being_built() -> LogitsProcessorList | None:
+    """If `generate()` is building its processors, return their list so far."""
+    frame = next((frame for frame in _frames() if frame.f_code.co_name == "_get_logits_processor"), None)
+    processors = None if frame is None else _variables(frame).get("processors")
+    return processors if isinstance(processors, LogitsProcessorList) else None
 
 
 def manager_being_built() -> tuple[Any, Any] | None:

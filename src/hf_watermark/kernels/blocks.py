@@ -36,6 +36,12 @@ def is_finite(value: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def least_shifted_logit(near_ties: tl.tensor) -> tl.tensor:
+    """log r for the float64 ratio r, or −inf where r is 0."""
+    return tl.where(near_ties > 0, tl.log(tl.where(near_ties > 0, near_ties, 1.0)), -INFINITY)
+
+
+@triton.jit
 def announce(token: tl.tensor, row: tl.tensor, size: int, scores: tl.tensor, chosen: tl.tensor) -> None:
     tl.store(chosen + row, token)
     tl.store(scores + row * size + token, tl.zeros([], tl.float32))

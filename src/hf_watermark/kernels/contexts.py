@@ -15,7 +15,7 @@ _BLOCK = 1024
 _REPEATED = tl.constexpr(-2)
 
 
-def of_padded(ids: Tensor, padding: Tensor | None, random: Tensor, *, warms_up: bool) -> Tensor:
+def of_padded(ids: Tensor, padding: Tensor | None, random: Tensor, *, warms_up: bool, is_greedy: bool) -> Tensor:
     """Return contexts `(rows, width)` from `ids` `(rows, length)`, `padding` `(rows, prompt)` and `random` ones."""
     contexts, (rows, width) = torch.empty_like(random), random.shape
     # With nothing to read, any pointer will do.
@@ -24,27 +24,42 @@ def of_padded(ids: Tensor, padding: Tensor | None, random: Tensor, *, warms_up: 
     if padding is not None and padding.numel():
         mask, num_masked = padding.view(torch.uint8), padding.shape[1]
     _of_padded[(rows,)](
-        *(ids, *ids.stride(), length, mask, *mask.stride(), num_masked, random, int(warms_up), contexts),
+        *(
+            ids,
+            *ids.stride(),
+            length,
+            mask,
+            *mask.stride(),
+            num_masked,
+            random,
+            int(warms_up),
+            int(is_greedy),
+            contexts,
+        ),
         *(width, triton.next_power_of_2(width), _BLOCK),
         **blocks.OPTIONS,
     )
     return contexts
 
 
-def of_table(of_slots: Sequence[Tensor], of_rows: Sequence[Tensor], width: int, warmup: int) -> tuple[Tensor, Tensor]:
+def of_table(
+    of_slots: Sequence[Tensor], of_rows: Sequence[Tensor], width: int, warmup: int, greedy_slots: Tensor | None
+) -> tuple[Tensor, Tensor]:
     """Return contexts `(rows, width)` and the variety's seeds `(rows, 1)`, for the tensors of a `TableBatch`."""
-    table, *vectors = *of_slots, *of_rows
+    # Without greedy requests their flags are not read, so any pointer will do.
+    flags = of_slots[1] if greedy_slots is None else greedy_slots
+    table, *vectors = [*of_slots, flags, *of_rows]
     rows = len(of_rows[0])
     contexts, fresh = (table.new_empty(rows, size, dtype=torch.int64) for size in (width, 1))
     _of_table[(rows,)](
         *(table, table.stride(0), *(vector.contiguous() for vector in vectors), contexts, fresh),
-        *(warmup, width, triton.next_power_of_2(width), _BLOCK),
+        *(warmup, greedy_slots is not None, width, triton.next_power_of_2(width), _BLOCK),
         **blocks.OPTIONS,
     )
     return contexts, fresh
 
 
-@triton.jit(do_not_specialize=["row_stride", "length", "mask_stride", "num_masked", "warms_up"])
+@triton.jit(do_not_specialize=["row_stride", "length", "mask_stride", "num_masked", "warms_up", "is_greedy"])
 def _of_padded(
     ids: tl.tensor,
     row_stride: int,
@@ -56,6 +71,7 @@ def _of_padded(
     num_masked: int,
     random: tl.tensor,
     warms_up: int,
+    is_greedy: int,
     contexts: tl.tensor,
     WIDTH: tl.constexpr,
     LANES: tl.constexpr,
@@ -66,6 +82,9 @@ def _of_padded(
     random_ids = tl.load(random + row * WIDTH + lanes, mask=lanes < WIDTH, other=0)
     # There are no draft tokens, so all ids are stored ones.
     context = _context(stored, id_stride, length, stored, length, flags, flag_stride, num_masked, WIDTH, LANES, BLOCK)
+    if is_greedy > 0:
+        digest = _digest(stored, id_stride, length, stored, length, flags, flag_stride, num_masked, BLOCK)
+        random_ids = uniform_bits(digest, 1 + lanes) >> 20
     context = tl.where((context == _REPEATED) | (warms_up > 0), random_ids, context)
     tl.store(contexts + row * WIDTH + lanes, context, mask=lanes < WIDTH)
 
@@ -76,6 +95,7 @@ def _of_table(
     table_stride: int,
     prompt_lengths: tl.tensor,
     nonces: tl.tensor,
+    greedy_slots: tl.tensor,
     slots: tl.tensor,
     last_ids: tl.tensor,
     positions: tl.tensor,
@@ -83,6 +103,7 @@ def _of_table(
     contexts: tl.tensor,
     fresh: tl.tensor,
     WARMUP: tl.constexpr,
+    HAS_GREEDY: tl.constexpr,
     WIDTH: tl.constexpr,
     LANES: tl.constexpr,
     BLOCK: tl.constexpr,
@@ -96,6 +117,10 @@ def _of_table(
     warms_up = last + 1 - tl.load(prompt_lengths + slot) < WARMUP
     # There is no padding, so no flag is read.
     context = _context(stored, 1, num_stored, drafted, last + 1, stored, 1, 0, WIDTH, LANES, BLOCK)
+    if HAS_GREEDY:  # noqa: SIM102 (This is decided when the kernel is compiled, and the next when it runs.)
+        if tl.load(greedy_slots + slot) != 0:
+            digest = _digest(stored, 1, num_stored, drafted, last + 1, stored, 1, 0, BLOCK)
+            random_ids = uniform_bits(digest, 1 + lanes) >> 20
     context = tl.where((context == _REPEATED) | warms_up, random_ids, context)
     tl.store(contexts + row * WIDTH + lanes, context, mask=lanes < WIDTH)
     tl.store(fresh + row, uniform_bits(stream, last * (WIDTH + 1)))
@@ -134,6 +159,29 @@ def _context(
         repeats = repeats | is_same.to(tl.int32)
         first += BLOCK
     return tl.where((tl.max(repeats, 0) > 0) & is_whole, _REPEATED, context)
+
+
+@triton.jit
+def _digest(
+    stored: tl.tensor,
+    stride: int,
+    num_stored: int,
+    drafted: tl.tensor,
+    length: int,
+    flags: tl.tensor,
+    flag_stride: int,
+    num_flags: int,
+    BLOCK: tl.constexpr,
+) -> tl.tensor:
+    """Return the digest of a row's ids, from which a greedy request derives its random ones. Padding adds nothing."""
+    sums = tl.zeros([BLOCK], tl.int64)
+    first = tl.zeros([], tl.int64)
+    while first < length:
+        places = first + tl.arange(0, BLOCK)
+        ids = _ids(stored, stride, num_stored, drafted, length, flags, flag_stride, num_flags, places)
+        sums += tl.where(ids == -1, 0, uniform_bits(ids, length - places))
+        first += BLOCK
+    return tl.sum(sums, 0)
 
 
 @triton.jit

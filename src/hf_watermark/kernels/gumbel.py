@@ -1,7 +1,8 @@
 """Gumbel-max in two launches.
 
 The first reads the logits, and estimates each block's best perturbed logit in float32. The second works out in float64
-only the blocks that may hold the winner, which is nearly always one a row.
+only the blocks that may hold the winner, which is nearly always one a row. Among near-ties there is no estimate, and
+those are the blocks that hold a tie.
 """
 
 import torch
@@ -10,17 +11,19 @@ import triton.language as tl
 from torch import Tensor
 
 from hf_watermark.kernels import blocks
-from hf_watermark.kernels.blocks import INFINITY, announce, forbid, is_finite, loaded, own_block
+from hf_watermark.kernels.blocks import INFINITY, announce, forbid, is_finite, least_shifted_logit, loaded, own_block
 from hf_watermark.kernels.noise import is_upper, mixed, nearer_tail, rough_normal, rough_tail, uniform_bits
 
 # Several times the error of two estimates together.
 _MARGIN = tl.constexpr(0.05)
 
 
-def decode(logits: Tensor, seeds: Tensor, fresh: Tensor, varieties: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def decode(
+    logits: Tensor, seeds: Tensor, fresh: Tensor, varieties: Tensor, near_ties: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """Return the tokens `(rows,)`, the scores that allow only them, and the rows' largest logits in float64.
 
-    Each row has its `seeds` `(rows, 1, 2)`, `fresh` seed `(rows, 1)` and float64 variety `(rows, 1)`.
+    Each row has its `seeds` `(rows, 1, 2)`, `fresh` seed `(rows, 1)`, and variety and ratio `(rows, 1)` in float64.
     """
     rows, size = logits.shape
     num_blocks = triton.cdiv(size, blocks.SIZE)
@@ -30,8 +33,8 @@ def decode(logits: Tensor, seeds: Tensor, fresh: Tensor, varieties: Tensor) -> t
         seeds.new_empty(rows),
         seeds.new_empty(rows, dtype=torch.float64),
     )
-    noise = seeds, fresh, varieties, varieties.stride(0)
-    shared = (logits, *logits.stride(), size, num_blocks, *noise, estimates, scores)
+    of_rows = seeds, fresh, varieties, varieties.stride(0), near_ties, near_ties.stride(0)
+    shared = (logits, *logits.stride(), size, num_blocks, *of_rows, estimates, scores)
     _estimate[(rows * num_blocks,)](*shared, blocks.SIZE, **blocks.OPTIONS)
     padded = triton.next_power_of_2(num_blocks)
     _decide[(rows,)](*shared, tokens, top, blocks.SIZE, padded, num_warps=8, **blocks.OPTIONS)
@@ -62,6 +65,8 @@ def _estimate(
     fresh: tl.tensor,
     varieties: tl.tensor,
     variety_stride: int,
+    near_ties: tl.tensor,
+    ties_stride: int,
     estimates: tl.tensor,
     scores: tl.tensor,
     BLOCK: tl.constexpr,
@@ -71,7 +76,8 @@ def _estimate(
     forbid(scores, row, size, tokens, BLOCK)
     top = tl.max(values, 0)
     best = tl.zeros([], tl.float32)
-    if is_finite(top):  # After top-k, most blocks need no noise at all.
+    # After top-k, most blocks need no noise at all.
+    if is_finite(top) & (tl.load(near_ties + row * ties_stride) == 0):
         bits, fresh_bits = uniform_bits(tl.load(seeds + 2 * row), tokens), uniform_bits(tl.load(fresh + row), tokens)
         best = tl.max(values - top + rough_gumbel(bits, fresh_bits, tl.load(varieties + row * variety_stride)), 0)
     tl.store(estimates + 2 * program, top)
@@ -89,6 +95,8 @@ def _decide(
     fresh: tl.tensor,
     varieties: tl.tensor,
     variety_stride: int,
+    near_ties: tl.tensor,
+    ties_stride: int,
     estimates: tl.tensor,
     scores: tl.tensor,
     chosen: tl.tensor,
@@ -103,7 +111,10 @@ def _decide(
     token = tl.zeros([], tl.int64)
     if is_finite(top):
         hopes = tops - top + tl.load(own + 1, mask=numbers < num_blocks, other=0.0)
-        pending = tl.where(hopes >= tl.max(hopes, 0) - _MARGIN, numbers, BLOCKS)
+        least = least_shifted_logit(tl.load(near_ties + row * ties_stride))
+        holds_tie = tops.to(tl.float64) - top.to(tl.float64) >= least
+        may_win = tl.where(least > -INFINITY, holds_tie, hopes >= tl.max(hopes, 0) - _MARGIN)
+        pending = tl.where(may_win, numbers, BLOCKS)
         best = tl.full([], -INFINITY, tl.float64)
         block = tl.min(pending, 0)
         while block < BLOCKS:
@@ -112,7 +123,8 @@ def _decide(
             fresh_bits = uniform_bits(tl.load(fresh + row), tokens)
             uniforms = mixed(bits, fresh_bits, tl.load(varieties + row * variety_stride))
             values = loaded(logits + row * row_stride, stride, tokens, tokens < size)
-            perturbed = values.to(tl.float64) - top.to(tl.float64) - tl.log(-tl.log(uniforms))
+            shifted = values.to(tl.float64) - top.to(tl.float64)
+            perturbed = tl.where(shifted >= least, shifted - tl.log(-tl.log(uniforms)), -INFINITY)
             highest = tl.max(perturbed, 0)
             token = tl.where(highest > best, tl.min(tl.where(perturbed == highest, tokens, size), 0), token)
             best = tl.maximum(best, highest)

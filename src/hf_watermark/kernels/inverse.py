@@ -10,7 +10,7 @@ import triton.language as tl
 from torch import Tensor
 
 from hf_watermark.kernels import blocks
-from hf_watermark.kernels.blocks import INFINITY, announce, forbid, loaded, own_block
+from hf_watermark.kernels.blocks import INFINITY, announce, forbid, least_shifted_logit, loaded, own_block
 from hf_watermark.kernels.noise import mixed, top_bits, uniform_bits
 
 _BITS = tl.constexpr(5)
@@ -20,10 +20,12 @@ _TILE = tl.constexpr(128)
 _ROOM = tl.constexpr(512)
 
 
-def decode(logits: Tensor, seeds: Tensor, fresh: Tensor, varieties: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def decode(
+    logits: Tensor, seeds: Tensor, fresh: Tensor, varieties: Tensor, near_ties: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """Return the tokens `(rows,)`, the scores that allow only them, and the rows' largest logits in float64.
 
-    Each row has its `seeds` `(rows, 1, 2)`, `fresh` seed `(rows, 1)` and float64 variety `(rows, 1)`.
+    Each row has its `seeds` `(rows, 1, 2)`, `fresh` seed `(rows, 1)`, and variety and ratio `(rows, 1)` in float64.
     """
     rows, size = logits.shape
     num_blocks = triton.cdiv(size, blocks.SIZE)
@@ -34,17 +36,18 @@ def decode(logits: Tensor, seeds: Tensor, fresh: Tensor, varieties: Tensor) -> t
     prefix, remaining, top = seeds.new_empty(rows), masses.new_empty(rows), masses.new_empty(rows)
     left, counts = (seeds.new_empty(shape, dtype=torch.int32) for shape in ((rows, _ROOM.value), (rows,)))
     tokens, given = seeds.new_empty(rows), (logits, *logits.stride(), size)
+    ties = near_ties, near_ties.stride(0)
 
     _maxima[grid](*given, num_blocks, tops, scores, blocks.SIZE, **blocks.OPTIONS)
     noise = seeds, fresh, varieties, varieties.stride(0)
     _begin[(rows,)](tops, num_blocks, *noise, top, prefix, remaining, counts, padded, **blocks.OPTIONS)
     known = 0
     while not known or size >> known > _ROOM.value // 2:
-        _weigh[grid](*given, num_blocks, seeds, top, prefix, masses, known, blocks.SIZE, **blocks.OPTIONS)
+        _weigh[grid](*given, num_blocks, seeds, top, *ties, prefix, masses, known, blocks.SIZE, **blocks.OPTIONS)
         _narrow[(rows,)](masses, num_blocks, prefix, remaining, not known, **blocks.OPTIONS)
         known += _BITS.value
     _collect[grid](size, num_blocks, seeds, prefix, left, counts, known, blocks.SIZE, **blocks.OPTIONS)
-    _decide[(rows,)](*given, seeds, top, remaining, left, counts, scores, tokens, **blocks.OPTIONS)
+    _decide[(rows,)](*given, seeds, top, *ties, remaining, left, counts, scores, tokens, **blocks.OPTIONS)
     return tokens, scores, top
 
 
@@ -89,10 +92,12 @@ def _begin(
 
 
 @triton.jit
-def _weights(row_start: tl.tensor, stride: int, tokens: tl.tensor, wanted: tl.tensor, top: tl.tensor) -> tl.tensor:
+def _weights(
+    row_start: tl.tensor, stride: int, tokens: tl.tensor, wanted: tl.tensor, top: tl.tensor, least: tl.tensor
+) -> tl.tensor:
     """A row without a distribution has no weight at all."""
     shifted = loaded(row_start, stride, tokens, wanted).to(tl.float64) - top
-    return tl.where(shifted <= 0, tl.exp(shifted), 0.0)
+    return tl.where((shifted <= 0) & (shifted >= least), tl.exp(shifted), 0.0)
 
 
 @triton.jit
@@ -104,6 +109,8 @@ def _weigh(
     num_blocks: int,
     seeds: tl.tensor,
     top: tl.tensor,
+    near_ties: tl.tensor,
+    ties_stride: int,
     prefix: tl.tensor,
     masses: tl.tensor,
     KNOWN: tl.constexpr,
@@ -111,12 +118,13 @@ def _weigh(
 ) -> None:
     program, buckets = tl.program_id(0).to(tl.int64), tl.arange(0, _BUCKETS)
     row = program // num_blocks
+    least = least_shifted_logit(tl.load(near_ties + row * ties_stride))
     sums = tl.zeros([_BUCKETS, _TILE], tl.float64)
     for first in range(0, BLOCK, _TILE):
         tokens = program % num_blocks * BLOCK + first + tl.arange(0, _TILE)
         leading = uniform_bits(tl.load(seeds + 2 * row), tokens) >> (52 - KNOWN - _BITS)
         wanted = (tokens < size) & ((leading >> _BITS) == tl.load(prefix + row))
-        weights = _weights(logits + row * row_stride, stride, tokens, wanted, tl.load(top + row))
+        weights = _weights(logits + row * row_stride, stride, tokens, wanted, tl.load(top + row), least)
         sums += tl.where((leading & (_BUCKETS - 1)).to(tl.int32)[None, :] == buckets[:, None], weights[None, :], 0.0)
     tl.store(masses + program * _BUCKETS + buckets, tl.sum(sums, 1))
 
@@ -171,6 +179,8 @@ def _decide(
     size: int,
     seeds: tl.tensor,
     top: tl.tensor,
+    near_ties: tl.tensor,
+    ties_stride: int,
     remaining: tl.tensor,
     left: tl.tensor,
     counts: tl.tensor,
@@ -180,7 +190,8 @@ def _decide(
     row, places = tl.program_id(0).to(tl.int64), tl.arange(0, _ROOM)
     is_left = places < tl.load(counts + row)
     tokens = tl.load(left + row * _ROOM + places, mask=is_left, other=0).to(tl.int64)
-    weights = _weights(logits + row * row_stride, stride, tokens, is_left, tl.load(top + row))
+    least = least_shifted_logit(tl.load(near_ties + row * ties_stride))
+    weights = _weights(logits + row * row_stride, stride, tokens, is_left, tl.load(top + row), least)
     bits, target = uniform_bits(tl.load(seeds + 2 * row), tokens), tl.load(remaining + row)
     # The least uniform at which the running sum passes the target, or else the last that has any weight.
     low, high = tl.zeros([], tl.int64), tl.max(tl.where(weights > 0, bits, 0), 0)

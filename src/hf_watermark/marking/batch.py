@@ -5,6 +5,7 @@ come from the key. They stand in for the context in the warm-up and after a repe
 sources differ, because a seed must give the tokens that it has always given.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hf_watermark._util.tensors import Array
+from hf_watermark._util.tensors import Array, with_float64
 from hf_watermark.formats.base import FILL, Format, signed
 from hf_watermark.formats.splitmix import GOLDEN_GAMMA, uniforms_at
 from hf_watermark.schemes.base import KeyedNoise, Noise, Scheme
@@ -71,6 +72,40 @@ class DrawnNoise(NamedTuple):
         return self.draws
 
 
+class RepeatableNoise(NamedTuple):
+    """The same, but a row that `is_greedy` derives its noise from its `history` `(rows, length)` alone.
+
+    The derived ids are hashed under the key like any context, so one request and one key always give one text.
+    """
+
+    others: StepNoise | DrawnNoise
+    is_greedy: bool | Tensor
+    history: Tensor
+    width: int
+
+    def contexts(self) -> Tensor:
+        return self._for_greedy_rows(self._bits()[:, 1:] >> 20, self.others.contexts)
+
+    def variety_seeds(self) -> Tensor:
+        return self.others.variety_seeds()
+
+    def key_draws(self) -> Tensor:
+        draws = self._for_greedy_rows(self._bits()[:, :1] / 2**52, lambda: self.others.key_draws()[:, None])
+        return draws[:, 0].cpu()
+
+    def _bits(self) -> Tensor:
+        history = with_float64(self.history).long()
+        # Places count from the end and the fill adds nothing, so that padding does not change the digest.
+        steps_back = torch.arange(history.shape[1], 0, -1, device=history.device)
+        digest = _random_bits(history, steps_back).masked_fill_(history == FILL, 0).sum(-1, keepdim=True)
+        return _random_bits(digest, torch.arange(self.width + 1, device=history.device))
+
+    def _for_greedy_rows(self, derived: Tensor, of_others: Callable[[], Tensor]) -> Tensor:
+        if isinstance(self.is_greedy, bool):
+            return derived
+        return torch.where(self.is_greedy, derived, of_others().to(derived.device))
+
+
 FreshNoise = StepNoise | DrawnNoise
 
 
@@ -81,6 +116,7 @@ class PaddedBatch(NamedTuple):
         ids: `(rows, length)`.
         answer_lengths: how many of a row's last ids were generated.
         padding: `(rows, n)`, true where one of the first n ids is padding.
+        is_greedy: whether a row must give the same tokens each time, as a greedy request among near-ties does.
     """
 
     ids: Tensor
@@ -89,6 +125,7 @@ class PaddedBatch(NamedTuple):
     variety: float | Tensor
     noise: FreshNoise
     padding: Tensor | None = None
+    is_greedy: bool | Tensor = False
 
     def history(self) -> Tensor:
         """Return the ids `(rows, length)`, with the fill in place of padding."""
@@ -121,6 +158,7 @@ class TableBatch(NamedTuple):
         table: `(slots, longest text)`. It does not hold draft tokens.
         prompt_lengths: `(slots,)`.
         nonces: `(slots,)`, each request's random seed.
+        greedy_slots: `(slots,)`, not 0 for a request that must give the same tokens each time; None if none must.
     """
 
     table: Tensor
@@ -129,6 +167,11 @@ class TableBatch(NamedTuple):
     rows: TableRows
     warmup_tokens: int
     variety: float
+    greedy_slots: Tensor | None = None
+
+    @property
+    def is_greedy(self) -> bool | Tensor:
+        return self.greedy_slots is not None and self.greedy_slots[self.rows.slots.long(), None] != 0
 
     @property
     def answer_lengths(self) -> Tensor:

@@ -14,21 +14,50 @@ from hf_watermark.schemes.in_numpy import Candidates, NumpyNoise
 _SAMPLE_STRIDE = 127
 # The exact noise of this many tokens costs no more than narrowing them down.
 _FEW = 2048
+_BLOCK = 1024
+_WITHIN_BLOCK = np.arange(_BLOCK)
 
 
-def choose(scheme: Scheme, format: Format, logits: Tensor, seeds: Seeds) -> tuple[Tensor, Tensor]:
+def choose(
+    scheme: Scheme, format: Format, logits: Tensor, seeds: Seeds, near_ties: float | Tensor
+) -> tuple[Tensor, Tensor]:
     """Return the tokens `(rows,)` and the rows' largest logits `(rows,)` in float64."""
     if not logits.numel():
         return logits.new_zeros(len(logits), dtype=torch.int64), logits.new_full([len(logits)], -torch.inf).double()
     is_numpy_type = logits.dtype in (torch.float32, torch.float64)
-    tokens, top = _choose(scheme, format, (logits if is_numpy_type else logits.float()).numpy(force=True), seeds)
+    values = (logits if is_numpy_type else logits.float()).numpy(force=True)
+    ratios = near_ties.cpu().numpy() if isinstance(near_ties, Tensor) else near_ties
+    if np.count_nonzero(ratios):
+        tokens, top = _choose_among_ties(scheme, format, values, seeds, ratios)
+    else:
+        tokens, top = _choose(scheme, format, values, seeds)
     return torch.from_numpy(tokens), torch.from_numpy(top[:, 0])
 
 
+def _choose_among_ties(
+    scheme: Scheme, format: Format, logits: Array, seeds: Seeds, ratios: float | Array
+) -> tuple[Array, Array]:
+    """One pass finds the largest logit of each block of tokens. Only the blocks that hold a tie are read again."""
+    num_rows, num_tokens = logits.shape
+    block_tops = np.maximum.reduceat(logits, np.arange(0, num_tokens, _BLOCK), axis=1)
+    top = block_tops.max(-1, keepdims=True).astype(np.float64)
+    has_warm_rows = np.count_nonzero(ratios) < np.size(ratios)
+    if has_warm_rows or np.count_nonzero(np.isfinite(top)) < num_rows:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return _choose(scheme, format, np.where(logits < top + np.log(ratios), -np.inf, logits), seeds)
+
+    lowest = top + np.log(ratios)
+    rows, blocks = (block_tops >= lowest).nonzero()
+    tokens = blocks[:, None] * _BLOCK + _WITHIN_BLOCK
+    places = tokens + rows[:, None] * num_tokens
+    places = places[(logits.take(places, mode="clip") >= lowest[rows]) & (tokens < num_tokens)]
+    return _among(scheme, format, Candidates.at(places, logits.take(places), logits.shape), top, seeds), top
+
+
 def _choose(scheme: Scheme, format: Format, logits: Array, seeds: Seeds) -> tuple[Array, Array]:
-    hash = (format.numpy_hash or NumpyHash)(format)
     sample, candidates = logits[:, ::_SAMPLE_STRIDE], None
-    most = len(logits) * max(hash.candidate_share * sample.shape[1], _FEW / _SAMPLE_STRIDE)
+    candidate_share = (format.numpy_hash or NumpyHash).candidate_share
+    most = len(logits) * max(candidate_share * sample.shape[1], _FEW / _SAMPLE_STRIDE)
     if np.count_nonzero(sample != -np.inf) <= most:  # After top-k, one pass over the logits is all that it takes.
         candidates = Candidates.where(logits != -np.inf, logits)
     allowed = logits if candidates is None else candidates.logits
@@ -37,19 +66,23 @@ def _choose(scheme: Scheme, format: Format, logits: Array, seeds: Seeds) -> tupl
         # A faulty row gets any token. Its largest logit tells the caller.
         return _choose(scheme, format, np.where(is_sound, logits, 0), seeds)[0], top
 
-    decoder = scheme.numpy_decoder
     if candidates is None:
         lowest = (top - scheme.reach).astype(logits.dtype)
-        if decoder is not None and np.count_nonzero(sample >= lowest) > most:
-            return decoder.among_all(logits, top, _in_numpy(hash, seeds)), top
+        if scheme.numpy_decoder is not None and np.count_nonzero(sample >= lowest) > most:
+            return scheme.numpy_decoder.among_all(logits, top, _in_numpy(format, seeds)), top
         candidates = Candidates.where(logits >= lowest, logits)
-    if decoder is not None:
-        return decoder.among(candidates, top, _in_numpy(hash, seeds)), top
+    return _among(scheme, format, candidates, top, seeds), top
+
+
+def _among(scheme: Scheme, format: Format, candidates: Candidates, top: Array, seeds: Seeds) -> Array:
+    if scheme.numpy_decoder is not None:
+        return scheme.numpy_decoder.among(candidates, top, _in_numpy(format, seeds))
     shifted, tokens = torch.from_numpy(candidates.logits - top), torch.from_numpy(candidates.tokens)
-    return candidates.tokens_at(scheme.decode(shifted, tokens, seeds.noise(scheme, format)).numpy()), top
+    return candidates.tokens_at(scheme.decode(shifted, tokens, seeds.noise(scheme, format)).numpy())
 
 
-def _in_numpy(hash: NumpyHash, seeds: Seeds) -> NumpyNoise:
+def _in_numpy(format: Format, seeds: Seeds) -> NumpyNoise:
+    hash = (format.numpy_hash or NumpyHash)(format)
     variety = seeds.variety.numpy() if isinstance(seeds.variety, Tensor) else seeds.variety
     return NumpyNoise(hash, seeds.keyed.numpy(), None if seeds.fresh is None else seeds.fresh.numpy(), variety)
 

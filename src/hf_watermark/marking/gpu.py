@@ -22,7 +22,7 @@ from hf_watermark._util.tensors import to_device
 from hf_watermark.formats.base import Format
 from hf_watermark.formats.native import NativeFormat
 from hf_watermark.keys import Secret
-from hf_watermark.marking.batch import Batch, Seeds, TableBatch
+from hf_watermark.marking.batch import Batch, DrawnNoise, RepeatableNoise, Seeds, TableBatch
 from hf_watermark.options import WatermarkOptions
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.schemes.base import Scheme
@@ -58,8 +58,8 @@ def supports(format: Format, device: torch.device) -> bool:
     return _is_sound[device]
 
 
-def find_contexts(format: Format, width: int, batch: Batch) -> tuple[Tensor, Tensor | None] | None:
-    """Return the contexts `(rows, width)` and any seeds `(rows, 1)` of the variety."""
+def find_contexts(format: Format, width: int, batch: Batch) -> tuple[Tensor, Tensor] | None:
+    """Return the contexts `(rows, width)` and the seeds `(rows, 1)` of the variety."""
     device = (batch.table if isinstance(batch, TableBatch) else batch.ids).device
     # Settings that differ between the rows of a padded batch come from the host, which then has the ids too.
     if isinstance(batch.variety, Tensor) or not supports(format, device):
@@ -79,9 +79,11 @@ def can_choose(scheme: Scheme, format: Format, logits: Tensor) -> bool:
     return has_kernel and supports(format, logits.device) and logits.numel() > 0
 
 
-def choose(scheme: Scheme, logits: Tensor, seeds: Seeds) -> tuple[Tensor, Tensor, Tensor] | None:
+def choose(
+    scheme: Scheme, logits: Tensor, seeds: Seeds, near_ties: float | Tensor
+) -> tuple[Tensor, Tensor, Tensor] | None:
     """Return the tokens `(rows,)`, the rows' largest logits `(rows,)`, and scores that allow only the tokens."""
-    return _guarded(logits.device, partial(_choose, scheme, logits, seeds))
+    return _guarded(logits.device, partial(_choose, scheme, logits, seeds, near_ties))
 
 
 def _kernels(name: str) -> Any:
@@ -117,18 +119,18 @@ def _guarded(device: torch.device, launch: Callable[[], T]) -> T | None:
         return None
 
 
-def _find_contexts(width: int, batch: Batch) -> tuple[Tensor, Tensor | None]:
+def _find_contexts(width: int, batch: Batch) -> tuple[Tensor, Tensor]:
+    kernel = _kernels("contexts")
     if isinstance(batch, TableBatch):
-        contexts, fresh = _kernels("contexts").of_table(batch[:3], batch.rows, width, batch.warmup_tokens)
-        return contexts, fresh if batch.variety else None
+        contexts, fresh = kernel.of_table(batch[:3], batch.rows, width, batch.warmup_tokens, batch.greedy_slots)
+        return contexts, fresh
     # One copy for both kinds of fresh noise, which does not wait for the device.
     drawn = np.concatenate([batch.noise.contexts().numpy(), batch.noise.variety_seeds().numpy()], axis=None)
     rows, device = len(batch.ids), batch.ids.device
     random_contexts, fresh = to_device(drawn, device).split([rows * width, rows])
     padding = None if batch.padding is None else batch.padding.to(device)
-    warms_up = batch.answer_lengths < batch.warmup_tokens
-    contexts = _kernels("contexts").of_padded(batch.ids, padding, random_contexts.view(rows, width), warms_up=warms_up)
-    return contexts, fresh[:, None] if batch.variety else None
+    flags = {"warms_up": batch.answer_lengths < batch.warmup_tokens, "is_greedy": batch.is_greedy}
+    return kernel.of_padded(batch.ids, padding, random_contexts.view(rows, width), **flags), fresh[:, None]
 
 
 def _seeds(keys: Sequence[Format], contexts: Tensor) -> Tensor:
@@ -144,12 +146,15 @@ def _seeds(keys: Sequence[Format], contexts: Tensor) -> Tensor:
     return hashed.view(*((len(hashed), *shape[1:]) if shape else ()), 1, 2)
 
 
-def _choose(scheme: Scheme, logits: Tensor, seeds: Seeds) -> tuple[Tensor, Tensor, Tensor]:
-    keyed, variety = seeds.keyed.contiguous(), seeds.variety
+def _choose(scheme: Scheme, logits: Tensor, seeds: Seeds, near_ties: float | Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    keyed = seeds.keyed.contiguous()
     # Without variety the fresh seeds have no effect, so any will do.
     fresh = keyed if seeds.fresh is None else seeds.fresh.contiguous()
-    varieties = variety if isinstance(variety, Tensor) else _constant(variety, logits.device).expand(len(logits), 1)
-    tokens, scores, top = _kernels(str(scheme.kernel)).decode(logits.detach(), keyed, fresh, varieties)
+    settings = (
+        setting if isinstance(setting, Tensor) else _constant(setting, logits.device).expand(len(logits), 1)
+        for setting in (seeds.variety, near_ties)
+    )
+    tokens, scores, top = _kernels(str(scheme.kernel)).decode(logits.detach(), keyed, fresh, *settings)
     return tokens, top, scores
 
 
@@ -166,14 +171,18 @@ def _check(device: torch.device) -> bool:
     ids[0, -5:] = ids[0, :5]
     logits = torch.from_numpy(generator.normal(0, 2, (rows, 1100))).float()
     logits[1, 50:] = -torch.inf
+    near_ties = torch.tensor([[0.0], [0.0], [0.0], [0.3]], dtype=torch.float64, device="cpu")
 
-    keyed = _seeds(keys, _kernels("contexts").of_padded(ids.to(device), None, random.to(device), warms_up=False))
+    of_padded = partial(_kernels("contexts").of_padded, ids.to(device), None, random.to(device))
     reference = Seeds(NativeFormat.seeds_of_each(keys, torch.cat([random[:1], ids[1:, -5:]])), fresh, 0.04)
-    agrees = keyed.cpu().equal(reference.keyed)
+    agrees = _seeds(keys, of_padded(warms_up=False, is_greedy=False)).cpu().equal(reference.keyed)
+    derived = RepeatableNoise(DrawnNoise(random, fresh, fresh), True, ids, 5).contexts()
+    agrees &= of_padded(warms_up=True, is_greedy=True).cpu().equal(derived)
     shifted = logits.double() - logits.amax(-1, keepdim=True)
+    shifted[shifted < near_ties.log()] = -torch.inf
     for scheme in (scheme for scheme in SCHEMES.values() if scheme.kernel):
         expected = scheme.decode(shifted, torch.arange(1100, device="cpu"), reference.noise(scheme, keys[0]))
-        tokens, _, scores = _choose(scheme, logits.to(device), reference.to(device))
+        tokens, _, scores = _choose(scheme, logits.to(device), reference.to(device), near_ties.to(device))
         allowed = torch.full_like(logits, -torch.inf).scatter_(1, expected[:, None], 0.0)
         agrees &= tokens.cpu().equal(expected) and scores.cpu().equal(allowed)
     if not agrees:

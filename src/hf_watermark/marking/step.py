@@ -4,6 +4,7 @@ Each uses the kernels where the format and the scheme offer them, and else torch
 """
 
 from collections.abc import Callable
+from math import inf, log
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from hf_watermark._util.tensors import Array, with_float64
 from hf_watermark.formats import FORMATS
 from hf_watermark.formats.base import FILL
 from hf_watermark.marking import cpu, gpu
-from hf_watermark.marking.batch import Batch, Seeds, TableBatch, TableRows
+from hf_watermark.marking.batch import Batch, RepeatableNoise, Seeds, TableBatch, TableRows
 from hf_watermark.marking.mark import Mark
 from hf_watermark.options import WatermarkOptions
 from hf_watermark.schemes import SCHEMES
@@ -59,28 +60,36 @@ class Choice(NamedTuple):
 def find_contexts(mark: Mark, batch: Batch) -> Contexts:
     """Return each row's context: its last ids, or random ones in the warm-up and where they have occurred before.
 
-    The same noise twice in one text would bias its tokens, and could make it loop for ever.
+    The same noise twice in one text would bias its tokens, and could make it loop for ever. A greedy row gets no
+    variety, and its random ids are a function of its text.
     """
-    if (by_kernel := gpu.find_contexts(mark.format, mark.options.context_width, batch)) is not None:
-        return Contexts(mark, *by_kernel, batch.variety)
-    return _find_contexts_in_torch(mark, batch)
+    if (by_kernel := gpu.find_contexts(mark.format, mark.options.context_width, batch)) is None:
+        return _find_contexts_in_torch(mark, batch)
+    variety = _variety_of(batch)
+    return Contexts(mark, by_kernel[0], by_kernel[1] if _is_in_use(variety) else None, variety)
 
 
-def choose_tokens(options: WatermarkOptions, logits: Tensor, contexts: Contexts | Seeds) -> Choice:
+def choose_tokens(
+    options: WatermarkOptions, logits: Tensor, contexts: Contexts | Seeds, near_ties: float | Tensor = 0.0
+) -> Choice:
     """Choose a token for each row of the final `logits` `(rows, vocabulary)`.
 
     Continuous batching hashes its contexts on the host, before the logits exist, and so passes their `Seeds`.
+
+    Args:
+        near_ties: a ratio r for all rows, or for each `(rows, 1)` in float64. A token is left out unless its logit is
+            at least the row's largest plus log r. So 0 leaves out none.
     """
     scheme, format = SCHEMES[options.scheme], FORMATS[options.format].without_key()
     device = logits.device
     if gpu.can_choose(scheme, format, logits):
         contexts = _hashed(contexts, device)
-        if (by_kernel := gpu.choose(scheme, logits, contexts)) is not None:
+        if (by_kernel := gpu.choose(scheme, logits, contexts, near_ties)) is not None:
             return Choice(*by_kernel)
 
     logits = with_float64(logits)
     if logits.is_cpu:
-        tokens, top = cpu.choose(scheme, format, logits, _hashed(contexts, logits.device))
+        tokens, top = cpu.choose(scheme, format, logits, _hashed(contexts, logits.device), near_ties)
         return Choice(tokens if device.type == "cpu" else tokens.to(device), top)
 
     # Shortcuts would make shapes depend on data, and so stall an accelerator.
@@ -92,6 +101,8 @@ def choose_tokens(options: WatermarkOptions, logits: Tensor, contexts: Contexts 
         top_to_check = torch.from_numpy(on_host.numpy()[:, -1:].view(np.float64))
         contexts = contexts._replace(ids=on_host[:, :-1]).hashed()
     shifted = (logits - top).masked_fill_(~top.isfinite(), 0.0)
+    if _is_in_use(near_ties):
+        shifted.masked_fill_(shifted < (near_ties.log() if isinstance(near_ties, Tensor) else log(near_ties)), -inf)
     noise = contexts.to(device).noise(scheme, format)
     return Choice(scheme.decode(shifted, torch.arange(logits.shape[1], device=device), noise), top_to_check[:, 0])
 
@@ -102,10 +113,12 @@ def _hashed(contexts: Contexts | Seeds, device: torch.device) -> Seeds:
 
 def _find_contexts_in_torch(mark: Mark, batch: Batch) -> Contexts:
     width, history = mark.options.context_width, batch.history()
+    drawn, is_greedy = batch.fresh_noise(width), batch.is_greedy
+    noise = drawn if is_greedy is False else RepeatableNoise(drawn, is_greedy, history, width)
     if not mark.format.context_includes_prompt:
         steps_back = torch.arange(history.shape[1], 0, -1, device=history.device)
         history = history.masked_fill(steps_back > batch.answer_lengths, FILL)
-    ids, noise = last_ids(history, width), batch.fresh_noise(width)
+    ids = last_ids(history, width)
 
     # A plain bool stands for all rows, so that the usual step draws no random contexts.
     is_fresh = batch.answer_lengths < batch.warmup_tokens
@@ -114,8 +127,19 @@ def _find_contexts_in_torch(mark: Mark, batch: Batch) -> Contexts:
     if is_fresh is not False:
         random_ids = noise.contexts().to(ids.device)
         ids = random_ids if is_fresh is True else torch.where(is_fresh, random_ids, ids)
-    is_varied = isinstance(batch.variety, Tensor) or batch.variety > 0
-    return Contexts(mark, ids, noise.variety_seeds() if is_varied else None, batch.variety, noise.key_draws)
+    variety = _variety_of(batch)
+    return Contexts(mark, ids, noise.variety_seeds() if _is_in_use(variety) else None, variety, noise.key_draws)
+
+
+def _variety_of(batch: Batch) -> float | Tensor:
+    if isinstance(is_greedy := batch.is_greedy, Tensor):
+        return is_greedy.logical_not().double() * batch.variety
+    return 0.0 if is_greedy else batch.variety
+
+
+def _is_in_use(setting: float | Tensor) -> bool:
+    """Looking at a tensor's values would wait for its device."""
+    return isinstance(setting, Tensor) or setting > 0
 
 
 def last_ids(history: Tensor, width: int) -> Tensor:
@@ -187,13 +211,17 @@ def check_device(mark: Mark, device: torch.device) -> None:
     of_slots = table, [1, 1, length], [11, 22, 33]
     of_rows = [0, 0, 1, 2], [5, 6, 7, 8], [length - 2] + [length - 1] * 3, [0, 1, 0, 0]
     logits = torch.from_numpy(generator.normal(0, 1, (4, 1000))).float()
+    # With near-ties, the request that repeats itself is greedy.
+    greedy_slots = torch.tensor([0, options.near_ties is not None, 0], dtype=torch.int32, device="cpu")
+    near_ties = greedy_slots[of_rows[0], None].double() * (options.near_ties or 0.0)
 
     def batch_on(device: torch.device) -> TableBatch:
         table, prompt_lengths, nonces, *rows = (torch.as_tensor(part, device=device) for part in (*of_slots, *of_rows))
-        return TableBatch(table, prompt_lengths, nonces, TableRows(*rows), warmup, options.effective_variety)
+        settings = warmup, options.effective_variety, greedy_slots.to(device)
+        return TableBatch(table, prompt_lengths, nonces, TableRows(*rows), *settings)
 
     seeds = _find_contexts_in_torch(mark, batch_on(logits.device)).hashed()
-    expected, _ = cpu.choose(mark.scheme, mark.format, logits, seeds)
-    choice = choose_tokens(options, logits.to(device), find_contexts(mark, batch_on(device)))
+    expected, _ = cpu.choose(mark.scheme, mark.format, logits, seeds, near_ties)
+    choice = choose_tokens(options, logits.to(device), find_contexts(mark, batch_on(device)), near_ties.to(device))
     if not choice.forced_scores(logits.to(device)).argmax(-1).cpu().equal(expected):
         raise RuntimeError(f"The watermark picks other tokens on {device} than on the CPU. Try {gpu.SWITCH}=0.")

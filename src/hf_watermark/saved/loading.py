@@ -15,7 +15,7 @@ from hf_watermark.formats import TRANSFORMERS_FORMATS
 from hf_watermark.keys import Key
 from hf_watermark.marking.mark import Mark, checked_format
 from hf_watermark.marking.transformers_marks import mark_as_saved
-from hf_watermark.options import DetectorOptions, Sampling
+from hf_watermark.options import ONLY_FOR_MARKING, DetectorOptions, Sampling
 from hf_watermark.saved import storage
 from hf_watermark.saved.pretrained import load_model, refusal
 from hf_watermark.saved.storage import Settings
@@ -112,7 +112,8 @@ def load(
     """One of the `keys` must be the detector's. With `bare`, its tokenizer need only serve detection."""
     saved = find(name, subfolder, revision, access)
     settings, overrides = saved.settings, dict(overrides)
-    watermark = replace(settings.watermark, variety=overrides.pop("variety", settings.watermark.variety))
+    of_marking = {name: overrides.pop(name) for name in ONLY_FOR_MARKING if name in overrides}
+    watermark = replace(settings.watermark, **of_marking)
     if watermark.format in TRANSFORMERS_FORMATS:
         marks = [mark_as_saved(key.value, watermark) for key in keys]
     else:
