@@ -11,7 +11,9 @@ from hf_watermark import Detector, Watermark, WatermarkProcessor, schemes
 from hf_watermark._util import tensors
 from hf_watermark.detection import positions
 from hf_watermark.generation import placement
-from hf_watermark.generation.chooser import LogitsCheck
+from hf_watermark.generation.chooser import Chooser, LogitsCheck
+from hf_watermark.generation.narrowing import Narrowing
+from hf_watermark.marking.mark import mark_of
 from hf_watermark.marking.step import _is_repeated
 from tests.fake_devices import HostReads, Traffic
 from tests.helpers import KEY, tiny_model
@@ -37,6 +39,17 @@ def test_a_step_on_fake_cuda_makes_one_small_copy_to_the_host(watermark, dtype):
             scores = WatermarkProcessor(watermark)(ids, logits)
     assert (scores.device.type, scores.shape, scores.dtype) == ("cuda", (3, 1000), dtype)
     assert traffic.copies == [3 * (watermark.context_width + 1)]
+
+
+@pytest.mark.parametrize("device", ["cuda", pytest.param("mps", marks=can_fake)])
+def test_a_greedy_step_among_near_ties_copies_no_more(watermark, device):
+    mark = mark_of(Watermark(KEY, watermark.scheme, near_ties=0.3))
+    chooser = Chooser(mark, 49, narrowing=Narrowing.of_settings({"do_sample": False}))
+    with FakeTensorMode(allow_non_fake_inputs=True), HostReads():
+        ids, logits = torch.zeros(3, 50, dtype=torch.long, device=device), torch.zeros(3, 1000, device=device)
+        with Traffic() as traffic:
+            assert chooser(ids, logits).device.type == device
+    assert traffic.copies == [3 * 5] if device == "cuda" else torch.float64 not in traffic.dtypes
 
 
 @pytest.mark.slow

@@ -1,3 +1,4 @@
+import math
 import pickle
 import re
 
@@ -88,13 +89,37 @@ def test_log_probabilities_are_the_models(marked):
 def test_greedy_calls_follow_the_setting(llama, detector):
     plain = complete(llama, temperature=0, max_tokens=12)
     with Watermark(KEY).attach(llama, greedy="raise"):
-        for options in ({"temperature": 0}, {"top_k": 1}):
+        for options in ({"temperature": 0}, {"top_k": 1}, {"min_p": 1.0}, {"top_p": 0.001}, {"temperature": 1e-6}):
             with pytest.raises(ValueError, match="greedy"):
                 complete(llama, **options)
     with Watermark(KEY).attach(llama, greedy="unmarked"), pytest.warns(match="UNMARKED"):
         assert complete(llama, temperature=0, max_tokens=12) == plain
     with Watermark(KEY).attach(llama), pytest.warns(match="sampled"):
         assert detector.detect(complete(llama, temperature=0, top_k=1, seed=0)).is_watermarked
+
+
+@pytest.mark.parametrize("scheme", ["gumbel", "inverse"])
+def test_cold_calls_keep_to_the_near_ties_and_a_greedy_one_gives_one_text(llama, scheme):
+    def written(**options):
+        ids = llama.tokenize(OPENING.encode())
+        for token, _ in zip(llama.generate(list(ids), **options), range(20), strict=False):
+            ratios.append(llama.scores[len(ids) - 1, token] - llama.scores[len(ids) - 1].max())
+            ids.append(token)
+        return ids
+
+    ratios = []
+    with Watermark(KEY, scheme, near_ties=0.2).attach(llama):
+        at_0, again, cool = written(temp=0), written(top_k=1), written(temp=0.2, top_k=2)
+        assert at_0 == again != cool and 0.2 <= math.exp(min(ratios)) < 0.5
+        warm = complete(llama, seed=1, max_tokens=8)
+    with Watermark(KEY, scheme).attach(llama):
+        assert complete(llama, seed=1, max_tokens=8) == warm
+
+
+def test_a_chat_at_the_default_temperature_is_found_with_near_ties(llama, detector):
+    with Watermark(KEY, near_ties=0.1).attach(llama):
+        reply = llama.create_chat_completion(STORY, max_tokens=90, seed=0)
+    assert detector.detect(reply["choices"][0]["message"]["content"]).is_watermarked
 
 
 def test_mirostat_is_refused(marked):

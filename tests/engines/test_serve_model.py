@@ -5,10 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import openai
 import pytest
-from transformers import GenerationConfig
+from transformers import AutoModelForCausalLM, GenerationConfig
 
 from hf_watermark import Detector, Watermark
-from tests.engines.servers import CHAT_MODEL, PROGRAMS, serving
+from tests.engines.servers import CHAT_MODEL, PROGRAMS, STORY, serving
 from tests.helpers import DISTILGPT2, KEY
 
 COMMAND = [PROGRAMS / "hf-watermark", "serve-model", "--dtype", "float32"]
@@ -50,6 +50,9 @@ def test_a_whole_config_and_a_seed_leave_the_mark_on(server, detector):
         ({"top_p": 7}, "top_p must be"),
         (config(do_sample=False), "greedy"),
         (config(top_k=1), "greedy"),
+        ({"top_p": 0.001}, "greedy"),
+        (config(min_p=1.0), "greedy"),
+        (config(min_p="all"), "min_p must be"),
         (config(top_k="many"), "top_k must be"),
         (config(num_beams=2), "cannot set num_beams"),
         (config(is_assistant=True), "cannot set is_assistant"),
@@ -65,8 +68,8 @@ def test_what_cannot_be_marked_gets_a_400(server, fields, cause, stream):
 
 def test_a_requests_own_settings_count(server):
     assert server.chat(extra=config(top_k=0), max_tokens=2)
-    assert len({server.chat(top_p=1e-6, max_tokens=8) for _ in range(3)}) == 1
-    assert len({server.chat(temperature=1e-4, max_tokens=8) for _ in range(3)}) == 1
+    assert len({server.chat(top_p=0.1, max_tokens=2) for _ in range(3)}) == 1
+    assert len({server.chat(temperature=0.02, max_tokens=2) for _ in range(3)}) == 1
     assert len({server.chat(extra=config(top_k=2), temperature=50, max_tokens=1) for _ in range(12)}) == 2
 
 
@@ -82,6 +85,26 @@ def test_a_model_that_a_request_names_is_marked_with_the_saved_settings(tmp_path
         assert detector.detect(server.chat(temperature=0, seed=0)).is_watermarked
         with pytest.raises(openai.BadRequestError, match="not the detector's"):
             server.client.completions.create(model=DISTILGPT2, prompt="A")
+
+
+@pytest.mark.parametrize("options", [[], BATCHING], ids=["generate", "batching"])
+def test_with_near_ties_greedy_requests_and_greedy_defaults_give_one_marked_answer(options, tmp_path, detector):
+    folder, model = tmp_path / "model", AutoModelForCausalLM.from_pretrained(CHAT_MODEL)
+    model.generation_config.update(do_sample=True, top_p=0.001)
+    model.save_pretrained(folder)
+    detector.tokenizer.save_pretrained(folder)
+    with serving([*COMMAND, folder, "--near-ties=0.1", "--default-seed=0", *options], tmp_path / "log") as server:
+
+        def ask(fields):
+            reply = server.client.chat.completions.create(model=str(folder), messages=STORY, max_tokens=70, **fields)
+            return reply.choices[0].message.content
+
+        with ThreadPoolExecutor(4) as pool:
+            cases = [{}, {"temperature": 0, "top_p": 1}, {"temperature": 0.2, "top_p": 0.9}, {"top_p": 1}]
+            by_default, at_0, cool, warm = pool.map(ask, cases)
+    assert by_default == at_0 and len({at_0, cool, warm}) == 3
+    assert all(result.is_watermarked for result in detector.detect([at_0, cool, warm]))
+    assert "changes what the model writes" in server.log.read_text()
 
 
 @pytest.mark.parametrize(

@@ -128,6 +128,32 @@ def test_the_tokens_are_those_of_generate_and_an_error_stops_one_request(mode, f
         assert all(counted(llm, name) > 0 for name in counters)
 
 
+@pytest.mark.parametrize("scheme", ["gumbel", "inverse"])
+def test_cold_requests_get_the_near_ties_of_generate_beside_warm_ones(scheme, folder, tokenizer, monkeypatch):
+    """Gumbel-max has a draft model, and its ratio from the saved detector. Inverse transform takes the variable."""
+    tied, plain = (Watermark(KEY, scheme, near_ties=ratio) for ratio in (0.1, None))
+    greedy, options = [{"temperature": 0}, {"top_k": 1}, {"temperature": 1e-6}, {"top_p": 0.001}], {}
+    if scheme == "gumbel":
+        draft = {"method": "draft_model", "num_speculative_tokens": 3, "model": str(folder / "draft")}
+        options["speculative_config"] = draft
+    else:
+        monkeypatch.setenv("HF_WATERMARK_NEAR_TIES", "0.1")
+        greedy.append({"min_p": 1.0})
+    others = [{"temperature": 0.2, "top_k": 2, "seed": seed} for seed in (0, 1)] + [{"temperature": 0.8, "seed": 0}]
+    expected = generated(folder, tied, PROMPTS[1], {"do_sample": False})
+    assert expected != generated(folder, None, PROMPTS[1], {"do_sample": False})
+    with engine(folder, tokenizer, tied if scheme == "gumbel" else plain, "", **options) as llm:
+        for kernels in (True, False):
+            assert llm.collective_rpc("use_kernels", args=(kernels,)) == [kernels]
+            *of_greedy, cool, other_cool, warm = tokens(llm, [PROMPTS[1]] * (len(greedy) + 3), greedy + others)
+            assert of_greedy == [expected] * len(greedy) and cool != other_cool
+            assert [warm] == tokens(llm, [PROMPTS[1]], others[-1:])
+    ids = torch.tensor([PROMPTS[1] + cool, PROMPTS[1] + other_cool])
+    logits = AutoModelForCausalLM.from_pretrained(folder / "target")(ids).logits[:, -LENGTH - 1 : -1]
+    chosen = logits.gather(2, ids[:, -LENGTH:, None])
+    assert (chosen - logits.amax(-1, keepdim=True)).exp().min() > 0.0999 and (logits > chosen).sum(-1).max() >= 2
+
+
 @pytest.fixture(scope="class")
 def llm(folder, tokenizer):
     with engine(folder, tokenizer, Watermark(KEY), "unmarked", max_num_seqs=32) as llm:
@@ -165,7 +191,7 @@ class TestWithWarmUp:
 
     def test_greedy_text_is_unmarked_if_the_operator_says_so(self, llm, folder):
         expected = generated(folder, None, PROMPTS[1], {"do_sample": False})
-        assert tokens(llm, [PROMPTS[1]] * 2, [{"temperature": 0}, {"top_k": 1}]) == [expected] * 2
+        assert tokens(llm, [PROMPTS[1]] * 3, [{"temperature": 0}, {"top_k": 1}, {"min_p": 1.0}]) == [expected] * 3
 
 
 @pytest.mark.parametrize(
@@ -181,6 +207,8 @@ class TestWithWarmUp:
         ({}, {"enable_trace_replay": True}, "dictate tokens"),
         ({}, {"watermark_config": {"key": 1}}, "its own watermark"),
         ({}, {"override_generation_config": {"temperature": 0}}, "defaults are greedy"),
+        ({}, {"override_generation_config": {"top_p": 0.001}}, "defaults are greedy"),
+        ({"HF_WATERMARK_NEAR_TIES": "yes"}, {}, "HF_WATERMARK_NEAR_TIES must be"),
         ({}, {"logits_processors": [PROCESSOR, "other:Processor"]}, "must be the last"),
     ],
 )
@@ -242,6 +270,9 @@ class TestServer:
         [
             ({"temperature": 0}, "greedy"),
             ({"top_k": 1}, "greedy"),
+            ({"temperature": 1e-6}, "greedy"),
+            ({"min_p": 1.0}, "greedy"),
+            ({"top_p": 0.001}, "greedy"),
             ({"use_beam_search": True, "n": 2}, "Beam search"),
         ],
     )

@@ -89,6 +89,15 @@ def test_only_a_repeated_context_is_sampled_freshly(watermark):
     assert stats.chisquare(processor(repeated, logits).argmax(-1).bincount(), [1500, 900, 600]).pvalue > 0.001
 
 
+def test_a_context_in_the_prompt_gets_fresh_noise_so_a_marked_prompt_biases_no_token(watermark):
+    """Were the key's noise used again, the token that followed in the marked prompt would always follow again."""
+    processor, logits = WatermarkProcessor(watermark), torch.zeros(2000, 2)
+    contexts = torch.randint(2, 10**6, (2000, 4))
+    first = processor(contexts, logits).argmax(-1, keepdim=True)
+    second = processor(torch.cat([contexts, first, contexts], 1), logits).argmax(-1, keepdim=True)
+    assert stats.binomtest(int((first == second).sum()), 2000).pvalue > 0.001
+
+
 @both_ways
 def test_a_row_depends_neither_on_its_neighbours_nor_on_padding(llama, watermark, way):
     mark = way(Watermark(KEY, watermark.scheme, warmup_tokens=0))
@@ -235,6 +244,8 @@ def test_the_key_is_in_no_printed_form(watermark):
         ({"context_width": 0}, "context_width"),
         ({"context_width": 2.5}, "context_width"),
         ({"warmup_tokens": -1}, "warmup_tokens"),
+        *[({"near_ties": ratio}, "near_ties") for ratio in (0, 1, True, "0.3", float("nan"))],
+        *[({"cold_below": threshold}, "cold_below") for threshold in (-1, None, float("inf"))],
     ],
 )
 def test_bad_settings_are_named(settings, cause):

@@ -171,9 +171,15 @@ def test_greedy_calls_are_sampled_refused_or_left_unmarked(llama, call):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("narrowing", [{"top_k": 1}, {"temperature": 1e-6}], ids=str)
-@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
-def test_attach_takes_for_greedy_what_the_servers_do(llama, call, narrowing):
+@pytest.mark.parametrize(
+    ("name", "narrowing"),
+    [(name, narrowing) for name in CALLS for narrowing in ({"top_k": 1}, {"temperature": 1e-6})]
+    + [(name, narrowing) for name in ("generate", "a batch") for narrowing in ({"min_p": 1.0}, {"top_p": 0.001})]
+    + [("generate", {"temperature": 0.0})],
+    ids=str,
+)
+def test_attach_takes_for_greedy_what_the_servers_do(llama, name, narrowing):
+    call = CALLS[name]
     plain, watermark = call(llama, **GREEDY), Watermark(KEY)
     with watermark.attach(llama, greedy="raise"), pytest.raises(ValueError, match="greedy='raise'"):
         call(llama, **SAMPLE, **narrowing)
@@ -183,21 +189,25 @@ def test_attach_takes_for_greedy_what_the_servers_do(llama, call, narrowing):
         assert is_marked(watermark, [call(llama, **SAMPLE, **narrowing)])
 
 
-def test_a_models_own_top_k_of_1_is_greedy_and_the_outer_attachment_decides():
+@pytest.mark.parametrize("defaults", [{"top_k": 1}, {"top_p": 0.001}, {"top_k": 1, "top_p": 0.001, "temperature": 0.1}])
+def test_a_models_own_defaults_may_be_greedy_and_the_outer_attachment_decides(defaults):
     model, watermark = tiny_model("llama"), Watermark(KEY)
-    model.generation_config.update(do_sample=True, top_k=1)
+    model.generation_config.update(do_sample=True, **defaults)
+    with pytest.warns(UserWarning, match="generation_config.*UNMARKED"):
+        model.generate(PROMPT, max_new_tokens=9, watermarking_config=watermark)
     watermark.attach(model)
     with pytest.warns(UserWarning, match="sampled at temperature 1"):
         assert is_marked(watermark, model.generate(PROMPT, GenerationConfig(max_new_tokens=40, eos_token_id=500)))
-    assert model.generation_config.top_k == 1
+    assert {name: getattr(model.generation_config, name) for name in defaults} == defaults
     with watermark.attach(model, greedy="raise"), pytest.raises(ValueError, match="greedy"):
         model.generate(PROMPT, max_new_tokens=40)
 
 
-def test_a_kept_manager_that_was_left_unmarked_serves_no_other_call(llama):
+@pytest.mark.parametrize("greedy", [GREEDY, SAMPLE | {"top_k": 1}], ids=["no sampling", "top-k 1"])
+def test_a_kept_manager_that_was_left_unmarked_serves_no_other_call(llama, greedy):
     with Watermark(KEY).attach(llama, greedy="unmarked"), pytest.warns(UserWarning, match="UNMARKED"):
         for _ in range(2):
-            llama.generate_batch([[5]], GenerationConfig(**GREEDY), persistent_manager=True, **small_batches())
+            llama.generate_batch([[5]], GenerationConfig(**greedy), persistent_manager=True, **small_batches())
         with pytest.raises(RuntimeError, match="persistent"):
             in_a_batch(llama, **SAMPLE)
     with WATERMARK.attach(llama), pytest.raises(RuntimeError, match="persistent"):

@@ -18,7 +18,7 @@ from hf_watermark.kernels import aes, gumbel, noise
 from hf_watermark.marking import gpu
 from hf_watermark.marking.mark import mark_of
 from hf_watermark.marking.step import Contexts, choose_tokens, last_ids
-from tests.helpers import KEY, ROOT, SCHEMES, chosen, python, tiny_model, words
+from tests.helpers import KEY, ROOT, SCHEMES, chosen, only_ties, python, tiny_model, words
 from tests.kernels import compiling, launches
 
 pytestmark = pytest.mark.filterwarnings("error:The watermark's kernels")
@@ -99,18 +99,21 @@ def test_the_noise_is_scipys_and_its_estimate_is_well_within_the_margin(device, 
     spread=st.sampled_from([0, 1, 4, 300]),
     forbidden=st.sampled_from([0, 0.99]),
     variety=st.sampled_from([0, 0.04, 0.9]),
+    near_ties=st.sampled_from([0.0, 0.0, 0.3, 0.01]),
     is_strided=st.booleans(),
     seed=st.integers(0, 1000),
 )
-def test_the_tokens_are_the_references(device, scheme, size, dtype, spread, forbidden, variety, is_strided, seed):
+def test_the_tokens_are_the_references(
+    device, scheme, size, dtype, spread, forbidden, variety, near_ties, is_strided, seed
+):
     torch.manual_seed(seed)
     logits = (spread * (torch.randn(size, 4) + 20)).to(dtype).T[::2]
     logits[:, 1:][torch.rand(2, size - 1) < forbidden] = -torch.inf
     logits = logits.to(device) if is_strided else logits.contiguous().to(device)
     mark, windows, fresh = mark_of(Watermark(KEY, scheme, variety=variety)), *torch.randint(2**31, (2, 5)).split(4, 1)
     with torch_code():
-        expected = chosen(mark, logits.cpu().double(), windows, fresh)
-    step = choose_tokens(mark.options, logits, Contexts(mark, windows.to(device), fresh, float(variety)))
+        expected = chosen(mark, only_ties(logits.cpu(), near_ties), windows, fresh)
+    step = choose_tokens(mark.options, logits, Contexts(mark, windows.to(device), fresh, float(variety)), near_ties)
     assert step.tokens.cpu().equal(expected)
     assert step.scores.cpu().equal(torch.full((2, size), -torch.inf, dtype=dtype).scatter_(1, expected[:, None], 0))
 
@@ -162,19 +165,20 @@ def test_logits_may_lie_beyond_2_to_the_31(device, watermark, tmp_path):
 
 
 @pytest.mark.slow
-def test_generate_gives_the_references_tokens_with_padding_repeats_and_a_key_a_row(device):
+@pytest.mark.parametrize(("near_ties", "top_k"), [(None, 50), (0.2, 1)])
+def test_generate_gives_the_references_tokens_with_padding_repeats_and_a_key_a_row(device, near_ties, top_k):
     model = tiny_model("llama", vocab_size=6, eos_token_id=None).to(device)
     marks = [
-        Watermark(KEY + "2", context_width=2, warmup_tokens=1),
+        Watermark(KEY + "2", context_width=2, warmup_tokens=1, near_ties=near_ties),
         None,
-        Watermark(KEY, context_width=2, warmup_tokens=1),
+        Watermark(KEY, context_width=2, warmup_tokens=1, near_ties=near_ties),
     ]
     prompts = torch.tensor([[0, 0, 3], [4, 5, 3], [3, 4, 3], [0, 0, 5]], device=device)
 
     def generated():
         torch.manual_seed(0)
-        processor = WatermarkProcessor([*marks, Watermark(KEY, "inverse", 3, warmup_tokens=0)])
-        options = {"do_sample": True, "max_new_tokens": 9, "logits_processor": [processor]}
+        processor = WatermarkProcessor([*marks, Watermark(KEY, "inverse", 3, warmup_tokens=0, near_ties=near_ties)])
+        options = {"do_sample": True, "top_k": top_k, "max_new_tokens": 9, "logits_processor": [processor]}
         return model.generate(prompts, attention_mask=prompts > 0, **options)
 
     with torch_code():

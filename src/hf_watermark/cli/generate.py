@@ -49,7 +49,7 @@ def generate(
         raise ValueError("Give one prompt, or a file of them with --prompts.")
     if derive_field is not None and (derive is not None or prompts is None):
         raise ValueError("--derive-field needs a file of --prompts, and no --derive.")
-    key, config, chat = mark.only_key(), options.config_of(mark), chat or system is not None
+    key, config, chat = mark.only_key(), options.config_of(mark).with_environment(), chat or system is not None
     with ExitStack() as stack:
         processes = stack.enter_context(join_processes())
         corpus: Corpus | OneText = OneText(text or prompt or "")
@@ -68,7 +68,7 @@ def generate(
         derived = [] if derive is None else [replace(key, value=derive_key(key.value, derive))]
         marks, tokenizer = config.marks([key, *derived])
         marking = Marking(marks[-1], derive, None if derive_field is None else key.value)
-        arguments = sampling.sampling().generate_arguments()
+        arguments = sampling.generate_arguments(marks[-1].options)
         arguments |= {"max_new_tokens": max_new_tokens, "min_new_tokens": min_new_tokens}
         if min_p is not None:
             arguments["min_p"] = fraction(min_p, "min_p", zero=True, one=True)

@@ -52,6 +52,8 @@ def config_of(*flag_sets: "WatermarkFlags | DetectorFlags") -> DetectorConfig:
     config = DetectorConfig.of({name: value for flags in flag_sets for name, value in flags.stated.items()})
     if config.detector is None:
         terminal.warn_unused("--detector", revision=config.revision)
+    if "cold_below" in config.stated and config.detector is None:
+        terminal.warn_unused("--near-ties", cold_below="near_ties" not in config.with_environment().stated)
     if config.model is None:
         terminal.warn_unused("--model", dtype=config.dtype != "auto")
     if config.stated.get("rule", "optimal") != "optimal":
@@ -94,12 +96,18 @@ class DetectorFlags:
 
 @dataclass(frozen=True)
 class SamplingOptions:
-    temperature: Annotated[float, Option(help="Lower values leave less room for the mark.")] = 1.0
+    temperature: Annotated[float, Option(help="Lower values leave less room for the mark. 0 needs --near-ties.")] = 1.0
     top_k: Annotated[int, Option(help="Sample among this many tokens; 0 for all.")] = 50
     top_p: Annotated[float, Option(help="Sample within this much probability.")] = 1.0
 
     def sampling(self) -> Sampling:
         return Sampling(self.temperature, self.top_k, None if self.top_p == 1 else self.top_p)
+
+    def generate_arguments(self, watermark: WatermarkOptions) -> dict[str, Any]:
+        """Return the arguments of `generate()`. Greedy text can be marked only among near-ties."""
+        if self.temperature == 0 and watermark.near_ties is not None:
+            return {"do_sample": False, "num_beams": 1}
+        return self.sampling().generate_arguments()
 
 
 @dataclass(frozen=True)

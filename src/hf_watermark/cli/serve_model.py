@@ -18,8 +18,11 @@ def serve_model(
         Argument(metavar="MODEL [OPTIONS]", help="As for `transformers serve`, whose --help lists them."),
     ] = None,
     greedy: Annotated[
-        str, Option(help="For a request at temperature 0: raise (a 400), sample, or unmarked.")
-    ] = "raise",
+        str | None,
+        Option(
+            help="For a greedy request: raise (a 400), sample, or unmarked. Default: raise; sample with --near-ties."
+        ),
+    ] = None,
 ) -> None:
     """Serve a model through transformers' OpenAI-compatible server, with every answer marked."""
     key = mark.only_key()

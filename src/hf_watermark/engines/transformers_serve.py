@@ -12,6 +12,7 @@ from transformers.cli.serving.utils import BaseHandler
 
 from hf_watermark.engines.serving import Serving
 from hf_watermark.generation import greedy
+from hf_watermark.generation.narrowing import SETTINGS, Narrowing
 
 # A client's `generation_config` goes straight into `generate()`. These fields leave one token sampled after another.
 _ALLOWED = frozenset(
@@ -25,7 +26,8 @@ _ALLOWED = frozenset(
 # Other fields may come with the value that switches them off, as in a whole config.
 _OFF = {"num_beams": 1, "num_beam_groups": 1, "num_return_sequences": 1, "length_penalty": 1}
 _ALL_TOKENS = 2**31 - 1
-_RANGES = {"temperature": (int | float, 1000), "top_k": (int, _ALL_TOKENS), "top_p": (int | float, 1)}
+_RANGES = {"temperature": (int | float, 1000), "top_k": (int, _ALL_TOKENS)}
+_RANGES |= dict.fromkeys(("top_p", "min_p", "top_h", "typical_p", "epsilon_cutoff"), (int | float, 1))
 _HOOK = "_build_generation_kwargs"
 # This is 1 in float32.
 _NEARLY_ONE = 1 - 1e-9
@@ -48,7 +50,7 @@ class MarkedServe(Serve):
 
     def run(self, *args: Any, **options: Any) -> None:
         """Each API process calls this. It builds its handlers and its app itself, so we change what it builds from."""
-        arguments = functools.partialmethod(_checked_arguments, getattr(BaseHandler, _HOOK), self._serving.greedy)
+        arguments = functools.partialmethod(_checked_arguments, getattr(BaseHandler, _HOOK), self._serving)
         setattr(BaseHandler, _HOOK, arguments)
         server.build_server = functools.partial(_app_with_causes, server.build_server)
         super().run(*args, **options)
@@ -62,7 +64,7 @@ class _MarkingLoader:
 
     def load_config(self, model_id: str) -> tuple[Any, Any]:
         config, generation_config = self._loader.load_config(model_id)
-        return config, _sampling(generation_config)
+        return config, _sampling(generation_config, self._serving)
 
     def load_processor(self, model_id: str) -> Any:
         processor = self._loader.load_processor(model_id)
@@ -73,7 +75,7 @@ class _MarkingLoader:
         model, processor = self._loader.load_model_and_processor(model_id, **options)
         self._serving.check_tokenizer(getattr(processor, "tokenizer", processor))
         self._serving.watermark.attach(model, greedy=self._serving.greedy)  # type: ignore[arg-type]
-        defaults = _sampling(model.generation_config)
+        defaults = _sampling(model.generation_config, self._serving)
         if self._batches:
             # The batch heeds a request's setting only if the model's own is in use. `generate()` has a top-k of 50.
             defaults.top_k = 50 if defaults.top_k is None else defaults.top_k or _ALL_TOKENS
@@ -83,11 +85,13 @@ class _MarkingLoader:
         return model, processor
 
 
-def _sampling(defaults: Any) -> Any:
-    """Change a model's generation config so that a request that says nothing is sampled."""
-    if greedy.is_greedy(defaults.temperature, defaults.top_k):
-        defaults.temperature, defaults.top_k = 1.0, None
+def _sampling(defaults: Any, serving: Serving) -> Any:
+    """Change a model's generation config so that a request that says nothing is sampled: among near-ties, or warm."""
     defaults.do_sample, defaults.num_beams = True, 1
+    settings = {name: getattr(defaults, name) for name in SETTINGS}
+    if not serving.near_ties(Narrowing.of_settings(settings)):
+        for name, off in greedy.replacement("sample", settings).items():
+            setattr(defaults, name, off if name == "temperature" else None)
     return defaults
 
 
@@ -104,7 +108,7 @@ def _app_with_causes(build: Callable[..., Any], *args: Any, **options: Any) -> A
 
 
 def _checked_arguments(
-    handler: Any, build: Callable[..., dict[str, Any]], policy: str, body: dict[str, Any], defaults: Any
+    handler: Any, build: Callable[..., dict[str, Any]], serving: Serving, body: dict[str, Any], defaults: Any
 ) -> dict[str, Any]:
     """Return a request's arguments for `generate()`. A ValueError becomes a 400, before any stream begins."""
     given = body.get("generation_config")
@@ -118,9 +122,15 @@ def _checked_arguments(
     arguments = build(handler, body | {"generation_config": json.dumps(allowed)}, defaults)
 
     # With continuous batching, a value that gives no distribution would stop every request.
+    settings = {name: arguments.get(name, getattr(defaults, name)) for name in SETTINGS}
     for name, (number_type, most) in _RANGES.items():
-        value = arguments[name]
+        value = settings[name]
         if value is not None and not (isinstance(value, number_type) and 0 <= value <= most):
             raise ValueError(f"{name} must be a {'whole ' * (number_type is int)}number from 0 to {most}.")
-    arguments |= greedy.replacement(policy, **{name: arguments[name] for name in greedy.SETTINGS})
+    narrowing = Narrowing.of_settings(settings)
+    if not serving.near_ties(narrowing):
+        arguments |= greedy.replacement(serving.greedy, settings)
+    elif narrowing.is_greedy:
+        # The attached model samples it among the near-ties. Continuous batching shows it only these settings.
+        arguments |= {"temperature": 1.0, "top_k": 1}
     return arguments | {"do_sample": True} | ({"top_k": _ALL_TOKENS} if arguments["top_k"] == 0 else {})

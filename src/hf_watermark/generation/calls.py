@@ -12,6 +12,7 @@ from transformers.generation.configuration_utils import BaseWatermarkingConfig
 from hf_watermark.generation import callers, choice_log, greedy
 from hf_watermark.generation.continuous import MarkedProcessors
 from hf_watermark.generation.managers import kept_manager, mark_of_manager
+from hf_watermark.generation.narrowing import SETTINGS, Narrowing
 from hf_watermark.generation.processor import WatermarkProcessor, take_watermark
 from hf_watermark.marking.mark import is_watermark, mark_of
 
@@ -41,7 +42,7 @@ def generate(method: Method, model: Any, policy: Policy, args: Arguments, option
     config = next((value for value in given if isinstance(value, GenerationConfig)), None)
     if getattr(config, "is_assistant", False) and callers.is_drafting():
         return method(*args, **options)  # A draft's tokens are only guesses, and its target decides.
-    if policy.is_of_part and choice_log.is_inside_call(model):
+    if callers.is_healing() or (policy.is_of_part and choice_log.is_inside_call(model)):
         return method(*args, **options)
 
     listed = next((value for value in given if isinstance(value, list) and any(map(callable, value))), [])
@@ -51,7 +52,8 @@ def generate(method: Method, model: Any, policy: Policy, args: Arguments, option
     default = getattr(of_model, _OPTION, None)
     # Rows that a list of watermarks leaves unmarked keep the call's own sampling, so that cannot be changed.
     has_row_marks = processor is not None and isinstance(processor.watermark, list)
-    changes = {} if has_row_marks else _greedy_changes(model, policy, options, config, of_model)
+    watermark = next(filter(is_watermark, (named, getattr(processor, "watermark", None), policy.watermark)))
+    changes = {} if has_row_marks else _greedy_changes(model, policy, watermark, _settings(options, config, of_model))
     if processor is not None and has_row_marks:
         take_watermark(processor)  # No config can hold these. If the model drops the processor, `_checked` raises.
     elif named is not None and is_watermark(named):
@@ -115,7 +117,8 @@ def _batching_call(
     if not is_watermark(chosen):
         raise ValueError("Continuous batching takes one watermarking_config, and this call brings one of another kind.")
     manager, config = kept_manager(model), config or model.generation_config
-    may_be_unmarked = policy.greedy == "unmarked" and not config.do_sample
+    settings = _settings({}, config)
+    may_be_unmarked = policy.greedy == "unmarked" and Narrowing.of_settings(settings).is_greedy
     if manager is not None and (
         mark_of_manager(manager) != mark_of(chosen)
         or (getattr(manager.logit_processor, "leaves_unmarked", False) and not may_be_unmarked)
@@ -124,7 +127,7 @@ def _batching_call(
             "This model has a persistent continuous-batching manager that was started without this watermark, and "
             "it ignores every later config. Call model.destroy_cached_continuous_batching_manager() first."
         )
-    changes = _greedy_changes(model, policy, {}, config) | {_OPTION: chosen}
+    changes = _greedy_changes(model, policy, chosen, settings) | {_OPTION: chosen}
     call.arguments["generation_config"] = _changed(config, changes)
     return call
 
@@ -148,13 +151,17 @@ def _unmarked(model: Any, cause: str) -> str:
     )
 
 
-def _greedy_changes(model: Any, policy: Policy, options: Options, *configs: Any) -> Options:
-    """Return what the policy changes in a call. Its keywords come first, and then the first config that has a value."""
+def _settings(options: Options, *configs: Any) -> Options:
+    """Return a call's sampling settings. Its keywords come first, and then the first config that has a value."""
     settings = {}
-    for name in greedy.SETTINGS:
+    for name in SETTINGS:
         values = (getattr(config, name, None) for config in configs)
         settings[name] = options.get(name, next((value for value in values if value is not None), None))
-    return greedy.changes_to_call(mark_of(policy.watermark), choice_log.greedy_policy(model, policy.greedy), settings)
+    return settings
+
+
+def _greedy_changes(model: Any, policy: Policy, watermark: object, settings: Options) -> Options:
+    return greedy.changes_to_call(mark_of(watermark), choice_log.greedy_policy(model, policy.greedy), settings)
 
 
 def _changed(config: GenerationConfig, changes: Options) -> GenerationConfig:

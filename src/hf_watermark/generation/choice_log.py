@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark.generation.continuous import MarkedProcessors
+from hf_watermark.generation.greedy import UNATTACHED
 
 # Stands in the log for the token of a row that the caller left unmarked.
 ANY_TOKEN = -2
@@ -17,7 +18,10 @@ ANY_TOKEN = -2
 
 @dataclass
 class Decoded:
-    """One decoding: the ids before its first step, and the tokens `(rows,)` last chosen at each position."""
+    """One decoding: the ids before its first step, and the tokens `(rows,)` last chosen at each position.
+
+    For beam search, those are the tokens `(rows, n)` that each beam may go on with.
+    """
 
     prompt: Tensor
     tokens: dict[int, Tensor] = field(default_factory=dict)
@@ -62,15 +66,16 @@ class ChoiceLog:
         fillers = sequences.new_tensor(sorted(self._fillers))
         prompt, tokens = decodings[0].prompt.to(sequences.device), decodings[0].tokens
         start = prompt.shape[1]
-        if len(decodings) == 1 and sequences.ndim == 2 and sequences[:, :start].equal(prompt):
+        has_beams = any(chosen.ndim > 1 for chosen in tokens.values())
+        if len(decodings) == 1 and not has_beams and sequences.ndim == 2 and sequences[:, :start].equal(prompt):
             unchosen = torch.full((len(prompt),), -1, device=decodings[0].prompt.device)
             columns = [tokens.get(position, unchosen) for position in range(start, sequences.shape[1])]
             new = sequences[:, start:]
             has_ended = torch.isin(new, fillers, invert=True).flip(1).cumsum(1).flip(1) == 0
             chosen = torch.stack(columns, 1).to(new.device) if columns else new
             return bool(((new == chosen) | (chosen == ANY_TOKEN) | has_ended).all())
-        # The model has cut or joined what it decoded, as Whisper does. Each token must still come from somewhere.
-        parts = [part for decoded in decodings for part in (decoded.prompt.flatten(), *decoded.tokens.values())]
+        # The model has cut or joined what it decoded, as Whisper and beams do. Each token must come from somewhere.
+        parts = [part.flatten() for decoded in decodings for part in (decoded.prompt, *decoded.tokens.values())]
         known = torch.cat([fillers, torch.cat(parts).to(fillers.device)])
         return ANY_TOKEN in known or bool(torch.isin(sequences, known).all())
 
@@ -99,7 +104,7 @@ def is_inside_call(model: Any) -> bool:
     return any(part is model for log in open_logs() for part in log.model.modules())
 
 
-def greedy_policy(model: Any = None, of_model: str = "sample") -> str:
+def greedy_policy(model: Any = None, of_model: str = UNATTACHED) -> str:
     """Return what to do with a greedy call. Of the attachments around a model, the outermost decides.
 
     By default, the model is the one that is running. Where no attachment around it is, the policy is `of_model`.

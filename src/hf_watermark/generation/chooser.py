@@ -1,7 +1,7 @@
 """Gathers a padded batch for the marking step, in one call of `generate()` or in a loop of the user's own."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,10 +13,11 @@ from transformers import LogitsProcessor, StoppingCriteria
 from hf_watermark._util.tensors import Array, to_device, uncompiled
 from hf_watermark.formats.base import Format
 from hf_watermark.generation import choice_log
+from hf_watermark.generation.narrowing import Narrowing
 from hf_watermark.generation.ranks import fresh_nonce
 from hf_watermark.marking.batch import PaddedBatch, StepNoise
 from hf_watermark.marking.mark import Mark, mark_of
-from hf_watermark.marking.step import Choice, check_maxima, check_shapes, choose_tokens, find_contexts
+from hf_watermark.marking.step import Choice, Contexts, check_maxima, check_shapes, choose_tokens, find_contexts
 from hf_watermark.options import WatermarkOptions
 
 _ALL_ROWS = slice(None)
@@ -105,6 +106,9 @@ class Chooser(LogitsProcessor):
         nonce: seeds the fresh noise. By default it comes from torch's generator, so `torch.manual_seed` repeats a run.
         logits_check: reports faulty logits later. Without one, each step checks its own, and so waits for its device.
         leaves_unmarked: pass all scores on as they are.
+        narrowing: of the call's settings. If it is cold for a mark with near-ties, those rows' scores must come without
+            temperature and truncation. None stands for a warm call.
+        choice_check: is shown each step's scores.
     """
 
     def __init__(
@@ -117,6 +121,8 @@ class Chooser(LogitsProcessor):
         nonce: int | None = None,
         logits_check: LogitsCheck | None = None,
         leaves_unmarked: bool = False,
+        narrowing: Narrowing | None = None,
+        choice_check: Callable[[Tensor], None] | None = None,
     ) -> None:
         self.marks = marks
         self._prompt_length = prompt_length
@@ -125,6 +131,8 @@ class Chooser(LogitsProcessor):
         self._nonce = fresh_nonce() if nonce is None else nonce
         self._logits_check = logits_check
         self._leaves_unmarked = leaves_unmarked
+        self._narrowing = narrowing
+        self._choice_check = choice_check
         # The scores that each position was chosen from, kept only while someone will ask for them.
         self.real_scores: dict[int, Tensor] | None = None
         self.is_probed = False
@@ -137,11 +145,9 @@ class Chooser(LogitsProcessor):
             return scores
         check_shapes(scores, input_ids)
         groups = [] if self._leaves_unmarked else row_groups(self.marks, len(scores), self._samples)
-        if len(groups) == 1 and groups[0].rows is _ALL_ROWS:
-            choice = self._choose(groups[0], len(scores), input_ids, scores, self._padding)
-            tokens, forced = choice.tokens, choice.forced_scores(scores)
-        else:
-            tokens, forced = self._choose_by_group(groups, input_ids, scores)
+        tokens, forced = self.choose_all(groups, input_ids, scores)
+        if self._choice_check is not None:
+            self._choice_check(scores)
 
         # Outside `generate()` each step has a chooser of its own, and all of them write one text.
         for log in choice_log.open_logs():
@@ -153,32 +159,44 @@ class Chooser(LogitsProcessor):
     def next_token(self, ids: Tensor, scores: Tensor) -> int:
         """Return the choice for one row, for an engine that needs no new scores."""
         (group,) = row_groups(self.marks, 1, 1)
-        return int(self._choose(group, 1, ids, scores, None).tokens)
+        return int(self._choose(group, 1, ids, scores).tokens)
 
-    def _choose_by_group(self, groups: list[RowGroup], ids: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
+    def choose_all(self, groups: list[RowGroup], ids: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
         """Return the tokens and the new scores. A row in no group keeps its scores."""
+        if len(groups) == 1 and groups[0].rows is _ALL_ROWS:
+            choice = self._choose(groups[0], len(scores), ids, scores)
+            return choice.tokens, choice.forced_scores(scores)
         device = scores.device
         tokens, forced = torch.full((len(scores),), choice_log.ANY_TOKEN, device=device), scores.clone()
         for group in groups:
             index = to_device(group.rows, device)
-            logits, padding = scores[index], None if self._padding is None else self._padding.to(device)[index]
-            choice = self._choose(group, len(scores), ids.to(device)[index], logits, padding)
+            logits = scores[index]
+            choice = self._choose(group, len(scores), ids.to(device)[index], logits)
             tokens[index], forced[index] = choice.tokens, choice.forced_scores(logits)
         return tokens, forced
 
-    def _choose(self, group: RowGroup, batch_size: int, ids: Tensor, logits: Tensor, padding: Tensor | None) -> Choice:
-        options = group.mark.options
+    def contexts_of(self, group: RowGroup, batch_size: int, ids: Tensor, *, is_greedy: bool) -> Contexts:
+        """Return the contexts of a group's rows, from their `ids` `(rows, length)`."""
+        options, padding = group.mark.options, self._padding
         if self._prompt_length is None:
             # Where the answer's start is unknown there is no warm-up, and the default variety goes with that.
             step, warmup, variety = ids.shape[1], 0, options.variety or 0.0
         else:
             step = ids.shape[1] - self._prompt_length
             warmup, variety = options.effective_warmup, options.effective_variety
+        if padding is not None and group.rows is not _ALL_ROWS:
+            padding = padding[to_device(group.rows, padding.device)]
+        noise = StepNoise(self._nonce, step, options.context_width, batch_size, group.rows)
+        return find_contexts(group.mark, PaddedBatch(ids, step, warmup, variety, noise, padding, is_greedy))
+
+    def _choose(self, group: RowGroup, batch_size: int, ids: Tensor, logits: Tensor) -> Choice:
+        options, near_ties, is_greedy = group.mark.options, 0.0, False
+        if self._narrowing is not None and (near_ties := self._narrowing.near_ties(options)):
+            is_greedy = self._narrowing.is_greedy
         if not logits.is_cpu:  # A sharded model's logits may come from another device than its ids.
             ids = ids.to(logits.device)
-        noise = StepNoise(self._nonce, step, options.context_width, batch_size, group.rows)
-        batch = PaddedBatch(ids, step, warmup, variety, noise, padding)
-        choice = choose_tokens(options, logits, find_contexts(group.mark, batch))
+        contexts = self.contexts_of(group, batch_size, ids, is_greedy=is_greedy)
+        choice = choose_tokens(options, logits, contexts, near_ties)
         if self._logits_check is None or choice.scores is None:
             check_maxima(choice.top.cpu().numpy())
         else:  # Only the kernels leave the largest logits on their device.

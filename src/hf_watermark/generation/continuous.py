@@ -10,7 +10,8 @@ import weakref
 from array import array
 from collections import defaultdict
 from functools import cache
-from typing import Any
+from itertools import takewhile
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +19,8 @@ from torch import Tensor
 
 from hf_watermark._util.tensors import Array, of_similar_length, with_float64
 from hf_watermark.formats import FORMATS
+from hf_watermark.generation import greedy
+from hf_watermark.generation.narrowing import Narrowing, is_warper
 from hf_watermark.marking.batch import DrawnNoise, PaddedBatch, Seeds
 from hf_watermark.marking.mark import Mark, mark_of
 from hf_watermark.marking.step import choose_tokens, find_contexts
@@ -27,14 +30,24 @@ logger = logging.getLogger(__name__)
 
 _OPTION = "watermarking_config"
 # A request's int64 words are those of its keyed seed, and then these: the seed of its fresh noise, the bits of its
-# variety, and its status.
-_FRESH, _VARIETY, _STATUS = -3, -2, -1
+# variety and of its ratio of near-ties, and its status.
+_FRESH, _VARIETY, _NEAR_TIES, _STATUS = -4, -3, -2, -1
 _MARKED, _OPTED_OUT, _FAILED = 0, 1, 1 << 32
 # Keyed seeds come masked with this: vLLM's hold its key, and transformers prints a step's arguments in reprs. Only the
 # opaque operation takes it off, so that no compiled graph holds so large an integer.
 _SEED_MASK = secrets.randbits(62)
 # The most ids in one padded batch of histories.
 _IDS_AT_ONCE = 2**18
+# A request's own top-k of 0 would keep one token.
+_ALL_TOKENS = 2**31 - 1
+
+
+class Defaults(NamedTuple):
+    """A manager's sampling `settings`, the `policy` for greedy requests, and whether that `leaves_unmarked` those."""
+
+    settings: dict[str, Any]
+    policy: str
+    leaves_unmarked: bool
 
 
 class MarkedProcessors:
@@ -42,12 +55,16 @@ class MarkedProcessors:
 
     do_processing = True
 
-    def __init__(self, processors: Any, mark: Mark, nonce: int, *, leaves_unmarked: bool = False) -> None:
+    def __init__(self, processors: Any, mark: Mark, nonce: int, defaults: Defaults) -> None:
         self.mark = mark
-        self.leaves_unmarked = leaves_unmarked
+        self.leaves_unmarked = defaults.leaves_unmarked
+        self._defaults = defaults
         # Lets a caller see that the manager really runs us.
         self.num_prepared = 0
         self._processors = processors
+        # Cold requests take their scores from before the first warper, so we run the processors up to there ourselves.
+        self._penalties = list(takewhile(lambda entry: not _narrows(entry), processors.logits_processor))
+        del processors.logits_processor[: len(self._penalties)]
         self._generator = np.random.default_rng(nonce)
         # By the identity of a request's state. Its id would not do, since users may give one twice.
         self._histories: dict[int, _History] = {}
@@ -74,10 +91,15 @@ class MarkedProcessors:
         mark = self._mark_for(kwargs)
         if mark is not None and _fixed_settings(mark) != _fixed_settings(self.mark):
             raise ValueError(
-                "A request's watermark may differ from its manager's in its key, context width, warm-up and variety. "
-                "The scheme and the format are compiled into the manager's step."
+                "A request's watermark may differ from its manager's in its key, context width, warm-up, variety and "
+                "near-ties. The scheme and the format are compiled into the manager's step."
             )
         self._processors.check_kwargs({name: value for name, value in kwargs.items() if name != _OPTION})
+        if mark is not None and (own := self._sampling_in(kwargs)):
+            # These are the request's own options, from which its warpers will read.
+            changes = greedy.changes_to_call(mark, self._defaults.policy, self._defaults.settings | own)
+            kwargs |= {name: value or _ALL_TOKENS for name, value in self._sampling_in(changes).items()}
+            greedy.check_call(mark, self._defaults.policy, self._narrowing_of(kwargs), None)
 
     def fill_defaults(self, int32_tensor: Tensor) -> None:
         self._processors.fill_defaults(int32_tensor)
@@ -101,10 +123,15 @@ class MarkedProcessors:
 
     def __call__(self, input_ids: Tensor, scores: Tensor, logits_processor_args: Tensor) -> Tensor:
         """Return scores `(rows, vocabulary)` that are 0 for each row's token, and `-inf` elsewhere."""
-        scores = self._processors(input_ids, scores, logits_processor_args)
-        logits = with_float64(scores)
-        halves = logits_processor_args[self._first_row : self.tensors_required, : len(scores)].T.to(logits.device)
+        halves = logits_processor_args[self._first_row : self.tensors_required, : len(scores)].T.to(scores.device)
         words = (halves[:, 1::2].long() << 32) | (halves[:, ::2].long() & 0xFFFFFFFF)
+        for processor in self._penalties:
+            scores = processor(input_ids, scores)
+        if self._processors.logits_processor:
+            narrowed = self._processors(input_ids, scores, logits_processor_args)
+            scores = torch.where(words[:, _NEAR_TIES, None] == 0, narrowed, scores)
+        logits = with_float64(scores)
+        words = words.to(logits.device)
         choose = torch.ops.hf_watermark.choose if torch.compiler.is_compiling() else _choose
         tokens, top = choose(logits, words, self.mark.options.scheme, self.mark.options.format)
 
@@ -117,8 +144,16 @@ class MarkedProcessors:
 
     def _mark_for(self, kwargs: dict[str, Any]) -> Mark | None:
         if _OPTION not in kwargs:
-            return None if self.leaves_unmarked else self.mark
+            # Where the manager samples, a request may bring settings that are not greedy.
+            return None if self.leaves_unmarked and not self._defaults.settings["do_sample"] else self.mark
         return None if kwargs[_OPTION] is None else mark_of(kwargs[_OPTION])
+
+    def _sampling_in(self, options: dict[str, Any]) -> dict[str, Any]:
+        """Return those of the options that a request may set for itself."""
+        return {name: value for name, value in options.items() if name in self._processors.supported_keys}
+
+    def _narrowing_of(self, kwargs: dict[str, Any]) -> Narrowing:
+        return Narrowing.of_settings(self._defaults.settings | self._sampling_in(kwargs))
 
     def _words_or_failures(self, states: list[Any]) -> Array:
         try:
@@ -149,15 +184,28 @@ class MarkedProcessors:
                 seeds = find_contexts(*_gathered([histories[member] for member in members], noise)).hashed()
                 words[rows, :_FRESH] = seeds.keyed[:, 0].long().numpy() ^ _SEED_MASK
                 words[rows, _VARIETY] = np.asarray(seeds.variety)[:, 0].view(np.int64)
+            words[all_rows, _NEAR_TIES] = np.array([history.near_ties for history in histories]).view(np.int64)
             words[all_rows, _STATUS] = _MARKED
         return words
 
     def _history_of(self, state: Any, mark: Mark) -> "_History":
         if id(state) not in self._histories:
-            self._histories[id(state)] = _History(state, mark)
+            near_ties, is_greedy = 0.0, False
+            if mark.options.near_ties is not None:
+                narrowing = self._narrowing_of(state.logit_processor_kwargs)
+                # A manager that does not sample gets here only with requests that are to be marked.
+                policy = self._defaults.policy if narrowing.do_sample else "sample"
+                near_ties = greedy.near_ties(mark.options, policy, narrowing)
+                is_greedy = near_ties > 0 and narrowing.is_greedy
+            self._histories[id(state)] = _History(state, mark, near_ties, is_greedy=is_greedy)
             weakref.finalize(state, self._histories.pop, id(state))
         self._histories[id(state)].catch_up(state.generated_tokens)
         return self._histories[id(state)]
+
+
+def _narrows(processor: Any) -> bool:
+    """The warpers that take each request's own settings are classes of their own."""
+    return is_warper(processor) or hasattr(processor, "supported_kwargs")
 
 
 def _fixed_settings(mark: Mark) -> tuple[Any, ...]:
@@ -167,8 +215,9 @@ def _fixed_settings(mark: Mark) -> tuple[Any, ...]:
 class _History:
     """A request's ids in an array that grows, so that no step converts all of them again."""
 
-    def __init__(self, state: Any, mark: Mark) -> None:
-        self.mark, self.ids = mark, array("q", state.initial_tokens)
+    def __init__(self, state: Any, mark: Mark, near_ties: float, *, is_greedy: bool) -> None:
+        self.mark, self.near_ties, self.is_greedy = mark, near_ties, is_greedy
+        self.ids = array("q", state.initial_tokens)
         self._num_initial = len(self.ids)
         # A request that was preempted has its earlier output among its initial tokens. This view tells them apart.
         self._prompt_length = len(state.to_generation_output().prompt_ids)
@@ -196,14 +245,16 @@ def _gathered(histories: list[_History], noise: DrawnNoise) -> tuple[Mark, Padde
     warmups = column([mark.options.effective_warmup for mark in marks])
     varieties = column([mark.options.effective_variety for mark in marks])
     keys = [marks[0].format] if all(mark is marks[0] for mark in marks) else [mark.format for mark in marks]
-    return marks[0].with_keys(keys), PaddedBatch(ids, answer_lengths, warmups, varieties, noise)
+    greedy_rows = [history.is_greedy for history in histories]
+    is_greedy = any(greedy_rows) and column(greedy_rows)
+    return marks[0].with_keys(keys), PaddedBatch(ids, answer_lengths, warmups, varieties, noise, is_greedy=is_greedy)
 
 
 def _choose(logits: Tensor, words: Tensor, scheme: str, format: str) -> tuple[Tensor, Tensor]:
     """Return the tokens `(rows,)` and the rows' largest logits `(rows,)`."""
     keyed = (words[:, None, :_FRESH] ^ _SEED_MASK).to(FORMATS[format].seed_type)
     seeds = Seeds(keyed, words[:, _FRESH, None], words[:, _VARIETY, None].view(torch.float64))
-    choice = choose_tokens(_options_of(scheme, format), logits, seeds)
+    choice = choose_tokens(_options_of(scheme, format), logits, seeds, words[:, _NEAR_TIES, None].view(torch.float64))
     return choice.tokens, choice.top
 
 

@@ -1,89 +1,109 @@
-"""The one policy for greedy requests, which cannot carry a watermark, and the warnings about a call's settings."""
+"""The one policy for greedy requests, and the warnings about a call's settings."""
 
 import warnings
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from torch import Tensor
+
 from hf_watermark._util.validation import look_up
 from hf_watermark.formats.base import Format
+from hf_watermark.generation.narrowing import SWITCHED_OFF, Narrowing
 from hf_watermark.marking.mark import Mark
+from hf_watermark.options import FEW_TOKENS, WatermarkOptions
 
-# The settings that decide whether a request is greedy.
-SETTINGS = ("do_sample", "temperature", "top_k")
-# Logits that are divided by less may overflow.
-_LEAST_TEMPERATURE = 1e-5
+# The policy where nothing is attached. It is "sample", but a call's settings are left as they are.
+UNATTACHED = "unattached"
 _OUTCOMES = {"sample": "are sampled at temperature 1", "raise": "are refused", "unmarked": "get UNMARKED text"}
+# transformers refuses to sample at a temperature of 0. This one is as greedy.
+_NEARLY_ZERO = 1e-6
+# A token whose logit lies further below the best has less than a thousandth of its chance.
+_HOPELESS = 7.0
 
 _warned_of: WeakKeyDictionary[Format, set[str]] = WeakKeyDictionary()
 
 
 def outcome(policy: str) -> str:
-    """Check the `policy`, and say what it does to greedy requests."""
+    """Check the `policy`, and say what it does to greedy requests where there are no near-ties."""
     return look_up(_OUTCOMES, policy, "value of greedy")
 
 
-def is_greedy(temperature: object, top_k: object, do_sample: object = True) -> bool:
-    is_cold = isinstance(temperature, Real) and 0 <= float(temperature) < _LEAST_TEMPERATURE
-    return not do_sample or top_k == 1 or is_cold
+def near_ties(options: WatermarkOptions, policy: str, narrowing: Narrowing) -> float:
+    """Return the ratio of the near-ties to sample a request among, or 0 if they are not for this request."""
+    return 0.0 if narrowing.is_greedy and policy in ("raise", "unmarked") else narrowing.near_ties(options)
 
 
-def replacement(policy: str, temperature: object, top_k: Any, do_sample: object = True) -> dict[str, Any]:
-    """Return the `temperature` and `top_k` to sample a greedy request with; for any other request, nothing.
+def replacement(policy: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the settings to change in a greedy request that gets no near-ties; for any other request, nothing.
 
     Raises:
         ValueError: if the request is greedy and the policy is "raise".
     """
-    if not is_greedy(temperature, top_k, do_sample):
+    if not Narrowing.of_settings(settings).is_greedy:
         return {}
-    if policy == "raise":
-        raise ValueError(
-            "This request asks for greedy text (no sampling, temperature 0 or top_k 1), which cannot carry the "
-            "watermark, and the setting is greedy='raise'. Sample instead: give a temperature above 0, and in "
-            "generate() pass do_sample=True."
-        )
+    _refuse_if(policy == "raise")
     if policy == "unmarked":
         return {"temperature": 1.0, "top_k": 1}  # Sampling from one token gives the greedy text.
-    return {"temperature": 1.0, "top_k": 0 if top_k == 1 else top_k}
+    truncations = {
+        name: settings[name] for name in SWITCHED_OFF if name != "temperature" and settings.get(name) is not None
+    }
+    greedy_alone = [name for name, value in truncations.items() if Narrowing.of_settings({name: value}).is_greedy]
+    others = {name: value for name, value in truncations.items() if name not in greedy_alone}
+    # The others may leave no choice together, and then they go too.
+    dropped = list(truncations) if Narrowing.of_settings(others).is_greedy else greedy_alone
+    return {name: SWITCHED_OFF[name] for name in ("temperature", *dropped)}
+
+
+def _refuse_if(is_refused: bool) -> None:
+    if is_refused:
+        raise ValueError(
+            "This request asks for greedy text, and the setting is greedy='raise'. Either it does not sample, or its "
+            "settings or the model's defaults leave no choice, as temperature 0, top_k 1, a tiny top_p or min_p 1 do. "
+            "Give a temperature such as 0.7 and allow more tokens. In generate(), also pass do_sample=True."
+        )
 
 
 def changes_to_call(mark: Mark, policy: str, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the `SETTINGS` to replace before transformers builds a call's processors.
+    """Return the settings to replace before transformers builds a call's processors.
 
     Under `do_sample=False` it builds none that narrow the scores, so nothing need change then.
     """
-    if policy != "sample" or not settings["do_sample"] or not (changes := replacement(policy, **settings)):
+    if not settings["do_sample"]:
         return {}
-    _warn_once(mark, "sampled", f"This call is greedy, and such calls {outcome(policy)}, to carry the watermark.")
-    return {name: value for name, value in changes.items() if value != settings[name]}
+    if policy == "sample" and mark.options.near_ties is None and (changes := replacement(policy, settings)):
+        _warn_once(mark, "sampled", f"This call is greedy, and such calls {outcome(policy)}, to carry the watermark.")
+        return {name: value for name, value in changes.items() if value != settings.get(name)}
+    return {"temperature": _NEARLY_ZERO} if settings.get("temperature") == 0 else {}
 
 
-def check_call(mark: Mark, policy: str, config: Any, new_tokens: int | None) -> bool:
-    """Apply the policy to a call's final generation `config`, and say whether to pass its scores on unmarked.
+def check_call(mark: Mark, policy: str, narrowing: Narrowing, new_tokens: int | None) -> bool:
+    """Apply the policy to a call's final settings, and say whether it leaves the call's text unmarked.
 
     Each warning is given once for each watermark.
     """
-    greedy = replacement(policy, config.temperature, config.top_k, config.do_sample)
-    if greedy and policy == "unmarked":
-        _warn_once(mark, "unmarked", "This call is greedy, so its text is UNMARKED, as greedy='unmarked' says.")
-        # With sampling on, the step finds one token left and takes it. A request of a batch may then set its own.
-        return not config.do_sample
-    if greedy and config.do_sample:
-        _warn_once(
-            mark,
-            "narrowed",
-            "This call has top_k=1 or a temperature of nearly 0, which leaves no choice, so its text is UNMARKED. "
-            "Allow more tokens, or use watermark.attach(model), which samples or refuses such calls.",
-        )
-    elif greedy:
-        _warn_once(
-            mark,
-            "greedy",
-            "This call does not set do_sample=True, but a watermark always samples, and transformers has dropped "
-            "temperature, top_k and top_p. So tokens come from the whole vocabulary, and the text may be much worse. "
-            "Pass do_sample=True with your settings; Whisper heeds them only with a temperature above 0.",
-        )
+    if narrowing.is_greedy and not near_ties(mark.options, policy, narrowing):
+        _refuse_if(policy == "raise")
+        if policy == "unmarked":
+            _warn_once(mark, "unmarked", "This call is greedy, so its text is UNMARKED, as greedy='unmarked' says.")
+            return True
+        if narrowing.do_sample:
+            _warn_once(
+                mark,
+                "narrowed",
+                "This call has top_k=1, a tiny top_p, min_p=1 or a temperature of nearly 0, perhaps from the model's "
+                "generation_config. That leaves no choice, so its text is UNMARKED. Allow more tokens, give the "
+                "Watermark near_ties, or use watermark.attach(model), which samples or refuses such calls.",
+            )
+        else:
+            _warn_once(
+                mark,
+                "greedy",
+                "This call does not set do_sample=True, but a watermark always samples, and transformers has dropped "
+                "temperature, top_k and top_p. So tokens come from the whole vocabulary, and the text may be much "
+                "worse. Pass do_sample=True with your settings; Whisper heeds them only with a temperature above 0. "
+                "Or give the Watermark near_ties, which changes greedy text far less.",
+            )
     warmup = mark.options.effective_warmup
     if new_tokens is not None and new_tokens < 2 * warmup:
         _warn_once(
@@ -94,6 +114,32 @@ def check_call(mark: Mark, policy: str, config: Any, new_tokens: int | None) -> 
             "Watermark(..., warmup_tokens=0, variety=0.04), which marks from the first token.",
         )
     return False
+
+
+class ChoiceCheck:
+    """Warns if a call's first steps all leave one token. No setting shows that of a user's own processors."""
+
+    def __init__(self, mark: Mark) -> None:
+        self._mark, self._num_steps = mark, 0
+        self._had_choice: bool | Tensor = False
+
+    def __call__(self, scores: Tensor) -> None:
+        """Look at the final `scores` `(rows, vocabulary)` of one step."""
+        if self._had_choice is True or self._num_steps == FEW_TOKENS:
+            return
+        self._num_steps += 1
+        num_hopeful = (scores > scores.amax(-1, keepdim=True) - _HOPELESS).sum()
+        self._had_choice = self._had_choice | (num_hopeful > len(scores))
+        # Reading the result waits for the device, so off the CPU it is read only once.
+        if scores.is_cpu or self._num_steps == FEW_TOKENS:
+            self._had_choice = bool(self._had_choice)
+        if self._num_steps == FEW_TOKENS and not self._had_choice:
+            _warn_once(
+                self._mark,
+                "no choice",
+                f"Each of this call's first {FEW_TOKENS} steps left a single token, so that text is UNMARKED. Check "
+                "whether a logits processor, a constraint or a low temperature makes the call greedy.",
+            )
 
 
 def _warn_once(mark: Mark, topic: str, message: str) -> None:

@@ -19,12 +19,15 @@ from hf_watermark.generation import greedy
 from hf_watermark.generation.attachment import Attachment
 from hf_watermark.generation.calls import warn_of_unsaved_attachment
 from hf_watermark.generation.chooser import Chooser
+from hf_watermark.generation.narrowing import SWITCHED_OFF, Narrowing
 from hf_watermark.marking.mark import Mark
 
 # llama.cpp's `llama_token_data`.
 _CANDIDATE = np.dtype([("id", np.intc), ("logit", np.single), ("p", np.single)])
 _RANDOM_SEED = 2**32 - 1
-_SAMPLING_OPTIONS = {"temp", "top_k", "mirostat_mode"}
+# llama.cpp's names for the sampling settings, in the order in which it applies them.
+_NAMES = {"top_k": "top_k", "typical_p": "typical_p", "top_p": "top_p", "min_p": "min_p", "temperature": "temp"}
+_SAMPLING_OPTIONS = {*_NAMES.values(), "mirostat_mode"}
 
 
 class LlamaAttachment(Attachment):
@@ -72,24 +75,31 @@ class LlamaAttachment(Attachment):
             return build(**options)
         if options["mirostat_mode"] and options["temp"] > 0:
             raise ValueError("Mirostat picks each token itself, so it cannot carry the watermark. Leave it out.")
-        if changes := greedy.replacement(self._policy, options["temp"], options["top_k"]):
+        # Below a temperature of 0, llama.cpp applies none of them.
+        settings = {name: options[own] for name, own in _NAMES.items()} if options["temp"] >= 0 else {}
+        narrowing = Narrowing.of_settings(settings)
+        if near_ties := greedy.near_ties(self._mark.options, self._policy, narrowing):
+            # A min-p that is safely below the ratio keeps every tie, and spares us a copy of the whole vocabulary.
+            changes = {name: SWITCHED_OFF[name] for name in _NAMES} | {"min_p": near_ties / 2}
+        elif changes := greedy.replacement(self._policy, settings):
             warnings.warn(f"This call is greedy, and such calls {greedy.outcome(self._policy)}.", stacklevel=2)
             if self._policy == "unmarked":
                 return build(**options)
-            options |= {"temp": changes["temperature"], "top_k": changes["top_k"], "mirostat_mode": 0}
+        chain = build(**options | {_NAMES[name]: value for name, value in changes.items()} | {"mirostat_mode": 0})
         # A chain that `sample()` builds lasts for one token, so with a warm-up it would never mark.
-        return _MarkedChain(build(**options), self._mark, self._llama, warms_up=not self._is_in_sample)
+        make_chooser = partial(Chooser, self._mark, narrowing=narrowing)
+        return _MarkedChain(chain, make_chooser, self._llama, warms_up=not self._is_in_sample)
 
 
 class _MarkedChain:
     """Acts as the chain of samplers that it extends."""
 
-    def __init__(self, chain: Any, mark: Mark, llama: Any, *, warms_up: bool) -> None:
-        self._chain, self._mark, self._llama, self._warms_up = chain, mark, llama, warms_up
+    def __init__(self, chain: Any, make_chooser: Callable[..., Chooser], llama: Any, *, warms_up: bool) -> None:
+        self._chain, self._make_chooser, self._llama, self._warms_up = chain, make_chooser, llama, warms_up
         seed = vars(llama)["_seed"] % 2**32
         nonce = secrets.randbits(62) if seed == _RANDOM_SEED else seed
         # By the prompt's length, which changes only if the caller adds tokens of its own.
-        self._chooser = lru_cache(1)(partial(Chooser, mark, nonce=nonce))
+        self._chooser = lru_cache(1)(partial(make_chooser, nonce=nonce))
         self._steps = self._length = 0
         self._error: BaseException | None = None
         chain.add_custom(self._select)
@@ -121,5 +131,5 @@ class _MarkedChain:
         logits = np.full((1, self._llama.n_vocab()), -np.inf, np.float32)
         logits[0, candidates["id"]] = candidates["logit"]
         ids = torch.from_numpy(self._llama.input_ids[None, : self._length].astype(np.int64))
-        chooser = self._chooser(self._length - self._steps) if self._warms_up else Chooser(self._mark)
+        chooser = self._chooser(self._length - self._steps) if self._warms_up else self._make_chooser()
         return chooser.next_token(ids, torch.from_numpy(logits))

@@ -13,8 +13,9 @@ from torch import Tensor
 from transformers import LogitsProcessor
 
 from hf_watermark.generation import choice_log
-from hf_watermark.generation.continuous import MarkedProcessors
+from hf_watermark.generation.continuous import Defaults, MarkedProcessors
 from hf_watermark.generation.greedy import check_call
+from hf_watermark.generation.narrowing import SETTINGS, Narrowing
 from hf_watermark.generation.ranks import fresh_nonce
 from hf_watermark.marking import gpu
 from hf_watermark.marking.mark import Mark
@@ -52,13 +53,13 @@ def reserve(mark: Mark, manager: Any, batching_config: Any) -> Reservation:
                 "Asynchronous batching cannot carry the watermark: it prepares a step before the last token is known. "
                 "Leave out use_async_batching."
             )
-        is_unmarked = _check_sampling(mark, manager, choice_log.greedy_policy())
+        install = _checked_installer(mark, manager, choice_log.greedy_policy())
     except ValueError:
         # It has switched the model's attention already, and only stopping it would switch that back.
         if attention := getattr(manager, "_original_attn_impl", None):
             manager.model.set_attn_implementation(attention)
         raise
-    _before_beginning(manager, partial(_install, manager, mark, is_unmarked=is_unmarked))
+    _before_beginning(manager, install)
     return Reservation(mark)
 
 
@@ -76,7 +77,7 @@ def adopt_managers(model: Any, mark: Mark, greedy: str) -> Callable[[], None]:
             if manager.batch_processor is not None:
                 raise RuntimeError("This manager was warmed up before the watermark was attached. Make a new one.")
             _refuse(manager, getattr(manager, "continuous_batching_config", None))
-            _install(manager, mark, is_unmarked=_check_sampling(mark, manager, greedy))
+            _checked_installer(mark, manager, greedy)()
 
     for manager in unmarked:
         _before_beginning(manager, partial(adopt, manager))
@@ -121,9 +122,12 @@ def _refuse(manager: Any, batching_config: Any) -> None:
         )
 
 
-def _check_sampling(mark: Mark, manager: Any, greedy: str) -> bool:
-    """Warn of its generation config, and say whether its requests are left unmarked."""
-    return check_call(mark, greedy, manager.generation_config, manager.generation_config.max_new_tokens)
+def _checked_installer(mark: Mark, manager: Any, greedy: str) -> Callable[[], None]:
+    """Apply the policy to the manager's generation config, and return the function that installs the step."""
+    config = manager.generation_config
+    settings = {name: getattr(config, name, None) for name in SETTINGS}
+    is_unmarked = check_call(mark, greedy, Narrowing.of_settings(settings), config.max_new_tokens)
+    return partial(_install, manager, mark, Defaults(settings, greedy, is_unmarked))
 
 
 def _before_beginning(manager: Any, action: Callable[[], None]) -> None:
@@ -140,7 +144,7 @@ def _before_beginning(manager: Any, action: Callable[[], None]) -> None:
             vars(manager)[name] = partial(begin, getattr(manager, name))
 
 
-def _install(manager: Any, mark: Mark, *, is_unmarked: bool) -> None:
+def _install(manager: Any, mark: Mark, defaults: Defaults) -> None:
     processors, config = manager.logit_processor, manager.continuous_batching_config
     if isinstance(processors, MarkedProcessors):
         return
@@ -150,7 +154,7 @@ def _install(manager: Any, mark: Mark, *, is_unmarked: bool) -> None:
     listed = processors.logits_processor
     listed[:] = [entry for entry in listed if not isinstance(entry, Reservation)]
     nonce = fresh_nonce(manager.model, getattr(config, "seed", None))
-    manager.logit_processor = MarkedProcessors(processors, mark, nonce, leaves_unmarked=is_unmarked)
+    manager.logit_processor = MarkedProcessors(processors, mark, nonce, defaults)
     vars(manager)[_STEP] = partial(_step_and_fail, getattr(manager, _STEP), manager.logit_processor)
     # The manager's own copy, in which it may have switched this on by itself.
     config.use_async_batching = False

@@ -9,7 +9,8 @@ from transformers import LogitsProcessor, LogitsProcessorList, StoppingCriteria
 
 from hf_watermark.generation import callers, choice_log, greedy
 from hf_watermark.generation.callers import Decoding
-from hf_watermark.generation.chooser import Chooser, LogitsCheck, RowMarks, row_groups
+from hf_watermark.generation.chooser import Chooser, LogitsCheck, RowGroup, RowMarks, row_groups
+from hf_watermark.generation.narrowing import Narrowing, WarperForWarmRows, is_warper
 from hf_watermark.generation.ranks import fresh_nonce
 from hf_watermark.marking import gpu
 from hf_watermark.marking.mark import Mark
@@ -39,8 +40,10 @@ def install(marks: Mark | RowMarks, decoding: Decoding, outer: list[Decoding]) -
     # A draft that shares the target's noise guesses its tokens far more often. It inherits the target's
     # processors and then gets the temperature once more, so the chooser goes right after the inherited ones.
     chooser = _chooser_for(marks, target)
+    stand_ins = {id(entry.warper): entry for entry in target.processors if isinstance(entry, WarperForWarmRows)}
+    decoding.processors[:] = [stand_ins.get(id(entry), entry) for entry in decoding.processors]
     inherited = [index for index, entry in enumerate(decoding.processors) if entry in target.processors]
-    _place(chooser, decoding.processors, inherited[-1] + 1 if inherited else len(decoding.processors))
+    _place(chooser, decoding.processors, inherited[-1] + 1 if inherited else None)
     # transformers ends a draft when its scores show doubt, so it must see the real ones.
     decoding.stopping_criteria.insert(0, _ScoreRestorer(chooser, decoding, floor=_DRAFT_FLOOR))
 
@@ -48,31 +51,51 @@ def install(marks: Mark | RowMarks, decoding: Decoding, outer: list[Decoding]) -
 def _chooser_for(marks: Mark | RowMarks, decoding: Decoding) -> Chooser:
     if (chooser := chooser_in(decoding.processors)) is not None:
         return chooser
-    _refuse_unmarkable(decoding.config)
-    length = decoding.config.max_length
-    (rows, start), samples = decoding.input_ids.shape, decoding.config.num_return_sequences or 1
-    policy, new_tokens = choice_log.greedy_policy(), None if length is None else length - start
+    config, (num_rows, start) = decoding.config, decoding.input_ids.shape
+    if callers.is_healing():
+        _place(chooser := Chooser(marks, start, nonce=0, leaves_unmarked=True), decoding.processors)
+        return chooser
+    _refuse_unmarkable(config)
+    samples = config.num_return_sequences or 1
+    groups = row_groups(marks, num_rows, samples)
+    narrowing = Narrowing.of_processors(decoding.processors, bool(config.do_sample))
+    policy, new_tokens = choice_log.greedy_policy(), None if config.max_length is None else config.max_length - start
     is_unmarked = False
-    for group in row_groups(marks, rows, samples):
-        is_unmarked = greedy.check_call(group.mark, policy, decoding.config, new_tokens)
+    for group in groups:
+        is_unmarked = greedy.check_call(group.mark, policy, narrowing, new_tokens)
+    cold = [group for group in groups if not is_unmarked and narrowing.near_ties(group.mark.options)]
+    _keep_ties(decoding.processors, cold, num_rows)
     for log in choice_log.open_logs():
-        log.note_config(decoding.config)
-    logits_check = None
+        log.note_config(config)
+
+    options: dict[str, Any] = {"nonce": fresh_nonce(decoding.model), "leaves_unmarked": is_unmarked}
+    if cold or (groups and not narrowing.is_greedy):  # Any other greedy call has had its warning.
+        options["choice_check"] = greedy.ChoiceCheck(groups[0].mark)
     # Not only where the ids are: a sharded model's logits may come from another device.
     if gpu.may_be_used():
-        logits_check = LogitsCheck(length if decoding.defers_stop_check else None)
-        decoding.stopping_criteria.append(logits_check)
-    options: dict[str, Any] = {"logits_check": logits_check, "leaves_unmarked": is_unmarked}
-    chooser = Chooser(marks, start, decoding.padding, samples, nonce=fresh_nonce(decoding.model), **options)
-    _place(chooser, decoding.processors, len(decoding.processors))
-    if decoding.config.output_scores and decoding.config.return_dict_in_generate:
+        options["logits_check"] = LogitsCheck(config.max_length if decoding.defers_stop_check else None)
+        decoding.stopping_criteria.append(options["logits_check"])
+    chooser = Chooser(marks, start, decoding.padding, samples, narrowing=narrowing, **options)
+    _place(chooser, decoding.processors)
+    if config.output_scores and config.return_dict_in_generate:
         decoding.stopping_criteria.insert(0, _ScoreRestorer(chooser, decoding))
     return chooser
 
 
-def _place(chooser: Chooser, processors: LogitsProcessorList, index: int) -> None:
+def _keep_ties(processors: LogitsProcessorList, cold: list[RowGroup], num_rows: int) -> None:
+    """Keep temperature and truncation off the rows of the `cold` groups. The list is being run, so nothing moves."""
+    if not cold:
+        return
+    is_cold = torch.zeros(num_rows, 1, dtype=torch.bool, device="cpu")
+    for group in cold:
+        is_cold[group.rows] = True
+    mask = None if is_cold.all() else is_cold
+    processors[:] = [WarperForWarmRows(entry, mask) if is_warper(entry) else entry for entry in processors]
+
+
+def _place(chooser: Chooser, processors: LogitsProcessorList, index: int | None = None) -> None:
     if chooser not in processors:
-        processors.insert(index, chooser)
+        processors.insert(len(processors) if index is None else index, chooser)
     vars(processors)["watermark_chooser"] = chooser
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import os
+from functools import cache
 from typing import Any
 
 import torch
@@ -12,16 +13,20 @@ from vllm.tokenizers import cached_tokenizer_from_config
 from vllm.v1.sample.logits_processor import LogitsProcessor as OlderLogitsProcessor
 from vllm.v1.worker.gpu.sample.logits_processor.interface import LogitsProcessor
 
-from hf_watermark.config.detector_config import DetectorConfig
-from hf_watermark.engines.serving import Serving
+from hf_watermark.config.detector_config import DetectorConfig, near_ties_in_environment
+from hf_watermark.engines.serving import Serving, default_policy
 from hf_watermark.engines.vllm.failures import StepFailures, hook_model_runner
 from hf_watermark.generation import greedy
+from hf_watermark.generation.narrowing import SWITCHED_OFF, Narrowing
 from hf_watermark.keys import Key, default_key
 from hf_watermark.marking.batch import TableBatch, TableRows
 from hf_watermark.marking.mark import mark_of
 from hf_watermark.marking.step import check_device, choose_tokens, find_contexts
+from hf_watermark.saved.loading import find
 
 _DETECTOR, _GREEDY = "HF_WATERMARK_DETECTOR", "HF_WATERMARK_GREEDY"
+# vLLM's sampling settings, in the order in which it applies them.
+_SETTINGS = ("temperature", "min_p", "top_k", "top_p")
 
 # vLLM shows only the loggers under its own name.
 logger = init_logger("vllm.hf_watermark")
@@ -29,8 +34,8 @@ logger = init_logger("vllm.hf_watermark")
 
 def _read_serving(config: Any) -> Serving:
     """Return what to mark with in the engine of this `VllmConfig`, or say why it must not start."""
-    key = default_key(strict=True)
-    serving = Serving.of(DetectorConfig(detector=os.environ.get(_DETECTOR) or None), Key(key), _greedy_policy())
+    key = Key(default_key(strict=True))
+    serving = Serving.of(DetectorConfig(detector=os.environ.get(_DETECTOR) or None), key, os.environ.get(_GREEDY))
     if cause := _why_unmarkable(config, serving):
         raise ValueError(f"This vLLM engine cannot carry the watermark: {cause}.")
     if serving.tokenizer is not None and (tokenizer := cached_tokenizer_from_config(config.model_config)) is not None:
@@ -44,16 +49,31 @@ def _check_request(params: Any) -> None:
     wants_scores = params.logprobs is not None or params.logprob_token_ids
     if params.watermarking is False and params.max_tokens == 1 and not params.detokenize and wants_scores:
         raise ValueError("Beam search does not sample, so it cannot carry the watermark. Leave out use_beam_search.")
-    greedy.replacement(_greedy_policy(), params.temperature, params.top_k)
+    greedy.replacement(_greedy_policy(), _settings_of(params))
 
 
 def _greedy_policy() -> str:
-    return os.environ.get(_GREEDY) or "raise"
+    """The frontend needs this too, and does not load the key."""
+    if stated := os.environ.get(_GREEDY):
+        return stated
+    detector = os.environ.get(_DETECTOR)
+    has_near_ties = "near_ties" in near_ties_in_environment() or bool(detector and _saves_near_ties(detector))
+    return default_policy(has_near_ties=has_near_ties)
+
+
+@cache
+def _saves_near_ties(detector: str) -> bool:
+    return find(detector, None, None, {}).settings.watermark.near_ties is not None
+
+
+def _settings_of(params: Any) -> dict[str, Any]:
+    return {name: getattr(params, name) for name in _SETTINGS}
 
 
 def _why_unmarkable(config: Any, serving: Serving) -> str | None:
     model, method = config.model_config, getattr(config.speculative_config, "rejection_sample_method", None)
     defaults = model.get_diff_sampling_param()
+    has_greedy_defaults = Narrowing.of_settings({name: defaults.get(name) for name in _SETTINGS}).is_greedy
     causes = {
         "its settings or platform select the older model runner, as its log says": not config.use_v2_model_runner,
         "only the native format is marked here, and the saved detector has another": (
@@ -70,7 +90,7 @@ def _why_unmarkable(config: Any, serving: Serving) -> str | None:
         "clients could dictate tokens. Leave out --enable-trace-replay": model.enable_trace_replay,
         f"the {method} rejection method keeps draft tokens that we did not choose": method in ("synthetic", "fly"),
         "the model's defaults are greedy. Give others with --override-generation-config": (
-            serving.greedy != "sample" and greedy.is_greedy(defaults.get("temperature"), defaults.get("top_k"))
+            serving.greedy != "sample" and has_greedy_defaults
         ),
     }
     return next((cause for cause, applies in causes.items() if applies), None)
@@ -80,7 +100,8 @@ class WatermarkProcessor(LogitsProcessor):
     """Marks every request of a vLLM engine. It must be the last of the engine's `logits_processors`.
 
     It reads `HF_WATERMARK_KEY` or `HF_WATERMARK_KEY_FILE`, `HF_WATERMARK_DETECTOR` (a saved detector, for the
-    settings) and `HF_WATERMARK_GREEDY` (`raise`, the default, or `sample` or `unmarked`).
+    settings), `HF_WATERMARK_NEAR_TIES`, `HF_WATERMARK_COLD_BELOW` and `HF_WATERMARK_GREEDY` (`raise`, `sample` or
+    `unmarked`; by default `sample` with near-ties, and `raise` without). Near-ties change what the model writes.
     """
 
     def __init__(self, vllm_config: Any, req_states: Any, *_: object) -> None:
@@ -88,11 +109,15 @@ class WatermarkProcessor(LogitsProcessor):
         if (last := (vllm_config.model_config.logits_processors or [None])[-1]) not in _names_of(type(self)):
             raise ValueError(f"The watermark must be the last logits processor, or {last} would have no effect.")
         # Not at the top: the frontend imports this module too, and must not start the device.
+        from vllm.v1.worker.gpu.buffer_utils import UvaBackedTensor
         from vllm.v1.worker.gpu.sample.states import SamplingStates
 
-        self._mark, self._greedy, self._requests = mark_of(serving.watermark), serving.greedy, req_states
+        self._mark, self._serving, self._requests = mark_of(serving.watermark), serving, req_states
         # vLLM applies temperature and truncation only after us, so we apply them first, with its own code.
         self._sampling = SamplingStates(req_states.max_num_reqs, req_states.vocab_size)
+        # For each slot: its ratio of near-ties, which is 0 for a warm request, and whether it is greedy among them.
+        self._near_ties = UvaBackedTensor(req_states.max_num_reqs, dtype=torch.float64)
+        self._greedy_slots = UvaBackedTensor(req_states.max_num_reqs, dtype=torch.int32)
         self._failures = StepFailures()
         check_device(self._mark, req_states.device)
         hook_model_runner(WatermarkProcessor, vllm_config.scheduler_config.get_scheduler_cls())
@@ -103,17 +128,25 @@ class WatermarkProcessor(LogitsProcessor):
         _check_request(sampling_params)
 
     def add_request(self, req_idx: int, sampling_params: Any) -> bool:
-        params = sampling_params
-        # An error here would stop the engine. Requests that must be refused never get this far.
-        policy = "sample" if self._greedy == "raise" else self._greedy
-        if changes := greedy.replacement(policy, params.temperature, params.top_k):
-            params = copy.copy(params)
-            params.temperature, params.top_k = changes["temperature"], changes["top_k"]
+        params, settings = copy.copy(sampling_params), _settings_of(sampling_params)
+        narrowing = Narrowing.of_settings(settings)
+        self._near_ties.np[req_idx] = near_ties = self._serving.near_ties(narrowing)
+        self._greedy_slots.np[req_idx] = near_ties > 0 and narrowing.is_greedy
+        if near_ties:
+            settings = {name: SWITCHED_OFF[name] for name in _SETTINGS}
+        elif narrowing.is_greedy:
+            # An error here would stop the engine. Requests that must be refused never get this far.
+            settings |= greedy.replacement("unmarked" if self._serving.greedy == "unmarked" else "sample", settings)
+        for name, value in settings.items():
+            setattr(params, name, value)
         self._sampling.add_request(req_idx, params)
         return True
 
     def apply_staged_writes(self) -> None:
         self._sampling.apply_staged_writes()
+        if self._mark.options.near_ties is not None:
+            self._near_ties.copy_to_uva()
+            self._greedy_slots.copy_to_uva()
 
     def begin_step(self) -> StepFailures:
         """Return the record of the requests that will fail from now on."""
@@ -133,6 +166,7 @@ class WatermarkProcessor(LogitsProcessor):
             rows=TableRows(ctx.expanded_idx_mapping, ctx.input_ids, ctx.pos, ctx.expanded_local_pos),
             warmup_tokens=self._mark.options.effective_warmup,
             variety=self._mark.options.effective_variety,
+            greedy_slots=self._greedy_slots.gpu if self._greedy_slots.np[ctx.idx_mapping_np].any() else None,
         )
         try:
             return self._choose(batch, logits)
@@ -140,7 +174,9 @@ class WatermarkProcessor(LogitsProcessor):
             return self._choose_one_by_one(batch, logits, ctx.idx_mapping_np.tolist())
 
     def _choose(self, batch: TableBatch, logits: Tensor) -> Tensor:
-        choice = choose_tokens(self._mark.options, logits, find_contexts(self._mark, batch))
+        options = self._mark.options
+        near_ties = 0.0 if options.near_ties is None else self._near_ties.gpu[batch.rows.slots.long(), None]
+        choice = choose_tokens(options, logits, find_contexts(self._mark, batch), near_ties)
         self._failures.add_unless_finite(batch.rows.slots, choice.top)
         return choice.forced_scores(logits)
 
