@@ -191,7 +191,7 @@ def test_a_failed_pass_over_a_users_own_list_does_no_harm_later(llama, watermark
 @both_ways
 @pytest.mark.parametrize("do_sample", [False, True])
 def test_beam_search_is_refused(llama, watermark, way, do_sample):
-    with pytest.raises(ValueError, match=r"Beam search.*num_beams=1"):
+    with pytest.raises(ValueError, match=r"Beam search.*num_beams=1 and do_sample=True"):
         generate(llama, num_beams=2, do_sample=do_sample, **way(watermark))
 
 

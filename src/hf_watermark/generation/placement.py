@@ -8,6 +8,7 @@ from torch import Tensor
 from transformers import LogitsProcessor, LogitsProcessorList, StoppingCriteria
 
 from hf_watermark.generation import callers, choice_log, greedy
+from hf_watermark.generation.beams import BeamChooser
 from hf_watermark.generation.callers import Decoding
 from hf_watermark.generation.chooser import Chooser, LogitsCheck, RowGroup, RowMarks, row_groups
 from hf_watermark.generation.narrowing import Narrowing, WarperForWarmRows, is_warper
@@ -55,15 +56,16 @@ def _chooser_for(marks: Mark | RowMarks, decoding: Decoding) -> Chooser:
     if callers.is_healing():
         _place(chooser := Chooser(marks, start, nonce=0, leaves_unmarked=True), decoding.processors)
         return chooser
-    _refuse_unmarkable(config)
-    samples = config.num_return_sequences or 1
+    has_beams = (config.num_beams or 1) > 1
+    samples = config.num_beams if has_beams else config.num_return_sequences or 1
     groups = row_groups(marks, num_rows, samples)
+    _refuse_unmarkable(config, groups)
     narrowing = Narrowing.of_processors(decoding.processors, bool(config.do_sample))
     policy, new_tokens = choice_log.greedy_policy(), None if config.max_length is None else config.max_length - start
     is_unmarked = False
     for group in groups:
         is_unmarked = greedy.check_call(group.mark, policy, narrowing, new_tokens)
-    cold = [group for group in groups if not is_unmarked and narrowing.near_ties(group.mark.options)]
+    cold = [group for group in groups if not is_unmarked and (has_beams or narrowing.near_ties(group.mark.options))]
     _keep_ties(decoding.processors, cold, num_rows)
     for log in choice_log.open_logs():
         log.note_config(config)
@@ -71,11 +73,14 @@ def _chooser_for(marks: Mark | RowMarks, decoding: Decoding) -> Chooser:
     options: dict[str, Any] = {"nonce": fresh_nonce(decoding.model), "leaves_unmarked": is_unmarked}
     if cold or (groups and not narrowing.is_greedy):  # Any other greedy call has had its warning.
         options["choice_check"] = greedy.ChoiceCheck(groups[0].mark)
-    # Not only where the ids are: a sharded model's logits may come from another device.
-    if gpu.may_be_used():
-        options["logits_check"] = LogitsCheck(config.max_length if decoding.defers_stop_check else None)
-        decoding.stopping_criteria.append(options["logits_check"])
-    chooser = Chooser(marks, start, decoding.padding, samples, narrowing=narrowing, **options)
+    if has_beams:
+        chooser = BeamChooser(marks, start, decoding.padding, config, **options)
+    else:
+        # Not only where the ids are: a sharded model's logits may come from another device.
+        if gpu.may_be_used():
+            options["logits_check"] = LogitsCheck(config.max_length if decoding.defers_stop_check else None)
+            decoding.stopping_criteria.append(options["logits_check"])
+        chooser = Chooser(marks, start, decoding.padding, samples, narrowing=narrowing, **options)
     _place(chooser, decoding.processors)
     if config.output_scores and config.return_dict_in_generate:
         decoding.stopping_criteria.insert(0, _ScoreRestorer(chooser, decoding))
@@ -99,12 +104,16 @@ def _place(chooser: Chooser, processors: LogitsProcessorList, index: int | None 
     vars(processors)["watermark_chooser"] = chooser
 
 
-def _refuse_unmarkable(config: Any) -> None:
-    if (config.num_beams or 1) > 1:
+def _refuse_unmarkable(config: Any, groups: list[RowGroup]) -> None:
+    has_beams = (config.num_beams or 1) > 1
+    if has_beams and any(group.mark.options.near_ties is None for group in groups):
         raise ValueError(
-            "Beam search cannot carry the watermark: it keeps the likeliest text instead of sampling one. "
-            "Pass num_beams=1 (the model's config may set more), and num_return_sequences for several texts."
+            "Beam search keeps the likeliest text instead of sampling one, so this watermark cannot mark it. Pass "
+            "num_beams=1 and do_sample=True (the model's config may set beams), and num_return_sequences for several "
+            "texts. Or use Watermark(key, near_ties=0.3), which marks beams but changes what the model writes."
         )
+    if has_beams and ((config.num_beam_groups or 1) > 1 or config.constraints or config.force_words_ids):
+        raise ValueError("Only plain beam search can carry the watermark. Leave out beam groups and forced words.")
     if getattr(config, "assistant_ensemble_weight", None) is not None:
         raise ValueError(
             "assistant_ensemble_weight accepts draft tokens that the watermark did not choose. Leave it out: "

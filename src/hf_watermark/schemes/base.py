@@ -102,6 +102,10 @@ class Scheme(ABC):
     def pivot(self, tokens: Tensor, noise: Noise) -> Tensor:
         """Return the pivots of the tokens that were written."""
 
+    def null_tail(self, pivots: Tensor) -> Tensor:
+        """Return the chance that an unmarked token's pivot points to the mark as much. Only beam search needs it."""
+        raise NotImplementedError(f"The {self.name} scheme cannot mark beam search.")
+
     def informed_pivots(self, tokens: Tensor, estimated: Tensor, noise: Noise) -> Tensor:
         """Return pivots `(..., terms, candidates)` for a token and its alternatives `(..., 1 + alternatives, 1)`.
 

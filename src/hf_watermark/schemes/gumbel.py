@@ -102,6 +102,9 @@ class GumbelMax(Scheme):
     def pivot(self, tokens: Tensor, noise: Noise) -> Tensor:
         return noise.token_uniforms(tokens)
 
+    def null_tail(self, pivots: Tensor) -> Tensor:
+        return 1 - pivots
+
 
 # A pickled score function names its distribution's class, which earlier releases called this.
 GumbelLaw = GumbelDistribution

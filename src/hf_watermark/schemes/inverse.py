@@ -79,6 +79,9 @@ class InverseTransform(Scheme):
     def pivot(self, tokens: Tensor, noise: Noise) -> Tensor:
         return noise.token_uniforms(tokens).sub_(noise.step_uniform()).abs_()
 
+    def null_tail(self, pivots: Tensor) -> Tensor:
+        return pivots * (2 - pivots)
+
     def informed_pivots(self, tokens: Tensor, estimated: Tensor, noise: Noise) -> Tensor:
         # A token's uniform only hints at where it lies in the running sum of probabilities. The uniforms of its
         # alternatives tell which of them came before it.
