@@ -1,5 +1,6 @@
 """Cold requests are sampled among near-ties, and warm ones as if there were none."""
 
+import json
 import math
 import pickle
 from pathlib import Path
@@ -304,3 +305,27 @@ def test_the_command_takes_the_flag_the_variable_or_a_saved_detectors(cli, model
     assert write()[1] == text
     monkeypatch.setenv("HF_WATERMARK_NEAR_TIES", KEY)
     assert write()[0] == 2 and "HF_WATERMARK_NEAR_TIES must be" in write()[2]
+
+
+@pytest.mark.slow
+def test_evaluate_measures_near_ties(cli, model_folder):
+    sizes = [
+        "--texts",
+        2,
+        "--max-new-tokens",
+        40,
+        "--keys",
+        1,
+        "--context-width",
+        4,
+        "--no-peers",
+        "--cache-dir",
+        "cache",
+    ]
+    found = []
+    for options in ([], ["--near-ties", 0.05]):
+        assert cli("evaluate", "--model", model_folder, "--temperature", 0.02, *sizes, *options, "--overwrite")[0] == 0
+        found.append(
+            json.loads(Path("evaluation/evaluation.json").read_text())["natural"]["gumbel"]["detected"]["optimal"][0]
+        )
+    assert found == [0, 1] and "change what the model writes" in Path("evaluation/evaluation.html").read_text()

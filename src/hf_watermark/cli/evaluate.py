@@ -3,7 +3,7 @@
 import importlib.util
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,9 +12,11 @@ from typer import Option
 from hf_watermark.chat.conversation import Conversation
 from hf_watermark.cli import terminal
 from hf_watermark.cli.options import Chat, Device, Dtype, Encoding, Overwrite, PromptField, SamplingOptions
+from hf_watermark.config.detector_config import near_ties_in_environment
 from hf_watermark.config.files import read_prompts
 from hf_watermark.evaluation.prompts import CHAT_REQUESTS, DEFAULT_PROMPTS
 from hf_watermark.jobs.overwriting import Reads, check_folder
+from hf_watermark.options import COLD_BELOW_HELP, NEAR_TIES_HELP, WatermarkOptions
 
 if TYPE_CHECKING:
     from hf_watermark.evaluation.texts import TextSource
@@ -78,6 +80,8 @@ def evaluate(
     ] = None,
     keys: Annotated[int, Option(min=1, help="Keys that each unmarked text is tested under.")] = 20,
     peers: Annotated[bool, Option(help="Compare with transformers' green-list and SynthID watermarks.")] = True,
+    near_ties: Annotated[float | None, Option(help=NEAR_TIES_HELP)] = None,
+    cold_below: Annotated[float | None, Option(help=COLD_BELOW_HELP)] = None,
     device: Device = None,
     dtype: Dtype = "auto",
     overwrite: Overwrite = False,
@@ -88,6 +92,12 @@ def evaluate(
         Reads([texts_from.prompts]).check(output / name)
     with_plots = _can_plot()
     source = texts_from.source(model, sampling.sampling(), texts, max_new_tokens or _FORCED_LENGTH, device, dtype)
+    stated = {"near_ties": near_ties, "cold_below": cold_below}
+    mark = WatermarkOptions.of(near_ties_in_environment() | {name: x for name, x in stated.items() if x is not None})
+    if mark.near_ties is None:
+        terminal.warn_unused("--near-ties", cold_below=cold_below)
+    else:
+        source = replace(source, near_ties={"near_ties": mark.near_ties, "cold_below": mark.cold_below})
 
     from hf_watermark.evaluation.files import write_evaluation
     from hf_watermark.evaluation.study import Evaluation, Plan

@@ -16,7 +16,7 @@ from hf_watermark.detection.text.splitters import splitter_of
 from hf_watermark.detector import Detector
 from hf_watermark.evaluation import rates
 from hf_watermark.evaluation.edits import EDITS
-from hf_watermark.evaluation.texts import PEERS, Texts, TextSource, our_config, our_name
+from hf_watermark.evaluation.texts import PEERS, Texts, TextSource, our_config
 from hf_watermark.options import DetectorOptions
 from hf_watermark.saved.pretrained import load_config
 from hf_watermark.schemes import SCHEMES
@@ -86,7 +86,10 @@ class Evaluation:
         settings = {"model": source.model_name, "texts": len(source.prompts), "length": source.length}
         results: dict[str, Any] = {
             "format_version": 1,
-            "settings": settings | asdict(source.sampling) | asdict(self._plan) | {"seed": source.seed},
+            "settings": settings
+            | asdict(source.sampling)
+            | asdict(self._plan)
+            | {"seed": source.seed, **source.near_ties},
             "plain_perplexity": rates.perplexity(self._plain.log_likelihood),
             "by_length": {},
             "comparison": {},
@@ -215,15 +218,15 @@ class Evaluation:
 
 def our_texts(source: TextSource, scheme: str, width: int, advance: Callable[[int], None] = lambda done: None) -> Texts:
     """Return texts marked with `our_config` of each batch's seed."""
-    return source.texts(our_name(scheme, width), partial(our_config, scheme=scheme, width=width), advance)
+    return source.texts(*source.our_marks(scheme, width), advance)
 
 
 def natural_rates(
     source: TextSource, scheme: str, width: int, limit: int, alpha: float, advance: Callable[[int], None]
 ) -> dict[str, Any]:
     """Let the model end its answers, or cut them at `limit` tokens, and give the texts to a plain `Detector`."""
-    config_for = partial(our_config, scheme=scheme, width=width)
-    answers = source.answers(our_name(scheme, width), config_for, limit, advance)
+    name, config_for = source.our_marks(scheme, width)
+    answers = source.answers(name, config_for, limit, advance)
     texts, lengths = source.tokenizer.batch_decode(answers, skip_special_tokens=True), np.array([*map(len, answers)])
 
     def found(rule: str) -> list[float]:

@@ -3,8 +3,8 @@
 import hashlib
 import json
 import random
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -46,13 +46,8 @@ def our_key(seed: int) -> str:
     return f"public evaluation key {seed}"
 
 
-def our_config(seed: int, scheme: Any, width: int) -> Watermark:
-    return Watermark(our_key(seed), scheme, width)
-
-
-def our_name(scheme: str, width: int) -> str:
-    """Return what identifies texts of `our_config` in the cache."""
-    return f"{scheme}/{width}/{our_config(0, scheme, width).variety}"
+def our_config(seed: int, scheme: Any, width: int, **settings: Any) -> Watermark:
+    return Watermark(our_key(seed), scheme, width, **settings)
 
 
 def green_list_config(seed: int) -> WatermarkingConfig:
@@ -83,7 +78,11 @@ class Texts:
 
 @dataclass(frozen=True)
 class TextSource:
-    """A model, its prompts and its settings. Each batch has a seed of its own, from which its key is made."""
+    """A model, its prompts and its settings. Each batch has a seed of its own, from which its key is made.
+
+    Attributes:
+        near_ties: the settings `near_ties` and `cold_below` for our marks, if they are to have near-ties.
+    """
 
     model_name: str
     prompts: Sequence[str | Conversation]
@@ -95,6 +94,7 @@ class TextSource:
     device: str | None = None
     dtype: str = "auto"
     cache: Path = DEFAULT_CACHE
+    near_ties: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         whole_number(len(self.prompts), "The number of texts", 1)
@@ -120,6 +120,14 @@ class TextSource:
         if folder.is_dir():
             return sorted((file.name, file.stat().st_mtime_ns) for file in folder.iterdir())
         return getattr(pretrained.load_config(self.model_name), "_commit_hash", None)
+
+    def our_marks(self, scheme: str, width: int) -> tuple[str, Callable[[int], Watermark]]:
+        """Return the `name` and the `config_for` with which `texts` and `answers` give text that carries our mark."""
+
+        def config_for(seed: int) -> Watermark:
+            return our_config(seed, scheme, width, **self.near_ties)
+
+        return "/".join(map(str, [scheme, width, config_for(0).variety, *self.near_ties.values()])), config_for
 
     def batches(self) -> list[tuple[int, slice]]:
         """Return each batch's seed and its rows."""

@@ -73,7 +73,8 @@ def odds(log_p: float) -> str:
 
 
 def sampling(settings: dict[str, object]) -> str:
-    return ", ".join(f"{name} {settings[name]}" for name in ("temperature", "top_k", "top_p") if settings[name])
+    names = ("temperature", "top_k", "top_p", "near_ties", "cold_below")
+    return ", ".join(f"{name} {settings[name]}" for name in names if settings.get(name))
 
 
 def whose(finding: Mapping[str, Any]) -> str:
