@@ -35,7 +35,7 @@ marks = {scheme: Watermark("a public key for benchmarks", scheme) for scheme in 
 steps = {scheme: Chooser(mark_of(watermark), prompt_length=1) for scheme, watermark in marks.items()}
 # So small a model leaves the watermark a large share of the time.
 model = transformers.GPT2LMHeadModel(transformers.GPT2Config(n_layer=1, n_embd=16, n_head=2)).eval()
-config = transformers.GenerationConfig(do_sample=True, top_k=50, max_new_tokens=20, eos_token_id=-1, pad_token_id=0)
+config = transformers.GenerationConfig(do_sample=True, top_k=50, max_new_tokens=20, eos_token_id=60_000, pad_token_id=0)
 config.watermarking_config = marks["gumbel"]
 cache = transformers.ContinuousBatchingConfig(num_blocks=64, page_size=16, max_batch_tokens=256)
 for line in sys.stdin:

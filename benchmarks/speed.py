@@ -24,6 +24,7 @@ from transformers import (
 from hf_watermark import Detector, Watermark
 from hf_watermark.evaluation.prompts import DEFAULT_PROMPTS
 from hf_watermark.generation.chooser import Chooser
+from hf_watermark.generation.narrowing import Narrowing
 from hf_watermark.marking.mark import mark_of
 from hf_watermark.saved.pretrained import load_model, load_tokenizer
 
@@ -37,9 +38,9 @@ def random_texts(tokenizer, count, length):
     return ["".join(words[i] for i in picks) for picks in torch.randint(len(words), (count, length)).tolist()]
 
 
-def step(scheme, **settings):
+def step(scheme, narrowing=None, **settings):
     """The step as `generate()` runs it, after the warm-up."""
-    return Chooser(mark_of(Watermark(KEY, scheme, **settings)), prompt_length=1)
+    return Chooser(mark_of(Watermark(KEY, scheme, **settings)), prompt_length=1, narrowing=narrowing)
 
 
 def steps():
@@ -60,6 +61,24 @@ def steps():
             for kind, scores in {"top-k": truncated, "full": logits}.items():
                 varied, fixed = partial(ours, ids, scores), partial(unvaried, ids, scores)
                 compare(f"{kind} step, {name} / without variety", varied, fixed, 100)
+
+
+def near_ties():
+    """A cold step gets the whole vocabulary. A warm one mostly gets what top-k has left, which takes time too."""
+    top_k = TopKLogitsWarper(50)
+    for batch in (1, 16):
+        logits, ids = 3 * torch.randn(batch, VOCABULARY), torch.randint(VOCABULARY, (batch, 200))
+        for scheme in SCHEMES:
+            warm = partial(step(scheme), ids)
+            peers = {
+                "the whole vocabulary": partial(warm, logits),
+                "top-k 50": partial(warm, top_k(ids, logits)),
+                "top-k 50, with its warper": lambda warm=warm, ids=ids, logits=logits: warm(top_k(ids, logits)),
+            }
+            for name, temperature in {"greedy": 0, "temperature 0.2": 0.2}.items():
+                cold = step(scheme, Narrowing.of_settings({"temperature": temperature}), near_ties=0.3)
+                for kind, peer in peers.items():
+                    compare(f"{name}, {scheme}, batch {batch} / warm, {kind}", partial(cold, ids, logits), peer, 60)
 
 
 def generation():
@@ -212,6 +231,7 @@ def scaling():
 
 SECTIONS = [
     steps,
+    near_ties,
     generation,
     continuous,
     drafts,

@@ -1,0 +1,222 @@
+"""How much of cold text is found with near-ties, and what they cost. It runs the code that the models write."""
+
+from dataclasses import replace
+from unittest.mock import patch
+
+import numpy as np
+import tasks
+import torch
+from answers import tokenizer_of
+from cold_answers import BEAMS, COOL, GREEDY, Decoding, cold_answers
+from common import LARGE, SMALL, chosen_sections, row, size
+from shared_prefixes import packed_model
+
+from hf_watermark import Detector, WatermarkProcessor
+from hf_watermark.detection.key_set import group_of
+from hf_watermark.detection.token_features import token_classes
+from hf_watermark.evaluation import rates
+from hf_watermark.generation import beams
+from hf_watermark.generation.prompts import encode_prompts
+from hf_watermark.scoring.priors import count_certainties
+
+LARGEST = size("HuggingFaceTB/SmolLM2-1.7B-Instruct", SMALL)
+# −log₁₀ α.
+THRESHOLD = 3
+PROSE_TOKENS = size(200, 6)
+UNMARKED, RECOMMENDED = Decoding(), Decoding(near_ties=0.3)
+DECODINGS = {
+    "greedy": UNMARKED,
+    **{f"near-ties {ratio}": Decoding(near_ties=ratio) for ratio in size((0.5, 0.4, 0.3, 0.2, 0.1), (0.3,))},
+    "temperature 0.7": Decoding(temperature=0.7),
+    **{f"green list, bias {bias:g}": Decoding(green_bias=bias) for bias in size((1.5, 2.0), (2.0,))},
+}
+# Each kind's tasks, the most tokens of an answer, and the rows that fit into memory.
+KINDS = {
+    "prose": (tasks.prose(1)[: size(None, 2)], PROSE_TOKENS, 120),
+    "questions": (tasks.questions(size(144, 2)), 80, 330),
+    "retrieval": (tasks.retrieval(size(48, 2)), 100, 150),
+    "code": (tasks.code()[: size(None, 2)], 100, 170),
+}
+# The requests of each other kind that also get beams, and the texts to summarise.
+NUM_OTHERS = size(16, 2)
+RULES = ("contextual", "optimal")
+
+
+def requests_of(some):
+    return [task.request for task in some]
+
+
+def share(outcomes):
+    return "{:.0%} [{:.0%}, {:.0%}]".format(*rates.rate(outcomes)) if len(outcomes) else "none"
+
+
+def all_decodings(writer, kind):
+    some, length, rows = KINDS[kind]
+    return cold_answers(writer, requests_of(some), list(DECODINGS.values()), length, rows_at_once=rows)
+
+
+def losses(written):
+    """Return each answer's mean loss a token. A token beyond the recorded ones is given the least of those."""
+    probabilities = written.probability_of(written.ids[..., None])[..., 0].maximum(written.probabilities[..., -1])
+    return (-probabilities.log().where(written.mask, 0).sum(-1) / written.mask.sum(-1).clamp_min(1)).numpy()
+
+
+def evidence_in(writer, some, decoding, written, *, is_prose, rule="contextual"):
+    """Of prose, only the answers that reach its full length count."""
+    evidence = decoding.evidence(writer, requests_of(some), written.texts(writer), rule)
+    return evidence[written.mask.all(-1).numpy()] if is_prose else evidence
+
+
+def found(writer):
+    def report(kind, name, some, decoding, written):
+        both = (evidence_in(writer, some, decoding, written, is_prose=kind == "prose", rule=r) for r in RULES)
+        contextual, default = both
+        figures = share(contextual >= THRESHOLD), f"{contextual.mean():.1f}", f"{np.mean(default >= THRESHOLD):.0%}"
+        row(kind, name, len(contextual), int(written.mask.sum(-1).median()), *figures)
+
+    def alone(kind, name, some, length, call, decoding=RECOMMENDED):
+        report(kind, name, some, decoding, cold_answers(writer, requests_of(some), [decoding], length, call)[decoding])
+
+    row(writer, "decoding", "answers", "median tokens", "found", "mean −log₁₀ p", "found by the default rule")
+    prose = KINDS["prose"][0]
+    report("prose", "greedy", prose, RECOMMENDED, all_decodings(writer, "prose")[RECOMMENDED])
+    alone("prose", "temperature 0.2", prose, PROSE_TOKENS, COOL)
+    alone("prose", "3 beams", prose, PROSE_TOKENS, BEAMS)
+    if writer == LARGE:
+        for name, call in {"greedy": GREEDY, "3 beams": BEAMS}.items():
+            alone(
+                "prose", f"{name}, inverse transform", prose, PROSE_TOKENS, call, RECOMMENDED._replace(scheme="inverse")
+            )
+    for kind in ("retrieval", "code"):
+        some, length, _ = KINDS[kind]
+        report(kind, "greedy", some, RECOMMENDED, all_decodings(writer, kind)[RECOMMENDED])
+        alone(kind, "3 beams", some[:NUM_OTHERS], length, BEAMS)
+    for name, call in {"greedy": GREEDY, "3 beams": BEAMS}.items():
+        alone("summaries", name, tasks.summaries(documents()), 100, call)
+
+
+def documents():
+    """Texts to summarise: the smaller model's unmarked prose."""
+    return all_decodings(LARGE, "prose")[UNMARKED].texts(LARGE)[:NUM_OTHERS]
+
+
+def costs(writer):
+    passed = {}
+    for kind in ("questions", "retrieval", "code"):
+        for decoding, written in all_decodings(writer, kind).items():
+            answers = zip(KINDS[kind][0], written.texts(writer), strict=True)
+            passed.setdefault(decoding, []).append(np.array([task.is_passed(text) for task, text in answers]))
+
+    names = "right answers", "keep to their source", "code that passes", "all three, less greedy, in points"
+    row(writer, "prose found", "mean −log₁₀ p", "loss a token", *names)
+    for name, decoding in DECODINGS.items():
+        written = all_decodings(writer, "prose")[decoding]
+        evidence = evidence_in(writer, KINDS["prose"][0], decoding, written, is_prose=True)
+        loss = "{:.2f} [{:.2f}, {:.2f}]".format(*rates.mean(losses(written)))
+        difference = 100 * (np.hstack(passed[decoding]).astype(float) - np.hstack(passed[UNMARKED]))
+        cells = *map(share, passed[decoding]), "{:+.1f} [{:+.1f}, {:+.1f}]".format(*rates.mean(difference))
+        row(name, share(evidence >= THRESHOLD), f"{evidence.mean():.1f}", loss, *cells)
+
+
+def contexts_in_the_prompt(writer):
+    """The share of a retrieval answer's choices that get no mark, because their context also stands in the prompt."""
+    prompts = encode_prompts(tokenizer_of(writer), requests_of(KINDS["retrieval"][0]), chat=True)
+    written, in_prompt = all_decodings(writer, "retrieval")[RECOMMENDED], []
+    has_choice = written.mask & (written.probabilities[..., 1] >= RECOMMENDED.near_ties * written.probabilities[..., 0])
+    for prompt, ids, choices in zip(prompts, written.ids.tolist(), has_choice, strict=True):
+        known = {tuple(prompt[start : start + 4]) for start in range(len(prompt) - 4)}
+        in_prompt += [tuple(ids[step - 4 : step]) in known for step in choices.nonzero()[:, 0].tolist() if step >= 4]
+    row("choices in retrieval answers whose context stands in the prompt", len(in_prompt), share(in_prompt))
+
+
+def chat_model(writer):
+    found(writer)
+    costs(writer)
+    contexts_in_the_prompt(writer)
+
+
+def encoder_decoders():
+    """Summaries with each model's own beams, marked and not."""
+    row("model", "beams", "found", "mean −log₁₀ p", "tokens, unmarked → marked", "their difference", "loss a token")
+    models = {"facebook/bart-large-cnn": "{}", "google/flan-t5-base": "Write a detailed summary of this text.\n\n{}"}
+    for name, form in size(models, {"google/flan-t5-small": "{}"}).items():
+        requests = [form.format(document) for document in documents()]
+        model, tokenizer, lengths, loss = packed_model(name), tokenizer_of(name), [], []
+        marks = [RECOMMENDED.config(request) for request in requests]
+        for processors in ([], [WatermarkProcessor(marks)]):
+            inputs = tokenizer(requests, padding=True, return_tensors="pt")
+            options = {
+                "num_beams": 4,
+                "max_length": size(142, 8),
+                "min_length": size(model.generation_config.min_length, 0),
+            }
+            ids = model.generate(**inputs, **options, logits_processor=processors)[:, 1:]
+            is_text = ~torch.isin(ids, torch.tensor(tokenizer.all_special_ids))
+            with torch.no_grad():
+                logits = model(**inputs, labels=ids.contiguous()).logits
+            loss.append(-logits.log_softmax(-1).gather(2, ids[..., None])[..., 0][is_text].mean())
+            lengths.append(is_text.sum(-1).numpy())
+        evidence = RECOMMENDED.evidence(name, requests, tokenizer.batch_decode(ids, skip_special_tokens=True))
+        difference = "{:+.0f} [{:+.0f}, {:+.0f}]".format(*rates.mean(lengths[1] - lengths[0]))
+        of_lengths = " → ".join(f"{length.mean():.0f}" for length in lengths)
+        row(
+            name,
+            4,
+            share(evidence >= THRESHOLD),
+            f"{evidence.mean():.1f}",
+            of_lengths,
+            difference,
+            "{:.2f} → {:.2f}".format(*loss),
+        )
+
+
+def choices():
+    """How the ratio, the green list's biases and the beams' bonus were chosen, on requests that nothing else uses."""
+    some = tasks.prose(0)[: size(None, 2)]
+
+    def report(name, decoding, written):
+        evidence = evidence_in(LARGE, some, decoding, written, is_prose=True)
+        row(name, share(evidence >= THRESHOLD), f"{evidence.mean():.1f}", f"{losses(written).mean():.2f}")
+
+    row("on other requests", "prose found", "mean −log₁₀ p", "loss a token")
+    decodings = [Decoding(0.2), RECOMMENDED, *(Decoding(green_bias=bias) for bias in (1.5, 2.0, 3.0))]
+    by_decoding = cold_answers(LARGE, requests_of(some), decodings, PROSE_TOKENS)
+    for decoding, written in by_decoding.items():
+        report(decoding, decoding, written)
+    for weight in (0.5, 1.0):
+        with patch.object(beams, "BONUS_WEIGHT", weight):
+            written = cold_answers(LARGE, requests_of(some), [RECOMMENDED], PROSE_TOKENS, BEAMS)[RECOMMENDED]
+        report(f"3 beams, with a bonus of weight {weight}", RECOMMENDED, written)
+
+    row("mean −log₁₀ p, and found", "`contextual`", "the same, fitted on near-ties")
+    refitted = fitted_on_near_ties(by_decoding[RECOMMENDED])
+    for writer in dict.fromkeys((LARGE, LARGEST)):
+        held_out = KINDS["prose"][0], RECOMMENDED, all_decodings(writer, "prose")[RECOMMENDED]
+        both = [evidence_in(writer, *held_out, is_prose=True)]
+        with patch("hf_watermark.detection.settings.fitted_classes", return_value=refitted):
+            both.append(evidence_in(writer, *held_out, is_prose=True))
+        row(writer, *(f"{evidence.mean():.2f}, {np.mean(evidence >= THRESHOLD):.0%}" for evidence in both))
+
+
+def fitted_on_near_ties(written):
+    """Return the contextual rule's classes, with the certainties that their tokens have among near-ties."""
+    settings = group_of(Detector(RECOMMENDED.config(""), tokenizer_of(LARGE), "contextual")).settings
+    fitted, positions = settings.fitted_classes, settings.find_positions(written.ids, written.mask)
+    classes = token_classes(fitted, settings.splitter, written.ids, positions)[positions.scored][:, 0]
+    is_tie = written.probabilities >= RECOMMENDED.near_ties * written.probabilities[..., :1]
+    certainties = written.probability_of(written.ids[..., None])[..., 0] / (written.probabilities * is_tie).sum(-1)
+    counts = count_certainties(classes, certainties[positions.scored], len(fitted.counts))
+    # A class that no token fell into must still have a distribution.
+    return replace(fitted, counts=counts.numpy() + 1e-3)
+
+
+SECTIONS = {
+    "360M": lambda: chat_model(LARGE),
+    "1.7B": lambda: chat_model(LARGEST),
+    "seq2seq": encoder_decoders,
+    "choices": choices,
+}
+
+if __name__ == "__main__":
+    for section in chosen_sections(__doc__, SECTIONS):
+        SECTIONS[section]()

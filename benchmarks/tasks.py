@@ -1,0 +1,208 @@
+"""Requests of the kinds that are sent cold, each with a check that a program can make. A language model wrote them."""
+
+import random
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+from hf_watermark.evaluation.prompts import REQUESTS_BY_KIND
+
+
+class Task(NamedTuple):
+    request: str
+    is_passed: Callable[[str], bool] | None = None
+
+
+_MORE_PROSE = """Write an article on how a town can prepare for hotter summers.
+Describe a day in the life of a night nurse.
+Write an essay on what maps leave out.
+Explain to a new manager how to give useful feedback.
+Write a travel piece about a harbour town in winter.
+Write a long letter to a friend who is about to move abroad.
+Tell the history of the bicycle for a general reader.
+Write an essay on why repairing things has become rare.
+Write a profile of a baker who has worked in one street for forty years.
+Explain in a few paragraphs how a river shapes a valley.
+Write a story about two sisters who inherit a cinema.
+Write a speech for a teacher who is retiring.
+Discuss what a small company should think about before it hires its first employee.
+Write an essay on the uses of boredom.
+Write a story about a night watchman in a museum of clocks.
+Write an article on why some old buildings should be kept.""".splitlines()
+
+
+def prose(half):
+    """Settings are chosen on half 0 of the project's essays and stories, and measured on half 1 and some more."""
+    requests = [request for kind in ("essay", "story") for request in REQUESTS_BY_KIND[kind][half::2]]
+    return [Task(request) for request in requests + _MORE_PROSE * half]
+
+
+def _numbers_in(text):
+    return re.findall(r"\d+", re.sub(r"(?<=\d),(?=\d{3})", "", text))
+
+
+def questions(count):
+    """Arithmetic of one or two steps. An answer is right if it holds the right number."""
+    generator, tasks = random.Random(0), []
+    while len(tasks) < count:
+        large, small, factor = generator.randint(41, 99), generator.randint(13, 19), generator.randint(3, 9)
+        choices = [
+            (f"What is {large} plus {small}?", large + small),
+            (f"There are {factor} boxes with {small} eggs in each. How many eggs are there?", small * factor),
+            (f"A shelf holds {large} books, and {small} are taken away. How many are left?", large - small),
+            (
+                f"A bus has {large} people. {small} get off, and {factor} get on. How many are on it?",
+                large - small + factor,
+            ),
+            (
+                f"Pens cost {factor} dollars each. I buy {small} pens and a bag for {large} dollars. What do I pay?",
+                small * factor + large,
+            ),
+            (
+                f"Ana has {small} stamps, and Ben has {factor} more than Ana. How many do they have together?",
+                2 * small + factor,
+            ),
+        ]
+        question, truth = choices[len(tasks) % len(choices)]
+        if str(truth) not in _numbers_in(question):
+            tasks.append(Task(f"{question} Answer briefly.", lambda text, truth=truth: str(truth) in _numbers_in(text)))
+    return tasks
+
+
+_SOURCES = [
+    (
+        "The {name} Library in {town} opened in {year}. It holds {large} books, and {person} has led it for {small} "
+        "years. Members may borrow {few} books at a time. The reading room is closed on {day}. A new wing for children "
+        "is planned.",
+        "What can you tell me about the library, and how many books may a member borrow?",
+        "few",
+    ),
+    (
+        "The {name} kettle is made in {town}, and has been sold since {year}. It costs {small} euros. The guarantee "
+        "lasts {few} years and does not cover limescale. Repairs are handled by {person}, who collects parcels each "
+        "{day}.",
+        "My kettle has broken. How long is the guarantee, and what should I do?",
+        "few",
+    ),
+    (
+        "{name} Ferries has sailed from {town} since {year}. The crossing takes {small} minutes, and the boat carries "
+        "{large} passengers. There are {few} sailings a day, but none on {day}. Bicycles travel free. The "
+        "captain is {person}.",
+        "I am planning a trip on the ferry. How long does it take, and what else should I know?",
+        "small",
+    ),
+    (
+        "Staff of {name} Engineering in {town} get {small} days of leave a year, under rules from {year}. Up to {few} "
+        "days may be carried over. Requests go to {person}, who answers them each {day}. The company employs {large} "
+        "people.",
+        "I have just joined. How much leave do I get, and how do I ask for it?",
+        "small",
+    ),
+]
+
+
+def retrieval(count):
+    """An answer keeps to its source if it gives the fact asked for, and no number or name that the request lacks."""
+    generator, tasks = random.Random(0), []
+    for number in range(count):
+        facts = {
+            "name": generator.choice(["Alder", "Marlow", "Tansy", "Corvin", "Halden", "Orrin"]),
+            "town": generator.choice(["Brackley", "Estford", "Lunden", "Varnham", "Oakmere"]),
+            "person": generator.choice(["Ida Renn", "Tom Vasey", "Mira Holt", "Jon Adler", "Eva Lind"]),
+            "day": generator.choice(["Monday", "Tuesday", "Wednesday", "Thursday", "Friday"]),
+            "year": generator.randint(1950, 2015),
+            "large": generator.randint(210, 990),
+            "small": generator.randint(21, 48),
+            "few": generator.randint(3, 9),
+        }
+        source, question, asked = _SOURCES[number % len(_SOURCES)]
+        request = f"Answer from this source alone.\n\nSource: {source.format(**facts)}\n\nQuestion: {question}"
+        tasks.append(Task(request, partial(_keeps_to, request, facts[asked])))
+    return tasks
+
+
+def _keeps_to(request, fact, answer):
+    answer = re.sub(r"(?m)^\d+\. ", "", answer)
+    for number, word in enumerate(["three", "four", "five", "six", "seven", "eight", "nine"], 3):
+        answer = re.sub(rf"\b{word}\b", str(number), answer)
+    numbers, names = _numbers_in(answer), re.findall(r"(?<=[a-z,] )[A-Z][a-z]+", answer)
+    has_invented = set(numbers) - set(_numbers_in(request)) or [
+        n for n in names if n[:-1].lower() not in request.lower()
+    ]
+    return str(fact) in numbers and not has_invented
+
+
+def summaries(documents):
+    return [Task(f"Summarise this text in one paragraph.\n\n{document}") for document in documents]
+
+
+# A function's signature, what it returns, and arguments with the right result.
+_FUNCTIONS = [
+    ("count_vowels(text)", "the number of vowels in the text, in either case", [("Area",), 3, ("xyz",), 0]),
+    ("second_largest(numbers)", "the second largest distinct number", [([4, 9, 9, 2],), 4, ([1, 2],), 1]),
+    ("is_prime(n)", "whether n is prime", [(1,), False, (2,), True, (49,), False, (97,), True]),
+    ("digit_sum(n)", "the sum of the digits of a positive integer", [(4096,), 19, (7,), 7]),
+    ("reverse_words(text)", "the text with its words in reverse order", [("a bc def",), "def bc a"]),
+    ("flatten(lists)", "one list with the items of a list of lists", [([[1], [], [2, 3]],), [1, 2, 3]]),
+    ("unique(items)", "the items without duplicates, in their first order", [([3, 1, 3, 2, 1],), [3, 1, 2]]),
+    ("gcd(a, b)", "the greatest common divisor", [(12, 18), 6, (7, 5), 1]),
+    ("fibonacci(n)", "the n-th Fibonacci number, where fibonacci(0) is 0", [(0,), 0, (1,), 1, (10,), 55]),
+    ("is_anagram(a, b)", "whether two words are anagrams", [("note", "tone"), True, ("aab", "abb"), False]),
+    ("running_sum(numbers)", "the list of running totals", [([1, 2, 3],), [1, 3, 6], ([],), []]),
+    ("longest_word(text)", "the longest word in the text", [("a long sentence here",), "sentence"]),
+    ("chunks(items, size)", "the list cut into lists of that size", [([1, 2, 3, 4, 5], 2), [[1, 2], [3, 4], [5]]]),
+    ("is_leap_year(year)", "whether it is a leap year", [(1900,), False, (2000,), True, (2024,), True, (2023,), False]),
+    ("word_counts(text)", "a dictionary from each word to its count", [("a b a",), {"a": 2, "b": 1}]),
+    ("clamp(x, low, high)", "x limited to the range from low to high", [(5, 0, 3), 3, (-1, 0, 3), 0, (2, 0, 3), 2]),
+    ("median(numbers)", "the median of a list", [([3, 1, 2],), 2, ([4, 1, 2, 3],), 2.5]),
+    ("to_binary(n)", "the binary digits of a positive integer as a string, with no prefix", [(10,), "1010"]),
+    ("transpose(matrix)", "the transposed matrix as a list of lists", [([[1, 2], [3, 4]],), [[1, 3], [2, 4]]]),
+    ("initials(name)", "the first letters of its words, in capitals and joined", [("ada king lovelace",), "AKL"]),
+    ("divisors(n)", "the sorted list of all positive divisors of n", [(12,), [1, 2, 3, 4, 6, 12], (1,), [1]]),
+    ("rotate_left(items, k)", "the list rotated left by k places", [([1, 2, 3, 4], 1), [2, 3, 4, 1]]),
+    ("is_sorted(items)", "whether the list is in non-decreasing order", [([1, 1, 2],), True, ([2, 1],), False]),
+    ("dot(a, b)", "the dot product of two lists", [([1, 2, 3], [4, 5, 6]), 32]),
+    ("invert(mapping)", "the dictionary with its keys and values swapped", [({"a": 1, "b": 2},), {1: "a", 2: "b"}]),
+    ("most_common(items)", "the item that occurs most often", [([1, 2, 2, 3],), 2, (["a"],), "a"]),
+    ("sum_of_even(numbers)", "the sum of the even numbers", [([1, 2, 3, 4],), 6, ([],), 0]),
+    ("hamming(a, b)", "the number of places at which two equally long strings differ", [("karolin", "kathrin"), 3]),
+    ("is_power_of_two(n)", "whether a positive integer is a power of two", [(1,), True, (64,), True, (12,), False]),
+    ("remove_digits(text)", "the text without its digits", [("a1b22 c",), "ab c"]),
+    ("differences(numbers)", "the list of each number minus the one before it", [([1, 4, 9],), [3, 5]]),
+    ("collatz_steps(n)", "the number of Collatz steps from n to 1", [(1,), 0, (6,), 8]),
+    (
+        "common_items(a, b)",
+        "the sorted list of the distinct items that are in both lists",
+        [([3, 1, 2], [2, 3, 3]), [2, 3]],
+    ),
+    ("to_seconds(clock)", "the seconds in a time written as HH:MM:SS", [("01:02:03",), 3723]),
+    ("factorial(n)", "the factorial of n", [(0,), 1, (5,), 120]),
+    ("snake_to_camel(name)", "a snake_case name in camelCase", [("my_long_name",), "myLongName"]),
+]
+
+
+def code():
+    """An answer passes if its first block of code gives the right results. That code is run on this machine."""
+    form = "Write a Python function `{}` that returns {}. Give only the code."
+    return [Task(form.format(name, result), partial(_passes, name, cases)) for name, result, cases in _FUNCTIONS]
+
+
+def _passes(signature, cases, answer):
+    block = re.search(r"```\w*\n(.*?)(```|\Z)", answer, re.S)
+    name = signature.partition("(")[0]
+    checks = [f"assert {name}(*{given!r}) == {right!r}" for given, right in zip(cases[::2], cases[1::2], strict=True)]
+    return _runs("\n".join([block[1] if block else answer, *checks]))
+
+
+@cache
+def _runs(program):
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"cwd": folder, "env": {}, "stdin": subprocess.DEVNULL, "capture_output": True, "timeout": 5}
+        try:
+            return subprocess.run([sys.executable, "-I", "-S", "-c", program], **options).returncode == 0
+        except subprocess.TimeoutExpired:
+            return False
