@@ -229,7 +229,7 @@ def natural_rates(
     answers = source.answers(name, config_for, limit, advance)
     texts, lengths = source.tokenizer.batch_decode(answers, skip_special_tokens=True), np.array([*map(len, answers)])
 
-    def found(rule: str) -> list[float]:
+    def share_found(rule: str) -> list[float]:
         detectors = (
             (Detector(config_for(seed), source.tokenizer, rule, alpha=alpha), rows) for seed, rows in source.batches()
         )
@@ -239,5 +239,5 @@ def natural_rates(
     return {
         "median_length": float(np.median(lengths)),
         "share_cut": float(np.mean(lengths >= limit)),
-        "detected": {rule: found(rule) for rule in ("optimal", CONTEXTUAL)},
+        "detected": {rule: share_found(rule) for rule in ("optimal", CONTEXTUAL)},
     }

@@ -54,10 +54,10 @@ class BeamChooser(Chooser):
         """Return the tokens `(rows, n)` that each beam may go on with, and scores that forbid all others."""
         if not groups:
             return ids.new_full((len(ids), 1), ANY_TOKEN), scores
-        own, tokens = scores.topk(min(max(_NUM_CANDIDATES, 2 * self._num_beams), scores.shape[1]))
+        top_scores, tokens = scores.topk(min(max(_NUM_CANDIDATES, 2 * self._num_beams), scores.shape[1]))
         # A beam that allows no token just ends. Beam search waits for its device in every step anyway.
-        check_maxima(own[:, 0].clamp_min(0).float().cpu().numpy())
-        log_probabilities, candidates = with_float64(own).double(), with_float64(tokens)
+        check_maxima(top_scores[:, 0].clamp_min(0).float().cpu().numpy())
+        log_probabilities, candidates = with_float64(top_scores).double(), with_float64(tokens)
         ids = ids.to(candidates.device)
         gains, is_marked = log_probabilities.clone(), torch.zeros_like(candidates[:, :1], dtype=torch.bool)
         for group in groups:
@@ -67,21 +67,21 @@ class BeamChooser(Chooser):
 
         by_prompt = (tensor.unflatten(0, (-1, self._num_beams)) for tensor in (ids, candidates, gains))
         is_kept, is_marked = self._keep_best(*by_prompt).flatten(0, 1).to(scores.device), is_marked.to(scores.device)
-        forced = torch.full_like(scores, -torch.inf).scatter_(1, tokens, own.masked_fill(~is_kept, -torch.inf))
+        forced = torch.full_like(scores, -torch.inf).scatter_(1, tokens, top_scores.masked_fill(~is_kept, -torch.inf))
         chosen = tokens.masked_fill(~is_kept, -1).masked_fill_(~is_marked, ANY_TOKEN)
         return chosen, torch.where(is_marked, forced, scores)
 
-    def _bonuses(self, group: RowGroup, batch_size: int, ids: Tensor, tokens: Tensor, own: Tensor) -> Tensor:
-        """Return what to add to the log-probabilities `own` `(rows, n)` of the `tokens`, which come likeliest first."""
+    def _bonuses(self, group: RowGroup, batch_size: int, ids: Tensor, tokens: Tensor, scores: Tensor) -> Tensor:
+        """Return what to add to the `scores` `(rows, n)` of the `tokens`, which come likeliest first."""
         mark = group.mark
         seeds = self.contexts_of(group, batch_size, ids, is_greedy=self._is_greedy).hashed().to(tokens.device)
         pivots = mark.scheme.pivot(tokens, seeds.noise(mark.scheme, mark.format))
         evidence = mark.scheme.null_tail(pivots).log().neg().clamp_max(_MOST_EVIDENCE)
         # In unmarked text the evidence is exponential, and this is its mean after the cap.
         bonuses = BONUS_WEIGHT * (evidence - (1 - math.exp(-_MOST_EVIDENCE)))
-        is_outside = own < own[:, :1] + math.log(mark.options.near_ties or 1)
+        is_outside = scores < scores[:, :1] + math.log(mark.options.near_ties or 1)
         # A text that ended early would be finished at once, and no longer have to compete with those within the ties.
-        penalties = torch.full_like(own, self._penalty).masked_fill_(self._is_end(tokens), math.inf)
+        penalties = torch.full_like(scores, self._penalty).masked_fill_(self._is_end(tokens), math.inf)
         return torch.where(is_outside, bonuses - penalties, bonuses)
 
     def _keep_best(self, ids: Tensor, tokens: Tensor, gains: Tensor) -> Tensor:

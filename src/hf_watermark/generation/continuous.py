@@ -95,9 +95,9 @@ class MarkedProcessors:
                 "near-ties. The scheme and the format are compiled into the manager's step."
             )
         self._processors.check_kwargs({name: value for name, value in kwargs.items() if name != _OPTION})
-        if mark is not None and (own := self._sampling_in(kwargs)):
+        if mark is not None and (of_request := self._sampling_in(kwargs)):
             # These are the request's own options, from which its warpers will read.
-            changes = greedy.changes_to_call(mark, self._defaults.policy, self._defaults.settings | own)
+            changes = greedy.changes_to_call(mark, self._defaults.policy, self._defaults.settings | of_request)
             kwargs |= {name: value or _ALL_TOKENS for name, value in self._sampling_in(changes).items()}
             greedy.check_call(mark, self._defaults.policy, self._narrowing_of(kwargs), None)
 

@@ -76,7 +76,7 @@ class LlamaAttachment(Attachment):
         if options["mirostat_mode"] and options["temp"] > 0:
             raise ValueError("Mirostat picks each token itself, so it cannot carry the watermark. Leave it out.")
         # Below a temperature of 0, llama.cpp applies none of them.
-        settings = {name: options[own] for name, own in _NAMES.items()} if options["temp"] >= 0 else {}
+        settings = {name: options[llama_name] for name, llama_name in _NAMES.items()} if options["temp"] >= 0 else {}
         narrowing = Narrowing.of_settings(settings)
         if near_ties := greedy.near_ties(self._mark.options, self._policy, narrowing):
             # A min-p that is safely below the ratio keeps every tie, and spares us a copy of the whole vocabulary.

@@ -89,9 +89,9 @@ def _seeds(
 ) -> None:
     places = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     # Those past the end repeat the last context, so that no load needs a mask.
-    own = tl.minimum(places, total - 1)
-    rows = own // count
-    first_ids = contexts + rows * row_stride + own % count * stride
+    numbers = tl.minimum(places, total - 1)
+    rows = numbers // count
+    first_ids = contexts + rows * row_stride + numbers % count * stride
     schedule = schedules + rows * schedule_stride
     a = tl.zeros([BLOCK], tl.uint32)
     b, c, d = a, a, a

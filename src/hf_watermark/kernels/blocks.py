@@ -12,7 +12,7 @@ INFINITY = tl.constexpr(float("inf"))
 
 
 @triton.jit
-def own_block(num_blocks: int, BLOCK: tl.constexpr) -> Any:
+def block_of_program(num_blocks: int, BLOCK: tl.constexpr) -> Any:
     """Return this program's number, row and tokens. The grid is flat, since its other dimensions are small."""
     program = tl.program_id(0).to(tl.int64)
     return program, program // num_blocks, program % num_blocks * BLOCK + tl.arange(0, BLOCK)

@@ -11,7 +11,15 @@ import triton.language as tl
 from torch import Tensor
 
 from hf_watermark.kernels import blocks
-from hf_watermark.kernels.blocks import INFINITY, announce, forbid, is_finite, least_shifted_logit, loaded, own_block
+from hf_watermark.kernels.blocks import (
+    INFINITY,
+    announce,
+    block_of_program,
+    forbid,
+    is_finite,
+    least_shifted_logit,
+    loaded,
+)
 from hf_watermark.kernels.noise import is_upper, mixed, nearer_tail, rough_normal, rough_tail, uniform_bits
 
 # Several times the error of two estimates together.
@@ -71,7 +79,7 @@ def _estimate(
     scores: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> None:
-    program, row, tokens = own_block(num_blocks, BLOCK)
+    program, row, tokens = block_of_program(num_blocks, BLOCK)
     values = loaded(logits + row * row_stride, stride, tokens, tokens < size)
     forbid(scores, row, size, tokens, BLOCK)
     top = tl.max(values, 0)
@@ -105,12 +113,12 @@ def _decide(
     BLOCKS: tl.constexpr,
 ) -> None:
     row, numbers = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCKS)
-    own = estimates + 2 * (row * num_blocks + numbers)
-    tops = tl.load(own, mask=numbers < num_blocks, other=-INFINITY)
+    places = estimates + 2 * (row * num_blocks + numbers)
+    tops = tl.load(places, mask=numbers < num_blocks, other=-INFINITY)
     top = tl.max(tops, 0)
     token = tl.zeros([], tl.int64)
     if is_finite(top):
-        hopes = tops - top + tl.load(own + 1, mask=numbers < num_blocks, other=0.0)
+        hopes = tops - top + tl.load(places + 1, mask=numbers < num_blocks, other=0.0)
         least = least_shifted_logit(tl.load(near_ties + row * ties_stride))
         holds_tie = tops.to(tl.float64) - top.to(tl.float64) >= least
         may_win = tl.where(least > -INFINITY, holds_tie, hopes >= tl.max(hopes, 0) - _MARGIN)

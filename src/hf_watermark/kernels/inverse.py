@@ -10,7 +10,7 @@ import triton.language as tl
 from torch import Tensor
 
 from hf_watermark.kernels import blocks
-from hf_watermark.kernels.blocks import INFINITY, announce, forbid, least_shifted_logit, loaded, own_block
+from hf_watermark.kernels.blocks import INFINITY, announce, block_of_program, forbid, least_shifted_logit, loaded
 from hf_watermark.kernels.noise import mixed, top_bits, uniform_bits
 
 _BITS = tl.constexpr(5)
@@ -62,7 +62,7 @@ def _maxima(
     scores: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> None:
-    program, row, tokens = own_block(num_blocks, BLOCK)
+    program, row, tokens = block_of_program(num_blocks, BLOCK)
     tl.store(tops + program, tl.max(loaded(logits + row * row_stride, stride, tokens, tokens < size), 0))
     forbid(scores, row, size, tokens, BLOCK)
 
@@ -82,11 +82,11 @@ def _begin(
     BLOCKS: tl.constexpr,
 ) -> None:
     """Until the first round has found the total weight, what remains is U itself."""
-    row, numbers, one = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCKS), tl.arange(0, 1)
+    row, numbers, first = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCKS), tl.arange(0, 1)
     of_blocks = tl.load(tops + row * num_blocks + numbers, mask=numbers < num_blocks, other=-INFINITY)
     tl.store(top + row, tl.max(of_blocks, 0).to(tl.float64))
-    bits, fresh_bits = top_bits(tl.load(seeds + 2 * row + 1 + one)), uniform_bits(tl.load(fresh + row), one)
-    tl.store(remaining + row + one, mixed(bits, fresh_bits, tl.load(varieties + row * variety_stride)))
+    bits, fresh_bits = top_bits(tl.load(seeds + 2 * row + 1 + first)), uniform_bits(tl.load(fresh + row), first)
+    tl.store(remaining + row + first, mixed(bits, fresh_bits, tl.load(varieties + row * variety_stride)))
     tl.store(prefix + row, 0)
     tl.store(counts + row, 0)
 
@@ -138,8 +138,8 @@ def _narrow(
     first = tl.zeros([], tl.int64)
     while first < num_blocks:
         numbers = first + tl.arange(0, 32)[:, None]
-        own = masses + (row * num_blocks + numbers) * _BUCKETS + buckets[None, :]
-        sums += tl.sum(tl.load(own, mask=numbers < num_blocks, other=0.0), 0)
+        places = masses + (row * num_blocks + numbers) * _BUCKETS + buckets[None, :]
+        sums += tl.sum(tl.load(places, mask=numbers < num_blocks, other=0.0), 0)
         first += 32
     target = tl.load(remaining + row)
     if IS_FIRST:
@@ -164,7 +164,7 @@ def _collect(
     KNOWN: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    _, row, tokens = own_block(num_blocks, BLOCK)
+    _, row, tokens = block_of_program(num_blocks, BLOCK)
     leading = uniform_bits(tl.load(seeds + 2 * row), tokens) >> (52 - KNOWN)
     is_left = ((tokens < size) & (leading == tl.load(prefix + row))).to(tl.int32)
     places = tl.atomic_add(counts + row, tl.sum(is_left, 0)) + tl.cumsum(is_left, 0) - 1

@@ -86,19 +86,20 @@ class InverseTransform(Scheme):
         # A token's uniform only hints at where it lies in the running sum of probabilities. The uniforms of its
         # alternatives tell which of them came before it.
         uniforms = noise.token_uniforms(tokens)
-        uniform, own = uniforms[..., :1, :], estimated[..., :1, :]
+        uniform, of_token = uniforms[..., :1, :], estimated[..., :1, :]
         ahead = (uniforms[..., 1:, :] < uniform).double() - uniform
-        guess = (uniform + (estimated[..., 1:, :] * ahead).sum(-2, keepdim=True) + own * (0.5 - uniform)).clamp(0, 1)
+        of_alternatives = (estimated[..., 1:, :] * ahead).sum(-2, keepdim=True)
+        guess = (uniform + of_alternatives + of_token * (0.5 - uniform)).clamp(0, 1)
         distance = (noise.step_uniform() - guess).abs()
         # In unmarked text U is independent of the guess, so the chance of coming this close is uniform.
         chance = (guess + distance).clamp_max(1) - (guess - distance).clamp_min(0)
-        return torch.where(own > 0, self.distribution.null_quantile(chance), distance)
+        return torch.where(of_token > 0, self.distribution.null_quantile(chance), distance)
 
     def certainties(self, estimated: Tensor, true: Tensor, others: Tensor) -> Tensor:
         # The root of the guess's mean squared error in marked text over that in unmarked text.
-        def error(own: Tensor | float, alternatives: Tensor | float) -> Tensor:
+        def error(of_token: Tensor | float, alternatives: Tensor | float) -> Tensor:
             of_alternatives = (estimated[..., 1:] - alternatives).square().sum(-1, keepdim=True)
-            return of_alternatives + ((estimated[..., :1] - own).square() + own * own) / 2
+            return of_alternatives + ((estimated[..., :1] - of_token).square() + of_token * of_token) / 2
 
         return ((error(true[..., :1], true[..., 1:]) + others) / error(1.0, 0.0)).sqrt()
 

@@ -143,8 +143,8 @@ class DetectHandler:
 
     async def _submissions(self, body: bytes, media_type: str, content_type: str, *, many: bool) -> list[Submission]:
         if media_type == FORM:
-            reading = self._readers.submit(submissions.from_form, body, content_type, self._limits)
-            return [await asyncio.wrap_future(reading)]
+            submitted = self._readers.submit(submissions.from_form, body, content_type, self._limits)
+            return [await asyncio.wrap_future(submitted)]
         parse = partial(submissions.from_json, body, self._limits, many=many)
         return parse() if len(body) <= _SMALL_BODY else await asyncio.to_thread(parse)
 
