@@ -9,6 +9,6 @@ def test_a_missing_extra_is_named(cli, monkeypatch):
 
 def test_a_version_that_we_have_not_run_is_refused(cli, monkeypatch):
     monkeypatch.setattr("transformers.utils.import_utils.is_serve_available", lambda: True, raising=False)
-    monkeypatch.setattr("hf_watermark._util.validation.version", lambda name: "6.0.0")
+    monkeypatch.setattr("importlib.metadata.version", lambda name: "6.0.0")
     status, _, err = cli("serve-model", "a-model")
     assert status == 2 and "transformers 6.0.0, which might leave text unmarked" in err
