@@ -48,7 +48,7 @@ def of_table(
     """Return contexts `(rows, width)` and the variety's seeds `(rows, 1)`, for the tensors of a `TableBatch`."""
     # Without greedy requests their flags are not read, so any pointer will do.
     flags = of_slots[1] if greedy_slots is None else greedy_slots
-    table, *vectors = [*of_slots, flags, *of_rows]
+    table, vectors = of_slots[0], [*of_slots[1:], flags, *of_rows]
     rows = len(of_rows[0])
     contexts, fresh = (table.new_empty(rows, size, dtype=torch.int64) for size in (width, 1))
     _of_table[(rows,)](
