@@ -1,6 +1,5 @@
 """How much of cold text is found with near-ties, and what they cost. It runs the code that the models write."""
 
-from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
@@ -11,13 +10,10 @@ from cold_answers import BEAMS, COOL, GREEDY, Decoding, cold_answers
 from common import LARGE, SMALL, chosen_sections, row, size
 from shared_prefixes import packed_model
 
-from hf_watermark import Detector, WatermarkProcessor
-from hf_watermark.detection.key_set import group_of
-from hf_watermark.detection.token_features import token_classes
+from hf_watermark import WatermarkProcessor
 from hf_watermark.evaluation import rates
 from hf_watermark.generation import beams
 from hf_watermark.generation.prompts import encode_prompts
-from hf_watermark.scoring.priors import count_certainties
 
 LARGEST = size("HuggingFaceTB/SmolLM2-1.7B-Instruct", SMALL)
 # −log₁₀ α.
@@ -39,7 +35,8 @@ KINDS = {
 }
 # The requests of each other kind that also get beams, and the texts to summarise.
 NUM_OTHERS = size(16, 2)
-RULES = ("contextual", "optimal")
+TO_CHOOSE_ON = tasks.prose(0)[: size(None, 2)]
+RULES = ("near-ties", "contextual", "optimal")
 
 
 def requests_of(some):
@@ -48,6 +45,11 @@ def requests_of(some):
 
 def share(outcomes):
     return "{:.0%} [{:.0%}, {:.0%}]".format(*rates.rate(outcomes)) if len(outcomes) else "none"
+
+
+def difference(outcomes, others):
+    """In percentage points, paired by request."""
+    return "{:+.1f} [{:+.1f}, {:+.1f}]".format(*rates.mean(100 * (outcomes.astype(float) - others)))
 
 
 def all_decodings(writer, kind):
@@ -61,7 +63,7 @@ def losses(written):
     return (-probabilities.log().where(written.mask, 0).sum(-1) / written.mask.sum(-1).clamp_min(1)).numpy()
 
 
-def evidence_in(writer, some, decoding, written, *, is_prose, rule="contextual"):
+def evidence_in(writer, some, decoding, written, *, is_prose, rule=None):
     """Of prose, only the answers that reach its full length count."""
     evidence = decoding.evidence(writer, requests_of(some), written.texts(writer), rule)
     return evidence[written.mask.all(-1).numpy()] if is_prose else evidence
@@ -69,19 +71,21 @@ def evidence_in(writer, some, decoding, written, *, is_prose, rule="contextual")
 
 def found(writer):
     def report(kind, name, some, decoding, written):
-        both = (evidence_in(writer, some, decoding, written, is_prose=kind == "prose", rule=r) for r in RULES)
-        contextual, default = both
-        figures = share(contextual >= THRESHOLD), f"{contextual.mean():.1f}", f"{np.mean(default >= THRESHOLD):.0%}"
-        row(kind, name, len(contextual), int(written.mask.sum(-1).median()), *figures)
+        by_rule = [evidence_in(writer, some, decoding, written, is_prose=kind == "prose", rule=rule) for rule in RULES]
+        others = (f"{np.mean(evidence >= THRESHOLD):.0%} / {evidence.mean():.1f}" for evidence in by_rule[1:])
+        first = f"{share(by_rule[0] >= THRESHOLD)} / {by_rule[0].mean():.1f}"
+        row(kind, name, len(by_rule[0]), int(written.mask.sum(-1).median()), first, *others)
 
     def alone(kind, name, some, length, call, decoding=RECOMMENDED):
         report(kind, name, some, decoding, cold_answers(writer, requests_of(some), [decoding], length, call)[decoding])
 
-    row(writer, "decoding", "answers", "median tokens", "found", "mean −log₁₀ p", "found by the default rule")
+    row(writer, "decoding", "answers", "median tokens", *RULES)
     prose = KINDS["prose"][0]
     report("prose", "greedy", prose, RECOMMENDED, all_decodings(writer, "prose")[RECOMMENDED])
     alone("prose", "temperature 0.2", prose, PROSE_TOKENS, COOL)
     alone("prose", "3 beams", prose, PROSE_TOKENS, BEAMS)
+    warm = DECODINGS["temperature 0.7"]
+    report("prose", "temperature 0.7, without near-ties", prose, warm, all_decodings(writer, "prose")[warm])
     if writer == LARGE:
         for name, call in {"greedy": GREEDY, "3 beams": BEAMS}.items():
             alone(
@@ -105,7 +109,10 @@ def costs(writer):
     for kind in ("questions", "retrieval", "code"):
         for decoding, written in all_decodings(writer, kind).items():
             answers = zip(KINDS[kind][0], written.texts(writer), strict=True)
-            passed.setdefault(decoding, []).append(np.array([task.is_passed(text) for task, text in answers]))
+            # A request that was drawn twice has the same key both times, so it counts once.
+            by_request = {task.request: task.is_passed(text) for task, text in answers}
+            passed.setdefault(decoding, []).append(np.array(list(by_request.values())))
+    row("different questions, retrieval requests and functions", *map(len, passed[UNMARKED]))
 
     names = "right answers", "keep to their source", "code that passes", "all three, less greedy, in points"
     row(writer, "prose found", "mean −log₁₀ p", "loss a token", *names)
@@ -113,9 +120,14 @@ def costs(writer):
         written = all_decodings(writer, "prose")[decoding]
         evidence = evidence_in(writer, KINDS["prose"][0], decoding, written, is_prose=True)
         loss = "{:.2f} [{:.2f}, {:.2f}]".format(*rates.mean(losses(written)))
-        difference = 100 * (np.hstack(passed[decoding]).astype(float) - np.hstack(passed[UNMARKED]))
-        cells = *map(share, passed[decoding]), "{:+.1f} [{:+.1f}, {:+.1f}]".format(*rates.mean(difference))
+        cells = *map(share, passed[decoding]), difference(np.hstack(passed[decoding]), np.hstack(passed[UNMARKED]))
         row(name, share(evidence >= THRESHOLD), f"{evidence.mean():.1f}", loss, *cells)
+
+    row(f"near-ties {RECOMMENDED.near_ties}, less", "right answers, in points", "all three")
+    for name, decoding in DECODINGS.items():
+        if decoding.near_ties is None:
+            both = passed[RECOMMENDED], passed[decoding]
+            row(name, difference(*(kinds[0] for kinds in both)), difference(*map(np.hstack, both)))
 
 
 def contexts_in_the_prompt(writer):
@@ -157,7 +169,7 @@ def encoder_decoders():
             loss.append(-logits.log_softmax(-1).gather(2, ids[..., None])[..., 0][is_text].mean())
             lengths.append(is_text.sum(-1).numpy())
         evidence = RECOMMENDED.evidence(name, requests, tokenizer.batch_decode(ids, skip_special_tokens=True))
-        difference = "{:+.0f} [{:+.0f}, {:+.0f}]".format(*rates.mean(lengths[1] - lengths[0]))
+        longer_by = "{:+.0f} [{:+.0f}, {:+.0f}]".format(*rates.mean(lengths[1] - lengths[0]))
         of_lengths = " → ".join(f"{length.mean():.0f}" for length in lengths)
         row(
             name,
@@ -165,49 +177,30 @@ def encoder_decoders():
             share(evidence >= THRESHOLD),
             f"{evidence.mean():.1f}",
             of_lengths,
-            difference,
+            longer_by,
             "{:.2f} → {:.2f}".format(*loss),
         )
 
 
+def answers_to_choose_on():
+    decodings = [Decoding(0.2), RECOMMENDED, *(Decoding(green_bias=bias) for bias in (1.5, 2.0, 3.0))]
+    return cold_answers(LARGE, requests_of(TO_CHOOSE_ON), decodings, PROSE_TOKENS)
+
+
 def choices():
     """How the ratio, the green list's biases and the beams' bonus were chosen, on requests that nothing else uses."""
-    some = tasks.prose(0)[: size(None, 2)]
 
     def report(name, decoding, written):
-        evidence = evidence_in(LARGE, some, decoding, written, is_prose=True)
+        evidence = evidence_in(LARGE, TO_CHOOSE_ON, decoding, written, is_prose=True, rule="contextual")
         row(name, share(evidence >= THRESHOLD), f"{evidence.mean():.1f}", f"{losses(written).mean():.2f}")
 
     row("on other requests", "prose found", "mean −log₁₀ p", "loss a token")
-    decodings = [Decoding(0.2), RECOMMENDED, *(Decoding(green_bias=bias) for bias in (1.5, 2.0, 3.0))]
-    by_decoding = cold_answers(LARGE, requests_of(some), decodings, PROSE_TOKENS)
-    for decoding, written in by_decoding.items():
+    for decoding, written in answers_to_choose_on().items():
         report(decoding, decoding, written)
     for weight in (0.5, 1.0):
         with patch.object(beams, "BONUS_WEIGHT", weight):
-            written = cold_answers(LARGE, requests_of(some), [RECOMMENDED], PROSE_TOKENS, BEAMS)[RECOMMENDED]
+            written = cold_answers(LARGE, requests_of(TO_CHOOSE_ON), [RECOMMENDED], PROSE_TOKENS, BEAMS)[RECOMMENDED]
         report(f"3 beams, with a bonus of weight {weight}", RECOMMENDED, written)
-
-    row("mean −log₁₀ p, and found", "`contextual`", "the same, fitted on near-ties")
-    refitted = fitted_on_near_ties(by_decoding[RECOMMENDED])
-    for writer in dict.fromkeys((LARGE, LARGEST)):
-        held_out = KINDS["prose"][0], RECOMMENDED, all_decodings(writer, "prose")[RECOMMENDED]
-        both = [evidence_in(writer, *held_out, is_prose=True)]
-        with patch("hf_watermark.detection.settings.fitted_classes", return_value=refitted):
-            both.append(evidence_in(writer, *held_out, is_prose=True))
-        row(writer, *(f"{evidence.mean():.2f}, {np.mean(evidence >= THRESHOLD):.0%}" for evidence in both))
-
-
-def fitted_on_near_ties(written):
-    """Return the contextual rule's classes, with the certainties that their tokens have among near-ties."""
-    settings = group_of(Detector(RECOMMENDED.config(""), tokenizer_of(LARGE), "contextual")).settings
-    fitted, positions = settings.fitted_classes, settings.find_positions(written.ids, written.mask)
-    classes = token_classes(fitted, settings.splitter, written.ids, positions)[positions.scored][:, 0]
-    is_tie = written.probabilities >= RECOMMENDED.near_ties * written.probabilities[..., :1]
-    certainties = written.probability_of(written.ids[..., None])[..., 0] / (written.probabilities * is_tie).sum(-1)
-    counts = count_certainties(classes, certainties[positions.scored], len(fitted.counts))
-    # A class that no token fell into must still have a distribution.
-    return replace(fitted, counts=counts.numpy() + 1e-3)
 
 
 SECTIONS = {

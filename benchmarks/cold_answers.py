@@ -44,9 +44,9 @@ class Decoding(NamedTuple):
         config.bias = self.green_bias
         return config
 
-    def evidence(self, writer, requests, texts, rule="contextual"):
-        """Return −log₁₀ p of each text, tested without its prompt."""
-        tokenizer = tokenizer_of(writer)
+    def evidence(self, writer, requests, texts, rule=None):
+        """Return −log₁₀ p of each text, tested without its prompt. By default, with the rule that suits it."""
+        tokenizer, rule = tokenizer_of(writer), rule or ("near-ties" if self.near_ties else "contextual")
         options = {"rule": rule} if self.green_bias is None else {"vocab_size": len(tokenizer), "marked_on": "cpu"}
         detectors = (Detector(self.config(request), tokenizer, **options) for request in requests)
         results = (detector.detect(text) for detector, text in zip(detectors, texts, strict=True))

@@ -9,7 +9,7 @@ from scipy import optimize, special
 
 from hf_watermark.detection import EDITION
 from hf_watermark.schemes import SCHEMES
-from hf_watermark.scoring.fitted import fitted_classes
+from hf_watermark.scoring.fitted import classes_among_near_ties, fitted_classes
 from hf_watermark.scoring.priors import assisted_test, contextual_test
 from hf_watermark.stats.by_name import make_rule, sum_test
 
@@ -75,8 +75,9 @@ class Case:
     def test(self):
         if self.assisted:
             test = assisted_test(make_rule(self.scheme, "optimal", None), None)
-        elif self.rule == "contextual":
-            test = contextual_test(fitted_classes(EDITION, self.scheme), SCHEMES[self.scheme].distribution)
+        elif self.rule in ("contextual", "near-ties"):
+            fitted = fitted_classes if self.rule == "contextual" else classes_among_near_ties
+            test = contextual_test(fitted(EDITION, self.scheme), SCHEMES[self.scheme].distribution)
         else:
             test = sum_test(self.scheme, self.rule, self.delta)
         return test.with_second_pivot(self.key_b_probability)
@@ -110,6 +111,8 @@ CASES = {
     "two keys optimal 0.005": Case("gumbel", delta=0.005, key_b_probability=0.5),
     "gumbel contextual": Case("gumbel", "contextual"),
     "inverse contextual": Case("inverse", "contextual"),
+    "gumbel near-ties": Case("gumbel", "near-ties"),
+    "inverse near-ties": Case("inverse", "near-ties"),
     "gumbel assisted": Case("gumbel", assisted=True),
     "inverse assisted": Case("inverse", assisted=True),
 }

@@ -159,7 +159,9 @@ class DetectorOptions(Sampling):
     """The arguments of `Detector` that are plain values. `rule` may also be a score function."""
 
     rule: str | Callable[[Any], Any] = setting(
-        str, "optimal", "optimal (default), contextual (finds more), aaronson, log, indicator or negative."
+        str,
+        "optimal",
+        "optimal (default), contextual (finds more), near-ties (for cold text), aaronson, log, indicator or negative.",
     )
     delta: float | None = setting(float, None, "Δ for the optimal rule. Default: averaged over Δ.", fraction)
     alpha: float = setting(float, 0.001, "The false-positive rate to accept. Default: 0.001.", fraction)

@@ -16,7 +16,7 @@ ENGINES_PYTHON = ROOT / ".venv-engines" / "bin" / "python"
 # Those that need arguments have tests of their own.
 PLAIN = sorted(
     {path.name for path in ROOT.glob("benchmarks/*.py")}
-    - {*SHARED, "serving.py", "published.py", "fit_distributions.py"}
+    - {*SHARED, "serving.py", "published.py", "fit_distributions.py", "fit_near_ties.py"}
 )
 
 
@@ -49,6 +49,14 @@ def test_the_fit_has_the_layout_of_a_released_edition():
     for scheme in ("gumbel", "inverse"):
         assert np.shape(fitted["chat_helper"][scheme]) == np.shape(released["chat_helper"][scheme])
         assert np.shape(fitted["tokens"][scheme]["counts"]) == np.shape(released["tokens"][scheme]["counts"])
+
+
+def test_the_fit_for_near_ties_has_the_layout_of_its_edition():
+    stored = json.loads((ROOT / "src/hf_watermark/scoring/fitted/edition_3.json").read_text())["near_ties"]
+    fitted = json.loads(output_of("fit_near_ties.py"))["near_ties"]
+    assert {name: np.shape(counts) for name, counts in fitted.items()} == {
+        name: np.shape(stored[name]) for name in stored
+    }
 
 
 def test_the_comparison_with_the_paper_reads_files_of_its_layout(tmp_path):

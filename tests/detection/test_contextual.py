@@ -17,13 +17,19 @@ from hf_watermark.detection.select_terms import select_terms
 from tests.format_reference import native_pivot, scored_positions
 from tests.helpers import KEY, KINDS, human_texts, settings_of, words
 
-LAWS = json.loads((resources.files("hf_watermark.scoring.fitted") / "edition_2.json").read_text())["tokens"]
+FITTED = resources.files("hf_watermark.scoring.fitted")
+CLASSES = json.loads((FITTED / "edition_2.json").read_text())["tokens"]
+COUNTS = {
+    "contextual": {scheme: classes["counts"] for scheme, classes in CLASSES.items()},
+    "near-ties": json.loads((FITTED / "edition_3.json").read_text())["near_ties"],
+}
+both_rules = pytest.mark.parametrize("rule", COUNTS)
 BOUNDARY = 5, 0
 
 
 def plain_classes(tokenizer, ids, scheme):
     """As `docs/detection.md` has it."""
-    effects, patterns = LAWS[scheme]["effects"], list(token_features.KINDS.values())
+    effects, patterns = CLASSES[scheme]["effects"], list(token_features.KINDS.values())
 
     def form(t):
         if not 0 <= t < len(ids):
@@ -42,25 +48,26 @@ def plain_classes(tokenizer, ids, scheme):
             + effects["next_kind"][kind][after]
             + effects["repeats"][kind][repeats]
         )
-        yield sum(total >= edge for edge in LAWS[scheme]["edges"])
+        yield sum(total >= edge for edge in CLASSES[scheme]["edges"])
 
 
-def plain_score(scheme, kind, r):
-    c, counts = special.expit(np.arange(-7, 9.1, 0.5)), np.array(LAWS[scheme]["counts"][kind])
+def plain_score(rule, scheme, kind, r):
+    c, counts = special.expit(np.arange(-7, 9.1, 0.5)), np.array(COUNTS[rule][scheme][kind])
     ratios = r ** (1 / c - 1) / c if scheme == "gumbel" else np.maximum(1 - r / c, 1e-6) / (c * (1 - r))
     return math.log(0.01 + 0.99 * ratios @ counts / counts.sum())
 
 
-def test_the_score_is_the_documented_one(tokenizer, watermark):
+@both_rules
+def test_the_score_is_the_documented_one(tokenizer, watermark, rule):
     text = human_texts(1, 2000)[0].replace("\r", "") + words(tokenizer, 20, watermark)
     ids, scheme = tokenizer(text).input_ids, watermark.scheme
     terms = zip(plain_classes(tokenizer, ids, scheme), scored_positions(ids, 4, []), strict=True)
     scores = [
-        plain_score(scheme, kind, native_pivot(KEY, scheme, 4, ids[:t], ids[t]))
+        plain_score(rule, scheme, kind, native_pivot(KEY, scheme, 4, ids[:t], ids[t]))
         for t, (kind, is_scored) in enumerate(terms)
         if is_scored
     ]
-    found = Detector(watermark, tokenizer, "contextual", repair=False).detect(text)
+    found = Detector(watermark, tokenizer, rule, repair=False).detect(text)
     assert (found.score, found.num_scored_tokens) == (pytest.approx(sum(scores), abs=0.02), len(scores))
 
 
@@ -87,10 +94,10 @@ def test_a_long_row_gets_the_same_classes_in_pieces(tokenizer, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
-def test_it_serves_passages_groups_rings_and_saved_detectors(tokenizer, kind, tmp_path):
+@pytest.mark.parametrize(("kind", "rule"), [*((kind, "contextual") for kind in KINDS), ("inverse", "near-ties")])
+def test_it_serves_passages_groups_rings_and_saved_detectors(tokenizer, kind, rule, tmp_path):
     watermark = Watermark(**KINDS[kind])
-    detector, other = (Detector(one, tokenizer, "contextual") for one in (watermark, Watermark(KEY + "2")))
+    detector, other = (Detector(one, tokenizer, rule) for one in (watermark, Watermark(KEY + "2")))
     passage, filler = words(tokenizer, 80, watermark), human_texts(1, 1500)[0]
     analysis = detector.analyze(text := f"{filler}{passage} {filler[::-1]}")
     (span,) = analysis.spans
@@ -104,19 +111,19 @@ def test_it_serves_passages_groups_rings_and_saved_detectors(tokenizer, kind, tm
         assert Detector.from_pretrained(tmp_path, KEY).analyze(text) == analysis
 
 
-def test_it_says_what_it_needs():
+@both_rules
+def test_it_says_what_it_needs(rule):
     with pytest.raises(ValueError, match="needs the tokenizer"):
-        Detector(Watermark(KEY), None, "contextual")
+        Detector(Watermark(KEY), None, rule)
     with pytest.raises(ValueError, match="Give it to a Detector"):
-        score_pivots([0.5], rule="contextual")
+        score_pivots([0.5], rule=rule)
 
 
 @pytest.mark.slow
-def test_p_values_of_human_text_are_uniform_over_keys(tokenizer, watermark):
+@both_rules
+def test_p_values_of_human_text_are_uniform_over_keys(tokenizer, watermark, rule):
     texts = human_texts(10, 500) + human_texts(10, 90)
-    detectors = (
-        Detector(Watermark(f"{KEY} {n}", watermark.scheme), tokenizer, "contextual", repair=False) for n in range(150)
-    )
+    detectors = (Detector(Watermark(f"{KEY} {n}", watermark.scheme), tokenizer, rule, repair=False) for n in range(150))
     p_values = np.array([one.p_value for detector in detectors for one in detector.detect(texts)])
     assert stats.kstest(p_values, "uniform").pvalue > 0.001
     assert stats.binomtest(int((p_values <= 0.01).sum()), len(p_values), 0.01, "greater").pvalue > 0.001

@@ -328,4 +328,5 @@ def test_evaluate_measures_near_ties(cli, model_folder):
         found.append(
             json.loads(Path("evaluation/evaluation.json").read_text())["natural"]["gumbel"]["detected"]["optimal"][0]
         )
+    assert "<code>near-ties</code>" in Path("evaluation/evaluation.html").read_text()
     assert found == [0, 1] and "change what the model writes" in Path("evaluation/evaluation.html").read_text()

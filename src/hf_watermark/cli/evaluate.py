@@ -113,9 +113,10 @@ def evaluate(
 
     terminal.show(f"What the detector finds at α = {plan.answer_alpha:g}, in answers of their natural length:")
     for name, entry in results["natural"].items():
-        default, contextual = (rate for rate, _, _ in entry["detected"].values())
+        shares = {rule: f"{rate:.0%}" for rule, (rate, _, _) in entry["detected"].items()}
+        others = (f"{share} with --rule {rule}" for rule, share in shares.items() if rule != "optimal")
         lengths = f"median {entry['median_length']:.0f} tokens; {entry['share_cut']:.0%} cut at {plan.answer_limit}"
-        terminal.show(f"  {name}: {default:.0%}, or {contextual:.0%} with --rule contextual ({lengths})")
+        terminal.show(f"  {name}: {', or '.join([shares['optimal'], *others])} ({lengths})")
     terminal.show(
         f"To compare marks, with the end token forbidden and thresholds set to flag {plan.alpha:.2%} of unmarked text:"
     )

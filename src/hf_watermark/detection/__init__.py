@@ -3,5 +3,5 @@
 # Numbers the repairs and the fitted distributions. A saved detector names its edition, so its p-values never change.
 # 1. The repairs of damage to characters and layout. A helper model's distributions come from a formula.
 # 2. Also the repair of JSON's escapes. A chat helper reads inside its template, with fitted distributions.
-# 3. A helper reads after the start token also where that token's id is 0.
+# 3. A helper reads after the start token also where that token's id is 0. Also the rule for near-ties.
 EDITION = 3

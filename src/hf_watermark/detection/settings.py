@@ -18,11 +18,11 @@ from hf_watermark.detection.text.splitters import Splitter, splitter_of, tokeniz
 from hf_watermark.formats import ALL_FORMATS
 from hf_watermark.options import ONLY_FOR_MARKING, DetectorOptions, Sampling, WatermarkOptions
 from hf_watermark.schemes import OF_TRANSFORMERS, SCHEMES
-from hf_watermark.scoring.fitted import FittedClasses, chat_helper_counts, fitted_classes
+from hf_watermark.scoring.fitted import FittedClasses, chat_helper_counts, classes_among_near_ties, fitted_classes
 from hf_watermark.scoring.priors import assisted_test, contextual_test
 from hf_watermark.scoring.rule import PRIOR
 from hf_watermark.scoring.sum_test import SumTest
-from hf_watermark.stats.by_name import CONTEXTUAL, make_rule, sum_test
+from hf_watermark.stats.by_name import NEAR_TIES, RULES_WITH_CLASSES, make_rule, sum_test
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -65,8 +65,9 @@ class DetectorSettings(DetectorOptions):
         scheme, format = self.watermark.scheme, ALL_FORMATS[self.watermark.format]
         if self.model is not None:
             built["helper"] = HelperModel(self.model, self.tokenizer, self.sampling, scheme, self.edition)
-        elif self.rule == CONTEXTUAL:
-            built["fitted_classes"] = fitted_classes(self.edition, scheme)
+        elif self.rule in RULES_WITH_CLASSES:
+            fitted = classes_among_near_ties if self.rule == NEAR_TIES else fitted_classes
+            built["fitted_classes"] = fitted(self.edition, scheme)
         built["test"] = self._test_of_one_pivot().with_second_pivot(format.second_seed_chance(self.watermark))
         ignored = hashes_of_wording(wording, self.splitter, self.width, self.edition) if wording else None
         repeats = format.repeats(self.watermark)
@@ -83,12 +84,12 @@ class DetectorSettings(DetectorOptions):
             if vocab_size < 0.99 * getattr(self.tokenizer, "vocab_size", 0):
                 raise ValueError("vocab_size is smaller than the tokenizer's. Take it from the model's config.json.")
         elif self.model is not None:
-            if self.rule not in ("optimal", CONTEXTUAL) or self.delta is not None or self.tokenizer is None:
+            if self.rule not in ("optimal", *RULES_WITH_CLASSES) or self.delta is not None or self.tokenizer is None:
                 raise ValueError("Model-assisted detection has its own score: give a tokenizer, and no rule or delta.")
         elif self.sampling != Sampling():
             raise ValueError("temperature, top_k and top_p help only a detector with a model: pass model too.")
-        elif self.rule == CONTEXTUAL and self.tokenizer is None:
-            raise ValueError("The contextual rule looks at how tokens are spelt, so it needs the tokenizer.")
+        elif self.rule in RULES_WITH_CLASSES and self.tokenizer is None:
+            raise ValueError(f"The {self.rule} rule looks at how tokens are spelt, so it needs the tokenizer.")
 
     def _test_of_one_pivot(self) -> SumTest:
         scheme = self.watermark.scheme

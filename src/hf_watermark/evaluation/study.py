@@ -21,7 +21,7 @@ from hf_watermark.options import DetectorOptions
 from hf_watermark.saved.pretrained import load_config
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.stats import choose_delta, tokens_needed
-from hf_watermark.stats.by_name import CONTEXTUAL, score_pivots
+from hf_watermark.stats.by_name import CONTEXTUAL, NEAR_TIES, score_pivots
 
 _LENGTHS = (10, 15, 25, 35, 50, 75, 100, 150, 200, 300, 500, 1000)
 _EDIT_SHARES = (0.05, 0.1, 0.2, 0.3)
@@ -99,9 +99,8 @@ class Evaluation:
         for scheme in SCHEMES:
             texts = self._marked[scheme, width]
             tests = self._log_p_values(scheme, width, marked := self._prefixes(texts), null)
-            tests[CONTEXTUAL] = self._detected(
-                partial(our_config, scheme=scheme, width=width), marked, null, rule=CONTEXTUAL
-            )
+            for rule in _rules_with_classes(source):
+                tests[rule] = self._detected(partial(our_config, scheme=scheme, width=width), marked, null, rule=rule)
             results["by_length"][scheme] = {
                 rule: [{"length": n, **self._errors(*pair)} for n, *pair in zip(self._lengths, *both, strict=True)]
                 for rule, both in tests.items()
@@ -216,6 +215,10 @@ class Evaluation:
         }
 
 
+def _rules_with_classes(source: TextSource) -> tuple[str, ...]:
+    return (CONTEXTUAL, NEAR_TIES) if source.near_ties else (CONTEXTUAL,)
+
+
 def our_texts(source: TextSource, scheme: str, width: int, advance: Callable[[int], None] = lambda done: None) -> Texts:
     """Return texts marked with `our_config` of each batch's seed."""
     return source.texts(*source.our_marks(scheme, width), advance)
@@ -239,5 +242,5 @@ def natural_rates(
     return {
         "median_length": float(np.median(lengths)),
         "share_cut": float(np.mean(lengths >= limit)),
-        "detected": {rule: share_found(rule) for rule in ("optimal", CONTEXTUAL)},
+        "detected": {rule: share_found(rule) for rule in ("optimal", *_rules_with_classes(source))},
     }

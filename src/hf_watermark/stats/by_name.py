@@ -14,8 +14,8 @@ from hf_watermark.schemes import SCHEMES
 from hf_watermark.scoring.rule import EDGE, PRIOR, Rule, Score, UsersRule
 from hf_watermark.scoring.sum_test import PivotTests, SumTest
 
-# Not among a scheme's rules, since it scores a pivot by its token too.
-CONTEXTUAL = "contextual"
+# These are not among a scheme's rules, since they score a pivot by its token's class too.
+CONTEXTUAL, NEAR_TIES = RULES_WITH_CLASSES = "contextual", "near-ties"
 
 
 def make_rule(scheme: str, rule: str | Score, delta: float | None, prior: int = PRIOR) -> Rule:
@@ -23,8 +23,8 @@ def make_rule(scheme: str, rule: str | Score, delta: float | None, prior: int = 
     delta = None if delta is None else fraction(delta, "delta")
     if callable(rule):
         return UsersRule(chosen.distribution, rule)
-    if rule == CONTEXTUAL:
-        raise ValueError("The contextual rule needs the tokens, and not only their pivots. Give it to a Detector.")
+    if rule in RULES_WITH_CLASSES:
+        raise ValueError(f"The {rule} rule needs the tokens, and not only their pivots. Give it to a Detector.")
     owner = next((name for name, other in SCHEMES.items() if rule in other.rules), None)
     if rule not in chosen.rules and owner is not None:
         raise ValueError(
@@ -37,7 +37,7 @@ def score_function(rule: str = "optimal", *, scheme: str = "gumbel", delta: floa
     """Look up a rule's score h.
 
     Args:
-        rule: one of the scheme's rules, as for `Detector`, but not `"contextual"`.
+        rule: one of the scheme's rules, as for `Detector`, but not `"contextual"` or `"near-ties"`.
         scheme: `"gumbel"` or `"inverse"`.
         delta: Δ for `"optimal"`. None mixes many values.
 
