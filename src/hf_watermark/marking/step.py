@@ -100,7 +100,7 @@ def choose_tokens(
         on_host = torch.cat([contexts.ids.to(device), top.view(torch.int64)], dim=1).cpu()
         top_to_check = torch.from_numpy(on_host.numpy()[:, -1:].view(np.float64))
         contexts = contexts._replace(ids=on_host[:, :-1]).hashed()
-    shifted = (logits - top).masked_fill_(~top.isfinite(), 0.0)
+    shifted = logits - top  # A faulty row is NaN from here on, and gets any token.
     if _is_in_use(near_ties):
         shifted.masked_fill_(shifted < (near_ties.log() if isinstance(near_ties, Tensor) else log(near_ties)), -inf)
     noise = contexts.to(device).noise(scheme, format)

@@ -58,7 +58,12 @@ class VariedNoise:
 
     def _mixed(self, uniforms: Tensor, places: Tensor) -> Tensor:
         normal: Tensor = torch.special.ndtri(uniforms).mul_((1 - self.variety) ** 0.5)
-        normal.add_(torch.special.ndtri(uniforms_at(self.fresh, places)).mul_(self.variety**0.5))
+        fresh_normal = torch.special.ndtri(uniforms_at(self.fresh, places))
+        if isinstance(self.variety, Tensor):
+            normal.addcmul_(fresh_normal, self.variety.sqrt())
+        else:
+            normal.add_(fresh_normal, alpha=math.sqrt(self.variety))
+        del fresh_normal  # It is as large as the logits, in float64.
         # Within the range of the native uniforms, so that no logarithm is infinite and a scheme's reach holds.
         mixed = normal.mul_(-math.sqrt(0.5)).erfc_().mul_(0.5).clamp_(EDGE, 1 - EDGE)
         return mixed.where(self.variety > 0, uniforms) if isinstance(self.variety, Tensor) else mixed
