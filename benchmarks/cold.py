@@ -147,39 +147,30 @@ def chat_model(writer):
     contexts_in_the_prompt(writer)
 
 
-def encoder_decoders():
-    """Summaries with each model's own beams, marked and not."""
-    row("model", "beams", "found", "mean −log₁₀ p", "tokens, unmarked → marked", "their difference", "loss a token")
-    models = {"facebook/bart-large-cnn": "{}", "google/flan-t5-base": "Write a detailed summary of this text.\n\n{}"}
-    for name, form in size(models, {"google/flan-t5-small": "{}"}).items():
-        requests = [form.format(document) for document in documents()]
-        model, tokenizer, lengths, loss = packed_model(name), tokenizer_of(name), [], []
-        marks = [RECOMMENDED.config(request) for request in requests]
-        for processors in ([], [WatermarkProcessor(marks)]):
-            inputs = tokenizer(requests, padding=True, return_tensors="pt")
-            options = {
-                "num_beams": 4,
-                "max_length": size(142, 8),
-                "min_length": size(model.generation_config.min_length, 0),
-            }
-            ids = model.generate(**inputs, **options, logits_processor=processors)[:, 1:]
-            is_text = ~torch.isin(ids, torch.tensor(tokenizer.all_special_ids))
-            with torch.no_grad():
-                logits = model(**inputs, labels=ids.contiguous()).logits
-            loss.append(-logits.log_softmax(-1).gather(2, ids[..., None])[..., 0][is_text].mean())
-            lengths.append(is_text.sum(-1).numpy())
-        evidence = RECOMMENDED.evidence(name, requests, tokenizer.batch_decode(ids, skip_special_tokens=True))
-        longer_by = "{:+.0f} [{:+.0f}, {:+.0f}]".format(*rates.mean(lengths[1] - lengths[0]))
-        of_lengths = " → ".join(f"{length.mean():.0f}" for length in lengths)
-        row(
-            name,
-            4,
-            share(evidence >= THRESHOLD),
-            f"{evidence.mean():.1f}",
-            of_lengths,
-            longer_by,
-            "{:.2f} → {:.2f}".format(*loss),
-        )
+def encoder_decoder(name, form):
+    """Summaries with 4 beams and the model's other defaults, unmarked and marked."""
+    name = size(name, "google/flan-t5-small")
+    model, tokenizer, requests = packed_model(name), tokenizer_of(name), list(map(form.format, documents()))
+    inputs, lengths, loss = tokenizer(requests, padding=True, return_tensors="pt"), [], []
+    for processors in ([], [WatermarkProcessor(list(map(RECOMMENDED.config, requests)))]):
+        ids = model.generate(**inputs, num_beams=4, max_length=size(142, 8), logits_processor=processors)[:, 1:]
+        is_text = ~torch.isin(ids, torch.tensor(tokenizer.all_special_ids))
+        with torch.no_grad():
+            logits = model(**inputs, labels=ids.contiguous()).logits
+        loss.append(-logits.log_softmax(-1).gather(2, ids[..., None])[..., 0][is_text].mean())
+        lengths.append(is_text.sum(-1).numpy())
+    evidence = RECOMMENDED.evidence(name, requests, tokenizer.batch_decode(ids, skip_special_tokens=True))
+    of_lengths = " → ".join(f"{length.mean():.0f}" for length in lengths)
+    longer_by = "{:+.0f} [{:+.0f}, {:+.0f}]".format(*rates.mean(lengths[1] - lengths[0]))
+    row("model", "found", "mean −log₁₀ p", "tokens, unmarked → marked", "their difference", "loss a token")
+    row(
+        name,
+        share(evidence >= THRESHOLD),
+        f"{evidence.mean():.1f}",
+        of_lengths,
+        longer_by,
+        "{:.2f} → {:.2f}".format(*loss),
+    )
 
 
 def answers_to_choose_on():
@@ -206,7 +197,8 @@ def choices():
 SECTIONS = {
     "360M": lambda: chat_model(LARGE),
     "1.7B": lambda: chat_model(LARGEST),
-    "seq2seq": encoder_decoders,
+    "BART": lambda: encoder_decoder("facebook/bart-large-cnn", "{}"),
+    "Flan-T5": lambda: encoder_decoder("google/flan-t5-small", "Write a detailed summary of this text.\n\n{}"),
     "choices": choices,
 }
 

@@ -141,7 +141,7 @@ class Detector(TextChecker[Detection, Span]):
         rule: h. `"optimal"`, `"aaronson"`, `"log"` or `"indicator"` for Gumbel-max; `"optimal"` or `"negative"` for
             inverse transform; or your own function on float64 tensors. `"contextual"`, for both, finds the most: its h
             also depends on the token's class, which it reads off the text. `"near-ties"` is the same, but finds more
-            of the text that was marked with `near_ties`, and less of other text.
+            of the Gumbel-max text that was sampled among near-ties, and less of other text.
         delta: Δ for `"optimal"`. None mixes many values and needs no tuning.
         alpha: the false-positive rate to accept.
         device: where texts are scored; the CPU by default. Ids are always scored where they are.
