@@ -60,11 +60,23 @@ class Answers(NamedTuple):
 def answers(writer, prompts, temperature, mark="none", seed=0, length=160):
     """Return the answers that `MARKS[mark](seed)` marked, in one batch."""
     length = size(length, 10)
-    name = hashlib.sha256(json.dumps([writer, prompts, temperature, mark, seed, length]).encode()).hexdigest()
-    if not (path := DEFAULT_CACHE / f"answers-{name[:32]}.safetensors").exists():
-        DEFAULT_CACHE.mkdir(parents=True, exist_ok=True)
+
+    def generate():
         torch.manual_seed(seed)
-        write_whole({path: save(_generate(writer, prompts, temperature, MARKS[mark](seed), length)._asdict())})
+        return _generate(writer, prompts, temperature, MARKS[mark](seed), length)
+
+    return cached_answers("answers", [writer, prompts, temperature, mark, seed, length], generate)
+
+
+def cache_path(kind, settings, suffix):
+    """Return the file for what these `settings` give. They must be JSON."""
+    DEFAULT_CACHE.mkdir(parents=True, exist_ok=True)
+    return DEFAULT_CACHE / f"{kind}-{hashlib.sha256(json.dumps(settings).encode()).hexdigest()[:32]}.{suffix}"
+
+
+def cached_answers(kind, settings, generate):
+    if not (path := cache_path(kind, settings, "safetensors")).exists():
+        write_whole({path: save(generate()._asdict())})
     return Answers(**load_file(path))
 
 
@@ -74,8 +86,7 @@ def cache_predictions():
 
     def cached(predictor, texts, prompts):
         given = [vars(predictor)["_model"].name_or_path, [ids.tolist() for ids in texts], prompts]
-        path = DEFAULT_CACHE / f"predictions-{hashlib.sha256(json.dumps(given).encode()).hexdigest()[:32]}.safetensors"
-        if not path.exists():
+        if not (path := cache_path("predictions", given, "safetensors")).exists():
             found = [vars(one) for one in predict(predictor, texts, prompts)]
             write_whole({path: save({name: torch.cat([one[name] for one in found]) for name in found[0]})})
         columns = (load_file(path)[name].split([*map(len, texts)]) for name in ("log_probabilities", "alternatives"))
@@ -97,7 +108,7 @@ def _generate(writer, prompts, temperature, config, length):
     inputs = pad_prompts(model, tokenizer, encode_prompts(tokenizer, prompts, chat=bool(tokenizer.chat_template)))
     options = {"do_sample": True, "top_k": 0, "max_new_tokens": length, "pad_token_id": tokenizer.pad_token_id}
     if isinstance(config, SynthIDTextWatermarkingConfig):
-        options["logits_processor"] = [narrow, _among_the_likeliest(config, len(tokenizer))]
+        options["logits_processor"] = [narrow, synthid_among_the_likeliest(config, len(tokenizer))]
     elif isinstance(config, list):
         options["logits_processor"] = [narrow, WatermarkProcessor(config[: len(prompts)])]
     else:
@@ -107,7 +118,7 @@ def _generate(writer, prompts, temperature, config, length):
     return Answers(ids.contiguous(), (ids == tokenizer.eos_token_id).cumsum(-1) == 0, *recorded)
 
 
-def _among_the_likeliest(config, vocab_size):
+def synthid_among_the_likeliest(config, vocab_size):
     """transformers' own SynthID, given only the tokens that can be chosen. On all, it is slower than the model."""
     processor = config.construct_processor(vocab_size, "cpu")
     compute_keys = processor._compute_keys  # noqa: SLF001

@@ -1,21 +1,19 @@
 """Answers to cold requests, under many ways of decoding at once. Each request has its own key. Cached in HF_HOME."""
 
 import hashlib
-import json
 import math
 import warnings
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from answers import TOP_K, Answers, tokenizer_of
+from answers import TOP_K, Answers, cached_answers, tokenizer_of
 from common import size
-from safetensors.torch import load_file, save
-from shared_prefixes import NUM_RECORDED, SharedPrefixes, packed_model
+from shared_prefixes import generate_shared, packed_model
 
 from hf_watermark import Detector, Watermark, WatermarkProcessor
-from hf_watermark._util.storing import write_whole
-from hf_watermark.evaluation.texts import DEFAULT_CACHE, green_list_config, our_key
+from hf_watermark.evaluation.texts import green_list_config, our_key
 from hf_watermark.generation import beams
 from hf_watermark.generation.prompts import encode_prompts, pad_prompts
 
@@ -59,11 +57,7 @@ def cold_answers(writer, requests, decodings, length, call=GREEDY, rows_at_once=
     num_batches = math.ceil(len(requests) * len(decodings) * call.get("num_beams", 1) / rows_at_once)
     for batch in map(np.ndarray.tolist, np.array_split(requests, min(num_batches, len(requests)))):
         settings = [writer, batch, decodings, length, call, call.get("num_beams") and beams.BONUS_WEIGHT]
-        path = DEFAULT_CACHE / f"cold-{hashlib.sha256(json.dumps(settings).encode()).hexdigest()[:32]}.safetensors"
-        if not path.exists():
-            DEFAULT_CACHE.mkdir(parents=True, exist_ok=True)
-            write_whole({path: save(_generate(writer, batch, decodings, length, call)._asdict())})
-        parts.append(Answers(**load_file(path)))
+        parts.append(cached_answers("cold", settings, partial(_generate, writer, batch, decodings, length, call)))
     columns = [torch.cat(column) for column in zip(*parts, strict=True)]
     return {
         decoding: Answers(*(column[number :: len(decodings)] for column in columns))
@@ -94,18 +88,6 @@ def _generate(writer, requests, decodings, length, call):
     marks = [
         decoding.config(request) if decoding.near_ties or decoding.temperature else None for request, decoding in rows
     ]
-    shared = SharedPrefixes(model, start, length, len(rows) * call.get("num_beams", 1))
-    torch.manual_seed(0)
-    model.forward = shared.forward
-    try:
-        processors = [bias_or_warm, WatermarkProcessor(marks)]
-        output = model.generate(**inputs, **call, logits_processor=processors, max_new_tokens=length, use_cache=False)
-    finally:
-        del model.forward
-
-    output = torch.nn.functional.pad(output, (0, start + length - output.shape[1]), value=end_token)
-    unused = torch.zeros(NUM_RECORDED, dtype=torch.int64), torch.zeros(NUM_RECORDED)
-    steps = [shared.steps.get(row[:end].tobytes(), unused) for row in output.numpy() for end in range(start, len(row))]
-    recorded = (torch.stack(column).view(len(rows), length, -1) for column in zip(*steps, strict=True))
-    ids = output[:, start:].contiguous()
+    processors = [bias_or_warm, WatermarkProcessor(marks)]
+    ids, *recorded = generate_shared(model, inputs, length, **call, logits_processor=processors)
     return Answers(ids, (ids == end_token).cumsum(-1) == 0, *recorded)

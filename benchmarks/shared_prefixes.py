@@ -33,6 +33,24 @@ def _packed_linear(weight, bias):
     return lambda inputs: torch.ops.mkldnn._linear_pointwise(inputs, packed, bias, "none", [], "")  # noqa: SLF001
 
 
+def generate_shared(model, inputs, length, **call):
+    """Return the new ids `(rows, length)`, and the likeliest tokens of each step with their probabilities."""
+    (num_rows, start), end_token = inputs["input_ids"].shape, model.generation_config.eos_token_id
+    shared = SharedPrefixes(model, start, length, num_rows * call.get("num_beams", 1))
+    torch.manual_seed(0)
+    model.forward = shared.forward
+    try:
+        output = model.generate(**inputs, **call, max_new_tokens=length, use_cache=False)
+    finally:
+        del model.forward
+
+    output = torch.nn.functional.pad(output, (0, start + length - output.shape[1]), value=end_token)
+    unused = torch.zeros(NUM_RECORDED, dtype=torch.int64), torch.zeros(NUM_RECORDED)
+    steps = [shared.steps.get(row[:end].tobytes(), unused) for row in output.numpy() for end in range(start, len(row))]
+    tokens, probabilities = (torch.stack(column).view(num_rows, length, -1) for column in zip(*steps, strict=True))
+    return output[:, start:].contiguous(), tokens, probabilities
+
+
 class SharedPrefixes:
     """Stands in for `model.forward` in one call of `generate(use_cache=False)`, and keeps the keys and values itself.
 
