@@ -19,7 +19,7 @@ from hf_watermark.detection.positions import PositionFinder
 from hf_watermark.detection.text.splitters import splitter_of
 from hf_watermark.evaluation.prompts import DEFAULT_PROMPTS
 from hf_watermark.formats import FORMATS
-from hf_watermark.options import Sampling
+from hf_watermark.options import Sampling, WatermarkOptions
 from hf_watermark.saved.pretrained import load_model
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.scoring.priors import count_calibration, count_certainties
@@ -41,7 +41,7 @@ DAMPING, LEAST_CERTAINTY = 4.0, 0.05
 
 
 def positions_of(writer, written):
-    return PositionFinder(4, FORMATS["native"], tokenizer_of(writer), None)(written.ids, written.mask)
+    return PositionFinder(WatermarkOptions(), FORMATS["native"], tokenizer_of(writer), None)(written.ids, written.mask)
 
 
 def certainties(scheme, written, tokens, estimated):

@@ -2,6 +2,7 @@
 
 import hashlib
 import hmac
+import math
 import struct
 
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
@@ -16,10 +17,25 @@ def splitmix(state, index):
     return z ^ z >> 31
 
 
+def adaptive_block(answer, prompt=()):
+    """The four words that are hashed for the token after `answer`."""
+    is_rare = False
+    for width in range(1, min(len(answer), 3) + 1):
+        suffix = answer[-width:]
+        is_rare |= math.prod(id_ + 1 for id_ in suffix) >= {1: 2**10, 2: 2**16, 3: 2**22}[width]
+        is_new = all(answer[start : start + width] != suffix for start in range(len(answer) - width))
+        if is_rare and is_new:
+            return [M32 - 1] * (4 - width) + suffix
+    return [M32, M32, M32, M32, *prompt, *answer][-4:]
+
+
 def native_seed(key, scheme, width, context):
     aes_key = hmac.new(key.encode(), f"hf-watermark/1/{scheme}/{width}".encode(), hashlib.sha256).digest()
-    size = -(-width // 4) * 4
-    padded = ([M32] * size + list(context[-width:]))[-size:]
+    if width == "adaptive":
+        size, padded = 4, adaptive_block(context)
+    else:
+        size = -(-width // 4) * 4
+        padded = ([M32] * size + list(context[-width:]))[-size:]
     encrypted = (
         Cipher(algorithms.AES(aes_key), modes.CBC(bytes(16))).encryptor().update(struct.pack(f"<{size}I", *padded))
     )
@@ -37,7 +53,7 @@ def native_pivot(key, scheme, width, context, token):
 
 
 def scored_positions(ids, width, special=()):
-    seen, scored = set(), [False] * len(ids)
+    seen, scored, width = set(), [False] * len(ids), 4 if width == "adaptive" else width
     for position in range(width, len(ids)):
         context = tuple(ids[position - width : position])
         scored[position] = context not in seen and ids[position] not in special

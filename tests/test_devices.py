@@ -21,6 +21,7 @@ from tests.helpers import KEY, tiny_model
 WATERMARKS = {
     "gumbel": Watermark(KEY),
     "inverse": Watermark(KEY, "inverse", 6),
+    "adaptive": Watermark(KEY, context_width="adaptive"),
     "vllm": Watermark(1, format="vllm", key_b_probability=0.1),
     "sglang": Watermark("a", format="sglang", key_b="b"),
 }
@@ -38,7 +39,7 @@ def test_a_step_on_fake_cuda_makes_one_small_copy_to_the_host(watermark, dtype):
         with Traffic() as traffic:
             scores = WatermarkProcessor(watermark)(ids, logits)
     assert (scores.device.type, scores.shape, scores.dtype) == ("cuda", (3, 1000), dtype)
-    assert traffic.copies == [3 * (watermark.context_width + 1)]
+    assert traffic.copies == [3 * (mark_of(watermark).options.longest_context + 1)]
 
 
 @pytest.mark.parametrize("device", ["cuda", pytest.param("mps", marks=can_fake)])

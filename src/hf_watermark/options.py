@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import Field, dataclass, field, fields
 from functools import partial
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any, Final, Literal, TypeVar
 
 from hf_watermark._util.validation import fraction, python_scalar, whole_number
 
@@ -17,6 +17,9 @@ AnyOptions = TypeVar("AnyOptions", bound="Options")
 
 # With fewer scored tokens even a well-marked text is often missed, so it is called too short to say.
 FEW_TOKENS = 25
+ADAPTIVE: Final = "adaptive"
+LONGEST_ADAPTIVE = 4
+Width = int | Literal["adaptive"]
 # Chosen with benchmarks/variety.py.
 _DEFAULT_VARIETY = 0.04
 
@@ -26,12 +29,21 @@ NEAR_TIES_HELP = (
     "Mark greedy and cold requests: sample among the tokens with at least this share of the best one's probability, "
     "such as 0.3. This CHANGES what the model writes. Default: off, or when generating HF_WATERMARK_NEAR_TIES."
 )
+_WIDTH_HELP = "Tokens that seed each step, or adaptive: as few as is safe, which survives edits. Default: 4."
 COLD_BELOW_HELP = "With --near-ties, a lower temperature is cold. Default: 0.5."
 
 _count = partial(whole_number, minimum=0)
-_width = partial(whole_number, minimum=1, maximum=1024)
 _share = partial(fraction, zero=True)
 _probability = partial(fraction, zero=True, one=True)
+
+
+def _width(value: Any, name: str) -> Width:
+    if isinstance(value, str) and value == ADAPTIVE:
+        return ADAPTIVE
+    try:
+        return whole_number(value, name, 1, 1024)
+    except ValueError:
+        raise ValueError(f"{name} must be a whole number from 1 to 1024, or {ADAPTIVE!r}, got {value!r}.") from None
 
 
 def _flag(value: Any, name: str) -> bool:
@@ -98,7 +110,7 @@ class WatermarkOptions(Options):
     """The arguments of `Watermark`, but for the keys."""
 
     scheme: str = setting(str, "gumbel", "gumbel (default) or inverse.")
-    context_width: int = setting(int, 4, "Tokens that seed each step. Default: 4.", _width)
+    context_width: Width = setting(int | str, 4, _WIDTH_HELP, _width)
     warmup_tokens: int | None = setting(int, None, "Unmarked first tokens. Default: the context width.", _count)
     format: str = setting(str, "native", "native (default), vllm or sglang.")
     key_b_probability: float | None = setting(float, None, "The chance of an engine's second key.", _probability)
@@ -109,8 +121,17 @@ class WatermarkOptions(Options):
     format_options: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
     @property
+    def is_adaptive(self) -> bool:
+        return self.context_width == ADAPTIVE
+
+    @property
+    def longest_context(self) -> int:
+        """The number of ids that are hashed. A shorter adaptive context is padded to it."""
+        return LONGEST_ADAPTIVE if isinstance(self.context_width, str) else self.context_width
+
+    @property
     def effective_warmup(self) -> int:
-        return self.context_width if self.warmup_tokens is None else self.warmup_tokens
+        return self.longest_context if self.warmup_tokens is None else self.warmup_tokens
 
     @property
     def effective_variety(self) -> float:

@@ -18,7 +18,7 @@ from hf_watermark.generation.managers import reserve
 from hf_watermark.generation.processor import ConfiguredProcessor, WatermarkProcessor
 from hf_watermark.keys import Key, default_key, read_key, refuse_config, refusing_key_file
 from hf_watermark.marking.mark import Mark, checked_format, mark_of
-from hf_watermark.options import WatermarkOptions
+from hf_watermark.options import WatermarkOptions, Width
 
 
 class _FieldsForTransformersOnly:
@@ -42,9 +42,10 @@ class Watermark(BaseWatermarkingConfig):
         key: any non-empty string, best from `generate_key()`, or the `Path` of a file that holds one. A string is
             never taken for a file's name. With an engine's format, it is that engine's key.
         scheme: `"gumbel"` (Gumbel-max) or `"inverse"` (inverse transform).
-        context_width: the number of earlier tokens that seed each step's noise.
+        context_width: the number of earlier tokens that seed each step's noise. With `"adaptive"`, each step takes the
+            fewest of its last four tokens that are rare and new in the answer, so that the mark survives more edits.
         warmup_tokens: the number of new tokens to sample unmarked at first, so that one prompt gives many texts.
-            By default `context_width`: a detector without the prompt cannot score those anyway.
+            By default `context_width`, or 4 for `"adaptive"`: a detector without the prompt cannot score those anyway.
         format: the hash: `"native"`, or `"vllm"` or `"sglang"` to share text with that engine.
         key_b: SGLang's second key, or the `Path` of its file.
         key_b_probability: the chance that a step uses an engine's second key.
@@ -69,7 +70,7 @@ class Watermark(BaseWatermarkingConfig):
     """
 
     scheme: str
-    context_width: int
+    context_width: Width
     warmup_tokens: int
     format: str
     key_b_probability: float | None
@@ -84,7 +85,7 @@ class Watermark(BaseWatermarkingConfig):
         self,
         key: str | int | os.PathLike[str],
         scheme: Literal["gumbel", "inverse"] = "gumbel",
-        context_width: int = 4,
+        context_width: Width = 4,
         *,
         warmup_tokens: int | None = None,
         format: Literal["native", "vllm", "sglang"] = "native",

@@ -21,9 +21,12 @@ TYPES |= {torch.uint8: "u8", torch.int32: "i32", torch.int64: "i64"}
 def launches(dtype):
     ids, logits = torch.zeros(2, 9, dtype=torch.int64), torch.zeros(2, 151_936, dtype=dtype)
     with recorded(runs=False) as made:
-        windows = contexts.of_padded(ids, ids[:, :5] > 0, ids[:, :4].clone(), warms_up=False, is_greedy=False)
-        for greedy_slots in (None, ids[:, 0].int()):
-            contexts.of_table([ids.int(), ids[:, 0].int(), ids[:, 0]], [ids[:, 0].int()] * 4, 4, 4, greedy_slots)
+        for adapts_to in (None, 4):
+            flags = {"warms_up": False, "is_greedy": False, "adapts_to": adapts_to}
+            windows = contexts.of_padded(ids, ids[:, :5] > 0, ids[:, :4].clone(), **flags)
+        of_slots, of_rows = [ids.int(), ids[:, 0].int(), ids[:, 0]], [ids[:, 0].int()] * 4
+        for greedy_slots, is_adaptive in ((None, False), (ids[:, 0].int(), False), (ids[:, 0].int(), True)):
+            contexts.of_table(of_slots, of_rows, 4, 4, greedy_slots, is_adaptive=is_adaptive)
         seeds = aes.seeds(torch.zeros(1, 60, dtype=torch.int32), windows[:, None])
         for scheme in (gumbel, inverse):
             scheme.decode(logits, seeds, seeds, *[seeds[:, 0, :1].double()] * 2)

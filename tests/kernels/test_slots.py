@@ -12,6 +12,7 @@ from hf_watermark.marking import gpu
 from hf_watermark.marking.batch import PaddedBatch, StepNoise, TableBatch, TableRows
 from hf_watermark.marking.mark import mark_of
 from hf_watermark.marking.step import check_device, choose_tokens, find_contexts
+from tests.format_reference import adaptive_block
 from tests.helpers import FIXTURES, KEY
 from tests.kernels import launches
 from tests.released_runs import SETTINGS
@@ -57,8 +58,28 @@ def test_a_context_is_the_texts_end_unless_it_is_warm_up_or_a_repeat(device, req
         else:
             assert window == ([-1] * width + text)[-width:]
     assert len(fresh.unique()) == len(fresh)
-    found = gpu.find_contexts(mark.format, width, table_batch(mark, tensors, device))
+    found = gpu.find_contexts(mark.format, mark.options, table_batch(mark, tensors, device))
     assert found[0].cpu().equal(windows) and found[1].cpu().equal(fresh)
+
+
+@settings(max_examples=25)
+@given(st.lists(REQUEST, min_size=1, max_size=3), st.permutations([0, 127, 254, 255, 1022, 1023]), st.integers(0, 2))
+def test_an_adaptive_context_follows_the_specification_in_a_table_and_in_a_padded_batch(device, requests, ids, warmup):
+    tensors, texts = batch_of([([ids[number] for number in text], *rest) for text, *rest in requests])
+    mark = mark_of(Watermark(KEY, context_width="adaptive", warmup_tokens=warmup))
+    by_kernel, _ = gpu.find_contexts(mark.format, mark.options, table_batch(mark, tensors, device))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(gpu.SWITCH, "0")
+        assert find_contexts(mark, table_batch(mark, tensors)).ids.equal(by_kernel.cpu())
+    for context, (text, prompt) in zip(by_kernel.tolist(), texts, strict=True):
+        if len(text) - prompt < warmup or text[-4:] in [text[start : start + 4] for start in range(len(text) - 4)]:
+            assert min(context) > 1023
+            continue
+        start = prompt if warmup else 0
+        assert [word % 2**32 for word in context] == adaptive_block(text[start:], text[:start])
+        row, padding = torch.tensor([[text[-1]] * 2 + text], device=device), torch.ones(1, 2, dtype=torch.bool)
+        padded = PaddedBatch(row, len(text) - prompt, warmup, 0.0, StepNoise(0, 0, 4, 1, slice(None)), padding)
+        assert gpu.find_contexts(mark.format, mark.options, padded)[0].tolist() == [context]
 
 
 @settings(max_examples=8)
@@ -85,6 +106,7 @@ def test_the_step_checks_itself_and_keeps_to_its_launches(device, scheme, most_l
     mark, (tensors, _) = mark_of(Watermark(KEY, scheme)), batch_of([([1, 2, 0, 1], 1, 1), ([2], 1, 0)])
     check_device(mark, device)
     check_device(mark_of(Watermark(KEY, scheme, near_ties=0.3)), device)
+    check_device(mark_of(Watermark(KEY, scheme, "adaptive")), device)
     batch = table_batch(mark, tensors, device)
     logits = torch.randn(3, 50, device=device)
     assert (
@@ -94,7 +116,7 @@ def test_the_step_checks_itself_and_keeps_to_its_launches(device, scheme, most_l
     )
 
     of_table = kernel.of_table
-    monkeypatch.setattr(kernel, "of_table", lambda *given: tuple(part + 1 for part in of_table(*given)))
+    monkeypatch.setattr(kernel, "of_table", lambda *given, **named: [part + 1 for part in of_table(*given, **named)])
     with pytest.raises(RuntimeError, match="other tokens"):
         check_device(mark, device)
 

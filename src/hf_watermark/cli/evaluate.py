@@ -5,13 +5,22 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from hf_watermark.chat.conversation import Conversation
 from hf_watermark.cli import terminal
-from hf_watermark.cli.options import Chat, Device, Dtype, Encoding, Overwrite, PromptField, SamplingOptions
+from hf_watermark.cli.options import (
+    Chat,
+    Device,
+    Dtype,
+    Encoding,
+    Overwrite,
+    PromptField,
+    SamplingOptions,
+    width_option,
+)
 from hf_watermark.config.detector_config import near_ties_in_environment
 from hf_watermark.config.files import read_prompts
 from hf_watermark.evaluation.prompts import CHAT_REQUESTS, DEFAULT_PROMPTS
@@ -76,7 +85,8 @@ def evaluate(
         Option(help="The false-positive rate. Default: the detector's 0.001 for answers, and 0.01 for the tables."),
     ] = None,
     context_width: Annotated[
-        list[int] | None, Option(help="Repeat for several; all but the first are only edited. Default: 4, 2 and 1.")
+        list[Any] | None,
+        width_option(help="Repeat for several; all but the first are only edited. Default: 4, 2 and 1."),
     ] = None,
     keys: Annotated[int, Option(min=1, help="Keys that each unmarked text is tested under.")] = 20,
     peers: Annotated[bool, Option(help="Compare with transformers' green-list and SynthID watermarks.")] = True,

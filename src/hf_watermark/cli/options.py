@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import MISSING, Field, dataclass, fields, is_dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, get_args
 
@@ -44,8 +44,23 @@ class _Declared(NamedTuple):
         annotations = {}
         for declared in (declared for options in self.classes for declared in options.declared()):
             text_type, help = declared.metadata["text_type"], declared.metadata["help"]
-            annotations[declared.name] = Annotated[text_type | None, Option(help=help, rich_help_panel=self.panel)]
+            option = partial(Option, help=help, rich_help_panel=self.panel)
+            if text_type == int | str:  # Typer takes no union of types.
+                text_type, option = str, partial(width_option, help=help, rich_help_panel=self.panel)
+            annotations[declared.name] = Annotated[text_type | None, option()]
         return annotations
+
+
+def width_option(**settings: Any) -> Any:
+    """Return an option whose value is a number, or else the word that was given."""
+
+    def parse(text: str) -> int | str:
+        try:
+            return int(text)
+        except ValueError:
+            return text
+
+    return Option(parser=parse, metavar="NUMBER|adaptive", **settings)
 
 
 def config_of(*flag_sets: "WatermarkFlags | DetectorFlags") -> DetectorConfig:

@@ -30,6 +30,7 @@ _TYPES: dict[str, Any] = {
 _DESCRIPTIONS = {
     str: "text in quotes",
     int: "a whole number",
+    int | str: 'a whole number, or "adaptive"',
     float: "a number",
     bool: "true or false",
     list: 'a list of texts, as in ["a", "b"]',
@@ -104,7 +105,7 @@ def _checked(settings: dict[str, Any], path: Path, place: str) -> dict[str, Any]
             raise ValueError(
                 f"{path}, {place}: unknown setting{shown}.{hint} Choose from: {', '.join(sorted(_TYPES))}."
             )
-        expected = get_origin(_TYPES[name]) or _TYPES[name]
+        expected = list if get_origin(_TYPES[name]) is list else _TYPES[name]
         has_type = isinstance(value, int | float if expected is float else expected)
         if not has_type or (expected is list and not all(isinstance(item, str) for item in value)):
             raise ValueError(f"{path}, {place}: {name} must be {_DESCRIPTIONS[expected]}.")

@@ -165,7 +165,8 @@ def _spans(stretches: Stretches, rows: list[Row], plan: TestPlan) -> Iterator[tu
     log_p = log_p.min(-1) - np.log(plan.search_shares(rows))[stretches.rows]
     passed = np.flatnonzero(log_p <= math.log(plan.alpha)).tolist()
     # A token carries the mark only if its context was written with it, so a passage starts there.
-    edges = np.stack([np.maximum(stretches.first_tokens - plan.settings.width, 0), stretches.last_tokens], axis=1)
+    starts = np.maximum(stretches.first_tokens - plan.settings.watermark.longest_context, 0)
+    edges = np.stack([starts, stretches.last_tokens], axis=1)
     keys, numbers, counts = stretches.keys.tolist(), stretches.rows.tolist(), stretches.num_scored_tokens.tolist()
     for (key, number), group in itertools.groupby(passed, lambda index: (keys[index], numbers[index])):
         indices, row, end = list(group), rows[number], 0

@@ -1,7 +1,7 @@
 """Which positions of a batch of ids are scored, and with what context."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +11,9 @@ from hf_watermark._util.tensors import Array
 from hf_watermark.detection.text.patching import tokens_of
 from hf_watermark.detection.text.splitters import Splitter, special_ids
 from hf_watermark.detection.text.variants import variants
+from hf_watermark.formats import adaptive
 from hf_watermark.formats.base import FILL, Format, Repeats, signed
+from hf_watermark.options import LONGEST_ADAPTIVE, WatermarkOptions
 
 _ODD_MULTIPLIER = signed(0xD1342543DE82EF95, 64)
 _POWERS = np.full(1024, _ODD_MULTIPLIER).cumprod()[::-1]
@@ -33,7 +35,8 @@ class Positions(NamedTuple):
 class PositionFinder:
     """A position is scored when its token is not special, and its whole context lies in the text and is new in it.
 
-    A repeated context has the same noise, so scoring it again would count one piece of evidence twice.
+    A repeated context has the same noise, so scoring it again would count one piece of evidence twice. Adaptive
+    contexts are scored at the same positions as those of width 4, from which they are cut.
 
     Args:
         ignored: from `hashes_of_wording`.
@@ -42,13 +45,14 @@ class PositionFinder:
 
     def __init__(
         self,
-        width: int,
+        options: WatermarkOptions,
         format: type[Format],
         tokenizer: object,
         ignored: Tensor | None,
         repeats: Repeats | None = None,
     ) -> None:
-        self._width, self._format, self._ignored, self._repeats = width, format, ignored, repeats
+        self._width, self._is_adaptive = options.longest_context, options.is_adaptive
+        self._format, self._ignored, self._repeats = format, ignored, repeats
         special = special_ids(tokenizer)
         # Its last entry stands for every larger id.
         self._is_special = np.zeros(max(special, default=0) + 2, bool)
@@ -61,7 +65,7 @@ class PositionFinder:
         if is_plain and ids.is_cpu and ids.shape[0] == 1 and width < length <= SHORT_ROW:
             row = ids.numpy()[0]
             if not np.count_nonzero(self._is_special.take(row, mode="clip")):
-                return _of_one_row(row, width)
+                return _of_one_adaptive_row(row) if self._is_adaptive else _of_one_row(row, width)
         table = torch.from_numpy(self._is_special).to(ids.device)
         special = table.index_select(0, ids.clamp(0, len(table) - 1).flatten()).view(ids.shape)
         # Special tokens before the first word are padding or a start mark, whatever the mask says.
@@ -78,11 +82,14 @@ class PositionFinder:
             for offset in range(width):
                 eligible &= known[:, offset : offset + length]
 
-        # Contexts are compared by a hash. A collision can only drop a token, and never scores one twice.
         contexts = history.unfold(1, width, 1)[:, :length]
-        scored = self._first(_hashes(history, width, length), contexts, ids, eligible).logical_and_(is_word)
+        if self._is_adaptive:
+            contexts, is_new = _adaptive_contexts(history, contexts)
+            scored = is_new.logical_and_(eligible).logical_and_(is_word)
+        else:
+            scored = self._first(_hashes(contexts), contexts, ids, eligible).logical_and_(is_word)
         if self._ignored is not None:
-            ignored, with_token = self._ignored.to(ids.device), _hashes(history, width + 1, length)
+            ignored, with_token = self._ignored.to(ids.device), _hashes_with_tokens(contexts, ids)
             scored &= ignored.take(torch.searchsorted(ignored, with_token).clamp_max_(len(ignored) - 1)) != with_token
         limit = format.max_scored_tokens
         summed = scored if limit is None or length <= limit else scored & (scored.cumsum(-1) <= limit)
@@ -91,12 +98,14 @@ class PositionFinder:
     def without_repeats(self, contexts: Tensor, tokens: Tensor) -> Positions:
         """Return the positions of rows of `contexts` `(batch, length, width)` that come from several texts."""
         everywhere = torch.ones(contexts.shape[:2], dtype=torch.bool, device=contexts.device)
-        hashes = _hashes(contexts.flatten(0, 1), contexts.shape[2], 1).view_as(everywhere)
-        scored = self._first(hashes, contexts, tokens, everywhere)
+        scored = self._first(_hashes(contexts), contexts, tokens, everywhere)
         return Positions(contexts, everywhere, scored, scored)
 
     def _first(self, hashes: Tensor, contexts: Tensor, tokens: Tensor, eligible: Tensor) -> Tensor:
-        """Return the `eligible` positions that repeat no earlier one. `hashes` are those of the contexts."""
+        """Return the `eligible` positions that repeat no earlier one.
+
+        Contexts are compared by their `hashes`. A collision can only drop a token, and never scores one twice.
+        """
         find_first = _first_by_packing if hashes.is_cpu else _first_by_sorting
         if self._repeats is None or self._repeats.by_context:
             eligible = find_first(hashes, eligible)
@@ -106,14 +115,25 @@ class PositionFinder:
         return find_first((identities + 1) * _ODD_MULTIPLIER, eligible & (identities >= 0))
 
 
-def hashes_of_wording(wording: Sequence[str], splitter: Splitter, width: int, edition: int) -> Tensor | None:
+def hashes_of_wording(
+    wording: Sequence[str], splitter: Splitter, options: WatermarkOptions, edition: int
+) -> Tensor | None:
     """Return the sorted hashes of every context with its token that the wording may have inside other texts."""
     forms = {form for text in wording for form in (text, " ".join(text.split()))}
     placed = [before + form for form in sorted(forms) for before in ("", " ")]
     spelt = [variants(text, splitter.count, repair=True, edition=edition) for text in placed]
+    width = options.longest_context
     rows = [np.append([FILL] * width, tokens.ids) for tokens in tokens_of(spelt, splitter, with_offsets=False)]
     joined = torch.from_numpy(np.concatenate(rows)).long()
-    return _hashes(joined[None], width + 1, len(joined) - width).unique() if len(joined) > width else None
+    if len(joined) <= width:
+        return None
+    contexts, tokens = joined.unfold(0, width, 1)[:-1], joined[width:]
+    by_width = [contexts]
+    if options.is_adaptive:  # The width then depends on the text around the wording, so every width is listed.
+        slots = torch.arange(width, device="cpu")
+        by_width += [contexts.masked_fill(slots < width - kept, adaptive.LEFT_OUT) for kept in adaptive.SHORTER_WIDTHS]
+    hashes: Tensor = _hashes_with_tokens(torch.stack(by_width), tokens).unique()
+    return hashes
 
 
 def _of_one_row(ids: Array, width: int) -> Positions:
@@ -129,11 +149,69 @@ def _of_one_row(ids: Array, width: int) -> Positions:
     return Positions(torch.from_numpy(contexts), torch.from_numpy(masks[0]), scored, scored)
 
 
-def _hashes(history: Tensor, width: int, length: int) -> Tensor:
-    hashes = history[:, :length] * _ODD_MULTIPLIER
-    for offset in range(1, width):
-        hashes.add_(history[:, offset : offset + length]).mul_(_ODD_MULTIPLIER)
+def _of_one_adaptive_row(ids: Array) -> Positions:
+    history = np.concatenate([np.full(LONGEST_ADAPTIVE, FILL), ids])[None]
+    whole = np.ndarray((1, len(ids), LONGEST_ADAPTIVE), np.int64, history, strides=(0, 8, 8))
+    contexts, scored = _adaptive_contexts(torch.from_numpy(history), torch.from_numpy(whole))
+    scored.numpy()[0, :LONGEST_ADAPTIVE] = False
+    return Positions(contexts, torch.from_numpy(np.ones((1, len(ids)), bool)), scored, scored)
+
+
+def _adaptive_contexts(history: Tensor, whole: Tensor) -> tuple[Tensor, Tensor]:
+    """Cut the `whole` contexts `(batch, length, 4)` of a `history` `(batch, 4 + length)` that starts with the fill.
+
+    Also say `(batch, length)` which of the whole ones are new.
+    """
+    if history.is_cpu and (matches := _longest_matches(history.numpy())) is not None:
+        # Each of the four columns lies in one piece, which makes the arithmetic on it several times faster.
+        contexts: Any = np.moveaxis(whole.numpy(), -1, 0).copy().transpose(1, 2, 0)
+        occurred: list[Any] = [matches >= width for width in range(1, LONGEST_ADAPTIVE + 1)]
+    else:
+        contexts, occurred = whole.clone(), []
+        for width in range(1, LONGEST_ADAPTIVE + 1):
+            suffixes = whole[..., -width:]
+            occurred.append(~_first_by_sorting(_hashes(suffixes), (suffixes != FILL).all(-1)))
+    adaptive.shorten(contexts, adaptive.are_common(contexts), occurred[:-1])
+    return torch.as_tensor(contexts, device=history.device), torch.as_tensor(~occurred[-1], device=history.device)
+
+
+def _longest_matches(history: Array) -> Array | None:
+    """Return `(batch, length)`: how many of the last four ids before each position also stand together earlier.
+
+    The places that share a suffix form a group. Each round splits the groups by one more id, and drops the places that
+    are then alone. It sorts a group's number, an id and a place as one integer, and returns None if they do not fit.
+    """
+    flat, matches = history.ravel(), np.zeros(history.shape, np.int8)
+    place_bits, id_bits = flat.size.bit_length(), int(flat.max(initial=0)).bit_length()
+    if 2 * place_bits + id_bits > 63:
+        return None
+    (places,) = (flat != FILL).nonzero()
+    groups = places // history.shape[1]
+    for back in range(LONGEST_ADAPTIVE):
+        # The fill stays −1, and so sorts in front, where it is cut off.
+        packed = (groups << id_bits | flat.take(places - back)) << place_bits | places
+        packed.sort()
+        packed = packed[packed.searchsorted(0) :]
+        suffixes, places = packed >> place_bits, packed & (1 << place_bits) - 1
+        (repeats,) = (suffixes[1:] == suffixes[:-1]).nonzero()
+        matches.ravel()[places[1:].take(repeats)] = back + 1
+        is_shared, is_first = np.zeros(len(places), bool), np.ones(len(places), bool)
+        is_shared[repeats] = is_shared[1:][repeats] = True
+        is_first[1:][repeats] = False
+        (shared,) = is_shared.nonzero()
+        places, groups = places.take(shared), is_first.take(shared).cumsum()
+    return matches[:, LONGEST_ADAPTIVE - 1 : -1]
+
+
+def _hashes(contexts: Tensor) -> Tensor:
+    hashes = contexts[..., 0] * _ODD_MULTIPLIER
+    for slot in range(1, contexts.shape[-1]):
+        hashes.add_(contexts[..., slot]).mul_(_ODD_MULTIPLIER)
     return hashes
+
+
+def _hashes_with_tokens(contexts: Tensor, tokens: Tensor) -> Tensor:
+    return _hashes(contexts).add_(tokens).mul_(_ODD_MULTIPLIER)
 
 
 def _first_by_sorting(hashes: Tensor, eligible: Tensor) -> Tensor:

@@ -69,9 +69,9 @@ class DetectorSettings(DetectorOptions):
             fitted = classes_among_near_ties if self.rule == NEAR_TIES else fitted_classes
             built["fitted_classes"] = fitted(self.edition, scheme)
         built["test"] = self._test_of_one_pivot().with_second_pivot(format.second_seed_chance(self.watermark))
-        ignored = hashes_of_wording(wording, self.splitter, self.width, self.edition) if wording else None
+        ignored = hashes_of_wording(wording, self.splitter, self.watermark, self.edition) if wording else None
         repeats = format.repeats(self.watermark)
-        built["find_positions"] = PositionFinder(self.width, format, self.tokenizer, ignored, repeats)
+        built["find_positions"] = PositionFinder(self.watermark, format, self.tokenizer, ignored, repeats)
 
     def _check_combination(self) -> None:
         if (scheme := self.watermark.scheme) in OF_TRANSFORMERS:
@@ -114,10 +114,6 @@ class DetectorSettings(DetectorOptions):
     @property
     def is_on_cpu(self) -> bool:
         return self.device is None or torch.device(self.device).type == "cpu"
-
-    @property
-    def width(self) -> int:
-        return self.watermark.context_width
 
     @property
     def model_name(self) -> str | None:

@@ -17,7 +17,7 @@ from hf_watermark.detector import Detector
 from hf_watermark.evaluation import rates
 from hf_watermark.evaluation.edits import EDITS
 from hf_watermark.evaluation.texts import PEERS, Texts, TextSource, our_config
-from hf_watermark.options import DetectorOptions
+from hf_watermark.options import DetectorOptions, WatermarkOptions, Width
 from hf_watermark.saved.pretrained import load_config
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.stats import choose_delta, tokens_needed
@@ -40,7 +40,7 @@ class Plan:
     """
 
     alpha: float = 0.01
-    context_widths: tuple[int, ...] = (4, 2, 1)
+    context_widths: tuple[Width, ...] = (4, 2, 1)
     null_keys: int = 20
     peers: bool = True
     answer_limit: int = 300
@@ -50,7 +50,7 @@ class Plan:
         fraction(self.alpha, "alpha")
         whole_number(self.null_keys, "keys", 1)
         for width in self.context_widths:
-            whole_number(width, "context_width", 1)
+            WatermarkOptions(context_width=width)
 
     @property
     def num_generations(self) -> int:
@@ -132,7 +132,7 @@ class Evaluation:
         ids, mask = self._as_read(texts.ids, torch.ones_like(texts.ids, dtype=torch.bool))
         return ids, mask & (torch.arange(ids.shape[1]) < torch.tensor(self._lengths)[:, None, None])
 
-    def _log_p_values(self, scheme: str, width: int, marked: Batch, null: Batch) -> dict[str, tuple[Tensor, Tensor]]:
+    def _log_p_values(self, scheme: str, width: Width, marked: Batch, null: Batch) -> dict[str, tuple[Tensor, Tensor]]:
         """Return for each rule the log p-values `(lengths, texts)` of marked texts, and of unmarked under each key."""
 
         def pivots(batch: Batch, parts: list[tuple[int, slice]]) -> Batch:
@@ -219,13 +219,15 @@ def _rules_with_classes(source: TextSource) -> tuple[str, ...]:
     return (CONTEXTUAL, NEAR_TIES) if source.near_ties else (CONTEXTUAL,)
 
 
-def our_texts(source: TextSource, scheme: str, width: int, advance: Callable[[int], None] = lambda done: None) -> Texts:
+def our_texts(
+    source: TextSource, scheme: str, width: Width, advance: Callable[[int], None] = lambda done: None
+) -> Texts:
     """Return texts marked with `our_config` of each batch's seed."""
     return source.texts(*source.our_marks(scheme, width), advance)
 
 
 def natural_rates(
-    source: TextSource, scheme: str, width: int, limit: int, alpha: float, advance: Callable[[int], None]
+    source: TextSource, scheme: str, width: Width, limit: int, alpha: float, advance: Callable[[int], None]
 ) -> dict[str, Any]:
     """Let the model end its answers, or cut them at `limit` tokens, and give the texts to a plain `Detector`."""
     name, config_for = source.our_marks(scheme, width)

@@ -27,7 +27,7 @@ from hf_watermark.generation.prompts import (
     pad_prompts,
     room_after,
 )
-from hf_watermark.options import Sampling
+from hf_watermark.options import Sampling, Width
 from hf_watermark.saved import pretrained
 from hf_watermark.watermark import Watermark
 
@@ -46,7 +46,7 @@ def our_key(seed: int) -> str:
     return f"public evaluation key {seed}"
 
 
-def our_config(seed: int, scheme: Any, width: int, **settings: Any) -> Watermark:
+def our_config(seed: int, scheme: Any, width: Width, **settings: Any) -> Watermark:
     return Watermark(our_key(seed), scheme, width, **settings)
 
 
@@ -121,7 +121,7 @@ class TextSource:
             return sorted((file.name, file.stat().st_mtime_ns) for file in folder.iterdir())
         return getattr(pretrained.load_config(self.model_name), "_commit_hash", None)
 
-    def our_marks(self, scheme: str, width: int) -> tuple[str, Callable[[int], Watermark]]:
+    def our_marks(self, scheme: str, width: Width) -> tuple[str, Callable[[int], Watermark]]:
         """Return the `name` and the `config_for` with which `texts` and `answers` give text that carries our mark."""
 
         def config_for(seed: int) -> Watermark:

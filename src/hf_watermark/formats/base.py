@@ -68,6 +68,7 @@ class Format(ABC):
     only_scheme: ClassVar[str | None] = "gumbel"
     # If not, contexts hold generated tokens alone, so a detector can score a text from its first token.
     context_includes_prompt: ClassVar[bool] = True
+    has_adaptive_contexts: ClassVar[bool] = False
     max_scored_tokens: ClassVar[int | None] = None
     seed_type: ClassVar[torch.dtype] = torch.int64
     # The fast paths that a format may offer: its own NumPy code, and whether `kernels/` computes its hash.

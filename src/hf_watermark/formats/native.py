@@ -47,6 +47,7 @@ class NativeFormat(Format):
 
     name = "native"
     only_scheme = None
+    has_adaptive_contexts = True
     numpy_hash = _NativeInNumpy
     has_kernels = True
 

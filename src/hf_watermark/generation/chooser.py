@@ -186,7 +186,7 @@ class Chooser(LogitsProcessor):
             warmup, variety = options.effective_warmup, options.effective_variety
         if padding is not None and group.rows is not _ALL_ROWS:
             padding = padding[to_device(group.rows, padding.device)]
-        noise = StepNoise(self._nonce, step, options.context_width, batch_size, group.rows)
+        noise = StepNoise(self._nonce, step, options.longest_context, batch_size, group.rows)
         return find_contexts(group.mark, PaddedBatch(ids, step, warmup, variety, noise, padding, is_greedy))
 
     def _choose(self, group: RowGroup, batch_size: int, ids: Tensor, logits: Tensor) -> Choice:

@@ -24,7 +24,7 @@ from hf_watermark.generation.narrowing import Narrowing, is_warper
 from hf_watermark.marking.batch import DrawnNoise, PaddedBatch, Seeds
 from hf_watermark.marking.mark import Mark, mark_of
 from hf_watermark.marking.step import choose_tokens, find_contexts
-from hf_watermark.options import WatermarkOptions
+from hf_watermark.options import WatermarkOptions, Width
 
 logger = logging.getLogger(__name__)
 
@@ -68,7 +68,7 @@ class MarkedProcessors:
         self._generator = np.random.default_rng(nonce)
         # By the identity of a request's state. Its id would not do, since users may give one twice.
         self._histories: dict[int, _History] = {}
-        example = mark.seeds(torch.zeros(1, mark.options.context_width, dtype=torch.int64, device="cpu"))
+        example = mark.seeds(torch.zeros(1, mark.options.longest_context, dtype=torch.int64, device="cpu"))
         self._prepared: tuple[list[Any], Tensor] = [], example
         self._num_words = example.shape[-1] - _FRESH
         self._first_row: int = processors.tensors_required
@@ -168,13 +168,14 @@ class MarkedProcessors:
         """Return `(requests, words)`."""
         words = np.zeros((len(states), self._num_words), np.int64)
         words[:, _FRESH], words[:, _STATUS] = self._generator.integers(2**63, size=len(states)), _OPTED_OUT
-        by_width: dict[int, dict[int, _History]] = defaultdict(dict)
+        by_width: dict[Width, dict[int, _History]] = defaultdict(dict)
         for row, state in enumerate(states):
             if (mark := self._mark_for(state.logit_processor_kwargs)) is not None:
                 by_width[mark.options.context_width][row] = self._history_of(state, mark)
 
-        for width, by_row in by_width.items():
+        for by_row in by_width.values():
             all_rows, histories = np.array(list(by_row)), list(by_row.values())
+            width = histories[0].mark.options.longest_context
             random_contexts = self._generator.integers(2**32, size=(len(histories), width))
             key_draws = self._generator.random(len(histories))
             for members in of_similar_length(np.array([len(history.ids) for history in histories]), _IDS_AT_ONCE):

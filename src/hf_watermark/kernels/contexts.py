@@ -7,16 +7,31 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from hf_watermark.formats import adaptive
 from hf_watermark.kernels import blocks
 from hf_watermark.kernels.noise import uniform_bits
 
 _BLOCK = 1024
-# No id, and not the fill either.
-_REPEATED = tl.constexpr(-2)
+# No id, and nothing else that a context may hold.
+_REPEATED = tl.constexpr(-3)
+_LEFT_OUT = tl.constexpr(adaptive.LEFT_OUT)
+_RARE_SCALE = tl.constexpr(adaptive.RARE_SCALE)
+_RARE_BASE = tl.constexpr(adaptive.RARE_BASE)
 
 
-def of_padded(ids: Tensor, padding: Tensor | None, random: Tensor, *, warms_up: bool, is_greedy: bool) -> Tensor:
-    """Return contexts `(rows, width)` from `ids` `(rows, length)`, `padding` `(rows, prompt)` and `random` ones."""
+def of_padded(
+    ids: Tensor,
+    padding: Tensor | None,
+    random: Tensor,
+    *,
+    warms_up: bool,
+    is_greedy: bool,
+    adapts_to: int | None = None,
+) -> Tensor:
+    """Return contexts `(rows, width)` from `ids` `(rows, length)`, `padding` `(rows, prompt)` and `random` ones.
+
+    For adaptive contexts, `adapts_to` is the number of last ids that count as the answer.
+    """
     contexts, (rows, width) = torch.empty_like(random), random.shape
     # With nothing to read, any pointer will do.
     ids, length = (ids if ids.numel() else random), ids.shape[1]
@@ -34,16 +49,23 @@ def of_padded(ids: Tensor, padding: Tensor | None, random: Tensor, *, warms_up: 
             random,
             int(warms_up),
             int(is_greedy),
+            length - (adapts_to or 0),
             contexts,
         ),
-        *(width, triton.next_power_of_2(width), _BLOCK),
+        *(adapts_to is not None, width, triton.next_power_of_2(width), _BLOCK),
         **blocks.OPTIONS,
     )
     return contexts
 
 
 def of_table(
-    of_slots: Sequence[Tensor], of_rows: Sequence[Tensor], width: int, warmup: int, greedy_slots: Tensor | None
+    of_slots: Sequence[Tensor],
+    of_rows: Sequence[Tensor],
+    width: int,
+    warmup: int,
+    greedy_slots: Tensor | None,
+    *,
+    is_adaptive: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """Return contexts `(rows, width)` and the variety's seeds `(rows, 1)`, for the tensors of a `TableBatch`."""
     # Without greedy requests their flags are not read, so any pointer will do.
@@ -53,13 +75,15 @@ def of_table(
     contexts, fresh = (table.new_empty(rows, size, dtype=torch.int64) for size in (width, 1))
     _of_table[(rows,)](
         *(table, table.stride(0), *(vector.contiguous() for vector in vectors), contexts, fresh),
-        *(warmup, greedy_slots is not None, width, triton.next_power_of_2(width), _BLOCK),
+        *(warmup, greedy_slots is not None, is_adaptive, width, triton.next_power_of_2(width), _BLOCK),
         **blocks.OPTIONS,
     )
     return contexts, fresh
 
 
-@triton.jit(do_not_specialize=["row_stride", "length", "mask_stride", "num_masked", "warms_up", "is_greedy"])
+@triton.jit(
+    do_not_specialize=["row_stride", "length", "mask_stride", "num_masked", "warms_up", "is_greedy", "answer_start"]
+)
 def _of_padded(
     ids: tl.tensor,
     row_stride: int,
@@ -72,7 +96,9 @@ def _of_padded(
     random: tl.tensor,
     warms_up: int,
     is_greedy: int,
+    answer_start: int,
     contexts: tl.tensor,
+    ADAPTIVE: tl.constexpr,
     WIDTH: tl.constexpr,
     LANES: tl.constexpr,
     BLOCK: tl.constexpr,
@@ -81,7 +107,21 @@ def _of_padded(
     stored, flags = ids + row * row_stride, mask + row * mask_stride
     random_ids = tl.load(random + row * WIDTH + lanes, mask=lanes < WIDTH, other=0)
     # There are no draft tokens, so all ids are stored ones.
-    context = _context(stored, id_stride, length, stored, length, flags, flag_stride, num_masked, WIDTH, LANES, BLOCK)
+    context = _context(
+        stored,
+        id_stride,
+        length,
+        stored,
+        length,
+        flags,
+        flag_stride,
+        num_masked,
+        answer_start,
+        ADAPTIVE,
+        WIDTH,
+        LANES,
+        BLOCK,
+    )
     if is_greedy > 0:
         digest = _digest(stored, id_stride, length, stored, length, flags, flag_stride, num_masked, BLOCK)
         random_ids = uniform_bits(digest, 1 + lanes) >> 20
@@ -104,6 +144,7 @@ def _of_table(
     fresh: tl.tensor,
     WARMUP: tl.constexpr,
     HAS_GREEDY: tl.constexpr,
+    ADAPTIVE: tl.constexpr,
     WIDTH: tl.constexpr,
     LANES: tl.constexpr,
     BLOCK: tl.constexpr,
@@ -114,9 +155,14 @@ def _of_table(
     num_stored = last - tl.load(offsets + row)
     stream = uniform_bits(tl.load(nonces + slot), tl.zeros([], tl.int64))
     random_ids = uniform_bits(stream, last * (WIDTH + 1) + 1 + lanes) >> 20
-    warms_up = last + 1 - tl.load(prompt_lengths + slot) < WARMUP
+    answer_start = tl.load(prompt_lengths + slot)
+    warms_up = last + 1 - answer_start < WARMUP
+    if WARMUP == 0:  # The prompt may then hold the earlier part of the answer.
+        answer_start *= 0
     # There is no padding, so no flag is read.
-    context = _context(stored, 1, num_stored, drafted, last + 1, stored, 1, 0, WIDTH, LANES, BLOCK)
+    context = _context(
+        stored, 1, num_stored, drafted, last + 1, stored, 1, 0, answer_start, ADAPTIVE, WIDTH, LANES, BLOCK
+    )
     if HAS_GREEDY:  # noqa: SIM102 (This is decided when the kernel is compiled, and the next when it runs.)
         if tl.load(greedy_slots + slot) != 0:
             digest = _digest(stored, 1, num_stored, drafted, last + 1, stored, 1, 0, BLOCK)
@@ -136,6 +182,8 @@ def _context(
     flags: tl.tensor,
     flag_stride: int,
     num_flags: int,
+    answer_start: int,
+    ADAPTIVE: tl.constexpr,
     WIDTH: tl.constexpr,
     LANES: tl.constexpr,
     BLOCK: tl.constexpr,
@@ -143,22 +191,47 @@ def _context(
     """Return a row's last ids, or `_REPEATED` in their place if they also occur earlier.
 
     Its ids are `stored` up to `num_stored`, and `drafted` from there. `flags` are not 0 at its padding.
+    If the context is `ADAPTIVE`, it is cut as `formats/adaptive.py` does, by the ids from `answer_start` on.
     """
     num_earlier, lanes = length - WIDTH, tl.arange(0, LANES).to(tl.int64)
     context = _ids(stored, stride, num_stored, drafted, length, flags, flag_stride, num_flags, num_earlier + lanes)
     # A context that reaches past the text's start is no repeat.
-    is_whole = tl.sum(tl.where(lanes == 0, context, 0), 0) != -1
-    repeats = tl.zeros([BLOCK], tl.int32)
+    is_whole = _at_lane(context, lanes, 0) != -1
+    repeats, longest_match = tl.zeros([BLOCK], tl.int32), tl.zeros([BLOCK], tl.int32)
     first = tl.zeros([], tl.int64)
-    while first < num_earlier:
-        starts = first + tl.arange(0, BLOCK)
-        is_same = starts < num_earlier
-        for lane in range(WIDTH):
-            earlier = _ids(stored, stride, num_stored, drafted, length, flags, flag_stride, num_flags, starts + lane)
-            is_same = is_same & (earlier == tl.sum(tl.where(lanes == lane, context, 0), 0))
+    while first < length - 1:
+        # Compare the context with the ids that end at each earlier place, from its last id back.
+        ends = first + tl.arange(0, BLOCK)
+        is_same = ends < length - 1
+        for back in range(WIDTH):
+            earlier = _ids(stored, stride, num_stored, drafted, length, flags, flag_stride, num_flags, ends - back)
+            is_same = is_same & (earlier == _at_lane(context, lanes, WIDTH - 1 - back))
+            if ADAPTIVE:
+                is_in_answer = ends - back >= answer_start
+                longest_match = tl.maximum(longest_match, tl.where(is_same & is_in_answer, back + 1, 0))
         repeats = repeats | is_same.to(tl.int32)
         first += BLOCK
+    if ADAPTIVE:
+        of_answer = tl.where(num_earlier + lanes >= answer_start, context, -1)
+        width = 1 + tl.maximum(tl.max(longest_match, 0), _longest_common(of_answer, lanes, WIDTH))
+        context = tl.where(lanes >= WIDTH - width, context, _LEFT_OUT)
     return tl.where((tl.max(repeats, 0) > 0) & is_whole, _REPEATED, context)
+
+
+@triton.jit
+def _longest_common(ids: tl.tensor, lanes: tl.tensor, WIDTH: tl.constexpr) -> tl.tensor:
+    """Return the width of the longest suffix of `ids` that is not yet rare, up to `WIDTH` - 1."""
+    product, threshold, width = tl.full([], 1, tl.int64), tl.full([], _RARE_SCALE, tl.int64), tl.zeros([], tl.int32)
+    for back in range(WIDTH - 1):
+        product *= _at_lane(ids, lanes, WIDTH - 1 - back) + 1
+        threshold *= _RARE_BASE
+        width += ((width == back) & (product < threshold)).to(tl.int32)
+    return width
+
+
+@triton.jit
+def _at_lane(values: tl.tensor, lanes: tl.tensor, lane: int) -> tl.tensor:
+    return tl.sum(tl.where(lanes == lane, values, 0), 0)
 
 
 @triton.jit

@@ -203,6 +203,15 @@ def _random_bits(seeds: Tensor, places: Tensor) -> Tensor:
 Batch = PaddedBatch | TableBatch
 
 
+def adapted_lengths(batch: Batch, length: int) -> int | Tensor:
+    """Return how many of a row's last ids, of `length` in all, its adaptive context depends on.
+
+    These are the answer's, since a detector seldom has the prompt. But a text is built from many short calls by
+    switching the warm-up off, and the prompt then holds the earlier part of the answer.
+    """
+    return batch.answer_lengths + (batch.warmup_tokens == 0) * (length - batch.answer_lengths)
+
+
 class Seeds(NamedTuple):
     """A step's contexts after hashing. From here on, no key is needed.
 

@@ -19,10 +19,11 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import to_device
+from hf_watermark.formats import adaptive
 from hf_watermark.formats.base import Format
 from hf_watermark.formats.native import NativeFormat
 from hf_watermark.keys import Secret
-from hf_watermark.marking.batch import Batch, DrawnNoise, RepeatableNoise, Seeds, TableBatch
+from hf_watermark.marking.batch import Batch, DrawnNoise, RepeatableNoise, Seeds, TableBatch, adapted_lengths
 from hf_watermark.options import WatermarkOptions
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.schemes.base import Scheme
@@ -58,13 +59,13 @@ def supports(format: Format, device: torch.device) -> bool:
     return _is_sound[device]
 
 
-def find_contexts(format: Format, width: int, batch: Batch) -> tuple[Tensor, Tensor] | None:
+def find_contexts(format: Format, options: WatermarkOptions, batch: Batch) -> tuple[Tensor, Tensor] | None:
     """Return the contexts `(rows, width)` and the seeds `(rows, 1)` of the variety."""
     device = (batch.table if isinstance(batch, TableBatch) else batch.ids).device
     # Settings that differ between the rows of a padded batch come from the host, which then has the ids too.
     if isinstance(batch.variety, Tensor) or not supports(format, device):
         return None
-    return _guarded(device, partial(_find_contexts, width, batch))
+    return _guarded(device, partial(_find_contexts, options, batch))
 
 
 def seeds(keys: Sequence[Format], contexts: Tensor) -> Tensor | None:
@@ -119,10 +120,11 @@ def _guarded(device: torch.device, launch: Callable[[], T]) -> T | None:
         return None
 
 
-def _find_contexts(width: int, batch: Batch) -> tuple[Tensor, Tensor]:
-    kernel = _kernels("contexts")
+def _find_contexts(options: WatermarkOptions, batch: Batch) -> tuple[Tensor, Tensor]:
+    kernel, width = _kernels("contexts"), options.longest_context
     if isinstance(batch, TableBatch):
-        contexts, fresh = kernel.of_table(batch[:3], batch.rows, width, batch.warmup_tokens, batch.greedy_slots)
+        settings = width, batch.warmup_tokens, batch.greedy_slots
+        contexts, fresh = kernel.of_table(batch[:3], batch.rows, *settings, is_adaptive=options.is_adaptive)
         return contexts, fresh
     # One copy for both kinds of fresh noise, which does not wait for the device.
     drawn = np.concatenate([batch.noise.contexts().numpy(), batch.noise.variety_seeds().numpy()], axis=None)
@@ -130,7 +132,9 @@ def _find_contexts(width: int, batch: Batch) -> tuple[Tensor, Tensor]:
     random_contexts, fresh = to_device(drawn, device).split([rows * width, rows])
     padding = None if batch.padding is None else batch.padding.to(device)
     flags = {"warms_up": batch.answer_lengths < batch.warmup_tokens, "is_greedy": batch.is_greedy}
-    return kernel.of_padded(batch.ids, padding, random_contexts.view(rows, width), **flags), fresh[:, None]
+    adapts_to = adapted_lengths(batch, batch.ids.shape[1]) if options.is_adaptive else None
+    contexts = kernel.of_padded(batch.ids, padding, random_contexts.view(rows, width), adapts_to=adapts_to, **flags)
+    return contexts, fresh[:, None]
 
 
 def _seeds(keys: Sequence[Format], contexts: Tensor) -> Tensor:
@@ -178,6 +182,7 @@ def _check(device: torch.device) -> bool:
     agrees = _seeds(keys, of_padded(warms_up=False, is_greedy=False)).cpu().equal(reference.keyed)
     derived = RepeatableNoise(DrawnNoise(random, fresh, fresh), True, ids, 5).contexts()
     agrees &= of_padded(warms_up=True, is_greedy=True).cpu().equal(derived)
+    agrees &= _adaptive_contexts_agree(device)
     shifted = logits.double() - logits.amax(-1, keepdim=True)
     shifted[shifted < near_ties.log()] = -torch.inf
     for scheme in (scheme for scheme in SCHEMES.values() if scheme.kernel):
@@ -188,3 +193,13 @@ def _check(device: torch.device) -> bool:
     if not agrees:
         raise ArithmeticError("they gave other results than the reference")
     return True
+
+
+def _adaptive_contexts_agree(device: torch.device) -> bool:
+    """The four rows' contexts have the widths 1 to 4: by their rarity, and by what has occurred."""
+    rows = [[1, 2, 3, 4, 5, 9000], [9000, 2, 3, 4, 5, 9000], [1, 2, 3, 200, 201, 202], [7, 8, 9000, 7, 8, 9000]]
+    ids = torch.tensor(rows, device="cpu")
+    expected, on_device = ids[:, -4:].clone(), ids.to(device)
+    adaptive.shorten(expected, adaptive.are_common(ids), adaptive.have_occurred(ids))
+    flags = {"warms_up": False, "is_greedy": False, "adapts_to": ids.shape[1]}
+    return expected.equal(_kernels("contexts").of_padded(on_device, None, on_device[:, :4].clone(), **flags).cpu())

@@ -89,6 +89,8 @@ def checked_format(options: WatermarkOptions) -> type[Format]:
             f"The {options.format} format has no {options.scheme} scheme. "
             f"Use scheme={format.only_scheme!r}, or format='native'."
         )
+    if options.is_adaptive and not format.has_adaptive_contexts:
+        raise ValueError(f"The {options.format} format has no adaptive contexts. Give a number, or format='native'.")
     return format
 
 

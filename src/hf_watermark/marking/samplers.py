@@ -9,8 +9,8 @@ from torch import Tensor
 from hf_watermark._util.tensors import check_ids, result_on, uncompiled, with_float64
 from hf_watermark.keys import Key, refusing_key_file
 from hf_watermark.marking.mark import Mark
-from hf_watermark.marking.step import Contexts, check_maxima, check_shapes, choose_tokens, last_ids
-from hf_watermark.options import WatermarkOptions
+from hf_watermark.marking.step import Contexts, adaptive_contexts, check_maxima, check_shapes, choose_tokens, last_ids
+from hf_watermark.options import WatermarkOptions, Width
 from hf_watermark.schemes.base import Scheme
 from hf_watermark.schemes.gumbel import GumbelMax
 from hf_watermark.schemes.inverse import InverseTransform
@@ -26,7 +26,7 @@ class Sampler:
         self,
         key: str | int | os.PathLike[str],
         *,
-        context_width: int = 4,
+        context_width: Width = 4,
         format: str = "native",
         key_b: str | os.PathLike[str] | None = None,
         key_b_probability: float | None = None,
@@ -34,7 +34,7 @@ class Sampler:
         self.__wrapped__ = Mark.of(Key(key, key_b), WatermarkOptions.of({**locals(), "scheme": self._scheme.name}))
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(context_width={self.__wrapped__.options.context_width})"
+        return f"{type(self).__name__}(context_width={self.__wrapped__.options.context_width!r})"
 
     def __getstate__(self) -> dict[str, Any]:
         # These names are those of stored pickles.
@@ -53,7 +53,8 @@ class Sampler:
 
         Args:
             logits: `(batch, vocabulary)`, after temperature and truncation; `-inf` forbids a token.
-            context: `(batch, length)` ids so far, of which the last `context_width` count.
+            context: `(batch, length)` ids so far, of which the last `context_width` count. For adaptive contexts,
+                give all that were generated, and not the prompt.
 
         Returns:
             `(batch,)` token ids on the logits' device.
@@ -75,7 +76,7 @@ class Sampler:
 
         Args:
             tokens: `(...)` ids that were written.
-            context: `(..., length)` ids before each, of which the last `context_width` count.
+            context: `(..., length)` ids before each, as for `sample`.
 
         Returns:
             The float64 pivots `(...)`, or `(..., 2)` with vLLM's two keys.
@@ -95,7 +96,12 @@ class Sampler:
     def _contexts(self, context: Tensor) -> Tensor:
         if check_ids(context, "context").ndim == 0:
             raise ValueError("context must be shaped (..., length), got a single id.")
-        return last_ids(context, self.__wrapped__.options.context_width)
+        options = self.__wrapped__.options
+        ids = last_ids(context, options.longest_context)
+        if not options.is_adaptive:
+            return ids
+        rows = ids.reshape(-1, options.longest_context)
+        return adaptive_contexts(rows, context.reshape(len(rows), context.shape[-1])).view(ids.shape)
 
 
 class GumbelMaxSampler(Sampler):
@@ -106,7 +112,7 @@ class GumbelMaxSampler(Sampler):
 
     Args:
         key: as for `Watermark`.
-        context_width: the number of earlier tokens that seed each step's noise.
+        context_width: the number of earlier tokens that seed each step's noise, or `"adaptive"`.
         format: `"native"`, `"vllm"` or `"sglang"`.
         key_b: SGLang's second key.
         key_b_probability: the chance that a step uses an engine's second key.
@@ -133,7 +139,7 @@ class InverseTransformSampler(Sampler):
 
     Args:
         key: as for `Watermark`.
-        context_width: the number of earlier tokens that seed each step's noise.
+        context_width: the number of earlier tokens that seed each step's noise, or `"adaptive"`.
         format: only `"native"` has this scheme.
         key_b: SGLang's second key.
         key_b_probability: the chance that a step uses an engine's second key.

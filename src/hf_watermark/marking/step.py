@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import Array, with_float64
-from hf_watermark.formats import FORMATS
+from hf_watermark.formats import FORMATS, adaptive
 from hf_watermark.formats.base import FILL
 from hf_watermark.marking import cpu, gpu
-from hf_watermark.marking.batch import Batch, RepeatableNoise, Seeds, TableBatch, TableRows
+from hf_watermark.marking.batch import Batch, RepeatableNoise, Seeds, TableBatch, TableRows, adapted_lengths
 from hf_watermark.marking.mark import Mark
-from hf_watermark.options import WatermarkOptions
+from hf_watermark.options import LONGEST_ADAPTIVE, WatermarkOptions
 from hf_watermark.schemes import SCHEMES
 
 
@@ -61,9 +61,10 @@ def find_contexts(mark: Mark, batch: Batch) -> Contexts:
     """Return each row's context: its last ids, or random ones in the warm-up and where they have occurred before.
 
     The same noise twice in one text would bias its tokens, and could make it loop for ever. A greedy row gets no
-    variety, and its random ids are a function of its text.
+    variety, and its random ids are a function of its text. An adaptive context is cut from the last four ids, so it
+    is replaced in the same steps as one of width 4.
     """
-    if (by_kernel := gpu.find_contexts(mark.format, mark.options.context_width, batch)) is None:
+    if (by_kernel := gpu.find_contexts(mark.format, mark.options, batch)) is None:
         return _find_contexts_in_torch(mark, batch)
     variety = _variety_of(batch)
     return Contexts(mark, by_kernel[0], by_kernel[1] if _is_in_use(variety) else None, variety)
@@ -112,18 +113,19 @@ def _hashed(contexts: Contexts | Seeds, device: torch.device) -> Seeds:
 
 
 def _find_contexts_in_torch(mark: Mark, batch: Batch) -> Contexts:
-    width, history = mark.options.context_width, batch.history()
+    width, history = mark.options.longest_context, batch.history()
     drawn, is_greedy = batch.fresh_noise(width), batch.is_greedy
     noise = drawn if is_greedy is False else RepeatableNoise(drawn, is_greedy, history, width)
     if not mark.format.context_includes_prompt:
-        steps_back = torch.arange(history.shape[1], 0, -1, device=history.device)
-        history = history.masked_fill(steps_back > batch.answer_lengths, FILL)
+        history = _answers_of(history, batch.answer_lengths)
     ids = last_ids(history, width)
 
     # A plain bool stands for all rows, so that the usual step draws no random contexts.
     is_fresh = batch.answer_lengths < batch.warmup_tokens
     if is_fresh is not True:
         is_fresh = is_fresh | _is_repeated(history, ids)
+        if mark.options.is_adaptive:
+            ids = adaptive_contexts(ids, _answers_of(history, adapted_lengths(batch, history.shape[1])))
     if is_fresh is not False:
         random_ids = noise.contexts().to(ids.device)
         ids = random_ids if is_fresh is True else torch.where(is_fresh, random_ids, ids)
@@ -147,6 +149,24 @@ def last_ids(history: Tensor, width: int) -> Tensor:
     ids = history[..., -width:].long()
     missing = width - ids.shape[-1]
     return torch.nn.functional.pad(ids, (missing, 0), value=FILL) if missing else ids
+
+
+def _answers_of(history: Tensor, lengths: int | Tensor) -> Tensor:
+    """Return the generated ids `(rows, n)` of `history`, with the fill in front of the shorter answers."""
+    if isinstance(lengths, int):
+        return history[:, max(history.shape[1] - lengths, 0) :]
+    return history.masked_fill(torch.arange(history.shape[1], 0, -1, device=history.device) > lengths, FILL)
+
+
+def adaptive_contexts(ids: Tensor, answers: Tensor) -> Tensor:
+    """Return the adaptive contexts `(rows, 4)` from the last `ids` `(rows, 4)` and the `answers` `(rows, n)`."""
+    if answers.shape[1] < LONGEST_ADAPTIVE:
+        answers = last_ids(answers, LONGEST_ADAPTIVE)
+    contexts = ids.clone()
+    # On so few ids, NumPy's calls cost a fraction of torch's.
+    shortened, seen = (tensor.numpy() if ids.is_cpu else tensor for tensor in (contexts, answers.long()))
+    adaptive.shorten(shortened, adaptive.are_common(seen), adaptive.have_occurred(seen))
+    return contexts
 
 
 def _is_repeated(history: Tensor, contexts: Tensor) -> Tensor | bool:
@@ -205,7 +225,7 @@ def check_maxima(top: Array) -> None:
 def check_device(mark: Mark, device: torch.device) -> None:
     """Run the step on a small table with a draft, a repeat and a warm-up, beside the plain code on the CPU."""
     options, warmup, generator = mark.options, mark.options.effective_warmup, np.random.default_rng(0)
-    length = 2 * options.context_width + warmup + 2
+    length = 2 * options.longest_context + warmup + 2
     table = generator.integers(1000, size=(3, length), dtype=np.int32)
     table[1] = 7
     of_slots = table, [1, 1, length], [11, 22, 33]
