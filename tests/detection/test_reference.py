@@ -15,6 +15,7 @@ RINGS = {
     "log": {"a": Key(KEY, "log")},
     "keys of one kind": {name: Key(KEY + name[1:], "aaronson") for name in ("a", "bb", "ccc", "dddd", "eeeee")},
     "keys of several kinds": {"a": Key(KEY, "aaronson"), "b": Key(KEY + "b", "log"), "c": Key(KEY, "aaronson", 2)},
+    "adaptive beside width 4": {"a": Key(KEY, "aaronson"), "b": Key(KEY, "aaronson", "adaptive")},
 }
 every_ring = pytest.mark.parametrize("keys", RINGS.values(), ids=RINGS)
 

@@ -54,15 +54,15 @@ def test_a_seed_repeats_a_text(marked):
 
 
 @pytest.mark.parametrize(("scheme", "sampler"), [("gumbel", GumbelMaxSampler), ("inverse", InverseTransformSampler)])
-@pytest.mark.parametrize("drafts", [False, True])
-def test_each_token_is_our_samplers_choice_from_the_narrowed_logits(llama, scheme, sampler, drafts):
+@pytest.mark.parametrize(("drafts", "width"), [(False, 4), (True, 4), (True, "adaptive")])
+def test_each_token_is_our_samplers_choice_from_the_narrowed_logits(llama, scheme, sampler, drafts, width):
     llama = load(draft_model=LlamaPromptLookupDecoding(1, 3)) if drafts else llama
     ids = llama.tokenize(OPENING.encode())
-    with Watermark(KEY, scheme, warmup_tokens=0).attach(llama):
+    with Watermark(KEY, scheme, width, warmup_tokens=0).attach(llama):
         for token, _ in zip(llama.generate(list(ids), top_k=20, top_p=1, min_p=0, temp=1.2), range(25), strict=False):
             logits = torch.tensor(llama.scores[len(ids) - 1])[None]
             narrowed = (logits / 1.2).masked_fill(logits < logits.topk(20).values.min(), -torch.inf)
-            assert token == sampler(KEY).sample(narrowed, torch.tensor([ids]))
+            assert token == sampler(KEY, context_width=width).sample(narrowed, torch.tensor([ids]))
             ids.append(token)
 
 

@@ -79,7 +79,7 @@ def test_it_says_what_it_marks_with_but_not_the_key(server):
 
 
 def test_a_model_that_a_request_names_is_marked_with_the_saved_settings(tmp_path, tokenizer):
-    detector = Detector(Watermark(KEY, "inverse", 3), tokenizer)
+    detector = Detector(Watermark(KEY, "inverse", "adaptive"), tokenizer)
     detector.save_pretrained(tmp_path / "saved")
     with serving([*COMMAND, "--greedy=sample", "--detector", tmp_path / "saved"], tmp_path / "log") as server:
         assert detector.detect(server.chat(temperature=0, seed=0)).is_watermarked

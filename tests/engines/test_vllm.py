@@ -90,17 +90,17 @@ def counted(llm, name):
 
 MODES = {
     "chunked prefill, prefix caching and preemption": (
-        "gumbel",
+        ("gumbel", 4),
         {"async_scheduling": False, "max_num_batched_tokens": 24, "num_gpu_blocks_override": 6, "max_model_len": 128},
         ["prefix_cache_hits", "num_preemptions"],
     ),
     "asynchronous scheduling, with the worker in another process": (
-        "inverse",
+        ("inverse", "adaptive"),
         {"async_scheduling": True, "distributed_executor_backend": "mp"},
         [],
     ),
     "speculative decoding": (
-        "gumbel",
+        ("gumbel", 4),
         {"speculative_config": {"method": "draft_model", "num_speculative_tokens": 3}},
         ["spec_decode_num_accepted_tokens"],
     ),
@@ -109,12 +109,12 @@ MODES = {
 
 @pytest.mark.parametrize("mode", MODES)
 def test_the_tokens_are_those_of_generate_and_an_error_stops_one_request(mode, folder, tokenizer):
-    scheme, options, counters = MODES[mode]
+    scheme_and_width, options, counters = MODES[mode]
     settings = SETTINGS
     if "speculative_config" in options:
         settings = [{} if "min_p" in own else own for own in SETTINGS]  # vLLM refuses it there.
         options = {"speculative_config": options["speculative_config"] | {"model": str(folder / "draft")}}
-    watermark = Watermark(KEY, scheme, warmup_tokens=0)
+    watermark = Watermark(KEY, *scheme_and_width, warmup_tokens=0)
     expected = [generated(folder, watermark, *request) for request in zip(PROMPTS, settings, strict=True)]
     with engine(folder, tokenizer, watermark, **options) as llm:
         for kernels in (True, False):
@@ -130,8 +130,9 @@ def test_the_tokens_are_those_of_generate_and_an_error_stops_one_request(mode, f
 
 @pytest.mark.parametrize("scheme", ["gumbel", "inverse"])
 def test_cold_requests_get_the_near_ties_of_generate_beside_warm_ones(scheme, folder, tokenizer, monkeypatch):
-    """Gumbel-max has a draft model, and its ratio from the saved detector. Inverse transform takes the variable."""
-    tied, plain = (Watermark(KEY, scheme, near_ties=ratio) for ratio in (0.1, None))
+    """Gumbel-max has a draft model, adaptive contexts and a saved ratio. Inverse transform takes the variable."""
+    width = "adaptive" if scheme == "gumbel" else 4
+    tied, plain = (Watermark(KEY, scheme, width, near_ties=ratio) for ratio in (0.1, None))
     greedy, options = [{"temperature": 0}, {"top_k": 1}, {"temperature": 1e-6}, {"top_p": 0.001}], {}
     if scheme == "gumbel":
         draft = {"method": "draft_model", "num_speculative_tokens": 3, "model": str(folder / "draft")}

@@ -47,7 +47,7 @@ def test_without_matplotlib_the_install_command_is_given(cli, monkeypatch):
 
 @pytest.mark.slow
 def test_evaluate_reports_caches_and_feeds_a_card(cli, model_folder, monkeypatch):
-    sizes = ["--texts", 4, "--max-new-tokens", 40, "--keys", 3, "--context-width", 4, "--context-width", 1]
+    sizes = ["--texts", 4, "--max-new-tokens", 40, "--keys", 3, "--context-width", 4, "--context-width", "adaptive"]
     command = ["evaluate", "--model", model_folder, *sizes, "--cache-dir", "cache"]
     status, out, err = cli(*command)
     assert status == 0, err
@@ -55,6 +55,7 @@ def test_evaluate_reports_caches_and_feeds_a_card(cli, model_folder, monkeypatch
     assert set(results["comparison"]) == {"gumbel", "inverse", "green-list", "synthid"}
     assert all(entry["by_length"][-1]["detected"][0] >= 0.75 for entry in results["comparison"].values())
     assert len(results["edits"]) == 4 * 4 * 2 * 6
+    assert {row["context_width"] for row in results["edits"]} == {4, "adaptive"}
     assert out.index("natural length") < out.index("end token forbidden")
     assert (
         results["natural"]["gumbel"]["detected"]["contextual"][0]

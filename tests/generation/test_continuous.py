@@ -16,6 +16,7 @@ PROMPTS = [[5, 6, 7], list(range(10, 51)), [9], list(range(100, 120))]
 SAMPLE = {"do_sample": True, "temperature": 0.8, "top_k": 40, "max_new_tokens": 40, "eos_token_id": 500}
 # Each step draws its key afresh, so vLLM's two keys give no one text.
 REPEATABLE = {name: kind for name, kind in KINDS.items() if name != "vllm two keys"}
+REPEATABLE["adaptive"] = {"key": KEY, "context_width": "adaptive"}
 
 
 @pytest.fixture(scope="module")
@@ -53,6 +54,14 @@ def test_preempted_requests_go_on_with_the_same_tokens(llama, kind, monkeypatch)
     watermark = Watermark(**kind, warmup_tokens=0)
     assert batch(llama, watermark, num_blocks=8, safety_margin=0.0) == one_by_one(llama, watermark)
     assert resets
+
+
+@pytest.mark.slow
+def test_adaptive_contexts_depend_on_the_answer_alone_as_in_generate(llama):
+    """A greedy request is the one that has both a warm-up and only one possible text."""
+    watermark, greedy = Watermark(KEY, context_width="adaptive", near_ties=0.2), {"do_sample": False}
+    prompts = [[300, 301] * 4 + list(range(300, 400)), [9]]
+    assert batch(llama, watermark, prompts, greedy) == one_by_one(llama, watermark, prompts, **greedy)
 
 
 @pytest.mark.parametrize(("earlier_output", "is_keyed"), [(3, False), (4, True)])

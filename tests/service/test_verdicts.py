@@ -21,6 +21,13 @@ def test_a_passage_is_flagged_where_the_whole_text_is_not(service, tokenizer):
     assert [abs(span["start"] - len(before)) < 60 for span in reply["spans"]] == [True]
 
 
+def test_a_mark_with_adaptive_contexts_is_found(service, tokenizer):
+    watermark = Watermark(KEY, context_width="adaptive")
+    client = service(detector=Detector(watermark, tokenizer))
+    replies = [ask(client, words(tokenizer, 60, mark)).json() for mark in (watermark, Watermark(KEY))]
+    assert [reply["is_watermarked"] for reply in replies] == [True, False]
+
+
 @pytest.mark.slow
 def test_a_keyring_names_each_passages_key(service, tokenizer):
     marks = {"new": Watermark(KEY), "old": Watermark(KEY + "2", "inverse"), "idle": Watermark(KEY + "3")}
