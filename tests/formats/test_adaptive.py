@@ -25,7 +25,7 @@ from hf_watermark.detection import positions
 from hf_watermark.generation.chooser import Chooser, RowMarks
 from hf_watermark.marking.batch import PaddedBatch, StepNoise
 from hf_watermark.marking.mark import mark_of
-from hf_watermark.marking.step import find_contexts
+from hf_watermark.marking.step import adaptive_contexts, find_contexts
 from tests.format_reference import adaptive_block, native_pivot, native_seed, scored_positions
 from tests.helpers import FIXTURES, KEY, ROOT, SCHEMES, human_texts, is_marked, parse_jsonl, words
 
@@ -47,6 +47,15 @@ def adaptive(request):
 def test_a_samplers_pivot_follows_the_specification(text, scheme):
     pivot = SAMPLERS[scheme](KEY, context_width="adaptive").pivot(torch.tensor(7), torch.tensor(text, dtype=torch.long))
     assert pivot.item() == native_pivot(KEY, scheme, "adaptive", text, 7)
+
+
+@given(st.lists(TEXT, min_size=1, max_size=3))
+def test_the_accelerators_step_follows_the_specification_as_the_cpus_does(texts):
+    answers = torch.tensor([[-1] * (30 - len(text)) + text for text in texts])
+    for is_cpu in (True, False):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(torch.Tensor, "is_cpu", is_cpu)
+            assert (adaptive_contexts(answers[:, -4:], answers) % 2**32).tolist() == [*map(adaptive_block, texts)]
 
 
 @pytest.mark.parametrize("fits_an_integer", [True, False], ids=["on the CPU", "as on an accelerator"])

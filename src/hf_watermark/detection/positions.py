@@ -17,8 +17,8 @@ from hf_watermark.options import LONGEST_ADAPTIVE, WatermarkOptions
 
 _ODD_MULTIPLIER = signed(0xD1342543DE82EF95, 64)
 _POWERS = np.full(1024, _ODD_MULTIPLIER).cumprod()[::-1]
-# Up to this length, calling torch costs one row more than the work.
-SHORT_ROW = 2048
+# Up to this length, calling torch costs one row more than the work. It must be a power of two.
+SHORT_ROW = 2**11
 
 
 class Positions(NamedTuple):
@@ -150,11 +150,21 @@ def _of_one_row(ids: Array, width: int) -> Positions:
 
 
 def _of_one_adaptive_row(ids: Array) -> Positions:
-    history = np.concatenate([np.full(LONGEST_ADAPTIVE, FILL), ids])[None]
-    whole = np.ndarray((1, len(ids), LONGEST_ADAPTIVE), np.int64, history, strides=(0, 8, 8))
-    contexts, scored = _adaptive_contexts(torch.from_numpy(history), torch.from_numpy(whole))
-    scored.numpy()[0, :LONGEST_ADAPTIVE] = False
-    return Positions(contexts, torch.from_numpy(np.ones((1, len(ids)), bool)), scored, scored)
+    """The same for adaptive contexts. One sort of hashes finds the repeats of all four suffixes."""
+    history = np.concatenate([np.full(LONGEST_ADAPTIVE, FILL), ids])
+    # The columns, the hashes and `occurred` are `(4, length)`: one row for each id of a context, or for each width.
+    columns = np.ndarray((LONGEST_ADAPTIVE, len(ids)), np.int64, history, strides=(8, 8)).copy()
+    hashes = (columns[::-1] * _POWERS[-LONGEST_ADAPTIVE:, None]).cumsum(0)
+    # A place replaces the low bits of its hash. A collision in the 53 that remain can only lengthen a context.
+    packed = hashes & -SHORT_ROW | np.arange(len(ids))
+    packed.sort()
+    widths, neighbours = ((packed[:, 1:] ^ packed[:, :-1]).view(np.uint64) < SHORT_ROW).nonzero()
+    occurred = np.zeros(hashes.shape, bool)
+    occurred[widths, packed[widths, neighbours + 1] % SHORT_ROW] = True
+    occurred[-1, :LONGEST_ADAPTIVE] = True
+    contexts, scored = columns.T[None], torch.from_numpy(~occurred[-1:])
+    adaptive.shorten(contexts, adaptive.are_common(contexts), list(occurred[:-1]))
+    return Positions(torch.from_numpy(contexts), torch.from_numpy(np.ones((1, len(ids)), bool)), scored, scored)
 
 
 def _adaptive_contexts(history: Tensor, whole: Tensor) -> tuple[Tensor, Tensor]:
@@ -181,26 +191,28 @@ def _longest_matches(history: Array) -> Array | None:
     The places that share a suffix form a group. Each round splits the groups by one more id, and drops the places that
     are then alone. It sorts a group's number, an id and a place as one integer, and returns None if they do not fit.
     """
-    flat, matches = history.ravel(), np.zeros(history.shape, np.int8)
+    flat, matches = history.ravel(), np.zeros(history.size, np.int8)
     place_bits, id_bits = flat.size.bit_length(), int(flat.max(initial=0)).bit_length()
     if 2 * place_bits + id_bits > 63:
         return None
-    (places,) = (flat != FILL).nonzero()
-    groups = places // history.shape[1]
-    for back in range(LONGEST_ADAPTIVE):
-        # The fill stays −1, and so sorts in front, where it is cut off.
-        packed = (groups << id_bits | flat.take(places - back)) << place_bits | places
+    # In the first round, each row is a group. The fill stays negative, and so sorts in front of its row.
+    packed = history << place_bits
+    packed |= np.arange(flat.size).reshape(history.shape)
+    packed.sort()
+    packed = packed.ravel()
+    for width in range(1, LONGEST_ADAPTIVE + 1):
+        suffixes, is_repeat = packed >> place_bits, np.zeros(len(packed) + 1, bool)
+        np.equal(suffixes[1:], suffixes[:-1], out=is_repeat[1:-1])
+        is_repeat[:-1] &= suffixes >= 0
+        (shared,) = (is_repeat[:-1] | is_repeat[1:]).nonzero()
+        places, is_repeat = packed.take(shared) & (1 << place_bits) - 1, is_repeat.take(shared)
+        matches[places.compress(is_repeat)] = width
+        if width == LONGEST_ADAPTIVE or not len(shared):
+            break
+        groups = np.cumsum(~is_repeat, dtype=np.int64)
+        packed = (groups << id_bits | flat.take(places - width)) << place_bits | places
         packed.sort()
-        packed = packed[packed.searchsorted(0) :]
-        suffixes, places = packed >> place_bits, packed & (1 << place_bits) - 1
-        (repeats,) = (suffixes[1:] == suffixes[:-1]).nonzero()
-        matches.ravel()[places[1:].take(repeats)] = back + 1
-        is_shared, is_first = np.zeros(len(places), bool), np.ones(len(places), bool)
-        is_shared[repeats] = is_shared[1:][repeats] = True
-        is_first[1:][repeats] = False
-        (shared,) = is_shared.nonzero()
-        places, groups = places.take(shared), is_first.take(shared).cumsum()
-    return matches[:, LONGEST_ADAPTIVE - 1 : -1]
+    return matches.reshape(history.shape)[:, LONGEST_ADAPTIVE - 1 : -1]
 
 
 def _hashes(contexts: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Adaptive contexts: the last four ids, cut to the shortest suffix that is rare and has not occurred in the answer.
 
-This is part of the stored format, which `docs/format.md` specifies. The functions that take `ids` work alike on
-tensors and on NumPy arrays, so that marking and detection share them.
+This is part of the stored format, which `docs/format.md` specifies. The functions work alike on tensors and on NumPy
+arrays, and never wait for a device.
 """
 
 from collections.abc import Sequence

@@ -1,10 +1,11 @@
-"""Chooses tokens on the CPU, where it pays to look only at those that have a chance."""
+"""The marking step on the CPU, where it pays to look only at the tokens that have a chance, in few calls."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import Array
+from hf_watermark.formats import adaptive
 from hf_watermark.formats.base import Format, NumpyHash
 from hf_watermark.marking.batch import Seeds
 from hf_watermark.schemes.base import Scheme
@@ -16,6 +17,27 @@ _SAMPLE_STRIDE = 127
 _FEW = 2048
 _BLOCK = 1024
 _WITHIN_BLOCK = np.arange(_BLOCK)
+_STEPS_BACK = np.arange(len(adaptive.SHORTER_WIDTHS))
+_RARE_PRODUCTS = np.array([adaptive.RARE_SCALE * adaptive.RARE_BASE**width for width in adaptive.SHORTER_WIDTHS])
+
+
+def adaptive_contexts(ids: Array, answers: Array) -> Array:
+    """Cut the last `ids` `(rows, 4)` of `answers` `(rows, 4 or more)`, as `formats/adaptive.py` does.
+
+    One pass finds where each row's last id has occurred before, and only those places are compared further back.
+    """
+    # The last three ids from the end back, and for each whether the suffix that it starts is too short.
+    last = answers[:, :-4:-1]
+    is_too_short = np.logical_and.accumulate((last + 1.0).cumprod(1) < _RARE_PRODUCTS, 1)
+    (places,) = (answers[:, :-1] == last[:, :1]).ravel().nonzero()
+    if len(places):
+        rows, ends = np.divmod(places[:, None], answers.shape[1] - 1)
+        is_same = (answers[rows, ends - _STEPS_BACK] == last[rows[:, 0]]) & (ends >= _STEPS_BACK)
+        matches, widths = np.logical_and.accumulate(is_same, 1).nonzero()
+        is_too_short[rows[matches, 0], widths] = True
+    contexts = ids.copy()
+    contexts[:, 2::-1][~is_too_short] = adaptive.LEFT_OUT
+    return contexts
 
 
 def choose(

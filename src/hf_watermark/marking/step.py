@@ -162,10 +162,10 @@ def adaptive_contexts(ids: Tensor, answers: Tensor) -> Tensor:
     """Return the adaptive contexts `(rows, 4)` from the last `ids` `(rows, 4)` and the `answers` `(rows, n)`."""
     if answers.shape[1] < LONGEST_ADAPTIVE:
         answers = last_ids(answers, LONGEST_ADAPTIVE)
-    contexts = ids.clone()
-    # On so few ids, NumPy's calls cost a fraction of torch's.
-    shortened, seen = (tensor.numpy() if ids.is_cpu else tensor for tensor in (contexts, answers.long()))
-    adaptive.shorten(shortened, adaptive.are_common(seen), adaptive.have_occurred(seen))
+    if ids.is_cpu:
+        return torch.from_numpy(cpu.adaptive_contexts(ids.numpy(), answers.numpy()))
+    contexts, answers = ids.clone(), answers.long()
+    adaptive.shorten(contexts, adaptive.are_common(answers), adaptive.have_occurred(answers))
     return contexts
 
 
