@@ -1,10 +1,16 @@
 """`generate` with a chat model."""
 
+import json
+import shutil
+from importlib import resources
+from pathlib import Path
+
 import pytest
 import torch
+import transformers
 from transformers import GPT2LMHeadModel
 
-from tests.helpers import parse_jsonl, write_jsonl
+from tests.helpers import parse_jsonl, tiny_model, write_jsonl
 
 TOOLS = [{"type": "function", "function": {"name": "weather", "parameters": {}}}]
 TURNS = [
@@ -51,3 +57,47 @@ def test_an_empty_answer_without_the_template_is_explained(cli, chat_folder, mod
         return "Pass --chat" in cli("generate", "Hi", "--max-new-tokens", 5, "--model", *options)[2]
 
     assert [advises(chat_folder), advises(chat_folder, "--chat"), advises(model_folder)] == [True, False, False]
+
+
+def prompts_of_marked_run(cli, monkeypatch, folder):
+    """Run `generate --chat` and `detect`, and return the ids that the model got."""
+    seen, generate = [], transformers.GenerationMixin.generate
+
+    def noting(model, input_ids, **options):
+        seen.extend(input_ids.tolist())
+        return generate(model, input_ids=input_ids, **options)
+
+    monkeypatch.setattr(transformers.GenerationMixin, "generate", noting)
+    write_jsonl("chats.jsonl", [{"prompt": TURNS}])
+    options = "--model", folder, "--chat", "--max-new-tokens", 60, "--output", "answers.jsonl"
+    status, _, error = cli("generate", "--prompts", "chats.jsonl", *options)
+    assert status == 0, error
+    assert cli("detect", "answers.jsonl", "--field", "text", "--tokenizer", folder, "--output", "rows.jsonl")[0] == 0
+    assert parse_jsonl(Path("rows.jsonl").read_text())[0]["is_watermarked"]
+    return seen
+
+
+@pytest.mark.slow
+def test_mistrals_tokenizer_encodes_the_chat_itself(cli, monkeypatch, tmp_path):
+    folder = tmp_path / "mistral"
+    tiny_model("mistral", vocab_size=131_072).save_pretrained(folder)
+    shutil.copy(resources.files("mistral_common") / "data" / "tekken_240911.json", folder / "tekken.json")
+    tokenizer = transformers.MistralCommonBackend.from_pretrained(folder)
+    expected = tokenizer.apply_chat_template(TURNS)["input_ids"]
+    assert prompts_of_marked_run(cli, monkeypatch, folder) == [expected]
+    assert tokenizer.convert_tokens_to_ids("[INST]") in expected
+
+
+@pytest.mark.slow
+def test_a_vision_model_gets_its_processors_template_and_the_text_in_parts(cli, monkeypatch, tmp_path, tokenizer):
+    folder, sizes = tmp_path / "llava", {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    text = {"model_type": "llama", "vocab_size": 50_257, "intermediate_size": 16, **sizes}
+    vision = {"model_type": "clip_vision_model", "intermediate_size": 16, "image_size": 32, **sizes}
+    config = transformers.LlavaConfig(text_config=text, vision_config=vision)
+    transformers.LlavaForConditionalGeneration(config).save_pretrained(folder)
+    tokenizer.save_pretrained(folder)
+    texts = "{% for part in m.content | selectattr('type', 'equalto', 'text') %}{{ part.text }}{% endfor %}"
+    template = "{% for m in messages %}<{{ m.role }}>" + texts + "{% endfor %}<assistant>"
+    (folder / "chat_template.json").write_text(json.dumps({"chat_template": template}))
+    (ids,) = prompts_of_marked_run(cli, monkeypatch, folder)
+    assert tokenizer.decode(ids) == "<system>Be brief.<user>Hi<assistant>Hello<user>Why?<assistant>"

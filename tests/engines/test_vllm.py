@@ -2,15 +2,17 @@
 
 import os
 import re
+import shutil
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from importlib import resources
 
 import openai
 import pytest
 import torch
 from scipy import stats
-from transformers import AutoModelForCausalLM
+from transformers import AutoModelForCausalLM, MistralCommonBackend
 from vllm import LLM, EngineArgs, SamplingParams
 
 from hf_watermark import Detector, Watermark
@@ -223,6 +225,19 @@ def test_what_cannot_be_marked_is_refused(environment, options, cause, folder, d
     with pytest.raises(ValueError, match=cause) as refusal:
         WatermarkProcessor(config, None)
     assert KEY not in str(refusal.value)
+
+
+@pytest.mark.parametrize("is_the_models", [True, False])
+def test_mistrals_tokenizer_is_compared_with_the_saved_one(is_the_models, folder, tokenizer, monkeypatch, tmp_path):
+    shutil.copy(resources.files("mistral_common") / "data" / "tekken_240911.json", tmp_path / "tekken.json")
+    saved = MistralCommonBackend.from_pretrained(tmp_path) if is_the_models else tokenizer
+    Detector(Watermark(KEY), saved).save_pretrained(tmp_path / "saved")
+    monkeypatch.setenv("HF_WATERMARK_DETECTOR", str(tmp_path / "saved"))
+    options = ON_THE_CPU | {"tokenizer": str(tmp_path), "tokenizer_mode": "mistral"}
+    config = EngineArgs(str(folder / "target"), **options).create_engine_config()
+    # The check of the processors' order comes next, and this engine has none.
+    with pytest.raises(ValueError, match="must be the last" if is_the_models else "not the detector's"):
+        WatermarkProcessor(config, None)
 
 
 def command(model):

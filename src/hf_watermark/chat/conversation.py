@@ -10,6 +10,7 @@ from hf_watermark.chat.messages import Message, standard_messages, strings_in
 
 # More than a helper model's window holds.
 _CHARACTERS_OF_HISTORY = 20_000
+_PROBE: Message = {"role": "user", "content": "Is this text in the prompt?"}
 
 
 @dataclass(frozen=True)
@@ -50,11 +51,43 @@ class Conversation:
         """Apply the tokenizer's chat template, and open the assistant's turn."""
         if not tokenizer.chat_template:
             raise ValueError("This tokenizer has no chat template. Leave out --chat, or use a chat model.")
-        messages, options = list(map(_with_parsed_calls, self.messages)), {"tools": self.tools} if self.tools else {}
+        messages = list(map(_with_parsed_calls, self.messages))
+        if _takes_only_parts(tokenizer):
+            messages = list(map(_with_parts, messages))
+        return str(self._templated(tokenizer, messages, tokenize=False))
+
+    def as_ids(self, tokenizer: Any) -> list[int]:
+        """The same as token ids."""
+        if has_built_in_chats(tokenizer):
+            return list(self._templated(tokenizer, list(self.messages), return_dict=True)["input_ids"])
+        return list(tokenizer(self.as_prompt(tokenizer), add_special_tokens=False, verbose=False)["input_ids"])
+
+    def _templated(self, tokenizer: Any, messages: list[Message], **options: bool) -> Any:
+        tools = {"tools": self.tools} if self.tools else {}
         try:
-            return str(tokenizer.apply_chat_template(messages, tokenize=False, add_generation_prompt=True, **options))
+            return tokenizer.apply_chat_template(messages, add_generation_prompt=True, **options, **tools)
         except Exception as error:  # A template is a program, and fails in any way.
             raise ValueError(f"The chat template refuses this conversation: {error}") from None
+
+
+def has_built_in_chats(tokenizer: Any) -> bool:
+    """Mistral's tokenizers have no template. They encode a chat themselves, with tokens that no text can spell."""
+    return getattr(tokenizer, "backend", None) == "mistral_common"
+
+
+def _takes_only_parts(tokenizer: Any) -> bool:
+    """Some templates of vision models want a message's content as a list of parts, and drop a plain text in silence."""
+
+    def shows(message: Message) -> bool:
+        with suppress(Exception):
+            return _PROBE["content"] in tokenizer.apply_chat_template([message], tokenize=False)
+        return False
+
+    return not shows(_PROBE) and shows(_with_parts(_PROBE))
+
+
+def _with_parts(message: Message) -> Message:
+    return message | {"content": [{"type": "text", "text": message["content"]}]}
 
 
 @dataclass(frozen=True)

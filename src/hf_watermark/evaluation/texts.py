@@ -103,7 +103,7 @@ class TextSource:
 
     @cached_property
     def tokenizer(self) -> Any:
-        return pretrained.load_tokenizer(self.model_name)
+        return (pretrained.load_chat_tokenizer if self.chat else pretrained.load_tokenizer)(self.model_name)
 
     @cached_property
     def model(self) -> Any:

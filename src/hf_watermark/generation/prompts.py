@@ -6,11 +6,13 @@ from typing import Any
 
 import torch
 
-from hf_watermark.chat.conversation import Conversation
+from hf_watermark.chat.conversation import Conversation, has_built_in_chats
 
 
 def as_written(tokenizer: Any, prompts: Sequence[str | Conversation], *, chat: bool) -> list[str]:
     """Return the prompts as the model gets them. With `chat`, a text is a user's message in the chat template."""
+    if chat and has_built_in_chats(tokenizer):
+        return [tokenizer.decode(ids) for ids in encode_prompts(tokenizer, prompts, chat=True)]
     return [
         prompt if isinstance(prompt, str) and not chat else Conversation.asking(prompt).as_prompt(tokenizer)
         for prompt in prompts
@@ -18,8 +20,9 @@ def as_written(tokenizer: Any, prompts: Sequence[str | Conversation], *, chat: b
 
 
 def encode_prompts(tokenizer: Any, prompts: Sequence[str | Conversation], *, chat: bool = False) -> list[list[int]]:
-    texts = as_written(tokenizer, prompts, chat=chat)
-    return list(tokenizer(texts, add_special_tokens=not chat, verbose=False)["input_ids"])
+    if chat:
+        return [Conversation.asking(prompt).as_ids(tokenizer) for prompt in prompts]
+    return list(tokenizer(as_written(tokenizer, prompts, chat=False), verbose=False)["input_ids"])
 
 
 def pad_prompts(model: Any, tokenizer: Any, rows: Sequence[list[int]]) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from hf_watermark.chat.conversation import Conversation
+from hf_watermark.chat.conversation import Conversation, has_built_in_chats
 from hf_watermark.detection.text.splitters import tokenizer_digest
 from hf_watermark.generation.processor import WatermarkProcessor
 from hf_watermark.generation.prompts import check_room, encode_prompts, new_tokens_of, pad_prompts
@@ -15,7 +15,7 @@ from hf_watermark.jobs.runner import Answer, Job
 from hf_watermark.keys import warn_of_slip
 from hf_watermark.marking.mark import Mark, derived_mark
 from hf_watermark.readers.records import Record
-from hf_watermark.saved.pretrained import load_model, load_tokenizer
+from hf_watermark.saved.pretrained import load_chat_tokenizer, load_model, load_tokenizer
 from hf_watermark.watermark import watermark_of
 
 logger = logging.getLogger(__name__)
@@ -58,7 +58,7 @@ class Writer:
         seed: int | None,
     ) -> None:
         self._model = load_model(name, device, dtype)
-        self._tokenizer = load_tokenizer(name)
+        self._tokenizer = load_chat_tokenizer(name) if chat else load_tokenizer(name)
         self._marking, self._arguments = marking, arguments
         self._settings = {"command": "generate", "model": name, "dtype": dtype, "chat": chat, "seed": seed}
         self._settings |= {} if system is None else {"system": system}
@@ -107,7 +107,11 @@ class Writer:
 
     def _fields(self, record: Record, text: str) -> dict[str, Any]:
         request, name = self._request(record), record.key_name or self._marking.name
-        if not text.strip() and not self._chat and self._tokenizer.chat_template:
+        if (
+            not text.strip()
+            and not self._chat
+            and (self._tokenizer.chat_template or has_built_in_chats(self._tokenizer))
+        ):
             logger.warning(
                 "Warning: the model answered nothing. It is a chat model, and without its template it takes a "
                 "prompt for a turn that is over. Pass --chat."

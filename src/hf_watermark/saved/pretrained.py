@@ -5,6 +5,8 @@ from typing import Any
 
 import torch
 
+from hf_watermark.chat.conversation import has_built_in_chats
+
 _MEANINGS = {
     401: "the Hub did not accept your token",
     403: "the Hub forbids this to your token; check its permissions",
@@ -23,13 +25,29 @@ def load_tokenizer(name: str) -> Any:
     return tokenizer
 
 
+def load_chat_tokenizer(name: str) -> Any:
+    """The same, with the template of the model's processor if the tokenizer has none, as in some vision models."""
+    tokenizer = load_tokenizer(name)
+    if not tokenizer.chat_template and not has_built_in_chats(tokenizer):
+        from transformers import ProcessorMixin
+
+        tokenizer.chat_template = ProcessorMixin.get_processor_dict(name)[0].get("chat_template")
+    return tokenizer
+
+
 def load_config(name: str, **hub: Any) -> Any:
     return _load("AutoConfig", name, "model", **hub)
 
 
 def load_model(name: str, device: str | None = None, dtype: str = "auto", **hub: Any) -> Any:
-    """Load a causal or encoder-decoder model onto `device`; `"auto"` shards it, and None takes a GPU if any."""
-    loader = "AutoModelForSeq2SeqLM" if load_config(name, **hub).is_encoder_decoder else "AutoModelForCausalLM"
+    """Load a model that writes text onto `device`; `"auto"` shards it, and None takes a GPU if any."""
+    from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING
+
+    config, loader = load_config(name, **hub), "AutoModelForCausalLM"
+    if config.is_encoder_decoder:
+        loader = "AutoModelForSeq2SeqLM"
+    elif type(config) not in MODEL_FOR_CAUSAL_LM_MAPPING and type(config) in MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING:
+        loader = "AutoModelForImageTextToText"
     return _load(loader, name, "model", device_map=device or default_device(), dtype=dtype, **hub).eval()
 
 

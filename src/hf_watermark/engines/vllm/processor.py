@@ -39,7 +39,8 @@ def _read_serving(config: Any) -> Serving:
     if cause := _why_unmarkable(config, serving):
         raise ValueError(f"This vLLM engine cannot carry the watermark: {cause}.")
     if serving.tokenizer is not None and (tokenizer := cached_tokenizer_from_config(config.model_config)) is not None:
-        serving.check_tokenizer(tokenizer)
+        # vLLM wraps Mistral's tokenizers in a class of its own, which has only some of their methods.
+        serving.check_tokenizer(getattr(tokenizer, "transformers_tokenizer", tokenizer))
     return serving
 
 
