@@ -27,7 +27,7 @@ from hf_watermark.marking.batch import PaddedBatch, StepNoise
 from hf_watermark.marking.mark import mark_of
 from hf_watermark.marking.step import adaptive_contexts, find_contexts
 from tests.format_reference import adaptive_block, native_pivot, native_seed, scored_positions
-from tests.helpers import FIXTURES, KEY, ROOT, SCHEMES, human_texts, is_marked, parse_jsonl, words
+from tests.helpers import FIXTURES, KEY, ROOT, SCHEMES, human_texts, is_marked, parse_jsonl, tiny_model, words
 
 SAMPLERS = {"gumbel": GumbelMaxSampler, "inverse": InverseTransformSampler}
 ADAPTIVE = Watermark(KEY, context_width="adaptive")
@@ -169,6 +169,15 @@ def test_a_detector_without_the_prompt_sees_every_choice_that_was_made(model):
     for place in places:
         pivots = {id_: native_pivot(KEY, "gumbel", "adaptive", answer[:place], id_) for id_ in allowed}
         assert answer[place] == max(pivots, key=pivots.get)
+
+
+@pytest.mark.parametrize("drafts", ["prompt_lookup_num_tokens", "assistant_model"])
+def test_drafts_leave_the_tokens_as_they_are(drafts):
+    model, prompt = tiny_model("llama", eos_token_id=None), torch.tensor([[300, 301, 302] * 3])
+    watermark = Watermark(KEY, context_width="adaptive", near_ties=0.2)
+    options = {"do_sample": False, "max_new_tokens": 40, "watermarking_config": watermark}
+    drafting = {drafts: tiny_model("llama", 1) if drafts == "assistant_model" else 3}
+    assert model.generate(prompt, **options, **drafting).equal(model.generate(prompt, **options))
 
 
 def test_rows_of_several_widths_share_a_batch(model):
