@@ -22,6 +22,7 @@ from hf_watermark import (
     WatermarkProcessor,
 )
 from hf_watermark.detection import positions
+from hf_watermark.detection.key_set import group_of
 from hf_watermark.generation.chooser import Chooser, RowMarks
 from hf_watermark.marking.batch import PaddedBatch, StepNoise
 from hf_watermark.marking.mark import mark_of
@@ -213,6 +214,44 @@ def test_passages_groups_keyrings_and_helpers_find_it(adaptive, tokenizer, model
     assert Detector(adaptive, tokenizer, model=model).detect(marked).is_watermarked
     ring = Keyring({"fixed": Detector(Watermark(KEY, adaptive.scheme), tokenizer), "adaptive": detector})
     assert pickle.loads(pickle.dumps(ring)).detect(marked).name == "adaptive"
+
+
+@given(TEXT, st.integers(1, 8))
+def test_a_short_memory_follows_the_rule_and_repeats_no_context_within_its_length(text, memory):
+    ids = torch.tensor([[id_ % 2**20 for id_ in text]], dtype=torch.long)
+    text, found = ids[0].tolist(), group_of(Detector(ADAPTIVE, None)).settings.find_positions(ids, None)
+    places = found.scored[0].nonzero()[:, 0].tolist()
+    contexts = (positions.with_short_memory(found, ids, memory).contexts[0, places] % 2**32).tolist()
+    for number, (place, context) in enumerate(zip(places, contexts, strict=True)):
+        assert context not in contexts[max(number - memory, 0) : number]
+        # It remembers no more than the whole text does, and at least the tokens since that many scored ones.
+        since = places[max(number - memory, 0)] - 1
+        widths = [4 - block.count(2**32 - 2) for block in (adaptive_block(text[:place]), context)]
+        assert widths[0] >= widths[1] and (number > memory or context == adaptive_block(text[:place]))
+        assert place - since < 4 or widths[1] >= 4 - adaptive_block(text[since:place]).count(2**32 - 2)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"rule": "contextual"}, {"model": True}], ids=["plain", "contextual", "helper"]
+)
+def test_a_pasted_answer_is_found_though_all_its_words_stood_far_before_it(adaptive, options, tokenizer, model):
+    marked = words(tokenizer, 60, adaptive)
+    before = " " + " ".join(reversed(marked.split())) + words(tokenizer, 1000, seed=1)
+    detector = Detector(adaptive, tokenizer, **{"model": model} if "model" in options else options)
+    short, long = detector.analyze([marked, before + marked])
+    (span,) = long.spans
+    assert abs(span.start - len(before)) < 60 and span.log_p_value < 0.6 * short.spans[0].log_p_value
+    assert short.log_p_value == pytest.approx(detector.analyze(marked).log_p_value, rel=1e-3)
+
+
+def test_long_text_that_repeats_its_words_has_passages_at_most_at_alpha(adaptive, tokenizer):
+    """The same 300 words come again and again, each time with one other word after every third."""
+    cycle = words(tokenizer, 300).split()
+    others = iter(words(tokenizer, 3000, seed=1).split())
+    text = " ".join(word if place % 3 else f"{word} {next(others)}" for place, word in enumerate(cycle * 30))
+    ring = [Watermark(f"{KEY}{number}", adaptive.scheme, "adaptive") for number in range(30)]
+    flagged = [bool(Detector(key, tokenizer, alpha=0.02, repair=False).locate(text)) for key in ring]
+    assert stats.binomtest(sum(flagged), len(ring), 0.02, alternative="greater").pvalue > 0.01
 
 
 def test_ignored_wording_is_not_scored_however_short_its_contexts(tokenizer):

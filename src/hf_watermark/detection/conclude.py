@@ -60,7 +60,7 @@ class TestPlan(NamedTuple):
 
     def search_shares(self, rows: Sequence[Row]) -> Array:
         """Return the share of α that the search of each row has under each key."""
-        return np.array([row.variant.weight * self.passages_share / self.num_keys for row in rows])
+        return np.array([row.variant.weight * row.search_share * self.passages_share / self.num_keys for row in rows])
 
 
 class Finding(NamedTuple):

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -15,10 +15,10 @@ from hf_watermark._util.tensors import CACHE_BLOCK
 from hf_watermark.chat.conversation import Prompt, has_logs
 from hf_watermark.detection.conclude import Finding, TestPlan, Verdict, conclude, verdict
 from hf_watermark.detection.key_set import KeyGroup, KeySet
-from hf_watermark.detection.positions import PositionFinder
+from hf_watermark.detection.positions import PositionFinder, with_short_memory
 from hf_watermark.detection.predictor import Predictions
 from hf_watermark.detection.read import Row, read
-from hf_watermark.detection.results import Analysis, BatchDetection, Detection
+from hf_watermark.detection.results import Analysis, BatchDetection, Detection, Span
 from hf_watermark.detection.scan import scan
 from hf_watermark.detection.search import Search
 from hf_watermark.detection.select_terms import Terms, select_terms
@@ -29,6 +29,9 @@ Prompts = Sequence[Prompt]
 Shares = tuple[float, float]
 # The whole's sum costs nothing more, so `locate` runs both tests at α and looks only at its own.
 WHOLE, SEPARATE, COMBINED = (1, 0), (1, 1), (0.5, 0.5)
+
+# The search for pasted answers remembers this many scored tokens. In a row up to this length, it would gain little.
+_MEMORY, _LONG_ROW = 256, 1024
 
 _Columns = tuple[Any, ...]
 
@@ -46,11 +49,32 @@ def verdicts(
             for order, group in groups:
                 plan = TestPlan(settings := group.settings, group.key_names, order, keys.size, keys.alpha, *shares)
                 terms = select_terms(settings, ids.to(settings.device), mask, of_rows, predictions)
-                search = Search(settings.test, terms, keys.alpha * plan.search_shares(rows)) if searches else None
-                for finding in conclude(rows, terms, scan(terms, group, search, keeps_scores=with_evidence), plan):
+                for finding in _findings(rows, terms, group, plan, with_evidence=with_evidence):
                     findings[finding.text].append(finding)
-            del rows, ids, terms, search  # The next row may be long too, and needs the memory.
+            del rows, ids, terms  # The next row may be long too, and needs the memory.
     return list(map(verdict, findings))
+
+
+def _findings(rows: list[Row], terms: Terms, group: KeyGroup, plan: TestPlan, *, with_evidence: bool) -> list[Finding]:
+    """With adaptive contexts, a long row is searched twice: as one answer, and for answers pasted into other text."""
+
+    def tested(rows: list[Row], terms: Terms, longest_window: float = math.inf) -> Iterator[Finding]:
+        search = None
+        if plan.passages_share > 0:
+            search = Search(plan.settings.test, terms, plan.alpha * plan.search_shares(rows), longest_window)
+        return conclude(rows, terms, scan(terms, group, search, keeps_scores=with_evidence), plan)
+
+    searches_twice = plan.passages_share > 0 and plan.settings.watermark.is_adaptive
+    long_rows = [number for number, row in enumerate(rows) if searches_twice and len(row.tokens.ids) > _LONG_ROW]
+    if not long_rows:
+        return list(tested(rows, terms))
+    rows = [row._replace(search_share=0.5) if len(row.tokens.ids) > _LONG_ROW else row for row in rows]
+    of_long = terms.of_rows(long_rows)
+    ids = of_long.tokens if of_long.estimated is None else of_long.tokens[..., 0]
+    of_long = of_long._replace(positions=with_short_memory(of_long.positions, ids, _MEMORY))
+    pasted = tested([rows[number] for number in long_rows], of_long, _MEMORY)
+    # These contexts repeat over a whole row, so only their passages have valid p-values.
+    return [*tested(rows, terms), *(finding for finding in pasted if isinstance(finding.result, Span))]
 
 
 def analyses(keys: KeySet, texts: Sequence[str], prompts: Prompts) -> list[Analysis]:

@@ -1,7 +1,7 @@
 """Which positions of a batch of ids are scored, and with what context."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -82,14 +82,14 @@ class PositionFinder:
             for offset in range(width):
                 eligible &= known[:, offset : offset + length]
 
-        contexts = history.unfold(1, width, 1)[:, :length]
+        contexts = whole = history.unfold(1, width, 1)[:, :length]
         if self._is_adaptive:
-            contexts, is_new = _adaptive_contexts(history, contexts)
+            contexts, is_new = _adaptive_contexts(history, whole)
             scored = is_new.logical_and_(eligible).logical_and_(is_word)
         else:
             scored = self._first(_hashes(contexts), contexts, ids, eligible).logical_and_(is_word)
         if self._ignored is not None:
-            ignored, with_token = self._ignored.to(ids.device), _hashes_with_tokens(contexts, ids)
+            ignored, with_token = self._ignored.to(ids.device), _hashes_with_tokens(whole, ids, self._is_adaptive)
             scored &= ignored.take(torch.searchsorted(ignored, with_token).clamp_max_(len(ignored) - 1)) != with_token
         limit = format.max_scored_tokens
         summed = scored if limit is None or length <= limit else scored & (scored.cumsum(-1) <= limit)
@@ -127,12 +127,7 @@ def hashes_of_wording(
     joined = torch.from_numpy(np.concatenate(rows)).long()
     if len(joined) <= width:
         return None
-    contexts, tokens = joined.unfold(0, width, 1)[:-1], joined[width:]
-    by_width = [contexts]
-    if options.is_adaptive:  # The width then depends on the text around the wording, so every width is listed.
-        slots = torch.arange(width, device="cpu")
-        by_width += [contexts.masked_fill(slots < width - kept, adaptive.LEFT_OUT) for kept in adaptive.SHORTER_WIDTHS]
-    hashes: Tensor = _hashes_with_tokens(torch.stack(by_width), tokens).unique()
+    hashes: Tensor = _hashes_with_tokens(joined.unfold(0, width, 1)[:-1], joined[width:], options.is_adaptive).unique()
     return hashes
 
 
@@ -173,20 +168,40 @@ def _adaptive_contexts(history: Tensor, whole: Tensor) -> tuple[Tensor, Tensor]:
     Also say `(batch, length)` which of the whole ones are new.
     """
     if history.is_cpu and (matches := _longest_matches(history.numpy())) is not None:
-        # Each of the four columns lies in one piece, which makes the arithmetic on it several times faster.
-        contexts: Any = np.moveaxis(whole.numpy(), -1, 0).copy().transpose(1, 2, 0)
-        occurred: list[Any] = [matches >= width for width in range(1, LONGEST_ADAPTIVE + 1)]
-    else:
-        contexts, occurred = whole.clone(), []
-        for width in range(1, LONGEST_ADAPTIVE + 1):
-            suffixes = whole[..., -width:]
-            occurred.append(~_first_by_sorting(_hashes(suffixes), (suffixes != FILL).all(-1)))
-    adaptive.shorten(contexts, adaptive.are_common(contexts), occurred[:-1])
-    return torch.as_tensor(contexts, device=history.device), torch.as_tensor(~occurred[-1], device=history.device)
+        return _cut(whole, matches), torch.from_numpy(matches < LONGEST_ADAPTIVE)
+    contexts, suffixes = whole.clone(), (whole[..., -width:] for width in range(1, LONGEST_ADAPTIVE + 1))
+    *are_new, is_new = (_first_by_sorting(_hashes(suffix), (suffix != FILL).all(-1)) for suffix in suffixes)
+    adaptive.shorten(contexts, adaptive.are_common(contexts), [~of_width for of_width in are_new])
+    return contexts, is_new
 
 
-def _longest_matches(history: Array) -> Array | None:
+def with_short_memory(positions: Positions, ids: Tensor, memory: int) -> Positions:
+    """Cut the adaptive contexts anew, as if only the last `memory` scored tokens had come before each.
+
+    A passage's contexts were chosen without the text that now stands in front of it, so these match them more often.
+    They differ from each other only within any `memory` scored tokens, so no longer window may be tested.
+    """
+    on_host = ids.masked_fill(~positions.in_text, FILL).cpu()
+    history = torch.nn.functional.pad(on_host, (LONGEST_ADAPTIVE, 0), value=FILL)
+    # For each id of the history, the number of scored tokens up to it.
+    counts = torch.nn.functional.pad(positions.scored.cpu().cumsum(-1), (LONGEST_ADAPTIVE, 0)).numpy().ravel()
+    if (matches := _longest_matches(history.numpy(), counts, memory)) is None:
+        return positions
+    contexts = _cut(history.unfold(1, LONGEST_ADAPTIVE, 1)[:, :-1], matches)
+    return positions._replace(contexts=contexts.to(ids.device))
+
+
+def _cut(whole: Tensor, matches: Array) -> Tensor:
+    # Each of the four columns lies in one piece, which makes the arithmetic on it several times faster.
+    contexts = np.moveaxis(whole.numpy(), -1, 0).copy().transpose(1, 2, 0)
+    adaptive.shorten(contexts, adaptive.are_common(contexts), [matches >= width for width in adaptive.SHORTER_WIDTHS])
+    return torch.from_numpy(contexts)
+
+
+def _longest_matches(history: Array, counts: Array | None = None, memory: int = 0) -> Array | None:
     """Return `(batch, length)`: how many of the last four ids before each position also stand together earlier.
+
+    With the `counts` of `with_short_memory`, an earlier place counts only if it lies within the `memory`.
 
     The places that share a suffix form a group. Each round splits the groups by one more id, and drops the places that
     are then alone. It sorts a group's number, an id and a place as one integer, and returns None if they do not fit.
@@ -206,7 +221,8 @@ def _longest_matches(history: Array) -> Array | None:
         is_repeat[:-1] &= suffixes >= 0
         (shared,) = (is_repeat[:-1] | is_repeat[1:]).nonzero()
         places, is_repeat = packed.take(shared) & (1 << place_bits) - 1, is_repeat.take(shared)
-        matches[places.compress(is_repeat)] = width
+        is_match = is_repeat if counts is None else is_repeat & (np.diff(counts.take(places), prepend=0) <= memory)
+        matches[places.compress(is_match)] = width
         if width == LONGEST_ADAPTIVE or not len(shared):
             break
         groups = np.cumsum(~is_repeat, dtype=np.int64)
@@ -222,8 +238,12 @@ def _hashes(contexts: Tensor) -> Tensor:
     return hashes
 
 
-def _hashes_with_tokens(contexts: Tensor, tokens: Tensor) -> Tensor:
-    return _hashes(contexts).add_(tokens).mul_(_ODD_MULTIPLIER)
+def _hashes_with_tokens(whole: Tensor, tokens: Tensor, is_adaptive: bool) -> Tensor:
+    """An adaptive context depends on the text around it, so the shortest that it can be stands for all its widths."""
+    if is_adaptive:
+        whole = whole.clone()
+        adaptive.shorten(whole, adaptive.are_common(whole), [False] * len(adaptive.SHORTER_WIDTHS))
+    return _hashes(whole).add_(tokens).mul_(_ODD_MULTIPLIER)
 
 
 def _first_by_sorting(hashes: Tensor, eligible: Tensor) -> Tensor:

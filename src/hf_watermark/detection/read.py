@@ -23,12 +23,16 @@ _DEVICE_BLOCK = 2**18
 
 
 class Row(NamedTuple):
-    """The variant of this `number` among the `variants` of the text of the number `text`."""
+    """The variant of this `number` among the `variants` of the text of the number `text`.
+
+    If a row is searched for passages more than once, each search has the `search_share` of its α.
+    """
 
     text: int
     variants: list[Variant]
     number: int
     tokens: Tokens
+    search_share: float = 1.0
 
     @property
     def variant(self) -> Variant:
@@ -69,7 +73,7 @@ def read(texts: Sequence[str], settings: DetectorSettings, *, with_offsets: bool
     # A long text's tokens take much memory, so each of its variants is tokenised only when its turn has come.
     for text in (text for text in range(len(texts)) if text not in short):
         for number, variant in enumerate(of_text := variants_of(texts[text])):
-            yield _padded([Row(text, of_text, number, *splitter.split([variant.text], with_offsets=with_offsets))])
+            yield _padded([Row(text, of_text, number, splitter.split([variant.text], with_offsets=with_offsets)[0])])
 
 
 def _padded(rows: list[Row]) -> Batch:

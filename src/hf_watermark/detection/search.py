@@ -64,9 +64,11 @@ class Search:
     It follows *walks*: running log-likelihood ratios θ Σ score − Σ log E exp(θ score), one for each tilt θ, which rise
     only in marked text. A *sequence* is a row under a key, numbered key × rows + row. Its *points* lie between its
     scored tokens, from 0 before the first. `sums` is always `(keys, points of all rows)`: the running sums there.
+    No window of more than `longest_window` scored tokens is tested.
     """
 
-    def __init__(self, test: SumTest, terms: Terms, alphas: Array) -> None:
+    def __init__(self, test: SumTest, terms: Terms, alphas: Array, longest_window: float = math.inf) -> None:
+        self._most_scales = np.count_nonzero(longest_window >= _WINDOW_LENGTHS)
         scored = terms.positions.scored.cpu().numpy()
         classes = None if terms.classes is None else terms.classes.cpu().numpy()
         self._test, self._log_alphas = test, np.log(alphas)
@@ -143,7 +145,7 @@ class Search:
     def _best_windows(self, sums: Array, candidates: _Parts) -> tuple[Array, Array, Array]:
         """Return the starts, stops and corrections `(n, windows)` of the most promising windows inside candidates."""
         row_lengths = self._num_scored[candidates.sequences % self._num_rows]
-        num_scales = np.searchsorted(_WINDOW_LENGTHS, row_lengths) + 1
+        num_scales = np.minimum(np.searchsorted(_WINDOW_LENGTHS, row_lengths) + 1, self._most_scales)
         shape = len(row_lengths), num_scales.max(initial=_TESTED)
         # From here on, each array has an entry for every pair of a candidate and a scale, or length, of window.
         owners, scales = (np.arange(shape[1]) < num_scales[:, None]).nonzero()

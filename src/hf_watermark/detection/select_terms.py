@@ -29,6 +29,11 @@ class Terms(NamedTuple):
     estimated: Tensor | None = None
     classes: Tensor | None = None
 
+    def of_rows(self, rows: list[int]) -> "Terms":
+        positions = Positions(*(field[rows] for field in self.positions))
+        estimated, classes = (None if field is None else field[rows] for field in (self.estimated, self.classes))
+        return Terms(positions, self.tokens[rows], estimated, classes)
+
     def counts(self, num_classes: int) -> Tensor:
         """Return `(batch, classes)`, the number of terms of each class in each row's sum."""
         summed = self.positions.summed
