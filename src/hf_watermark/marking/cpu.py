@@ -17,7 +17,6 @@ _SAMPLE_STRIDE = 127
 _FEW = 2048
 _BLOCK = 1024
 _WITHIN_BLOCK = np.arange(_BLOCK)
-_STEPS_BACK = np.arange(len(adaptive.SHORTER_WIDTHS))
 _RARE_PRODUCTS = np.array([adaptive.RARE_SCALE * adaptive.RARE_BASE**width for width in adaptive.SHORTER_WIDTHS])
 
 
@@ -30,11 +29,14 @@ def adaptive_contexts(ids: Array, answers: Array) -> Array:
     last = answers[:, :-4:-1]
     is_too_short = np.logical_and.accumulate((last + 1.0).cumprod(1) < _RARE_PRODUCTS, 1)
     (places,) = (answers[:, :-1] == last[:, :1]).ravel().nonzero()
-    if len(places):
-        rows, ends = np.divmod(places[:, None], answers.shape[1] - 1)
-        is_same = (answers[rows, ends - _STEPS_BACK] == last[rows[:, 0]]) & (ends >= _STEPS_BACK)
-        matches, widths = np.logical_and.accumulate(is_same, 1).nonzero()
-        is_too_short[rows[matches, 0], widths] = True
+    rows, ends = np.divmod(places, answers.shape[1] - 1)
+    for back in range(last.shape[1]):
+        if back:
+            is_same = (answers[rows, ends - back] == last[rows, back]) & (ends >= back)
+            rows, ends = rows[is_same], ends[is_same]
+        if not len(rows):
+            break
+        is_too_short[rows, back] = True
     contexts = ids.copy()
     contexts[:, 2::-1][~is_too_short] = adaptive.LEFT_OUT
     return contexts
