@@ -4,6 +4,7 @@ import argparse
 import itertools
 import json
 import math
+import pydoc_data.topics
 import sys
 import time
 import warnings
@@ -26,6 +27,8 @@ SMALL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 LARGE = SMALL if QUICK else "HuggingFaceTB/SmolLM2-360M-Instruct"
 SCHEMES = ("gumbel", "inverse")
 TEMPERATURES = (0.3, 0.7, 1.0)
+# Human text that every machine has.
+MANUAL = "".join(dict.fromkeys(pydoc_data.topics.topics.values()))
 
 # The torch code would stand in for them, and its figures would be printed as theirs.
 warnings.filterwarnings("error", "The watermark's kernels failed")

@@ -16,13 +16,17 @@ _PROMPTS_AT_ONCE = 8
 
 
 @functools.lru_cache(1)
-def packed_model(name):
-    """Return the model in float32, with oneDNN's matrix products, which are up to three times as fast as MKL's."""
+def packed_model(name, *, half_weights=False):
+    """Return the model in float32, with oneDNN's matrix products, which are up to three times as fast as MKL's.
+
+    With `half_weights`, FBGEMM reads the weights as float16 and computes in float32. That is faster for a few rows.
+    """
+    pack = _half_linear if half_weights and "fbgemm" in torch.backends.quantized.supported_engines else _packed_linear
     model = pretrained.load_model(name, "cpu", "float32").requires_grad_(False)
     if torch.backends.mkldnn.is_available():
         for layer in model.modules():
             if isinstance(layer, torch.nn.Linear):
-                layer.forward = _packed_linear(layer.weight.data, layer.bias)
+                layer.forward = pack(layer.weight.data, layer.bias)
                 if layer.weight is not model.get_input_embeddings().weight:
                     layer.weight.data = layer.weight.new_empty(0)
     return model
@@ -31,6 +35,11 @@ def packed_model(name):
 def _packed_linear(weight, bias):
     packed = torch.ops.mkldnn._reorder_linear_weight(weight, 96)  # noqa: SLF001
     return lambda inputs: torch.ops.mkldnn._linear_pointwise(inputs, packed, bias, "none", [], "")  # noqa: SLF001
+
+
+def _half_linear(weight, bias):
+    packed = torch.ops.quantized.linear_prepack_fp16(weight, bias)
+    return lambda inputs: torch.ops.quantized.linear_dynamic_fp16(inputs, packed)
 
 
 def generate_shared(model, inputs, length, **call):

@@ -11,7 +11,15 @@ import pytest
 from safetensors.numpy import save_file
 
 ROOT = Path(__file__).parents[2]
-SHARED = ("common.py", "answers.py", "cold_answers.py", "shared_prefixes.py", "tasks.py")
+SHARED = (
+    "common.py",
+    "answers.py",
+    "cold_answers.py",
+    "edited_answers.py",
+    "rewrites.py",
+    "shared_prefixes.py",
+    "tasks.py",
+)
 ENGINES_PYTHON = ROOT / ".venv-engines" / "bin" / "python"
 # Those that need arguments have tests of their own.
 PLAIN = sorted(
