@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from common import DISTILGPT2, GPT2, SCHEMES, chosen_sections, compare, row, seconds, size
+from common import DISTILGPT2, GPT2, MANUAL, SCHEMES, chosen_sections, compare, row, seconds, size
 from transformers import (
     AutoConfig,
     ContinuousBatchingConfig,
@@ -79,6 +79,33 @@ def near_ties():
                 cold = step(scheme, Narrowing.of_settings({"temperature": temperature}), near_ties=0.3)
                 for kind, peer in peers.items():
                     compare(f"{name}, {scheme}, batch {batch} / warm, {kind}", partial(cold, ids, logits), peer, 60)
+
+
+def adaptive():
+    """Real text repeats itself, which adaptive contexts must look for. Random ids would not."""
+    tokenizer = load_tokenizer(GPT2)
+    manual = torch.tensor(tokenizer(MANUAL, verbose=False)["input_ids"])
+    for batch, length in ((1, 200), (16, 200), (1, 8000), (16, 4000)):
+        ids, logits = manual[: batch * length].view(batch, length), 3 * torch.randn(batch, VOCABULARY)
+        for kind, scores in {"top-k": TopKLogitsWarper(50)(ids, logits), "full": logits}.items():
+            steps = (partial(step("gumbel", context_width=width), ids, scores) for width in ("adaptive", 4))
+            compare(f"{kind} step, batch {batch}, {length} tokens, adaptive / width 4", *steps, 100)
+
+    rows = manual[: size(256, 2) * 256].view(-1, 256)
+    texts, long_ids = tokenizer.batch_decode(rows), manual[: size(8000, 100)]
+    calls = {
+        "detect, a batch": lambda detector: detector.detect(texts),
+        "detect, single texts": lambda detector: [detector.detect(text) for text in texts[:50]],
+        "analyze, a batch": lambda detector: detector.analyze(texts),
+        "detect, one long text": lambda detector: detector.detect("".join(texts)),
+        "analyze, one long text": lambda detector: detector.analyze("".join(texts)),
+        "detect_ids, a batch": lambda detector: detector.detect_ids(rows),
+    }
+    ours, fixed = (Detector(Watermark(KEY, context_width=width), tokenizer) for width in ("adaptive", 4))
+    for name, call in calls.items():
+        compare(f"{name}, adaptive / width 4", partial(call, ours), partial(call, fixed), 9)
+    longer = partial(ours.detect_ids, manual[: 10 * len(long_ids)])
+    compare("detect_ids, adaptive, 80,000 tokens / 8,000", longer, partial(ours.detect_ids, long_ids), 15)
 
 
 def generation():
@@ -232,6 +259,7 @@ def scaling():
 SECTIONS = [
     steps,
     near_ties,
+    adaptive,
     generation,
     continuous,
     drafts,
