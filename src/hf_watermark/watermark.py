@@ -43,7 +43,8 @@ class Watermark(BaseWatermarkingConfig):
             never taken for a file's name. With an engine's format, it is that engine's key.
         scheme: `"gumbel"` (Gumbel-max) or `"inverse"` (inverse transform).
         context_width: the number of earlier tokens that seed each step's noise. With `"adaptive"`, each step takes the
-            fewest of its last four tokens that are rare and new in the answer, so that the mark survives more edits.
+            fewest of its last four tokens that are rare and new in the answer. The mark then survives more edits,
+            and is easier to forge.
         warmup_tokens: the number of new tokens to sample unmarked at first, so that one prompt gives many texts.
             By default `context_width`, or 4 for `"adaptive"`: a detector without the prompt cannot score those anyway.
         format: the hash: `"native"`, or `"vllm"` or `"sglang"` to share text with that engine.
