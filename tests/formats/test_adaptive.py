@@ -69,7 +69,7 @@ def test_a_detector_follows_the_specification_whatever_the_padding(fits_an_integ
         ids[row, start : start + len(text)], mask[row, start : start + len(text)] = torch.tensor(text), True
     with pytest.MonkeyPatch.context() as patch:
         if not fits_an_integer:
-            patch.setattr(positions, "_longest_matches", lambda history: None)
+            patch.setattr(positions, "longest_matches", lambda history: None)
         pivots, scored = Detector(Watermark(KEY, scheme, "adaptive"), None).pivots(ids, None if mask.all() else mask)
     for row, text in enumerate(texts):
         expected = scored_positions(text, "adaptive")

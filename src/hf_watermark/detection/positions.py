@@ -8,15 +8,21 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import Array
+from hf_watermark.detection.repeats import (
+    ODD_MULTIPLIER,
+    first_by_packing,
+    first_by_sorting,
+    hashes_of,
+    longest_matches,
+)
 from hf_watermark.detection.text.patching import tokens_of
 from hf_watermark.detection.text.splitters import Splitter, special_ids
 from hf_watermark.detection.text.variants import variants
 from hf_watermark.formats import adaptive
-from hf_watermark.formats.base import FILL, Format, Repeats, signed
+from hf_watermark.formats.base import FILL, Format, Repeats
 from hf_watermark.options import LONGEST_ADAPTIVE, WatermarkOptions
 
-_ODD_MULTIPLIER = signed(0xD1342543DE82EF95, 64)
-_POWERS = np.full(1024, _ODD_MULTIPLIER).cumprod()[::-1]
+_POWERS = np.full(1024, ODD_MULTIPLIER).cumprod()[::-1]
 # Up to this length, calling torch costs one row more than the work. It must be a power of two.
 SHORT_ROW = 2**11
 
@@ -87,7 +93,7 @@ class PositionFinder:
             contexts, is_new = _adaptive_contexts(history, whole)
             scored = is_new.logical_and_(eligible).logical_and_(is_word)
         else:
-            scored = self._first(_hashes(contexts), contexts, ids, eligible).logical_and_(is_word)
+            scored = self._first(hashes_of(contexts), contexts, ids, eligible).logical_and_(is_word)
         if self._ignored is not None:
             ignored, with_token = self._ignored.to(ids.device), _hashes_with_tokens(whole, ids, self._is_adaptive)
             scored &= ignored.take(torch.searchsorted(ignored, with_token).clamp_max_(len(ignored) - 1)) != with_token
@@ -98,7 +104,7 @@ class PositionFinder:
     def without_repeats(self, contexts: Tensor, tokens: Tensor) -> Positions:
         """Return the positions of rows of `contexts` `(batch, length, width)` that come from several texts."""
         everywhere = torch.ones(contexts.shape[:2], dtype=torch.bool, device=contexts.device)
-        scored = self._first(_hashes(contexts), contexts, tokens, everywhere)
+        scored = self._first(hashes_of(contexts), contexts, tokens, everywhere)
         return Positions(contexts, everywhere, scored, scored)
 
     def _first(self, hashes: Tensor, contexts: Tensor, tokens: Tensor, eligible: Tensor) -> Tensor:
@@ -106,13 +112,13 @@ class PositionFinder:
 
         Contexts are compared by their `hashes`. A collision can only drop a token, and never scores one twice.
         """
-        find_first = _first_by_packing if hashes.is_cpu else _first_by_sorting
+        find_first = first_by_packing if hashes.is_cpu else first_by_sorting
         if self._repeats is None or self._repeats.by_context:
             eligible = find_first(hashes, eligible)
         if self._repeats is None:
             return eligible
         identities = self._repeats.identity(contexts, tokens)
-        return find_first((identities + 1) * _ODD_MULTIPLIER, eligible & (identities >= 0))
+        return find_first((identities + 1) * ODD_MULTIPLIER, eligible & (identities >= 0))
 
 
 def hashes_of_wording(
@@ -167,10 +173,10 @@ def _adaptive_contexts(history: Tensor, whole: Tensor) -> tuple[Tensor, Tensor]:
 
     Also say `(batch, length)` which of the whole ones are new.
     """
-    if history.is_cpu and (matches := _longest_matches(history.numpy())) is not None:
+    if history.is_cpu and (matches := longest_matches(history.numpy())) is not None:
         return _cut(whole, matches), torch.from_numpy(matches < LONGEST_ADAPTIVE)
     contexts, suffixes = whole.clone(), (whole[..., -width:] for width in range(1, LONGEST_ADAPTIVE + 1))
-    *are_new, is_new = (_first_by_sorting(_hashes(suffix), (suffix != FILL).all(-1)) for suffix in suffixes)
+    *are_new, is_new = (first_by_sorting(hashes_of(suffix), (suffix != FILL).all(-1)) for suffix in suffixes)
     adaptive.shorten(contexts, adaptive.are_common(contexts), [~of_width for of_width in are_new])
     return contexts, is_new
 
@@ -185,7 +191,7 @@ def with_short_memory(positions: Positions, ids: Tensor, memory: int) -> Positio
     history = torch.nn.functional.pad(on_host, (LONGEST_ADAPTIVE, 0), value=FILL)
     # For each id of the history, the number of scored tokens up to it.
     counts = torch.nn.functional.pad(positions.scored.cpu().cumsum(-1), (LONGEST_ADAPTIVE, 0)).numpy().ravel()
-    if (matches := _longest_matches(history.numpy(), counts, memory)) is None:
+    if (matches := longest_matches(history.numpy(), counts, memory)) is None:
         return positions
     contexts = _cut(history.unfold(1, LONGEST_ADAPTIVE, 1)[:, :-1], matches)
     return positions._replace(contexts=contexts.to(ids.device))
@@ -198,81 +204,9 @@ def _cut(whole: Tensor, matches: Array) -> Tensor:
     return torch.from_numpy(contexts)
 
 
-def _longest_matches(history: Array, counts: Array | None = None, memory: int = 0) -> Array | None:
-    """Return `(batch, length)`: how many of the last four ids before each position also stand together earlier.
-
-    With the `counts` of `with_short_memory`, an earlier place counts only if it lies within the `memory`.
-
-    The places that share a suffix form a group. Each round splits the groups by one more id, and drops the places that
-    are then alone. It sorts a group's number, an id and a place as one integer, and returns None if they do not fit.
-    """
-    flat, matches = history.ravel(), np.zeros(history.size, np.int8)
-    place_bits, id_bits = flat.size.bit_length(), int(flat.max(initial=0)).bit_length()
-    if 2 * place_bits + id_bits > 63:
-        return None
-    # In the first round, each row is a group. The fill stays negative, and so sorts in front of its row.
-    packed = history << place_bits
-    packed |= np.arange(flat.size).reshape(history.shape)
-    packed.sort()
-    packed = packed.ravel()
-    for width in range(1, LONGEST_ADAPTIVE + 1):
-        suffixes, is_repeat = packed >> place_bits, np.zeros(len(packed) + 1, bool)
-        np.equal(suffixes[1:], suffixes[:-1], out=is_repeat[1:-1])
-        is_repeat[:-1] &= suffixes >= 0
-        (shared,) = (is_repeat[:-1] | is_repeat[1:]).nonzero()
-        places, is_repeat = packed.take(shared) & (1 << place_bits) - 1, is_repeat.take(shared)
-        is_match = is_repeat if counts is None else is_repeat & (np.diff(counts.take(places), prepend=0) <= memory)
-        matches[places.compress(is_match)] = width
-        if width == LONGEST_ADAPTIVE or not len(shared):
-            break
-        groups = np.cumsum(~is_repeat, dtype=np.int64)
-        packed = (groups << id_bits | flat.take(places - width)) << place_bits | places
-        packed.sort()
-    return matches.reshape(history.shape)[:, LONGEST_ADAPTIVE - 1 : -1]
-
-
-def _hashes(contexts: Tensor) -> Tensor:
-    hashes = contexts[..., 0] * _ODD_MULTIPLIER
-    for slot in range(1, contexts.shape[-1]):
-        hashes.add_(contexts[..., slot]).mul_(_ODD_MULTIPLIER)
-    return hashes
-
-
 def _hashes_with_tokens(whole: Tensor, tokens: Tensor, is_adaptive: bool) -> Tensor:
     """An adaptive context depends on the text around it, so the shortest that it can be stands for all its widths."""
     if is_adaptive:
         whole = whole.clone()
         adaptive.shorten(whole, adaptive.are_common(whole), [False] * len(adaptive.SHORTER_WIDTHS))
-    return _hashes(whole).add_(tokens).mul_(_ODD_MULTIPLIER)
-
-
-def _first_by_sorting(hashes: Tensor, eligible: Tensor) -> Tensor:
-    # Positions that are not eligible share one hash, so they hide none that is.
-    ordered, order = hashes.masked_fill(~eligible, 1).sort(dim=1, stable=True)
-    is_first = torch.ones_like(eligible)
-    is_first[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-    return torch.empty_like(is_first).scatter_(1, order, is_first).logical_and_(eligible)
-
-
-def _first_by_packing(hashes: Tensor, eligible: Tensor) -> Tensor:
-    # NumPy sorts plain values ten times faster, so the position replaces a hash's low bits. That finds the few
-    # neighbours which may be repeats, and the whole hash decides among those.
-    length = hashes.shape[1]
-    bits = length.bit_length()
-    first = eligible.numpy().copy()
-    packed = (hashes & (-1 << bits)).mul_(eligible).bitwise_or_(torch.arange(length, device="cpu")).numpy()
-    packed.sort(axis=1)
-    flat = packed.ravel()
-    high = flat >> bits
-    alike = np.flatnonzero(high[1:] == high[:-1])
-    maybe_repeats = np.concatenate([alike, alike + 1])
-    places = maybe_repeats - maybe_repeats % length + (flat[maybe_repeats] & ((1 << bits) - 1))
-    may_repeat = np.zeros(first.size, bool)
-    may_repeat[places] = True
-    places = np.flatnonzero(may_repeat & first.ravel())
-    whole = hashes.numpy().ravel()[places]
-    by_hash = np.argsort(whole, kind="stable")
-    places, whole = places[by_hash], whole[by_hash]
-    repeats = (whole[1:] == whole[:-1]) & (places[1:] // length == places[:-1] // length)
-    first.ravel()[places[1:][repeats]] = False
-    return torch.from_numpy(first)
+    return hashes_of(whole).add_(tokens).mul_(ODD_MULTIPLIER)
