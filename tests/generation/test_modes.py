@@ -232,7 +232,8 @@ def test_an_attached_model_marks_and_accepts_its_own_text(name, request, monkeyp
     watermark, attached, call = Watermark(KEY), [], transformers.PreTrainedModel.__getattribute__
 
     def attaching(model, attribute):
-        if attribute == "generate" and model not in attached:
+        # `attach` asks every model inside whether it generates, and most do not.
+        if attribute == "generate" and hasattr(type(model), attribute) and model not in attached:
             attached.append(model)
             request.addfinalizer(watermark.attach(model).remove)
             if name == "compiled_forward":  # The compiler would trace this function.
