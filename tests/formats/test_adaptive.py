@@ -209,7 +209,8 @@ def test_passages_groups_keyrings_and_helpers_find_it(adaptive, tokenizer, model
     marked, before = words(tokenizer, 60, adaptive), human_texts(1, 1500)[0]
     detector = Detector(adaptive, tokenizer)
     (span,) = detector.locate(before + marked + words(tokenizer, 100))
-    assert abs(span.start - len(before)) < 60 and abs(span.end - len(before + marked)) < 60
+    assert span.start == pytest.approx(len(before), abs=len(marked) / 4)
+    assert span.end == pytest.approx(len(before + marked), abs=len(marked) / 4)
     assert detector.detect_together([marked, marked]).score == pytest.approx(detector.detect(marked).score)
     assert Detector(adaptive, tokenizer, model=model).detect(marked).is_watermarked
     ring = Keyring({"fixed": Detector(Watermark(KEY, adaptive.scheme), tokenizer), "adaptive": detector})
