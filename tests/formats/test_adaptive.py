@@ -174,7 +174,7 @@ def test_a_detector_without_the_prompt_sees_every_choice_that_was_made(model):
 
 @pytest.mark.parametrize("drafts", ["prompt_lookup_num_tokens", "assistant_model"])
 def test_drafts_leave_the_tokens_as_they_are(drafts):
-    model, prompt = tiny_model("llama", eos_token_id=None), torch.tensor([[300, 301, 302] * 3])
+    model, prompt = tiny_model("llama", eos_token_id=500), torch.tensor([[300, 301, 302] * 3])
     watermark = Watermark(KEY, context_width="adaptive", near_ties=0.2)
     options = {"do_sample": False, "max_new_tokens": 40, "watermarking_config": watermark}
     drafting = {drafts: tiny_model("llama", 1) if drafts == "assistant_model" else 3}

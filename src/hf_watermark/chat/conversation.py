@@ -72,7 +72,7 @@ class Conversation:
 
 def has_built_in_chats(tokenizer: Any) -> bool:
     """Mistral's tokenizers have no template. They encode a chat themselves, with tokens that no text can spell."""
-    return getattr(tokenizer, "backend", None) == "mistral_common"
+    return any(base.__name__ == "MistralCommonBackend" for base in type(tokenizer).__mro__)
 
 
 def _takes_only_parts(tokenizer: Any) -> bool:
