@@ -3,13 +3,16 @@
 import weakref
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+from triton.backends.compiler import GPUTarget
+from triton.compiler import make_backend
 from triton.runtime import interpreter
-from triton.runtime.jit import KernelInterface
+from triton.runtime.jit import JITFunction, KernelInterface, create_function_from_signature
 
 
 @dataclass
@@ -40,6 +43,22 @@ def _launching(get, made, runs, around):
         return launch
 
     return launcher
+
+
+def compilations(made):
+    """Return what Triton would compile on a GPU for these launches. It tells them apart by its own rules."""
+    backend, variants = make_backend(GPUTarget("cuda", 90, 32)), set()
+    for kernel, arguments, options in made:
+        if kernel.fn.__module__.startswith("hf_watermark."):
+            compiled = kernel if isinstance(kernel, JITFunction) else _as_compiled(kernel)
+            bind = create_function_from_signature(compiled.signature, compiled.params, backend)
+            variants.add((kernel.fn.__module__, kernel.fn.__name__, str(bind(*arguments, **options)[1:])))
+    return variants
+
+
+@cache
+def _as_compiled(interpreted):
+    return JITFunction(interpreted.fn, **interpreted.kwargs)
 
 
 class Operations(TorchDispatchMode):

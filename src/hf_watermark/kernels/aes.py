@@ -15,6 +15,8 @@ from hf_watermark._util.tensors import to_device
 from hf_watermark.kernels import blocks
 
 _CONTEXTS_PER_PROGRAM = 128
+# Each size of block is compiled anew. So all marking steps, which hash one context for each row, share a smaller one.
+_ROWS_PER_PROGRAM, _MOST_ROWS_IN_A_STEP = 16, 8192
 
 
 @cache
@@ -63,7 +65,7 @@ def seeds(schedules: Tensor, contexts: Tensor) -> Tensor:
     contexts, schedules = contexts.expand(rows, -1, -1), schedules.expand(rows, -1)
     result = contexts.new_empty(rows, count, 2, dtype=torch.int64)
     if result.numel():
-        block = min(triton.next_power_of_2(rows * count), _CONTEXTS_PER_PROGRAM)
+        block = _ROWS_PER_PROGRAM if count == 1 and rows <= _MOST_ROWS_IN_A_STEP else _CONTEXTS_PER_PROGRAM
         _seeds[(triton.cdiv(rows * count, block),)](
             *(contexts, *contexts.stride(), rows * count, count, schedules, schedules.stride(0)),
             *(table_on(contexts.device), result, width, block),
@@ -72,7 +74,7 @@ def seeds(schedules: Tensor, contexts: Tensor) -> Tensor:
     return result
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["contexts", "row_stride", "stride", "total", "count", "schedule_stride"])
 def _seeds(
     contexts: tl.tensor,
     row_stride: int,

@@ -8,6 +8,9 @@ import triton.language as tl
 SIZE = 1024
 # For every launch. Fused multiply-adds round otherwise than the torch code, whose tokens the kernels must give.
 OPTIONS = {"enable_fp_fusion": False}
+# Triton compiles a kernel again when an integer becomes 1 or a multiple of 16, or a pointer's alignment changes. These
+# arguments change so with the size of the batch, and gain nothing from it.
+OF_ROWS = ("seeds", "fresh", "varieties", "variety_stride", "near_ties", "ties_stride")
 INFINITY = tl.constexpr(float("inf"))
 
 

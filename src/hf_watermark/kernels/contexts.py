@@ -129,7 +129,7 @@ def _of_padded(
     tl.store(contexts + row * WIDTH + lanes, context, mask=lanes < WIDTH)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["slots", "last_ids", "positions", "offsets"])
 def _of_table(
     table: tl.tensor,
     table_stride: int,

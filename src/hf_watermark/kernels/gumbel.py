@@ -62,7 +62,7 @@ def rough_gumbel(bits: tl.tensor, fresh_bits: tl.tensor, variety: tl.tensor) -> 
     return -tl.log(tl.where(upper & (tail < 0.01), tail * (1.0 + 0.5 * tail), minus_log))
 
 
-@triton.jit
+@triton.jit(do_not_specialize=blocks.OF_ROWS)
 def _estimate(
     logits: tl.tensor,
     row_stride: int,
@@ -92,7 +92,7 @@ def _estimate(
     tl.store(estimates + 2 * program + 1, best)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=blocks.OF_ROWS)
 def _decide(
     logits: tl.tensor,
     row_stride: int,

@@ -67,7 +67,7 @@ def _maxima(
     forbid(scores, row, size, tokens, BLOCK)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=blocks.OF_ROWS)
 def _begin(
     tops: tl.tensor,
     num_blocks: int,
@@ -100,7 +100,7 @@ def _weights(
     return tl.where((shifted <= 0) & (shifted >= least), tl.exp(shifted), 0.0)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=blocks.OF_ROWS)
 def _weigh(
     logits: tl.tensor,
     row_stride: int,
@@ -171,7 +171,7 @@ def _collect(
     tl.store(left + row * _ROOM + places, tokens.to(tl.int32), mask=(is_left > 0) & (places < _ROOM))
 
 
-@triton.jit
+@triton.jit(do_not_specialize=blocks.OF_ROWS)
 def _decide(
     logits: tl.tensor,
     row_stride: int,
