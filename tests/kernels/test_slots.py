@@ -11,6 +11,7 @@ from hf_watermark.kernels import contexts as kernel
 from hf_watermark.marking import gpu
 from hf_watermark.marking.batch import PaddedBatch, StepNoise, TableBatch, TableRows
 from hf_watermark.marking.mark import mark_of
+from hf_watermark.marking.slot_keys import SlotKeys
 from hf_watermark.marking.step import check_device, choose_tokens, find_contexts
 from tests.format_reference import adaptive_block
 from tests.helpers import FIXTURES, KEY
@@ -135,3 +136,36 @@ def test_the_tokens_are_those_of_the_releases_step_for_vllm(device, watermark, k
         mark = mark_of(Watermark(KEY, watermark.scheme, **options))
         batch = table_batch(mark, [table, *map(torch.tensor, of_slots + of_rows)], device)
         assert choose_tokens(mark.options, logits, find_contexts(mark, batch)).tokens.tolist() == tokens
+
+
+@pytest.mark.parametrize("scheme", ["gumbel", "inverse"])
+def test_no_size_of_batch_compiles_a_kernel_again(device, scheme):
+    mark = mark_of(Watermark(KEY, scheme))
+    assert gpu.supports(mark.format, device)
+
+    def compiled_for(*sizes):
+        with launches.recorded(runs=False) as made:
+            for size in sizes:
+                tensors, _ = batch_of([([1, 2, 0, 1, 2], 1, 0)] * size)
+                contexts = find_contexts(mark, table_batch(mark, tensors, device))
+                choose_tokens(mark.options, torch.zeros(size, 2000, device=device), contexts)
+        return launches.compilations(made)
+
+    first = compiled_for(1)
+    assert len(first) >= 4 and compiled_for(2, 3, 15, 16, 17, 32, 129, 256, 1000) == first
+
+
+@pytest.mark.parametrize("kernels", ["1", "0"])
+def test_each_slot_has_its_own_key_also_after_it_is_used_again(device, kernels, monkeypatch):
+    monkeypatch.setenv(gpu.SWITCH, kernels)
+    marks = [mark_of(Watermark(f"{KEY}-{number}")) for number in range(5)]
+    keys, owners = SlotKeys(marks[0], 3), [0, 0, 0]
+    batch = table_batch(marks[0], batch_of([([5, 6, 7, 8, 1, 2, 3, 4], 1, 2)] * 3)[0], device)
+    contexts, slots = find_contexts(marks[0], batch), batch.rows.slots
+    for changes in ({0: 1, 2: 2}, {}, {1: 3, 2: 4}):
+        for slot, number in changes.items():
+            keys.assign(slot, marks[number])
+            owners[slot] = number
+        rows = zip(slots.tolist(), contexts.ids.cpu(), strict=True)
+        expected = torch.stack([marks[owners[slot]].format.seeds(ids) for slot, ids in rows])
+        assert keys.hashed(contexts, slots).keyed.cpu().equal(expected)

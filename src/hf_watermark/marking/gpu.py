@@ -75,6 +75,16 @@ def seeds(keys: Sequence[Format], contexts: Tensor) -> Tensor | None:
     return _guarded(contexts.device, partial(_seeds, keys, contexts))
 
 
+def schedules_of(keys: Sequence[Format], device: torch.device) -> Tensor:
+    """Return the round keys `(keys, 60)` on a device that `supports` them."""
+    return to_device(_kernels("aes").round_keys([key.secret.reveal() for key in keys]), device)
+
+
+def seeds_under(schedules: Tensor, contexts: Tensor) -> Tensor | None:
+    """Return the seeds `(rows, 1, 2)` of `contexts` `(rows, width)`, each under its own `schedules` `(rows, 60)`."""
+    return _guarded(contexts.device, lambda: _kernels("aes").seeds(schedules, contexts[:, None]))
+
+
 def can_choose(scheme: Scheme, format: Format, logits: Tensor) -> bool:
     has_kernel = scheme.kernel is not None and logits.dtype in _DTYPES
     return has_kernel and supports(format, logits.device) and logits.numel() > 0
@@ -142,7 +152,7 @@ def _seeds(keys: Sequence[Format], contexts: Tensor) -> Tensor:
     by_device, secrets = _schedules.setdefault(keys[0], {}), [key.secret for key in keys]
     last_secrets, schedules = by_device.get(device, (None, None))
     if schedules is None or last_secrets != secrets:
-        schedules = to_device(aes.round_keys([secret.reveal() for secret in secrets]), device)
+        schedules = schedules_of(keys, device)
         by_device[device] = secrets, schedules
     *shape, width = contexts.shape
     by_key = contexts.reshape(shape[0] if shape else 1, int(np.prod(shape[1:])), width)
