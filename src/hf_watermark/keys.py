@@ -7,7 +7,7 @@ import os
 import re
 import secrets
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import wraps
@@ -114,27 +114,33 @@ def check_native_key(key: object) -> None:
     """Refuse what cannot be a key of the native format, and warn of one that is weak or seems miscopied."""
     if not isinstance(key, str):
         raise TypeError(f"The key must be a string, got {type(key).__name__}. Make one with generate_key().")
-    if _GENERATED.fullmatch(key):
-        return
     if not key or re.search("[\ud800-\udfff]", key):
         raise ValueError("The key is empty or is not valid Unicode text. Make one with `hf-watermark keygen`.")
+    for doubt in doubts_about(key):
+        warn_caller(doubt)
+
+
+def doubts_about(key: str) -> Iterator[str]:
+    """Yield a warning for each way in which a key of the native format is weak or seems miscopied."""
+    if _GENERATED.fullmatch(key):
+        return
     # Unlike `Path.is_file`, this raises for no string, however long.
     if _LIKE_A_PATH.search(key) or os.path.isfile(key):  # noqa: PTH113
-        warn_caller(
+        yield (
             "The key looks like the name of a file. That name itself is used as the key, and anyone could guess it. To "
             "read the file, use Watermark.from_file(path), a pathlib.Path, or --key-file. Keep the name too if text "
             "was marked with it: only it detects that text."
         )
     elif len(key) < _SHORT_KEY:
-        warn_caller(
+        yield (
             f"A key of fewer than {_SHORT_KEY} characters can be guessed from marked text. "
-            "Make one with `hf-watermark keygen` or generate_key().",
+            "Make one with `hf-watermark keygen` or generate_key()."
         )
     if slip := next((slip for pattern, slip in _SLIPS.items() if re.search(pattern, key)), None):
-        warn_caller(
+        yield (
             f"The key {slip}. It is used exactly as it stands, so it is ANOTHER key than the one that was probably "
             "meant. To mend it, give the key alone, as it was generated. Keep this form too if text was marked with "
-            "it: only this form detects that text.",
+            "it: only this form detects that text."
         )
 
 
