@@ -50,11 +50,10 @@ class Narrowing(NamedTuple):
     @classmethod
     def of_settings(cls, settings: Mapping[str, Any]) -> "Narrowing":
         """Take the `SETTINGS` that are there, in their order. Any value that is no number counts as off."""
-        numbers = {name: value for name, value in settings.items() if name in _WARPERS and isinstance(value, Real)}
         do_sample = bool(settings.get("do_sample", True))
-        if numbers.get("temperature") == 0:
+        if settings.get("temperature") == 0:
             return cls(0.0, True, do_sample)
-        return cls.of_processors([_warper(name, value) for name, value in numbers.items()], do_sample)
+        return cls.of_processors(warpers_of(settings), do_sample)
 
     @classmethod
     def of_processors(cls, processors: Iterable[Any], do_sample: bool) -> "Narrowing":
@@ -77,6 +76,12 @@ class Narrowing(NamedTuple):
 def is_warper(processor: object) -> bool:
     """A subclass is the user's own processor, and may do anything."""
     return type(processor) in _CLASSES
+
+
+def warpers_of(settings: Mapping[str, Any]) -> list[Any]:
+    """Return the warpers of those `settings` that are switched on, in their order."""
+    numbers = {name: value for name, value in settings.items() if name in _WARPERS and isinstance(value, Real)}
+    return [warper for name, value in numbers.items() if (warper := _warper(name, value)) is not None]
 
 
 def _warper(name: str, value: Any) -> Any:
