@@ -13,7 +13,7 @@ from transformers.generation.configuration_utils import BaseWatermarkingConfig
 from hf_watermark._util.storing import write_whole
 from hf_watermark.generation import callers
 from hf_watermark.generation.attachment import Attachment
-from hf_watermark.generation.llama_cpp import LlamaAttachment
+from hf_watermark.generation.llama_cpp import attach_to_llama
 from hf_watermark.generation.managers import reserve
 from hf_watermark.generation.processor import ConfiguredProcessor, WatermarkProcessor
 from hf_watermark.keys import Key, default_key, read_key, refuse_config, refusing_key_file
@@ -245,11 +245,11 @@ class Watermark(BaseWatermarkingConfig):
 
         Raises:
             TypeError: if `model` cannot generate.
-            ValueError: for another value of `greedy`.
+            ValueError: for another value of `greedy`, or a version of llama-cpp-python that fails our checks.
             RuntimeError: if a continuous-batching manager is running unmarked on the model.
         """
         if isinstance(model, getattr(sys.modules.get("llama_cpp"), "Llama", ())):
-            return LlamaAttachment(self.__wrapped__, model, greedy)
+            return attach_to_llama(self.__wrapped__, model, greedy)
         return Attachment(self, model, greedy)
 
 

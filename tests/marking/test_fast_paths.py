@@ -1,7 +1,10 @@
 """A fast path repeats one class's formulas. A subclass with others must get the plain code, on every path."""
 
+import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
 from hf_watermark import Detector, Keyring, Watermark, WatermarkProcessor
@@ -9,10 +12,11 @@ from hf_watermark.formats import FORMATS
 from hf_watermark.formats.native import NativeFormat
 from hf_watermark.marking import gpu
 from hf_watermark.marking.mark import mark_of
+from hf_watermark.marking.step import Contexts, choose_among
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.schemes.gumbel import GumbelMax
 from tests.format_reference import native_seed, splitmix, uniform
-from tests.helpers import KEY, words
+from tests.helpers import KEY, KINDS, words
 
 
 class OtherUniforms(NativeFormat):
@@ -77,3 +81,19 @@ def test_one_text_many_texts_and_many_keys_get_the_subclasss_p_value(pivot_of, t
     results = [detector.detect(text), *detector.detect([text, text]), Keyring({"a": other, "b": detector}).detect(text)]
     assert [result.score for result in results] == pytest.approx([expected] * 4)
     assert results[0].p_value < 1e-6
+
+
+@given(st.sampled_from(list(KINDS)), st.sampled_from([2, 40, 3000]), st.sampled_from([0.0, 0.3]), st.integers(0, 999))
+def test_choosing_among_an_engines_candidates_gives_the_plain_decoders_token(kind, count, near_ties, seed):
+    mark, generator = mark_of(Watermark(**KINDS[kind])), np.random.default_rng(seed)
+    tokens, logits = generator.permutation(5000)[:count].astype(np.intc), generator.normal(0, 1, count).astype("f")
+    logits[1::3] = -np.inf
+    contexts = Contexts(mark, torch.from_numpy(generator.integers(5000, size=(1, 4))), key_draws=lambda: torch.ones(1))
+    shifted = torch.full((1, 5000), -torch.inf, dtype=torch.float64)
+    shifted[0, tokens] = torch.from_numpy(logits).double() - float(logits.max())
+    shifted[shifted.exp() < near_ties] = -torch.inf
+    expected = mark.scheme.decode(shifted, torch.arange(5000), contexts.hashed().noise(mark.scheme, mark.format))
+    assert choose_among(mark, tokens, logits, contexts, near_ties) == expected
+    logits[0] = np.nan
+    with pytest.raises(ValueError, match="holds NaN"):
+        choose_among(mark, tokens, logits, contexts, near_ties)

@@ -17,7 +17,15 @@ from hf_watermark.generation.narrowing import Narrowing
 from hf_watermark.generation.ranks import fresh_nonce
 from hf_watermark.marking.batch import PaddedBatch, StepNoise
 from hf_watermark.marking.mark import Mark, mark_of
-from hf_watermark.marking.step import Choice, Contexts, check_maxima, check_shapes, choose_tokens, find_contexts
+from hf_watermark.marking.step import (
+    Choice,
+    Contexts,
+    check_maxima,
+    check_shapes,
+    choose_among,
+    choose_tokens,
+    find_contexts,
+)
 from hf_watermark.options import WatermarkOptions
 
 _ALL_ROWS = slice(None)
@@ -156,10 +164,11 @@ class Chooser(LogitsProcessor):
             self.real_scores[input_ids.shape[1]] = scores.clone()
         return forced
 
-    def next_token(self, ids: Tensor, scores: Tensor) -> int:
-        """Return the choice for one row, for an engine that needs no new scores."""
+    def next_token(self, ids: Tensor, tokens: Array, logits: Array) -> int:
+        """Return the choice for one row, among the `tokens` `(n,)` that an engine has left, with their `logits`."""
         (group,) = row_groups(self.marks, 1, 1)
-        return int(self._choose(group, 1, ids, scores).tokens)
+        near_ties, is_greedy = self._coldness(group.mark.options)
+        return choose_among(group.mark, tokens, logits, self.contexts_of(group, 1, ids, is_greedy=is_greedy), near_ties)
 
     def choose_all(self, groups: list[RowGroup], ids: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
         """Return the tokens and the new scores. A row in no group keeps its scores."""
@@ -189,10 +198,15 @@ class Chooser(LogitsProcessor):
         noise = StepNoise(self._nonce, step, options.longest_context, batch_size, group.rows)
         return find_contexts(group.mark, PaddedBatch(ids, step, warmup, variety, noise, padding, is_greedy))
 
+    def _coldness(self, options: WatermarkOptions) -> tuple[float, bool]:
+        """Return the ratio of the near-ties to sample among, or 0, and whether the call is greedy among them."""
+        if self._narrowing is None or not (near_ties := self._narrowing.near_ties(options)):
+            return 0.0, False
+        return near_ties, self._narrowing.is_greedy
+
     def _choose(self, group: RowGroup, batch_size: int, ids: Tensor, logits: Tensor) -> Choice:
-        options, near_ties, is_greedy = group.mark.options, 0.0, False
-        if self._narrowing is not None and (near_ties := self._narrowing.near_ties(options)):
-            is_greedy = self._narrowing.is_greedy
+        options = group.mark.options
+        near_ties, is_greedy = self._coldness(options)
         if not logits.is_cpu:  # A sharded model's logits may come from another device than its ids.
             ids = ids.to(logits.device)
         contexts = self.contexts_of(group, batch_size, ids, is_greedy=is_greedy)

@@ -5,17 +5,20 @@ Its logits processors would not do: they run before its samplers, and their erro
 
 import ctypes
 import inspect
+import math
 import secrets
+import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
-from typing import Any
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from hf_watermark._util.validation import check_version
-from hf_watermark.generation import greedy
+from hf_watermark._util import hooks
+from hf_watermark.generation import greedy, known_case
 from hf_watermark.generation.attachment import Attachment
 from hf_watermark.generation.calls import warn_of_unsaved_attachment
 from hf_watermark.generation.chooser import Chooser
@@ -27,22 +30,70 @@ _CANDIDATE = np.dtype([("id", np.intc), ("logit", np.single), ("p", np.single)])
 _RANDOM_SEED = 2**32 - 1
 # llama.cpp's names for the sampling settings, in the order in which it applies them.
 _NAMES = {"top_k": "top_k", "typical_p": "typical_p", "top_p": "top_p", "min_p": "min_p", "temperature": "temp"}
-_SAMPLING_OPTIONS = {*_NAMES.values(), "mirostat_mode"}
+
+ENGINE = "llama-cpp-python"
+HOOKS = {
+    "llama_cpp:Llama._init_sampler": "self, *, top_k, typical_p, top_p, min_p, temp, mirostat_mode, grammar",
+    "llama_cpp:Llama.sample": "self",
+    "llama_cpp:Llama.create_chat_completion": "self, messages, *, temperature, top_k, typical_p, top_p, min_p",
+    "llama_cpp._internals:LlamaSampler.add_custom": "self, apply_func",
+    "llama_cpp._internals:LlamaSampler.sample": "self, ctx, idx",
+}
+
+
+class Call(NamedTuple):
+    """The `mark` of the call that is running, or None for plain text, and whether it is part of a chat that samples."""
+
+    mark: Mark | None
+    is_in_sampling_chat: bool
+
+
+def attach_to_llama(mark: Mark, llama: Any, policy: str) -> "LlamaAttachment":
+    """Check the installed version, and attach. The known case takes some steps, so only an untried one gets it."""
+    hooks.check_hooks(ENGINE, HOOKS)
+    if not hooks.is_tried(ENGINE):
+        with hooks.refusing_on_error(ENGINE, known_case.FAILURE):
+            _run_known_case(known_case.mark_like(mark), llama)
+        hooks.warn_if_untried(ENGINE)
+    return LlamaAttachment(mark, llama, policy)
+
+
+def _run_known_case(mark: Mark, llama: Any) -> None:
+    state = llama.save_state()
+    try:
+        with LlamaAttachment(mark, llama, "raise"):
+            prompt = llama.tokenize(known_case.PROMPT.encode())
+            tokens = llama.generate(prompt, temp=known_case.TEMPERATURE, top_k=0, top_p=1.0, min_p=0.0)
+            known_case.check_answer(mark, list(islice(tokens, known_case.length(mark))))
+    finally:
+        llama.load_state(state)
+
+
+def sampling_settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of the `arguments` of a completion that llama.cpp will apply. Below a temperature of 0, none."""
+    settings = {name: arguments[name] for name in _NAMES if name in arguments}
+    return settings if settings.get("temperature", 1.0) >= 0 else {}
+
+
+def refuse_mirostat(arguments: Mapping[str, Any]) -> None:
+    if arguments["mirostat_mode"] and arguments["temperature"] > 0:
+        raise ValueError("Mirostat picks each token itself, so it cannot carry the watermark. Leave it out.")
 
 
 class LlamaAttachment(Attachment):
-    """Stands in for three methods of one `Llama`."""
+    """Stands in for four methods of one `Llama`. A server passes `current_call`, since each request has its own key."""
 
-    def __init__(self, mark: Mark, llama: Any, policy: str) -> None:
-        check_version("llama-cpp-python")
+    def __init__(self, mark: Mark, llama: Any, policy: str, current_call: Callable[[], Call] | None = None) -> None:
         greedy.outcome(policy)
-        builder = getattr(type(llama), "_init_sampler", None)
-        if builder is None or not inspect.signature(builder).parameters.keys() >= _SAMPLING_OPTIONS:
-            raise RuntimeError("This llama-cpp-python builds its samplers in another way. Upgrade hf-watermark.")
-        self._mark, self._llama, self._policy = mark, llama, policy
-        self._is_active, self._is_in_sample = True, False
-        methods: dict[str, Callable[..., Any]]
-        methods = {"_init_sampler": self._init_sampler, "sample": self._sample, "__getstate__": self._getstate}
+        self._llama, self._policy = llama, policy
+        self._is_active, self._is_in_sample, self._is_in_sampling_chat = True, False, False
+        self._mark, self._current_call = mark, current_call
+        methods: dict[str, Callable[..., Any]] = {
+            "_init_sampler": self._init_sampler,
+            "sample": self._sample,
+            "create_chat_completion": self._chat,
+            "__getstate__": self._getstate,
+        }
         self._previous = {name: vars(llama).get(name) for name in methods}
         self._installed = {name: partial(method, getattr(llama, name)) for name, method in methods.items()}
         # `sample()` would go on with the unmarked chain of an earlier call.
@@ -65,6 +116,16 @@ class LlamaAttachment(Attachment):
         finally:
             self._is_in_sample = False
 
+    def _chat(self, chat: Callable[..., Any], *args: Any, **options: Any) -> Any:
+        # A subclass may take any arguments, and only pass them on.
+        call = inspect.signature(sys.modules["llama_cpp"].Llama.create_chat_completion).bind_partial(None, *args)
+        call.apply_defaults()
+        self._is_in_sampling_chat = not Narrowing.of_settings(sampling_settings(call.arguments | options)).is_greedy
+        try:
+            return chat(*args, **options)
+        finally:
+            self._is_in_sampling_chat = False
+
     def _getstate(self, getstate: Callable[[], Any]) -> Any:
         if self._is_active:
             warn_of_unsaved_attachment()
@@ -73,12 +134,18 @@ class LlamaAttachment(Attachment):
     def _init_sampler(self, build: Callable[..., Any], **options: Any) -> Any:
         if not self._is_active:
             return build(**options)
-        if options["mirostat_mode"] and options["temp"] > 0:
-            raise ValueError("Mirostat picks each token itself, so it cannot carry the watermark. Leave it out.")
-        # Below a temperature of 0, llama.cpp applies none of them.
-        settings = {name: options[llama_name] for name, llama_name in _NAMES.items()} if options["temp"] >= 0 else {}
+        mark, is_in_sampling_chat = (
+            self._current_call() if self._current_call else (self._mark, self._is_in_sampling_chat)
+        )
+        # A function-calling handler picks a tool with a greedy call of its own, under a grammar of the tools' names.
+        picks_a_tool = is_in_sampling_chat and options["temp"] == 0 and options.get("grammar") is not None
+        if mark is None or picks_a_tool:
+            return build(**options)
+        arguments = options | {"temperature": options["temp"]}
+        refuse_mirostat(arguments)
+        settings = sampling_settings(arguments)
         narrowing = Narrowing.of_settings(settings)
-        if near_ties := greedy.near_ties(self._mark.options, self._policy, narrowing):
+        if near_ties := greedy.near_ties(mark.options, self._policy, narrowing):
             # A min-p that is safely below the ratio keeps every tie, and spares us a copy of the whole vocabulary.
             changes = {name: SWITCHED_OFF[name] for name in _NAMES} | {"min_p": near_ties / 2}
         elif changes := greedy.replacement(self._policy, settings):
@@ -87,7 +154,7 @@ class LlamaAttachment(Attachment):
                 return build(**options)
         chain = build(**options | {_NAMES[name]: value for name, value in changes.items()} | {"mirostat_mode": 0})
         # A chain that `sample()` builds lasts for one token, so with a warm-up it would never mark.
-        make_chooser = partial(Chooser, self._mark, narrowing=narrowing)
+        make_chooser = partial(Chooser, mark, narrowing=narrowing)
         return _MarkedChain(chain, make_chooser, self._llama, warms_up=not self._is_in_sample)
 
 
@@ -122,14 +189,14 @@ class _MarkedChain:
         try:
             array = pointer.contents
             candidates = np.frombuffer(ctypes.string_at(array.data, array.size * _CANDIDATE.itemsize), _CANDIDATE)
-            array.selected = int(np.flatnonzero(candidates["id"] == self._choose(candidates))[0])
+            # Top-p and min-p often leave one token, and then there is nothing to choose.
+            is_certain = len(candidates) == 1 and math.isfinite(candidates["logit"][0])
+            array.selected = 0 if is_certain else int((candidates["id"] == self._choose(candidates)).argmax())
             self._error = None
         except BaseException as error:
             self._error = error
 
     def _choose(self, candidates: Any) -> int:
-        logits = np.full((1, self._llama.n_vocab()), -np.inf, np.float32)
-        logits[0, candidates["id"]] = candidates["logit"]
         ids = torch.from_numpy(self._llama.input_ids[None, : self._length].astype(np.int64))
         chooser = self._chooser(self._length - self._steps) if self._warms_up else self._make_chooser()
-        return chooser.next_token(ids, torch.from_numpy(logits))
+        return chooser.next_token(ids, candidates["id"], candidates["logit"])

@@ -1,5 +1,7 @@
 """The marking step on the CPU, where it pays to look only at the tokens that have a chance, in few calls."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -56,6 +58,22 @@ def choose(
     else:
         tokens, top = _choose(scheme, format, values, seeds)
     return torch.from_numpy(tokens), torch.from_numpy(top[:, 0])
+
+
+def choose_among(
+    scheme: Scheme, format: Format, tokens: Array, logits: Array, seeds: Seeds, near_ties: float
+) -> tuple[int, float]:
+    """The same for one row that an engine has narrowed down to these `tokens` `(n,)`, with their `logits` `(n,)`."""
+    if len(tokens) > _FEW or not math.isfinite(top := float(logits.max())):
+        whole = np.full((1, tokens.max() + 1), -np.inf, np.float32)
+        whole[0, tokens] = logits
+        chosen, tops = choose(scheme, format, torch.from_numpy(whole), seeds, near_ties)
+        return int(chosen), float(tops)
+    values = logits[None].astype(np.float64)
+    if near_ties:
+        values[values < top + np.log(near_ties)] = -np.inf
+    candidates = Candidates(tokens[None].astype(np.int64), values)
+    return int(_among(scheme, format, candidates, np.full((1, 1), top), seeds)[0]), top
 
 
 def _choose_among_ties(

@@ -4,7 +4,7 @@ Each uses the kernels where the format and the scheme offer them, and else torch
 """
 
 from collections.abc import Callable
-from math import inf, log
+from math import inf, isfinite, log
 from typing import NamedTuple
 
 import numpy as np
@@ -106,6 +106,18 @@ def choose_tokens(
         shifted.masked_fill_(shifted < (near_ties.log() if isinstance(near_ties, Tensor) else log(near_ties)), -inf)
     noise = contexts.to(device).noise(scheme, format)
     return Choice(scheme.decode(shifted, torch.arange(logits.shape[1], device=device), noise), top_to_check[:, 0])
+
+
+def choose_among(mark: Mark, tokens: Array, logits: Array, contexts: Contexts, near_ties: float) -> int:
+    """`choose_tokens` for one row on the CPU, of which an engine gives only the `tokens` `(n,)` that are left.
+
+    Raises:
+        ValueError: if their `logits` `(n,)` give no distribution.
+    """
+    token, top = cpu.choose_among(mark.scheme, mark.format, tokens, logits, contexts.hashed(), near_ties)
+    if not isfinite(top):
+        check_maxima(np.array([top]))
+    return token
 
 
 def _hashed(contexts: Contexts | Seeds, device: torch.device) -> Seeds:
