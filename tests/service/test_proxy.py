@@ -1,16 +1,12 @@
 """The service behind a real nginx."""
 
 import contextlib
-import os
-import shutil
-import socket
-import subprocess
-import time
 
 import httpx
 import pytest
 
 from tests.helpers import ROOT
+from tests.nginx import nginx_with
 from tests.service.helpers import EXPERT, TOKEN, ask, claims_of, upload
 
 pytestmark = pytest.mark.slow
@@ -19,26 +15,11 @@ EXAMPLE = (ROOT / "examples" / "deploy" / "nginx.conf").read_text()
 
 @pytest.fixture
 def nginx(tmp_path):
-    if not (program := shutil.which("nginx", path=f"{os.environ['PATH']}:/usr/sbin")):
-        pytest.skip("needs nginx, which `make nginx` installs")
     with contextlib.ExitStack() as stack:
 
         def start(servers, prefix=""):
-            with socket.create_server(("127.0.0.1", 0)) as probe:
-                port = probe.getsockname()[1]
-            kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-            folders = "".join(f"{kind}_temp_path {tmp_path / kind};" for kind in kinds)
-            http = f"access_log off; {folders} {servers.replace(':8080', f':{port}')}"
-            (tmp_path / "nginx.conf").write_text(f"daemon off; pid {tmp_path}/pid; events {{}} http {{ {http} }}")
-            process = stack.enter_context(subprocess.Popen([program, "-e", "stderr", "-c", tmp_path / "nginx.conf"]))
-            stack.callback(process.terminate)
-            client = stack.enter_context(httpx.Client(base_url=f"http://127.0.0.1:{port}{prefix}", trust_env=False))
-            for _ in range(200):
-                with contextlib.suppress(httpx.ConnectError):
-                    client.get("/healthz")
-                    break
-                time.sleep(0.05)
-            return client
+            port = stack.enter_context(nginx_with(servers, tmp_path))
+            return stack.enter_context(httpx.Client(base_url=f"http://127.0.0.1:{port}{prefix}", trust_env=False))
 
         yield start
 
