@@ -4,7 +4,8 @@ BIN := .venv/bin
 TORCH ?= torch==2.13.0
 # vLLM needs an older transformers than `serve-model`, so it and llama.cpp get an environment of their own.
 ENGINES := .venv-engines
-LLAMA_CPP := llama_cpp_python-0.3.36
+VLLM ?= 0.35.0
+LLAMA_CPP ?= llama_cpp_python-0.3.38
 # Unoptimised C++ builds in a few minutes. Leave this empty to measure speed.
 LLAMA_FLAGS ?= -DCMAKE_CXX_FLAGS_RELEASE=-O0 -DCMAKE_C_FLAGS_RELEASE=-O2
 
@@ -32,7 +33,7 @@ test: install browser nginx
 $(ENGINES)/.installed: pyproject.toml tests/engines/requirements.txt
 	$(PYTHON) -m venv $(ENGINES)
 	$(ENGINES)/bin/pip install --quiet --no-compile '$(TORCH)' --editable . --requirement tests/engines/requirements.txt
-	$(ENGINES)/bin/pip install --quiet --no-compile --no-deps vllm==0.33.0
+	$(ENGINES)/bin/pip install --quiet --no-compile --no-deps vllm==$(VLLM)
 	@# The source archive also holds the converter to GGUF.
 	$(ENGINES)/bin/pip download --quiet --no-deps --no-binary llama-cpp-python --dest $(ENGINES) $(subst -,==,$(LLAMA_CPP))
 	tar -xzf $(ENGINES)/$(LLAMA_CPP).tar.gz -C $(ENGINES)

@@ -21,6 +21,7 @@ from tests.engines.servers import CHAT_MODEL
 from tests.helpers import KEY, ROOT
 
 os.environ.update(HF_WATERMARK_KEY=KEY, PYTHONPATH=str(ROOT))
+pytest.register_assert_rewrite("tests.engines.customers")
 
 
 @pytest.fixture(scope="session")

@@ -6,8 +6,10 @@ import socket
 import subprocess
 import sys
 import time
+from collections.abc import Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 import openai
@@ -24,6 +26,13 @@ class Server(NamedTuple):
     client: openai.OpenAI
     log: Path
     process: subprocess.Popen
+    # Fields for the body of each request that `customers.py` sends.
+    extra: Mapping = MappingProxyType({})
+
+    @property
+    def num_processes(self):
+        """Of those that answer requests."""
+        return 2 if "--api-server-count=2" in self.process.args else 1
 
     def chat(self, *, stream=False, extra=None, **options):
         reply = self.client.chat.completions.create(

@@ -1,17 +1,26 @@
 import math
 import pickle
 import re
+import subprocess
 
+import openai
 import pytest
 import torch
-from llama_cpp import Llama, LlamaGrammar
+from llama_cpp import Llama, LlamaGrammar, _internals
 from llama_cpp.llama_speculative import LlamaPromptLookupDecoding
+from llama_cpp.server import app as server_module
+from transformers import AutoTokenizer
 
-from hf_watermark import GumbelMaxSampler, InverseTransformSampler, Watermark
+from hf_watermark import Detector, GumbelMaxSampler, InverseTransformSampler, Watermark
+from hf_watermark.engines import llama_cpp_server
+from hf_watermark.engines.serving import Serving
 from hf_watermark.generation import chooser
+from hf_watermark.generation.llama_cpp import HOOKS
+from tests.engines.broken_hooks import break_hook, pretend_version
+from tests.engines.customers import FLAGS, CustomerTests, ReloadTests, ask, keys_in, whole_answer
 from tests.engines.gguf_file import gguf_file
-from tests.engines.servers import OPENING, STORY
-from tests.helpers import KEY
+from tests.engines.servers import OPENING, PROGRAMS, STORY, serving
+from tests.helpers import GPT2, KEY
 
 # The text differs between processors, so its evidence must be far above the threshold.
 LONG = {"max_tokens": 80, "temperature": 1.0, "top_p": 1.0, "min_p": 0.0}
@@ -133,7 +142,7 @@ def test_an_error_in_the_step_fails_that_call_alone(marked, monkeypatch, error):
         raise error
 
     with monkeypatch.context() as patch, pytest.raises(error):
-        patch.setattr(chooser, "choose_tokens", fail)
+        patch.setattr(chooser, "choose_among", fail)
         next(marked(OPENING, stream=True))
     assert complete(marked, max_tokens=2)
 
@@ -143,3 +152,99 @@ def test_removing_gives_the_plain_text_back_and_a_pickle_has_no_key(llama):
     with Watermark(KEY).attach(llama), pytest.warns(match="UNMARKED"):
         assert b"hf_watermark" not in pickle.dumps(llama)
     assert complete(llama, seed=3, max_tokens=10) == plain
+
+
+PARAMETERS = {"type": "object", "properties": {"is_metric": {"type": "boolean"}}, "required": ["is_metric"]}
+TOOLS = {
+    "tools": [{"type": "function", "function": {"name": "weather", "parameters": PARAMETERS}}],
+    "tool_choice": "auto",
+}
+
+
+def test_a_handlers_own_greedy_choice_of_a_tool_does_not_fail_a_chat_that_samples():
+    llama = load(chat_format="chatml-function-calling")
+    with Watermark(KEY).attach(llama, greedy="raise"):
+        assert llama.create_chat_completion(STORY, temperature=0.8, seed=0, **TOOLS)["choices"]
+        with pytest.raises(ValueError, match="greedy"):
+            llama.create_chat_completion(STORY, temperature=0, **TOOLS)
+
+
+@pytest.mark.parametrize("how", ["removed", "changed"])
+@pytest.mark.parametrize("hook", llama_cpp_server.SERVER_HOOKS)
+def test_a_broken_hook_is_refused(hook, how, llama, monkeypatch):
+    break_hook(monkeypatch, hook, how)
+    with pytest.raises(ValueError, match=f"its {hook} has changed"):
+        llama_cpp_server.parse_settings(gguf_file(), [])
+    if hook in HOOKS:
+        with pytest.raises(ValueError, match=f"its {hook} has changed"):
+            Watermark(KEY).attach(llama)
+
+
+def checked_app(monkeypatch, scheme="gumbel"):
+    monkeypatch.setattr(server_module, "prepare_request_resources", server_module.prepare_request_resources)
+    settings = llama_cpp_server.parse_settings(gguf_file(), ["--n_ctx=256", "--n_threads=1", "--api_key=secret"])
+    return llama_cpp_server.checked_app(Serving(Watermark(KEY, scheme), "raise"), *settings)
+
+
+@pytest.mark.parametrize("scheme", ["gumbel", "inverse"])
+def test_an_untried_version_works_with_a_warning_and_keeps_the_models_state(llama, scheme, monkeypatch):
+    pretend_version(monkeypatch, "llama-cpp-python", "0.9.0")
+    llama.reset()
+    llama.eval(ids := llama.tokenize(OPENING.encode()))
+    with pytest.warns(match="0.9.0 has passed"), Watermark(KEY, scheme).attach(llama):
+        assert llama.input_ids[: llama.n_tokens].tolist() == ids
+    with pytest.warns(match="0.9.0 has passed"):
+        checked_app(monkeypatch, scheme)
+
+
+@pytest.mark.parametrize("change", ["it builds its samplers elsewhere", "it does not take our token"])
+def test_a_version_that_fails_the_known_case_is_refused(llama, change, monkeypatch):
+    pretend_version(monkeypatch, "llama-cpp-python", "0.9.0")
+    if change == "it builds its samplers elsewhere":
+        build, sample = Llama._init_sampler, Llama.sample
+
+        def sample_with_a_new_chain(self, **options):
+            self._sampler = build(self, temp=options["temp"])
+            return sample(self, **options)
+
+        monkeypatch.setattr(Llama, "sample", sample_with_a_new_chain)
+    else:
+        sample = _internals.LlamaSampler.sample
+        monkeypatch.setattr(_internals.LlamaSampler, "sample", lambda self, ctx, idx=-1: sample(self, ctx, idx) ^ 1)
+    for start in (lambda: Watermark(KEY).attach(llama), lambda: checked_app(monkeypatch)):
+        with pytest.raises(ValueError, match="does not carry the mark"):
+            start()
+
+
+COMMAND = [PROGRAMS / "hf-watermark", "serve-model"]
+ON_ONE_CORE = ["--n_ctx=256", "--n_threads=1", "--n_threads_batch=1", "--verbose=false"]
+
+
+class TestCustomers(ReloadTests, CustomerTests):
+    @pytest.fixture(scope="class")
+    @classmethod
+    def deployed(cls, tmp_path_factory):
+        (file := tmp_path_factory.mktemp("deployed") / "key").write_text(KEY)
+        command = [*COMMAND, gguf_file(), *ON_ONE_CORE, *FLAGS, "--key-file", file]
+        with serving(command, file.with_name("log"), HF_WATERMARK_KEY="") as server:
+            yield server._replace(extra={"min_p": 0})
+
+
+def test_the_server_calls_tools_marks_near_ties_and_refuses_mirostat(tmp_path, tokenizer):
+    Detector(Watermark(KEY, near_ties=0.1), tokenizer).save_pretrained(tmp_path / "saved")
+    options = ["--chat_format=chatml-function-calling", "--detector", tmp_path / "saved", "--greedy=raise"]
+    with serving([*COMMAND, *ON_ONE_CORE, gguf_file(), *options], tmp_path / "log") as server:
+        assert ask(server, seed=0, **TOOLS)[0] == "marked"
+        label, text = whole_answer(server, temperature=0.2, max_tokens=120, seed=0, stream=True)
+        assert (label, keys_in(text, tokenizer)) == ("near-ties", [(KEY, None)])
+        with pytest.raises(openai.BadRequestError, match="Mirostat"):
+            ask(server, extra={"mirostat_mode": 2}, stream=True)
+    assert "Traceback" not in server.log.read_text()
+
+
+@pytest.mark.parametrize(("is_there", "cause"), [(True, "not the detector's"), (False, "There is no file")])
+def test_the_server_does_not_start(is_there, cause, tmp_path):
+    Detector(Watermark(KEY), AutoTokenizer.from_pretrained(GPT2)).save_pretrained(tmp_path / "saved")
+    command = [*COMMAND, gguf_file() if is_there else "missing.gguf", *ON_ONE_CORE, "--detector=saved", "--port=0"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 2 and cause in done.stderr

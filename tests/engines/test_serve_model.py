@@ -1,17 +1,25 @@
 import json
 import os
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import openai
 import pytest
-from transformers import AutoModelForCausalLM, GenerationConfig
+import soundfile
+from transformers import AutoModelForCausalLM, AutoModelForSpeechSeq2Seq, AutoProcessor, GenerationConfig
 
-from hf_watermark import Detector, Watermark
+from hf_watermark import Detector, Watermark, derive_key
+from hf_watermark.cli.app import main
+from hf_watermark.engines.transformers_serve import HOOKS
+from tests.engines.broken_hooks import break_hook
+from tests.engines.customers import EXEMPT, FLAGS, CustomerTests, ReloadTests, whole_answer
 from tests.engines.servers import CHAT_MODEL, PROGRAMS, STORY, serving
 from tests.helpers import DISTILGPT2, KEY
 
 COMMAND = [PROGRAMS / "hf-watermark", "serve-model", "--dtype", "float32"]
+WHISPER = "openai/whisper-tiny"
 BATCHING = ["--continuous-batching", "--cb-num-blocks=32", "--cb-max-batch-tokens=256", "--max-model-len=512"]
 
 
@@ -96,12 +104,14 @@ def test_with_near_ties_greedy_requests_and_greedy_defaults_give_one_marked_answ
     with serving([*COMMAND, folder, "--near-ties=0.1", "--default-seed=0", *options], tmp_path / "log") as server:
 
         def ask(fields):
-            reply = server.client.chat.completions.create(model=str(folder), messages=STORY, max_tokens=70, **fields)
-            return reply.choices[0].message.content
+            create = server.client.chat.completions.with_raw_response.create
+            reply = create(model=str(folder), messages=STORY, max_tokens=70, **fields)
+            return reply.headers["x-watermark"], reply.parse().choices[0].message.content
 
         with ThreadPoolExecutor(4) as pool:
             cases = [{}, {"temperature": 0, "top_p": 1}, {"temperature": 0.2, "top_p": 0.9}, {"top_p": 1}]
-            by_default, at_0, cool, warm = pool.map(ask, cases)
+            labels, (by_default, at_0, cool, warm) = zip(*pool.map(ask, cases), strict=True)
+    assert labels == ("near-ties", "near-ties", "near-ties", "marked")
     assert by_default == at_0 and len({at_0, cool, warm}) == 3
     assert all(result.is_watermarked for result in detector.detect([at_0, cool, warm]))
     assert "changes what the model writes" in server.log.read_text()
@@ -114,6 +124,9 @@ def test_with_near_ties_greedy_requests_and_greedy_defaults_give_one_marked_answ
         ("another" + KEY, [CHAT_MODEL, "--detector=saved"], "Wrong key"),
         (KEY, [DISTILGPT2, "--detector=saved"], "not the detector's"),
         (KEY, [CHAT_MODEL, "--no-such-option"], "No such option"),
+        (KEY, [CHAT_MODEL, "--keyring=ring.toml"], "--derive-header"),
+        (KEY, [CHAT_MODEL, "--exempt=acme"], "needs the header"),
+        (KEY, ["model.gguf"], "`llama-cpp` extra"),
     ],
 )
 def test_it_does_not_start(key, options, cause, detector, tmp_path):
@@ -123,3 +136,70 @@ def test_it_does_not_start(key, options, cause, detector, tmp_path):
         [*COMMAND, *options, "--port=0"], cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 2 and cause in done.stderr and KEY not in done.stderr
+
+
+class TestCustomers(ReloadTests, CustomerTests):
+    FORGERIES = ({"user": "coding-tool"}, config(watermarking_config=None, logits_processor=[]))
+
+    @pytest.fixture(scope="class", params=[[], [*BATCHING, "--api-server-count=2"]], ids=["generate", "batching"])
+    @classmethod
+    def deployed(cls, request, tmp_path_factory):
+        (file := tmp_path_factory.mktemp("deployed") / "key").write_text(KEY)
+        options = [CHAT_MODEL, *request.param, *FLAGS, "--key-file", file, "--enable-log-requests", "--log-level=debug"]
+        with serving([*COMMAND, *options], file.with_name("log"), HF_WATERMARK_KEY="") as server:
+            yield server
+
+
+def test_a_transcription_gets_its_customers_key(tmp_path):
+    audio, processor = np.random.default_rng(0).normal(0, 0.3, 16000), AutoProcessor.from_pretrained(WHISPER)
+    soundfile.write(tmp_path / "noise.wav", audio, 16000, "FLOAT")
+    features = processor(audio, sampling_rate=16000, return_tensors="pt").input_features
+    model = AutoModelForSpeechSeq2Seq.from_pretrained(WHISPER)
+
+    def expected(name):
+        watermark = None if name == EXEMPT else Watermark(derive_key(KEY, name), near_ties=0.01)
+        ids = model.generate(features, watermarking_config=watermark)
+        return "none" if name == EXEMPT else "near-ties", processor.decode(ids[0], skip_special_tokens=True)
+
+    def transcribed(name):
+        create = server.client.audio.transcriptions.with_raw_response.create
+        reply = create(model=WHISPER, file=tmp_path / "noise.wav", extra_headers={"X-Tenant": name})
+        return reply.headers["x-watermark"], reply.parse().text
+
+    with serving([*COMMAND, WHISPER, *FLAGS, "--near-ties=0.01"], tmp_path / "log") as server:
+        answers = {name: transcribed(name) for name in ("acme", "globex", EXEMPT)}
+    assert answers == {name: expected(name) for name in answers} and len(set(answers.values())) == 3
+
+
+@pytest.mark.parametrize("how", ["removed", "changed"])
+@pytest.mark.parametrize("hook", HOOKS)
+def test_it_does_not_start_with_a_broken_hook(hook, how, monkeypatch, capsys):
+    break_hook(monkeypatch, hook, how)
+    with pytest.raises(SystemExit, match="2"):
+        main(["serve-model", CHAT_MODEL, "--port=0"])
+    assert f"its {hook} has changed" in capsys.readouterr().err
+
+
+CHANGED = [sys.executable, "-m", "tests.engines.changed_transformers", *COMMAND[1:]]
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "cause"),
+    [
+        ("drops arguments", [], "does not carry the mark"),
+        ("drops arguments", BATCHING, "does not carry the mark"),
+        ("skips the check", [], "gone round"),
+    ],
+)
+def test_it_does_not_start_if_the_known_case_fails(change, options, cause):
+    command, environment = [*CHANGED, CHAT_MODEL, *options, "--port=0"], os.environ | {"CHANGE": change}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 2 and "transformers 5.99.0" in done.stderr and cause in done.stderr
+
+
+def test_an_untried_version_starts_with_a_warning_and_greedy_text_may_be_unmarked(tmp_path):
+    with serving([*CHANGED, CHAT_MODEL, "--greedy=unmarked"], tmp_path / "log", CHANGE="none") as server:
+        assert [whole_answer(server, temperature=value, max_tokens=3)[0] for value in (0, 1)] == ["none", "marked"]
+    assert (
+        "transformers 5.99.0 has passed the watermark's checks at the start, but is untried" in server.log.read_text()
+    )

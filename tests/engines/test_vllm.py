@@ -3,25 +3,35 @@
 import os
 import re
 import shutil
+import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from importlib import resources
 
 import openai
+import psutil
 import pytest
 import torch
 from scipy import stats
 from transformers import AutoModelForCausalLM, MistralCommonBackend
 from vllm import LLM, EngineArgs, SamplingParams
+from vllm.config import VllmConfig
 
-from hf_watermark import Detector, Watermark
-from hf_watermark.engines.vllm import WatermarkProcessor
+from hf_watermark import Detector, Watermark, derive_key
+from hf_watermark.engines.middleware import Request
+from hf_watermark.engines.vllm import WatermarkProcessor, failures, hooks, requests, startup
+from hf_watermark.marking import gpu
+from tests.engines.broken_hooks import break_hook, pretend_version
+from tests.engines.customers import EXEMPT, NEW_KEY, CustomerTests, hang_up, keys_in, total, wait_for, whole_answer
 from tests.engines.servers import CHAT_MODEL, PROGRAMS, STORY, serving
 from tests.engines.vllm_worker import OVERFLOWS, RAISES
 from tests.helpers import KEY, tiny_model
+from tests.kernels import launches
 
 PROCESSOR = "hf_watermark.engines.vllm:WatermarkProcessor"
+MIDDLEWARE = ["--middleware", "hf_watermark.engines.vllm.WatermarkMiddleware"]
 ON_THE_CPU = {
     "dtype": "float32",
     "enforce_eager": True,
@@ -43,6 +53,7 @@ SETTINGS = [
 # They differ in length, one is shorter than a context, and the last two share a block of the cache.
 PROMPTS = [[5, 6], list(range(10, 30)), list(range(40, 47)), [*range(100, 158), 7], [*range(100, 158), 8]]
 LENGTH = 14
+WITH_THE_OLDER_RUNNER = pytest.mark.skipif(not hasattr(VllmConfig, "use_v2_model_runner"), reason="needs vLLM 0.33")
 
 
 @pytest.fixture(scope="module")
@@ -157,6 +168,93 @@ def test_cold_requests_get_the_near_ties_of_generate_beside_warm_ones(scheme, fo
     assert (chosen - logits.amax(-1, keepdim=True)).exp().min() > 0.0999 and (logits > chosen).sum(-1).max() >= 2
 
 
+def test_customers_share_a_batch_with_drafts_and_no_kernel_is_compiled_for_them(folder, tokenizer, monkeypatch):
+    monkeypatch.setenv("HF_WATERMARK_DERIVE_HEADER", "X-Tenant")
+    monkeypatch.setenv("HF_WATERMARK_EXEMPT", EXEMPT)
+    monkeypatch.setattr(gpu, "DEVICE_TYPES", ("cpu",))
+    draft = {"method": "draft_model", "num_speculative_tokens": 2, "model": str(folder / "draft")}
+    names, settings = ["acme", EXEMPT, "globex", "acme"], [SETTINGS[1], {"temperature": 0}, SETTINGS[2], {"top_k": 1}]
+
+    def marked_for(name):
+        return Watermark(derive_key(KEY, name) if name else KEY, warmup_tokens=0, near_ties=0.1)
+
+    with ExitStack() as stack:
+        made = stack.enter_context(launches.recorded())
+        llm = stack.enter_context(engine(folder, tokenizer, marked_for(None), "sample", speculative_config=draft))
+        at_the_start, served = launches.compilations(made), startup.read_serving(llm.llm_engine.vllm_config)
+        made.clear()
+        with pytest.raises(Exception, match="has not come through the middleware"):
+            answers(llm, PROMPTS[:1], [{}])
+
+        def run():
+            for number, (name, own) in enumerate(zip(names, settings, strict=True)):
+                # Their lengths differ, so that the batch has every size.
+                params = SamplingParams(max_tokens=LENGTH - 3 * number, ignore_eos=True, **own)
+                with Request(served, name).as_current():
+                    llm.enqueue({"prompt_token_ids": PROMPTS[1]}, params, use_tqdm=False)
+            return [request.outputs[0] for request in llm.wait_for_completion(use_tqdm=False)]
+
+        written = run()
+        assert len(made) > 20 and launches.compilations(made) <= at_the_start
+        llm.collective_rpc("use_kernels", args=(False,))
+        assert [one.token_ids for one in run()] == [one.token_ids for one in written]
+
+        # A frontend that skips our check passes on whatever the client has written.
+        monkeypatch.setattr(requests, "check_in_frontend", lambda params: None)
+        forged = [{"extra_args": {"hf_watermark": ticket}} for ticket in ([EXEMPT, "0" * 32], [EXEMPT, "é"], 7, None)]
+        assert {(one.finish_reason, len(one.token_ids)) for one in answers(llm, PROMPTS[:4], forged)} == {("error", 0)}
+    for name, own, one in zip(names, settings, written, strict=True):
+        watermark, own = (None, {"do_sample": False}) if name == EXEMPT else (marked_for(name), own)
+        assert list(one.token_ids) == generated(folder, watermark, PROMPTS[1], own)[: len(one.token_ids)] != []
+
+
+@pytest.mark.parametrize("how", ["removed", "changed"])
+@pytest.mark.parametrize("hook", hooks.FRONTEND_HOOKS | hooks.WORKER_HOOKS)
+def test_a_broken_hook_is_refused(hook, how, monkeypatch):
+    break_hook(monkeypatch, hook, how)
+    with pytest.raises(ValueError, match=f"its {hook} has changed"):
+        hooks.check_frontend() if hook in hooks.FRONTEND_HOOKS else startup.prepare_worker(None, None)
+
+
+def test_another_way_to_report_failures_is_refused(monkeypatch):
+    monkeypatch.setattr(
+        failures.Scheduler, "update_from_output", lambda self, scheduler_output, model_runner_output: {}
+    )
+    with pytest.raises(ValueError, match="stops failed requests in another way"):
+        hooks.check_frontend()
+    monkeypatch.setattr("vllm.v1.outputs.EMPTY_MODEL_RUNNER_OUTPUT", failures.StepFailures())
+    with pytest.raises(ValueError, match="reports its tokens in another way"):
+        startup.prepare_worker(None, None)
+
+
+@pytest.mark.parametrize("change", ["none", "it skips processors", "it counts positions from 1"])
+def test_an_untried_version_starts_with_a_warning_if_it_passes_the_known_case(change, folder, tokenizer, monkeypatch):
+    from vllm.v1.worker.gpu.sample.sampler import Sampler
+
+    pretend_version(monkeypatch, "vllm", "0.99.0")
+    apply = WatermarkProcessor.apply
+    if change == "it skips processors":
+        monkeypatch.setattr(Sampler, "apply_sampling_params", lambda self, logits, *_, **__: logits)
+    elif change == "it counts positions from 1":
+        monkeypatch.setattr(
+            WatermarkProcessor, "apply", lambda self, logits, ctx: apply(self, logits, replace(ctx, pos=ctx.pos + 1))
+        )
+    outcome = pytest.warns(match="0.99.0 has passed")
+    if change != "none":
+        outcome = pytest.raises(ValueError, match="sampled other tokens than the watermark's")
+    with outcome, engine(folder, tokenizer, Watermark(KEY)) as llm:
+        assert tokens(llm, PROMPTS[:1], [{}])
+
+
+def test_ranks_with_different_keys_do_not_start(folder):
+    arguments = [*command(folder / "target"), "--tensor-parallel-size=2", f"--tokenizer={CHAT_MODEL}"]
+    environment = os.environ | {"KEY_OF_OTHER_RANKS": NEW_KEY}
+    done = subprocess.run(
+        [*arguments, "--host=127.0.0.1", "--port=0"], env=environment, capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode != 0 and "on the ranks [1] differ from those on rank 0" in done.stdout + done.stderr
+
+
 @pytest.fixture(scope="class")
 def llm(folder, tokenizer):
     with engine(folder, tokenizer, Watermark(KEY), "unmarked", max_num_seqs=32) as llm:
@@ -205,7 +303,10 @@ class TestWithWarmUp:
         ({"HF_WATERMARK_KEY": "another" + KEY, "HF_WATERMARK_DETECTOR": "saved"}, {}, "Wrong key"),
         ({"HF_WATERMARK_DETECTOR": "saved"}, {"tokenizer": "openai-community/gpt2"}, "not the detector's"),
         ({"HF_WATERMARK_GREEDY": "off"}, {}, "value of greedy"),
-        ({"VLLM_USE_V2_MODEL_RUNNER": "0"}, {}, "older model runner"),
+        pytest.param({"VLLM_USE_V2_MODEL_RUNNER": "0"}, {}, "older model runner", marks=WITH_THE_OLDER_RUNNER),
+        ({"VLLM_USE_RUST_FRONTEND": "1"}, {}, "Rust frontend"),
+        ({}, {"enable_batch_sharded_sampling": True, "tensor_parallel_size": 2}, "batch-sharded"),
+        ({"HF_WATERMARK_EXEMPT": "acme"}, {}, "needs the header"),
         ({}, {"logprobs_mode": "processed_logprobs"}, "log-probabilities"),
         ({}, {"enable_trace_replay": True}, "dictate tokens"),
         ({}, {"watermark_config": {"key": 1}}, "its own watermark"),
@@ -246,6 +347,7 @@ def command(model):
     return [PROGRAMS / "vllm", "serve", model, "--enforce-eager", *flags, "--logits-processors", PROCESSOR]
 
 
+@WITH_THE_OLDER_RUNNER
 def test_the_server_does_not_start_on_the_older_runner():
     arguments = [*command(CHAT_MODEL), "--host=127.0.0.1", "--port=0", "--load-format=dummy"]
     environment = os.environ | {"VLLM_USE_V2_MODEL_RUNNER": "0"}
@@ -303,3 +405,52 @@ class TestServer:
     def test_it_says_what_it_marks_with_but_not_the_key(self, server):
         assert "Marking with Watermark(key=<secret>, scheme='gumbel'" in server.log.read_text()
         assert not server.shows_the_key()
+
+
+class TestCustomers(CustomerTests):
+    FORGERIES = tuple({"vllm_xargs": {"hf_watermark": ticket}} for ticket in ([EXEMPT, "0" * 32], "globex"))
+
+    @pytest.fixture(scope="class")
+    @classmethod
+    def deployed(cls, tmp_path_factory):
+        (file := tmp_path_factory.mktemp("deployed") / "key").write_text(KEY)
+        settings = {"KEY": "", "KEY_FILE": str(file), "DERIVE_HEADER": "X-Tenant", "METRICS_PORT": "0"}
+        environment = {f"HF_WATERMARK_{name}": value for name, value in settings.items()}
+        environment["HF_WATERMARK_EXEMPT"] = f"another, {EXEMPT}"
+        with serving([*command(CHAT_MODEL), *MIDDLEWARE], file.with_name("log"), **environment) as server:
+            yield server
+
+    def test_a_stream_of_responses_waits_for_its_header(self, deployed):
+        create = deployed.client.responses.with_raw_response.create
+        reply = create(model=CHAT_MODEL, input="Hi", max_output_tokens=2, stream=True, extra_headers={"X-Tenant": "a"})
+        assert reply.headers["x-watermark"] == "marked" and list(reply.parse())
+
+    def test_a_failed_stream_is_counted_but_not_on_the_public_port(self, deployed):
+        with pytest.raises(openai.APIError, match="could not choose a token"):
+            whole_answer(deployed, "acme", seed=RAISES, stream=True)
+        wait_for(lambda: total(deployed, "model_requests", outcome="failed") == 1)
+        public = deployed.client.get(str(deployed.client.base_url).replace("/v1/", "/metrics"), cast_to=str)
+        assert "vllm:" in public and "hf_watermark" not in public
+
+    def test_sighup_does_no_harm_and_changes_no_key(self, deployed, tokenizer):
+        with ThreadPoolExecutor(3) as pool:
+            load = [pool.submit(whole_answer, deployed, "acme", stream=stream) for stream in (False, True)]
+            deployed.log.with_name("key").write_text(NEW_KEY)
+            hang_up(deployed, "vLLM cannot reload the watermark's key")
+            for child in psutil.Process(deployed.process.pid).children(recursive=True):
+                if child.name().startswith("VLLM::"):
+                    child.send_signal(signal.SIGHUP)
+            load.append(pool.submit(whole_answer, deployed, "acme"))
+        assert all(keys_in(request.result()[1], tokenizer) == [(KEY, "acme")] for request in load)
+
+
+def test_the_middleware_does_not_start_without_the_processor(folder):
+    arguments = [
+        *command(folder / "target")[:-2],
+        *MIDDLEWARE,
+        f"--tokenizer={CHAT_MODEL}",
+        "--host=127.0.0.1",
+        "--port=0",
+    ]
+    done = subprocess.run(arguments, capture_output=True, text=True, timeout=600)
+    assert done.returncode != 0 and "does not heed the watermark's middleware" in done.stdout + done.stderr

@@ -1,13 +1,15 @@
 """Loaded into vLLM's worker. The wheel lacks the compiled CPU operations, so plain torch stands in for those."""
 
+import os
+
 import numpy as np
 import torch
 from triton.runtime import interpreter
-from vllm import _custom_ops
+from vllm.v1.attention.backends.cpu_attn import ops
 from vllm.v1.sample.ops import topk_topp_sampler
 from vllm.v1.worker.gpu.sample import sampler
 
-from hf_watermark.engines.vllm import WatermarkProcessor
+from hf_watermark.engines.vllm import WatermarkProcessor, startup
 from hf_watermark.marking import gpu
 
 
@@ -34,9 +36,9 @@ def sample(logits, slots, temperature, *_, **__):
     return (logits + noise * (temperature[slots, None] > 0)).argmax(-1)
 
 
-_custom_ops.cpu_attn_reshape_and_cache = store
-_custom_ops.cpu_attention_with_kv_cache = attend
-_custom_ops.cpu_attn_get_scheduler_metadata = lambda **_: torch.zeros(1)
+ops.cpu_attn_reshape_and_cache = store
+ops.cpu_attention_with_kv_cache = attend
+ops.cpu_attn_get_scheduler_metadata = lambda **_: torch.zeros(1)
 torch.ops._C.init_cpu_memory_env = lambda nodes: None
 sampler.gumbel_sample = sample
 topk_topp_sampler.HAS_TRITON = False
@@ -71,3 +73,15 @@ class Extension:
         """Have the CPU take the GPU's way, under Triton's interpreter. Say whether it does."""
         gpu.DEVICE_TYPES = ("cpu",) * used
         return gpu.supports(self.model_runner.sampler.logits_processors[-1]._mark.format, torch.device("cpu"))
+
+
+# With this variable, the ranks after the first have another key.
+if os.environ.get("KEY_OF_OTHER_RANKS"):
+    _read_serving = startup.read_serving
+
+    def read_serving(config):
+        if torch.distributed.get_rank() > 0:
+            os.environ["HF_WATERMARK_KEY"] = os.environ["KEY_OF_OTHER_RANKS"]
+        return _read_serving(config)
+
+    startup.read_serving = read_serving

@@ -9,9 +9,6 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-# The engines' versions that we have run. Their hooks are not public, so another might leave text unmarked.
-_SUPPORTED = {"vllm": "==0.33.*", "llama-cpp-python": "~=0.3.36", "transformers": "==5.27.*"}
-
 
 def look_up(table: Mapping[str, T], name: object, what: str) -> T:
     """Return `table[name]`, or raise an error that lists the choices."""
@@ -94,15 +91,3 @@ def unwrap(public: object, inner: type[T], expected: str) -> T:
     if not isinstance(wrapped, inner):
         raise TypeError(f"Expected {expected}, got {type(public).__name__}.")
     return wrapped
-
-
-def check_version(engine: str) -> None:
-    from importlib.metadata import version  # Late, since every command imports this module.
-
-    from packaging.specifiers import SpecifierSet
-
-    if not SpecifierSet(_SUPPORTED[engine], prereleases=True).contains(installed := version(engine)):
-        raise ValueError(
-            f"The watermark cannot be served by {engine} {installed}, which might leave text unmarked. "
-            f"Install '{engine}{_SUPPORTED[engine]}', or upgrade hf-watermark."
-        )

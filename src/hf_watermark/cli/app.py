@@ -26,7 +26,7 @@ from hf_watermark.cli.serve_model import serve_model
 CANNOT_RUN = 2
 _COMMANDS: Any = keygen, generate, serve_model, detect, locate, save, calibrate, evaluate, simulate, serve, verify
 _CONTEXTS: dict[str, dict[str, object]] = {
-    "serve_model": {"ignore_unknown_options": True},  # They are transformers'.
+    "serve_model": {"ignore_unknown_options": True},  # They are the engine's.
     "serve": {"auto_envvar_prefix": "HF_WATERMARK_SERVE"},
 }
 

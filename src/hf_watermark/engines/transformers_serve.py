@@ -1,18 +1,41 @@
 """transformers' own server, with every model attached and every request checked. Needs transformers' `serve`."""
 
+import asyncio
 import functools
 import json
 from collections.abc import Callable
+from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
+from weakref import WeakSet
 
 from fastapi.responses import JSONResponse
 from transformers.cli.serve import Serve
-from transformers.cli.serving import server
-from transformers.cli.serving.utils import BaseHandler
 
-from hf_watermark.engines.serving import Serving
-from hf_watermark.generation import greedy
+from hf_watermark._util import hooks
+from hf_watermark.engines.deployment import Deployment
+from hf_watermark.engines.hangups import ignore_hangups
+from hf_watermark.engines.middleware import Request, required_request
+from hf_watermark.engines.serving import Decision, Serving
+from hf_watermark.generation import greedy, known_case
 from hf_watermark.generation.narrowing import SETTINGS, Narrowing
+from hf_watermark.generation.processor import WatermarkProcessor
+from hf_watermark.watermark import watermark_of
+
+ENGINE, _PACKAGE = "transformers", "transformers.cli.serving"
+HOOKS = {
+    "transformers.cli.serve:Serve.run": "self, socket, engine_connection",
+    f"{_PACKAGE}.server:build_server": (
+        "model_manager, chat_handler, *, completion_handler, response_handler, transcription_handler, systemone_handler"
+    ),
+    f"{_PACKAGE}.model_manager:ModelLoader.load_config": "self, model_id",
+    f"{_PACKAGE}.model_manager:ModelLoader.load_processor": "self, model_id",
+    f"{_PACKAGE}.model_manager:ModelLoader.load_model_and_processor": "self, model_id",
+    f"{_PACKAGE}.model_manager:EngineClient._send_request": "self, method, args",
+    f"{_PACKAGE}.utils:BaseHandler._build_generation_kwargs": "self, body, model_generation_config",
+    f"{_PACKAGE}.utils:CBGenerateRunner._build_continuous_batching_kwargs": "self, generation_kwargs",
+    f"{_PACKAGE}.utils:transcribe": "model, processor, inputs",
+}
 
 # A client's `generation_config` goes straight into `generate()`. These fields leave one token sampled after another.
 _ALLOWED = frozenset(
@@ -28,7 +51,6 @@ _OFF = {"num_beams": 1, "num_beam_groups": 1, "num_return_sequences": 1, "length
 _ALL_TOKENS = 2**31 - 1
 _RANGES = {"temperature": (int | float, 1000), "top_k": (int, _ALL_TOKENS)}
 _RANGES |= dict.fromkeys(("top_p", "min_p", "top_h", "typical_p", "epsilon_cutoff"), (int | float, 1))
-_HOOK = "_build_generation_kwargs"
 # This is 1 in float32.
 _NEARLY_ONE = 1 - 1e-9
 
@@ -36,8 +58,9 @@ _NEARLY_ONE = 1 - 1e-9
 class MarkedServe(Serve):
     """Serves until it is stopped. It is pickled for its API processes, and its loader for each model's process."""
 
-    def __init__(self, serving: Serving, **options: Any) -> None:
-        self._serving, self._batches = serving, bool(options.get("continuous_batching"))
+    def __init__(self, deployment: Deployment, **options: Any) -> None:
+        hooks.check_hooks(ENGINE, HOOKS)
+        self._deployment, self._batches = deployment, bool(options.get("continuous_batching"))
         super().__init__(**options)
 
     @property
@@ -46,14 +69,22 @@ class MarkedServe(Serve):
 
     @loader.setter
     def loader(self, loader: Any) -> None:
-        self._loader = _MarkingLoader(loader, self._serving, batches=self._batches)
+        self._loader = _MarkingLoader(loader, self._deployment.serving, batches=self._batches)
 
-    def run(self, *args: Any, **options: Any) -> None:
+    def run(self, socket: Any = None, engine_connection: Any = None) -> None:
         """Each API process calls this. It builds its handlers and its app itself, so we change what it builds from."""
-        arguments = functools.partialmethod(_checked_arguments, getattr(BaseHandler, _HOOK), self._serving)
-        setattr(BaseHandler, _HOOK, arguments)
-        server.build_server = functools.partial(_app_with_causes, server.build_server)
-        super().run(*args, **options)
+        from transformers.cli.serving import model_manager, server, utils
+
+        _wrap_method(utils.BaseHandler, "_build_generation_kwargs", _checked_arguments)
+        _wrap_method(model_manager.EngineClient, "_send_request", _send_request)
+        process = 0 if engine_connection is None else engine_connection[-1]
+        server.build_server = functools.partial(_checked_app, server.build_server, self._deployment, process)
+        super().run(socket, engine_connection)
+
+
+def _wrap_method(owner: type, name: str, wrapper: Callable[..., Any]) -> None:
+    """Have `wrapper(self, original, ...)` stand in for a method."""
+    setattr(owner, name, functools.partialmethod(wrapper, getattr(owner, name)))
 
 
 class _MarkingLoader:
@@ -72,6 +103,11 @@ class _MarkingLoader:
         return processor
 
     def load_model_and_processor(self, model_id: str, **options: Any) -> tuple[Any, Any]:
+        """This runs in the model's own process. Each request brings its key there, so that process never reloads."""
+        from transformers.cli.serving.utils import CBGenerateRunner
+
+        ignore_hangups()
+        _wrap_method(CBGenerateRunner, "_build_continuous_batching_kwargs", _batching_arguments)
         model, processor = self._loader.load_model_and_processor(model_id, **options)
         self._serving.check_tokenizer(getattr(processor, "tokenizer", processor))
         self._serving.watermark.attach(model, greedy=self._serving.greedy)  # type: ignore[arg-type]
@@ -89,26 +125,104 @@ def _sampling(defaults: Any, serving: Serving) -> Any:
     """Change a model's generation config so that a request that says nothing is sampled: among near-ties, or warm."""
     defaults.do_sample, defaults.num_beams = True, 1
     settings = {name: getattr(defaults, name) for name in SETTINGS}
-    if not serving.near_ties(Narrowing.of_settings(settings)):
+    if not greedy.near_ties(serving.mark.options, serving.greedy, Narrowing.of_settings(settings)):
         for name, off in greedy.replacement("sample", settings).items():
             setattr(defaults, name, off if name == "temperature" else None)
     return defaults
 
 
-def _app_with_causes(build: Callable[..., Any], *args: Any, **options: Any) -> Any:
-    """transformers gives the cause of a 400 as `detail`, and OpenAI's client shows only `error.message`."""
+def _checked_app(
+    build: Callable[..., Any], deployment: Deployment, process: int, models: Any, *args: Any, **options: Any
+) -> Any:
+    """Return the server's app, once a known case has come through the command line's model marked."""
 
     def refusal(_: object, error: Exception) -> JSONResponse:
+        """transformers gives the cause of a 400 as `detail`, and OpenAI's client shows only `error.message`."""
         cause = {"message": str(error), "type": "invalid_request_error"}
         return JSONResponse({"detail": str(error), "error": cause}, status_code=400)
 
-    app = build(*args, **options)
+    app = build(models, *args, **options)
     app.add_exception_handler(ValueError, refusal)
-    return app
+    if models.force_model is not None:
+        asyncio.run(_check_model(models.get_engine(None), deployment.serving))
+    hooks.warn_if_untried(ENGINE)
+    return deployment.wrap(app, process)
+
+
+# The models that have passed the known case, by their `EngineClient`.
+_checked_models: WeakSet[Any] = WeakSet()
+
+
+class _KnownCase(Request):
+    """The one request that does not wait for its model to be checked."""
+
+
+async def _check_model(engine: Any, serving: Serving) -> None:
+    """Send the known case as a completion would go. A model that takes no text, such as Whisper, has none."""
+    from transformers.cli.serving.completion import CompletionHandler
+    from transformers.cli.serving.model_manager import ModelLoader
+
+    if engine in _checked_models or ModelLoader.get_model_modality(engine.model_config, engine.processor) is None:
+        return
+    await engine.load()  # If that fails, the model is at fault, and not this version of transformers.
+    mark = known_case.mark_like(serving.mark)
+    with_its_key = replace(serving, watermark=watermark_of(mark), customers=None)
+    with hooks.refusing_on_error(ENGINE, known_case.FAILURE), _KnownCase(with_its_key, None).as_current():
+        tokenizer = getattr(engine.processor, "tokenizer", engine.processor)
+        inputs = tokenizer(known_case.PROMPT, return_tensors=None if engine.use_cb else "pt")
+        length = known_case.length(mark)
+        config = json.dumps({"top_k": 0, "min_new_tokens": length})
+        body = {"temperature": known_case.TEMPERATURE, "top_p": 1, "max_tokens": length, "generation_config": config}
+        handler = CompletionHandler(model_manager=None, generation_state=engine.generation_state)  # type: ignore[arg-type]
+        arguments = handler._build_generation_kwargs(body, engine.generation_config)  # noqa: SLF001
+        if engine.use_cb:
+            arguments["eos_token_id"] = -1  # Continuous batching has no least length.
+        known_case.check_answer(mark, (await engine.generate_non_streaming(inputs, arguments))[-1])
+    _checked_models.add(engine)
+
+
+async def _send_request(engine: Any, send: Callable[..., Any], method: str, args: Any, **options: Any) -> Any:
+    """Everything that a model's process runs is sent through here."""
+    from transformers.cli.serving.utils import transcribe
+
+    request, tokenizer = required_request(), getattr(engine.processor, "tokenizer", engine.processor)
+    request.use_tokenizer(functools.partial(tokenizer.encode, add_special_tokens=False))
+    if method == "generate":
+        if request.decision is None:
+            raise RuntimeError("This request has gone round the watermark's check, so it is not served.")
+        if not isinstance(request, _KnownCase):
+            await _check_model(engine, request.serving)  # One that a request names is loaded only now.
+    elif args[0] is transcribe:
+        settings = {name: getattr(engine.generation_config, name) for name in SETTINGS}
+        # Whisper samples only at a temperature that a call gives, and the server gives none.
+        decision = request.decide(settings | {"do_sample": engine.model_config.model_type != "whisper"})
+        args = functools.partial(_run_with_arguments, transcribe, _mark_arguments(decision)), args[1]
+    return await send(engine, method, args, **options)
+
+
+def _mark_arguments(decision: Decision) -> dict[str, Any]:
+    """Return the arguments that have an attached model's `generate()` mark with this request's key, or not at all."""
+    if decision.mark is None:
+        return {"logits_processor": [WatermarkProcessor([None])]}
+    return {"watermarking_config": watermark_of(decision.mark)}
+
+
+def _batching_arguments(runner: Any, build: Callable[..., dict[str, Any]], arguments: dict[str, Any]) -> dict[str, Any]:
+    """Continuous batching would drop those arguments. It takes None for a request that gets no mark."""
+    watermark = None if "logits_processor" in arguments else arguments["watermarking_config"]
+    return build(runner, arguments) | {"watermarking_config": watermark}
+
+
+def _run_with_arguments(
+    function: Callable[..., Any], arguments: dict[str, Any], model: Any, *args: Any, **options: Any
+) -> Any:
+    """Run a `function` of the model, and add the `arguments` to its call of `generate()`."""
+    generate = functools.partial(model.generate, **arguments)
+    return function(SimpleNamespace(device=model.device, dtype=model.dtype, generate=generate), *args, **options)
 
 
 def _checked_arguments(
-    handler: Any, build: Callable[..., dict[str, Any]], serving: Serving, body: dict[str, Any], defaults: Any
+    handler: Any, build: Callable[..., dict[str, Any]], body: dict[str, Any], defaults: Any
 ) -> dict[str, Any]:
     """Return a request's arguments for `generate()`. A ValueError becomes a 400, before any stream begins."""
     given = body.get("generation_config")
@@ -127,10 +241,9 @@ def _checked_arguments(
         value = settings[name]
         if value is not None and not (isinstance(value, number_type) and 0 <= value <= most):
             raise ValueError(f"{name} must be a {'whole ' * (number_type is int)}number from 0 to {most}.")
-    narrowing = Narrowing.of_settings(settings)
-    if not serving.near_ties(narrowing):
-        arguments |= greedy.replacement(serving.greedy, settings)
-    elif narrowing.is_greedy:
+    decision = required_request().decide(settings)
+    arguments |= decision.changes | _mark_arguments(decision)
+    if decision.near_ties and decision.narrowing.is_greedy:
         # The attached model samples it among the near-ties. Continuous batching shows it only these settings.
         arguments |= {"temperature": 1.0, "top_k": 1}
     return arguments | {"do_sample": True} | ({"top_k": _ALL_TOKENS} if arguments["top_k"] == 0 else {})

@@ -1,10 +1,11 @@
-"""The watermark as a logits processor of vLLM: `--logits-processors hf_watermark.engines.vllm:WatermarkProcessor`."""
+"""The watermark in vLLM. `WatermarkProcessor` is for its `--logits-processors`, and the other for `--middleware`."""
 
-from hf_watermark._util.validation import check_version
+from hf_watermark.engines.vllm.hooks import check_frontend
 
-# First, since another version would fail in the imports, and not say why.
-check_version("vllm")
+# First, since a changed version would fail in the imports, and not say why.
+check_frontend()
 
+from hf_watermark.engines.vllm.middleware import WatermarkMiddleware  # noqa: E402
 from hf_watermark.engines.vllm.processor import WatermarkProcessor  # noqa: E402
 
-__all__ = ["WatermarkProcessor"]
+__all__ = ["WatermarkMiddleware", "WatermarkProcessor"]

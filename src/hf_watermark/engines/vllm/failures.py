@@ -1,10 +1,11 @@
-"""Fails single requests. vLLM gives a processor no way to: an exception stops the engine. All our hooks are here.
+"""Fails single requests. vLLM gives a processor no way to: an exception stops the engine.
 
 The model runner's output names the requests that failed in its step, and the scheduler ends them with an error.
 """
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cache, wraps
 from typing import Any
 
@@ -12,8 +13,13 @@ from torch import Tensor
 from vllm.outputs import RequestError
 from vllm.v1.core.sched.scheduler import Scheduler
 
-_ATTRIBUTE = "hf_watermark_failures"
-_ERROR = RequestError("watermark_error", "The watermark could not choose a token, so this request was stopped.")
+from hf_watermark._util.hooks import refusing_on_error
+from hf_watermark.engines.vllm.hooks import ENGINE
+
+_ERROR = RequestError(
+    "watermark_error",
+    "The watermark could not choose a token, or this request has gone round its middleware. So it was stopped.",
+)
 
 
 @dataclass
@@ -23,8 +29,8 @@ class StepFailures:
     _slots: set[int] = field(default_factory=set)
     _unchecked: list[tuple[Tensor, Tensor]] = field(default_factory=list)
 
-    def add(self, slot: int) -> None:
-        self._slots.add(slot)
+    def add(self, *slots: int) -> None:
+        self._slots.update(slots)
 
     def add_unless_finite(self, slots: Tensor, top: Tensor) -> None:
         """The copies do not wait. vLLM itself waits for the step's tokens, which come later in the same stream."""
@@ -35,11 +41,15 @@ class StepFailures:
         return self._slots.union(*(slots[~top.isfinite()].tolist() for slots, top in self._unchecked))
 
 
-@dataclass(frozen=True)
-class _FailedRequests:
-    """Unpickling this imports the module, and so hooks a scheduler that runs in another process."""
+class _TokensWithFailures(list[list[int]]):
+    """Stands in for an output's `sampled_token_ids`, since the output itself takes no new attribute.
 
-    ids: Iterable[str]
+    Unpickling this imports the module, and so hooks a scheduler that runs in another process.
+    """
+
+    def __init__(self, tokens: list[list[int]], failed_ids: list[str]) -> None:
+        super().__init__(tokens)
+        self.failed_ids = failed_ids
 
 
 @cache
@@ -71,11 +81,24 @@ def _reporting(get_output: Callable[[], Any], failures: StepFailures, request_id
         output = get_output()
         if failed := [request_ids[slot] for slot in failures.slots()]:
             for request_id in failed:
-                output.sampled_token_ids[output.req_id_to_index[request_id]].clear()
-            setattr(output, _ATTRIBUTE, _FailedRequests(failed))
+                output.sampled_token_ids[output.req_ids.index(request_id)].clear()
+            output.sampled_token_ids = _TokensWithFailures(output.sampled_token_ids, failed)
         return output
 
     return get_reported_output
+
+
+def check_reporting() -> None:
+    """Send a failure through one of vLLM's outputs, which would else be tried first when a request fails."""
+    with refusing_on_error(ENGINE, "its model runner reports its tokens in another way"):
+        from vllm.v1.outputs import EMPTY_MODEL_RUNNER_OUTPUT
+
+        output = replace(EMPTY_MODEL_RUNNER_OUTPUT, req_ids=["sound", "failed"], sampled_token_ids=[[1], [2]])
+        failures = StepFailures()
+        failures.add(0)
+        tokens = pickle.loads(pickle.dumps(_reporting(lambda: output, failures, {0: "failed"})())).sampled_token_ids
+        if (tokens, tokens.failed_ids) != ([[1], []], ["failed"]):
+            raise RuntimeError("the failure was lost")
 
 
 def _hook_scheduler() -> None:
@@ -83,9 +106,9 @@ def _hook_scheduler() -> None:
 
     @wraps(update_from_output)
     def update_and_fail(scheduler: Any, scheduled: Any, output: Any) -> Any:
-        if (failed := getattr(output, _ATTRIBUTE, None)) is not None:
+        if isinstance(tokens := output.sampled_token_ids, _TokensWithFailures):
             # The scheduler ends all that are listed here, whatever their errors.
-            scheduler.grammar_compile_error_reqs.update(dict.fromkeys(failed.ids, _ERROR))
+            scheduler.grammar_compile_error_reqs.update(dict.fromkeys(tokens.failed_ids, _ERROR))
         return update_from_output(scheduler, scheduled, output)
 
     Scheduler.update_from_output = update_and_fail
