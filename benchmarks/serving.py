@@ -29,14 +29,39 @@ VOCABULARY = size(151_936, 2000)
 
 
 def throughput(name, marked, plain, repeats):
-    """Each function returns the number of tokens that it wrote. They run in turn, after a warm-up."""
+    """Each function returns the number of tokens that it wrote. After a warm-up, they take turns to go first."""
 
     def rate(write):
         written = []
         return 1 / seconds(lambda: written.append(write())) * written[0]
 
-    rates = np.array([(rate(marked), rate(plain)) for _ in range(size(repeats, 1) + 1)])[1:]
-    row(name, *(f"{own:.0f} tokens/s" for own in np.median(rates, 0)), f"{np.median(rates[:, 0] / rates[:, 1]):.2f}")
+    def pair(order):
+        return [rate(write) for write in (marked, plain)[::order]][::order]
+
+    rates = np.array([pair((-1) ** number) for number in range(size(repeats, 1) + 1)])[1:]
+    low, median, high = np.percentile(rates[:, 0] / rates[:, 1], [25, 50, 75])
+    ratio = f"{median:.2f} (quartiles {low:.2f} and {high:.2f})"
+    row(name, *(f"{own:.0f} tokens/s" for own in np.median(rates, 0)), ratio)
+
+
+def compare_servers(name, marked, plain, model, clients, tokens, repeats):
+    """The marked server derives a key for each client, and has its metrics on."""
+
+    def write(server):
+        def ask(number):
+            options = {"max_tokens": size(tokens, 2), "extra_headers": {"X-Tenant": f"customer {number}"}}
+            return server.client.completions.create(model=model, prompt=OPENING, **options).usage.completion_tokens
+
+        with ThreadPoolExecutor(clients) as pool:
+            return sum(pool.map(ask, range(clients)))
+
+    marked = [PROGRAMS / "hf-watermark", "serve-model", *marked, "--derive-header=X-Tenant", "--metrics-port=0"]
+    with (
+        tempfile.TemporaryDirectory() as logs,
+        serving(marked, Path(logs, "a"), HF_WATERMARK_KEY=KEY) as own,
+        serving(plain, Path(logs, "b")) as other,
+    ):
+        throughput(name, partial(write, own), partial(write, other), repeats)
 
 
 def serve_model():
@@ -46,38 +71,19 @@ def serve_model():
     for part in (model, load_tokenizer(CHAT_MODEL)):
         part.save_pretrained(folder.name)
 
-    def write(server, clients):
-        ask = partial(server.client.completions.create, model=folder.name, prompt=OPENING, max_tokens=size(40, 2))
-        with ThreadPoolExecutor(clients) as pool:
-            return sum(pool.map(lambda _: ask().usage.completion_tokens, range(clients)))
-
     batching = ["--continuous-batching", "--cb-num-blocks=32", "--cb-max-batch-tokens=256", "--max-model-len=512"]
     for name, options, clients in (("serve-model", [], 1), ("with continuous batching, 8 clients", batching, 8)):
         options = [folder.name, *options]
-        with (
-            tempfile.TemporaryDirectory() as logs,
-            serving([PROGRAMS / "hf-watermark", "serve-model", *options], Path(logs, "a"), HF_WATERMARK_KEY=KEY) as own,
-            serving([PROGRAMS / "transformers", "serve", *options], Path(logs, "b")) as plain,
-        ):
-            throughput(name, partial(write, own, clients), partial(write, plain, clients), 15)
+        compare_servers(name, options, [PROGRAMS / "transformers", "serve", *options], folder.name, clients, 40, 24)
 
 
 def llama_cpp():
-    from llama_cpp import Llama
-
     from tests.engines.gguf_file import gguf_file
 
-    llama = Llama(gguf_file(), verbose=False)
-
-    def plain():
-        return llama(OPENING, max_tokens=size(100, 2))["usage"]["completion_tokens"]
-
-    def marked(scheme):
-        with Watermark(KEY, scheme).attach(llama):
-            return plain()
-
+    plain = [sys.executable, "-m", "llama_cpp.server", "--verbose=false", "--model", gguf_file()]
     for scheme in SCHEMES:
-        throughput(f"llama.cpp, {scheme}", partial(marked, scheme), plain, 21)
+        marked = [gguf_file(), "--verbose=false", f"--scheme={scheme}"]
+        compare_servers(f"llama.cpp's server, {scheme}", marked, plain, "model", 1, 100, 31)
 
 
 def slot_batch(rows, length=200):
