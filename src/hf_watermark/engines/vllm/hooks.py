@@ -40,6 +40,8 @@ def check_frontend() -> None:
 
     from vllm.platforms import current_platform as platform
 
+    # vLLM 0.33 has no such runner. Its platform object gives None for any missing name, so the class is asked.
+    has_own_runner = getattr(type(platform), "uses_standalone_cpu_model_runner", lambda: False)()
     # These would never build our processor, so nothing later could refuse them.
-    if platform.is_tpu() or getattr(platform, "uses_standalone_cpu_model_runner", lambda: False)():
+    if platform.is_tpu() or has_own_runner:
         raise ValueError("On this platform vLLM ignores logits processors, so it cannot carry the watermark.")
