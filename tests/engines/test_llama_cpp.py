@@ -230,7 +230,7 @@ class TestCustomers(ReloadTests, CustomerTests):
             yield server._replace(extra={"min_p": 0})
 
 
-def test_the_server_calls_tools_marks_near_ties_and_refuses_mirostat(tmp_path, tokenizer):
+def test_the_server_calls_tools_marks_near_ties_and_refuses_mirostat_and_a_broken_grammar(tmp_path, tokenizer):
     Detector(Watermark(KEY, near_ties=0.1), tokenizer).save_pretrained(tmp_path / "saved")
     options = ["--chat_format=chatml-function-calling", "--detector", tmp_path / "saved", "--greedy=raise"]
     with serving([*COMMAND, *ON_ONE_CORE, gguf_file(), *options], tmp_path / "log") as server:
@@ -239,6 +239,9 @@ def test_the_server_calls_tools_marks_near_ties_and_refuses_mirostat(tmp_path, t
         assert (label, keys_in(text, tokenizer)) == ("near-ties", [(KEY, None)])
         with pytest.raises(openai.BadRequestError, match="Mirostat"):
             ask(server, extra={"mirostat_mode": 2}, stream=True)
+        with pytest.raises(openai.BadRequestError, match="cannot be parsed"):
+            ask(server, extra={"grammar": "((("})
+        assert ask(server, extra={"grammar": 'root ::= "yes"'}) == ("marked", "yes")
     assert "Traceback" not in server.log.read_text()
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import httpx
 import uvicorn
-from starlette.exceptions import HTTPException
+from fastapi import HTTPException
 from starlette.types import ASGIApp
 
 from hf_watermark._util import hooks
@@ -77,15 +77,17 @@ class _MarkedModel:
     def prepare(self, body: Any, llama_proxy: Any, body_model: Any, kwargs: dict[str, Any]) -> Any:
         """The server calls this in each request's task, with the arguments of its completion."""
         request = required_request()
+        llama = self._prepare(body, llama_proxy, body_model, kwargs)
         try:
             with request.refusing():
+                if body.grammar is not None:
+                    _check_grammar(llama, body.grammar)
                 if request.decide(sampling_settings(kwargs)).mark is not None:
                     refuse_mirostat(kwargs)
         except ValueError as refusal:
             # For any other error, the server would log a traceback.
             raise HTTPException(400, str(refusal)) from None
         request.use_tokenizer(self.encode)
-        llama = self._prepare(body, llama_proxy, body_model, kwargs)
         if llama is not self.llama:
             LlamaAttachment(request.serving.mark, llama, request.serving.greedy, _current_call)
             self.llama = llama
@@ -94,6 +96,16 @@ class _MarkedModel:
     def encode(self, text: str) -> list[int]:
         ids: list[int] = self.llama.tokenize(text.encode(), add_bos=False)
         return ids
+
+
+def _check_grammar(llama: Any, grammar: str) -> None:
+    """llama-cpp-python crashes on a grammar that it cannot parse, so one customer could end the server for all."""
+    import llama_cpp
+
+    vocabulary = llama_cpp.llama_model_get_vocab(llama.model)
+    if not (sampler := llama_cpp.llama_sampler_init_grammar(vocabulary, grammar.encode(), b"root")):
+        raise ValueError("The grammar cannot be parsed. It must be GBNF, with a rule named root.")
+    llama_cpp.llama_sampler_free(sampler)
 
 
 def _current_call() -> Call:
