@@ -14,9 +14,8 @@ from torch import Tensor
 from hf_watermark._util.tensors import to_device
 from hf_watermark.kernels import blocks
 
+# Each size of block would be compiled anew, so a small batch has this one too, and masks the rest.
 _CONTEXTS_PER_PROGRAM = 128
-# Each size of block is compiled anew. So all marking steps, which hash one context for each row, share a smaller one.
-_ROWS_PER_PROGRAM, _MOST_ROWS_IN_A_STEP = 16, 8192
 
 
 @cache
@@ -65,10 +64,9 @@ def seeds(schedules: Tensor, contexts: Tensor) -> Tensor:
     contexts, schedules = contexts.expand(rows, -1, -1), schedules.expand(rows, -1)
     result = contexts.new_empty(rows, count, 2, dtype=torch.int64)
     if result.numel():
-        block = _ROWS_PER_PROGRAM if count == 1 and rows <= _MOST_ROWS_IN_A_STEP else _CONTEXTS_PER_PROGRAM
-        _seeds[(triton.cdiv(rows * count, block),)](
+        _seeds[(triton.cdiv(rows * count, _CONTEXTS_PER_PROGRAM),)](
             *(contexts, *contexts.stride(), rows * count, count, schedules, schedules.stride(0)),
-            *(table_on(contexts.device), result, width, block),
+            *(table_on(contexts.device), result, width, _CONTEXTS_PER_PROGRAM),
             **blocks.OPTIONS,
         )
     return result
@@ -90,26 +88,26 @@ def _seeds(
     BLOCK: tl.constexpr,
 ) -> None:
     places = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    # Those past the end repeat the last context, so that no load needs a mask.
-    numbers = tl.minimum(places, total - 1)
-    rows = numbers // count
-    first_ids = contexts + rows * row_stride + numbers % count * stride
+    used, rows = places < total, places // count
+    first_ids = contexts + rows * row_stride + places % count * stride
     schedule = schedules + rows * schedule_stride
     a = tl.zeros([BLOCK], tl.uint32)
     b, c, d = a, a, a
     for start in range(WIDTH - (WIDTH + 3) // 4 * 4, WIDTH, 4):
-        a = a ^ _id_at(first_ids, start, id_stride)
-        b = b ^ _id_at(first_ids, start + 1, id_stride)
-        c = c ^ _id_at(first_ids, start + 2, id_stride)
-        d = d ^ _id_at(first_ids, start + 3, id_stride)
-        a, b, c, d = _encrypted(a, b, c, d, schedule, table)
-    tl.store(result + 2 * places, _joined(a, b), mask=places < total)
-    tl.store(result + 2 * places + 1, _joined(c, d), mask=places < total)
+        a = a ^ _id_at(first_ids, start, id_stride, used)
+        b = b ^ _id_at(first_ids, start + 1, id_stride, used)
+        c = c ^ _id_at(first_ids, start + 2, id_stride, used)
+        d = d ^ _id_at(first_ids, start + 3, id_stride, used)
+        a, b, c, d = _encrypted(a, b, c, d, schedule, table, used)
+    tl.store(result + 2 * places, _joined(a, b), mask=used)
+    tl.store(result + 2 * places + 1, _joined(c, d), mask=used)
 
 
 @triton.jit
-def _id_at(first_ids: tl.tensor, slot: int, stride: int) -> tl.tensor:
-    return tl.where(slot < 0, -1, tl.load(first_ids + tl.maximum(slot, 0).to(tl.int64) * stride)).to(tl.uint32)
+def _id_at(first_ids: tl.tensor, slot: int, stride: int, used: tl.tensor) -> tl.tensor:
+    return tl.where(slot < 0, -1, tl.load(first_ids + tl.maximum(slot, 0).to(tl.int64) * stride, mask=used)).to(
+        tl.uint32
+    )
 
 
 @triton.jit
@@ -118,33 +116,37 @@ def _joined(low: tl.tensor, high: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _word(pointer: tl.tensor) -> tl.tensor:
-    return tl.load(pointer).to(tl.uint32)
+def _word(pointer: tl.tensor, used: tl.tensor) -> tl.tensor:
+    return tl.load(pointer, mask=used, other=0).to(tl.uint32)
 
 
 @triton.jit
-def _encrypted(a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor, keys: tl.tensor, table: tl.tensor) -> Any:
-    a, b, c, d = a ^ _word(keys), b ^ _word(keys + 1), c ^ _word(keys + 2), d ^ _word(keys + 3)
+def _encrypted(
+    a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor, keys: tl.tensor, table: tl.tensor, used: tl.tensor
+) -> Any:
+    a, b, c, d = a ^ _word(keys, used), b ^ _word(keys + 1, used), c ^ _word(keys + 2, used), d ^ _word(keys + 3, used)
     for at in range(4, 56, 4):
         a, b, c, d = (
-            _column(a, b, c, d, table, True) ^ _word(keys + at),
-            _column(b, c, d, a, table, True) ^ _word(keys + at + 1),
-            _column(c, d, a, b, table, True) ^ _word(keys + at + 2),
-            _column(d, a, b, c, table, True) ^ _word(keys + at + 3),
+            _column(a, b, c, d, table, used, True) ^ _word(keys + at, used),
+            _column(b, c, d, a, table, used, True) ^ _word(keys + at + 1, used),
+            _column(c, d, a, b, table, used, True) ^ _word(keys + at + 2, used),
+            _column(d, a, b, c, table, used, True) ^ _word(keys + at + 3, used),
         )
     return (
-        _column(a, b, c, d, table, False) ^ _word(keys + 56),
-        _column(b, c, d, a, table, False) ^ _word(keys + 57),
-        _column(c, d, a, b, table, False) ^ _word(keys + 58),
-        _column(d, a, b, c, table, False) ^ _word(keys + 59),
+        _column(a, b, c, d, table, used, False) ^ _word(keys + 56, used),
+        _column(b, c, d, a, table, used, False) ^ _word(keys + 57, used),
+        _column(c, d, a, b, table, used, False) ^ _word(keys + 58, used),
+        _column(d, a, b, c, table, used, False) ^ _word(keys + 59, used),
     )
 
 
 @triton.jit
-def _column(a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor, table: tl.tensor, MIXES: tl.constexpr) -> tl.tensor:
+def _column(
+    a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor, table: tl.tensor, used: tl.tensor, MIXES: tl.constexpr
+) -> tl.tensor:
     """SubBytes and ShiftRows, and MixColumns but in the last round. A table word's second byte is the S-box's."""
-    w, x = _word(table + (a & 255).to(tl.int32)), _word(table + ((b >> 8) & 255).to(tl.int32))
-    y, z = _word(table + ((c >> 16) & 255).to(tl.int32)), _word(table + (d >> 24).to(tl.int32))
+    w, x = _word(table + (a & 255).to(tl.int32), used), _word(table + ((b >> 8) & 255).to(tl.int32), used)
+    y, z = _word(table + ((c >> 16) & 255).to(tl.int32), used), _word(table + (d >> 24).to(tl.int32), used)
     if MIXES:
         column = w ^ ((x << 8) | (x >> 24)) ^ ((y << 16) | (y >> 16)) ^ ((z << 24) | (z >> 8))
     else:
