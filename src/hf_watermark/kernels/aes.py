@@ -59,7 +59,7 @@ def round_keys(keys: Sequence[bytes]) -> NDArray[np.int32]:
 
 
 def seeds(schedules: Tensor, contexts: Tensor) -> Tensor:
-    """Return the seeds `(rows, n, 2)` of `contexts` `(rows or 1, n, width)` under `schedules` `(rows or 1, 60)`."""
+    """Return seeds `(rows, n, 2)` of int64 `contexts` `(rows or 1, n, width)` under `schedules` `(rows or 1, 60)`."""
     rows, (_, count, width) = max(len(schedules), len(contexts)) * bool(len(contexts)), contexts.shape
     contexts, schedules = contexts.expand(rows, -1, -1), schedules.expand(rows, -1)
     result = contexts.new_empty(rows, count, 2, dtype=torch.int64)
@@ -105,9 +105,7 @@ def _seeds(
 
 @triton.jit
 def _id_at(first_ids: tl.tensor, slot: int, stride: int, used: tl.tensor) -> tl.tensor:
-    return tl.where(slot < 0, -1, tl.load(first_ids + tl.maximum(slot, 0).to(tl.int64) * stride, mask=used)).to(
-        tl.uint32
-    )
+    return tl.load(first_ids + tl.cast(slot, tl.int64) * stride, mask=used & (slot >= 0), other=-1).to(tl.uint32)
 
 
 @triton.jit
