@@ -12,8 +12,8 @@ from hf_watermark.detection import pipeline
 from hf_watermark.detection.key_set import KeySet, group_of
 from hf_watermark.detection.predictor import Predictions, Predictor
 from hf_watermark.evaluation.calibration import calibrate
+from hf_watermark.evaluation.comparison import our_texts
 from hf_watermark.evaluation.prompts import DEFAULT_PROMPTS
-from hf_watermark.evaluation.study import our_texts
 from hf_watermark.evaluation.texts import our_config
 from hf_watermark.marking.mark import mark_of
 from hf_watermark.saved.pretrained import load_model

@@ -7,7 +7,7 @@ from common import DISTILGPT2, SCHEMES, SMALL, are_requests, decode, prompts_fro
 
 from hf_watermark import Detector
 from hf_watermark.evaluation import rates
-from hf_watermark.evaluation.study import our_texts
+from hf_watermark.evaluation.comparison import our_texts
 from hf_watermark.evaluation.texts import our_config
 from hf_watermark.saved.pretrained import load_model
 

@@ -7,7 +7,7 @@ import torch
 from common import SCHEMES, prompts_from_arguments, row, size, source
 
 from hf_watermark import Detector, score_pivots
-from hf_watermark.evaluation.study import our_texts
+from hf_watermark.evaluation.comparison import our_texts
 from hf_watermark.evaluation.texts import our_config
 from hf_watermark.marking.mark import mark_of
 from hf_watermark.marking.step import Contexts, choose_tokens

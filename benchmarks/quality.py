@@ -4,7 +4,7 @@ import numpy as np
 from common import SCHEMES, TEMPERATURES, prompts_from_arguments, row, size, source
 
 from hf_watermark.evaluation import rates
-from hf_watermark.evaluation.study import our_texts
+from hf_watermark.evaluation.comparison import our_texts
 
 
 def repeated_4grams(ids):

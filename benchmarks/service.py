@@ -15,7 +15,7 @@ from pathlib import Path
 
 from common import GPT2, decode, prompts_from_arguments, row, size, source
 
-from hf_watermark.evaluation.study import our_texts
+from hf_watermark.evaluation.comparison import our_texts
 from hf_watermark.evaluation.texts import our_key
 from hf_watermark.service.limits import Limits
 

@@ -7,9 +7,9 @@ import pytest
 import torch
 from scipy import stats
 
+from hf_watermark.evaluation.comparison import natural_rates
 from hf_watermark.evaluation.edits import EDITS
 from hf_watermark.evaluation.simulation import Study, simulate
-from hf_watermark.evaluation.study import natural_rates
 from hf_watermark.evaluation.texts import TextSource
 from hf_watermark.options import Sampling
 

@@ -109,14 +109,14 @@ def evaluate(
     else:
         source = replace(source, near_ties={"near_ties": mark.near_ties, "cold_below": mark.cold_below})
 
+    from hf_watermark.evaluation.comparison import Comparison, Plan
     from hf_watermark.evaluation.files import write_evaluation
-    from hf_watermark.evaluation.study import Evaluation, Plan
 
     alphas = (Plan.alpha, Plan.answer_alpha) if alpha is None else (alpha, alpha)
     widths = tuple(dict.fromkeys(context_width or Plan.context_widths))
     plan = Plan(alphas[0], widths, keys, peers, max_new_tokens or Plan.answer_limit, alphas[1])
     with terminal.progress("Generating", texts * plan.num_generations, "texts") as advance:
-        evaluation = Evaluation(source, plan, advance)
+        evaluation = Comparison(source, plan, advance)
     with terminal.progress("Scoring", evaluation.num_steps, "steps") as advance:
         results = evaluation.results(advance)
     write_evaluation(output, results, with_plots=with_plots)

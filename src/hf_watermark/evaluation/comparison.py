@@ -1,4 +1,4 @@
-"""Measures how well the watermark works on a model, beside transformers' own watermarks."""
+"""Compares our schemes, rules and context widths on a local model, beside transformers' own watermarks."""
 
 import math
 from collections.abc import Callable
@@ -57,7 +57,7 @@ class Plan:
         return 1 + len(SCHEMES) * (1 + len(self.context_widths)) + len(PEERS) * self.peers
 
 
-class Evaluation:
+class Comparison:
     """Every text is decoded and tokenised again, and tested without its prompt, as a reader would have to."""
 
     def __init__(self, source: TextSource, plan: Plan, advance: Callable[[int], None] = lambda done: None) -> None:
