@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import re
 from functools import partial
 
 import numpy as np
@@ -13,6 +12,7 @@ from shared_prefixes import generate_shared, packed_model
 from tasks import prose
 
 from hf_watermark import Detector, WatermarkProcessor
+from hf_watermark.evaluation import text_edits
 from hf_watermark.evaluation.prompts import REQUESTS_BY_KIND
 from hf_watermark.evaluation.texts import PEERS, our_config
 from hf_watermark.generation.prompts import encode_prompts, pad_prompts
@@ -50,36 +50,22 @@ def evidence(mark, texts_by_answer, test="detect", **options):
 
 
 def deleted(text, others, generator):
-    words = _words(text)
-    chosen = _chosen(words, generator)
-    return "".join(word for place, word in enumerate(words) if place not in chosen)
+    return text_edits.deleted(text, generator, EDITED_SHARE)
 
 
 def replaced(text, others, generator):
     """The new words are drawn from other answers, so that they are as common as real ones."""
-    words, new_words = _words(text), " ".join(others).split()
-    for place in _chosen(words, generator):
-        words[place] = words[place].removesuffix(words[place].lstrip()) + generator.choice(new_words)
-    return "".join(words)
+    return text_edits.replaced(text, generator, EDITED_SHARE, " ".join(others).split())
 
 
 def second_half(text, others, generator):
-    words = _words(text)
-    return "".join(words[len(words) // 2 :])
+    return text_edits.second_half(text, generator)
 
 
 def pasted(text, others, generator):
     """The answer comes last, after other answers of the same model, which have used up its most common contexts."""
     tokenizer, before = tokenizer_of(WRITER), "\n\n".join(generator.sample(others, min(len(others), 24)))
     return tokenizer.decode(tokenizer(before, verbose=False)["input_ids"][:NUM_OTHER_TOKENS]) + "\n\n" + text
-
-
-def _words(text):
-    return re.findall(r"\s*\S+", text)
-
-
-def _chosen(words, generator):
-    return set(generator.sample(range(len(words)), round(EDITED_SHARE * len(words))))
 
 
 def _generate(mark, requests):
