@@ -9,7 +9,6 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from hf_watermark import Detector, Keyring, Watermark
 from hf_watermark.detection.key_set import KeySet
-from hf_watermark.service.receipts import detector_digest
 from tests.helpers import FIXTURES, GPT2, assert_as_stored, parse_jsonl
 
 TEXTS = json.loads((FIXTURES / "v2" / "texts.json").read_text())
@@ -40,7 +39,7 @@ def test_verdicts_and_the_receipts_digest_are_the_stored_ones(case):
     texts = [TEXTS[name] for name in case["results"]]
     # That release's detectors are of the first edition.
     as_released = [group.with_settings(edition=1) for group in checker.__wrapped__.groups]
-    assert case["digest"] in (None, detector_digest(KeySet(as_released, checker.alpha)))
+    assert case["digest"] in (None, KeySet.digest(KeySet(as_released, checker.alpha)))
     found = zip(texts, checker.detect(texts), checker.analyze(texts), case["results"].values(), strict=True)
     for text, detection, verdict, stored in found:
         assert_as_stored(asdict(detection), stored["detect"], tolerance)

@@ -7,7 +7,6 @@ import pytest
 
 from hf_watermark import Detector, Keyring, Watermark
 from hf_watermark.detection.key_set import KeySet, group_of, ring_of
-from hf_watermark.service.receipts import detector_digest
 from tests import documents
 from tests.helpers import FIXTURES, KEY, parse_jsonl, words, write_jsonl
 from tests.service.helpers import ask, claims_of, upload
@@ -45,7 +44,7 @@ def test_a_keyring_names_each_passages_key(service, tokenizer):
 @pytest.mark.slow
 def test_the_detectors_identity_follows_its_key_and_settings(service, tokenizer):
     def identity(key, **settings):
-        return detector_digest(Detector(Watermark(key), tokenizer, **settings).__wrapped__)
+        return KeySet.digest(Detector(Watermark(key), tokenizer, **settings).__wrapped__)
 
     client = service()
     served = claims_of(ask(client, "Words").json(), client)["detector"]
@@ -53,8 +52,8 @@ def test_the_detectors_identity_follows_its_key_and_settings(service, tokenizer)
     assert served not in (identity(KEY + "2"), identity(KEY, repair=False))
     group = group_of(Detector(Watermark(KEY), tokenizer))
     editions = [group.with_settings(edition=edition) for edition in (1, 2, 3)]
-    assert len({detector_digest(KeySet.alone(alone)) for alone in editions}) == 3
-    assert len({detector_digest(ring_of([named.named("a")], 0.01)) for named in editions}) == 3
+    assert len({KeySet.digest(KeySet.alone(alone)) for alone in editions}) == 3
+    assert len({KeySet.digest(ring_of([named.named("a")], 0.01)) for named in editions}) == 3
 
 
 @pytest.mark.slow

@@ -124,6 +124,13 @@ class KeySet:
             return {"alpha": self.alpha, "keyring": digest([entries, revoked])}
         return {"alpha": self.alpha, "keyring": digest(entries)}
 
+    def digest(self) -> str:
+        """Return a digest that changes with any key or setting, and is too slow to guess keys with."""
+        editions = [group.settings.edition for group in self.groups for _ in group.keys]
+        # Detectors of the first edition keep the digest that their receipts have always had.
+        settings = digest(self.identity() | ({} if max(editions) == 1 else {"editions": editions}))
+        return digest([settings, self.secret.fingerprint(bytes.fromhex(settings))])[:32]
+
 
 def _check_size(size: int) -> None:
     if not 0 < size <= MAX_KEYS:

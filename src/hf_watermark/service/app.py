@@ -19,7 +19,7 @@ from hf_watermark.service.access import Access
 from hf_watermark.service.handler import DetectHandler
 from hf_watermark.service.limits import MAX_TEXTS, Limits, Refusal
 from hf_watermark.service.metrics import Metrics
-from hf_watermark.service.receipts import ReceiptSigner, detector_digest
+from hf_watermark.service.receipts import ReceiptSigner
 from hf_watermark.service.schemas import (
     BatchResult,
     ExpertResult,
@@ -85,7 +85,7 @@ def create_app(
 ) -> FastAPI:
     """An app that replaces another goes on with its `metrics`."""
     logging.getLogger("python_multipart").setLevel(logging.CRITICAL + 1)  # Its warnings quote uploads.
-    metrics, signer = metrics or Metrics(), ReceiptSigner(signing_keys, issuer, detector_digest(keys), keys.alpha)
+    metrics, signer = metrics or Metrics(), ReceiptSigner(signing_keys, issuer, keys.digest(), keys.alpha)
     app = FastAPI(
         title="hf-watermark",
         version=version("hf-watermark"),

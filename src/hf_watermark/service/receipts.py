@@ -7,18 +7,14 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timezone
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import jwt
 
 from hf_watermark._util.decoding import decode
 from hf_watermark._util.escaping import one_line
-from hf_watermark._util.storing import digest
 from hf_watermark.report import wording
 from hf_watermark.service.signing_keys import ALGORITHM, PublicKeys, SigningKeys
-
-if TYPE_CHECKING:
-    from hf_watermark.detection.key_set import KeySet
 
 VERSION = 2
 ContentKind = Literal["text", "file"]
@@ -27,7 +23,7 @@ _CLAIMS = ["version", "iss", "iat", "detector", "alpha", "content", "content_sha
 
 
 class InvalidReceipt(ValueError):
-    """The receipt is not genuine, or is for another text."""
+    """The receipt or the report is not genuine, or is for another text."""
 
 
 @dataclass(frozen=True)
@@ -42,15 +38,7 @@ class ReceiptSigner:
     def receipt(self, content_kind: ContentKind, sha256: str, findings: Mapping[str, Any]) -> str:
         claims = {"version": VERSION, "iss": self.issuer, "iat": int(time.time()), "detector": self.detector}
         claims |= {"alpha": self.alpha, "content": content_kind, "content_sha256": sha256, **findings}
-        return jwt.encode(claims, self.keys.private, ALGORITHM, {"kid": self.keys.key_id})
-
-
-def detector_digest(keys: "KeySet") -> str:
-    """It changes with any key or setting. Like a saved detector's fingerprint, it is too slow to guess keys with."""
-    editions = [group.settings.edition for group in keys.groups for _ in group.keys]
-    # Detectors of the first edition keep the digest that their receipts have always had.
-    settings = digest(keys.identity() | ({} if max(editions) == 1 else {"editions": editions}))
-    return digest([settings, keys.secret.fingerprint(bytes.fromhex(settings))])[:32]
+        return self.keys.sign(claims)
 
 
 def receipt_in(text: str) -> str:
@@ -61,19 +49,27 @@ def receipt_in(text: str) -> str:
     return "".join(text.split())
 
 
-def verified_claims(receipt: str, keys: PublicKeys) -> dict[str, Any]:
+def signed_claims(token: str, keys: PublicKeys, latest_version: int, what: str) -> dict[str, Any]:
+    """Return the claims of a JWT that one of the `keys` has signed. `what` it must be is receipt or report."""
     try:
-        key = keys.get(jwt.get_unverified_header(receipt).get("kid", ""))
+        key = keys.get(jwt.get_unverified_header(token).get("kid", ""))
         if key is None:
             raise InvalidReceipt("it was not signed by any of these keys.")
-        # The checker's clock may be behind the service's.
-        claims = jwt.decode(receipt, key, [ALGORITHM], {"verify_iat": False})
+        # The checker's clock may be behind the signer's.
+        claims = jwt.decode(token, key, [ALGORITHM], {"verify_iat": False})
     except jwt.InvalidSignatureError:
         raise InvalidReceipt("its signature does not fit. It has been changed or forged.") from None
     except jwt.InvalidTokenError:
-        raise InvalidReceipt("it is damaged or cut short, or is no receipt.") from None
-    if isinstance(claims.get("version"), int) and claims["version"] > VERSION:
-        raise ValueError(f"This receipt has version {claims['version']}. Upgrade hf-watermark to check it.")
+        raise InvalidReceipt(f"it is damaged or cut short, or is no {what}.") from None
+    if (what == "report") != (claims.get("content") == "audit"):
+        raise InvalidReceipt(f"it is signed by one of these keys, but is no {what}.")
+    if isinstance(claims.get("version"), int) and claims["version"] > latest_version:
+        raise ValueError(f"This {what} has version {claims['version']}. Upgrade hf-watermark to check it.")
+    return claims
+
+
+def verified_claims(receipt: str, keys: PublicKeys) -> dict[str, Any]:
+    claims = signed_claims(receipt, keys, VERSION, "receipt")
     if not all(name in claims for name in _CLAIMS):
         raise InvalidReceipt("it is signed by one of these keys, but is no receipt.")
     return claims

@@ -1,4 +1,4 @@
-"""The key that signs receipts, and the public keys of all that ever did."""
+"""The key that signs receipts and reports, and the public keys of all that ever did."""
 
 import base64
 import hashlib
@@ -60,6 +60,9 @@ class SigningKeys:
                 )
         return keys
 
+    def sign(self, claims: dict[str, Any]) -> str:
+        return jwt.encode(claims, self.private, ALGORITHM, {"kid": self.key_id})
+
     def jwks(self) -> dict[str, Any]:
         return {
             "keys": [_jwk(key) | {"kid": id_, "use": "sig", "alg": ALGORITHM} for id_, key in self.published.items()]
@@ -88,7 +91,7 @@ def _make_key(path: Path) -> None:
                 serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
             )
             write_whole({path: pem}, mode=0o600)
-            logger.info("Wrote a new key for signing receipts to %s.", path)
+            logger.info("Wrote a new key for signing receipts and reports to %s.", path)
 
 
 def _private_key(path: Path) -> Ed25519PrivateKey:
