@@ -13,6 +13,17 @@ from hf_watermark.evaluation.simulation import Study, simulate
 from hf_watermark.evaluation.texts import TextSource
 from hf_watermark.options import Sampling
 
+RELEASED_FIELDS = [
+    "format_version",
+    "settings",
+    "plain_perplexity",
+    "by_length",
+    "comparison",
+    "edits",
+    "choices",
+    "natural",
+]
+
 
 @pytest.mark.slow
 def test_simulated_error_rates_match_a_direct_simulation():
@@ -63,11 +74,21 @@ def test_evaluate_reports_caches_and_feeds_a_card(cli, model_folder, monkeypatch
         == 1
     )
     page = Path("evaluation/evaluation.html").read_text()
-    assert page.count('src="data:image/png') == page.count("src=") == 4
+    assert page.count('src="data:image/png') == page.count("src=") == 7
+    study = results["study"]
+    assert study["found"]["all"]["share"] == results["natural"]["gumbel"]["detected"]["optimal"][0]
+    assert study["record"]["detector"]["alpha"] == 0.001 and study["summary"]["headline"] in out
+    assert page.index(study["summary"]["headline"]) < page.index("After edits") < page.index("green-list")
+    assert list(results) == [*RELEASED_FIELDS, "study"]
 
     monkeypatch.setattr(TextSource, "_generate", None)
     assert cli(*command, "--output", "again")[0] == 0
     assert json.loads(Path("again/evaluation.json").read_text()) == results
+
+    assert cli(*command, "--output", "chosen", "--scheme", "inverse", "--rule", "negative")[0] == 0
+    (chosen,) = json.loads(Path("chosen/evaluation.json").read_text())["study"]["record"]["detector"]["settings"]
+    assert (chosen["scheme"], chosen["rule"]) == ("inverse", "negative")
+    assert "Unknown rule" in cli(*command, "--output", "wrong", "--seed", 1, "--rule", "best")[2]
 
     save = ["save", "card", "--tokenizer", model_folder, "--evaluation", "again/evaluation.json"]
     assert "measured with alpha 0.01" in cli(*save)[2]

@@ -63,12 +63,21 @@ class SourceOptions:
         return TextSource(model, prompts, sampling, length, self.seed, self.batch_size, self.chat, device, dtype, cache)
 
 
-def _can_plot() -> bool:
+def can_plot() -> bool:
     """Say whether matplotlib is there, and tell the user how to get it if not."""
     if importlib.util.find_spec("matplotlib"):
         return True
     terminal.tell('Plots are left out: they need matplotlib. Run `pip install ".[plot]"` in the project\'s folder.')
     return False
+
+
+def show_summary(report: dict[str, Any]) -> None:
+    words = report["summary"]
+    terminal.show(words["headline"])
+    for finding in words["findings"]:
+        terminal.show(f"- {finding}")
+    for sentence in filter(None, [*words["warnings"], words["requirement"]]):
+        terminal.show(sentence)
 
 
 def evaluate(
@@ -95,12 +104,14 @@ def evaluate(
     device: Device = None,
     dtype: Dtype = "auto",
     overwrite: Overwrite = False,
+    scheme: Annotated[str, Option(help="The scheme that you will deploy: gumbel or inverse.")] = "gumbel",
+    rule: Annotated[str, Option(help="The rule that you will detect with, such as contextual.")] = "optimal",
 ) -> None:
     """Measure how well the watermark works on your model. Needs no key; writes JSON and an HTML page."""
     check_folder(output, overwrite)
     for name in ("evaluation.json", "evaluation.html"):
         Reads([texts_from.prompts]).check(output / name)
-    with_plots = _can_plot()
+    with_plots = can_plot()
     source = texts_from.source(model, sampling.sampling(), texts, max_new_tokens or _FORCED_LENGTH, device, dtype)
     stated = {"near_ties": near_ties, "cold_below": cold_below}
     mark = WatermarkOptions.of(near_ties_in_environment() | {name: x for name, x in stated.items() if x is not None})
@@ -111,22 +122,20 @@ def evaluate(
 
     from hf_watermark.evaluation.comparison import Comparison, Plan
     from hf_watermark.evaluation.files import write_evaluation
+    from hf_watermark.evaluation.local_study import LocalStudy
 
     alphas = (Plan.alpha, Plan.answer_alpha) if alpha is None else (alpha, alpha)
     widths = tuple(dict.fromkeys(context_width or Plan.context_widths))
     plan = Plan(alphas[0], widths, keys, peers, max_new_tokens or Plan.answer_limit, alphas[1])
+    study = LocalStudy(source, plan, scheme, rule)
     with terminal.progress("Generating", texts * plan.num_generations, "texts") as advance:
-        evaluation = Comparison(source, plan, advance)
-    with terminal.progress("Scoring", evaluation.num_steps, "steps") as advance:
-        results = evaluation.results(advance)
-    write_evaluation(output, results, with_plots=with_plots)
+        comparison = Comparison(source, plan, advance)
+    with terminal.progress("Scoring", study.num_steps + comparison.num_steps, "steps") as advance:
+        report, results = study.report(advance), comparison.results(advance)
+    write_evaluation(output, report, results, with_plots=with_plots)
 
-    terminal.show(f"What the detector finds at α = {plan.answer_alpha:g}, in answers of their natural length:")
-    for name, entry in results["natural"].items():
-        shares = {rule: f"{rate:.0%}" for rule, (rate, _, _) in entry["detected"].items()}
-        others = (f"{share} with --rule {rule}" for rule, share in shares.items() if rule != "optimal")
-        lengths = f"median {entry['median_length']:.0f} tokens; {entry['share_cut']:.0%} cut at {plan.answer_limit}"
-        terminal.show(f"  {name}: {', or '.join([shares['optimal'], *others])} ({lengths})")
+    terminal.show(f"Answers of their natural length, with {scheme}, the {rule} rule and α = {plan.answer_alpha:g}:")
+    show_summary(report)
     terminal.show(
         f"To compare marks, with the end token forbidden and thresholds set to flag {plan.alpha:.2%} of unmarked text:"
     )
@@ -155,7 +164,7 @@ def simulate(
 ) -> None:
     """Run the paper's synthetic study through our samplers. Writes JSON and plots."""
     check_folder(output, overwrite)
-    with_plots = _can_plot()
+    with_plots = can_plot()
 
     from hf_watermark.evaluation import files, simulation
     from hf_watermark.schemes import SCHEMES

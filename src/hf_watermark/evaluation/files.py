@@ -5,25 +5,20 @@ import json
 from pathlib import Path
 from typing import Any
 
-from hf_watermark._util.escaping import render
 from hf_watermark._util.storing import write_whole
 from hf_watermark.config.files import read_text
 from hf_watermark.detection.key_set import KeyGroup
+from hf_watermark.evaluation.report import page_of
 from hf_watermark.report import wording
 
 
-def write_evaluation(output: Path, results: dict[str, Any], *, with_plots: bool) -> None:
-    figures = {}
-    if with_plots:
-        from hf_watermark.evaluation import plots
-
-        figures = {name: plots.data_uri(figure) for name, figure in plots.evaluation_figures(results).items()}
-    page = render("evaluation.html", **results, figures=figures, sampling=wording.sampling(results["settings"]))
-    _write(output, {"evaluation.json": _json(results), "evaluation.html": page.encode()})
+def write_evaluation(output: Path, report: dict[str, Any], comparison: dict[str, Any], *, with_plots: bool) -> None:
+    page = page_of(report, with_plots=with_plots, comparison=comparison)
+    _write(output, {"evaluation.json": as_json(comparison | {"study": report}), "evaluation.html": page})
 
 
 def write_simulation(output: Path, results: dict[str, Any], *, with_plots: bool) -> None:
-    files = {"simulation.json": _json(results)}
+    files = {"simulation.json": as_json(results)}
     if with_plots:
         from hf_watermark.evaluation import plots
 
@@ -33,7 +28,7 @@ def write_simulation(output: Path, results: dict[str, Any], *, with_plots: bool)
     _write(output, files)
 
 
-def _json(results: dict[str, Any]) -> bytes:
+def as_json(results: dict[str, Any]) -> bytes:
     return (json.dumps(results, indent=1) + "\n").encode()
 
 

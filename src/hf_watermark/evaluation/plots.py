@@ -1,14 +1,19 @@
-"""Figures for simulations and evaluations. Needs the `plot` extra."""
+"""Figures for simulations, studies and comparisons. Needs the `plot` extra."""
 
 import base64
 import io
+import itertools
+import textwrap
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
+from matplotlib.transforms import ScaledTranslation
 
+from hf_watermark.evaluation.study import TARGET_SHARE
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.stats import efficiency_rate, score_function
 
@@ -25,6 +30,9 @@ _STYLES = [
 _SHOWN_DELTAS = ("0.001", "0.01", "0.1")
 _DEFAULT_RULE = "optimal, averaged"
 _INVERSE_CLIP = 5.0
+
+# A place on the x axis, the share there, and the ends of its interval.
+_Point = tuple[float, ...]
 
 
 def simulation_figures(results: dict[str, Any]) -> dict[str, Figure]:
@@ -45,42 +53,58 @@ def simulation_figures(results: dict[str, Any]) -> dict[str, Figure]:
     return {"type_1_error": type_1, "type_2_error": type_2, "efficiency": _efficiency(), "scores": _scores()}
 
 
-def evaluation_figures(results: dict[str, Any]) -> dict[str, Figure]:
-    """Return the figures of an evaluation, by name."""
-    by_length, axes = _grid(2, len(SCHEMES))
-    for column, (scheme, by_rule) in enumerate(results["by_length"].items()):
-        _bands(axes[column], by_rule, "length", "detected")
-        _label(axes[column], scheme, "tokens", "marked texts found", ylim=(0, 1.02))
-        below = axes[len(SCHEMES) + column]
-        _bands(below, by_rule, "length", "false_positives")
-        below.axhline(results["settings"]["alpha"], color="grey", linewidth=1, label="α")
-        _label(below, scheme, "tokens", "unmarked texts flagged", ylim=(0, 3 * results["settings"]["alpha"]))
-
-    comparison, (axis,) = _grid(1, 1)
-    curves = {
-        f"{name} (perplexity {entry['perplexity'][0]:.1f})": entry["by_length"]
-        for name, entry in results["comparison"].items()
+def study_figures(report: Mapping[str, Any]) -> dict[str, Figure]:
+    """Return the figures of a study, by name. Each has one panel, so that a narrow page can put one below another."""
+    figures = {}
+    curves: dict[str, list[_Point]] = {
+        "all answers" if row["temperature"] is None else f"temperature {row['temperature']:g}": [
+            (point["tokens"], point["share"], point["low"], point["high"]) for point in row["points"]
+        ]
+        for row in report["found"]["by_prefix"]
+        if row["points"]
     }
-    _bands(axis, curves, "length", "detected")
-    _label(axis, "At equal false-positive rates", "tokens", "marked texts found", ylim=(0, 1.02))
+    if curves:
+        figures["by_prefix"] = _shares("By length", "first tokens tested", curves)
+        figures["by_prefix"].axes[0].axhline(TARGET_SHARE, color="grey", linewidth=0.8, zorder=0)
+    if edits := [(row["edit"], row["after"]) for row in report["edits"] if row["after"]["answers"]]:
+        names, shares = zip(("not edited", report["edits"][0]["before"]), *edits, strict=True)
+        share, low, high = np.array([[row[name] for row in shares] for name in ("share", "low", "high")])
+        figures["after_edits"], axis = _panel("After edits")
+        axis.barh([textwrap.fill(name, 22) for name in names], share, xerr=[share - low, high - share], color="#7db7de")
+        axis.set(xlabel="answers found", xlim=(0, 1.02))
+        axis.xaxis.set_major_formatter(PercentFormatter(1))
+        axis.tick_params("y", labelsize=8.5)
+        axis.invert_yaxis()
+    return figures
 
-    panels: dict[str, dict[str, list[Any]]] = {}
+
+def comparison_figures(results: Mapping[str, Any], scheme: str) -> dict[str, Figure]:
+    """Return the figures of a comparison, by name. Those of rules and of edits are for one `scheme`."""
+
+    def curve(rows: list[Any], x: str) -> list[_Point]:
+        return [(row[x], *row["detected"]) for row in rows]
+
+    marks = {name: curve(entry["by_length"], "length") for name, entry in results["comparison"].items()}
+    rules = {rule: curve(rows, "length") for rule, rows in results["by_length"][scheme].items()}
+    figures = {
+        "marks": _shares("Watermarks, at equal false positives", "tokens", marks),
+        "rules": _shares(f"Rules for {scheme}, at α = {results['settings']['alpha']:g}", "tokens", rules),
+    }
+    by_edit: dict[str, dict[str, list[_Point]]] = {}
     for row in results["edits"]:
-        if row["rule"] == "optimal":
-            lines = panels.setdefault(f"{row['scheme']}, {row['edit']}", {})
-            lines.setdefault(f"context width {row['context_width']}", []).append(row)
-    edits, axes = _grid(len(panels) // len(SCHEMES), len(SCHEMES))
-    for axis, (title, lines) in zip(axes, panels.items(), strict=True):
-        _bands(axis, lines, "share", "detected")
-        axis.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-        _label(axis, title, "tokens edited", "marked texts found", ylim=(0, 1.02))
+        if (row["scheme"], row["rule"]) == (scheme, "optimal"):
+            points = by_edit.setdefault(row["edit"], {}).setdefault(f"width {row['context_width']}", [])
+            points += curve([row], "share")
+    for edit, curves in by_edit.items():
+        figures[edit] = _shares(edit.capitalize(), "tokens edited", curves)
+        figures[edit].axes[0].xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
 
-    choices, (axis,) = _grid(1, 1)
+    figures["choices"], axis = _panel("How much choice the model has")
     shares = results["choices"]["top_probability_histogram"]
     axis.stairs(shares, np.linspace(0, 1, len(shares) + 1), fill=True, color="#0072B2")
-    axis.yaxis.set_major_formatter(PercentFormatter(1))
-    axis.set(title="How much choice the model has", xlabel="a step's top probability", ylabel="share of steps")
-    return {"by_length": by_length, "comparison": comparison, "edits": edits, "choices": choices}
+    axis.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axis.set(xlabel="a step's top probability", ylabel="share of steps")
+    return figures
 
 
 def data_uri(figure: Figure) -> str:
@@ -122,13 +146,27 @@ def _rule_curves(axis: Any, by_rule: dict[str, dict[str, float]], *, complement:
         axis.plot(list(map(int, by_rule[name])), 1 - values if complement else values, label=label, **style)
 
 
-def _bands(axis: Any, curves: dict[str, list[Any]], x: str, y: str) -> None:
-    for style, (name, rows) in zip(_STYLES * 4, curves.items(), strict=False):
-        places = [row[x] for row in rows]
-        estimate, low, high = np.array([row[y] for row in rows]).T
-        axis.plot(places, estimate, label=name, **style)
-        axis.fill_between(places, low, high, color=style["color"], alpha=0.12, linewidth=0)
+def _shares(title: str, x_label: str, curves: Mapping[str, list[_Point]]) -> Figure:
+    """Each curve is shifted a little sideways and the legend stands below, so that nothing hides anything else."""
+    figure, axis = _panel(title)
+    for number, (style, (name, points)) in enumerate(zip(itertools.cycle(_STYLES), curves.items())):
+        x, share, low, high = np.array(points).T
+        shift = ScaledTranslation((number - (len(curves) - 1) / 2) * 3.5 / 72, 0, figure.dpi_scale_trans)
+        errors = np.maximum([share - low, high - share], 0)
+        axis.update_datalim([(x.min(), 0), (x.max(), 1)])
+        axis.errorbar(x, share, errors, label=name, elinewidth=0.6, transform=axis.transData + shift, **style)
+    axis.margins(x=0.07)
+    axis.set(xlabel=x_label, ylabel="found", ylim=(-0.03, 1.03))
     axis.yaxis.set_major_formatter(PercentFormatter(1))
+    axis.grid(alpha=0.25)
+    figure.legend(loc="outside lower center", ncols=3, fontsize=9, frameon=False)
+    return figure
+
+
+def _panel(title: str) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(4.6, 3.7), dpi=160, layout="constrained")
+    figure.suptitle(title)
+    return figure, figure.subplots()
 
 
 def _grid(rows: int, columns: int) -> tuple[Figure, list[Any]]:

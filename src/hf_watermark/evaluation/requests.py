@@ -1,0 +1,82 @@
+"""Requests to an endpoint and their replies as plain data, and the secrets that must be in neither."""
+
+import json
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from hf_watermark.chat.conversation import Conversation
+from hf_watermark.chat.messages import strings_in
+from hf_watermark.evaluation.answers import Answer, Failure, Sample
+from hf_watermark.keys import Key, config_in
+
+# A shorter secret, such as the API key "none", may be an ordinary word or number of a text.
+_SHORTEST_IN_TEXT, _SHORTEST_IN_ERROR = 10, 4
+
+
+class Request(NamedTuple):
+    """The `body` lacks only the model's name."""
+
+    route: str
+    body: dict[str, Any]
+
+    @classmethod
+    def chat(cls, prompt: str | Conversation, **fields: Any) -> "Request":
+        conversation = Conversation.asking(prompt)
+        tools = {"tools": conversation.tools} if conversation.tools else {}
+        return cls("/chat/completions", {"messages": list(map(_as_sent, conversation.messages)), **tools, **fields})
+
+
+class Reply(NamedTuple):
+    """The `texts` of a reply's choices and the `model` that it names, or else the `error` in words."""
+
+    texts: list[str]
+    model: str = ""
+    error: str | None = None
+    is_refusal: bool = False
+
+    @property
+    def text(self) -> str:
+        return self.texts[0] if self.texts else ""
+
+
+Send = Callable[[Sequence[Request]], list[Reply]]
+
+
+class Secrets:
+    """The watermark's keys, which no request may hold, and credentials, which no file or message may hold either."""
+
+    def __init__(self, keys: Sequence[Key], credentials: Sequence[str] = ()) -> None:
+        values = [str(value) for key in keys for value in (key.value, key.second) if value]
+        # The key of one of transformers' marks is a number, or a list of them, inside its config.
+        configs = filter(None, map(config_in, values))
+        values += [str(config[name]) for config in configs for name in ("hashing_key", "keys") if name in config]
+        self._keys = [value for value in values if len(value) >= _SHORTEST_IN_TEXT]
+        self._all = sorted({*values, *credentials}, key=len, reverse=True)
+
+    def refuse_key_in(self, value: Any, what: str) -> None:
+        if any(key in text for text in strings_in(value) for key in self._keys):
+            raise ValueError(f"{what} holds the watermark's key, which must not leave this machine.")
+
+    def hidden(self, text: str, *, in_error: bool = False) -> str:
+        for secret in self._all:
+            if len(secret) >= (_SHORTEST_IN_ERROR if in_error else _SHORTEST_IN_TEXT):
+                text = text.replace(secret, "<secret>")
+        return text
+
+    def hidden_in(self, sample: Sample) -> Sample:
+        """Logs hold whatever users have pasted, and a folder may hold the key's own file."""
+        answers = [
+            Answer(self.hidden(answer.text), self.hidden(answer.prompt), answer.kind and self.hidden(answer.kind))
+            for answer in sample.answers
+        ]
+        return Sample(answers, [Failure(self.hidden(failure.reason, in_error=True)) for failure in sample.failures])
+
+
+def _as_sent(message: dict[str, Any]) -> dict[str, Any]:
+    """The API takes a tool call's arguments only as a string of JSON."""
+    calls = []
+    for call in message.get("tool_calls", ()):
+        arguments = call["function"]["arguments"]
+        written = arguments if isinstance(arguments, str) else json.dumps(arguments or {}, default=str)
+        calls.append(call | {"function": call["function"] | {"arguments": written}})
+    return message | {"tool_calls": calls} if calls else message
