@@ -20,8 +20,9 @@ from hf_watermark.cli.generate import generate
 from hf_watermark.cli.keygen import keygen
 from hf_watermark.cli.options import with_option_sets
 from hf_watermark.cli.save import calibrate, save
-from hf_watermark.cli.serve import serve, verify
+from hf_watermark.cli.serve import serve
 from hf_watermark.cli.serve_model import serve_model
+from hf_watermark.cli.verify import verify
 
 CANNOT_RUN = 2
 _COMMANDS: Any = keygen, generate, serve_model, detect, locate, save, calibrate, evaluate, simulate, serve, verify
