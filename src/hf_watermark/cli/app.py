@@ -14,6 +14,7 @@ import typer
 from hf_watermark import __version__
 from hf_watermark._util.storing import naming
 from hf_watermark.cli import terminal
+from hf_watermark.cli.audit import audit
 from hf_watermark.cli.detect import detect, locate
 from hf_watermark.cli.evaluate import evaluate, simulate
 from hf_watermark.cli.generate import generate
@@ -25,7 +26,10 @@ from hf_watermark.cli.serve_model import serve_model
 from hf_watermark.cli.verify import verify
 
 CANNOT_RUN = 2
-_COMMANDS: Any = keygen, generate, serve_model, detect, locate, save, calibrate, evaluate, simulate, serve, verify
+_COMMANDS: Any = (
+    *(keygen, generate, serve_model, detect, locate, save, calibrate),
+    *(audit, evaluate, simulate, serve, verify),
+)
 _CONTEXTS: dict[str, dict[str, object]] = {
     "serve_model": {"ignore_unknown_options": True},  # They are the engine's.
     "serve": {"auto_envvar_prefix": "HF_WATERMARK_SERVE"},
@@ -34,7 +38,7 @@ _CONTEXTS: dict[str, dict[str, object]] = {
 app = typer.Typer(
     help="Mark a language model's text with a secret key, and detect the mark. The key comes from "
     "HF_WATERMARK_KEY or --key-file. Exit status: 0 it ran, whatever the verdict; 1 some records were bad; "
-    "2 it could not run.",
+    "2 it could not run; 3 an audit's requirement was not met.",
     no_args_is_help=True,
     add_completion=False,
     # Pretty tracebacks can print local variables, and so the key.

@@ -39,10 +39,13 @@ class _Declared(NamedTuple):
 
     panel: str
     classes: tuple[type[Options], ...]
+    left_out: tuple[str, ...] = ()
 
     def annotations(self) -> dict[str, Any]:
         annotations = {}
         for declared in (declared for options in self.classes for declared in options.declared()):
+            if declared.name in self.left_out:
+                continue
             text_type, help = declared.metadata["text_type"], declared.metadata["help"]
             option = partial(Option, help=help, rich_help_panel=self.panel)
             if text_type == int | str:  # Typer takes no union of types.
@@ -107,6 +110,16 @@ class DetectorFlags:
         """Return the detector of one key, and what was read for it."""
         key, config = mark.only_key(), config_of(mark, self)
         return config.groups([key], bare=False)[0], [*mark.key_files, *config.sources]
+
+
+@dataclass(frozen=True)
+class AuditedDetectorFlags(DetectorFlags):
+    """In an audit, --model and --temperature are the endpoint's. A helper model comes with a saved detector."""
+
+    stated: Annotated[
+        dict[str, Any],
+        _Declared("Detector", (DetectorParts, DetectorOptions), ("model", "dtype", "temperature", "top_k", "top_p")),
+    ]
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,12 @@ def read_prompts(
     name: str, field: str | None, encoding: str | None, limit: int, *, chat: bool
 ) -> list[str | Conversation]:
     """Return the first prompts of a file."""
-    records = _sound_records(name, Layout(field, encoding=encoding, of_prompts=True, chat=chat), limit, "prompts")
-    return [record.request for record in records]
+    layout = Layout(field, encoding=encoding, of_prompts=True, chat=chat)
+    return [record.request for record in read_prompt_records(name, layout, limit)]
+
+
+def read_prompt_records(name: str, layout: Layout, limit: int | None) -> list[Record]:
+    return _sound_records(name, layout, limit, "prompts")
 
 
 def read_wording(path: Path) -> list[str]:
