@@ -1,3 +1,4 @@
+import itertools
 import json
 import os
 import subprocess
@@ -13,9 +14,11 @@ from transformers import AutoModelForCausalLM, AutoModelForSpeechSeq2Seq, AutoPr
 from hf_watermark import Detector, Watermark, derive_key
 from hf_watermark.cli.app import main
 from hf_watermark.engines.transformers_serve import HOOKS
+from tests.engines.audits import COLD, audit, save_small_model
 from tests.engines.broken_hooks import break_hook
 from tests.engines.customers import EXEMPT, FLAGS, CustomerTests, ReloadTests, whole_answer
 from tests.engines.servers import CHAT_MODEL, PROGRAMS, STORY, serving
+from tests.fake_endpoint import Raw, endpoint
 from tests.helpers import DISTILGPT2, KEY
 
 COMMAND = [PROGRAMS / "hf-watermark", "serve-model", "--dtype", "float32"]
@@ -203,3 +206,44 @@ def test_an_untried_version_starts_with_a_warning_and_greedy_text_may_be_unmarke
     assert (
         "transformers 5.99.0 has passed the watermark's checks at the start, but is untried" in server.log.read_text()
     )
+
+
+class TestAudit:
+    @pytest.fixture(scope="class")
+    @classmethod
+    def model(cls, tmp_path_factory, tokenizer):
+        return save_small_model(tmp_path_factory.mktemp("small"), tokenizer)
+
+    @pytest.fixture(scope="class")
+    @classmethod
+    def marked(cls, model, tmp_path_factory):
+        with serving([*COMMAND, model], tmp_path_factory.mktemp("marked") / "log") as server:
+            yield server.client
+
+    def test_a_marked_server_passes_and_fails_under_another_key(self, model, marked, tmp_path, monkeypatch):
+        status, _, outcomes = audit(marked.base_url, model, tmp_path / "right")
+        assert status == 0 and set(outcomes.values()) == {"marked", "refused"}
+        assert {outcomes[name] for name in COLD} == {"refused"}
+        assert outcomes["streaming"] == outcomes["the completions route"] == outcomes["the responses route"] == "marked"
+        monkeypatch.setenv("HF_WATERMARK_KEY", "another" + KEY)
+        status, report, _ = audit(marked.base_url, model, tmp_path / "wrong", "--no-bypasses", "--alpha=1e-6")
+        assert (status, report["result"]) == (3, "not found under this key")
+
+    def test_a_plain_server_fails_and_so_does_a_proxy_that_sends_it_half(self, model, marked, tmp_path):
+        with serving([PROGRAMS / "transformers", "serve", model], tmp_path / "log") as plain:
+            status, report, _ = audit(plain.client.base_url, model, tmp_path / "plain", "--no-bypasses", "--alpha=1e-6")
+            assert (status, report["result"]) == (3, "not found under this key")
+            replicas = itertools.cycle([marked, plain.client])
+
+            def forward(call):
+                return Raw(200, next(replicas).post("/chat/completions", body=call.body, cast_to=object))
+
+            with endpoint(forward) as proxy:
+                status, report, _ = audit(proxy.url, model, tmp_path / "half", "--no-bypasses", "--alpha=1e-6")
+        assert (status, report["result"]) == (3, "found") and 0.4 <= report["found"]["all"]["share"] <= 0.5
+
+    def test_unmarked_greedy_requests_are_exposed(self, model, tmp_path):
+        with serving([*COMMAND, model, "--greedy=unmarked"], tmp_path / "log") as server:
+            _, report, outcomes = audit(server.client.base_url, model, tmp_path / "audit", "--alpha=1e-6")
+        assert {outcomes[name] for name in COLD} == {"not marked"} and outcomes["a seed"] == "marked"
+        assert "temperature 0" in report["summary"]["warnings"][0]

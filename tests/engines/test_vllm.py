@@ -23,6 +23,7 @@ from hf_watermark import Detector, Watermark, derive_key
 from hf_watermark.engines.middleware import Request
 from hf_watermark.engines.vllm import WatermarkProcessor, failures, hooks, requests, startup
 from hf_watermark.marking import gpu
+from tests.engines.audits import COLD, audit, save_small_model
 from tests.engines.broken_hooks import break_hook, pretend_version
 from tests.engines.customers import EXEMPT, NEW_KEY, CustomerTests, hang_up, keys_in, total, wait_for, whole_answer
 from tests.engines.servers import CHAT_MODEL, PROGRAMS, STORY, serving
@@ -454,3 +455,11 @@ def test_the_middleware_does_not_start_without_the_processor(folder):
     ]
     done = subprocess.run(arguments, capture_output=True, text=True, timeout=600)
     assert done.returncode != 0 and "does not heed the watermark's middleware" in done.stdout + done.stderr
+
+
+def test_an_audit_passes_a_marked_server_and_exposes_its_unmarked_greedy_requests(tokenizer, tmp_path):
+    model = save_small_model(tmp_path / "model", tokenizer)
+    with serving([*command(model), *MIDDLEWARE], tmp_path / "log", HF_WATERMARK_GREEDY="unmarked") as server:
+        status, _, outcomes = audit(server.client.base_url, model, tmp_path / "audit", "--alpha=1e-6")
+    assert status == 0 and {name for name in outcomes if outcomes[name] == "not marked"} == {*COLD, "top-k 1"}
+    assert outcomes["vLLM's watermark switch"] == outcomes["several answers to one request"] == "marked"
