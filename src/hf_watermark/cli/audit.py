@@ -270,7 +270,7 @@ def _announce(source: EndpointSource | LogSource, rewriter: "Endpoint | None") -
         survey, total, endpoint = source.survey, len(source.requests), source.endpoint
         unanswered = endpoint.num_unanswered(source.requests)
         temperatures = " and ".join(f"{temperature:g}" for temperature in survey.temperatures)
-        parts = f"{len(survey.prompts)} prompts at temperature {temperatures}"
+        parts = f"{len(survey.prompts)} prompt{'s' * (len(survey.prompts) > 1)} at temperature {temperatures}"
         parts += f", and {len(source.bypasses)} ways round the mark" * bool(source.bypasses)
         terminal.tell(
             f"Sending {unanswered} requests to {endpoint.address.public}, for up to {survey.max_tokens} tokens "

@@ -86,7 +86,8 @@ def _on_answers(report: Report) -> Iterator[str]:
         if (long := found["long"])["answers"]:
             yield f"Among answers of at least {min_tokens} tokens, it was found in {_share(long)}."
         if found["tokens_needed"]:
-            yield f"From a length of {found['tokens_needed']} tokens, {percent(TARGET_SHARE)} or more are found."
+            share = f"{percent(TARGET_SHARE)} or more of all answers"
+            yield f"From a length of {found['tokens_needed']} tokens, {share} are found."
         else:
             yield f"No length was shown to be enough for finding {percent(TARGET_SHARE)} of the answers."
     if missing := counts["refused"] + counts["failed"]:
@@ -123,6 +124,7 @@ def _on_false_alarms(report: Report) -> Iterator[str]:
         sentences.append(f"It flagged {_of(real)} unmarked texts that were supplied.")
     if random["tests"]:
         sentences.append(f"Under random keys, {random['found']:,} of {random['tests']:,} tests raised a false alarm.")
+        sentences.append(f"That setting allows {alpha * random['tests']:,.4g} on average.")
     yield " ".join(sentences)
 
 
