@@ -17,7 +17,7 @@ from hf_watermark import Detector, Watermark, __version__, derive_key
 from hf_watermark.evaluation import endpoint as client
 from hf_watermark.evaluation import study
 from tests.fake_endpoint import Raw, endpoint
-from tests.helpers import KEY, MARKUP, human_texts, words, write_jsonl
+from tests.helpers import FIXTURES, KEY, MARKUP, human_texts, words, write_jsonl
 
 API_KEY = "sk-the-secret-of-the-endpoint"
 LENGTH = 110
@@ -368,6 +368,12 @@ def test_a_rewriter_that_marks_is_refused_before_any_answer_is_paid_for(audit, m
         status, said, _ = audit(server, "--rewriter-url", second.url)
     assert (status, len(server.calls)) == (2, 1) and "rewriter's own text carries this watermark" in said
     assert not Path("audit").exists()
+
+
+def test_a_report_of_the_first_format_still_verifies(cli):
+    folder = FIXTURES / "audit_v1"
+    status, out, _ = cli("verify", folder, "--jwks", folder / "jwks.json")
+    assert (status, "The watermark was found in" in out) == (0, True)
 
 
 def test_a_signed_report_verifies_until_anything_in_it_changes(audit, cli, marked):
