@@ -3,7 +3,9 @@
 import json
 import pickle
 import random
+import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -127,14 +129,37 @@ def test_the_commands_take_a_config_as_the_key_and_never_show_it(name, texts, cl
 
 
 @pytest.mark.slow
+def pretend_gpu(patch, name):
+    processors, threads = {"T4": (40, 1024), "A100": (108, 2048), "H100": (132, 2048)}[name]
+    gpu = SimpleNamespace(name=name, multi_processor_count=processors, max_threads_per_multi_processor=threads)
+    patch.setattr(TransformersFormat, "generator", lambda _, seed: torch.Generator().manual_seed(seed))
+    patch.setattr(torch.cuda, "current_device", lambda: 0)
+    patch.setattr(torch.cuda, "get_device_properties", lambda _: gpu)
+
+
+@pytest.mark.parametrize(("name", "agreeing"), [("lefthash", {"A100", "H100"}), ("selfhash", {"A100"})])
+def test_a_saved_detector_warns_on_a_gpu_that_draws_other_numbers(tokenizer, tmp_path, monkeypatch, name, agreeing):
+    pretend_gpu(monkeypatch, "A100")
+    with pytest.warns(UserWarning, match="reported as not found"):
+        Detector(CONFIGS[name], tokenizer, vocab_size=SIZE, marked_on="cuda").save_pretrained(tmp_path)
+    assert json.loads((tmp_path / "detector_config.json").read_text())["watermark"]["gpu_threads"] == 221_184
+    for gpu in ("T4", "A100", "H100"):
+        pretend_gpu(monkeypatch, gpu)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            Detector.from_pretrained(tmp_path, CONFIGS[name])
+        assert any("221,184 threads" in str(warning.message) for warning in caught) == (gpu not in agreeing)
+
+
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without CUDA")
 def test_a_device_that_is_missing_is_an_error_unless_synthids_table_was_saved(texts, tokenizer, tmp_path, monkeypatch):
     for config in CONFIGS.values():
         with pytest.raises(ValueError, match="no such device"):
             Detector(config, tokenizer, vocab_size=SIZE, marked_on="cuda")
     with monkeypatch.context() as patch:
-        patch.setattr(TransformersFormat, "generator", lambda _, seed: torch.Generator().manual_seed(seed))
-        Detector(CONFIGS["synthid"], tokenizer, marked_on="cuda:1").save_pretrained(tmp_path)
+        pretend_gpu(patch, "A100")
+        with pytest.warns(UserWarning, match="at least 65,536 threads"):
+            Detector(CONFIGS["synthid"], tokenizer, marked_on="cuda:1").save_pretrained(tmp_path)
     assert Detector.from_pretrained(tmp_path, CONFIGS["synthid"]).detect(texts["synthid"]).is_watermarked
 
 

@@ -31,6 +31,8 @@ class GreenListFormat(TransformersFormat):
     def __init__(self, secret: Secret, options: WatermarkOptions) -> None:
         super().__init__(secret, options)
         self.generator(0)
+        has_table = self.options["seeding_scheme"] == "selfhash"
+        self.record_gpu(max(self.options["vocab_size"], _TABLE_SIZE * has_table))
 
     @classmethod
     def checked_options(cls, config: dict[str, Any], vocab_size: int | None) -> dict[str, Any]:

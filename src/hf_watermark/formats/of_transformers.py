@@ -1,6 +1,7 @@
 """What the formats of transformers' own watermarks share. We only read them: marking is transformers' job."""
 
 import json
+import warnings
 from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -11,6 +12,9 @@ from torch import Tensor
 from hf_watermark.formats.base import Format
 from hf_watermark.keys import Secret
 from hf_watermark.options import WatermarkOptions
+
+# torch starts its threads in blocks. A T4 runs the fewest of the GPUs that commonly serve models.
+_BLOCK, _FEWEST_THREADS = 256, 40 * 1024
 
 
 class TransformersFormat(Format):
@@ -48,6 +52,35 @@ class TransformersFormat(Format):
                 f"The text was marked on {self.options['marked_on']}, and this machine has no such device, so it "
                 f"cannot repeat the mark's random numbers. {self.way_around}"
             ) from None
+
+    def record_gpu(self, num_drawn: int) -> None:
+        """Record how many threads this GPU runs, and warn if the one that generated may have drawn other numbers.
+
+        Each of torch's threads has its own stream of numbers, and a draw starts no more threads than the GPU can run
+        (`calc_execution_policy` in ATen/native/cuda/DistributionTemplates.h). So two GPUs agree on `num_drawn` numbers
+        only if both run at least that many threads, or both run equally many.
+        """
+        if self.options["marked_on"] != "cuda":
+            return
+        gpu, recorded = torch.cuda.get_device_properties(torch.cuda.current_device()), self.options.get("gpu_threads")
+        threads = gpu.multi_processor_count * (gpu.max_threads_per_multi_processor // _BLOCK * _BLOCK)
+        if recorded is None:
+            self.options = {**self.options, "gpu_threads": threads}
+        if recorded is None and num_drawn > min(threads, _FEWEST_THREADS):
+            needed = f"runs at least {num_drawn:,} threads at once" if threads >= num_drawn else "is of the same model"
+            risk = f"This GPU ({gpu.name}) repeats them only if the one that generated {needed}."
+        elif recorded not in (None, threads) and num_drawn > min(threads, recorded):
+            risk = (
+                f"This detector was made on one that runs {recorded:,} threads at once, and this one ({gpu.name}) "
+                f"runs {threads:,}. Detect on the model of GPU that generated."
+            )
+        else:
+            return
+        warnings.warn(
+            f"This mark's random numbers depend on the model of GPU. {risk} Otherwise marked text is reported as not "
+            "found, so check a text that you know to be marked.",
+            stacklevel=6,
+        )
 
     def seeds(self, contexts: Tensor) -> Tensor:
         return contexts[..., None, :]

@@ -45,6 +45,7 @@ class SynthIdFormat(TransformersFormat):
         if self.options["marked_on"] != "cpu" and "sampling_table" not in self.options:
             packed = np.packbits(self._drawn_table()).tobytes()
             self.options = {**self.options, "sampling_table": base64.b64encode(packed).decode()}
+            self.record_gpu(self.options["sampling_table_size"])
 
     @classmethod
     def checked_options(cls, config: dict[str, Any], vocab_size: int | None) -> dict[str, Any]:
