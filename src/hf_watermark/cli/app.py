@@ -3,7 +3,9 @@
 import atexit
 import gc
 import os
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -76,6 +78,29 @@ def _collecting_rarely() -> Iterator[None]:
         gc.set_threshold(*usual)
 
 
+@contextmanager
+def _exiting_on_signals(arguments: list[str]) -> Iterator[None]:
+    """By default these signals end Python at once, and leave its temporary files behind. Servers see to their own."""
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    is_ours = threading.current_thread() is threading.main_thread() and arguments[:1] not in (
+        ["serve"],
+        ["serve-model"],
+    )
+    numbers = [number for number in numbers if is_ours and signal.getsignal(number) == signal.SIG_DFL]
+
+    def leave(number: int, _: object) -> None:
+        signal.signal(number, signal.SIG_DFL)  # A second one does not wait.
+        sys.exit(128 + number)
+
+    for number in numbers:
+        signal.signal(number, leave)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+
+
 def _skip_last_collection() -> None:
     if "triton" not in sys.modules:  # It would print a page about leaks.
         gc.freeze()
@@ -86,7 +111,12 @@ def main(arguments: list[str] | None = None) -> None:
     if not sys.stderr.isatty():
         os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
     try:
-        with warnings.catch_warnings(), terminal.telling_notes(), _collecting_rarely():
+        with (
+            warnings.catch_warnings(),
+            terminal.telling_notes(),
+            _collecting_rarely(),
+            _exiting_on_signals(sys.argv[1:] if arguments is None else arguments),
+        ):
             warnings.showwarning = lambda message, *_, **__: terminal.tell(f"Warning: {message}")
             try:
                 app(arguments, prog_name="hf-watermark")
