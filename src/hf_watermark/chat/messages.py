@@ -1,5 +1,6 @@
 """Brings chat messages into the form that transformers' templates take, from those of OpenAI, Anthropic and others."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,11 +8,13 @@ from typing import Any
 Message = dict[str, Any]
 
 _ROLES = {
-    **dict.fromkeys(("model", "gpt", "ai", "function_call"), "assistant"),
-    **dict.fromkeys(("function", "observation"), "tool"),
-    "human": "user",
-    "developer": "system",
+    **dict.fromkeys(("assistant", "model", "gpt", "ai", "function_call", "bot", "chatbot", "llm"), "assistant"),
+    **dict.fromkeys(("chatgpt", "claude", "gemini", "bard", "bing", "copilot"), "assistant"),
+    **dict.fromkeys(("tool", "function", "observation", "ipython"), "tool"),
+    **dict.fromkeys(("user", "human", "prompter"), "user"),
+    **dict.fromkeys(("system", "developer"), "system"),
 }
+KNOWN_ROLES = frozenset(_ROLES.values())
 _TEXTS = ("text", "output_text", "input_text", "reasoning_text", "summary_text", "refusal", None)
 _TEXT_FIELDS = ("text", "refusal", "transcript", "value")
 _THOUGHTS = ("thinking", "reasoning", "reasoning.text", "reasoning.summary")
@@ -23,7 +26,9 @@ _WRAPPED_CALLS = ("function", "custom", "functionCall", "function_call", "toolUs
 _PART_FIELDS = ("refusal", "audio", "tool_calls", "function_call", "thinking_blocks", "reasoning_details")
 _THOUGHT_FIELDS = ("reasoning_content", "reasoning", "thinking")
 # In a field that we do not know, a shorter string is taken for an id or a setting.
-_SHORTEST_TEXT = 200
+SHORTEST_TEXT = 200
+# Pictures, signatures and encrypted thoughts are long too.
+_ENCODED = re.compile(r"(?:data:[\w/+.;=-]*,)?[\w+/=.-]*", re.ASCII)
 
 
 def is_message(value: object) -> bool:
@@ -67,7 +72,7 @@ class Parts:
             call = wrapped if isinstance(wrapped, Mapping) else part
             function = {"name": str(call.get("name", "")), "arguments": _first(call, "arguments", "input", "args")}
             self.calls.append({"type": "function", "function": function, **_named(id=_first(part, "call_id", "id"))})
-        elif part_type in _THOUGHTS:
+        elif part_type in _THOUGHTS or part.get("thought") is True:
             self.add_thoughts(map(part.get, ("thinking", "text", "content", "summary")))
         elif part_type in _RESULTS:
             number = _named(tool_call_id=_first(part, "tool_use_id", "call_id"))
@@ -94,21 +99,30 @@ def standard_messages(given: Mapping[str, Any], left_out: dict[str, set[str]]) -
 
 
 def strings_in(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, dict | list):
-        for inner in value.values() if isinstance(value, dict) else value:
-            yield from strings_in(inner)
+    """JSON may be nested too deeply to recurse."""
+    pending = [value]
+    while pending:
+        if isinstance(value := pending.pop(), str):
+            yield value
+        elif isinstance(value, dict | list):
+            pending += reversed(value.values() if isinstance(value, dict) else value)
 
 
-def other_text_fields(fields: Mapping[str, Any], *known: str) -> list[str]:
-    """Return the names of the fields that hold a text, however deep, and are not `known`."""
+def other_text_fields(fields: Mapping[str, Any], *known: str, read: str = "") -> list[str]:
+    """Return the names of the fields that are not `known`, and hold a text, however deep, other than that `read`."""
+
+    def is_unread(string: str) -> bool:
+        return len(string) >= SHORTEST_TEXT and string != read and not _ENCODED.fullmatch(string)
+
     others = (name for name in fields if name not in known)
-    return [str(name)[:40] for name in others if any(len(text) >= _SHORTEST_TEXT for text in strings_in(fields[name]))]
+    return [str(name)[:40] for name in others if any(map(is_unread, strings_in(fields[name])))]
 
 
 def _parts_of(message: Mapping[str, Any]) -> Parts:
-    parts, main = Parts(), next((name for name in ("content", "value", "parts") if message.get(name)), "content")
+    parts, main = (
+        Parts(),
+        next((name for name in ("content", "value", "parts", "text") if message.get(name)), "content"),
+    )
     parts.add_thoughts(map(message.get, _THOUGHT_FIELDS))
     for name in (main, *_PART_FIELDS):
         parts.add(message.get(name))
