@@ -65,6 +65,62 @@ def mixture(*steps):
     return damage
 
 
+def beside(gutter, width=None):
+    """Put a gutter before each line. It may have a field for the line's number."""
+
+    def damage(text):
+        lines = (wrapped(width)(text) if width else text).split("\n")
+        return "\n".join((gutter.format(number) + line).rstrip() for number, line in enumerate(lines, 1))
+
+    return damage
+
+
+def boxed(text):
+    lines = wrapped(60)(text).split("\n")
+    return "\n".join([f"╭{'─' * 62}╮", *(f"│ {line:60} │" for line in lines), f"╰{'─' * 62}╯"])
+
+
+def subtitled(cue, start=""):
+    """Each paragraph begins a cue, and a cue has up to two lines."""
+
+    def damage(text):
+        paragraphs = [textwrap.wrap(line, 42, break_on_hyphens=False) for line in text.split("\n")]
+        cues = ["\n".join(lines[at : at + 2]) for lines in paragraphs for at in range(0, len(lines), 2)]
+        times = [f"00:{seconds // 60:02}:{seconds % 60:02}" for seconds in range(0, 3 * len(cues) + 1, 3)]
+        return start + "".join(cue.format(n + 1, times[n], times[n + 1], words) for n, words in enumerate(cues))
+
+    return damage
+
+
+def rendered(number, bullet):
+    """What is left when Markdown is shown, selected and copied. Programs differ in what they make of lists."""
+
+    def damage(text):
+        text = re.sub(r"\*\*|`+|(?m:^#+ )", "", text)
+        return re.sub(r"(?m)^ *(\d+)\. ", number, re.sub(r"(?m)^ *[-*] ", bullet, text))
+
+    return damage
+
+
+GUTTERS = {
+    "a terminal's border": beside("│ ", 70),
+    "a box": boxed,
+    "a diff": beside("+"),
+    "a comment": beside("# ", 77),
+    "a comment in C": beside(" * ", 77),
+    "line numbers": beside("{:6}\t"),
+    "line numbers and a bar": beside("{:>3} | ", 70),
+    "a quoted diff": mixture(beside("+", 70), beside("> ")),
+}
+SUBTITLES = {
+    "SubRip": subtitled("{}\n{},000 --> {},000\n{}\n\n"),
+    "WebVTT": subtitled("{1}.000 --> {2}.000 align:start\n{3}\n\n", "WEBVTT\n\n"),
+}
+RENDERED = {
+    "Markdown, rendered": rendered(r"\1. ", "- "),
+    "Markdown, copied from a browser": rendered("", ""),
+    "Markdown, pasted into a word processor": rendered("\\1.\t", "•\t"),
+}
 DAMAGE = {
     "zero-width spaces": sometimes(r"(?<= )\w", lambda letter, _: "\u200b" + letter, 0.3),
     "other invisible characters": sometimes(r".", lambda one, chance: one + chance.choice(HIDDEN), 0.2),
@@ -90,6 +146,7 @@ DAMAGE = {
     "mail mixture": mixture(curly, wrapped(50), by_line(lambda line: f">> {line}"), misread, misread),
     "disguise mixture": mixture("Cyrillic look-alikes", "zero-width spaces", "other spaces", html.escape),
     "print mixture": mixture(typeset, "hyphenated at 40", "ligatures", lambda text: text.replace("\n", "\r\n")),
+    **GUTTERS,
 }
 
 # Honest text that resembles damage. Each was written for these tests.

@@ -26,6 +26,7 @@ REVOKED = (
 )
 _DAMAGE = {
     "escapes": "the escapes of a JSON string",
+    "stream": "the events of a streamed answer",
     "entities": "HTML entities",
     "mojibake": "characters garbled by a wrong encoding",
     "invisible": "hidden characters, which a reader cannot see",
@@ -33,6 +34,9 @@ _DAMAGE = {
     "lookalikes": "look-alike letters from another alphabet",
     "spaces": "unusual or doubled spaces",
     "quoting": "the > of quoted mail",
+    "gutter": "signs or numbers beside each line",
+    "subtitles": "the numbers and times of subtitles",
+    "markdown": "the loss of Markdown's marks",
     "wrapping": "wrapped lines",
     "typography": "typographic quotes, dashes or ellipses",
 }

@@ -15,7 +15,8 @@ from hf_watermark.detection import read as reading_step
 from hf_watermark.detection.key_set import group_of
 from hf_watermark.detection.text.splitters import splitter_of
 from hf_watermark.detection.text.variants import variants
-from tests.damage import DAMAGE, HIDDEN, SPACES, UNDAMAGED, curly, misread, swapping
+from tests import streams
+from tests.damage import DAMAGE, GUTTERS, HIDDEN, RENDERED, SPACES, SUBTITLES, UNDAMAGED, curly, misread, swapping
 from tests.helpers import FIXTURES, KEY, KINDS, python, settings_of, words
 
 PROSE = (
@@ -114,7 +115,8 @@ def test_spans_point_into_the_damaged_text(tokenizer, kind):
 PIECES = [
     *HIDDEN, *SPACES, *"\n\r\t >-\xad’“—…ﬁＡаοÃ©e\u0301🙂你", "\n> ", "&amp;", "&#13;", "&#x200b;", "&#55296;", "â€™",
     "â€", " word", " a line that is long enough to be wrapped\n", "hy-\nphen",
-    "\\n", '\\"', "\\u2019", "\\ud83d", "\\ude42",
+    "\\n", '\\"', "\\u2019", "\\ud83d", "\\ude42", "\\u0431" * 30, "\n│ a", "\n+", "\n# b", "\nTip: x", "\n•\tA: b",
+    "\n\n1\n00:01.000 --> 00:02.000\n", '\ndata: {"content": "a"}' * 20 + "\n",
 ]  # fmt: skip
 damaged = st.lists(st.sampled_from(PIECES) | st.characters(codec="utf-8"), max_size=25).map("".join)
 
@@ -122,10 +124,9 @@ damaged = st.lists(st.sampled_from(PIECES) | st.characters(codec="utf-8"), max_s
 @given(damaged)
 def test_readings_are_distinct_and_share_a_weight_of_one(tokenizer, text):
     found = variants(text, splitter_of(tokenizer).count, repair=True)
-    assert len({one.text for one in found}) == len(found) <= 7
+    assert len({one.text for one in found}) == len(found) <= 24
     assert math.fsum(one.weight for one in found) == pytest.approx(1)
     assert found[0].repairs == ()
-    assert all(one.repairs for one in found[1:])
     assert found[0].text == variants(text, len, repair=False)[0].text
 
 
@@ -145,7 +146,9 @@ def test_every_reading_knows_where_its_tokens_came_from(tokenizer, before, after
 
 @given(st.text("ae\u0301\u0323\u0345\u0f73\u1112\u1161\u212b", max_size=30), st.integers(1, 30))
 def test_accents_are_composed_as_python_does(text, copies):
-    assert variants(text * copies, len, repair=False)[0].text == unicodedata.normalize("NFC", text * copies)
+    assert unicodedata.normalize("NFC", text * copies) in [
+        one.text for one in variants(text * copies, len, repair=False)
+    ]
 
 
 HOSTILE = """
@@ -153,6 +156,7 @@ import resource
 from hf_watermark.detection.text.variants import variants
 resource.setrlimit(resource.RLIMIT_CPU, (120, 120))
 units = ["\\u0301\\u0323", "\\u0f73", " ", ">", "> ", "\\t ", "\\u200b", "&", "&#1", "aа", "ﬁ", "-\\n", "Ã"]
+units += ["\\n", "│ a\\n", "+\\n", "1", "0:00 --> 0:00\\n", "A: b\\n", "\\\\u0431", 'data: {"text": "', '{"delta":{']
 for unit in units:
     variants("a\\n" + unit * 300_000 + "\\nb  c", lambda texts: [1] * len(texts), repair=True)
 """
@@ -196,6 +200,95 @@ def test_a_detector_from_before_that_repair_does_without_it_also_in_a_ring_and_s
 def test_json_that_a_model_wrote_loses_nothing_to_the_repair_of_escapes(tokenizer, value, indent):
     text, count = json.dumps(value, indent=indent), splitter_of(tokenizer).count
     now, before = (
-        [(one.text, one.weight) for one in variants(text, count, repair=True, edition=edition)] for edition in (2, 1)
+        [(one.text, one.weight) for one in variants(text, count, repair=True, edition=edition)] for edition in (4, 1)
     )
     assert now == before
+
+
+def weight_of(found, text):
+    return sum(one.weight for one in found if text in one.text)
+
+
+# A shadda before a fatha, as Arabic is typed; a letter that NFC takes apart; a mixture; and all decomposed.
+OTHER_FORMS = ["\u0645\u062f\u0631\u0651\u064e\u0633", "\u09df\u09be", "café cafe\u0301", "cafe\u0301", "a\r\nb"]
+
+
+@pytest.mark.parametrize("repair", [True, False])
+@pytest.mark.parametrize(("word", "weight"), list(zip(OTHER_FORMS, [0.9, 0.9, 0.9, 0.5, 0.1], strict=True)))
+def test_the_text_exactly_as_given_is_a_variant_since_the_fourth_edition(word, weight, repair):
+    text = f"{word} {word}."
+    composed = unicodedata.normalize("NFC", text).replace("\r\n", "\n")
+    found = variants(text, len, repair=repair)
+    assert {one.text: one.weight for one in found} == pytest.approx({text: weight, composed: 1 - weight})
+    assert [one.text for one in variants(text, len, repair=repair, edition=3)] == [composed]
+
+
+@given(damaged)
+def test_no_text_is_without_its_exact_variant(tokenizer, text):
+    found = variants(f"a{text}b", splitter_of(tokenizer).count, repair=True)
+    assert sum(one.weight for one in found if one.text == f"a{text}b") >= 0.05
+
+
+ESCAPING = {
+    "JSON": lambda text: json.dumps({"id": 1, "answer": text}),
+    "indented JSON": lambda text: json.dumps({"id": 1, "answer": text}, indent=2),
+    "JSON in JSON": lambda text: json.dumps({"arguments": json.dumps({"answer": text})}),
+    "Python": lambda text: ascii({"answer": text}),
+    "Python's bytes": lambda text: repr({"answer": text.encode()}),
+    "a stream": lambda text: streams.as_events(streams.chat_completions(text)),
+    "a stream of lines": lambda text: "Look:\n" + streams.as_lines(streams.ollama_generate(text)),
+}
+
+
+@pytest.mark.parametrize("kind", ESCAPING)
+@pytest.mark.parametrize("name", ["Russian", "Persian"])
+def test_escaped_letters_and_streams_are_undone(read, name, kind):
+    text = f'{UNDAMAGED[name]}\n\n"Ok" 🙂'
+    assert weight_of(read(ESCAPING[kind](text)), text) >= 0.7
+
+
+def test_a_pasted_reply_of_an_api_is_undone_in_any_alphabet(read):
+    assert weight_of(read(json.dumps({"message": {"role": "assistant", "content": PROSE}})), PROSE) >= 0.15
+
+
+@pytest.mark.parametrize("kind", SUBTITLES)
+def test_subtitles_are_joined(read, kind):
+    assert weight_of(read(SUBTITLES[kind](PROSE)), PROSE.replace("\n\n", " ")) >= 0.7
+
+
+@pytest.mark.parametrize("kind", GUTTERS)
+def test_a_gutter_on_a_part_of_a_text_is_undone_too(read, kind):
+    text = f"{UNDAMAGED['poetry'] * 3}\n{GUTTERS[kind](PROSE)}\n\nThe end."
+    assert any("gutter" in one.repairs and "boat until an" in " ".join(one.text.split()) for one in read(text))
+
+
+TIPS = [("Sleep", "Go to bed at the same time."), ("Dark room", "Draw the curtains."), ("Tea", "Have none after six.")]
+
+
+@pytest.mark.parametrize("kind", RENDERED)
+@pytest.mark.parametrize("item", ["{0}. **{1}**: {2}", "{0}. **{1}:** {2}", "{0}. {1}: {2}", "- **{1}**: {2}"])
+def test_markdown_that_was_rendered_is_among_the_guesses(read, kind, item):
+    text = "Here are some tips:\n\n" + "\n\n".join(item.format(n, *tip) for n, tip in enumerate(TIPS, 1))
+    assert weight_of(read(RENDERED[kind](text)), text) >= 0.03
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Steps:\n\n1. Boil the water.\n2. Add the rice.\n3. Wait a while.\n4. Serve it.",
+        "- apples and pears\n- bread from the market\n- milk\n- **eggs**",
+        "| name | age |\n|---|---|\n| Ana | 31 |\n| Bo | 45 |",
+        "# One\n\n# Two\n\n# Three",
+        "Ana: Is it late?\nBo: It is.\nAna: Then we go.\nBo: We do.\nAna: Now?\nBo: Now.",
+    ],
+)
+def test_lists_tables_and_dialogue_have_no_other_variant(read, text):
+    assert len(read(text)) == 1
+
+
+@pytest.mark.parametrize("damage", [*GUTTERS.values(), *SUBTITLES.values(), *RENDERED.values(), *ESCAPING.values()])
+def test_the_third_edition_has_none_of_these_repairs(tokenizer, damage):
+    text = "\n\n".join([PROSE, UNDAMAGED["Russian"], *(f"- **{lead}**: {rest}" for lead, rest in TIPS)])
+    now, before = (variants(damage(text), splitter_of(tokenizer).count, repair=True, edition=n) for n in (4, 3))
+    new = {name for one in now for name in one.repairs} - {name for one in before for name in one.repairs}
+    assert new & {"gutter", "subtitles", "markdown", "stream", "escapes"}

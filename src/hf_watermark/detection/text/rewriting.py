@@ -16,7 +16,7 @@ from hf_watermark._util.tensors import Array
 Change = tuple[int, int, str]
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
-_LINE_END = re.compile(r"\r\n?")
+_LINE_END, _ANY_LINE_END = re.compile(r"\r\n?"), re.compile(r"[\r\n]")
 # The stretches that NFC may change.
 _COMPOSABLE = regex.compile(r"(?s).?[\p{M}\p{NFC_QC=M}\p{NFC_QC=N}]+")
 _MARKS = regex.compile(r"\P{ccc=0}+")
@@ -59,20 +59,31 @@ class Rewritten:
         return np.stack([starts, ends], axis=1)
 
 
-def clean(given: Rewritten) -> Rewritten:
-    """Drop a byte-order mark and final line breaks, turn CRLF into LF, and compose accents (NFC)."""
+def trimmed(given: Rewritten) -> Rewritten:
+    """Drop a byte-order mark and final line breaks, which belong to a file and change no other token."""
     current = given
     if not given.text.isascii():
         if broken := _SURROGATE.search(given.text):
             raise ValueError(f"The text is not valid Unicode: character {broken.start()} is half of a surrogate pair.")
         if given.text.startswith("\ufeff"):
             current = current.after([(0, 1, "")])
-        if not unicodedata.is_normalized("NFC", current.text):
-            current = current.after(_compositions(current.text))
+    final_break = _ANY_LINE_END.search(current.text, len(current.text.rstrip()))
+    return current if final_break is None else Rewritten(current.text[: final_break.start()], current.steps)
+
+
+def clean(given: Rewritten, *, keeps_mixed_forms: bool = False) -> Rewritten:
+    """Trim a text, turn CRLF into LF, and compose accents (NFC).
+
+    Programs leave all accents composed or none. So a mixture is the writer's own, and one that `keeps_mixed_forms`
+    leaves it alone.
+    """
+    current = trimmed(given)
+    is_composed = current.text.isascii() or unicodedata.is_normalized("NFC", current.text)
+    if not is_composed and (not keeps_mixed_forms or unicodedata.is_normalized("NFD", current.text)):
+        current = current.after(_compositions(current.text))
     if "\r" in current.text:
         current = current.after((*match.span(), "\n") for match in _LINE_END.finditer(current.text))
-    final_break = current.text.find("\n", len(current.text.rstrip()))
-    return current if final_break < 0 else Rewritten(current.text[:final_break], current.steps)
+    return current
 
 
 def _composed(text: str) -> str:

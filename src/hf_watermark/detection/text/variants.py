@@ -3,15 +3,15 @@
 They depend on the text alone, and their weights sum to 1. So the least of p / weight is a valid p-value.
 """
 
-from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from hf_watermark.detection import EDITION
-from hf_watermark.detection.text.repairs import OF_CHARACTERS, OF_ENCODING, OF_LAYOUT, OF_TYPOGRAPHY
+from hf_watermark.detection.text.repairs import OF_CHARACTERS, OF_ENCODING, OF_LAYOUT, OF_TYPOGRAPHY, markdown
 from hf_watermark.detection.text.repairs.findings import CountTokens, InspectedText, Repair, odd_characters
+from hf_watermark.detection.text.repairs.gutters import MAY_HAVE_GUTTER
 from hf_watermark.detection.text.repairs.lines import MAY_BE_WRAPPED
-from hf_watermark.detection.text.rewriting import Rewritten, clean
+from hf_watermark.detection.text.rewriting import Rewritten, clean, trimmed
 
 # The weight left to the text as given when it is plainly damaged, and that of a repair which may be a mistake.
 _IN_SPITE_OF_DAMAGE = 0.1
@@ -20,6 +20,9 @@ _DOUBTFUL = 0.2
 _TYPOGRAPHY_BESIDE_DAMAGE = 0.5
 # Damage comes in layers, in any order.
 _ROUNDS = 6
+# From this edition on, the text exactly as given is a variant. Programs and models both write decomposed accents.
+_EXACT_SINCE, _DECOMPOSED = 4, 0.5
+_GUESSES_SINCE = 4
 
 
 @dataclass(frozen=True)
@@ -34,10 +37,37 @@ class Variant:
 
 
 def variants(text: str, count_tokens: CountTokens, *, repair: bool, edition: int = EDITION) -> list[Variant]:
-    """Return distinct variants, of which the first is the text as given."""
-    given = Variant(clean(Rewritten(text)))
-    is_prose = repair and _is_prose(given.text)
-    if not repair or (is_prose and given.text.isascii()):
+    """Return distinct variants. The first has no repairs, and is the likeliest form of the text's accents and lines."""
+    usual = Variant(clean(Rewritten(text), keeps_mixed_forms=edition >= _EXACT_SINCE))
+    repaired = _with_repairs(usual, count_tokens, edition) if repair else [usual]
+    if edition < _EXACT_SINCE or (text.isascii() and "\r" not in text) or not (others := _other_forms(text, usual)):
+        return repaired
+    rest = 1 - sum(other.weight for other in others)
+    return _merged([*(replace(variant, weight=variant.weight * rest) for variant in repaired), *others])
+
+
+def _other_forms(text: str, usual: Variant) -> list[Variant]:
+    """Return the text exactly as given, and with all accents composed, where these are not the `usual` form."""
+    exact = trimmed(Rewritten(text))
+    is_decomposed = len(exact.text) - exact.text.count("\r\n") != len(usual.text)
+    forms = [Variant(exact, _DECOMPOSED if is_decomposed else _IN_SPITE_OF_DAMAGE)]
+    forms.append(Variant(clean(usual.rewritten), _IN_SPITE_OF_DAMAGE))
+    return [form for form in forms if form.text != usual.text]
+
+
+def _merged(candidates: list[Variant]) -> list[Variant]:
+    """Variants with the same text are one, with the first one's repairs and all their weights."""
+    distinct: dict[str, Variant] = {}
+    for candidate in candidates:
+        earlier = distinct.get(candidate.text)
+        distinct[candidate.text] = replace(earlier, weight=earlier.weight + candidate.weight) if earlier else candidate
+    return list(distinct.values()) if len(distinct) > 1 else [replace(candidates[0], weight=1.0)]
+
+
+def _with_repairs(given: Variant, count_tokens: CountTokens, edition: int) -> list[Variant]:
+    is_prose = _is_prose(given.text)
+    may_guess = edition >= _GUESSES_SINCE and (not is_prose or bool(markdown.MAY_HAVE_LISTS.search(given.text)))
+    if is_prose and given.text.isascii() and not may_guess:
         return [given]
 
     sure, has_doubts = (given, False) if is_prose else _repaired(given, count_tokens, edition, in_doubt=False)
@@ -47,27 +77,33 @@ def variants(text: str, count_tokens: CountTokens, *, repair: bool, edition: int
         doubtful, _ = _repaired(given, count_tokens, edition, in_doubt=True)
         choices = [(sure, rest * (1 - _DOUBTFUL)), (doubtful, rest * _DOUBTFUL)]
 
-    distinct, weights = {given.text: given}, defaultdict(float, {given.text: 1 - rest})
+    if may_guess and (guesses := markdown.guesses(sure.text)):
+        choices = [(variant, weight * (1 - sum(share for _, share in guesses))) for variant, weight in choices]
+        for changes, share in guesses:
+            choices.append((Variant(sure.rewritten.after(changes), repairs=(*sure.repairs, "markdown")), rest * share))
+
+    candidates = [replace(given, weight=1 - rest)]
     for variant, weight in choices:
         plainer = _with_plain_typography(variant, count_tokens)
         share = (_TYPOGRAPHY_BESIDE_DAMAGE if variant.repairs else _DOUBTFUL) if plainer else 0
-        for candidate in (variant, *plainer):
-            distinct.setdefault(candidate.text, candidate)
-            weights[candidate.text] += weight * (1 - share if candidate is variant else share / len(plainer))
-    if len(distinct) == 1:
-        return [given]
-    return [Variant(candidate.rewritten, weights[candidate.text], candidate.repairs) for candidate in distinct.values()]
+        candidates.append(replace(variant, weight=weight * (1 - share)))
+        candidates += [replace(candidate, weight=weight * (share / len(plainer))) for candidate in plainer]
+    return _merged(candidates)
 
 
 def _is_prose(text: str) -> bool:
     """A shortcut for most English, in which no repair but that of typography would find anything."""
-    has_signs = "  " in text or "&" in text or ">" in text or "\\" in text
+    has_signs = "  " in text or "&" in text or ">" in text or "\\" in text or '{"' in text
+    has_signs = has_signs or bool(MAY_HAVE_GUTTER.search(text))
     return not (has_signs or odd_characters(text).strip("‘’“”–—…") or MAY_BE_WRAPPED.search(text))
 
 
 def _repaired(variant: Variant, count_tokens: CountTokens, edition: int, *, in_doubt: bool) -> tuple[Variant, bool]:
     """Return the repaired variant, and whether a doubtful repair was left out."""
-    has_doubts, of_encoding = False, [repair for repair in OF_ENCODING if repair.edition <= edition]
+    of_encoding, of_layout = (
+        [repair for repair in step if repair.edition <= edition] for step in (OF_ENCODING, OF_LAYOUT)
+    )
+    has_doubts = False
     for _ in range(_ROUNDS):
         before = variant
         variant, doubts = _after(of_encoding, variant, count_tokens, in_doubt)
@@ -78,8 +114,9 @@ def _repaired(variant: Variant, count_tokens: CountTokens, edition: int, *, in_d
         has_doubts |= doubts
         if variant is before:
             break
-    variant, doubts = _after(OF_LAYOUT, variant, count_tokens, in_doubt)
-    return replace(variant, rewritten=clean(variant.rewritten)), has_doubts or doubts
+    variant, doubts = _after(of_layout, variant, count_tokens, in_doubt)
+    cleaned = clean(variant.rewritten, keeps_mixed_forms=edition >= _EXACT_SINCE)
+    return replace(variant, rewritten=cleaned), has_doubts or doubts
 
 
 def _with_plain_typography(variant: Variant, count_tokens: CountTokens) -> list[Variant]:
