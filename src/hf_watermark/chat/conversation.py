@@ -141,8 +141,10 @@ def _pieces(message: Message) -> Iterator[str]:
             # Some models write a call as JSON, and others write its strings as they are. The log does not say which.
             yield arguments if isinstance(arguments, str) else json.dumps(arguments, ensure_ascii=False, default=str)
             parsed, is_ascii = _parsed(arguments), isinstance(arguments, str) and "\\u" in arguments
+            if is_ascii and parsed is not arguments:  # The server may have escaped letters that the model wrote out.
+                yield json.dumps(parsed, ensure_ascii=False).encode(errors="replace").decode()
             strings = () if parsed is arguments and isinstance(parsed, str) else strings_in(parsed)
-            yield from (string for string in strings if json.dumps(string, ensure_ascii=is_ascii) != f'"{string}"')
+            yield from (string for string in strings if json.dumps(string, ensure_ascii=False) != f'"{string}"')
 
 
 def _parsed(arguments: Any) -> Any:
