@@ -20,10 +20,22 @@ def extract(content: bytes, encoding: str | None) -> NotedText:
     # Notebooks before version 4 have worksheets.
     cells = [cell for sheet in notebook.get("worksheets", [notebook]) for cell in sheet["cells"]]
     outputs = [output for cell in cells for output in cell.get("outputs", ())]
-    texts = [*("".join(cell.get("source") or cell.get("input", "")) for cell in cells), *map(_printed, outputs)]
+    texts = ["".join(cell.get("source") or cell.get("input", "")) for cell in cells]
+    texts += [text for cell in cells for text in _outputs_of(cell)]
     pictures = sum(any(media_type not in _READ for media_type in output.get("data", ())) for output in outputs)
     pictures += sum(len(cell.get("attachments", ())) for cell in cells)
     return NotedText("\n\n".join(filter(str.strip, texts)), notes + pictures_note(pictures))
+
+
+def _outputs_of(cell: dict[str, Any]) -> list[str]:
+    """What is printed bit by bit is saved as many outputs, and warnings on the other stream may lie between them."""
+    pieces: dict[object, list[str]] = {}
+    for number, output in enumerate(cell.get("outputs", ())):
+        is_stream = output.get("output_type") == "stream"
+        pieces.setdefault(output.get("name", output.get("stream")) if is_stream else number, []).append(
+            _printed(output)
+        )
+    return list(map("".join, pieces.values()))
 
 
 def _printed(output: dict[str, Any]) -> str:
