@@ -14,13 +14,13 @@ import signal
 import subprocess
 import sys
 import threading
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from hf_watermark._util.notes import AdvisedError, Note, NotedText
+from hf_watermark.readers.inputs.member_names import DistinctNames
 from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS, TOO_LARGE, Member, Row, Source
 from hf_watermark.readers.inputs.unpacking import MIB
 
@@ -32,6 +32,8 @@ Extract = Callable[[bytes, str | None], "NotedText | Document"]
 IsReadable = Callable[[str, bytes], bool]
 # The notes on one document, which may have any number of parts.
 _MAX_NOTES = 100
+# Attachments are copied several times on their way out of the worker.
+_MAX_ATTACHED = 110 * MIB
 
 # Isolated mode keeps the folder of the documents off the path, where a docx.py would be run.
 _START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
@@ -39,11 +41,15 @@ _TOO_MUCH = f"it is damaged, or unpacks to more than the limit of {MAX_MEMORY //
 
 
 class Document(NamedTuple):
-    """A text, and the files that are attached to it, each as (name, content)."""
+    """A text, and the files that are attached to it, each as (name, content).
+
+    `stored` is all that the file holds as text, with any markup. It is needed where the file's bytes do not show that.
+    """
 
     text: str
     notes: list[Note]
     attachments: Sequence[tuple[str, bytes]] = ()
+    stored: Iterable[str] | None = None
 
 
 def reader(extract: Extract, is_readable: IsReadable | None = None) -> Callable[[Source], Iterator[Row]]:
@@ -80,17 +86,24 @@ def in_worker(function: Callable[[bytes, str | None], Any], source: Source) -> A
 def _extracted(
     extract: Extract, is_readable: IsReadable | None, content: bytes, encoding: str | None
 ) -> dict[str, Any]:
-    text, notes, attachments = Document(*extract(content, encoding))
+    from hf_watermark.readers.inputs.left_out import left_out, stored_in  # Only the worker needs NumPy for this.
+
+    text, notes, attachments, stored = Document(*extract(content, encoding))
     if len(text) > MAX_RECORD_CHARACTERS:
         raise ValueError(TOO_LARGE)
-    encoded, seen = [], Counter[str]()
+    notes += left_out(stored_in(content, encoding) if stored is None else stored, text)
+    encoded, names, room = [], DistinctNames(), _MAX_ATTACHED
     for given, attached in attachments:
-        seen[given] += 1
-        name = given if seen[given] == 1 else f"{seen[given]}/{given}"
-        if is_readable and is_readable(name, attached):
+        name = names.of(given)
+        if not (is_readable and is_readable(name, attached)):
+            notes += [Note(f"The attachment {name!r} is not read: it is a picture, or of an unknown kind.")] * bool(
+                attached
+            )
+        elif len(attached) > room:
+            notes.append(Note(f"The attachment {name!r} is not read: it is too large. Save it, and check that."))
+        else:
+            room -= len(attached)
             encoded.append((name, base64.b64encode(attached).decode()))
-        elif attached:
-            notes.append(Note(f"The attachment {name!r} is not read: it is a picture, or of an unknown kind."))
     if len(notes) > _MAX_NOTES:
         notes[_MAX_NOTES:] = [Note(f"{len(notes) - _MAX_NOTES:,} more notes are not shown.")]
     return {"text": text, "notes": notes, "attachments": encoded}

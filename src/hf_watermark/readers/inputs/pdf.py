@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from functools import cache
 from typing import Any, NamedTuple
 
-from hf_watermark._util.notes import Note
+from hf_watermark._util.notes import Note, pictures_note
 from hf_watermark.readers.inputs.isolation import Document
 from hf_watermark.readers.inputs.pdf_layout import Line, paragraphs
 from hf_watermark.readers.inputs.rows import library
@@ -20,6 +20,8 @@ _NOTE_MARK = re.compile(r"[\d*†‡]+")
 _NOTE_OPENING = re.compile(r"[\d*†‡]+(?![\d.)])")
 # A page is taken for a scan if pictures cover this much of it, and it has no more text than a stamp.
 _SCANNED_SHARE, _STAMP_CHARACTERS = 0.4, 150
+# A smaller picture, such as a logo, has no room for a paragraph.
+_LEGIBLE_SHARE = 0.05
 _XFA = Note("It is a dynamic form, whose XFA fields are not read.")
 
 
@@ -32,12 +34,14 @@ def extract(content: bytes, encoding: str | None) -> Document:
         cause = "an encrypted PDF. Save it again without its password" if is_locked else "a damaged PDF, or none at all"
         raise ValueError(f"it is {cause}.") from None
     document.init_forms()
-    pages, typed, scans = [], [], []
+    pages, typed, scans, pictures = [], [], [], 0
     for number, page in enumerate(document, 1):
         pages.append(list(_lines(page, number)))
         typed += (typed_here := list(_typed(page, document)))
         if _is_scan(page, sum(len(line.text) for line in pages[-1]), has_typed=bool(typed_here)):
             scans.append(number)
+        else:
+            pictures += sum(share > _LEGIBLE_SHARE for share in _picture_shares(page))
         page.close()
     attached, notes = [], []
     for attachment in map(document.get_attachment, range(document.count_attachments())):
@@ -51,7 +55,9 @@ def extract(content: bytes, encoding: str | None) -> Document:
         )
     notes += [Note(f"These pages may be scans, and need OCR to be read: {_ranges(scans)}.")] * bool(scans)
     notes += [_XFA] * (document.get_formtype() in (_raw().FORMTYPE_XFA_FULL, _raw().FORMTYPE_XFA_FOREGROUND))
-    return Document("\n\n".join([*paragraphs(pages), *dict.fromkeys(typed)]), notes, attached)
+    stored = ["\n".join(line.text for line in lines) for lines in pages]
+    text = "\n\n".join([*paragraphs(pages), *dict.fromkeys(typed)])
+    return Document(text, notes + pictures_note(pictures), attached, stored)
 
 
 @cache
@@ -162,10 +168,14 @@ def _is_scan(page: Any, characters: int, *, has_typed: bool) -> bool:
         return False
     if not (characters or has_typed):
         return next(page.get_objects(), None) is not None
-    pictures = page.get_objects([_raw().FPDF_PAGEOBJ_IMAGE])
-    bounds = (picture.get_bounds() for picture in pictures)
-    covered = sum((right - left) * (top - bottom) for left, bottom, right, top in bounds)
-    return bool(covered > _SCANNED_SHARE * math.prod(page.get_size()))
+    return sum(_picture_shares(page)) > _SCANNED_SHARE
+
+
+def _picture_shares(page: Any) -> list[float]:
+    """Return the share of the page that each picture covers."""
+    bounds = (picture.get_bounds() for picture in page.get_objects([_raw().FPDF_PAGEOBJ_IMAGE]))
+    area = max(math.prod(page.get_size()), 1)
+    return [(right - left) * (top - bottom) / area for left, bottom, right, top in bounds]
 
 
 def _ranges(numbers: list[int]) -> str:

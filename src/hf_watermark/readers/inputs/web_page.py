@@ -7,8 +7,12 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
+import regex
+
 from hf_watermark._util.decoding import decode, is_utf8
-from hf_watermark._util.notes import NotedText
+from hf_watermark._util.notes import Note
+from hf_watermark.chat.messages import SHORTEST_TEXT
+from hf_watermark.readers.inputs.isolation import Document
 
 _UNSEEN = (
     "head, script, style, template, noscript, iframe, object, select, datalist, rt, svg title, svg desc, annotation, "
@@ -25,14 +29,40 @@ _HIDES = re.compile(
 )
 _SHOWS = re.compile(r"display\s*:\s*(?!none)\w|visibility\s*:\s*visible|opacity\s*:\s*[1.]", re.I)
 _KEEPS_SPACES = re.compile(r"white-space\s*:\s*(?:pre|break-spaces)", re.I)
+_STRING = regex.compile(
+    r"""(?s)"(?P<inside>(?:[^"\\\n]++|\\.)*+)"?|'(?P<inside>(?:[^'\\\n]++|\\.)*+)'?|`(?P<inside>(?:[^`\\]++|\\.)*+)`?"""
+)
+_ESCAPE = re.compile(r"\\(?:u([0-9a-fA-F]{4})|x([0-9a-fA-F]{2})|(.))")
+_FROM_SCRIPTS = Note("Most of the page's text is data in its scripts, so their long strings are read too.")
 _SPACES = re.compile("[ \t\n\r\f]+")
 
 
-def extract(content: bytes, encoding: str | None) -> NotedText:
+def extract(content: bytes, encoding: str | None) -> Document:
     if encoding is None and not is_utf8(io.BytesIO(content)) and (declared := _DECLARED.search(content, 0, 4096)):
         encoding = known_charset(declared[1].decode())
     html, notes = decode(content, encoding)
-    return NotedText(visible_text(html), notes)
+    text, scripted = visible_text(html), "\n\n".join(_prose_in_scripts(html))
+    # An export may keep all its text as data, which a script shows.
+    if len(scripted) > len(text):
+        text, notes = f"{text}\n\n{scripted}".lstrip("\n"), [*notes, _FROM_SCRIPTS]
+    return Document(text, notes, stored=[html])
+
+
+def _prose_in_scripts(html: str) -> Iterator[str]:
+    from selectolax.lexbor import LexborHTMLParser
+
+    from hf_watermark.readers.inputs.left_out import is_prose
+
+    for script in LexborHTMLParser(html).css("script") if re.search("(?i)<script", html) else ():
+        strings = (match["inside"] for match in _STRING.finditer(script.text()))
+        for text in (_ESCAPE.sub(_unescaped, string) for string in strings if len(string) >= SHORTEST_TEXT):
+            if is_prose(text):  # JavaScript writes an emoji as two halves.
+                yield text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+
+
+def _unescaped(escape: re.Match[str]) -> str:
+    code = escape[1] or escape[2]
+    return chr(int(code, 16)) if code else {"n": "\n", "t": "\t", "r": "\r"}.get(escape[3], escape[3])
 
 
 def known_charset(label: str | None) -> str | None:

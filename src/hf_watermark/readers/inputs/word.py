@@ -59,7 +59,7 @@ def _chunk(part: Any) -> NotedText:
         return office.extract(content, None)
     if "rfc822" in description or ".mht" in description:
         return NotedText(*mail.extract(content, None)[:2])
-    return web_page.extract(content, None) if "htm" in description else decode(content, None)
+    return NotedText(*web_page.extract(content, None)[:2]) if "htm" in description else decode(content, None)
 
 
 def _joined(paragraphs: list[tuple[str, str | None]]) -> str:
