@@ -1,5 +1,6 @@
 """Mail in any transfer encoding, alone or in an mbox file: bodies, forwarded messages and attachments."""
 
+import binascii
 import email
 import io
 import mimetypes
@@ -10,7 +11,9 @@ from email.errors import HeaderParseError
 from email.header import decode_header, make_header
 from email.message import Message
 from functools import partial
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
+
+import regex
 
 from hf_watermark._util.decoding import decode, glance
 from hf_watermark._util.notes import AdvisedError, Note
@@ -24,37 +27,109 @@ _DAMAGE = ("StartBoundaryNotFoundDefect", "NoBoundaryInMultipartDefect", "Invali
 _TRANSFER_ENCODING = re.compile("(?i)[78]-?bit|binary|base64|quoted-printable|(x-)?uue(ncode)?")
 _SIGNATURES = ("application/pgp-signature", "application/pkcs7-signature", "application/x-pkcs7-signature")
 
-# Some programs write neither the sender nor the date.
-ENVELOPE = re.compile(rb"(?<![^\r\n])From (\S* +(Mon|Tue|Wed|Thu|Fri|Sat|Sun),? |[\r\n])")
+_DAY = rb"(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun),? "
+# Some programs write neither the sender nor the date. Mailman spells the @ as a word, in the list's language.
+ENVELOPE = re.compile(
+    rb"(?<![^\r\n])From (?:\S* +%s|[\r\n]|[^\r\n]{1,200}? %s *\w{1,3} +\w{1,3} [\d ]*\d:\d\d)" % (_DAY, _DAY)
+)
+# Apple Mail puts the message's length before it, and its own flags after it.
+_APPLE_START = rb"(\d{1,10}) *\r?\n(?=[\w-]+:)"
+# Python's parser takes ten times the memory of what it reads. So long base64 is kept from it, and decoded apart.
+_LONG_BASE64 = regex.compile(rb"(?m)^[A-Za-z0-9+/]{60}[A-Za-z0-9+/=\r\n]*+")
+_KEPT_APART = re.compile(r"\s*<base64 (\d+) (\d+)>\s*")
+_NOT_DOWNLOADED = Note("Apple Mail keeps some of its attachments in other files, which are not read with it.")
+_MAX_FORWARDS = 20
 _ESCAPED = re.compile(rb"(?<![^\r\n])>(>*From )")
 
 
 def extract(content: bytes, encoding: str | None) -> Document:
     if b"\0" in content[:8] or content.startswith(b"\xef\xbb\xbf"):  # An editor has saved it again.
         content = glance(content, None).encode(errors="replace")
+    if length := re.match(_APPLE_START, content):
+        # The length is wrong if the line ends were changed, and the flags then show where the message ends.
+        flags = content.rfind(b"<?xml", length.end() + int(length[1]) - content.count(b"\n"))
+        content = content[length.end() : flags if flags > 0 and b"<plist" in content[flags:] else None]
     if content.startswith(b"From ") and len(ENVELOPE.findall(content)) > 1:
         raise AdvisedError("it is a mailbox with several messages.", "Pass --input-format mbox.")
-    if not re.search(rb"\n\r?\n", content.strip()):
+    notes: list[Note] = []
+    message = _parsed(content, notes)
+    stored = [str(text) for part in message.walk() for text in (part["Subject"], part.epilogue) if text]
+    body = "\n\n".join(filter(None, (text.strip("\n") for text in _texts(message, encoding, notes, stored))))
+    parts = [part for part in message.walk() if not (part.is_multipart() or _is_body(part))]
+    files = [(_name_of(part), _file_of(part, encoding)) for part in parts if part.get_content_type() not in _SIGNATURES]
+    notes += [_NOT_DOWNLOADED] * any("X-Apple-Content-Length" in part for part in parts)
+    return Document(body, list(dict.fromkeys(notes)), files, stored)
+
+
+class _Part(Message):
+    """A part of the message `content`."""
+
+    def __init__(self, content: bytes, policy: Any) -> None:
+        super().__init__(policy)
+        self._content = content
+
+    @property
+    def transfer_encoding(self) -> str:
+        """Python leaves a part undecoded, in silence, if a space or a comment follows this name."""
+        name = re.search(r"[^\s(;\"]+", str(self.get("Content-Transfer-Encoding", "")))
+        return name[0].lower() if name else "7bit"
+
+    @property
+    def is_encoded_message(self) -> bool:
+        return self.get_content_type().startswith("message/") and self.transfer_encoding in (
+            "base64",
+            "quoted-printable",
+        )
+
+    def get_content_maintype(self) -> str:
+        """Keeps Python from parsing a forwarded message before it is decoded."""
+        return "application" if self.is_encoded_message else super().get_content_maintype()
+
+    def decoded(self) -> bytes:
+        if "Content-Transfer-Encoding" in self:
+            self.replace_header("Content-Transfer-Encoding", self.transfer_encoding)
+        written = str(self.get_payload())
+        if place := _KEPT_APART.fullmatch(written):
+            with suppress(binascii.Error):
+                return binascii.a2b_base64(memoryview(self._content)[int(place[1]) : int(place[2])])
+            self.set_payload(self._content[int(place[1]) : int(place[2])].decode())
+        return cast("bytes", self.get_payload(decode=True) or b"")
+
+
+def _parsed(content: bytes, notes: list[Note], depth: int = 0) -> Any:
+    if not re.search(rb"\S[^\S\n]*\n\r?\n\s*\S", content):
         # Where every line was padded with spaces, the one that ends the headers would pass for a part of the last.
         content = b"".join(line.rstrip() + b"\n" for line in content.splitlines())
-    message = email.message_from_bytes(content.lstrip(b"\r\n"))
-    notes = _normalize_transfer_encodings(message)
-    body = "\n\n".join(filter(None, (text.strip("\n") for text in _texts(message, encoding, notes))))
-    parts = [part for part in message.walk() if not (part.is_multipart() or _is_body(part))]
-    files = [
-        (_name_of(part), part.get_payload(decode=True)) for part in parts if part.get_content_type() not in _SIGNATURES
-    ]
-    return Document(body, notes, files)  # type: ignore[arg-type]
+    message = email.message_from_bytes(_without_long_base64(content).lstrip(b"\r\n"), partial(_Part, content))
+    for part in list(message.walk()):
+        if not _TRANSFER_ENCODING.fullmatch(part.transfer_encoding):
+            notes.append(Note("A part of the message is in an unknown transfer encoding, and is not decoded."))
+        if part.is_encoded_message:
+            if depth > _MAX_FORWARDS:
+                raise ValueError(f"it was forwarded inside more than the limit of {_MAX_FORWARDS} other messages.")
+            part.set_payload([_parsed(part.decoded(), notes, depth + 1)])
+    return message
 
 
-def _normalize_transfer_encodings(message: Message) -> list[Note]:
-    """Python leaves a part undecoded, in silence, if a space or a comment follows the name of its encoding."""
-    unknown = False
-    for part in message.walk():
-        if name := re.search(r"[^\s(;\"]+", str(part.get("Content-Transfer-Encoding", ""))):
-            part.replace_header("Content-Transfer-Encoding", name[0])
-            unknown |= not _TRANSFER_ENCODING.fullmatch(name[0])
-    return [Note("A part of the message is in an unknown transfer encoding, and is not decoded.")] if unknown else []
+def _without_long_base64(content: bytes) -> bytes:
+    """Put its place for each long run of base64 that is the whole body of a part in that encoding."""
+    kept, done = [], 0
+    for start, end in (run.span() for run in _LONG_BASE64.finditer(content) if run.end() - run.start() > MIB):
+        headers = re.split(rb"\n\r?\n", content[max(start - 4096, 0) : start])
+        is_body = len(headers) > 1 and not headers[-1] and re.search(rb"(?i)encoding:\s*base64", headers[-2])
+        if is_body and content[end : end + 2] in (b"--", b""):
+            kept += [content[done:start], b"<base64 %d %d>\n" % (start, end)]
+            done = end
+    return b"".join([*kept, content[done:]])
+
+
+def _file_of(part: _Part, encoding: str | None) -> bytes:
+    """A file that states its charset is handed on as UTF-8, unless the user has stated one for all files."""
+    content, charset = part.decoded(), known_charset(part.get_content_charset())
+    if charset and not encoding and part.get_content_maintype() == "text":
+        with suppress(ValueError):
+            return decode(content, charset).text.encode()
+    return content
 
 
 def _is_body(part: Message) -> bool:
@@ -68,9 +143,10 @@ def _name_of(part: Message) -> str:
     return name
 
 
-def _texts(part: Message, encoding: str | None, notes: list[Note]) -> Iterator[str]:
+def _texts(part: _Part, encoding: str | None, notes: list[Note], stored: list[str]) -> Iterator[str]:
+    """Yield the bodies that a reader sees. Add every version of them to `stored`, as it is written."""
     content_type = part.get_content_type()
-    payload: Any = part.get_payload() if part.is_multipart() else part.get_payload(decode=True)
+    payload: Any = part.get_payload() if part.is_multipart() else part.decoded()
     if content_type in _ENCRYPTED or (
         isinstance(payload, bytes) and payload.lstrip().startswith(b"-----BEGIN PGP MESSAGE")
     ):
@@ -78,16 +154,17 @@ def _texts(part: Message, encoding: str | None, notes: list[Note]) -> Iterator[s
     if any(type(defect).__name__ in _DAMAGE for defect in part.defects):
         raise ValueError("it is a damaged message: its parts cannot be told apart or decoded.")
     if content_type == "multipart/alternative":
-        versions = ["\n\n".join(_texts(version, encoding, notes)) for version in payload]
+        versions = ["\n\n".join(_texts(version, encoding, notes, stored)) for version in payload]
         # The plain version comes first and is the most faithful, unless it only says to look at the other.
         yield next((text for text in versions if 2 * len(text) >= max(map(len, versions))), "")
     elif part.is_multipart():
         for inner in payload:
-            yield from _texts(inner, encoding, notes)
+            yield from _texts(inner, encoding, notes, stored)
     elif _is_body(part):
         decoded = decode(payload, encoding or known_charset(part.get_content_charset()))
         notes += decoded.notes
         text = decoded.text.replace("\r\n", "\n")
+        stored.append(text)
         yield visible_text(text) if content_type == "text/html" else _unflowed(text, part)
 
 
