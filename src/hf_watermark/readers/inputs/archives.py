@@ -1,20 +1,27 @@
 """Zip and tar archives. Members are only read, and their names are never used as paths."""
 
 import io
+import itertools
+import re
 import stat
 import tarfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
+from operator import itemgetter
 from typing import IO, Any, BinaryIO
 
+from hf_watermark._util.notes import Note
+from hf_watermark.readers.inputs.member_names import DistinctNames, names_in_zip
 from hf_watermark.readers.inputs.rows import Member, Row, Source
 from hf_watermark.readers.inputs.unpacking import DAMAGE, open_zip
 
 # What reading a member may raise.
 MEMBER_DAMAGE = (*DAMAGE, zipfile.BadZipFile, tarfile.TarError, NotImplementedError, OverflowError, ValueError)
-_ENCRYPTED, _IN_UTF8 = 0x1, 0x800
+_ENCRYPTED = 0x1
+# Hidden files that programs make, and that hold nobody's writing.
+_HOUSEKEEPING = re.compile(r"(?:^|/)(?:__MACOSX/|\.DS_Store$|\._|~\$|\.~lock)")
 _LINK = "it is a link or a special file, and these are not followed."
 
 
@@ -30,33 +37,40 @@ def read_zip(source: Source) -> Iterator[Row]:
         with open_zip(file) as archive:
             entries = archive.infolist()
             source.allowance.take(size=sum(entry.file_size for entry in entries), members=len(entries))
-            files = sorted((entry for entry in entries if not entry.filename.endswith("/")), key=_name_in_zip)
-            yield from _shown(Member(_name_in_zip(entry), _opener(archive, entry)) for entry in files)
+            named = sorted(zip(names_in_zip(entries, source.encoding), entries, strict=True), key=itemgetter(0))
+            members = [Member(name, _opener(archive, entry)) for name, entry in named if not name.endswith("/")]
+            yield from _hidden_note(members)
+            yield from _shown(members)
 
 
 def read_tar(source: Source) -> Iterator[Row]:
     with source.as_bytes() as stream:
-        for _ in _tar_members(stream):  # Meets the limit before any member is read.
-            source.allowance.take(members=1)
+
+        def counted() -> Iterator[Member | None]:
+            for member in _tar_members(stream):
+                source.allowance.take(members=1)
+                yield member
+
+        yield from _hidden_note(filter(None, counted()))  # Meets the limit before any member is read.
         stream.seek(0)
         yield from _shown(filter(None, _tar_members(stream)))
 
 
-def _shown(members: Iterator[Member]) -> Iterator[Row]:
-    number = 0
-    for number, member in enumerate(
-        (member for member in members if not any(map(is_hidden, member.name.split("/")))), 1
-    ):
-        yield number, member
+def _is_hidden(member: Member) -> bool:
+    return any(map(is_hidden, member.name.split("/")))
+
+
+def _hidden_note(members: Iterable[Member]) -> list[Note]:
+    count = sum(_is_hidden(member) and not _HOUSEKEEPING.search(member.name) for member in members)
+    return [Note(f"The archive's hidden files ({count:,}) are not read.", "Unpack it, and name them.")] * bool(count)
+
+
+def _shown(members: Iterable[Member]) -> Iterator[Row]:
+    number, names = 0, DistinctNames()
+    for number, member in enumerate(itertools.filterfalse(_is_hidden, members), 1):
+        yield number, member._replace(name=names.of(member.name))
     if not number:
         raise ValueError("it is an archive that holds no files, or only hidden ones.")
-
-
-def _name_in_zip(entry: zipfile.ZipInfo) -> str:
-    name = entry.filename.replace("\\", "/")
-    with suppress(UnicodeError):  # macOS writes UTF-8, and does not say so.
-        return name if entry.flag_bits & _IN_UTF8 else name.encode("cp437").decode()
-    return name
 
 
 def _opener(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Any:
