@@ -234,7 +234,7 @@ def test_a_run_that_read_no_members_goes_on_without_repeating_a_file(cli, model_
         Path(name).write_bytes(content)
     command = ["detect", "--tokenizer", model_folder, *files, "--output", "out.jsonl"]
 
-    def as_released(file, member, number, holder):
+    def as_released(file, member, number, holder, notes):
         if holder.holds == "files":
             raise ValueError("it is not plain text.")
         return ()
@@ -312,3 +312,29 @@ def test_a_mailbox_is_read_with_any_line_end(name, line_end):
     content = mailbox(mail("One\nFrom here", "8bit", attached={"a.txt": b"Attached"}), mail("Two"))
     found = records(name, content.replace(b"\n", line_end))
     assert [record.text for record in found] == ["One\nFrom here", "Attached", "Two"]
+
+
+def test_members_of_one_name_have_their_own_ids():
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive, pytest.warns(UserWarning, match="Duplicate"):
+        for name, text in [("2/a.txt", "One"), ("a.txt", "Two"), ("a.txt", "Three")]:
+            archive.writestr(name, text)
+    assert read("a.zip", file.getvalue()) == [("/2/a.txt", "One"), ("/a.txt", "Two"), ("/3/a.txt", "Three")]
+    assert read("a.tar", tarred({"a.txt": b"One", "./a.txt": b"Two"})) == [("/a.txt", "One"), ("/2/a.txt", "Two")]
+
+
+@pytest.mark.parametrize(
+    ("name", "code_page"),
+    [
+        ("Сочинения/Иванов Пётр, эссе №2.txt", "cp866"),
+        ("ОТЧЁТ.txt", "cp866"),
+        ("эссе.txt", "cp866"),
+        ("Müller/Größe déjà été.txt", "cp850"),
+        ("レポートと作文.txt", "cp932"),
+        ("作文/张三的论文.txt", "gbk"),
+        ("Сочинение é.txt", "utf-8"),
+    ],
+)
+def test_names_in_a_code_page_are_read(name, code_page):
+    stand_in = "x" * (len(name.encode(code_page)) - 4) + ".txt"
+    content = zipped({stand_in: "Words"}).replace(stand_in.encode(), name.encode(code_page))
+    assert read("a.zip", content) == [(f"/{name}", "Words")]

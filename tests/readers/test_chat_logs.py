@@ -1,12 +1,17 @@
 import io
 import json
 import random
+from pathlib import Path
 
+import numpy as np
 import pyarrow
 import pytest
+import torch
 from pyarrow import parquet
 
+from hf_watermark import Detector, Watermark
 from tests.documents import records, zipped
+from tests.helpers import KEY, parse_jsonl, words, write_jsonl
 
 ASKED, SAID = {"role": "user", "content": "Why?"}, {"role": "assistant", "content": "Because."}
 COMPLETION = {"id": "c1", "choices": [{"message": SAID}, {"message": {"role": "assistant", "content": "Or not."}}]}
@@ -32,7 +37,32 @@ CLAUDE = [
     {"sender": "human", "text": "Why?"},
     {"sender": "assistant", "text": "Because.", "content": MESSAGE["content"]},
 ]
+GEMINI = {
+    "responseId": "g2",
+    "candidates": [
+        {"content": {"parts": [{"text": "Hm.", "thought": True}, {"text": "Because."}]}, "finishReason": "STOP"}
+    ],
+}
+BRANCHES = {
+    "q": ASKED,
+    "old": {"parentId": "q", "role": "assistant", "content": "Or not."},
+    "new": SAID | {"parentId": "q"},
+}
 LOGS = {
+    "Gemini": (GEMINI, "g2", "Hm.\n\nBecause."),
+    "Ollama": ({"id": 7, "model": "m", "message": SAID, "done": True}, 7, "Because."),
+    "of Ollama": (
+        {"id": 7, "model": "m", "response": "Because.", "thinking": "Hm.", "done": True},
+        7,
+        "Hm.\n\nBecause.",
+    ),
+    "Open WebUI": (
+        {"id": "w", "chat": {"history": {"messages": BRANCHES, "currentId": "new"}, "messages": [ASKED, SAID]}},
+        "w",
+        "Because.\n\nOr not.",
+    ),
+    "gateway": ({"request": {"messages": [ASKED]}, "response": COMPLETION}, "c1", "Because.\n\nOr not."),
+    "gateway's": ({"id": 8, "request": "{}", "response": {"body": json.dumps(MESSAGE)}}, 8, "Because."),
     "list of messages": ({"id": 5, "messages": [ASKED, SAID]}, 5, "Because."),
     "messages": ({"id": 5, "messages": [ASKED], "response": COMPLETION}, 5, "Because.\n\nOr not."),
     "ChatGPT": ({"conversation_id": "g1", "mapping": TREE, "current_node": "new"}, "g1", "Hm.\n\nBecause.\n\nOr not."),
@@ -82,7 +112,8 @@ def changed(value, generator):
     return [changed(inner, generator) for inner in value] if isinstance(value, list) else value
 
 
-@pytest.mark.parametrize("kind", LOGS)
+# A reply of Gemini that has lost its end is a chunk, and is joined with the next.
+@pytest.mark.parametrize("kind", [kind for kind in LOGS if kind != "Gemini"])
 def test_any_change_of_shape_gives_a_record_or_a_clear_error(kind):
     generator = random.Random(kind)
     found = records("a.jsonl", "\n".join(json.dumps(changed(LOGS[kind][0], generator)) for _ in range(300)).encode())
@@ -96,3 +127,48 @@ def test_an_answer_beside_the_messages_is_read_or_named():
     wrapped, unknown = records("a.jsonl", "\n".join(json.dumps(log | reply) for reply in replies).encode())
     assert (wrapped.text, len(wrapped.notes)) == (f"Hello.\n\n{answer}", 1)
     assert (unknown.text, unknown.notes[-1].text) == ("Hello.", "Its other fields are not read: completion.")
+
+
+@pytest.mark.parametrize("blank", [None, "", " \n"])
+def test_a_blank_text_field_hides_no_conversation(blank):
+    rows = [{"messages": [ASKED, SAID]}, {"object": "response", "output": OUTPUT[1:]}, {"other": 1}]
+    found = records("a.jsonl", "\n".join(json.dumps(row | {"text": blank}) for row in rows).encode())
+    assert [record.text for record in found] == ["Because.", "Because.", blank or ""]
+
+
+def test_the_models_role_is_known_under_many_names_and_any_other_is_named():
+    rows = [[{"from": name, "value": "Because."}] for name in ("bot", "ChatGPT", "Bard", "gpt", "marvin")]
+    *known, unknown = records("a.jsonl", "\n".join(json.dumps({"conversations": row}) for row in rows).encode())
+    assert [record.text for record in known] == ["Because."] * 4 and "'marvin'" in unknown.error
+
+
+def test_a_tool_call_keeps_its_evidence_whoever_escaped_its_letters(tokenizer):
+    detector = Detector(Watermark(KEY), tokenizer)
+    text = words(tokenizer, 60, detector.watermark)
+    arguments = {"body": text + " Привет, Ана" * 20}
+    for ensure_ascii in (True, False):
+        call = {"function": {"name": "send", "arguments": json.dumps(arguments, ensure_ascii=ensure_ascii)}}
+        (record,) = records("a.json", json.dumps({"messages": [{"role": "assistant", "tool_calls": [call]}]}).encode())
+        assert json.dumps(arguments, ensure_ascii=False) in record.text
+        assert detector.detect(record.text).log_p_value < 0.9 * detector.detect(arguments["body"]).log_p_value
+
+
+@pytest.mark.parametrize("name", ["a.jsonl", "a.csv", "a.parquet"])
+def test_a_field_of_token_ids_is_scored_as_it_is(cli, model_folder, tokenizer, name):
+    ids = tokenizer(words(tokenizer, 200) + words(tokenizer, 80, Watermark(KEY), seed=1)).input_ids
+    # The tokenizer would give one token for these three.
+    ids[:0] = [id_ for letter in "The" for id_ in tokenizer(letter).input_ids]
+    rows = [{"ids": ids}, {"ids": [*ids, -100]}, {"ids": [*ids, 10**7]}]
+    write_jsonl("a.jsonl", rows)
+    Path("a.csv").write_text("ids\n" + "".join(f'"{np.array(row["ids"])}"\n' for row in rows))
+    parquet.write_table(pyarrow.Table.from_pylist(rows), "a.parquet")
+    options = ["--tokenizer", model_folder, name, "--field", "ids", "--json"]
+    status, out, _ = cli("detect", *options)
+    result, padded, foreign = parse_jsonl(out)
+    expected = Detector(Watermark(KEY), tokenizer).detect_ids(torch.tensor(ids))
+    assert result["num_scored_tokens"] == expected.num_scored_tokens.item()
+    assert result["log_p_value"] == pytest.approx(expected.log_p_value.item())
+    assert status == 1 and "-100" in padded["error"] and "10000000" in foreign["error"]
+    located = parse_jsonl(cli("locate", *options)[1])[0]
+    assert located["extracted_text"] == tokenizer.decode(ids)
+    assert located["spans"][0]["start"] == pytest.approx(len(tokenizer.decode(ids[:203])), abs=60)

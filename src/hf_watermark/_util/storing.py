@@ -19,6 +19,12 @@ def naming(path: Path | str) -> Iterator[None]:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
 
 
+def no_temporary_file(error: Exception) -> str:
+    """Return the end of a sentence on something that had to wait on the disk."""
+    cause = getattr(error, "strerror", None) or error
+    return f"cannot be kept in a temporary file ({cause}). Set TMPDIR to a folder with more room."
+
+
 def write_whole(contents: Mapping[Path, bytes], *, mode: int = 0o666) -> None:
     """Replace none of the files until all are on the disk. `mode` is that of new ones."""
     drafts: dict[Path, Path] = {}

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -130,10 +130,16 @@ def _prepare(
                 if next(itertools.islice(corpus, _MAX_REPORTED, None), None):
                     raise ValueError(f"A report holds at most {_MAX_REPORTED} texts. Use --output for a corpus.")
             keys = planned.build()
+
+            from hf_watermark.detection.text.decoded import decoder_of
+
             if prompt_field and not keys.has_model:
                 raise ValueError("Only a model reads the prompt. Pass --model too, or leave out --prompt-field.")
             if not keys.has_model:
                 terminal.warn_unused("--model", chat=source.chat)
+            corpus = replace(
+                corpus, layout=replace(layout, decode=decoder_of(group.settings.tokenizer for group in keys.groups))
+            )
             yield DetectionRun(keys, corpus, processes, source, target)
 
 

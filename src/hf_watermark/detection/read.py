@@ -14,7 +14,9 @@ from torch import Tensor
 from hf_watermark._util.tensors import CACHE_BLOCK, Array, of_similar_length
 from hf_watermark.chat.conversation import Log, Prompt
 from hf_watermark.detection.settings import DetectorSettings
+from hf_watermark.detection.text.decoded import tokens_of_decoded
 from hf_watermark.detection.text.patching import tokens_of
+from hf_watermark.detection.text.rewriting import Rewritten
 from hf_watermark.detection.text.splitters import LONG_TEXT, Tokens
 from hf_watermark.detection.text.variants import Variant, variants
 
@@ -62,16 +64,18 @@ def read(texts: Sequence[str], settings: DetectorSettings, *, with_offsets: bool
     """Yield every variant of every text once, in no fixed order."""
     splitter, size = settings.splitter, CACHE_BLOCK if settings.is_on_cpu else _DEVICE_BLOCK
     variants_of = partial(variants, count_tokens=splitter.count, repair=settings.repair, edition=settings.edition)
-    short = {n: variants_of(text) for n, text in enumerate(texts) if len(text) <= LONG_TEXT}
+    decoded = tokens_of_decoded(texts, settings.tokenizer)
+    short = {n: variants_of(text) for n, text in enumerate(texts) if len(text) <= LONG_TEXT and n not in decoded}
     tokens = iter(tokens_of(list(short.values()), splitter, with_offsets=with_offsets))
     rows = [Row(text, short[text], number, next(tokens)) for text in short for number in range(len(short[text]))]
+    rows += [Row(text, [Variant(Rewritten(texts[text]))], 0, decoded[text]) for text in decoded]
     if len(texts) == 1 and not with_offsets:  # A few rows are quicker one by one, in NumPy.
         yield from (_padded([row]) for row in rows)
     else:
         for members in of_similar_length(np.array([len(row.tokens.ids) for row in rows]), size):
             yield _padded([rows[member] for member in members.tolist()])
     # A long text's tokens take much memory, so each of its variants is tokenised only when its turn has come.
-    for text in (text for text in range(len(texts)) if text not in short):
+    for text in (text for text in range(len(texts)) if text not in short and text not in decoded):
         for number, variant in enumerate(of_text := variants_of(texts[text])):
             yield _padded([Row(text, of_text, number, splitter.split([variant.text], with_offsets=with_offsets)[0])])
 

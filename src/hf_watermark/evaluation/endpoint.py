@@ -20,6 +20,7 @@ import openai
 from hf_watermark._util.escaping import one_line
 from hf_watermark._util.storing import digest
 from hf_watermark.chat.conversation import Conversation, written_by_assistant
+from hf_watermark.chat.streams import streams_of
 from hf_watermark.evaluation.journal import Journal
 from hf_watermark.evaluation.requests import Reply, Request, Secrets
 from hf_watermark.readers.chat_logs import chat_in
@@ -204,7 +205,7 @@ class Endpoint:
         try:
             if body.get("stream"):
                 with post(request.route, stream=True, stream_cls=openai.Stream[object], **call) as chunks:
-                    reply = _joined(list(chunks))
+                    reply = streams_of(chunks)[0].reply()
             else:
                 reply = post(request.route, **call)
             texts = _texts_in(reply)
@@ -281,14 +282,6 @@ def _retry_after(error: Exception) -> float | None:
     with suppress(ValueError, TypeError, OverflowError):
         return max(parsedate_to_datetime(value).timestamp() - time.time(), 0.0)
     return None
-
-
-def _joined(chunks: list[Any]) -> dict[str, Any]:
-    """Return a stream of one chat completion as the reply that it would have been."""
-    deltas = [choice.get("delta") or {} for chunk in chunks for choice in chunk.get("choices") or ()]
-    fields = ("content", "reasoning", "reasoning_content")
-    message = {name: "".join(delta.get(name) or "" for delta in deltas) for name in fields}
-    return {"model": chunks[0].get("model"), "choices": [{"message": message}]}
 
 
 def _texts_in(reply: Any) -> list[str]:

@@ -1,19 +1,25 @@
 """What a row holds for a job, in which of its fields: a text to test with its prompt, or a prompt to answer."""
 
 import json
+import re
 import unicodedata
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 from hf_watermark._util.notes import Note
 from hf_watermark.chat.conversation import Conversation, Prompt, written_by_assistant
-from hf_watermark.chat.messages import is_message
+from hf_watermark.chat.messages import KNOWN_ROLES, is_message
 from hf_watermark.readers.inputs import rows
 from hf_watermark.readers.inputs.rows import FieldError
 
 _ONLY_THE_USER = Note("Of a chat, the model gets only the user's turns.", "Pass --chat to give it all of them.")
 _ANSWERED = Note("A chat ends with the assistant's turn, which is left out and written anew.")
+_AS_IDS = Note("The field is read as token ids, which are scored as they are.")
+_IDS = re.compile(r"\[\[?\s*-?\d{1,12}(?:[,\s]+-?\d{1,12}){7,}\s*\]\]?")
 
+# From token ids to their text.
+Decode = Callable[[list[int]], str]
 # What requests hold beside their messages.
 OF_REQUEST = ("tools", "system")
 
@@ -27,20 +33,42 @@ class Content(NamedTuple):
     notes: list[Note]
 
 
-def text_to_test(fields: dict[str, Any], field: str, prompt_field: str | None, *, chat: bool) -> Content:
-    """With `chat`, each turn of a log has the turns before it for its prompt."""
-    content = content_in(fields, field)
+def text_to_test(
+    fields: dict[str, Any], field: str, prompt_field: str | None, *, chat: bool, decode: Decode | None = None
+) -> Content:
+    """With `chat`, each turn of a log has the turns before it for its prompt. With `decode`, ids are a text too."""
+    ids = decode and _token_ids(_value_at(fields, field))
+    content = checked_text(decode(ids), field) if decode and ids else content_in(fields, field)
     prompt = None if prompt_field is None else content_in(fields, prompt_field, as_chat=chat, option="--prompt-field")
     prompt = prompt.unanswered() if isinstance(prompt, Conversation) else prompt
     if isinstance(content, str):
-        return Content(content, prompt, False, [])
+        return Content(content, prompt, bool(ids), [_AS_IDS] * bool(ids))
     text, log = written_by_assistant(content)
     # A reply that is stored apart from its request has no turn of the user's.
     if isinstance(prompt, Conversation) and not content.said_by_user():
         log = log.after(prompt)
+    notes = _left_out(content, "assistant") + _unknown_roles(content)
     if not text:
-        raise ValueError(f"the chat in its field {field!r} has no text from the assistant.")
-    return Content(checked_text(text, field), log if chat else prompt, True, _left_out(content, "assistant"))
+        said = [f"the chat in its field {field!r} has no text from the assistant.", *(note.text for note in notes)]
+        raise ValueError(" ".join(said))
+    return Content(checked_text(text, field), log if chat else prompt, True, notes)
+
+
+def _token_ids(value: Any) -> list[int] | None:
+    """A table's cell holds them as JSON, or as NumPy prints them. `generate()` gives a batch of one."""
+    if isinstance(value, str) and _IDS.fullmatch(value):
+        return list(map(int, re.findall(r"-?\d+", value)))
+    if isinstance(value, list) and len(value) == 1 and isinstance(value[0], list):
+        value = value[0]
+    return value if isinstance(value, list) and all(type(item) is int for item in value) else None
+
+
+def _unknown_roles(conversation: Conversation) -> list[Note]:
+    roles = {message["role"][:40] for message in conversation.messages if message["content"]} - KNOWN_ROLES
+    listed = ", ".join(map(repr, sorted(roles)[:10]))
+    return [Note(f"Turns of these unknown roles are not read: {listed}.", "Call the model's role assistant.")] * bool(
+        roles
+    )
 
 
 def prompt_to_answer(fields: dict[str, Any], field: str, *, chat: bool) -> Content:
@@ -81,7 +109,7 @@ def content_in(
     tools, system = (_beside(fields, wanted, name) for name in OF_REQUEST)
     if system and not any(message.get("role") == "system" for message in messages):
         messages = [{"role": "system", "content": system}, *messages]
-    tools = _from_json(tools)
+    tools = from_json(tools)
     try:
         return Conversation.of(messages, tools if isinstance(tools, list) else None)
     except RecursionError:
@@ -123,7 +151,7 @@ def _value_at(value: Any, path: str, option: str = "--field") -> Any:
     """A name with dots in it is taken whole before it is taken for a path. `option` is the one that named it."""
     rest = path
     while rest:
-        value = _from_json(value)
+        value = from_json(value)
         step, _, after = rest.partition(".")
         if isinstance(value, dict):
             if rest in value:
@@ -142,12 +170,12 @@ def _value_at(value: Any, path: str, option: str = "--field") -> Any:
 def _beside(fields: dict[str, Any], wanted: str, name: str) -> Any:
     parent = "" if wanted in fields else wanted.rpartition(".")[0]
     with suppress(ValueError):
-        holder = _from_json(_value_at(fields, parent))
+        holder = from_json(_value_at(fields, parent))
         return holder.get(name) if isinstance(holder, dict) and wanted != name else None
     return None
 
 
-def _from_json(value: Any) -> Any:
+def from_json(value: Any) -> Any:
     """Tables hold nested values as JSON."""
     if isinstance(value, str):
         with suppress(ValueError, RecursionError):
@@ -157,6 +185,6 @@ def _from_json(value: Any) -> Any:
 
 def _messages(value: Any) -> list[dict[str, Any]] | None:
     if isinstance(value, str) and value.startswith(('[{"role"', '[{"content"')):
-        value = _from_json(value)
+        value = from_json(value)
     messages = [value] if isinstance(value, dict) else value
     return messages if isinstance(messages, list) and messages and all(map(is_message, messages)) else None

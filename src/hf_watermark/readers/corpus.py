@@ -6,16 +6,17 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import BinaryIO
 
-from hf_watermark._util.storing import naming
+from hf_watermark._util.storing import no_temporary_file
+from hf_watermark.readers.folders import FileState, files_below
 from hf_watermark.readers.inputs import rows
-from hf_watermark.readers.inputs.archives import is_hidden
-from hf_watermark.readers.inputs.arrow import dataset_files
 from hf_watermark.readers.reading import records_of
-from hf_watermark.readers.records import STANDARD_INPUT, Layout, Record
+from hf_watermark.readers.records import STANDARD_INPUT, Layout, Record, label_of
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,12 @@ class Corpus:
 
     files: list[tuple[str, Path]]
     layout: Layout
+    # The state of each file when it was listed.
+    listed: Sequence[FileState] = ()
+
+    @cached_property
+    def _states(self) -> Sequence[FileState]:
+        return self.listed or [FileState.of(path) for _, path in self.files]
 
     def __iter__(self) -> Iterator[Record]:
         return self.share(0, 1)
@@ -33,25 +40,28 @@ class Corpus:
 
         Small files are dealt out whole. At the rows of the others, the processes take turns.
         """
-        sizes = [path.stat().st_size if size > 1 and path.is_file() else 0 for path in self.paths]
+        sizes = [state.size * (size > 1) for state in self._states]
         loads, largest = [0] * size, min(1.25 * sum(sizes) / size, rows.MAX_TURN)
         for index, length in enumerate(sizes):
             owner = loads.index(min(loads))
             loads[owner] += length + 1
             if length > largest or owner == rank:
                 turns = [(owner + turn) % size == rank for turn in range(size if length > largest else 1)]
-                yield from records_of(*self.files[index], index, self.layout, tuple(turns))
+                yield from records_of(*self.files[index], index, self.layout, tuple(turns), self._states[index])
 
     @property
     def paths(self) -> list[Path]:
-        return [path for _, path in self.files]
+        """Those that can be read."""
+        return [path for (_, path), state in zip(self.files, self._states, strict=True) if not state.problem]
 
     def digest(self) -> str:
         """Identify the input by its names and contents."""
         digest = hashlib.sha256(self.layout.identity().encode())
-        for name, path in self.files:
+        for (name, path), state in zip(self.files, self._states, strict=True):
             digest.update(ascii(name).encode())
             try:
+                if state.problem:  # To open a pipe would wait for ever.
+                    raise OSError
                 with path.open("rb") as file:
                     while chunk := file.read(2**20):
                         digest.update(chunk)
@@ -77,33 +87,32 @@ class OneText:
 @contextmanager
 def open_corpus(names: Sequence[str], layout: Layout, left_out: Sequence[Path] = ()) -> Iterator[Corpus]:
     """List the files. Of a folder, these are all but the hidden ones and those `left_out`, in order of name."""
-    skipped = {path.resolve() for path in left_out}
+    skipped = {os.path.realpath(path) for path in left_out}
     files: list[tuple[str, Path]] = []
-    with tempfile.TemporaryDirectory() as scratch:
+    with ExitStack() as stack:
         for name in names:
             path = Path(name)
-            if name != STANDARD_INPUT and not path.exists():
+            if name != STANDARD_INPUT and not os.path.lexists(path):
                 raise ValueError(f"There is no file or folder {name!r}.")
             if name != STANDARD_INPUT and path.is_dir():
-                inside = [(str(file), file) for file in _files_below(path) if file.resolve() not in skipped]
+                inside = [(str(file), file) for file in files_below(path) if os.path.realpath(file) not in skipped]
                 if not inside:
                     raise ValueError(f"The folder {name!r} holds no files.")
                 files += inside
-            elif name != STANDARD_INPUT and path.is_file():
+            elif name != STANDARD_INPUT and (path.is_file() or not path.exists()):
                 files.append((name, path))
             else:
-                # Finding an encoding takes two passes, which a pipe does not allow.
-                files.append((name, Path(scratch, str(len(files)))))
-                with naming(files[-1][1]), files[-1][1].open("wb") as copy:
-                    shutil.copyfileobj(sys.stdin.buffer if name == STANDARD_INPUT else path.open("rb"), copy)
-        yield Corpus(files, layout)
+                stream = sys.stdin.buffer if name == STANDARD_INPUT else stack.enter_context(path.open("rb"))
+                files.append((name, _copy_of(stream, label_of(name), stack)))
+        yield Corpus(files, layout, [FileState.of(path) for _, path in files])
 
 
-def _files_below(folder: Path) -> list[Path]:
-    files: list[Path] = []
-    for place, folders, names in os.walk(folder):
-        folders[:] = [name for name in folders if not is_hidden(name)]
-        shown = [Path(place, name) for name in names if not is_hidden(name)]
-        of_dataset = dataset_files(Path(place))
-        files += [path for path in shown if path.is_file()] if of_dataset is None else of_dataset
-    return sorted(files)
+def _copy_of(pipe: BinaryIO, label: str, stack: ExitStack) -> Path:
+    """Finding an encoding takes two passes, which a pipe does not allow."""
+    try:
+        path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "copy")
+        with path.open("wb") as copy:
+            shutil.copyfileobj(pipe, copy)
+    except OSError as error:
+        raise OSError(f"The text from {label} {no_temporary_file(error)}") from None
+    return path

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from operator import itemgetter
 
 from hf_watermark._util.notes import Note
+from hf_watermark._util.storing import no_temporary_file
 from hf_watermark.readers.corpus import Corpus
 from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS
 from hf_watermark.readers.records import Record
@@ -39,9 +40,7 @@ class GroupedCorpus:
                 ):
                     yield _gathered(rows)
         except sqlite3.Error as error:
-            raise OSError(
-                f"Cannot keep the records in a temporary file: {error}. Set TMPDIR to a roomier folder."
-            ) from None
+            raise OSError(f"The records {no_temporary_file(error)}") from None
 
 
 _IN_ORDER = """

@@ -3,33 +3,41 @@
 import io
 import itertools
 import math
-import shutil
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 from hf_watermark._util.notes import Note
-from hf_watermark.readers.chat_logs import CHAT_COLUMNS, chat_in
-from hf_watermark.readers.contents import OF_REQUEST, Content, group_in, name_in, prompt_to_answer, text_to_test
+from hf_watermark._util.storing import no_temporary_file
+from hf_watermark.readers.chat_logs import CHAT_COLUMNS
+from hf_watermark.readers.contents import OF_REQUEST, group_in, name_in
+from hf_watermark.readers.folders import FileState
 from hf_watermark.readers.inputs.archives import MEMBER_DAMAGE
-from hf_watermark.readers.inputs.rows import FieldError, Member, Source, column_named
+from hf_watermark.readers.inputs.rows import FieldError, Member, NotedFields, Source, column_named
 from hf_watermark.readers.inputs.unpacking import MIB, Allowance
 from hf_watermark.readers.recognition import INPUT_FORMATS, InputFormat
 from hf_watermark.readers.records import Layout, Record, label_of
+from hf_watermark.readers.row_text import content_of
 
 # An archive of mailboxes, whose messages have archives attached, takes four.
 MAX_NESTING = 6
 _IN_MEMORY = 8 * MIB
+_CHANGED = "it was cut short during the run, so some of its text may not have been read. Run it again."
 
 
-def records_of(name: str, path: Path, index: int, layout: Layout, turns: tuple[bool, ...]) -> Iterator[Record]:
-    """Yield the records of a corpus's file number `index`, at those of the `turns` that are this process's."""
+def records_of(
+    name: str, path: Path, index: int, layout: Layout, turns: tuple[bool, ...], listed: FileState
+) -> Iterator[Record]:
+    """Yield the records of a corpus's file number `index`, at those of the `turns` that are this process's.
+
+    `listed` is the file's state when the run began.
+    """
     others = tuple(filter(None, ("id", layout.prompt_field, layout.name_field, layout.group_field)))
-    size = path.stat().st_size if path.is_file() else 0
     source = Source(
         name=label_of(name),
         open=lambda: path.open("rb"),
@@ -37,24 +45,39 @@ def records_of(name: str, path: Path, index: int, layout: Layout, turns: tuple[b
         other_fields=others + OF_REQUEST * layout.chat,
         encoding=layout.encoding,
         turns=turns,
-        allowance=Allowance(size),
+        allowance=Allowance(listed.size),
         fallback_fields=CHAT_COLUMNS * layout.finds_chats,
     )
-    return _File(name, source, layout, (index,)).records()
+    file = _File(name, source, layout, (index,))
+    if listed.problem:
+        yield file.fault(ValueError(listed.problem))
+        return
+    for record in file.records():
+        if record.row is None and len(record.position) == 2:
+            # A file has only one fault, and its change is the cause of any other.
+            yield replace(record, error=_CHANGED) if listed.was_cut(path) else record
+            return
+        yield record
+    if listed.was_cut(path):
+        yield file.fault(ValueError(_CHANGED), sys.maxsize)
 
 
 @dataclass(frozen=True)
 class _File:
-    """`position` holds its number in the corpus, and in each file that it lies in."""
+    """`position` holds its number in the corpus, and in each file that it lies in.
+
+    The `outer_notes` are those of such a file that has no record of its own.
+    """
 
     name: str
     source: Source
     layout: Layout
     position: tuple[float, ...]
+    outer_notes: tuple[Note, ...] = ()
 
     def records(self) -> Iterator[Record]:
-        notes: dict[Note, None] = {}
-        number, has_rows = 0, False
+        notes = dict.fromkeys(self.outer_notes)
+        number, has_rows, has_told = 0, False, True
         try:
             input_format, of_format = self.layout.format_of(self.source)
             is_one = input_format.holds in ("text", "document")
@@ -63,19 +86,22 @@ class _File:
             is_own = itertools.cycle([True] if input_format.skips or is_one else self.source.turns)
             for row in itertools.chain(of_format, input_format.read(self.source)):
                 if isinstance(row, Note):
+                    has_told &= row in notes
                     notes[row] = None
                     continue
-                number, fields = row
+                (number, fields), has_told = row, True
                 if not next(is_own) or fields is None:
                     continue
                 if isinstance(fields, Member):
                     # A mail with no text has no record of its own to tell what else in it was not read.
-                    for record in self._inside(fields, number, input_format):
-                        yield record if has_rows else replace(record, notes=(*notes, *record.notes))
+                    yield from self._inside(fields, number, input_format, () if has_rows else tuple(notes))
                 else:
+                    fields, of_row = fields if isinstance(fields, NotedFields) else (fields, [])
                     parsed, has_rows = self._parsed(input_format, number, fields), True
-                    parsed["notes"] = (*notes, *parsed.get("notes", ()))
+                    parsed["notes"] = (*notes, *of_row, *parsed.get("notes", ()))
                     yield Record(self.name, number, **parsed, position=(*self.position, number))
+            if notes and not (number and has_told):
+                raise ValueError("it has no more rows." if number else "it has no rows.")
         except (ValueError, OSError) as error:
             yield self.fault(error, number, tuple(notes))
 
@@ -83,18 +109,18 @@ class _File:
         position = (*self.position, number + 0.5)
         return Record(self.name, None, self.source.name, **_described(error), notes=notes, position=position)
 
-    def _inside(self, member: Member, number: int, holder: InputFormat) -> Iterator[Record]:
+    def _inside(self, member: Member, number: int, holder: InputFormat, notes: tuple[Note, ...]) -> Iterator[Record]:
         name, stated = f"{self.source.name}/{member.name}", self.layout.input_format
         is_of_members = holder.holds == "files" and stated is not None and INPUT_FORMATS[stated].holds != "files"
         layout = replace(self.layout, input_format=member.input_format or (stated if is_of_members else None))
-        inner = _File(name, replace(self.source, name=name, turns=(True,)), layout, (*self.position, number))
+        inner = _File(name, replace(self.source, name=name, turns=(True,)), layout, (*self.position, number), notes)
         with ExitStack() as stack:
             try:
                 if len(self.position) > MAX_NESTING:
                     raise ValueError(f"it lies inside more than the limit of {MAX_NESTING} other files. Unpack them.")
                 copy = _copy_of(member, stack)
             except ValueError as error:
-                yield inner.fault(error)
+                yield inner.fault(error, 0, notes)
             else:
                 yield from replace(inner, source=replace(inner.source, open=copy)).records()
 
@@ -108,48 +134,35 @@ class _File:
             if layout.text_field != "id":
                 identity = _identity(_id_in(fields, is_in_batch=layout.finds_chats), identity)
             group = layout.group_field and group_in(fields, layout.group_field)
-            content, given = self._content(fields)
+            content, given = content_of(fields, layout, is_row=input_format.holds == "rows")
             parsed = content._asdict() | {"is_extracted": content.is_extracted or input_format.holds == "document"}
             key_name = layout.name_field and name_in(fields, layout.name_field)
             return {"id": _identity(given, identity), "group": group, "key_name": key_name, **parsed}
         except ValueError as error:
             return {"id": identity, "group": group, **_described(error)}
 
-    def _content(self, fields: dict[str, Any]) -> tuple[Content, Any]:
-        """Return a row's content, and any id that its kind of log gives it."""
-        layout = self.layout
-        if layout.of_prompts:
-            return prompt_to_answer(fields, layout.text_field, chat=layout.chat), None
-        try:
-            return text_to_test(fields, layout.text_field, layout.prompt_field, chat=layout.chat), None
-        except FieldError:
-            if not layout.finds_chats or (chat := chat_in(fields)) is None:
-                raise
-        if not chat.request["messages"]:
-            raise ValueError(f"it is {chat.description}, but has no messages.")
-        content = text_to_test(fields | chat.request, "messages", layout.prompt_field, chat=layout.chat)
-        read_as = Note(f"The row is read as {chat.description}, of which the assistant's text is checked.")
-        notes = [read_as, *content.notes]
-        if unread := [name for name in chat.unread if name != layout.prompt_field]:
-            notes.append(Note(f"Its other fields are not read: {', '.join(unread[:10])}.", "Name one with --field."))
-        return content._replace(notes=notes), chat.id
-
 
 def _copy_of(member: Member, stack: ExitStack) -> Callable[[], BinaryIO]:
     """Readers go over a file several times. A large member is kept in a temporary file, until the `stack` closes."""
     if isinstance(member.open, ValueError):
         raise member.open
+    pieces = _pieces_of(member.open, stack)
+    if len(start := next(pieces, b"")) < _IN_MEMORY:
+        return partial(io.BytesIO, start)
     try:
-        stream = stack.enter_context(member.open())
-        if len(start := stream.read(_IN_MEMORY)) < _IN_MEMORY:
-            return partial(io.BytesIO, start)
         path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "member")
         with path.open("wb") as file:
-            file.write(start)
-            shutil.copyfileobj(stream, file)
+            file.writelines(itertools.chain([start], pieces))
+    except OSError as error:
+        raise ValueError(f"it {no_temporary_file(error)}") from None
+    return lambda: path.open("rb")
+
+
+def _pieces_of(open_member: Callable[[], IO[bytes]], stack: ExitStack) -> Iterator[bytes]:
+    try:
+        yield from iter(partial(stack.enter_context(open_member()).read, _IN_MEMORY), b"")
     except MEMBER_DAMAGE as error:
         raise ValueError(f"it is damaged, or cannot be unpacked ({error}).") from None
-    return lambda: path.open("rb")
 
 
 def _id_in(fields: dict[str, Any], *, is_in_batch: bool) -> Any:

@@ -12,11 +12,13 @@ from typing import Any, Literal
 
 from hf_watermark._util.decoding import glance, open_text
 from hf_watermark._util.notes import Note
+from hf_watermark.chat.streams import is_chunk
 from hf_watermark.readers.chat_logs import chat_in
 from hf_watermark.readers.inputs import (
     archives,
     arrow,
     delimited,
+    event_stream,
     excel,
     json_records,
     latex,
@@ -41,7 +43,9 @@ _PACKAGES["application/epub+zip"] = "epub"
 _MISNAMED = ("doc", "xls", "rtf")
 _JSON_START = re.compile(r'(\[\s*)?(\{\s*".*)', re.S)
 _HTML_START = re.compile(r"(<\?xml[^>]*>\s*)?<(!doctype\s+html|html)\b", re.I)
-_MAIL_START = re.compile(r"From \S+ |[\w-]+:")
+_MAIL_START = re.compile(r"From \S+ |(\d+ *\r?\n)?[\w-]+:")
+# A month of a quiet mailing list has one message.
+_ONE_MESSAGE = re.compile(rb"From [^\r\n]* at [^\r\n]*\r?\nFrom: ")
 _MIME_HEADER = re.compile(r"^(mime-version|content-transfer-encoding):", re.I | re.M)
 
 
@@ -77,13 +81,14 @@ INPUT_FORMATS = {
     "lines": InputFormat(text.read_lines, "lines", skips=True),
     "jsonl": InputFormat(json_records.read_lines, "rows", (".jsonl", ".ndjson"), skips=True),
     "json": InputFormat(json_records.read_values, "rows", (".json",)),
+    "sse": InputFormat(event_stream.read, "rows", (".sse",)),
     "csv": InputFormat(delimited.read, "rows", (".csv", ".tsv")),
     "parquet": InputFormat(arrow.read_parquet, "rows", (".parquet",), rb"PAR1\x15", skips=True),
     "arrow": InputFormat(
         arrow.read_arrow, "rows", (".arrow", ".arrows", ".feather"), rb"ARROW1\0|\xff{4}..\0\0", skips=True
     ),
     "html": InputFormat(reader(web_page.extract), "document", (".html", ".htm", ".xhtml")),
-    "eml": InputFormat(reader(mail.extract, _is_readable), "document", (".eml", ".mht", ".mhtml")),
+    "eml": InputFormat(reader(mail.extract, _is_readable), "document", (".eml", ".emlx", ".mht", ".mhtml")),
     "docx": InputFormat(reader(word.extract), "document", (".docx", ".docm"), rb"PK\x03\x04.*word/\w+\.xml"),
     "xlsx": InputFormat(excel.read, "rows", (".xlsx", ".xlsm"), rb"PK\x03\x04.*xl/worksheets/"),
     "pdf": InputFormat(reader(pdf.extract, _is_readable), "document", (".pdf",), rb"(\xef\xbb\xbf)?\s*%PDF-"),
@@ -120,11 +125,13 @@ def format_of(source: Source, default: str, *, has_field: bool) -> tuple[str, li
         return _package_format(source) or (named if named in (*signed, *_PACKAGES.values()) else signed[0]), []
     if signed:
         return named if named in signed else signed[0], []
-    if ENVELOPE.match(head) and len(ENVELOPE.findall(head)) > 1:
+    if ENVELOPE.match(head) and (len(ENVELOPE.findall(head)) > 1 or (named is None and _ONE_MESSAGE.match(head))):
         return "mbox", []
     if named in _MISNAMED:
         named = None
     start = glance(head, source.encoding).lstrip()
+    if named in (None, "json", "jsonl") and not _JSON_START.match(start) and event_stream.is_event_stream(start):
+        return "sse", []
     if named in ("json", "jsonl"):
         return _json_layout(start, named), []
     if named is not None:
@@ -171,7 +178,7 @@ def _by_content(start: str, field: str, has_field: bool) -> tuple[str | None, bo
         if isinstance(record, dict) or has_field or len(start) > 2**18:
             is_sure = bool(column_of(list(record), field)) if record else f'"{field}"' in start
             with suppress(ValueError):
-                is_sure = is_sure or (field == "text" and isinstance(record, dict) and chat_in(record) is not None)
+                is_sure = is_sure or (field == "text" and isinstance(record, dict) and _is_log(record))
             return _json_layout(start, "jsonl"), is_sure
     if _HTML_START.match(start):
         return "html", True
@@ -182,6 +189,10 @@ def _by_content(start: str, field: str, has_field: bool) -> tuple[str | None, bo
         if has_field or (width(header.names) > 1 and not header.is_spaced):
             return "csv", False
     return None, False
+
+
+def _is_log(record: dict[str, Any]) -> bool:
+    return is_chunk(record) or chat_in(record) is not None
 
 
 def _json_layout(start: str, named: str) -> str:

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from hf_watermark._util.notes import Note
 from hf_watermark._util.validation import look_up
 from hf_watermark.chat.conversation import Conversation, Prompt
+from hf_watermark.readers.contents import Decode
 from hf_watermark.readers.inputs import rows
 from hf_watermark.readers.recognition import INPUT_FORMATS, InputFormat, archive_format, format_of
 
@@ -67,6 +68,8 @@ class Layout:
     name_field: str | None = None
     chat: bool = False
     group_field: str | None = None
+    # Without this, a field of token ids is refused.
+    decode: Decode | None = None
 
     def __post_init__(self) -> None:
         if self.input_format is not None:

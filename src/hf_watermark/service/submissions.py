@@ -16,6 +16,8 @@ from hf_watermark.detection.arguments import texts_and_prompts
 from hf_watermark.readers.inputs.rows import Member, Source
 from hf_watermark.readers.inputs.unpacking import opener_for
 from hf_watermark.readers.recognition import INPUT_FORMATS, format_of
+from hf_watermark.readers.records import Layout
+from hf_watermark.readers.row_text import content_of
 from hf_watermark.service.limits import MAX_TEXTS, Limits, Refusal
 from hf_watermark.service.receipts import ContentKind
 from hf_watermark.service.schemas import BatchRequest, TextRequest
@@ -71,7 +73,8 @@ def from_form(body: bytes, content_type: str, limits: Limits) -> Submission:
     source = Source(name, lambda: io.BytesIO(content), "text", (), None, seconds=limits.seconds)
     try:
         format, of_format = format_of(source, "text", has_field=False)
-        if (input_format := INPUT_FORMATS[format]).holds == "rows":
+        # The answers in a saved stream are one text here, and are joined below.
+        if (input_format := INPUT_FORMATS["text" if format == "sse" else format]).holds == "rows":
             raise ValueError("it is a table or a list of records, and one text is checked at a time.")
         if input_format.holds == "files":
             raise ValueError("it is an archive or a mailbox, and one text is checked at a time.")
@@ -81,14 +84,17 @@ def from_form(body: bytes, content_type: str, limits: Limits) -> Submission:
             raise ValueError("it has no text but in its attachments. Save those, and send each.")
         if isinstance(fields, ValueError):
             raise fields
+        given = fields if isinstance(fields, dict) else {"text": ""}
+        extracted = content_of(given, Layout(), is_row=False)[0]
+        if format == "sse" and not extracted.is_extracted:
+            raise ValueError("it is a stream of events, in a protocol that is not known.")
     except ValueError as error:
         cause = error.cause if isinstance(error, AdvisedError) else error
         raise Refusal(422, f"The file cannot be read: {cause}") from None
-    notes = tuple(row.text for row in rows if isinstance(row, Note))
+    notes = tuple(row.text for row in [*rows, *extracted.notes] if isinstance(row, Note))
     names = (member.name for member in attached[:_MOST_NAMED] if isinstance(member, Member))
     notes += tuple(f"The attachment {name!r} is not read. Save it, and check that." for name in names)
-    text = fields["text"] if fields else ""
-    return Submission("file", hashlib.sha256(content).hexdigest(), _within(text, limits), notes)
+    return Submission("file", hashlib.sha256(content).hexdigest(), _within(extracted.text, limits), notes)
 
 
 def _within(text: str, limits: Limits) -> str:

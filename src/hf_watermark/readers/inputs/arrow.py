@@ -26,18 +26,25 @@ def read_arrow(source: Source) -> Iterator[Row]:
                 batches = map(reader.get_batch, range(reader.num_record_batches))
             else:
                 reader = batches = pyarrow.ipc.open_stream(file)
-            columns = _wanted_columns(reader.schema.names, source)
+            columns = _wanted_columns(reader.schema, source)
             yield from _rows_of((batch.select(columns) for batch in batches), size, source.turns)
     except (pyarrow.ArrowException, OSError, UnicodeError, OverflowError) as error:
         raise ValueError(f"it is not a readable Arrow file ({error})") from None
 
 
-def _wanted_columns(names: list[str], source: Source) -> list[str]:
+def _wanted_columns(schema: Any, source: Source) -> list[str]:
+    """Unless the user has named the field, any column of strings may hold a text, which must be read or named."""
+    names = schema.names
     columns = [column_of(names, field) for field in (source.field, *source.other_fields)]
-    fallbacks = [name for name in source.fallback_fields if name in names]
-    if columns[0] is None and not fallbacks:
+    if columns[0] is None and set(source.fallback_fields).isdisjoint(names):
         raise no_such_column(names, source.field)
-    columns += fallbacks * (columns[0] is None)
+    if source.fallback_fields:
+        types = ((column.name, str(column.type)) for column in schema if names.count(column.name) == 1)
+        columns += [
+            name
+            for name, kind in types
+            if "string" in kind and ("binary" not in kind or name in source.fallback_fields)
+        ]
     return list(dict.fromkeys(filter(None, columns)))
 
 
@@ -89,7 +96,7 @@ def read_parquet(source: Source) -> Iterator[Row]:
             groups = list(map(table.metadata.row_group, range(table.num_row_groups)))
             sizes, size = [group.total_byte_size for group in groups], file.seek(0, io.SEEK_END)
             check_growth(sum(sizes), size)
-            read_group = partial(table.iter_batches, 16, columns=_wanted_columns(table.schema_arrow.names, source))
+            read_group = partial(table.iter_batches, 16, columns=_wanted_columns(table.schema_arrow, source))
             # Processes take turns at whole row groups, unless those are too few or too large.
             by_group = len(sizes) >= len(source.turns) and max(sizes) <= MAX_TURN
             turns = zip(enumerate(groups), itertools.cycle(source.turns if by_group else [True]))

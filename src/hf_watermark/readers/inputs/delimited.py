@@ -16,6 +16,7 @@ from hf_watermark.readers.inputs.rows import (
     LongLine,
     Row,
     Source,
+    above_header,
     bounded_lines,
     is_header,
     no_such_column,
@@ -60,6 +61,7 @@ def read(source: Source) -> Iterator[Row]:
             source.field,
             is_tsv=".tsv" in source.name.lower(),
         )
+        yield from above_header(line for line in first[: header.number - 1] if isinstance(line, str))
         rows = _Rows(itertools.chain(first[header.number :], lines), header)
         for number in itertools.count(header.number + 1):
             try:

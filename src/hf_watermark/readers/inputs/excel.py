@@ -10,11 +10,21 @@ from typing import Any, NamedTuple
 
 from hf_watermark._util.notes import Note
 from hf_watermark.readers.inputs.isolation import in_worker
-from hf_watermark.readers.inputs.rows import ROWS_BEFORE_HEADER, Row, Source, is_header, library, no_such_column, width
-from hf_watermark.readers.inputs.unpacking import MIB, check_zip
+from hf_watermark.readers.inputs.rows import (
+    ROWS_BEFORE_HEADER,
+    Row,
+    Source,
+    above_header,
+    is_header,
+    library,
+    no_such_column,
+    width,
+)
+from hf_watermark.readers.inputs.unpacking import MIB, check_zip, open_zip
 from hf_watermark.readers.inputs.word import check_not_encrypted
 
 _MAX_ROWS = 2**20
+_ASIDE = re.compile(r"xl/(comments|threadedComments|drawings/drawing)")
 # How Excel writes a character that XML cannot hold.
 _ESCAPE = re.compile("_x(00[01][0-9A-Fa-f])_")
 
@@ -31,6 +41,8 @@ def read(source: Source) -> Iterator[Row]:
     with source.open() as file:
         try:
             check_zip(file, free=32 * MIB, ratio=20)
+            if any(_ASIDE.match(name) for name in open_zip(file).namelist()):
+                yield Note("The workbook's comments and text boxes are not read.")
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # They are about styles and other things that we do not read.
                 workbook = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
@@ -79,6 +91,7 @@ def _rows(sheets: list[_Sheet], source: Source) -> Iterator[Row]:
         if header_rows and sheet.is_visible:
             header = max(header_rows, key=lambda index: (width(table[index]) > 1, -index))
             tables.append((sheet, header + 1, table[header]))
+            yield from above_header(itertools.chain.from_iterable(table[:header]))
         elif filled := [row for row in table if width(row)]:
             first_rows += filled[:3]
             yield Note(f"The sheet {sheet.name!r} is left out: it is hidden or lacks the column.")
@@ -89,7 +102,8 @@ def _rows(sheets: list[_Sheet], source: Source) -> Iterator[Row]:
         for row in itertools.islice(sheet.rows(), start, _MAX_ROWS):
             number += 1
             if any(cell not in (None, "") for cell in row):
-                yield number, dict(zip(names, map(_value, itertools.chain(row, itertools.repeat(None))), strict=False))
+                cells = enumerate(itertools.zip_longest(names, row), 1)
+                yield number, {name or f"column {column}": _value(cell) for column, (name, cell) in cells}
 
 
 def _value(cell: Any) -> Any:

@@ -1,4 +1,4 @@
-"""JSON Lines, and JSON that holds records in a list or one after another."""
+"""JSON Lines, and JSON that holds records in a list or one after another. A stream's chunks give one row."""
 
 import itertools
 import json
@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from typing import Any, TextIO
 
 from hf_watermark._util.decoding import checked
+from hf_watermark.chat.streams import MAY_BE_CHUNK
+from hf_watermark.readers.inputs.event_stream import joined
 from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS, TOO_LARGE, Row, Source, parsed_lines
 
 # JSON writes an emoji as two escapes of six characters.
@@ -20,7 +22,7 @@ _CUT = 32
 
 
 def read_lines(source: Source) -> Iterator[Row]:
-    return parsed_lines(source, _parse, _JSON_SPELLING)
+    return joined(parsed_lines(source, _parse, _JSON_SPELLING, MAY_BE_CHUNK))
 
 
 def _parse(line: str) -> dict[str, Any]:
@@ -47,7 +49,7 @@ def read_values(source: Source) -> Iterator[Row]:
             except ValueError as error:
                 yield number, error
 
-    return source.text_rows(rows)
+    return joined(source.text_rows(rows))
 
 
 class _Cursor:

@@ -4,7 +4,8 @@ import dataclasses
 import importlib
 import io
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import IO, Any, BinaryIO, NamedTuple, TextIO
@@ -12,6 +13,7 @@ from typing import IO, Any, BinaryIO, NamedTuple, TextIO
 from hf_watermark._util.decoding import checked, open_text
 from hf_watermark._util.notes import AdvisedError, Note
 from hf_watermark._util.validation import needing_extra
+from hf_watermark.chat.messages import SHORTEST_TEXT
 from hf_watermark.readers.inputs.unpacking import MIB, Allowance, Unpacked, opener_for
 
 # Five times the length of the longest novels.
@@ -37,8 +39,19 @@ class LongLine(NamedTuple):
     num_quotes: int
 
 
+class NotedFields(NamedTuple):
+    """A row's fields, with notes on that row alone."""
+
+    fields: dict[str, Any]
+    notes: list[Note]
+
+
+class Borrowed(dict[str, Any]):
+    """The fields of another process's row. They are parsed here too, since rows of ours may go on from them."""
+
+
 # None stands for rows up to that number, which another process reads.
-Row = tuple[int, dict[str, Any] | Member | ValueError | None] | Note
+Row = tuple[int, dict[str, Any] | NotedFields | Member | ValueError | None] | Note
 
 
 class FieldError(AdvisedError):
@@ -60,7 +73,7 @@ class Source:
     seconds: float = 60
     # Shared by an archive and all that is in it.
     allowance: Allowance = dataclasses.field(default_factory=Allowance)
-    # Columns that will do if there is none for `field`.
+    # Columns that will do if there is none for `field`. There are some only where the user has named no field.
     fallback_fields: tuple[str, ...] = ()
 
     def head(self) -> bytes:
@@ -135,8 +148,10 @@ def bounded_lines(stream: TextIO, spelling: int = 1) -> Iterator[str | LongLine]
         yield LongLine(quotes)
 
 
-def parsed_lines(source: Source, parse: Callable[[str], dict[str, Any]], spelling: int = 1) -> Iterator[Row]:
-    """Yield a row for each line that is not blank."""
+def parsed_lines(
+    source: Source, parse: Callable[[str], dict[str, Any]], spelling: int = 1, borrowed: re.Pattern[str] | None = None
+) -> Iterator[Row]:
+    """Yield a row for each line that is not blank. Every process parses those that the pattern `borrowed` is in."""
 
     def rows(stream: TextIO) -> Iterator[Row]:
         numbered = enumerate(bounded_lines(stream, spelling), 1)
@@ -144,15 +159,22 @@ def parsed_lines(source: Source, parse: Callable[[str], dict[str, Any]], spellin
         for (number, line), is_own in zip(lines, itertools.cycle(source.turns)):
             try:
                 if not is_own:
-                    yield number, None
+                    is_needed = borrowed and isinstance(line, str) and borrowed.search(line)
+                    yield number, Borrowed(parse(checked(str(line)))) if is_needed else None
                 elif isinstance(line, LongLine):
                     raise ValueError(TOO_LARGE)
                 else:
                     yield number, parse(checked(line))
             except ValueError as error:
-                yield number, error
+                yield number, error if is_own else None
 
     return source.text_rows(rows)
+
+
+def above_header(cells: Iterable[str]) -> list[Note]:
+    """Return a note if more than a title stands above a table."""
+    is_long = sum(len(cell.strip(" ,;\t|\r\n")) for cell in cells) >= SHORTEST_TEXT
+    return [Note("The text above the table's header is not read.")] * is_long
 
 
 def width(cells: Sequence[str]) -> int:
