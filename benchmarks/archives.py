@@ -1,4 +1,4 @@
-"""The time and the memory that reading an archive takes, as its members grow from 1,000 to 10,000."""
+"""The time and the memory that reading an archive or a log takes, as its members grow from 1,000 to 10,000."""
 
 import subprocess
 import sys
@@ -8,7 +8,8 @@ from pathlib import Path
 from common import argument_parser, row, size
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from tests.documents import mail, mailbox, tarred, zipped
+from tests.documents import mail, mailbox, tarred, web_page, zipped
+from tests.streams import as_events, chat_completions
 
 READ = r"""
 import pathlib, re, sys, time
@@ -22,6 +23,11 @@ PACKERS = {
     "zip": zipped,
     "tar": tarred,
     "mbox": lambda members: mailbox(*(mail(one.decode()) for one in members.values())),
+    "streams": lambda members: "".join(
+        as_events(chat_completions("Some words. " * 20, name)) for name in members
+    ).encode(),
+    "one stream": lambda members: as_events(chat_completions("Some words. " * 20 * len(members))).encode(),
+    "one page": lambda members: web_page("\n\n".join(f"{name} {'Some words. ' * 50}" for name in members)),
 }
 
 argument_parser(__doc__).parse_args()

@@ -36,7 +36,7 @@ LASTING = {
     "upper case": str.upper,
     "lost line breaks": lambda text: " ".join(text.split()),
     # As if every tenth word had been written in bold, and the stars were then lost.
-    "rendered Markdown": lambda text: re.sub(r"((?:\S+\s+){9})(\S+)", r"\1**\2**", text),
+    "lost bold words": lambda text: re.sub(r"((?:\S+\s+){9})(\S+)", r"\1**\2**", text),
 }
 
 

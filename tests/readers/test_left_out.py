@@ -9,7 +9,6 @@ import json
 import random
 import textwrap
 import zipfile
-from pathlib import Path
 
 import openpyxl
 import pyarrow
@@ -194,7 +193,7 @@ def test_a_passage_in_any_nest_of_formats_is_found_or_its_row_says_why_not(detec
 
 
 @pytest.mark.parametrize("path", sorted((FIXTURES / "documents").iterdir()), ids=lambda path: path.name)
-def test_documents_that_other_programs_wrote_get_no_such_note(path: Path):
+def test_documents_that_other_programs_wrote_get_no_such_note(path):
     assert "characters of text" not in said(records(path.name, path.read_bytes()))
 
 
