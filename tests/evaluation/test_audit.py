@@ -9,6 +9,7 @@ import socket
 import threading
 import time
 from email.utils import formatdate
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -202,7 +203,11 @@ def test_after_a_429_no_thread_sends_until_the_stated_time(audit, marked, as_dat
 
 
 @pytest.mark.parametrize("interruption", ["Ctrl-C", "outage", "long wait", "revoked"])
-def test_an_interrupted_audit_pays_for_no_answer_twice(audit, marked, interruption):
+def test_an_interrupted_audit_pays_for_no_answer_twice(audit, marked, interruption, request):
+    # A shell starts its background jobs with Ctrl-C ignored.
+    request.addfinalizer(
+        partial(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.default_int_handler))
+    )
     answer, paid, is_back = in_turn(marked), [], False
     faults = {"outage": Raw(502, "Bad gateway"), "long wait": Raw(429, {}, [("Retry-After", "3600")])}
 
