@@ -85,7 +85,7 @@ def human_texts(count, size):
 
 
 def clean(text):
-    """What every reading of a text undoes."""
+    """One variant of every text has this form."""
     text = unicodedata.normalize("NFC", text.removeprefix("\ufeff")).replace("\r\n", "\n").replace("\r", "\n")
     return re.sub(r"\n\s*\Z", "", text)
 

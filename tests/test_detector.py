@@ -87,11 +87,18 @@ def test_a_text_gets_one_result_however_it_is_passed(tokenizer, watermark):
             assert detector.detect_ids(inputs.input_ids.int(), mask).p_value.tolist() == [r.p_value for r in results]
 
 
-def test_what_editors_do_to_text_changes_nothing(tokenizer):
-    text = f"Café naïve\n{words(tokenizer, 30)}\nSeñor"
+def test_what_editors_do_to_text_costs_only_the_weight_of_the_text_as_given(tokenizer):
+    text = (
+        f"Café naïve\n{words(tokenizer, 10, Watermark(KEY))} café {words(tokenizer, 20, Watermark(KEY), seed=1)}\nSeñor"
+    )
     variants = ["\ufeff" + text, text.replace("\n", "\r\n"), unicodedata.normalize("NFD", text), text + "\n\n"]
     detector = Detector(Watermark(KEY), tokenizer)
-    assert detector.detect(variants) == [detector.detect(text)] * 4
+    usual = detector.detect(text)
+    assert detector.detect(variants[::3]) == [usual] * 2
+    for variant, weight in zip(variants[1:3], (0.9, 0.5), strict=True):
+        exact = detector.detect_ids(tokenizer(variant, return_tensors="pt").input_ids).p_value.item()
+        expected = min(usual.p_value / weight, exact / (1 - weight))
+        assert detector.detect(variant).p_value == pytest.approx(expected, rel=1e-6, abs=0)
 
 
 @pytest.mark.slow

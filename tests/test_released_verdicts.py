@@ -36,11 +36,19 @@ def test_verdicts_and_the_receipts_digest_are_the_stored_ones(case):
         checker = detector_of(**case["detector"])
     # A model's arithmetic differs in its last bits between machines.
     tolerance = 1e-9 if case["digest"] else 1e-4
-    texts = [TEXTS[name] for name in case["results"]]
     # That release's detectors are of the first edition.
     as_released = [group.with_settings(edition=1) for group in checker.__wrapped__.groups]
     assert case["digest"] in (None, KeySet.digest(KeySet(as_released, checker.alpha)))
-    found = zip(texts, checker.detect(texts), checker.analyze(texts), case["results"].values(), strict=True)
+    saved = object.__new__(type(checker))
+    saved.__wrapped__ = KeySet(as_released, checker.alpha)
+    results = {TEXTS[name]: stored for name, stored in case["results"].items()}
+    # Since the fourth edition, a text with CRLF is also tested exactly as it is.
+    assert_verdicts(saved, {text: stored for text, stored in results.items() if "\r" in text}, tolerance)
+    assert_verdicts(checker, {text: stored for text, stored in results.items() if "\r" not in text}, tolerance)
+
+
+def assert_verdicts(checker, results, tolerance):
+    found = zip(results, checker.detect(list(results)), checker.analyze(list(results)), results.values(), strict=True)
     for text, detection, verdict, stored in found:
         assert_as_stored(asdict(detection), stored["detect"], tolerance)
         assert_as_stored(asdict(checker.detect(text)), stored["detect"], tolerance)

@@ -79,8 +79,11 @@ PIECES = [
 @given(st.lists(st.sampled_from(PIECES), max_size=20), st.lists(st.sampled_from(PIECES), max_size=20))
 def test_offsets_point_into_the_text_as_given(tokenizer, before, after):
     text = "".join([*before, " landmark", " ", *after])
-    (((row,), _, _),) = read([text], settings_of(tokenizer, repair=False), with_offsets=True)
-    ids, offsets = row.tokens.ids, row.offsets(np.arange(len(row.tokens.ids)))
-    assert tokenizer.decode(ids) == clean(text)
-    start, end = offsets[ids.index(tokenizer(" landmark")["input_ids"][0])]
-    assert text[start:end].strip() == "landmark"
+    rows = [
+        row for batch in read([text], settings_of(tokenizer, repair=False), with_offsets=True) for row in batch.rows
+    ]
+    assert clean(text) in [tokenizer.decode(row.tokens.ids) for row in rows]
+    for row in rows:
+        offsets = row.offsets(np.arange(len(row.tokens.ids)))
+        start, end = offsets[row.tokens.ids.index(tokenizer(" landmark")["input_ids"][0])]
+        assert text[start:end].strip() == "landmark"
