@@ -172,3 +172,12 @@ def test_a_field_of_token_ids_is_scored_as_it_is(cli, model_folder, tokenizer, n
     located = parse_jsonl(cli("locate", *options)[1])[0]
     assert located["extracted_text"] == tokenizer.decode(ids)
     assert located["spans"][0]["start"] == pytest.approx(len(tokenizer.decode(ids[:203])), abs=60)
+
+
+def test_token_ids_are_tested_in_groups_and_refused_if_they_were_shortened(cli, model_folder, tokenizer):
+    ids = tokenizer(words(tokenizer, 40, Watermark(KEY))).input_ids
+    cells = [ids[:20], ids[20:], str(np.arange(2000))]
+    write_jsonl("a.jsonl", [{"ids": cell, "user": "ana"} for cell in cells])
+    out = cli("detect", "--tokenizer", model_folder, "a.jsonl", "--field", "ids", "--group-by", "user", "--json")[1]
+    group, shortened = parse_jsonl(out)
+    assert (group["is_watermarked"], group["num_texts"]) == (True, 2) and "middle was left out" in shortened["error"]

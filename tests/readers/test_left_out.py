@@ -107,6 +107,7 @@ NOTED = {
     "after.tex": (lambda text: latex(body=f"\\label{{{text}}}"), "are not read"),
     "role.jsonl": (lambda text: chat("Marvin", text), "'marvin'"),
     "field.jsonl": (lambda text: json.dumps({"text": OTHER, "more": {"answer": text}}), "not read: more"),
+    "turns.jsonl": (lambda text: json.dumps({"text": OTHER, "turns": textwrap.wrap(text, 99)}), "not read: turns"),
     "reply.jsonl": (lambda text: json.dumps({"choices": [{"text": OTHER}], "draft": text}), "not read: draft"),
     "column.csv": (lambda text: table([["text", "answer"], [OTHER, text]]), "not read: answer"),
     "above.csv": (lambda text: table([[text], [], ["id", "text"], [1, OTHER]]), "above the table"),

@@ -86,11 +86,13 @@ def test_compressed_files_are_read_and_damage_loses_only_what_follows(tmp_path, 
     assert "cut short" in texts(tmp_path / f"a.txt{ending}", pack(JSON_LINES.upper().encode())[:-9])[0]
 
 
-def test_a_saved_dataset_is_read_without_its_other_files(tmp_path):
+def test_a_saved_dataset_is_read_without_its_caches_and_settings(tmp_path):
     rows = datasets.Dataset.from_list(ROWS)
     datasets.DatasetDict({"train": rows, "test": rows}).save_to_disk(tmp_path, num_shards={"train": 2, "test": 1})
     (tmp_path / "train" / "cache-1234.arrow").write_bytes(SAMPLES["a.feather"])
     assert texts(tmp_path) == TEXTS * 2
+    (tmp_path / "train" / "essay.txt").write_text("Someone put this here.")
+    assert texts(tmp_path) == [*TEXTS * 2, "Someone put this here."]
 
 
 CHAT = [

@@ -7,7 +7,7 @@ import pytest
 
 from hf_watermark import Detector, Keyring, Watermark
 from hf_watermark.detection.key_set import KeySet, group_of, ring_of
-from tests import documents
+from tests import documents, streams
 from tests.helpers import FIXTURES, KEY, parse_jsonl, words, write_jsonl
 from tests.service.helpers import ask, claims_of, upload
 
@@ -57,6 +57,13 @@ def test_the_detectors_identity_follows_its_key_and_settings(service, tokenizer)
 
 
 @pytest.mark.slow
+def test_a_saved_stream_is_joined_whether_it_is_uploaded_or_pasted(service, marked):
+    client, events = service(), streams.as_events(streams.responses(marked))
+    assert upload(client, "answer.txt", events.encode()).json()["extracted_text"] == marked
+    assert upload(client, "answer.txt", b'data: {"token": "a"}\n\n' * 30).status_code == 422
+    assert client.post("/v1/detect", json={"text": streams.as_events(streams.gemini(marked))}).json()["is_watermarked"]
+
+
 def test_uploads_are_read_and_hashed_as_sent(service, marked):
     client = service()
     files = {name: make(marked.strip()) for name, make in documents.MAKERS.items()}

@@ -26,9 +26,9 @@ _WRAPPED_CALLS = ("function", "custom", "functionCall", "function_call", "toolUs
 _PART_FIELDS = ("refusal", "audio", "tool_calls", "function_call", "thinking_blocks", "reasoning_details")
 _THOUGHT_FIELDS = ("reasoning_content", "reasoning", "thinking")
 # In a field that we do not know, a shorter string is taken for an id or a setting.
-SHORTEST_TEXT = 200
-# Pictures, signatures and encrypted thoughts are long too.
-_ENCODED = re.compile(r"(?:data:[\w/+.;=-]*,)?[\w+/=.-]*", re.ASCII)
+SHORTEST_TEXT, _SHORTEST_PHRASE = 200, 40
+# Addresses, pictures, signatures and encrypted thoughts are long too.
+_ENCODED = re.compile(r"(?:data:|https?://)\S*|[\w+/=.:-]*", re.ASCII)
 
 
 def is_message(value: object) -> bool:
@@ -111,11 +111,12 @@ def strings_in(value: Any) -> Iterator[str]:
 def other_text_fields(fields: Mapping[str, Any], *known: str, read: str = "") -> list[str]:
     """Return the names of the fields that are not `known`, and hold a text, however deep, other than that `read`."""
 
-    def is_unread(string: str) -> bool:
-        return len(string) >= SHORTEST_TEXT and string != read and not _ENCODED.fullmatch(string)
+    def length_of(value: Any) -> int:
+        """A text may be in pieces, such as the turns of a chat."""
+        phrases = (string for string in strings_in(value) if len(string) >= _SHORTEST_PHRASE and string != read)
+        return sum(len(phrase) for phrase in phrases if not _ENCODED.fullmatch(phrase))
 
-    others = (name for name in fields if name not in known)
-    return [str(name)[:40] for name in others if any(map(is_unread, strings_in(fields[name])))]
+    return [str(name)[:40] for name in fields if name not in known and length_of(fields[name]) >= SHORTEST_TEXT]
 
 
 def _parts_of(message: Mapping[str, Any]) -> Parts:

@@ -17,6 +17,7 @@ _ONLY_THE_USER = Note("Of a chat, the model gets only the user's turns.", "Pass 
 _ANSWERED = Note("A chat ends with the assistant's turn, which is left out and written anew.")
 _AS_IDS = Note("The field is read as token ids, which are scored as they are.")
 _IDS = re.compile(r"\[\[?\s*-?\d{1,12}(?:[,\s]+-?\d{1,12}){7,}\s*\]\]?")
+_SHORTENED_IDS = re.compile(r"\[[\[\d,\s]+\.\.\.[\d,\s]+\]\]?")
 
 # From token ids to their text.
 Decode = Callable[[list[int]], str]
@@ -56,6 +57,8 @@ def text_to_test(
 
 def _token_ids(value: Any) -> list[int] | None:
     """A table's cell holds them as JSON, or as NumPy prints them. `generate()` gives a batch of one."""
+    if isinstance(value, str) and _SHORTENED_IDS.fullmatch(value):
+        raise ValueError("it holds token ids whose middle was left out when they were printed. Save them as JSON.")
     if isinstance(value, str) and _IDS.fullmatch(value):
         return list(map(int, re.findall(r"-?\d+", value)))
     if isinstance(value, list) and len(value) == 1 and isinstance(value[0], list):

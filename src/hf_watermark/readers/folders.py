@@ -1,5 +1,6 @@
 """Lists the files below a folder, and tells whether one can be read and has stayed whole."""
 
+import itertools
 import os
 import stat
 from collections import deque
@@ -7,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hf_watermark.readers.inputs.archives import is_hidden
-from hf_watermark.readers.inputs.arrow import dataset_files
+from hf_watermark.readers.inputs.arrow import dataset_files, is_of_dataset
 
 
 class FileState(NamedTuple):
@@ -55,7 +56,8 @@ def files_below(folder: Path) -> list[Path]:
             files.append(place)
             continue
         folders = set(filter(os.path.isdir, shown))
-        files += [path for path in shown if path not in folders] if of_dataset is None else of_dataset
+        others = (path for path in shown if path not in folders)
+        files += others if of_dataset is None else [*of_dataset, *itertools.filterfalse(is_of_dataset, others)]
         pending.extendleft(path for path in shown if path in folders and not path.is_symlink())
         pending.extend(path for path in shown if path in folders and path.is_symlink())
     return sorted(files)

@@ -77,6 +77,11 @@ def dataset_files(folder: Path) -> list[Path] | None:
         return None
 
 
+def is_of_dataset(path: Path) -> bool:
+    """Say whether `datasets` wrote this file of such a folder. Its caches repeat the rows."""
+    return path.suffix == ".arrow" or path.name in ("state.json", "dataset_info.json", "dataset_dict.json")
+
+
 def _declared_size(file: BinaryIO) -> int:
     """pyarrow cannot tell before it unpacks. A compressed buffer is aligned, and begins with its size and a frame."""
     import numpy as np

@@ -25,7 +25,7 @@ _CHARACTERS_A_LETTER = 1.25
 _NO_PROSE = re.compile(r"(?<![A-Za-z0-9+/])[A-Za-z0-9+/]{1000,}|</(?:a:p|config:config-item|vt:lpstr)>")
 _TAG = re.compile(r"<[A-Za-z/][^<>]*>")
 _WORDY_ATTRIBUTE = re.compile(r"""\s(?:alt|title|descr|content|value|srcdoc|data-[\w-]{1,40})=("[^"]*"|'[^']*')""")
-_ESCAPE = re.compile(r"""\\+(?:u([0-9a-fA-F]{4})|n(?![a-z])|["'/])""")
+_ESCAPE = re.compile(r"""\\{1,8}(?:u([0-9a-fA-F]{4})|n(?![a-z])|["'/])""")
 # Markup, code and binary data have these signs close together.
 _BETWEEN_SIGNS = re.compile(r"[^<>{}\[\]\\=|$\x00-\x08\ufffd]{60,}")
 _NO_LETTERS = re.compile(r"[\W\d_]+")

@@ -53,7 +53,7 @@ def extract(content: bytes, encoding: str | None) -> Document:
         raise AdvisedError("it is a mailbox with several messages.", "Pass --input-format mbox.")
     notes: list[Note] = []
     message = _parsed(content, notes)
-    stored = [str(text) for part in message.walk() for text in (part["Subject"], part.epilogue) if text]
+    stored = [str(text) for part in message.walk() for text in (part["Subject"], part.preamble, part.epilogue) if text]
     body = "\n\n".join(filter(None, (text.strip("\n") for text in _texts(message, encoding, notes, stored))))
     parts = [part for part in message.walk() if not (part.is_multipart() or _is_body(part))]
     files = [(_name_of(part), _file_of(part, encoding)) for part in parts if part.get_content_type() not in _SIGNATURES]
