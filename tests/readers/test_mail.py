@@ -35,7 +35,7 @@ def test_a_forwarded_message_is_decoded_at_any_depth(media_type, name, encode):
 
 
 @pytest.mark.parametrize("name", ["12.emlx", "unnamed"])
-@pytest.mark.parametrize("line_end", [b"\n", b"\r\n"])
+@pytest.mark.parametrize("line_end", [b"\n", b"\r\n", b"\r"])
 def test_apple_mail(name, line_end):
     message = b"Content-Transfer-Encoding: quoted-printable\n\n" + quopri.encodestring(TEXT.encode()) + b"\n"
     flags = b'<?xml version="1.0"?>\n<plist version="1.0"><dict><key>flags</key></dict></plist>\n'

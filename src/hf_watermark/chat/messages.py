@@ -85,7 +85,7 @@ class Parts:
 
 def standard_messages(given: Mapping[str, Any], left_out: dict[str, set[str]]) -> Iterator[Message]:
     """Yield the message, after any results of tools that it holds. Note by role which types of part are `left_out`."""
-    if role := str(given.get("role") or given.get("from") or "").lower():
+    if role := str(given.get("role") or given.get("from") or "").strip().lower():
         parts = _parts_of(given)
     else:
         parts = Parts().add(given)

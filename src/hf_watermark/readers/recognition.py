@@ -43,7 +43,7 @@ _PACKAGES["application/epub+zip"] = "epub"
 _MISNAMED = ("doc", "xls", "rtf")
 _JSON_START = re.compile(r'(\[\s*)?(\{\s*".*)', re.S)
 _HTML_START = re.compile(r"(<\?xml[^>]*>\s*)?<(!doctype\s+html|html)\b", re.I)
-_MAIL_START = re.compile(r"From \S+ |(\d+ *\r?\n)?[\w-]+:")
+_MAIL_START = re.compile(r"From \S+ |(\d+ *\n)?[\w-]+:")
 # A month of a quiet mailing list has one message.
 _ONE_MESSAGE = re.compile(rb"From [^\r\n]* at [^\r\n]*\r?\nFrom: ")
 _MIME_HEADER = re.compile(r"^(mime-version|content-transfer-encoding):", re.I | re.M)
@@ -182,7 +182,8 @@ def _by_content(start: str, field: str, has_field: bool) -> tuple[str | None, bo
             return _json_layout(start, "jsonl"), is_sure
     if _HTML_START.match(start):
         return "html", True
-    if _MAIL_START.match(start) and _MIME_HEADER.search(re.split(r"\r?\n\r?\n", start, maxsplit=1)[0]):
+    headers = re.sub(r"\r\n?", "\n", start).partition("\n\n")[0]
+    if _MAIL_START.match(headers) and _MIME_HEADER.search(headers):
         return "eml", True
     with suppress(ValueError):
         header = find_header(re.split(r"\r\n?|\n", start[:10_000])[:1], field)

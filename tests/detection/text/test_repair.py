@@ -288,7 +288,18 @@ def test_lists_tables_and_dialogue_have_no_other_variant(read, text):
 
 @pytest.mark.parametrize("damage", [*GUTTERS.values(), *SUBTITLES.values(), *RENDERED.values(), *ESCAPING.values()])
 def test_the_third_edition_has_none_of_these_repairs(tokenizer, damage):
-    text = "\n\n".join([PROSE, UNDAMAGED["Russian"], *(f"- **{lead}**: {rest}" for lead, rest in TIPS)])
+    text = "\n\n".join(
+        [PROSE, UNDAMAGED["Russian"], *(f"- **{lead} {n}**: {rest}" for n in range(3) for lead, rest in TIPS)]
+    )
     now, before = (variants(damage(text), splitter_of(tokenizer).count, repair=True, edition=n) for n in (4, 3))
     new = {name for one in now for name in one.repairs} - {name for one in before for name in one.repairs}
     assert new & {"gutter", "subtitles", "markdown", "stream", "escapes"}
+
+
+@pytest.mark.parametrize("opening", ["", "Pack these: \n\n"])
+@pytest.mark.parametrize("marker", ["{}.", "-", "*"])
+def test_a_list_of_short_items_gets_its_markers_back(read, opening, marker):
+    items = ["Walking boots", "A map of the coast", "Two bottles of water", "Something warm to wear"]
+    text = opening + "\n".join(f"{marker.format(number)} {item}" for number, item in enumerate(items, 1))
+    for damage in (RENDERED["Markdown, copied from a browser"], SUBTITLES["SubRip"], GUTTERS["a comment in C"]):
+        assert weight_of(read(damage(text)), text.removeprefix(opening)) >= 0.02

@@ -37,7 +37,7 @@ _IN_PREAMBLE = regex.compile(
       | \\\w+\*?(?:\[[^\]\n]*+\])?(?P<text>(?P<group>\{(?:[^{}\\]++|\\.|(?&group))*+(?:\}|\Z)))""",
     regex.S | regex.VERBOSE,
 )
-_SENTENCE = re.compile(r"(?:\b\w{1,40}[,;:]?\s+){5}|[^\x00-\u2000]{15}")
+_SENTENCE = re.compile(r"(?:\s+[^\s=\\{}]{1,40}){5}|[^\x00-\u2000]{15}")
 # Characters for private use, which keep what must not be taken for white space or for LaTeX.
 _LINE_BREAK, _KEPT = "\ue000", "\ue001"
 

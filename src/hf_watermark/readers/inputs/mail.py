@@ -33,7 +33,7 @@ ENVELOPE = re.compile(
     rb"(?<![^\r\n])From (?:\S* +%s|[\r\n]|[^\r\n]{1,200}? %s *\w{1,3} +\w{1,3} [\d ]*\d:\d\d)" % (_DAY, _DAY)
 )
 # Apple Mail puts the message's length before it, and its own flags after it.
-_APPLE_START = rb"(\d{1,10}) *\r?\n(?=[\w-]+:)"
+_APPLE_START = rb"(\d{1,10}) *[\r\n]{1,2}(?=[\w-]+:)"
 # Python's parser takes ten times the memory of what it reads. So long base64 is kept from it, and decoded apart.
 _LONG_BASE64 = regex.compile(rb"(?m)^[A-Za-z0-9+/]{60}[A-Za-z0-9+/=\r\n]*+")
 _KEPT_APART = re.compile(r"\s*<base64 (\d+) (\d+)>\s*")

@@ -87,7 +87,7 @@ def _is_gutter(block: list[_Line]) -> bool:
     pairs = [(above, below) for above, below in itertools.pairwise(texts) if above and below]
     going_on = sum(above.count(" ") > 3 and above[-1] not in ".!?:;" and below[0].islower() for above, below in pairs)
     has_blank = any(texts) and "" in texts[:-1]
-    has_list = block[0].kind not in "-*" and sum(bool(_LIST_ITEM.match(text)) for text in texts) >= _FEWEST_LINES
+    has_list = sum(bool(_LIST_ITEM.match(text)) for text in texts) >= _FEWEST_LINES
     return has_blank or has_list or going_on >= max(len(pairs) / 4, 2) or all(line.is_unusual for line in block)
 
 
@@ -115,14 +115,18 @@ def subtitles(inspected: InspectedText) -> Finding | None:
     if len(cues) < 2:
         return None
 
+    ends = [*(cue.start() for cue in cues[1:]), len(text)]
+    starts = [end - len(text[cue.end() : end].lstrip()) for cue, end in zip(cues, ends, strict=True)]
+    items = [start for start in starts if _LIST_ITEM.match(text, start)]
+    # Models put a blank line between long items, which fill several cues, and none between short ones.
+    is_loose = bool(items) and starts.index(items[-1]) - starts.index(items[0]) >= 1.8 * (len(items) - 1)
+
     def changes() -> Iterator[Change]:
         done = 0 if text.startswith("WEBVTT") else cues[0].start()
-        for cue, end in zip(cues, [*(later.start() for later in cues[1:]), len(text)], strict=True):
-            words = text[cue.end() : end]
-            start = end - len(words.lstrip())
-            gap = " " if not _LIST_ITEM.match(text, start) else "\n\n" if text[start].isdigit() else "\n"
-            yield done, start, gap * (cue is not cues[0] and bool(words.strip()))
-            done = start + len(words.strip())
+        for start, end in zip(starts, ends, strict=True):
+            gap = " " if not _LIST_ITEM.match(text, start) else "\n\n" if is_loose or start == items[0] else "\n"
+            yield done, start, gap * (starts[0] < start < end)
+            done = start + len(text[start:end].rstrip())
             yield from ((*mark.span(), " " * bool(mark["line_break"])) for mark in _IN_CUE.finditer(text, start, done))
 
     return Finding(changes())
