@@ -303,3 +303,30 @@ def test_a_list_of_short_items_gets_its_markers_back(read, opening, marker):
     text = opening + "\n".join(f"{marker.format(number)} {item}" for number, item in enumerate(items, 1))
     for damage in (RENDERED["Markdown, copied from a browser"], SUBTITLES["SubRip"], GUTTERS["a comment in C"]):
         assert weight_of(read(damage(text)), text.removeprefix(opening)) >= 0.02
+
+
+LINES = [
+    "",
+    "Tip: sleep",
+    "Go on:",
+    "# a b c d e",
+    "#",
+    "+a",
+    "1. A: b",
+    "2. C: d",
+    "3 x",
+    "Short line",
+    "- b",
+    "it goes on",
+]
+
+
+@given(st.lists(st.sampled_from(LINES), max_size=8).map("\n".join))
+def test_the_shortcut_for_prose_changes_no_variant(text):
+    def found():
+        return [(one.text, one.weight) for one in variants(text, lambda texts: [1] * len(texts), repair=True)]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("hf_watermark.detection.text.variants._is_prose", lambda _: False)
+        expected = found()
+    assert found() == expected

@@ -66,7 +66,7 @@ def _merged(candidates: list[Variant]) -> list[Variant]:
 
 def _with_repairs(given: Variant, count_tokens: CountTokens, edition: int) -> list[Variant]:
     is_prose = _is_prose(given.text)
-    may_guess = edition >= _GUESSES_SINCE and (not is_prose or bool(markdown.MAY_HAVE_LISTS.search(given.text)))
+    may_guess = edition >= _GUESSES_SINCE and (not is_prose or markdown.may_have_lists(given.text))
     if is_prose and given.text.isascii() and not may_guess:
         return [given]
 

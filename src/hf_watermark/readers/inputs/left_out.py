@@ -50,7 +50,9 @@ def stored_in(content: bytes, encoding: str | None) -> Iterator[str]:
 def left_out(stored: Iterable[str], text: str) -> list[Note]:
     """Return a note if the `stored` texts, with their markup, hold sizeable prose that is not in `text`."""
     try:
-        count = _count_missing([letters for source in stored for letters in _prose_in(source)], _letters_of(text))
+        others = (source for source in stored if source.strip() != text.strip())
+        stretches = [letters for source in others for letters in _prose_in(source)]
+        count = _count_missing(stretches, _letters_of(text)) if stretches else 0
     except MemoryError:
         return [Note("The file is too large to check that all its text was read.")]
     if count < _FEWEST_BLOCKS:
@@ -83,8 +85,6 @@ def _letters_of(text: str) -> str:
 
 def _count_missing(stretches: list[str], letters: str) -> int:
     """Count the distinct blocks that are missing beside another. One alone may only hold a footnote's place."""
-    if not stretches:
-        return 0
     blocks = _hashes("".join(stretches), step=_BLOCK)
     distinct, numbers = np.unique(blocks, return_inverse=True)
     is_found = np.zeros(len(distinct), bool)

@@ -19,7 +19,7 @@ _GUTTER = re.compile(
     )""",
     re.VERBOSE,
 )
-MAY_HAVE_GUTTER = re.compile(r"(?m)^[ \t]?[-+|!*#/;%\d\[].*\n+[ \t]?[-+|!*#/;%\d\[]")
+MAY_HAVE_GUTTER = re.compile(r"\n[ \t]?[-+|!*#/;%\d\[].*\n+[ \t]?[-+|!*#/;%\d\[]")
 _LINE = re.compile(r"(?m)^.*$")
 _FEWEST_LINES = 3
 _LIST_ITEM = re.compile(r"(?:\d{1,2}\.|[-*]) ")

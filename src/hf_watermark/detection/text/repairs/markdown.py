@@ -14,9 +14,9 @@ _LINE = re.compile(
     r"(?m)^(?P<indent>[ \t]{0,12})(?P<marker>(?:(?P<number>\d{1,2})[.)]|[-*•◦▪●○])[ \t]{1,4})?"
     r"(?=\S)(?:(?P<lead>[^\n:.!?]{2,70}):(?= |$))?(?P<rest>.*)"
 )
-MAY_HAVE_LISTS = re.compile(r":[ \n]|\n.+\n.+\n.")
 # Verse has commas at the ends of its lines, and a dialogue has names at their starts.
 _ITEM = re.compile(r"(?!\w+: )[^\W_a-z].*[^,;:\s]\s*")
+_CLOSE_LINES = re.compile(r"\n.{1,160}\n.{1,160}\n.")
 _LONGEST_HEADING, _LONGEST_ITEM, _FEWEST_ITEMS, _MOST_LINES = 70, 160, 3, 40
 # Each guess costs time and evidence, which does not pay where the list is a small part of the text.
 _LEAST_SHARE = 0.25
@@ -47,6 +47,11 @@ _WITH_BARE_LEADS = {
     _Style("*", *_COLON_INSIDE): 0.03,
 }
 _WITH_BARE_ITEMS = {_Style("1."): 0.13, _Style("-"): 0.05, _Style("*"): 0.02}
+
+
+def may_have_lists(text: str) -> bool:
+    """A shortcut for prose, in which `guesses` would find no list."""
+    return "\n" in text and (": " in text or ":\n" in text or bool(_CLOSE_LINES.search(text)))
 
 
 def guesses(text: str) -> list[tuple[Iterator[Change], float]]:
