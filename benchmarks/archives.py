@@ -31,9 +31,9 @@ PACKERS = {
 }
 
 argument_parser(__doc__).parse_args()
-row("archive", "members", "time", "peak memory")
+row("archive", "members", "rows", "time", "peak memory")
 with tempfile.TemporaryDirectory() as folder:
     for name, pack in PACKERS.items():
         for count in size((1000, 10_000), (10,)):
             (path := Path(folder, name)).write_bytes(pack({f"{n}.txt": b"Some words. " * 400 for n in range(count)}))
-            row(name, subprocess.check_output([sys.executable, "-c", READ, path], text=True))
+            row(name, f"{count:,}", subprocess.check_output([sys.executable, "-c", READ, path], text=True))
