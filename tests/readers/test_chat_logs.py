@@ -61,6 +61,7 @@ LOGS = {
         "w",
         "Because.\n\nOr not.",
     ),
+    "WebUI": ({"id": "w", "history": {"messages": BRANCHES, "currentId": "new"}}, "w", "Because.\n\nOr not."),
     "gateway": ({"request": {"messages": [ASKED]}, "response": COMPLETION}, "c1", "Because.\n\nOr not."),
     "gateway's": ({"id": 8, "request": "{}", "response": {"body": json.dumps(MESSAGE)}}, 8, "Because."),
     "list of messages": ({"id": 5, "messages": [ASKED, SAID]}, 5, "Because."),

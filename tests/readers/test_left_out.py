@@ -98,6 +98,12 @@ NOTED = {
     "comment.html": (lambda text: f"<p>{OTHER}<!-- {text} -->", "are not read"),
     "attribute.html": (lambda text: f'<p>{OTHER}<iframe srcdoc="{html.escape(text)}"></iframe>', "are not read"),
     "small script.html": (lambda text: f"<p>{OTHER * 20}<script>a = {json.dumps(text)}</script>", "are not read"),
+    "encoded.html": (lambda text: f"<p>Wait<script>{base64.b64encode(text.encode())}</script>", "are not run"),
+    "unknown.jsonl": (lambda text: chat("Marvin", None).replace('"content": null', f'"a": "{text}"'), "'marvin'"),
+    "claude.json": (
+        lambda text: json.dumps({"chat_messages": [{"sender": "assistant", "text": OTHER, "files": [text]}]}),
+        "not read: files",
+    ),
     "hidden.docx": (hidden_in_word, "are not read"),
     "alternative.eml": (alternatives, "are not read"),
     "epilogue.eml": (lambda text: mail(OTHER, attached={"a.txt": b"A"}) + text.encode(), "are not read"),

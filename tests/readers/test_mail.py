@@ -81,3 +81,12 @@ def test_a_picture_of_100_mib_costs_neither_the_body_nor_a_large_attachment():
     attached = head % b"text/plain" + base64.encodebytes(b"Words. " * 400_000)
     body, text = records("a.eml", multipart(b"\nBody", head % b"image/png" + base64.encodebytes(picture), attached))
     assert (body.text, text.text) == ("Body", "Words. " * 400_000) and "picture" in body.notes[0].text
+
+
+@pytest.mark.parametrize("encode", [base64.encodebytes, quopri.encodestring])
+def test_an_archive_that_dropped_the_name_of_a_bodys_encoding_is_decoded(encode):
+    message = b"\nFrom ana at example.org  Mon Jan  5 10:00:00 2026\nFrom: ana\n\n" + encode(TEXT.encode() * 4) + b"\n"
+    found = records("list.txt", message * 2)
+    assert [record.text for record in found] == [TEXT * 4] * 2 and "is decoded" in found[0].notes[0].text
+    code = "a_rather_long_name_for_a_variable =\n    1\n" * 3 + "=" * 70 + "\n" + "=" * 70
+    assert texts_of("a.eml", b"From: ana\n\n" + code.encode()) == [code]

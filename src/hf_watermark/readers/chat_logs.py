@@ -63,19 +63,25 @@ def _in_export(row: _Row) -> Chat | None:
     if isinstance(row.get("mapping"), dict):
         nodes = _in_order(row["mapping"], row.get("current_node"), "parent")
         messages = [_of_chatgpt(node["message"]) for node in nodes if node.get("message")]
-        description, read, name = "a ChatGPT export, with all its branches", "mapping", row.get("conversation_id")
+        description, read, name = "a ChatGPT export, with all its branches", ["mapping"], row.get("conversation_id")
     elif isinstance(row.get("chat_messages"), list):
         messages = list(map(_of_claude, row["chat_messages"]))
-        description, read, name = "a Claude export", "chat_messages", row.get("uuid")
-    elif isinstance(chat := row.get("chat"), dict) and chat.keys() & {"history", "messages"}:
+        description, read, name = "a Claude export", ["chat_messages"], row.get("uuid")
+    elif (chat := _open_webui_chat(row)) is not None:
         # The history has every branch, and the list of messages only the one that was last shown.
         history = chat.get("history") or {}
         messages = list(_in_order(history.get("messages") or {}, history.get("currentId"), "parentId"))
         messages = messages or chat.get("messages") or []
-        description, read, name = "an Open WebUI export, with all its branches", "chat", None
+        description, read, name = "an Open WebUI export, with all its branches", ["chat", "history", "messages"], None
     else:
         return None
-    return Chat({"messages": messages}, description, name, other_text_fields(row, read))
+    return Chat({"messages": messages}, description, name, other_text_fields(row, *read))
+
+
+def _open_webui_chat(row: _Row) -> _Row | None:
+    if isinstance(chat := row.get("chat"), dict) and chat.keys() & {"history", "messages"}:
+        return chat
+    return row if isinstance(history := row.get("history"), dict) and "messages" in history else None
 
 
 def _in_log(row: _Row) -> Chat | None:
@@ -188,7 +194,7 @@ def _of_claude(message: _Row) -> _Row:
     """Newer exports have parts, and repeat them as `text`."""
     parts = message.get("content") or []
     content = parts if any(part.get("text") for part in parts) else [*parts, message.get("text") or ""]
-    return {"role": message["sender"], "content": content}
+    return message | {"role": message["sender"], "content": content, "text": None}
 
 
 def _of_chatgpt(message: _Row) -> _Row:

@@ -67,7 +67,7 @@ def _token_ids(value: Any) -> list[int] | None:
 
 
 def _unknown_roles(conversation: Conversation) -> list[Note]:
-    roles = {message["role"][:40] for message in conversation.messages if message["content"]} - KNOWN_ROLES
+    roles = {message["role"][:40] for message in conversation.messages} - KNOWN_ROLES
     listed = ", ".join(map(repr, sorted(roles)[:10]))
     return [Note(f"Turns of these unknown roles are not read: {listed}.", "Call the model's role assistant.")] * bool(
         roles

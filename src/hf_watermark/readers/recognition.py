@@ -125,7 +125,8 @@ def format_of(source: Source, default: str, *, has_field: bool) -> tuple[str, li
         return _package_format(source) or (named if named in (*signed, *_PACKAGES.values()) else signed[0]), []
     if signed:
         return named if named in signed else signed[0], []
-    if ENVELOPE.match(head) and (len(ENVELOPE.findall(head)) > 1 or (named is None and _ONE_MESSAGE.match(head))):
+    first = head.lstrip(b"\r\n")
+    if ENVELOPE.match(first) and (len(ENVELOPE.findall(first)) > 1 or (named is None and _ONE_MESSAGE.match(first))):
         return "mbox", []
     if named in _MISNAMED:
         named = None

@@ -36,6 +36,8 @@ ENVELOPE = re.compile(
 _APPLE_START = rb"(\d{1,10}) *[\r\n]{1,2}(?=[\w-]+:)"
 # Python's parser takes ten times the memory of what it reads. So long base64 is kept from it, and decoded apart.
 _LONG_BASE64 = regex.compile(rb"(?m)^[A-Za-z0-9+/]{60}[A-Za-z0-9+/=\r\n]*+")
+_ALL_BASE64 = regex.compile(rb"(?:[A-Za-z0-9+/]{60,80}\r?\n)++[A-Za-z0-9+/=]*+")
+_SOFT_BREAK = re.compile(rb"(?m)^.{60,75}[^=\s] ?=\r?\n")
 _KEPT_APART = re.compile(r"\s*<base64 (\d+) (\d+)>\s*")
 _NOT_DOWNLOADED = Note("Apple Mail keeps some of its attachments in other files, which are not read with it.")
 _MAX_FORWARDS = 20
@@ -49,6 +51,7 @@ def extract(content: bytes, encoding: str | None) -> Document:
         # The length is wrong if the line ends were changed, and the flags then show where the message ends.
         flags = content.rfind(b"<?xml", length.end() + int(length[1]) - content.count(b"\n"))
         content = content[length.end() : flags if flags > 0 and b"<plist" in content[flags:] else None]
+    content = content.lstrip(b"\r\n")
     if content.startswith(b"From ") and len(ENVELOPE.findall(content)) > 1:
         raise AdvisedError("it is a mailbox with several messages.", "Pass --input-format mbox.")
     notes: list[Note] = []
@@ -161,11 +164,23 @@ def _texts(part: _Part, encoding: str | None, notes: list[Note], stored: list[st
         for inner in payload:
             yield from _texts(inner, encoding, notes, stored)
     elif _is_body(part):
+        if "Content-Transfer-Encoding" not in part and (unwrapped := _without_unstated_encoding(payload)) is not None:
+            payload = unwrapped
+            notes.append(Note("A message names no transfer encoding, but is plainly in one, and is decoded."))
         decoded = decode(payload, encoding or known_charset(part.get_content_charset()))
         notes += decoded.notes
         text = decoded.text.replace("\r\n", "\n")
         stored.append(text)
         yield visible_text(text) if content_type == "text/html" else _unflowed(text, part)
+
+
+def _without_unstated_encoding(body: bytes) -> bytes | None:
+    """Archives of mailing lists drop the header that names a body's transfer encoding."""
+    if _ALL_BASE64.fullmatch(body.strip()):
+        with suppress(ValueError):
+            decode(content := binascii.a2b_base64(body))
+            return content
+    return binascii.a2b_qp(body) if len(_SOFT_BREAK.findall(body)) >= 2 else None
 
 
 def _unflowed(text: str, part: Message) -> str:
@@ -180,7 +195,7 @@ def read_mailbox(source: Source) -> Iterator[Row]:
     """Yield one message at a time. Python's own reader needs a path, and holds an index."""
     with source.as_bytes() as stream:
         lines = _lines(stream)
-        if not ENVELOPE.match(next(lines, b"").removeprefix(b"\xef\xbb\xbf")):
+        if not ENVELOPE.match(next(filter(bytes.strip, lines), b"").removeprefix(b"\xef\xbb\xbf")):
             raise ValueError("it is not a mailbox: it does not begin with a message's `From ` line.")
         for number, message in enumerate(_messages(lines), 1):
             yield number, Member(str(number), partial(_opened, message), "eml")

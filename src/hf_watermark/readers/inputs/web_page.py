@@ -34,6 +34,10 @@ _STRING = regex.compile(
 )
 _ESCAPE = re.compile(r"\\(?:u([0-9a-fA-F]{4})|x([0-9a-fA-F]{2})|(.))")
 _FROM_SCRIPTS = Note("Most of the page's text is data in its scripts, so their long strings are read too.")
+_UNRUN_SCRIPTS = Note(
+    "The page has little text outside its scripts. They are not run, so any that they show is not read."
+)
+_LITTLE_TEXT = 500
 _SPACES = re.compile("[ \t\n\r\f]+")
 
 
@@ -41,23 +45,29 @@ def extract(content: bytes, encoding: str | None) -> Document:
     if encoding is None and not is_utf8(io.BytesIO(content)) and (declared := _DECLARED.search(content, 0, 4096)):
         encoding = known_charset(declared[1].decode())
     html, notes = decode(content, encoding)
-    text, scripted = visible_text(html), "\n\n".join(_prose_in_scripts(html))
+    text, scripts = visible_text(html), _scripts_in(html)
+    scripted = "\n\n".join(prose for script in scripts for prose in _prose_in(script))
     # An export may keep all its text as data, which a script shows.
     if len(scripted) > len(text):
         text, notes = f"{text}\n\n{scripted}".lstrip("\n"), [*notes, _FROM_SCRIPTS]
+    elif len(text) < _LITTLE_TEXT < sum(map(len, scripts)):
+        notes.append(_UNRUN_SCRIPTS)
     return Document(text, notes, stored=[html])
 
 
-def _prose_in_scripts(html: str) -> Iterator[str]:
+def _scripts_in(html: str) -> list[str]:
     from selectolax.lexbor import LexborHTMLParser
 
+    return [script.text() for script in LexborHTMLParser(html).css("script")] if re.search("(?i)<script", html) else []
+
+
+def _prose_in(script: str) -> Iterator[str]:
     from hf_watermark.readers.inputs.left_out import is_prose
 
-    for script in LexborHTMLParser(html).css("script") if re.search("(?i)<script", html) else ():
-        strings = (match["inside"] for match in _STRING.finditer(script.text()))
-        for text in (_ESCAPE.sub(_unescaped, string) for string in strings if len(string) >= SHORTEST_TEXT):
-            if is_prose(text):  # JavaScript writes an emoji as two halves.
-                yield text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+    strings = (match["inside"] for match in _STRING.finditer(script))
+    for text in (_ESCAPE.sub(_unescaped, string) for string in strings if len(string) >= SHORTEST_TEXT):
+        if is_prose(text):  # JavaScript writes an emoji as two halves.
+            yield text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
 
 
 def _unescaped(escape: re.Match[str]) -> str:
