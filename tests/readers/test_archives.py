@@ -19,7 +19,7 @@ from hf_watermark.jobs.results_file import ResultsFile
 from hf_watermark.readers.corpus import Corpus
 from hf_watermark.readers.inputs import rows, unpacking
 from hf_watermark.readers.records import Layout
-from tests import documents
+from tests import documents, streams
 from tests.documents import mail, mailbox, records, tarred, zipped
 from tests.helpers import parse_jsonl, python
 
@@ -312,6 +312,16 @@ def test_a_mailbox_is_read_with_any_line_end(name, line_end):
     content = mailbox(mail("One\nFrom here", "8bit", attached={"a.txt": b"Attached"}), mail("Two"))
     found = records(name, content.replace(b"\n", line_end))
     assert [record.text for record in found] == ["One\nFrom here", "Attached", "Two"]
+
+
+def test_a_run_that_gave_each_chunk_a_row_skips_no_answer_when_it_goes_on(cli, model_folder, monkeypatch):
+    Path("a.jsonl").write_text(streams.as_lines(streams.ollama_generate("Some words here") * 9))
+    command = ["detect", "--tokenizer", model_folder, "a.jsonl", "--field", "response", "--output", "out.jsonl"]
+    with monkeypatch.context() as patch:
+        patch.setattr("hf_watermark.readers.inputs.json_records.joined", iter)
+        stopped(cli, monkeypatch, command, 3)
+    status, _, said = cli(*command)
+    assert status == 2 and "do not fit" in said
 
 
 def test_members_of_one_name_have_their_own_ids():

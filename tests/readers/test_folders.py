@@ -110,3 +110,9 @@ def test_a_signal_leaves_no_temporary_file(model_folder, number):
             process.send_signal(number)
             assert process.wait(60) == 128 + number
         assert not list(Path(scratch).glob("*/copy"))
+
+
+def test_a_run_with_nothing_to_write_still_tells_the_notes(cli, model_folder):
+    Path("a.csv").write_text("A whole essay above the table. " * 10 + "\n\nid,text\n")
+    status, _, said = cli("detect", "--tokenizer", model_folder, "a.csv", "--output", "out.jsonl")
+    assert status == 2 and "above the table" in said

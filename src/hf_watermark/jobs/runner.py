@@ -156,9 +156,12 @@ def _record_of(
     """Return the record of an earlier result, and the position up to which the corpus is then done.
 
     An earlier release may have begun the run. It read no files inside others, and gave some files one error instead.
+    It also gave a row to each chunk of a stream, and a run with such rows cannot go on.
     """
     for record in (record for record in records if record.position > written):
         if file.is_from(result, record.file):
+            if result["row"] and record.row and int(result["row"]) < record.row:
+                break
             return record, record.position if result["row"] else (*record.position[:-1], math.inf)
         if record.position[0] > written[0] or len(written) == len(record.position) == 2 or written == (0, 0):
             return record, record.position if result["row"] else (record.position[0], math.inf)
@@ -211,7 +214,8 @@ def _worth_starting(records: Iterator[Record], *, has_output: bool) -> Iterator[
     if not (bad and (is_hopeless or all(record.lacks_field for record in bad))):
         return itertools.chain(bad, records)
     causes = {record.error: record for record in reversed(bad)}
-    listed = [f"{record.place}: {record.error}" for record in reversed(causes.values())][:_LISTED]
+    shown = list(reversed(causes.values()))[:_LISTED]
+    listed = [" ".join([f"{record.place}: {record.error}", *map(str, record.notes)]) for record in shown]
     which = f"None of the {'first ' * (len(bad) == _GLANCE)}{len(bad):,} records" if len(bad) > 1 else "No record"
     raise ValueError("\n".join([*map(one_line, listed), f"{which} can be used, so nothing was done."]))
 
