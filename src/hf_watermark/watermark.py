@@ -10,13 +10,14 @@ from typing import Any, Literal, NoReturn
 from transformers import LogitsProcessor
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
+from hf_watermark import __version__
 from hf_watermark._util.storing import write_whole
 from hf_watermark.generation import callers
 from hf_watermark.generation.attachment import Attachment
 from hf_watermark.generation.llama_cpp import attach_to_llama
 from hf_watermark.generation.managers import reserve
 from hf_watermark.generation.processor import ConfiguredProcessor, WatermarkProcessor
-from hf_watermark.keys import Key, default_key, read_key, refuse_config, refusing_key_file
+from hf_watermark.keys import Key, Secret, default_key, read_key, refuse_config, refusing_key_file
 from hf_watermark.marking.mark import Mark, checked_format, mark_of
 from hf_watermark.options import WatermarkOptions, Width
 
@@ -142,6 +143,8 @@ class Watermark(BaseWatermarkingConfig):
         return self
 
     def __reduce_ex__(self, protocol: Any) -> Any:
+        if callers.is_hashed_by_datasets():
+            return reduced_for_hashing(dict(self), self.__wrapped__.format.secret)
         return (type(None), ()) if is_left_out_by_torch(self) else super().__reduce_ex__(protocol)
 
     @classmethod
@@ -251,6 +254,15 @@ class Watermark(BaseWatermarkingConfig):
         if isinstance(model, getattr(sys.modules.get("llama_cpp"), "Llama", ())):
             return attach_to_llama(self.__wrapped__, model, greedy)
         return Attachment(self, model, greedy)
+
+
+def reduced_for_hashing(settings: object, secret: Secret) -> tuple[Any, ...]:
+    """Return what `datasets` is to hash in place of an object that holds a key.
+
+    Its hash is fast and not cryptographic, and ends up in file names and on the Hub. So it gets only the key's slow
+    fingerprint. The salt is fixed, or no cache would be found again.
+    """
+    return tuple, ((__version__, settings, secret.fingerprint(b"datasets")),)
 
 
 def is_left_out_by_torch(holder: object) -> bool:

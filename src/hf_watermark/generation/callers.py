@@ -133,6 +133,11 @@ def saved_by_torch() -> list[object]:
     return [_variables(frame).get("obj") for frame in saving if _module_of(frame) == "torch.serialization"][:1]
 
 
+def is_hashed_by_datasets() -> bool:
+    """Say whether `datasets` is pickling an object only to name its cache, and not to send it to a worker."""
+    return any(_module_of(frame) == "datasets.fingerprint" and frame.f_code.co_name == "hash" for frame in _frames())
+
+
 def is_config_serialising() -> bool:
     """Say whether the code that is asking about a watermark, through `dataclasses`, is transformers' config."""
     outside = (module for module in map(_module_of, _frames()) if module.split(".")[0] not in _PASSING_THROUGH)

@@ -7,11 +7,12 @@ from typing import Any
 from hf_watermark.detection.key_set import KeyGroup, KeySet
 from hf_watermark.detection.results import KeyName
 from hf_watermark.detection.settings import DetectorSettings
+from hf_watermark.generation import callers
 from hf_watermark.keys import Secret
 from hf_watermark.marking.mark import Mark
 from hf_watermark.migrations import migrated
 from hf_watermark.options import WatermarkOptions
-from hf_watermark.watermark import is_left_out_by_torch
+from hf_watermark.watermark import is_left_out_by_torch, reduced_for_hashing
 
 _VERSION = 1
 
@@ -20,6 +21,11 @@ class PickledAsSettings:
     __wrapped__: KeySet
 
     def __reduce_ex__(self, protocol: Any) -> Any:
+        if callers.is_hashed_by_datasets():
+            state = self.__getstate__()
+            for group in state["__wrapped__"]["groups"]:
+                del group["secrets"]
+            return reduced_for_hashing((type(self), state), self.__wrapped__.secret)
         return (type(None), ()) if is_left_out_by_torch(self) else super().__reduce_ex__(protocol)
 
     def __getstate__(self) -> dict[str, Any]:
