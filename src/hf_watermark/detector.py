@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
+from hf_watermark import tables
 from hf_watermark._util.storing import write_whole
 from hf_watermark._util.tensors import result_on
 from hf_watermark.detection import pipeline, scan
@@ -30,6 +31,7 @@ from hf_watermark.watermark import Watermark, watermark_of
 
 AnyDetection = TypeVar("AnyDetection", bound=Detection)
 AnySpan = TypeVar("AnySpan", bound=Span)
+AnyTable = TypeVar("AnyTable")
 
 
 class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
@@ -126,6 +128,39 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
             raise TypeError(f"Expected one document as a string, got {type(document).__name__}. For many, use analyze.")
         (verdict,) = pipeline.verdicts(self.__wrapped__, *texts_and_prompts([document], None), pipeline.SEPARATE)
         return cast("list[AnySpan]", verdict.spans)
+
+    def detect_table(self, table: AnyTable, field: str = "text", prefix: str = "") -> AnyTable:
+        """Test each row of a table and search it for passages, as `hf-watermark detect --field FIELD` does.
+
+        A row that cannot be read gets its `error`, and nulls in the other new columns. The other rows go on.
+
+        Args:
+            table: a pandas or Polars `DataFrame`, an Arrow `Table` or `RecordBatch`, or a dict of columns.
+            field: the column of texts, conversations or token ids, or a path into one, such as `"response.text"`.
+            prefix: is put before the name of each new column.
+
+        Returns:
+            A new table of the same kind, with the same rows and index, and the columns of `result_schema` at its end.
+
+        Raises:
+            TypeError: for another kind of table.
+            ValueError: if it lacks that column, already has one of the new ones, or there is no tokenizer.
+        """
+        return cast("AnyTable", tables.with_results(self.__wrapped__, table, field, prefix))
+
+    def result_schema(self, prefix: str = "") -> Any:
+        """Describe the columns that `detect_table` adds. They are the same for every table, also an empty one.
+
+        Args:
+            prefix: as for `detect_table`.
+
+        Returns:
+            A `pyarrow.Schema`. A keyring's also has `name`, `entry` and `revoked`.
+
+        Raises:
+            ValueError: if pyarrow is not installed.
+        """
+        return tables.result_schema(self.__wrapped__, prefix)
 
 
 class Detector(TextChecker[Detection, Span]):

@@ -31,7 +31,8 @@ def refuse_table(values: object, what: str) -> None:
     if any(hasattr(type(values), name) for name in ("columns", "column_names")):
         raise TypeError(
             f"Expected {what}, got a table ({type(values).__name__}), which would give its column names or its rows. "
-            'Pass one column, such as table["text"]; from an Arrow table, table["text"].to_pylist().'
+            'Pass one column, such as table["text"]; from an Arrow table, table["text"].to_pylist(). '
+            "detect_table takes a whole table."
         )
 
 
@@ -44,6 +45,11 @@ def items_of(values: Iterable[T], what: str) -> list[T]:
             '.values(), or one entry, such as data["text"]. If you mean the keys, pass its .keys().'
         )
     return list(values)
+
+
+def is_missing(item: object) -> bool:
+    """Besides None and NaN, pandas has its own NA."""
+    return item is None or (isinstance(item, float) and item != item) or type(item).__name__ == "NAType"
 
 
 def python_scalar(value: Any) -> Any:

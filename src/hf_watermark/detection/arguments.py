@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import check_ids, with_float64
-from hf_watermark._util.validation import items_of, python_scalar, refuse_table
+from hf_watermark._util.validation import is_missing, items_of, python_scalar, refuse_table
 from hf_watermark.chat.conversation import Conversation, Prompt
 from hf_watermark.chat.messages import is_message
 from hf_watermark.formats.base import WORD
@@ -33,7 +33,7 @@ def texts_and_prompts(text: Texts, prompt: Prompts) -> tuple[list[str], list[Pro
     if len(prompts) != len(texts):
         raise ValueError(f"Got {len(prompts)} prompts for {len(texts)} texts. Give one for all, or one each.")
     for row, given in enumerate(prompts):
-        if given is not None and _is_missing(given):
+        if given is not None and is_missing(given):
             raise TypeError(f"{_row_name(prompt, row)} of the prompts is missing ({given}). Give None for no prompt.")
     return texts, list(map(_prompt, prompts))
 
@@ -44,14 +44,10 @@ def _row_name(column: Any, row: int) -> str:
     return f"Row {row} (counting from 0{'' if str(label) == str(row) else f'; index {python_scalar(label)!r}'})"
 
 
-def _is_missing(item: object) -> bool:
-    """Besides None and NaN, pandas has its own NA."""
-    return item is None or (isinstance(item, float) and item != item) or type(item).__name__ == "NAType"
-
-
 def _what_is_wrong(item: object) -> str:
-    if _is_missing(item):
-        return f"is missing ({item}), and so cannot be checked. Leave such rows out, as with column.dropna()."
+    if is_missing(item):
+        advice = "Leave such rows out, as with column.dropna(), or give the whole table to detect_table."
+        return f"is missing ({item}), and so cannot be checked. {advice}"
     advice = "Convert its column with .to_pylist()." if hasattr(item, "as_py") else "For token ids, use detect_ids."
     return f"should be a string, but is of the type {type(item).__name__}. {advice}"
 
