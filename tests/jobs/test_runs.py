@@ -1,3 +1,4 @@
+import os
 import re
 import subprocess
 import sys
@@ -116,6 +117,28 @@ def test_two_processes_share_detection_and_agree_with_one(cli, model_folder, cor
     ]
     cli(*command, "one.jsonl")
     assert Path("two.jsonl").read_text() == Path("one.jsonl").read_text()
+
+
+@pytest.mark.slow
+def test_two_nodes_with_other_keys_and_inputs_both_stop_and_say_so(cli, model_folder, corpus):
+    lines, launch, nodes = corpus(24).read_text().splitlines(keepends=True), launcher("accelerate"), []
+    for rank, key in enumerate([KEY, KEY[::-1]]):
+        Path(folder := f"node{rank}").mkdir()
+        Path(folder, "texts.jsonl").write_text("".join(lines[: 24 - 6 * rank]))
+        Path(folder, "mark.key").write_text(key)
+        cli("save", f"{folder}/saved", "--tokenizer", model_folder, "--key-file", f"{folder}/mark.key")
+        command = [sys.executable, *launch, "--num_machines", "2", "--machine_rank", str(rank), "-m", "hf_watermark"]
+        command += ["detect", "--detector", "saved", "texts.jsonl", "--output", "out.jsonl"]
+        options = {"cwd": folder, "env": os.environ | {"HF_WATERMARK_KEY": key}, "stderr": subprocess.PIPE}
+        nodes.append(subprocess.Popen(command, **options, text=True))
+    for node in nodes:
+        with node:
+            error = node.communicate(timeout=200)[1]
+        assert node.returncode != 0
+        assert "They differ in the key: one in process 0; another in process 1." in error
+        assert "They differ in the file texts.jsonl" in error
+        assert KEY not in error
+    assert list(Path().glob("*/out*")) == []
 
 
 @pytest.mark.slow

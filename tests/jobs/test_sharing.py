@@ -1,19 +1,21 @@
 """Each process parses only its share, and the results are those of one process. Threads stand in for processes."""
 
 import gzip
+import hashlib
 import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from dataclasses import replace
 from itertools import islice
 
 import pyarrow.parquet
 import pytest
 
-from hf_watermark.jobs import runner
+from hf_watermark.jobs import processes, runner
 from hf_watermark.jobs.runner import Answer, Job, run
 from hf_watermark.keys import Secret
-from hf_watermark.readers.corpus import open_corpus
+from hf_watermark.readers.corpus import Corpus, open_corpus
 from hf_watermark.readers.groups import GroupedCorpus
 from hf_watermark.readers.inputs import json_records
 from hf_watermark.readers.records import Layout
@@ -25,7 +27,7 @@ LINES = "".join(json.dumps(row) + "\n" + "\n" * (row["id"] % 2) for row in ROWS)
 
 class QuickSecret(Secret):
     def fingerprint(self, salt=None):
-        return "quick$00$00"
+        return f"quick$00${hashlib.sha256(self.reveal()).hexdigest()}"
 
 
 class InThreads:
@@ -43,15 +45,17 @@ class InThreads:
         return [value for part in self.gather(values) for value in part] * self.leads
 
 
+ECHO = Job(lambda records, _: [Answer({"text": one.text}) for one in records], ["text"], {}, QuickSecret(b""), 8)
+
+
 def results(corpus, size, output=None, limit=None):
     """Run a job that echoes its texts. With a `limit`, the leading process stops after so many results."""
-    job = Job(lambda records, _: [Answer({"text": one.text}) for one in records], ["text"], {}, QuickSecret(b""), 8)
     barrier, board = threading.Barrier(size, timeout=60), [None] * size
 
     def process(rank):
         with (
             suppress(threading.BrokenBarrierError),
-            closing(run(job, corpus, InThreads(rank, barrier, board), output, False)) as done,
+            closing(run(ECHO, corpus, InThreads(rank, barrier, board), output, False)) as done,
         ):
             found = [one.result for one in islice(done, limit)]
             if limit:
@@ -131,3 +135,81 @@ def test_a_process_parses_only_its_own_lines_files_and_row_groups(tmp_path, monk
     assert parsed("a.jsonl", json_records, "_parse") == (50, 50)
     assert parsed("a.parquet", pyarrow.parquet.ParquetFile, "iter_batches") == (50, 2)
     assert parsed("folder", Layout, "format_of") == (5, 5)
+
+
+def error_of_all(jobs, corpora, output=None):
+    """Run each process with its own job and corpus, and return the one error with which all must stop."""
+    barrier, board = threading.Barrier(len(jobs), timeout=60), [None] * len(jobs)
+
+    def process(rank):
+        with pytest.raises(ValueError) as stop:
+            list(run(jobs[rank], corpora[rank], InThreads(rank, barrier, board), output, False))
+        return str(stop.value)
+
+    with ThreadPoolExecutor(len(jobs)) as pool:
+        (error,) = set(pool.map(process, range(len(jobs))))
+    return error
+
+
+@pytest.fixture
+def two_files(tmp_path):
+    files = [(name, write_jsonl(tmp_path / name, ROWS)) for name in ("a.jsonl", "b.jsonl")]
+    return Corpus(files, Layout())
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"secret": QuickSecret(b"other")}, "the key: one in process 0 and 1 more; another in process 2."),
+        ({"settings": {"alpha": 0.01}}, "the setting alpha: none in process 0 and 1 more; 0.01 in process 2."),
+        ({"editions": [2]}, "the setting edition: [] in process 0 and 1 more; [2] in process 2."),
+    ],
+)
+def test_all_processes_stop_before_any_work_if_one_has_another_job(two_files, tmp_path, change, named):
+    error = error_of_all([ECHO, ECHO, replace(ECHO, **change)], [two_files] * 3, tmp_path / "out.jsonl")
+    assert error.splitlines()[1:] == [f"They differ in {named}"]
+    assert list(tmp_path.glob("out*")) == []
+
+
+def test_all_processes_stop_if_one_has_another_input(two_files, tmp_path):
+    first, second = two_files.files
+    edited = write_jsonl(tmp_path / "edited.jsonl", [*ROWS[1:], ROWS[0]])
+    others = {
+        "the file b.jsonl: one in process 0; another in process 1.": Corpus([first, ("b.jsonl", edited)], Layout()),
+        "the file b.jsonl: one in process 0; none in process 1.": Corpus([first], Layout()),
+        "the file a.jsonl": Corpus([first, second, first], Layout()),
+        "The order of the input files": Corpus([second, first], Layout()),
+        "the fields": Corpus([first, second], Layout("id")),
+    }
+    for named, other in others.items():
+        assert named in error_of_all([ECHO] * 2, [two_files, other])
+
+
+@pytest.mark.parametrize(("greeting", "named"), [({"version": "9.0"}, "9.0"), ((0, (0, 0)), "an earlier one")])
+def test_a_process_of_another_version_is_named(greeting, named):
+    class Beside(processes.Processes):
+        def gather(self, value):
+            return [value, greeting]
+
+    with pytest.raises(ValueError, match=f"the version of hf-watermark: .* in process 0; {named} in process 1"):
+        processes.check_alike(Beside(0, 2), ECHO.secret, {}, {})
+
+
+def test_a_run_that_gave_a_record_no_row_does_not_end_well(two_files, tmp_path):
+    class Unshared(Corpus):
+        def share(self, rank, size):
+            return super().share(0, size)
+
+    error = error_of_all([ECHO] * 2, [two_files, Unshared(two_files.files, Layout())], tmp_path / "out.jsonl")
+    assert "read 400 records, but 200 rows were written" in error
+    assert (tmp_path / "out.jsonl.resume").exists()
+
+
+def test_a_file_that_grows_under_several_processes_is_named(two_files, tmp_path):
+    def work(records, number):
+        if number == 0:
+            with (tmp_path / "b.jsonl").open("a") as file:
+                file.write('{"text": "Late"}\n')
+        return ECHO.work(records, number)
+
+    assert "b.jsonl grew during the run" in error_of_all([replace(ECHO, work=work)] * 2, [two_files] * 2)

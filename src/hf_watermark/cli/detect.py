@@ -15,8 +15,9 @@ from hf_watermark.cli import terminal
 from hf_watermark.cli.options import DetectorFlags, Encoding, KeyringPath, WatermarkFlags, plan_keys
 from hf_watermark.cli.output import OutputOptions, Tally, check_standard_input
 from hf_watermark.jobs.overwriting import VERDICTS, Reads, check_name, check_writable, is_earlier
+from hf_watermark.jobs.processes import Processes, join_processes
 from hf_watermark.jobs.results_file import files_of
-from hf_watermark.jobs.runner import Done, Processes, join_processes
+from hf_watermark.jobs.runner import Done
 from hf_watermark.jobs.summary import Summary
 from hf_watermark.readers.corpus import Corpus, open_corpus
 from hf_watermark.readers.groups import GroupedCorpus

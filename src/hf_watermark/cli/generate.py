@@ -12,8 +12,8 @@ from hf_watermark.cli import options, terminal
 from hf_watermark.cli.options import Chat, Device, Dtype, Encoding, PromptField, SamplingOptions, WatermarkFlags
 from hf_watermark.cli.output import OutputOptions, check_standard_input
 from hf_watermark.jobs.overwriting import COMPLETIONS, Reads, is_earlier
+from hf_watermark.jobs.processes import join_processes
 from hf_watermark.jobs.results_file import files_of
-from hf_watermark.jobs.runner import join_processes
 from hf_watermark.keys import derive_key
 from hf_watermark.readers.corpus import Corpus, OneText, open_corpus
 from hf_watermark.readers.records import Layout

@@ -15,8 +15,9 @@ from hf_watermark._util.escaping import one_line
 from hf_watermark.cli import terminal
 from hf_watermark.cli.options import Overwrite
 from hf_watermark.jobs.overwriting import Reads, check_name
+from hf_watermark.jobs.processes import Processes
 from hf_watermark.jobs.results_file import files_of
-from hf_watermark.jobs.runner import Done, Job, Processes, run
+from hf_watermark.jobs.runner import Done, Job, run
 from hf_watermark.readers.records import STANDARD_INPUT, Record, Records
 
 BAD_RECORDS = 1

@@ -96,6 +96,10 @@ class KeySet:
         return any(group.settings.model is not None for group in self.groups)
 
     @property
+    def editions(self) -> list[int]:
+        return [group.settings.edition for group in self.groups]
+
+    @property
     def ignore(self) -> tuple[str, ...]:
         """The wording that every key leaves out."""
         first, *others = (group.settings.ignore for group in self.groups)

@@ -49,7 +49,7 @@ def detection_job(
     columns = _COLUMNS[command] + [name for name, is_there in later.items() if is_there]
     settings = _settings(keys, command, combined=combined, chat=chat)
     size = _BATCH_WITH_MODEL if keys.has_model else _BATCH
-    return Job(work, columns, settings, keys.secret, size, overlaps=not keys.has_model)
+    return Job(work, columns, settings, keys.secret, size, overlaps=not keys.has_model, editions=keys.editions)
 
 
 def group_job(keys: KeySet, *, chat: bool) -> Job:
@@ -60,6 +60,9 @@ def group_job(keys: KeySet, *, chat: bool) -> Job:
         detection = together(keys, texts, prompts)
         return Answer(vars(detection) | {"notes": list(map(str, group.notes)), "num_texts": len(group.members)})
 
+    def work(groups: list[Record], number: int) -> list[Answer]:
+        return list(map(answer, groups))
+
     columns = [
         *_COLUMNS["detect"],
         *["name"] * keys.has_names,
@@ -68,7 +71,7 @@ def group_job(keys: KeySet, *, chat: bool) -> Job:
         *["entry", "revoked"] * keys.has_names,
     ]
     settings = _settings(keys, "detect", chat=chat)
-    return Job(lambda groups, _: list(map(answer, groups)), columns, settings, keys.secret, _BATCH_WITH_MODEL)
+    return Job(work, columns, settings, keys.secret, _BATCH_WITH_MODEL, editions=keys.editions)
 
 
 def write_report(path: Path, job: Job, done: list[Done], shading: Shading) -> None:

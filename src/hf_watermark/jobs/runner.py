@@ -4,23 +4,20 @@ import heapq
 import itertools
 import logging
 import math
-import os
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from hf_watermark._util.escaping import one_line
+from hf_watermark.jobs.processes import Processes, check_alike
 from hf_watermark.jobs.results_file import Result, ResultsFile
 from hf_watermark.keys import Secret
 from hf_watermark.readers.inputs.rows import MAX_TURN
 from hf_watermark.readers.records import Record, Records
-
-T = TypeVar("T")
 
 logger = logging.getLogger(__name__)
 
@@ -31,57 +28,6 @@ _CHARACTERS_AHEAD = 2 * MAX_TURN
 _END = (math.inf, 0)
 _Position = tuple[float, ...]
 _GLANCE, _LISTED = 2000, 10
-
-
-@dataclass(frozen=True)
-class Processes:
-    """The processes that `accelerate launch` or `torchrun` started, or just this one."""
-
-    rank: int = 0
-    size: int = 1
-    device: str | None = None
-
-    @property
-    def leads(self) -> bool:
-        return self.rank == 0
-
-    def gather(self, value: T) -> list[T]:
-        """Return every process's value, in order of rank. All processes must call this together."""
-        if self.size == 1:
-            return [value]
-
-        from accelerate.utils import gather_object
-
-        return list(gather_object([value]))
-
-    def collect(self, values: list[T]) -> list[T]:
-        """Return all processes' values to the leading one, and none to the others. All must call this together."""
-        if self.size == 1:
-            return values
-
-        from torch import distributed
-
-        parts: list[list[T]] = [[] for _ in range(self.size)]
-        distributed.gather_object(values, parts if self.leads else None)
-        return [value for part in parts for value in part]
-
-
-@contextmanager
-def join_processes() -> Iterator[Processes]:
-    expected = int(os.environ.get("WORLD_SIZE", 1))
-    if expected == 1 or "RANK" not in os.environ:
-        yield Processes()
-        return
-
-    import torch
-    from accelerate import PartialState
-
-    # Without a GPU, and without `cpu=True`, every process is told that it is the only one.
-    state = PartialState(cpu=not torch.cuda.is_available())
-    if state.num_processes != expected:
-        raise ValueError(f"{expected} processes were started, but accelerate joined {state.num_processes}.")
-    yield Processes(state.process_index, state.num_processes, str(state.device))
-    state.destroy_process_group()
 
 
 @dataclass(frozen=True)
@@ -100,6 +46,7 @@ class Job:
         work: answers sound records, given a number that no other batch of the run has.
         settings: everything but the key that results depend on.
         overlaps: whether threads may work on the next batches meanwhile. The tokenizer leaves Python free for them.
+        editions: those of the detectors. All processes must have the same, but a `.resume` file does not hold them.
     """
 
     work: Callable[[list[Record], int], list[Answer]]
@@ -108,6 +55,7 @@ class Job:
     secret: Secret
     batch_size: int
     overlaps: bool = False
+    editions: Sequence[int] = ()
 
 
 @dataclass(frozen=True)
@@ -124,6 +72,8 @@ def run(
     job: Job, corpus: Records, processes: Processes, output: Path | None, overwrite: bool
 ) -> Generator[Done, None, None]:
     """Do the job, going on from an unfinished `output`. The leading process yields every record, once it is written."""
+    if processes.size > 1:
+        check_alike(processes, job.secret, job.settings | {"edition": list(job.editions)}, corpus.digests())
     file = ResultsFile(output, job.columns) if output and processes.leads else None
     done, finished = 0, False
     written: _Position = (0, 0)
@@ -138,12 +88,15 @@ def run(
             logger.info(f"Going on after {done:,} records.")
         done, written = processes.gather((done, written))[0]
         records = corpus.share(processes.rank, processes.size) if processes.size > 1 else records
-        records = (record for record in records if record.position > written)
+        counts = Counter[str]()
+        records = _counted((record for record in records if record.position > written), counts)
         batches = _answered(job, _batches(records, job.batch_size), done + processes.rank, processes.size)
-        for ready in batches if processes.size == 1 else _in_order(batches, processes):
+        for ready in batches if processes.size == 1 else _in_order(batches, processes, counts):
             if file is not None:
                 file.write([entry.result for entry in ready])
             yield from ready
+        if processes.size > 1:
+            _check_complete(processes, counts, corpus)
         finished = True
     finally:
         if file is not None:
@@ -173,8 +126,35 @@ def _past(record: Record) -> _Position:
     return record.position if record.row else (*record.position[:-1], math.inf)
 
 
-def _in_order(batches: Iterator[list[Done]], processes: Processes) -> Iterator[list[Done]]:
-    """Merge the processes' batches, for the leading one. A record is ready once every process has passed its place."""
+def _counted(records: Iterator[Record], counts: Counter[str]) -> Iterator[Record]:
+    """Faults of whole files are not counted, since several processes may meet the same one."""
+    for record in records:
+        counts["read"] += record.row is not None
+        yield record
+
+
+def _check_complete(processes: Processes, counts: Counter[str], corpus: Records) -> None:
+    """Raise in every process unless each record has one row. All must call this together."""
+    reports = processes.gather((counts, corpus.grown()[:_LISTED]))
+    total = sum((of_process for of_process, _ in reports), Counter[str]())
+    # Each process stops at the end that it sees, so the later records of the others' turns would be missing.
+    if grown := dict.fromkeys(name for _, names in reports for name in names):
+        raise ValueError(
+            one_line(f"{', '.join(grown)} grew during the run, so some of the last records may have no row. ")
+            + "Run it again on a copy that does not change."
+        )
+    if (expected := total["read"] - total["after a fault"]) != total["written"]:
+        raise ValueError(
+            f"The processes read {expected:,} records, but {total['written']:,} rows were written, so the results "
+            "cannot be trusted. Check that all nodes have the same packages, and run it again with --overwrite."
+        )
+
+
+def _in_order(batches: Iterator[list[Done]], processes: Processes, counts: Counter[str]) -> Iterator[list[Done]]:
+    """Merge the processes' batches, for the leading one. A record is ready once every process has passed its place.
+
+    It adds to the `counts` of records that are "written", and of those left out "after a fault" of their file.
+    """
     waiting: list[tuple[_Position, int, Done]] = []
     ahead: deque[tuple[_Position, int]] = deque()
     num_own, arrivals = 0, itertools.count()
@@ -196,6 +176,9 @@ def _in_order(batches: Iterator[list[Done]], processes: Processes) -> Iterator[l
             if (done := heapq.heappop(waiting)[2]).record.position > written:
                 written = _past(done.record)
                 ready.append(done)
+                counts["written"] += done.record.row is not None
+            elif written[-1] == math.inf and done.record.position[: len(written) - 1] == written[:-1]:
+                counts["after a fault"] += done.record.row is not None
         if ready:
             yield ready
     logger.info(f"Process {processes.rank} of {processes.size} did {num_own:,} records.")

@@ -59,15 +59,32 @@ class Corpus:
         digest = hashlib.sha256(self.layout.identity().encode())
         for (name, path), state in zip(self.files, self._states, strict=True):
             digest.update(ascii(name).encode())
-            try:
-                if state.problem:  # To open a pipe would wait for ever.
-                    raise OSError
-                with path.open("rb") as file:
-                    while chunk := file.read(2**20):
-                        digest.update(chunk)
-            except OSError:
-                digest.update(b"unreadable")
+            _add_file(digest, path, state)
         return digest.hexdigest()
+
+    def digests(self) -> dict[str, str]:
+        reading = f"{self.layout.identity()} {self.layout.finds_chats} {self.layout.group_field}"
+        digests = {"the fields, the format or the encoding to read": reading}
+        for (name, path), state in zip(self.files, self._states, strict=True):
+            _add_file(digest := hashlib.sha256(), path, state)
+            # A file may be named twice.
+            digests[f"the file {name}"] = digests.get(f"the file {name}", "") + digest.hexdigest()
+        return digests
+
+    def grown(self) -> list[str]:
+        files = zip(self.files, self._states, strict=True)
+        return [name for (name, path), state in files if FileState.of(path).size > state.size]
+
+
+def _add_file(digest: "hashlib._Hash", path: Path, state: FileState) -> None:
+    try:
+        if state.problem:  # To open a pipe would wait for ever.
+            raise OSError
+        with path.open("rb") as file:
+            while chunk := file.read(2**20):
+                digest.update(chunk)
+    except OSError:
+        digest.update(b"unreadable")
 
 
 @dataclass(frozen=True)
@@ -82,6 +99,12 @@ class OneText:
 
     def digest(self) -> str:
         return hashlib.sha256(ascii(self.text).encode()).hexdigest()
+
+    def digests(self) -> dict[str, str]:
+        return {"the prompt": self.digest()}
+
+    def grown(self) -> list[str]:
+        return []
 
 
 @contextmanager

@@ -28,6 +28,12 @@ class GroupedCorpus:
     def digest(self) -> str:
         return hashlib.sha256(ascii((self.corpus.digest(), self.corpus.layout.group_field)).encode()).hexdigest()
 
+    def digests(self) -> dict[str, str]:
+        return self.corpus.digests()
+
+    def grown(self) -> list[str]:
+        return self.corpus.grown()
+
     def share(self, rank: int, size: int) -> Iterator[Record]:
         """Yield each group at the place of its first record, and each record with an error at its own."""
         try:

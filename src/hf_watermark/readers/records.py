@@ -125,6 +125,12 @@ class Records(Protocol):
 
     def digest(self) -> str: ...
 
+    def digests(self) -> dict[str, str]:
+        """Return a digest of each part of the input, under words that describe that part."""
+
+    def grown(self) -> list[str]:
+        """Return the names of the files that are longer than when they were listed."""
+
 
 def label_of(name: str) -> str:
     return "standard input" if name == STANDARD_INPUT else name
