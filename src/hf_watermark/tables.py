@@ -71,7 +71,7 @@ def with_results(keys: KeySet, table: Any, field: str, prefix: str) -> Any:
             f'Pass a prefix for the new ones, such as prefix="{prefix}watermark_".'
         )
     layout = Layout(field, decode=decoder_of(group.settings.required_tokenizer() for group in keys.groups))
-    column, rows = opened.column(name), []
+    column, rows = opened.column(name), list[dict[str, Any]]()
     for start in range(0, len(column), _ROWS_AT_ONCE):
         rows += _results(keys, [_content(cell, name, layout) for cell in _cells(column[start : start + _ROWS_AT_ONCE])])
     fields = {name: name.removeprefix(prefix) for name in types}
@@ -203,7 +203,7 @@ def _of_polars(frame: Any) -> _Table:
     return _Table(frame.columns, frame.get_column, extended)
 
 
-def _of_mapping(table: Mapping[str, Any]) -> _Table:
+def _of_mapping(table: Any) -> _Table:
     """Only the wanted column is looked at, since `datasets` would decode the pictures and sounds in the others."""
 
     def column(name: str) -> Any:

@@ -4,13 +4,13 @@ import json
 import os
 import sys
 import warnings
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal, NoReturn
 
 from transformers import LogitsProcessor
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
-from hf_watermark import __version__
 from hf_watermark._util.storing import write_whole
 from hf_watermark.generation import callers
 from hf_watermark.generation.attachment import Attachment
@@ -262,7 +262,7 @@ def reduced_for_hashing(settings: object, secret: Secret) -> tuple[Any, ...]:
     Its hash is fast and not cryptographic, and ends up in file names and on the Hub. So it gets only the key's slow
     fingerprint. The salt is fixed, or no cache would be found again.
     """
-    return tuple, ((__version__, settings, secret.fingerprint(b"datasets")),)
+    return tuple, ((version("hf-watermark"), settings, secret.fingerprint(b"datasets")),)
 
 
 def is_left_out_by_torch(holder: object) -> bool:

@@ -76,7 +76,7 @@ def check_alike(processes: Processes, secret: Secret, settings: Mapping[str, Any
         secret: stands for the keys. Only its salted, slow fingerprint is sent to the others.
         inputs: a digest of each part of the input, under a description such as "the file a.txt".
     """
-    greetings = processes.gather({"version": __version__, "salt": secrets.token_bytes(16)})
+    greetings: list[Any] = processes.gather({"version": __version__, "salt": secrets.token_bytes(16)})
     # Releases that made no such check send something else first.
     versions = [greeting["version"] if isinstance(greeting, dict) else "an earlier one" for greeting in greetings]
     differences = _differences([{"the version of hf-watermark": version} for version in versions], shows_values=True)
