@@ -15,9 +15,9 @@ from hf_watermark._util.tensors import result_on
 from hf_watermark.detection import pipeline, scan
 from hf_watermark.detection.arguments import OnePrompt, Prompts, Texts, checked_batch, texts_and_prompts
 from hf_watermark.detection.key_set import KeyGroup, KeySet, group_of
-from hf_watermark.detection.pipeline import together
 from hf_watermark.detection.results import Analysis, BatchDetection, Detection, Span
 from hf_watermark.detection.select_terms import Terms
+from hf_watermark.detection.together import together
 from hf_watermark.formats.of_transformers import TransformersFormat
 from hf_watermark.keys import Key, config_in, default_key, refusing_key_file
 from hf_watermark.marking.mark import mark_of

@@ -117,7 +117,7 @@ class PositionFinder:
             eligible = find_first(hashes, eligible)
         if self._repeats is None:
             return eligible
-        identities = self._repeats.identity(contexts, tokens)
+        identities = self._repeats.identity(contexts.long(), tokens.long())
         return find_first((identities + 1) * ODD_MULTIPLIER, eligible & (identities >= 0))
 
 

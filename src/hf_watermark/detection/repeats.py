@@ -13,7 +13,7 @@ ODD_MULTIPLIER = signed(0xD1342543DE82EF95, 64)
 
 def hashes_of(contexts: Tensor) -> Tensor:
     """Return one integer `(...)` for each of the `contexts` `(..., width)`."""
-    hashes = contexts[..., 0] * ODD_MULTIPLIER
+    hashes = contexts[..., 0].long() * ODD_MULTIPLIER
     for slot in range(1, contexts.shape[-1]):
         hashes.add_(contexts[..., slot]).mul_(ODD_MULTIPLIER)
     return hashes

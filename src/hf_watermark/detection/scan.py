@@ -67,7 +67,7 @@ def pivots(terms: Terms, mark: Mark, piece: slice = slice(None)) -> Tensor:
 
     A helper model adds a dimension of terms, and a format with two candidate seeds a last one of 2.
     """
-    tokens, contexts = terms.tokens[None, :, piece], terms.positions.contexts[None, :, piece]
+    tokens, contexts = terms.tokens[None, :, piece].long(), terms.positions.contexts[None, :, piece].long()
     if terms.estimated is None:
         return mark.pivots(tokens, contexts)
     noise = mark.noise(contexts[..., None, :])
@@ -84,10 +84,10 @@ def _running_sums(terms: Terms, mark: Mark, test: SumTest) -> Tensor:
     for start in range(0, length if rows else 0, step):
         piece = slice(start, start + step)
         if terms.estimated is None:
-            classes = None if terms.classes is None else terms.classes[:, piece, 0].clamp_min(0)
+            classes = None if terms.classes is None else terms.classes[:, piece, 0].long().clamp_min(0)
             scores = test.token_scores(pivots(terms, mark, piece), classes).masked_fill_(~scored[:, piece], 0)
         else:
-            classes = cast("Tensor", terms.classes)[:, piece]
+            classes = cast("Tensor", terms.classes)[:, piece].long()
             scores = test.token_scores(pivots(terms, mark, piece), classes.clamp_min(0))
             scores = scores.masked_fill_(classes < 0, 0).sum(-1)
         running[..., 1:][..., piece] = scores.detach()
@@ -112,7 +112,7 @@ def _sum_of_short_row(terms: Terms, mark: Mark, test: SumTest) -> Tensor | None:
     """
     ids, format = terms.tokens, mark.format
     is_short_row = ids.shape[:-1] == (1,) and 0 < ids.numel() <= SHORT_ROW
-    if not (is_short_row and ids.is_cpu) or format.numpy_hash is None:
+    if not (is_short_row and ids.is_cpu and ids.dtype == torch.int64) or format.numpy_hash is None:
         return None
     # Scoring every position costs less than picking the scored ones first.
     seeds = format.numpy_hash.seeds([format], terms.positions.contexts.numpy())[0, :, 0]

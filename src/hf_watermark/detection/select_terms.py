@@ -42,7 +42,7 @@ class Terms(NamedTuple):
         if len(summed) == 1 and summed.is_cpu:  # For one row, calling torch costs more than the work.
             shifted = self.classes.numpy()[summed.numpy()].ravel() + 1
             return torch.from_numpy(np.bincount(shifted, minlength=1 + num_classes)[None, 1:])
-        classes = (self.classes + 1).mul_(summed[..., None]).flatten(1)
+        classes = (self.classes.long() + 1).mul_(summed[..., None]).flatten(1)
         counts = classes.new_zeros(len(classes), 1 + num_classes)
         return counts.scatter_add_(1, classes, torch.ones_like(classes))[:, 1:]
 

@@ -55,7 +55,7 @@ MAX_REQUESTS = len(_CHECK_REQUESTS) + 3 * MAX_REWRITTEN
 
 def check_rewriter(send: Send, keys: "KeySet") -> None:
     """Refuse a rewriter that marks its own text, since every paraphrase would then seem to survive."""
-    from hf_watermark.detection.pipeline import together
+    from hf_watermark.detection.together import together
 
     texts = [reply.text for reply in send(_CHECK_REQUESTS)]
     pooled = together(keys, texts, [None] * len(texts))

@@ -16,6 +16,7 @@ from scipy import stats
 from hf_watermark.detection import pipeline
 from hf_watermark.detection.key_set import KeyGroup, KeySet
 from hf_watermark.detection.results import Analysis, Detection, key_name_in
+from hf_watermark.detection.together import together
 from hf_watermark.evaluation import rates
 from hf_watermark.evaluation.answers import Answer, Sample
 from hf_watermark.evaluation.bypasses import Bypass
@@ -126,7 +127,7 @@ class Study:
         return _share(answers, self._detect(answers, with_passages=with_passages))
 
     def _pooled(self, texts: Sequence[str]) -> Detection:
-        return pipeline.together(self.detectors[0], texts, [None] * len(texts))
+        return together(self.detectors[0], texts, [None] * len(texts))
 
     def _result(self) -> str:
         """A few flags may be false alarms, and a weak mark may show only in all the answers together."""

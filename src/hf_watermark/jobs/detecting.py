@@ -9,8 +9,8 @@ from hf_watermark._util.storing import write_whole
 from hf_watermark.detection import pipeline
 from hf_watermark.detection.conclude import Verdict
 from hf_watermark.detection.key_set import KeySet
-from hf_watermark.detection.pipeline import together
 from hf_watermark.detection.results import key_name_in
+from hf_watermark.detection.together import together
 from hf_watermark.jobs.runner import Answer, Done, Job
 from hf_watermark.readers.records import Record
 from hf_watermark.report.page import Shading, report_page, section
