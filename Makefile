@@ -9,7 +9,7 @@ LLAMA_CPP ?= llama_cpp_python-0.3.38
 # Unoptimised C++ builds in a few minutes. Leave this empty to measure speed.
 LLAMA_FLAGS ?= -DCMAKE_CXX_FLAGS_RELEASE=-O0 -DCMAKE_C_FLAGS_RELEASE=-O2
 
-.PHONY: install demo quick test test-engines test-vllm test-serve-model test-llama-cpp test-benchmarks lint docs browser nginx
+.PHONY: install demo quick test test-engines test-vllm test-serve-model test-llama-cpp test-clusters test-benchmarks lint docs browser nginx java
 
 install: .venv/.installed
 
@@ -50,8 +50,16 @@ test-serve-model: install
 test-vllm test-llama-cpp: test-%: $(ENGINES)/.installed
 	$(ENGINES)/bin/pytest --confcutdir tests/engines tests/engines/test_$(subst -,_,$*).py
 
-# Needs what the engines' tests need, since it runs their benchmarks too.
-test-benchmarks: install $(ENGINES)/.installed
+# Ray and Spark are large, so `make test` does without them. Spark needs Java 17 or later.
+.venv/.clusters: .venv/.installed tests/clusters/requirements.txt
+	$(BIN)/pip install --quiet --requirement tests/clusters/requirements.txt
+	touch $@
+
+test-clusters: .venv/.clusters java
+	$(BIN)/pytest --confcutdir tests/clusters tests/clusters
+
+# Needs what the tests of the engines and the clusters need, since it runs their benchmarks too.
+test-benchmarks: .venv/.clusters java $(ENGINES)/.installed
 	$(BIN)/pytest --numprocesses 2 --dist worksteal --confcutdir tests/benchmarks tests/benchmarks
 
 lint: install
@@ -77,3 +85,9 @@ nginx:
 	@PATH="$$PATH:/usr/sbin" command -v nginx >/dev/null || { [ "$$(id -u)" = 0 ] && command -v apt-get >/dev/null \
 		&& apt-get update -qq && apt-get install -y -qq --no-install-recommends nginx-light >/dev/null; } \
 		|| echo "nginx is not installed: run 'apt-get install nginx-light' to test the service behind a proxy."
+
+# Spark's test is not skipped without Java.
+java:
+	@command -v java >/dev/null || [ -n "$$JAVA_HOME" ] || { [ "$$(id -u)" = 0 ] && command -v apt-get >/dev/null \
+		&& apt-get update -qq && apt-get install -y -qq default-jre-headless >/dev/null; } \
+		|| { echo "Spark needs Java 17 or later: run 'apt-get install default-jre-headless', or set JAVA_HOME."; false; }
