@@ -55,9 +55,10 @@ def scan(terms: Terms, group: KeyGroup, search: Search | None = None, *, keeps_s
         else:
             best, highest = torch.where(sums > highest, first + numbers, best), highest.maximum(sums)
         if search is not None:
-            stretches.append(new_stretches := search.stretches(running.cpu().numpy(), first))
+            stretches += (found := search.stretches(running.cpu().numpy(), first))
             if keeps_scores:
-                wanted = [*enumerate(best.tolist()), *zip(new_stretches.rows, new_stretches.keys, strict=True)]
+                of_stretches = (pair for some in found for pair in zip(some.rows, some.keys, strict=True))
+                wanted = [*enumerate(best.tolist()), *of_stretches]
                 kept |= {(k, row): running[k - first, row].diff().cpu().numpy() for row, k in wanted if k >= first}
     return Scan(best, highest, stretches, kept)
 

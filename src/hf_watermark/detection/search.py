@@ -6,7 +6,7 @@ ends, so it cannot raise the rate of false alarms. All rows and keys are searche
 """
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,8 @@ _INSIDE, _TESTED = 0.75, 3
 _TILTS = np.array([0.1, 0.2, 0.4, 0.7, 1.2, 2.0])
 # A fall in the log-likelihood ratio that splits a stretch into two passages.
 _GAP = 12.0
+# A bound on the rises pays only for this many rows, or rows and keys, at once. They are padded to whole blocks.
+_FEWEST_BOUNDED, _BLOCK = 32, 8
 
 
 class Stretches(NamedTuple):
@@ -61,17 +63,87 @@ class _Parts(NamedTuple):
 class Search:
     """A search of the scored positions of a batch, each row at its own level among `alphas` `(rows,)`.
 
-    It follows *walks*: running log-likelihood ratios θ Σ score − Σ log E exp(θ score), one for each tilt θ, which rise
-    only in marked text. A *sequence* is a row under a key, numbered key × rows + row. Its *points* lie between its
-    scored tokens, from 0 before the first. `sums` is always `(keys, points of all rows)`: the running sums there.
     No window of more than `longest_window` scored tokens is tested.
     """
 
     def __init__(self, test: SumTest, terms: Terms, alphas: Array, longest_window: float = math.inf) -> None:
+        self._test, self._log_alphas, self._longest_window = test, np.log(alphas), longest_window
+        self._scored = terms.positions.scored.cpu().numpy()
+        self._classes = None if terms.classes is None else terms.classes.cpu().numpy()
+
+    def stretches(self, running: Array, first_key: int) -> list[Stretches]:
+        """Search the running sums `(keys, rows, 1 + length)` under the keys from the number `first_key` on."""
+        has_shared_tilts = self._classes is None or self._test.has_even_classes
+        has_bound = has_shared_tilts and math.prod(running.shape[:2]) >= _FEWEST_BOUNDED
+        if not has_bound or len(rows := self._hopeful_rows(running)) == running.shape[1]:
+            return [self._of_all_rows.stretches(running, first_key)]
+        if not len(rows):
+            return []
+        found = self._of_rows(rows).stretches(running[:, rows], first_key)
+        return [found._replace(rows=rows[found.rows])]
+
+    @cached_property
+    def _of_all_rows(self) -> "_Walks":
+        return self._of_rows(slice(None))
+
+    def _of_rows(self, rows: Array | slice) -> "_Walks":
+        classes = None if self._classes is None else self._classes[rows]
+        return _Walks(self._test, self._scored[rows], classes, self._log_alphas[rows], self._longest_window)
+
+    def _hopeful_rows(self, running: Array) -> Array:
+        """Return the rows that may have a candidate: n of their N scored tokens with a rise above log(N / n) − log α.
+
+        A bound needs neither the place of a rise nor its last digits, and so costs much less than `_Walks` does.
+        """
+        thetas, log_mgfs = (part.astype(np.float32) for part in _even_tilts(self._test))
+        classes = self._scored.view(np.int8) - 1 if self._classes is None else self._classes[..., 0]
+        num_keys, num_rows, length = running[..., 1:].shape
+        scores = np.ascontiguousarray(np.diff(running).transpose(2, 0, 1), np.float32)
+        # The length comes first, so that each operation runs along all the walks at once.
+        steps = np.zeros((length + -length % _BLOCK, len(thetas), num_keys, num_rows), np.float32)
+        np.multiply(thetas[:, None, None], scores[:, None], out=steps[:length])
+        classes = np.ascontiguousarray(classes.T, np.intp)
+        for tilt, of_classes in enumerate(log_mgfs):
+            steps[:length, tilt] -= of_classes.take(classes)[:, None]
+        # This is many times what float32 can lose in those sums.
+        rounding = 2**-18 * length * (thetas[-1] * np.abs(scores).max(initial=0) + np.abs(log_mgfs).max())
+        needed = np.log(self._scored.sum(-1).clip(1)) - self._log_alphas
+        return np.flatnonzero(~(_bound_on_rises(steps).max((0, 1)) + rounding < needed))
+
+
+def _bound_on_rises(steps: Array) -> Array:
+    """Bound from above the sum of any n adjacent `steps` `(length, ...)`, plus log n.
+
+    Each round joins neighbouring blocks, and looks at the stretches that cross between the two. A block keeps its
+    total, and its largest sums from its start and to its end.
+    """
+    totals, bound, size = steps, np.zeros(steps.shape[1:], steps.dtype), 1
+    from_start = to_end = np.maximum(steps, 0)
+    while len(totals) > 1:
+        if len(totals) % 2:
+            padding = np.zeros_like(totals[:1])
+            totals, from_start, to_end = (np.concatenate([part, padding]) for part in (totals, from_start, to_end))
+        size *= 2
+        np.maximum(bound, (to_end[::2] + from_start[1::2]).max(0) + math.log(size), out=bound)
+        from_start = np.maximum(from_start[::2], totals[::2] + from_start[1::2])
+        to_end = np.maximum(to_end[1::2], to_end[::2] + totals[1::2])
+        totals = totals[::2] + totals[1::2]
+    return bound
+
+
+class _Walks:
+    """The search itself, of the `scored` positions `(rows, length)` and their `classes` `(rows, length, terms)`.
+
+    It follows *walks*: running log-likelihood ratios θ Σ score − Σ log E exp(θ score), one for each tilt θ, which rise
+    only in marked text. A *sequence* is a row under a key, numbered key × rows + row. Its *points* lie between its
+    scored tokens, from 0 before the first. `sums` is always `(keys, points of all rows)`: the running sums there.
+    """
+
+    def __init__(
+        self, test: SumTest, scored: Array, classes: Array | None, log_alphas: Array, longest_window: float
+    ) -> None:
         self._most_scales = np.count_nonzero(longest_window >= _WINDOW_LENGTHS)
-        scored = terms.positions.scored.cpu().numpy()
-        classes = None if terms.classes is None else terms.classes.cpu().numpy()
-        self._test, self._log_alphas = test, np.log(alphas)
+        self._test, self._log_alphas = test, log_alphas
         self._num_rows, self._num_scored = len(scored), scored.sum(-1)
         # `(points of all rows,)`: where each lies among the running sums of all tokens, scored or not.
         self._point_places = np.flatnonzero(np.concatenate([np.ones((len(scored), 1), bool), scored], axis=1))
@@ -82,7 +154,6 @@ class Search:
         self._thetas, self._drifts = _tilted(test, classes, scored, self._point_places)
 
     def stretches(self, running: Array, first_key: int) -> Stretches:
-        """Search the running sums `(keys, rows, 1 + length)` under the keys from the number `first_key` on."""
         sums = running.reshape(len(running), -1).take(self._point_places, axis=1)
         parts = self._candidates(sums)
         keys, rows = np.divmod(parts.sequences, self._num_rows)
@@ -199,7 +270,7 @@ def _tilted(test: SumTest, classes: Array | None, scored: Array, point_places: A
     Without `classes` `(rows, length, terms)`, the drifts are one token's `(tilts,)`.
     """
     if classes is None or test.has_even_classes:
-        thetas, log_mgfs = _tilts_for(test, np.full(test.num_classes, 1 / test.num_classes))
+        thetas, log_mgfs = _even_tilts(test)
         thetas = np.broadcast_to(thetas, (len(scored), len(_TILTS)))
         if classes is None:
             return thetas, log_mgfs[:, 0]
@@ -212,6 +283,10 @@ def _tilted(test: SumTest, classes: Array | None, scored: Array, point_places: A
     drifts = np.zeros((*steps.shape[:2], 1 + steps.shape[2]))
     np.cumsum(steps, axis=-1, out=drifts[..., 1:])
     return thetas, drifts.reshape(len(_TILTS), -1).take(point_places, axis=1)
+
+
+def _even_tilts(test: SumTest) -> tuple[Array, Array]:
+    return _tilts_for(test, np.full(test.num_classes, 1 / test.num_classes))
 
 
 def _tilts_for(test: SumTest, shares: Array) -> tuple[Array, Array]:
