@@ -130,7 +130,7 @@ def test_a_frame_keeps_its_index_and_can_be_filtered_and_stored(detector, texts,
 
 def test_a_cell_that_cannot_be_read_gets_an_error_and_no_verdict(detector, texts, monkeypatch):
     monkeypatch.setattr(rows, "MAX_RECORD_CHARACTERS", 1000)
-    monkeypatch.setattr(tables, "_ROWS_AT_ONCE", 4)
+    monkeypatch.setattr(tables, "TEXTS_AT_ONCE", 4)
     endless = []
     endless.append(endless)
     causes = [(null, "null") for null in (None, np.nan, pd.NA, np.float32("nan"))]

@@ -5,10 +5,12 @@ It imports pandas, Polars or pyarrow only for a table of that library, so none o
 
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from hf_watermark._util.batching import TEXTS_AT_ONCE
 from hf_watermark._util.validation import is_missing, needing_extra
 from hf_watermark.detection import pipeline
 from hf_watermark.detection.key_set import KeySet
@@ -24,8 +26,6 @@ _Type = type | list[Any] | dict[str, Any]
 _P_VALUES = {"p_value": float, "log_p_value": float}
 _KEY_NAME = {"name": str, "entry": str, "revoked": bool}
 _PASSAGE = {"start": int, "end": int, **_P_VALUES, "num_scored_tokens": int, "repairs": [str]}
-# Only so many cells are Python objects at one time.
-_ROWS_AT_ONCE = 16_384
 
 
 class _Column(list[Any]):
@@ -71,11 +71,13 @@ def with_results(keys: KeySet, table: Any, field: str, prefix: str) -> Any:
             f'Pass a prefix for the new ones, such as prefix="{prefix}watermark_".'
         )
     layout = Layout(field, decode=decoder_of(group.settings.required_tokenizer() for group in keys.groups))
-    column, rows = opened.column(name), list[dict[str, Any]]()
-    for start in range(0, len(column), _ROWS_AT_ONCE):
-        rows += _results(keys, [_content(cell, name, layout) for cell in _cells(column[start : start + _ROWS_AT_ONCE])])
-    fields = {name: name.removeprefix(prefix) for name in types}
-    return opened.extended({name: _Column([row.get(fields[name]) for row in rows], types[name]) for name in types})
+    column, added = opened.column(name), {new: _Column([], value_type) for new, value_type in types.items()}
+    for start in range(0, len(column), TEXTS_AT_ONCE):
+        cells = _cells(column[start : start + TEXTS_AT_ONCE])
+        rows = list(_results(keys, [_content(cell, name, layout) for cell in cells]))
+        for new, values in added.items():
+            values.extend(map(methodcaller("get", new.removeprefix(prefix)), rows))
+    return opened.extended(added)
 
 
 def result_schema(keys: KeySet, prefix: str) -> Any:

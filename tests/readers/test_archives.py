@@ -211,7 +211,7 @@ def stopped(cli, monkeypatch, command, batches):
 
     with monkeypatch.context() as patch:
         patch.setattr(ResultsFile, "write", write_and_stop)
-        patch.setattr("hf_watermark.jobs.detecting._BATCH", 1)
+        patch.setattr("hf_watermark.jobs.detecting.TEXTS_AT_ONCE", 1)
         assert cli(*command)[0] == 2
 
 

@@ -1,14 +1,11 @@
-"""Texts in batches of bounded size, and work on the next batches while the tokenizer leaves Python free."""
+"""Texts in batches, so that the memory for their tokens does not grow with their number."""
 
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
 T = TypeVar("T")
 
-CHARACTERS_AT_ONCE = 2_000_000
-_THREADS = 2
+TEXTS_AT_ONCE, CHARACTERS_AT_ONCE = 512, 2_000_000
 
 
 def in_batches(items: Iterable[T], size: int, length: Callable[[T], int]) -> Iterator[list[T]]:
@@ -25,15 +22,6 @@ def in_batches(items: Iterable[T], size: int, length: Callable[[T], int]) -> Ite
         yield batch
 
 
-def overlapped(calls: Iterable[tuple[Callable[[], T], bool]]) -> Iterator[T]:
-    """Yield the result of each call in order. Each comes with whether it may run on a thread, beside others."""
-    waiting: deque[Future[T]] = deque()
-    with ThreadPoolExecutor(_THREADS) as pool:
-        for call, may_overlap in calls:
-            if may_overlap:
-                waiting.append(pool.submit(call))
-            while len(waiting) > _THREADS * may_overlap:
-                yield waiting.popleft().result()
-            if not may_overlap:
-                yield call()
-        yield from (future.result() for future in waiting)
+def slices_of(texts: Sequence[str]) -> Iterator[slice]:
+    for numbers in in_batches(range(len(texts)), TEXTS_AT_ONCE, lambda number: len(texts[number])):
+        yield slice(numbers[0], numbers[-1] + 1)

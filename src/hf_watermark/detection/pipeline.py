@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from hf_watermark._util.batching import slices_of
 from hf_watermark._util.tensors import CACHE_BLOCK
 from hf_watermark.chat.conversation import Prompt, has_logs
 from hf_watermark.detection.conclude import Finding, TestPlan, Verdict, conclude, verdict
@@ -32,8 +33,15 @@ def verdicts(
     keys: KeySet, texts: Sequence[str], prompts: Prompts, shares: Shares, *, with_evidence: bool = False
 ) -> list[Verdict]:
     """Return each text's verdict, with its scores token by token if a report needs them."""
+    pieces = slices_of(texts)
+    return [one for some in pieces for one in _verdicts(keys, texts[some], prompts[some], shares, with_evidence)]
+
+
+def _verdicts(
+    keys: KeySet, texts: Sequence[str], prompts: Prompts, shares: Shares, with_evidence: bool
+) -> list[Verdict]:
     findings: list[list[Finding]] = [[] for _ in texts]
-    for groups in keys.by_tokenisation if texts else ():
+    for groups in keys.by_tokenisation:
         first, searches = groups[0][1].settings, shares[1] > 0
         for rows, ids, mask in read(texts, first, with_offsets=searches or has_logs(prompts)):
             of_rows = [row.placed(prompts[row.text]) for row in rows] if keys.has_model else []

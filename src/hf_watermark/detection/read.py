@@ -1,6 +1,5 @@
 """Step 1: texts to the tokens of each of their variants, in padded batches. It knows no key."""
 
-import itertools
 from array import array
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -82,12 +81,10 @@ def read(texts: Sequence[str], settings: DetectorSettings, *, with_offsets: bool
 
 def _padded(rows: list[Row]) -> Batch:
     if len(rows) == 1:
-        token_ids = rows[0].tokens.ids
-        is_array = isinstance(token_ids, np.ndarray)
-        ids = np.array(token_ids, np.int64) if is_array else np.frombuffer(array("q", token_ids), np.int64)
-        return Batch(rows, torch.from_numpy(ids[None]), None)
+        return Batch(rows, torch.from_numpy(np.array(rows[0].tokens.ids, np.int64)[None]), None)
     lengths = np.array([len(row.tokens.ids) for row in rows])
     mask = np.arange(lengths.max()) < lengths[:, None]
     ids = np.zeros(mask.shape, np.int64)
-    ids[mask] = np.fromiter(itertools.chain.from_iterable(row.tokens.ids for row in rows), np.int64, lengths.sum())
+    # Python fills an array of this type several times faster than NumPy reads lists.
+    ids[mask] = np.frombuffer(b"".join([array("I", row.tokens.ids) for row in rows]), np.uintc)
     return Batch(rows, torch.from_numpy(ids), torch.from_numpy(mask))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hf_watermark._util.batching import in_batches
+from hf_watermark._util.batching import slices_of
 from hf_watermark._util.tensors import Array
 from hf_watermark.chat.conversation import Prompt, has_logs
 from hf_watermark.detection.conclude import Finding, TestPlan, conclude, verdict
@@ -21,8 +21,6 @@ from hf_watermark.detection.select_terms import Terms, select_terms
 from hf_watermark.detection.text.rewriting import Rewritten
 from hf_watermark.detection.text.splitters import Tokens
 from hf_watermark.detection.text.variants import Variant
-
-_TEXTS_AT_ONCE = 1024
 
 # The weight and the repairs of each of a text's variants. Most texts of a group have the same.
 _Pattern = tuple[tuple[float, tuple[str, ...]], ...]
@@ -61,8 +59,8 @@ def _findings(
     selected: dict[int, list[_Selected]] = {order: [] for order, _ in groups}
     patterns: dict[_Pattern, int] = {}
     pattern_of_text = np.zeros(len(texts), int)
-    for some in in_batches(range(len(texts)), _TEXTS_AT_ONCE, lambda text: len(texts[text])):
-        piece, variants = slice(some[0], some[-1] + 1), dict[int, list[Variant]]()
+    for piece in slices_of(texts):
+        some, variants = range(len(texts))[piece], dict[int, list[Variant]]()
         for rows, ids, mask in read(texts[piece], groups[0][1].settings, with_offsets=has_logs(prompts[piece])):
             variants |= {some[row.text]: row.variants for row in rows}
             of_rows = [row.placed(prompts[some[row.text]]) for row in rows]

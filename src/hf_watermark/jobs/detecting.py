@@ -4,6 +4,7 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
+from hf_watermark._util.batching import TEXTS_AT_ONCE
 from hf_watermark._util.escaping import printable
 from hf_watermark._util.storing import write_whole
 from hf_watermark.detection import pipeline
@@ -15,7 +16,7 @@ from hf_watermark.jobs.runner import Answer, Done, Job
 from hf_watermark.readers.records import Record
 from hf_watermark.report.page import Shading, report_page, section
 
-_BATCH, _BATCH_WITH_MODEL = 512, 32
+_BATCH_WITH_MODEL = 32
 _COLUMNS = {
     "detect": ["is_watermarked", "p_value", "log_p_value", "score", "num_scored_tokens", "error", "repairs"],
     "locate": ["is_watermarked", "num_scored_tokens", "spans", "error", "repairs", "extracted_text"],
@@ -48,7 +49,7 @@ def detection_job(
     later |= dict.fromkeys(("entry", "revoked"), keys.has_names)
     columns = _COLUMNS[command] + [name for name, is_there in later.items() if is_there]
     settings = _settings(keys, command, combined=combined, chat=chat)
-    size = _BATCH_WITH_MODEL if keys.has_model else _BATCH
+    size = _BATCH_WITH_MODEL if keys.has_model else TEXTS_AT_ONCE
     return Job(work, columns, settings, keys.secret, size, overlaps=not keys.has_model, editions=keys.editions)
 
 

@@ -6,12 +6,13 @@ import logging
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hf_watermark._util.batching import CHARACTERS_AT_ONCE, in_batches, overlapped
+from hf_watermark._util.batching import CHARACTERS_AT_ONCE, in_batches
 from hf_watermark._util.escaping import one_line
 from hf_watermark.jobs.processes import Processes, check_alike
 from hf_watermark.jobs.results_file import Result, ResultsFile
@@ -21,6 +22,7 @@ from hf_watermark.readers.records import Record, Records
 
 logger = logging.getLogger(__name__)
 
+_THREADS = 2
 # A process waits while this many characters of its records cannot be written yet.
 _CHARACTERS_AHEAD = 2 * MAX_TURN
 _END = (math.inf, 0)
@@ -88,7 +90,7 @@ def run(
         records = corpus.share(processes.rank, processes.size) if processes.size > 1 else records
         counts = Counter[str]()
         records = _counted((record for record in records if record.position > written), counts)
-        batches = overlapped(_calls(job, records, done + processes.rank, processes.size))
+        batches = _answered(job, records, done + processes.rank, processes.size)
         for ready in batches if processes.size == 1 else _in_order(batches, processes, counts):
             if file is not None:
                 file.write([entry.result for entry in ready])
@@ -201,11 +203,21 @@ def _worth_starting(records: Iterator[Record], *, has_output: bool) -> Iterator[
     raise ValueError("\n".join([*map(one_line, listed), f"{which} can be used, so nothing was done."]))
 
 
-def _calls(job: Job, records: Iterator[Record], number: int, stride: int) -> Iterator[tuple[partial[list[Done]], bool]]:
-    for batch in in_batches(records, job.batch_size, lambda record: len(record.text)):
-        # A text so long that it fills a batch would double the memory needed, and delay an interrupt.
-        yield partial(_answers, job, batch, number), job.overlaps and len(batch[-1].text) < CHARACTERS_AT_ONCE
-        number += stride * len(batch)
+def _answered(job: Job, records: Iterator[Record], number: int, stride: int) -> Iterator[list[Done]]:
+    waiting: deque[Future[list[Done]]] = deque()
+    with ThreadPoolExecutor(_THREADS) as pool:
+        for batch in in_batches(records, job.batch_size, lambda record: len(record.text)):
+            work = partial(_answers, job, batch, number)
+            number += stride * len(batch)
+            # A text so long that it fills a batch would double the memory needed, and delay an interrupt.
+            is_ahead = job.overlaps and len(batch[-1].text) < CHARACTERS_AT_ONCE
+            if is_ahead:
+                waiting.append(pool.submit(work))
+            while len(waiting) > _THREADS * is_ahead:
+                yield waiting.popleft().result()
+            if not is_ahead:
+                yield work()
+        yield from (answers.result() for answers in waiting)
 
 
 def _answers(job: Job, records: list[Record], number: int) -> list[Done]:
