@@ -1,36 +1,117 @@
-"""Time and peak memory of `hf-watermark detect` as a corpus grows. Linux only."""
+"""Time and memory for a corpus: with the command, in a table, as one group, and on Ray and Spark. Linux only.
 
-import json
+The section `engines` needs what `make test-clusters` installs.
+"""
+
 import os
+import random
 import re
-import subprocess
+import statistics
 import sys
 import tempfile
 import time
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
+from subprocess import PIPE, STDOUT
 
-from common import GPT2, argument_parser, row, size
-from speed import KEY, random_texts
+import psutil
+import pyarrow as pa
+import pyarrow.parquet as pq
+from common import GPT2, MANUAL, QUICK, chosen_sections, compare, row, size
+from service import two_hundred_tokens
 
+from hf_watermark import Detector, Watermark
+from hf_watermark.evaluation.prompts import DEFAULT_PROMPTS
+from hf_watermark.evaluation.texts import our_key
 from hf_watermark.saved.pretrained import load_tokenizer
 
-argument_parser(__doc__).parse_args()
-texts = random_texts(load_tokenizer(GPT2), 1000, 200)
-for count in size((1, 10_000, 100_000), (50,)):
-    with tempfile.TemporaryDirectory() as folder:
-        corpus = Path(folder, "corpus.jsonl")
-        with corpus.open("w") as file:
-            file.writelines(json.dumps({"id": i, "text": f"{i}{texts[i % 1000]}"}) + "\n" for i in range(count))
-        command = ["-m", "hf_watermark", "detect", "--tokenizer", GPT2, corpus, "--output", Path(folder, "out.jsonl")]
-        start = time.perf_counter()
-        environment = os.environ | {"HF_WATERMARK_KEY": KEY}
-        process = subprocess.Popen([sys.executable, *command], env=environment, stderr=subprocess.DEVNULL)
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from tests.clusters import local
+
+KEY = {"HF_WATERMARK_KEY": our_key(0)}
+CORES = 2
+
+
+def texts_of(count, marked_share=0.1):
+    """GPT-2's texts of 200 tokens."""
+    pools = [SAMPLES["marked" if number % 10 < 10 * marked_share else "unmarked"] for number in range(count)]
+    return [f"{number}{pool[number % len(pool)]}" for number, pool in enumerate(pools)]
+
+
+def command(saved, source, target, *options):
+    arguments = ["-m", "hf_watermark", "detect", "--detector", saved, source, "--output", target, *options]
+    return psutil.Popen([sys.executable, *arguments], env=os.environ | KEY, stdout=PIPE, stderr=STDOUT, text=True)
+
+
+def measured(start, table, *options):
+    """Return the seconds and the peak MiB of a run on a table, which lies in a file for each core."""
+    with tempfile.TemporaryDirectory(dir=".") as name:
+        source, step = Path(name, "input").resolve(), -(-len(table) // CORES)
+        source.mkdir()
+        for first in range(0, len(table), step):
+            pq.write_table(table.slice(first, step), source / f"{first}.parquet", row_group_size=10_000)
+        began, peak = time.perf_counter(), 0
+        process = start(Path("saved").resolve(), source, source.with_name("output.jsonl"), *options)
         # `ru_maxrss` would report this parent's size, which the child has until it starts Python anew.
-        peak = 0
-        while process.poll() is None:
-            time.sleep(0.1)
+        while (output := local.output_within(process, 0.1)) is None:
             found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
             peak = int(found[1]) if found else peak
         if process.returncode:
-            raise SystemExit(f"detect ended with status {process.returncode}.")
-        row(f"{count:,}", f"{time.perf_counter() - start:.1f} s", f"{peak // 1024} MiB")
+            raise SystemExit(output)
+        return time.perf_counter() - began, peak // 1024
+
+
+def growth():
+    for count in size((1, 10_000, 100_000), (50,)):
+        elapsed, peak = measured(command, pa.table({"text": texts_of(count)}))
+        row(f"{count:,}", f"{elapsed:.1f} s", f"{peak} MiB")
+
+
+def ratios():
+    backend = load_tokenizer(GPT2).backend_tokenizer
+    for share in size((0, 0.1, 1), (0.1,)):
+        texts = texts_of(size(5000, 20), share)
+
+        def tokenise(texts=texts):
+            for first in range(0, len(texts), 1000):
+                backend.encode_batch_fast(texts[first : first + 1000], add_special_tokens=False)
+
+        detect, table = partial(DETECTOR.detect, texts), partial(DETECTOR.detect_table, pa.table({"text": texts}))
+        compare(f"{share:.0%} marked, detect / the tokenizer's fastest call", detect, tokenise, 7)
+        compare(f"{share:.0%} marked, detect_table / detect", table, detect, 7)
+        compare(f"{share:.0%} marked, detect_table / analyze", table, partial(DETECTOR.analyze, texts), 7)
+
+
+def group():
+    """Few contexts repeat in random words. Every fifth text has a typographic mark, and so a second variant."""
+    words, generator, peaks = [word for word in MANUAL.split() if word.isalpha()], random.Random(0), []
+    for count, length in size(((1, 80), (100_000, 80), (100_000, 155)), ((1, 80), (50, 80))):
+        texts = ["It’s " * (n % 5 == 0) + " ".join(generator.choices(words, k=50)) for n in range(count)]
+        table = pa.table({"text": [text[:length] for text in texts], "author": ["one"] * count})
+        peaks.append(measured(command, table, "--group-by", "author")[1])
+        row(f"a group of {count:,} × {length} characters", f"{peaks[-1] - peaks[0]} MiB over a group of one")
+
+
+def engines():
+    """The time for a small table is taken off, since each engine needs many seconds to start."""
+    many, few = (pa.table({"text": texts_of(count)}) for count in size((102_000, 2000), (40, 20)))
+    ways = {"the command": lambda _: nullcontext(command), "Ray": local.with_ray, "Spark": local.with_spark}
+    for name, engine in ways.items():
+        with engine(KEY) as start:
+            times = [(measured(start, many)[0], 0 if QUICK else measured(start, few)[0]) for _ in range(size(3, 1))]
+        rates = sorted((len(many) - len(few)) / (whole - only_start) / CORES for whole, only_start in times)
+        rate, start_time = statistics.median(rates), statistics.median(only_start for _, only_start in times)
+        spread = f"{rate:,.0f} ({rates[0]:,.0f} to {rates[-1]:,.0f}) a second for each core"
+        row(name, f"{start_time:.0f} s to start", spread, f"{1e9 / rate / 3600:,.0f} core-hours for a billion")
+
+
+SECTIONS = {section.__name__: section for section in (growth, ratios, group, engines)}
+
+chosen, SAMPLES = chosen_sections(__doc__, SECTIONS), two_hundred_tokens(list(DEFAULT_PROMPTS))
+DETECTOR = Detector(Watermark(our_key(0)), load_tokenizer(GPT2))
+with tempfile.TemporaryDirectory() as folder:
+    os.chdir(folder)
+    DETECTOR.save_pretrained("saved")
+    for section in chosen:
+        SECTIONS[section]()

@@ -1,6 +1,5 @@
 """Times, each as a ratio to a peer in the same run. Run it on an idle machine; name sections to run only those."""
 
-import json
 import os
 import subprocess
 import sys
@@ -186,11 +185,9 @@ def one_text():
 
 def command():
     tokenizer = load_tokenizer(GPT2)
-    texts = [f"{number}{text}" for number, text in enumerate(random_texts(tokenizer, size(20_000, 20), 200))]
     with tempfile.TemporaryDirectory() as folder:
         Detector(Watermark(KEY), tokenizer).save_pretrained(Path(folder, "saved"))
-        Path(folder, "one.txt").write_text(texts[0])
-        Path(folder, "all.jsonl").write_text("".join(json.dumps({"text": text}) + "\n" for text in texts))
+        Path(folder, "one.txt").write_text(random_texts(tokenizer, 1, 200)[0])
 
         def run(*arguments):
             environment = os.environ | {"HF_WATERMARK_KEY": KEY}
@@ -198,14 +195,6 @@ def command():
 
         detect = partial(run, "-m", "hf_watermark", "detect", "--detector", "saved")
         compare("detect on one text / import torch", partial(detect, "one.txt"), partial(run, "-c", "import torch"), 5)
-
-        def tokenise():
-            for start in range(0, len(texts), 1000):
-                tokenizer.backend_tokenizer.encode_batch_fast(texts[start : start + 1000], add_special_tokens=False)
-
-        start, whole = (partial(detect, name, "-o", "out.jsonl", "--overwrite") for name in ("one.txt", "all.jsonl"))
-        ratios = sorted((seconds(whole) - seconds(start)) / seconds(tokenise) for _ in range(size(3, 1)))
-        row("detect on 20,000 texts, less its start / the tokenizer's fastest call", *(f"{r:.2f}" for r in ratios))
 
 
 def green_list_detection():

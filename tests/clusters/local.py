@@ -74,6 +74,13 @@ def with_spark(of_workers):
     yield example([*submit, "spark_detection.py"], os.environ | settings | of_workers)
 
 
+def output_within(process, seconds):
+    """Return all that a process has printed, or None if it still runs after so long."""
+    with suppress(subprocess.TimeoutExpired):
+        return process.communicate(timeout=seconds)[0]
+    return None
+
+
 def stop(process):
     """Kill a process and all that it started."""
     with suppress(psutil.NoSuchProcess):

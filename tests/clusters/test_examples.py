@@ -1,7 +1,6 @@
 """The examples on the real engines, through `make test-clusters`. In each, a worker is killed in mid-run."""
 
 import ipaddress
-import subprocess
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -54,8 +53,7 @@ def finished(start, source):
     try:
         while time.monotonic() < deadline:
             assert open_to_others() == []
-            with suppress(subprocess.TimeoutExpired):
-                output = process.communicate(timeout=2)[0]
+            if (output := local.output_within(process, 2)) is not None:
                 assert KEY not in output
                 return process.returncode, output
         raise TimeoutError
