@@ -25,6 +25,6 @@ nav:
   - README.md
   - docs/tutorial.md
   - Marking: [docs/generation.md, docs/cold.md, docs/serving.md, docs/customers.md, docs/audit.md]
-  - Detecting: [docs/detection.md, docs/assisted.md, docs/corpora.md, docs/transformers.md, docs/engines.md]
+  - Detecting: [docs/detection.md, docs/assisted.md, docs/corpora.md, docs/tables.md, docs/transformers.md, docs/engines.md]
   - Operating: [docs/keys.md, docs/hub.md, docs/service.md, SECURITY.md, CHANGELOG.md]
   - Look-up: [docs/reference.md, docs/glossary.md, docs/results.md, docs/theory.md, docs/format.md, CONTRIBUTING.md]
