@@ -57,7 +57,7 @@ def group_job(keys: KeySet, *, chat: bool) -> Job:
     """Gives one verdict on the members of each record."""
 
     def answer(group: Record) -> Answer:
-        texts, prompts = [member.text for member in group.members], [member.prompt for member in group.members]
+        texts, prompts = zip(*group.members, strict=True)
         detection = together(keys, texts, prompts)
         return Answer(vars(detection) | {"notes": list(map(str, group.notes)), "num_texts": len(group.members)})
 

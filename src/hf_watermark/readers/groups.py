@@ -66,13 +66,14 @@ def _gathered(rows: Iterator[tuple[int, bytes, int]]) -> Record:
     first: Record = pickle.loads(stored)
     if first.group is None or first.error is not None:
         return first
-    members, characters = [first], len(first.text)
+    members, characters, of_members = [(first.text, first.prompt)], len(first.text), dict.fromkeys(first.notes)
     for _, stored, _ in rows:
-        members.append(pickle.loads(stored))
-        characters += len(members[-1].text)
+        member: Record = pickle.loads(stored)
+        members.append((member.text, member.prompt))
+        characters += len(member.text)
+        of_members |= dict.fromkeys(member.notes)
         if len(members) > MAX_MEMBERS or characters > MAX_RECORD_CHARACTERS:
             return replace(first, id=first.group, text="", error=_TOO_LARGE)
-    notes = [*dict.fromkeys(note for member in members for note in member.notes)]
-    notes += [Note(f"{unread:,} more of the group's records could not be read.")] * bool(unread)
-    text = "\n\n".join(member.text for member in members)
+    notes = [*of_members, *[Note(f"{unread:,} more of the group's records could not be read.")] * bool(unread)]
+    text = "\n\n".join(text for text, _ in members)
     return replace(first, id=first.group, text=text, notes=tuple(notes), members=tuple(members))

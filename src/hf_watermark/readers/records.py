@@ -36,8 +36,8 @@ class Record:
     # A fault of the file lies between two rows.
     position: tuple[float, ...] = (0, 1)
     group: str | int | None = None
-    # The records that it stands for, if it is a group of them.
-    members: tuple["Record", ...] = ()
+    # The text and the prompt of each record that it stands for, if it is a group of them.
+    members: tuple[tuple[str, Prompt], ...] = ()
 
     @property
     def label(self) -> str:
