@@ -80,7 +80,6 @@ def ratios():
         detect, table = partial(DETECTOR.detect, texts), partial(DETECTOR.detect_table, pa.table({"text": texts}))
         compare(f"{share:.0%} marked, detect / the tokenizer's fastest call", detect, tokenise, 7)
         compare(f"{share:.0%} marked, detect_table / detect", table, detect, 7)
-        compare(f"{share:.0%} marked, detect_table / analyze", table, partial(DETECTOR.analyze, texts), 7)
 
 
 def group():
