@@ -108,15 +108,21 @@ def test_with_near_ties_greedy_requests_and_greedy_defaults_give_one_marked_answ
 
         def ask(fields):
             create = server.client.chat.completions.with_raw_response.create
-            reply = create(model=str(folder), messages=STORY, max_tokens=70, **fields)
+            reply = create(**{"model": str(folder), "messages": STORY, "max_tokens": 70} | fields)
             return reply.headers["x-watermark"], reply.parse().choices[0].message.content
 
-        with ThreadPoolExecutor(4) as pool:
-            cases = [{}, {"temperature": 0, "top_p": 1}, {"temperature": 0.2, "top_p": 0.9}, {"top_p": 1}]
-            labels, (by_default, at_0, cool, warm) = zip(*pool.map(ask, cases), strict=True)
-    assert labels == ("near-ties", "near-ties", "near-ties", "marked")
-    assert by_default == at_0 and len({at_0, cool, warm}) == 3
-    assert all(result.is_watermarked for result in detector.detect([at_0, cool, warm]))
+        others = [f"Write a long story about {hero}." for hero in ("a baker who loses a key", "a fox in a city")]
+        prompts = [STORY, *([{"role": "user", "content": other}] for other in others)]
+        cases = [{}, {"temperature": 0, "top_p": 1}, {"top_p": 1}]
+        cases += [{"temperature": 0.2, "top_p": 0.9, "messages": prompt} for prompt in prompts]
+        with ThreadPoolExecutor(len(cases)) as pool:
+            labels, (by_default, at_0, warm, *cool) = zip(*pool.map(ask, cases), strict=True)
+    assert labels == ("near-ties", "near-ties", "marked", *["near-ties"] * len(cool))
+    assert by_default == at_0 and len({at_0, cool[0], warm}) == 3
+    assert all(result.is_watermarked for result in detector.detect([at_0, warm]))
+    # A batch shares one random stream, so no seed fixes a cool answer, and one alone may carry too little.
+    # Together they must show as much evidence as if each were flagged.
+    assert detector.detect_together(cool).p_value <= detector.alpha ** len(cool)
     assert "changes what the model writes" in server.log.read_text()
 
 
