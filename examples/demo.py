@@ -20,4 +20,4 @@ for name, config in (("Marked", watermark), ("Plain", None)):
     text = tokenizer.decode(output[0, inputs.input_ids.shape[1] :], skip_special_tokens=True)
     result = detector.detect(text)
     verdict = "Watermark found" if result.is_watermarked else "No watermark found"
-    print(f"\n{name} text:\n{text}\n=> {verdict} (p = {result.p_value:.2g}, {result.num_scored_tokens} tokens scored)")
+    print(f"\n{name} text:\n{text}\n=> {verdict} (p = {result.p_value}, {result.num_scored_tokens} tokens scored)")

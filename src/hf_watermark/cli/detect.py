@@ -167,7 +167,9 @@ def detect(
     with _prepare(source, target, mark, settings, keyring, prompt_field, group_by) as run:
         tally = run.do(
             "detect",
-            lambda done: wording.detection(done.result, done.record.text, is_extracted=done.record.is_extracted),
+            lambda done: wording.detection(
+                done.result, done.record.text, run.keys.alpha, is_extracted=done.record.is_extracted
+            ),
             Summary("a watermark", run.keys.alpha, fdr, run.keys.ignore, unit="groups" if group_by else "texts"),
             combined=combined,
         )
@@ -184,5 +186,5 @@ def locate(
     """Find the marked passages in each text, as character offsets."""
     with _prepare(source, target, mark, settings, keyring) as run:
         summary = Summary("a marked passage", run.keys.alpha, ignored=run.keys.ignore)
-        tally = run.do("locate", lambda done: wording.passages(done.result), summary)
+        tally = run.do("locate", lambda done: wording.passages(done.result, run.keys.alpha), summary)
     tally.exit()

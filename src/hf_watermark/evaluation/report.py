@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from hf_watermark import __version__
@@ -46,7 +47,8 @@ def page_of(
         if comparison is not None:
             drawn |= plots.comparison_figures(comparison, report["record"]["detector"]["settings"][0]["scheme"])
         figures = {name: plots.data_uri(figure) for name, figure in drawn.items()}
-    helpers = {"percent": summary.percent, "p_value": wording.p_value, "as_json": json.dumps}
+    p_value = partial(wording.p_value, alpha=report["record"]["detector"]["alpha"])
+    helpers = {"percent": summary.percent, "p_value": p_value, "as_json": json.dumps}
     page = render("study.html", **report, **helpers, figures=figures, signer=signer, comparison=comparison)
     return printable(page).encode()
 

@@ -14,6 +14,7 @@ from hf_watermark.evaluation.study import (
     TARGET_SHARE,
     Share,
 )
+from hf_watermark.report import wording
 
 Report = Mapping[str, Any]
 
@@ -119,7 +120,7 @@ def _on_edits(report: Report) -> Iterator[str]:
 def _on_false_alarms(report: Report) -> Iterator[str]:
     real, random = report["false_alarms"]["real_key"], report["false_alarms"]["random_keys"]
     alpha = report["record"]["detector"]["alpha"]
-    sentences = [f"The detector is set to flag at most 1 in {1 / alpha:,.0f} unmarked texts by mistake."]
+    sentences = [f"The detector is set to flag at most 1 in {wording.one_in(alpha)} unmarked texts by mistake."]
     if real and real["answers"]:
         sentences.append(f"It flagged {_of(real)} unmarked texts that were supplied.")
     if random["tests"]:

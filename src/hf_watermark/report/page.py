@@ -42,12 +42,12 @@ def section(name: str, text: str, verdict: Verdict, log_p: float, keys: KeySet, 
         "found": is_found,
         # A second test of the same text gets its own words, so that the verdict keeps its error rate.
         "headline": f"{headline} in the text as a whole, but see the passages" if spans and not is_found else headline,
-        "explanation": f"{wording.explanation(is_found, count, wording.odds(log_p))} {revoked}".strip(),
+        "explanation": f"{wording.explanation(is_found, count, wording.odds(log_p, alpha))} {revoked}".strip(),
         "undone": wording.undone(verdict.repairs),
         "spans": [
             vars(span)
             | {"key": printable(getattr(span, "name", "")) + " (revoked)" * getattr(span, "revoked", False)}
-            | {"opening": _shown(text[span.start :][:50]), "chance": wording.odds(span.log_p_value)}
+            | {"opening": _shown(text[span.start :][:50]), "chance": wording.odds(span.log_p_value, alpha)}
             for span in spans
         ],
         "num_keys": keys.size,

@@ -63,17 +63,27 @@ def bare_explanation(is_found: bool, num_scored_tokens: int) -> str:
     return "Try a longer text." if num_scored_tokens < FEW_TOKENS else "The text shows too little evidence of the mark."
 
 
-def p_value(log_p: float) -> str:
-    """Write a p-value from its logarithm, so that it is never 0."""
-    if log_p > -700:
-        return f"{math.exp(log_p):.2g}"
-    return f"1e{math.ceil(log_p / math.log(10))}"
+def p_value(log_p: float, alpha: float) -> str:
+    """Write a p-value from its logarithm, so that it is never 0, with enough digits to stay on its side of `alpha`."""
+    if log_p <= -700:
+        return f"1e{math.ceil(log_p / math.log(10))}"
+    is_flagged = log_p <= math.log(alpha)
+    # The exponential may itself round across the threshold.
+    p = min(math.exp(log_p), alpha) if is_flagged else max(math.exp(log_p), math.nextafter(alpha, 1))
+    return next(written for digits in range(2, 18) if (float(written := f"{p:.{digits}g}") <= alpha) == is_flagged)
 
 
-def odds(log_p: float) -> str:
+def odds(log_p: float, alpha: float) -> str:
+    """Write the p-value of a find as "about 1 in N", where 1 / N is at most `alpha` too."""
     if log_p < math.log(1e-9):
         return "less than 1 in a billion"
-    return f"about 1 in {float(f'{math.exp(-log_p):.2g}'):,.0f}"
+    rounded = (float(f"{math.exp(-log_p):.{digits}g}") for digits in range(2, 13))
+    return f"about 1 in {next((count for count in rounded if 1 / count <= alpha), 1 / alpha):,.12g}"
+
+
+def one_in(alpha: float) -> str:
+    """Return the N of "at most 1 in N". Rounding it up would promise fewer false alarms than `alpha` does."""
+    return f"{math.floor(round(1 / alpha, 6)):,}"
 
 
 def sampling(settings: dict[str, object]) -> str:
@@ -99,29 +109,30 @@ def undone(repairs: Iterable[str]) -> str:
     return f"Undone before testing: {'; '.join(damage)}." if damage else ""
 
 
-def detection(result: Mapping[str, Any], text: str, *, is_extracted: bool) -> str:
+def detection(result: Mapping[str, Any], text: str, alpha: float, *, is_extracted: bool) -> str:
     """Return the verdict of a row of `detect`, and a line for each of its `passages`."""
     count, is_found, spans = result["num_scored_tokens"], result["is_watermarked"], result.get("passages", ())
     texts = f" in {result['num_texts']:,} texts" if result.get("num_texts", 1) > 1 else ""
-    figures = f"(p = {p_value(result['log_p_value'])}, {count:,} tokens scored{texts})"
+    figures = f"(p = {p_value(result['log_p_value'], alpha)}, {count:,} tokens scored{texts})"
     if spans and not is_found:
         verdict = "A marked passage stands out, though the text as a whole does not"
     else:
         verdict = headline(is_found, count) + whose(result)
         spans = [span for span in spans if len(spans) > 1 or span["end"] - span["start"] < _NEARLY_ALL * len(text)]
-    return f"{verdict} {figures}" + _details(result, spans, text if is_extracted else None)
+    return f"{verdict} {figures}" + _details(result, spans, alpha, text if is_extracted else None)
 
 
-def passages(result: Mapping[str, Any]) -> str:
+def passages(result: Mapping[str, Any], alpha: float) -> str:
     """Return the verdict of a search, and a line for each of its `spans`."""
     verdict = headline(result["is_watermarked"], result["num_scored_tokens"])
-    return verdict + _details(result, result["spans"], result.get("extracted_text"))
+    return verdict + _details(result, result["spans"], alpha, result.get("extracted_text"))
 
 
-def _details(result: Mapping[str, Any], spans: Sequence[Mapping[str, Any]], extracted: str | None) -> str:
+def _details(result: Mapping[str, Any], spans: Sequence[Mapping[str, Any]], alpha: float, extracted: str | None) -> str:
     lines = []
     for span in spans:
-        lines.append(f"characters {span['start']} to {span['end']}{whose(span)} (p = {p_value(span['log_p_value'])})")
+        figure = p_value(span["log_p_value"], alpha)
+        lines.append(f"characters {span['start']} to {span['end']}{whose(span)} (p = {figure})")
         if extracted is not None:
             lines += [f"  | {line}" for line in extracted[span["start"] : span["end"]].strip().splitlines()]
     if spans and extracted is not None:

@@ -15,6 +15,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from hf_watermark._util.escaping import render
 from hf_watermark.detection.key_set import KeySet
 from hf_watermark.readers.recognition import INPUT_FORMATS
+from hf_watermark.report import wording
 from hf_watermark.service.access import Access
 from hf_watermark.service.handler import DetectHandler
 from hf_watermark.service.limits import MAX_TEXTS, Limits, Refusal
@@ -190,7 +191,12 @@ def create_app(
         return Response(metrics.text(), media_type=CONTENT_TYPE_LATEST)
 
     page = render(
-        "service.html", access=access, limits=limits, issuer=issuer, provider=provider, one_in=f"{1 / keys.alpha:,.0f}"
+        "service.html",
+        access=access,
+        limits=limits,
+        issuer=issuer,
+        provider=provider,
+        one_in=wording.one_in(keys.alpha),
     )
     _add_file(app, "/", page, HTMLResponse.media_type)
     for name, media_type in (("service.js", "text/javascript"), ("service.css", "text/css")):

@@ -80,8 +80,8 @@ def summary(claims: Mapping[str, Any], *, with_figures: bool) -> str:
     when = datetime.fromtimestamp(claims["iat"], timezone.utc)
     finding = f"a watermark{wording.whose(claims)}" if claims["is_watermarked"] else "no watermark"
     if with_figures:
-        figure = f"p = {wording.p_value(claims['log_p_value'])}, " if "log_p_value" in claims else ""
-        finding += f" ({figure}α = {claims['alpha']:g}, detector {claims['detector']})"
+        figure = f"p = {wording.p_value(claims['log_p_value'], claims['alpha'])}, " if "log_p_value" in claims else ""
+        finding += f" ({figure}α = {claims['alpha']}, detector {claims['detector']})"
     return (
         f"The receipt is valid for this {claims['content']}. On {when:%Y-%m-%d at %H:%M:%S} UTC, "
         f"{one_line(claims['iss'])} found {finding}. {wording.revoked(claims)}"

@@ -28,7 +28,7 @@ def reply(verdict: Analysis, submission: Submission, audience: Audience, signer:
     sentences = [
         f"{wording.headline(verdict.is_watermarked, verdict.whole.num_scored_tokens)}.",
         *(
-            _for_experts(verdict)
+            _for_experts(verdict, signer.alpha)
             if figures
             else [wording.bare_explanation(verdict.is_watermarked, verdict.whole.num_scored_tokens)]
         ),
@@ -72,8 +72,8 @@ def _figures(verdict: Analysis) -> dict[str, Any]:
     }
 
 
-def _for_experts(verdict: Analysis) -> list[str]:
-    chance, is_in_parts = wording.odds(verdict.log_p_value), verdict.spans and not verdict.whole.is_watermarked
+def _for_experts(verdict: Analysis, alpha: float) -> list[str]:
+    chance, is_in_parts = wording.odds(verdict.log_p_value, alpha), verdict.spans and not verdict.whole.is_watermarked
     return [
         "A passage stands out, though the text as a whole does not." if is_in_parts else "",
         f"It was made{wording.whose(vars(verdict))}." if verdict.name else "",
