@@ -6,10 +6,11 @@ TORCH ?= torch==2.13.0
 ENGINES := .venv-engines
 VLLM ?= 0.35.0
 LLAMA_CPP ?= llama_cpp_python-0.3.38
+AXE ?= 4.14.1
 # Unoptimised C++ builds in a few minutes. Leave this empty to measure speed.
 LLAMA_FLAGS ?= -DCMAKE_CXX_FLAGS_RELEASE=-O0 -DCMAKE_C_FLAGS_RELEASE=-O2
 
-.PHONY: install demo quick test test-engines test-vllm test-serve-model test-llama-cpp test-clusters test-benchmarks lint docs browser nginx java
+.PHONY: install demo quick test test-engines test-vllm test-serve-model test-llama-cpp test-clusters test-benchmarks lint docs browser axe nginx java
 
 install: .venv/.installed
 
@@ -26,7 +27,7 @@ demo: install
 quick: install
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
 
-test: install browser nginx
+test: install browser axe nginx
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -rs
 
 # Needs Python 3.11, Linux, a C++ compiler and `ps`, but no root.
@@ -79,6 +80,12 @@ browser:
 	@command -v chromedriver >/dev/null || { [ "$$(id -u)" = 0 ] && command -v apt-get >/dev/null \
 		&& apt-get update -qq && apt-get install -y -qq chromium chromium-driver >/dev/null; } \
 		|| echo "Chromium is not installed: run 'apt-get install chromium chromium-driver' to test the report."
+
+# The same for the accessibility checker, axe-core. Its makers publish it only for npm.
+axe: install
+	@[ -f .venv/node_modules/axe-core/axe.min.js ] || { command -v npm >/dev/null \
+		&& npm install --silent --no-save --no-audit --no-fund --ignore-scripts --prefix .venv axe-core@$(AXE); } \
+		|| echo "axe-core is not installed: install npm and run 'make axe' to test the pages' accessibility."
 
 # The same for the tests behind a proxy.
 nginx:

@@ -19,7 +19,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from hf_watermark import Watermark, keys
 from hf_watermark.saved import pretrained
-from tests import local_hub
+from tests import browsing, local_hub
 from tests.helpers import CHAT_TEMPLATE, DISTILGPT2, GPT2, KEY, SCHEMES, tiny_model
 
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -147,3 +147,10 @@ def browser():
         options.add_argument(f"--{flag}")
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as window:
         yield window
+
+
+@pytest.fixture(params=browsing.WIDTHS)
+def screen(browser, request):
+    """The browser, at a desktop's width and at a phone's."""
+    with browsing.at_width(browser, browsing.WIDTHS[request.param]):
+        yield browser

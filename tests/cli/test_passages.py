@@ -28,7 +28,7 @@ def test_every_row_has_the_passages_of_locate_and_the_verdict_of_detect(cli, mod
     rows, detector = parse_jsonl(out), Detector(Watermark(KEY), tokenizer)
     for row, text in zip(rows, texts, strict=True):
         expected = asdict(detector.detect(text)) | {"passages": list(map(asdict, detector.locate(text))), "notes": []}
-        assert list(row.items())[3:] == list(json.loads(json.dumps(expected)).items())
+        assert list(row.items())[3:] == list(json.loads(json.dumps(expected | {"too_short": False})).items())
     hidden = sum(bool(row["passages"]) and not row["is_watermarked"] for row in rows)
     assert max(map(len, texts)) < 1500
     assert f"{hidden} more had a marked passage" in err
@@ -76,4 +76,4 @@ def test_notes_reach_the_rows_the_terminal_the_summary_and_the_report(cli, model
     assert "attachment 'photo.png' is not read" in mail[0]
     assert (err.count(f"Note: a.eml: {mail[0]}"), err.count("'<Later>' is left out")) == (1, 1)
     assert "3 had a note" in err
-    assert Path("page.html").read_text().count("&lt;Later&gt;") == 2
+    assert Path("page.html").read_text().count("&lt;Later&gt;") == 4  # In each row, and above its text.

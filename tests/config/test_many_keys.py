@@ -91,7 +91,12 @@ def test_resuming_notices_a_changed_ring(cli, files, monkeypatch):
     assert "other settings (keyring)" in cli(*command)[2]
     Path("ring/names.txt").write_text("globex\n7")
     assert cli(*command)[0] == 0
-    assert Path("out.csv").read_text().splitlines()[0].endswith("error,repairs,name,passages,notes,entry,revoked")
+    assert (
+        Path("out.csv")
+        .read_text()
+        .splitlines()[0]
+        .endswith("error,repairs,name,passages,notes,entry,revoked,too_short")
+    )
 
 
 @pytest.mark.parametrize(

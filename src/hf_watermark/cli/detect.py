@@ -1,6 +1,5 @@
 """The commands `detect` and `locate`, which run a detector over a corpus."""
 
-import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -30,8 +29,6 @@ if TYPE_CHECKING:
     from hf_watermark.detection.key_set import KeySet
     from hf_watermark.report.page import Shading
 
-_MAX_REPORTED = 100
-
 
 @dataclass(frozen=True)
 class InputOptions:
@@ -51,7 +48,7 @@ class InputOptions:
     ] = False
     html: Annotated[Path | None, typer.Option(help="Also write a report that anyone can read.")] = None
     shade_tokens: Annotated[
-        bool, typer.Option("--shade-tokens", help="Shade each token in the report. That helps a forger.")
+        bool, typer.Option("--shade-tokens", help="Let the report's switch shade each token. That helps a forger.")
     ] = False
 
     @property
@@ -70,26 +67,29 @@ class DetectionRun:
     target: OutputOptions
 
     def do(self, command: str, describe: Callable[[Done], str], summary: Summary, *, combined: bool = False) -> Tally:
-        from hf_watermark.jobs.detecting import detection_job, group_job, write_report
+        from hf_watermark.jobs.detecting import ReportWriter, detection_job, group_job
+        from hf_watermark.report.page import Report
 
         records: Records = self.corpus
         if self.corpus.layout.group_field is None:
             job = detection_job(self.keys, command, self.source.shading, combined=combined, chat=self.source.chat)
         else:
             job, records = group_job(self.keys, chat=self.source.chat), GroupedCorpus(self.corpus)
-        reported = []
+        report = None
+        if self.source.html and self.source.shading and self.processes.leads:
+            report = ReportWriter(self.source.html, job, Report(self.keys, self.source.shading))
 
         def count(done: Done) -> None:
             if not done.result.get("error"):
                 summary.add(done.result, done.record.text)
-            if self.source.html:
-                reported.append(done)
+            if report is not None:
+                report.add(done)
 
         tally = self.target.run(
             job, records, self.processes, lambda done: f"{one_line(str(done.record.id))}: {describe(done)}", count
         )
-        if self.source.html and self.source.shading and self.processes.leads:
-            write_report(self.source.html, job, reported, self.source.shading)
+        if report is not None:
+            report.write(summary.on_chance() if tally.records > 1 else [])
             if self.source.shade_tokens:
                 terminal.tell("Warning: the report shades each token, which helps a forger. Keep it private.")
         if self.processes.leads and (tally.records != 1 or self.target.output):
@@ -128,8 +128,6 @@ def _prepare(
             if source.html and processes.leads:
                 reads.check(source.html)
                 check_writable(source.html, target.overwrite)
-                if next(itertools.islice(corpus, _MAX_REPORTED, None), None):
-                    raise ValueError(f"A report holds at most {_MAX_REPORTED} texts. Use --output for a corpus.")
             keys = planned.build()
 
             from hf_watermark.detection.text.decoded import decoder_of

@@ -1,20 +1,20 @@
 """The jobs that test each record, or search it for passages."""
 
+from collections.abc import Sequence
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 from hf_watermark._util.batching import TEXTS_AT_ONCE
-from hf_watermark._util.escaping import printable
 from hf_watermark._util.storing import write_whole
 from hf_watermark.detection import pipeline
 from hf_watermark.detection.conclude import Verdict
 from hf_watermark.detection.key_set import KeySet
-from hf_watermark.detection.results import key_name_in
+from hf_watermark.detection.results import Detection, key_name_in
 from hf_watermark.detection.together import together
 from hf_watermark.jobs.runner import Answer, Done, Job
 from hf_watermark.readers.records import Record
-from hf_watermark.report.page import Shading, report_page, section
+from hf_watermark.report.page import Report, Shading, section, unread_section
 
 _BATCH_WITH_MODEL = 32
 _COLUMNS = {
@@ -35,18 +35,18 @@ def detection_job(
         if combined:
             analysis = vars(verdict.analysis(shares[0], len(record.text)))
             fields |= {name: analysis[name] for name in (*fields, "marked_share") if name in analysis}
+        fields["too_short"] = verdict.whole.too_short and not verdict.spans
         if shading is None:
             return Answer(fields)
         log_p = fields.get("log_p_value", min((span.log_p_value for span in verdict.spans), default=0.0))
-        about = {"extracted": record.is_extracted, "notes": [printable(note.text) for note in record.notes]}
-        return Answer(fields, section(str(record.id), record.text, verdict, log_p, keys, shading) | about)
+        return Answer(fields, section(record, verdict, log_p, keys, shading, shares[0]))
 
     def work(records: list[Record], number: int) -> list[Answer]:
         texts, prompts = [record.text for record in records], [record.prompt for record in records]
         return list(map(answer, records, pipeline.verdicts(keys, texts, prompts, shares, with_evidence=bool(shading))))
 
     later = {"name": keys.has_names, "passages": command == "detect", "notes": True, "marked_share": combined}
-    later |= dict.fromkeys(("entry", "revoked"), keys.has_names)
+    later |= dict.fromkeys(("entry", "revoked"), keys.has_names) | {"too_short": True}
     columns = _COLUMNS[command] + [name for name, is_there in later.items() if is_there]
     settings = _settings(keys, command, combined=combined, chat=chat)
     size = _BATCH_WITH_MODEL if keys.has_model else TEXTS_AT_ONCE
@@ -59,7 +59,8 @@ def group_job(keys: KeySet, *, chat: bool) -> Job:
     def answer(group: Record) -> Answer:
         texts, prompts = zip(*group.members, strict=True)
         detection = together(keys, texts, prompts)
-        return Answer(vars(detection) | {"notes": list(map(str, group.notes)), "num_texts": len(group.members)})
+        later = {"notes": list(map(str, group.notes)), "num_texts": len(texts), "too_short": detection.too_short}
+        return Answer(_fields(detection) | later)
 
     def work(groups: list[Record], number: int) -> list[Answer]:
         return list(map(answer, groups))
@@ -70,15 +71,38 @@ def group_job(keys: KeySet, *, chat: bool) -> Job:
         "notes",
         "num_texts",
         *["entry", "revoked"] * keys.has_names,
+        "too_short",
     ]
     settings = _settings(keys, "detect", chat=chat)
     return Job(work, columns, settings, keys.secret, _BATCH_WITH_MODEL, editions=keys.editions)
 
 
-def write_report(path: Path, job: Job, done: list[Done], shading: Shading) -> None:
-    """Records that an earlier run did have no section, and are scored now."""
-    sections = [item.section or job.work([item.record], 0)[0].section for item in done if item.record.error is None]
-    write_whole({path: report_page(sections, shading).encode()})
+class ReportWriter:
+    """Takes a run's records in their order. Those that an earlier run did have no section, and are scored again."""
+
+    def __init__(self, path: Path, job: Job, report: Report) -> None:
+        self._path, self._job, self._report = path, job, report
+        self._old: list[Record] = []
+
+    def add(self, done: Done) -> None:
+        if done.record.error is not None:
+            self._report.add(unread_section(done.record))
+        elif done.is_old:
+            self._old.append(done.record)
+            if len(self._old) == _BATCH_WITH_MODEL:
+                self._score_old()
+        else:
+            self._score_old()
+            self._report.add(done.section)
+
+    def write(self, remarks: Sequence[str]) -> None:
+        self._score_old()
+        write_whole({self._path: self._report.page(remarks).encode()})
+
+    def _score_old(self) -> None:
+        for answer in self._job.work(self._old, 0) if self._old else ():
+            self._report.add(answer.section)
+        self._old = []
 
 
 def _settings(keys: KeySet, command: str, **flags: bool) -> dict[str, Any]:
@@ -86,8 +110,12 @@ def _settings(keys: KeySet, command: str, **flags: bool) -> dict[str, Any]:
     return {"command": command} | {name: True for name, is_set in flags.items() if is_set} | keys.identity()
 
 
+def _fields(detection: Detection) -> dict[str, Any]:
+    return {name: value for name, value in vars(detection).items() if name != "can_be_flagged"}
+
+
 def _detected(verdict: Verdict) -> dict[str, Any]:
-    return vars(verdict.whole) | {"passages": [vars(span) for span in verdict.spans]}
+    return _fields(verdict.whole) | {"passages": [vars(span) for span in verdict.spans]}
 
 
 def _located(record: Record, verdict: Verdict, *, has_names: bool) -> dict[str, Any]:

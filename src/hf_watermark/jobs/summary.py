@@ -60,10 +60,20 @@ class Summary:
         return max(((rank, p) for rank, p in ranked if p * self._testable <= rank * fdr), default=(0, 0.0))
 
     def __str__(self) -> str:
-        self._compare_wording()
         lines = [f"{self._flagged:,} of {self._texts:,} {self._unit} flagged for {self._finding}."]
         if self._texts > self._testable:
             lines.append(f"{self._texts - self._testable:,} had no token to score.")
+        lines += self.on_chance()
+        if self._unsearched:
+            lines.append(f"{self._unsearched:,} rows lack passages and notes, since an earlier release began the file.")
+        if self._noted:
+            lines.append(f"{self._noted:,} had a note on how the file was read, or on what of it was not.")
+        return "\n".join(lines)
+
+    def on_chance(self) -> list[str]:
+        """Return sentences on how many of the flags may be false alarms."""
+        self._compare_wording()
+        lines = []
         if self._sharing >= 2 and (self._flagged_sharing or self._sharing >= self._texts / 100):
             lines.append(
                 f"Do not act on that count: about {self._sharing:,} {self._unit} share wording, such as a form or a "
@@ -78,11 +88,7 @@ class Summary:
                 f"{self._only_passages:,} more had a marked passage, though not flagged as a whole. That is a second "
                 f"test: if none were marked, {_by_chance(self._alpha * self._testable)}. --combined joins the two."
             )
-        if self._unsearched:
-            lines.append(f"{self._unsearched:,} rows lack passages and notes, since an earlier release began the file.")
-        if self._noted:
-            lines.append(f"{self._noted:,} had a note on how the file was read, or on what of it was not.")
-        return "\n".join(lines)
+        return lines
 
     def _advice(self, fdr: float) -> str:
         count, cut = self.discoveries()

@@ -1,8 +1,11 @@
-"""The HTML report on a few documents."""
+"""The HTML report: an overview of all inputs, and the texts of as many as a browser can show."""
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime, timezone
 from typing import Any, Literal, cast
 
 import numpy as np
@@ -11,6 +14,7 @@ from hf_watermark._util.escaping import printable, render
 from hf_watermark.detection.conclude import Evidence, Verdict
 from hf_watermark.detection.key_set import KeySet
 from hf_watermark.detection.results import Span
+from hf_watermark.readers.records import Record
 from hf_watermark.report import wording
 
 _COARSE_BLOCK = 16
@@ -18,42 +22,128 @@ _MAX_BLOCKS = 5000
 # The z-scores from which a block is shaded faint, clear and strong.
 _SHADES = (1.5, 2.5, 3.5)
 _CHART_WIDTH, _CHART_HEIGHT, _CHART_POINTS = 760, 160, 40
-
+# For each outcome, so that many inputs of one never crowd out those of another.
+_MAX_ROWS = 5000
+# For the flagged texts, and again for the others.
+_MAX_TEXTS, _MAX_CHARACTERS, _MAX_PIECES = 300, 2_000_000, 100_000
 
 Shading = Literal["blocks", "tokens"]
-Section = dict[str, Any]
+# In the order of the table: first what the reader must act on.
+OUTCOMES = FOUND, PASSAGES, NOT_READ, TOO_SHORT, NOT_FOUND = (
+    "found",
+    "passages found",
+    "not read",
+    "too short",
+    "not found",
+)
 
 
-def report_page(sections: Sequence[Section], shading: Shading) -> str:
-    return render("report.html", documents=sections, per_token=shading == "tokens")
+@dataclass(frozen=True)
+class Section:
+    """One input. The table shows its `outcome`, `remark` and `warnings`, and `details` fill the part with its text."""
+
+    name: str
+    outcome: str
+    remark: str
+    warnings: Sequence[str]
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_flagged(self) -> bool:
+        return self.outcome in (FOUND, PASSAGES)
 
 
-def section(name: str, text: str, verdict: Verdict, log_p: float, keys: KeySet, shading: Shading) -> Section:
-    """Return what the page shows of one text, headed by the test whose log p-value is `log_p`."""
-    evidence, spans, alpha = cast("Evidence", verdict.evidence), verdict.spans, keys.alpha
-    count = len(evidence.scores)
-    is_found = log_p <= math.log(alpha)
-    block = 1 if shading == "tokens" else max(_COARSE_BLOCK, count // _MAX_BLOCKS)
-    is_about_the_whole = log_p == verdict.whole.log_p_value
-    headline = wording.headline(is_found, count) + printable(wording.whose(vars(verdict.whole)) * is_about_the_whole)
-    revoked = wording.revoked(vars(verdict.whole), *map(vars, spans))
-    return {
-        "name": printable(name),
-        "found": is_found,
+class Report:
+    """Counts any number of inputs, and keeps only what the page will show."""
+
+    def __init__(self, keys: KeySet, shading: Shading) -> None:
+        self._keys, self._shading = keys, shading
+        self._counts = dict.fromkeys(OUTCOMES, 0)
+        self._rows: dict[str, list[Section]] = {outcome: [] for outcome in OUTCOMES}
+        self._shown = {is_flagged: Counter[str]() for is_flagged in (True, False)}
+
+    def add(self, section: Section) -> None:
+        self._counts[section.outcome] += 1
+        if self._counts[section.outcome] > _MAX_ROWS:
+            return
+        shown = self._shown[section.is_flagged]
+        if shown["texts"] >= _MAX_TEXTS or shown["characters"] >= _MAX_CHARACTERS or shown["pieces"] >= _MAX_PIECES:
+            section = replace(section, details={})
+        elif section.details:
+            shown.update(texts=1, characters=section.details["characters"], pieces=len(section.details["pieces"]))
+        self._rows[section.outcome].append(section)
+
+    def page(self, remarks: Sequence[str]) -> str:
+        """`remarks` say how far the counts can be trusted."""
+        rows = [section for outcome in OUTCOMES for section in self._rows[outcome]]
+        without_text = [section for section in rows if not section.details and section.outcome != NOT_READ]
+        return render(
+            "report.html",
+            rows=rows,
+            counts=self._counts,
+            unlisted={outcome: count - _MAX_ROWS for outcome, count in self._counts.items() if count > _MAX_ROWS},
+            without_text=Counter(section.is_flagged for section in without_text),
+            remarks=remarks,
+            date=datetime.now(timezone.utc),
+            one_in=wording.one_in(self._keys.alpha),
+            num_keys=self._keys.size,
+            per_token=self._shading == "tokens",
+        )
+
+
+def unread_section(record: Record) -> Section:
+    name = record.place if record.row else record.label
+    return Section(printable(name), NOT_READ, printable(f"It was not checked: {record.error}"), _notes(record))
+
+
+def section(
+    record: Record, verdict: Verdict, log_p: float, keys: KeySet, shading: Shading, whole_share: float
+) -> Section:
+    """Return a text's section, headed by the test whose log p-value is `log_p`. The whole had that share of α."""
+    evidence, spans, alpha, text = cast("Evidence", verdict.evidence), verdict.spans, keys.alpha, record.text
+    count, is_found = len(evidence.scores), log_p <= math.log(alpha)
+    findings = [vars(verdict.whole), *map(vars, spans)]
+    if is_found or spans:
         # A second test of the same text gets its own words, so that the verdict keeps its error rate.
-        "headline": f"{headline} in the text as a whole, but see the passages" if spans and not is_found else headline,
-        "explanation": f"{wording.explanation(is_found, count, wording.odds(log_p, alpha))} {revoked}".strip(),
+        outcome, headline = (FOUND, "Watermark found") if is_found else (PASSAGES, "Marked passage found")
+        log_p = log_p if is_found else min(span.log_p_value for span in spans)
+        names = printable(wording.key_names(findings))
+        remark = f"The chance of a false find this strong is {wording.odds(log_p, alpha)}."
+        remark += f" It holds the mark of {names}." * bool(names)
+        explanation = remark if is_found else f"{wording.ONLY_A_PASSAGE} {remark}"
+    else:
+        too_short = verdict.whole.too_short
+        outcome, headline = TOO_SHORT if too_short else NOT_FOUND, wording.headline(False, too_short)
+        remark, explanation = "", wording.lack_of_evidence(count, too_short)
+    revoked = printable(wording.revoked(*findings)) if is_found or spans else ""
+    block = 1 if shading == "tokens" else max(_COARSE_BLOCK, count // _MAX_BLOCKS)
+    details = {
+        "headline": headline,
+        "explanation": explanation,
+        "revoked": revoked,
         "undone": wording.undone(verdict.repairs),
-        "spans": [
-            vars(span)
-            | {"key": printable(getattr(span, "name", "")) + " (revoked)" * getattr(span, "revoked", False)}
-            | {"opening": _shown(text[span.start :][:50]), "chance": wording.odds(span.log_p_value, alpha)}
-            for span in spans
-        ],
-        "num_keys": keys.size,
+        "notes": _notes(record),
+        "is_extracted": record.is_extracted,
+        "spans": [_passage(span, text, alpha) for span in spans],
+        "characters": len(text),
         "block": block,
         "pieces": _pieces(text, evidence, spans, block),
-        "chart": _chart(evidence, len(text), alpha / keys.size) if count else None,
+        "chart": _chart(evidence, len(text), alpha * whole_share / keys.size) if count else None,
+    }
+    return Section(printable(str(record.id)), outcome, remark, [revoked] * bool(revoked) + _notes(record), details)
+
+
+def _notes(record: Record) -> list[str]:
+    return [printable(note.text) for note in record.notes]
+
+
+def _passage(span: Span, text: str, alpha: float) -> dict[str, Any]:
+    return {
+        "start": span.start,
+        "end": span.end,
+        "whose": printable(wording.whose(vars(span))),
+        "opening": _shown(text[span.start : span.start + 50]),
+        "chance": wording.odds(span.log_p_value, alpha),
     }
 
 
@@ -85,6 +175,8 @@ def _chart(evidence: Evidence, characters: int, alpha: float) -> dict[str, Any]:
     xs = np.append(0, evidence.offsets[ends - 1, 1]) / characters * _CHART_WIDTH
     ys = _CHART_HEIGHT * (1 - surprise / top)
     return {
+        "width": _CHART_WIDTH,
+        "height": _CHART_HEIGHT,
         "points": " ".join(f"{x:.0f},{y:.0f}" for x, y in zip(xs, ys, strict=True)),
         "threshold": round(_CHART_HEIGHT * (1 + math.log(alpha) / top)),
     }

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from hf_watermark._util.escaping import one_line
-from hf_watermark.options import FEW_TOKENS
 
 # A passage of this share of a flagged text says nothing new.
 _NEARLY_ALL = 0.75
@@ -20,9 +19,10 @@ PLAIN_CAVEATS = (
     "Finding no mark does not show that a person wrote the text: it may be another model’s, or have been reworded.",
     "A mark points to the provider’s model, but does not show who used it or why.",
 )
-REVOKED = (
-    "This mark has been revoked: its secret is no longer safe, so anyone could have forged it. It counts only for a "
-    "text that is known, by other evidence, to be older than the leak."
+ONLY_A_PASSAGE = "A passage stands out, though the text as a whole does not."
+_MEANING_OF_REVOKED = (
+    "its secret is no longer safe, so anyone could have forged it. It counts only for a text that is known, by other "
+    "evidence, to be older than the leak."
 )
 _DAMAGE = {
     "escapes": "the escapes of a JSON string",
@@ -42,25 +42,29 @@ _DAMAGE = {
 }
 
 
-def headline(is_found: bool, num_scored_tokens: int) -> str:
+def headline(is_found: bool, too_short: bool) -> str:
     if is_found:
         return "Watermark found"
-    return "Too short to say" if num_scored_tokens < FEW_TOKENS else "No watermark found"
+    return "Too short to say" if too_short else "No watermark found"
 
 
-def explanation(is_found: bool, num_scored_tokens: int, chance: str) -> str:
-    if is_found:
-        return f"The chance that a text written without the key shows evidence this strong is {chance}."
-    if num_scored_tokens < FEW_TOKENS:
+def chance(log_p: float, alpha: float) -> str:
+    """Explain a find."""
+    return f"The chance that a text written without the key shows evidence this strong is {odds(log_p, alpha)}."
+
+
+def lack_of_evidence(num_scored_tokens: int, too_short: bool) -> str:
+    """Explain why nothing was found."""
+    if too_short:
         return f"Only {num_scored_tokens} of its tokens (words or parts of words) could be scored. Try a longer text."
     return f"The {num_scored_tokens:,} tokens (words or parts of words) that were scored show too little evidence."
 
 
-def bare_explanation(is_found: bool, num_scored_tokens: int) -> str:
-    """An `explanation` without figures."""
+def bare_explanation(is_found: bool, too_short: bool) -> str:
+    """Explain a verdict without figures."""
     if is_found:
         return "The text, or a passage in it, shows more evidence of the mark than chance would explain."
-    return "Try a longer text." if num_scored_tokens < FEW_TOKENS else "The text shows too little evidence of the mark."
+    return "Try a longer text." if too_short else "The text shows too little evidence of the mark."
 
 
 def p_value(log_p: float, alpha: float) -> str:
@@ -98,9 +102,25 @@ def whose(finding: Mapping[str, Any]) -> str:
     return f" with the {'REVOKED ' * bool(finding.get('revoked'))}key {one_line(finding['name'])}"
 
 
-def revoked(*findings: Mapping[str, Any]) -> str:
-    """Return what it means that one of these was found under a revoked key, or nothing."""
-    return REVOKED if any(finding.get("revoked") for finding in findings) else ""
+def key_names(findings: Iterable[Mapping[str, Any]]) -> str:
+    """List the keys that are named. Two entries of a keyring may derive the same name, so the entry is given too."""
+    names = (
+        finding["name"] + f" (entry {finding.get('entry')})" * (finding.get("entry") not in (None, finding["name"]))
+        for finding in findings
+        if finding.get("name") is not None
+    )
+    return one_line(" and ".join(f"the key {name}" for name in dict.fromkeys(names)))
+
+
+def revoked(*findings: Mapping[str, Any], since: str = "") -> str:
+    """Return a warning on those of the `findings` whose keys are revoked, or nothing. `since` says when they were."""
+    leaked = [finding for finding in findings if finding.get("revoked")]
+    if not leaked:
+        return ""
+    subject = f"The mark of {names}" if (names := key_names(leaked)) else "This mark"
+    others = key_names(finding for finding in findings if not finding.get("revoked"))
+    unaffected = f" The mark of {others} is not affected." if others else ""
+    return f"{subject} has been revoked{since}: {_MEANING_OF_REVOKED}{unaffected}"
 
 
 def undone(repairs: Iterable[str]) -> str:
@@ -117,14 +137,14 @@ def detection(result: Mapping[str, Any], text: str, alpha: float, *, is_extracte
     if spans and not is_found:
         verdict = "A marked passage stands out, though the text as a whole does not"
     else:
-        verdict = headline(is_found, count) + whose(result)
+        verdict = headline(is_found, result["too_short"]) + whose(result)
         spans = [span for span in spans if len(spans) > 1 or span["end"] - span["start"] < _NEARLY_ALL * len(text)]
     return f"{verdict} {figures}" + _details(result, spans, alpha, text if is_extracted else None)
 
 
 def passages(result: Mapping[str, Any], alpha: float) -> str:
     """Return the verdict of a search, and a line for each of its `spans`."""
-    verdict = headline(result["is_watermarked"], result["num_scored_tokens"])
+    verdict = headline(result["is_watermarked"], result["too_short"])
     return verdict + _details(result, result["spans"], alpha, result.get("extracted_text"))
 
 

@@ -26,11 +26,11 @@ def reply(verdict: Analysis, submission: Submission, audience: Audience, signer:
     figures = _figures(verdict) if audience == "expert" else {}
     caveats = (wording.NO_PROOF_OF_A_PERSON, wording.NO_PROOF_OF_WHO) if figures else wording.PLAIN_CAVEATS
     sentences = [
-        f"{wording.headline(verdict.is_watermarked, verdict.whole.num_scored_tokens)}.",
+        f"{wording.headline(verdict.is_watermarked, verdict.too_short)}.",
         *(
             _for_experts(verdict, signer.alpha)
             if figures
-            else [wording.bare_explanation(verdict.is_watermarked, verdict.whole.num_scored_tokens)]
+            else [wording.bare_explanation(verdict.is_watermarked, verdict.too_short)]
         ),
         wording.revoked(finding, *figures.get("spans", ())),
         caveats[verdict.is_watermarked],
@@ -73,10 +73,12 @@ def _figures(verdict: Analysis) -> dict[str, Any]:
 
 
 def _for_experts(verdict: Analysis, alpha: float) -> list[str]:
-    chance, is_in_parts = wording.odds(verdict.log_p_value, alpha), verdict.spans and not verdict.whole.is_watermarked
+    is_in_parts = verdict.spans and not verdict.whole.is_watermarked
     return [
         "A passage stands out, though the text as a whole does not." if is_in_parts else "",
         f"It was made{wording.whose(vars(verdict))}." if verdict.name else "",
-        wording.explanation(verdict.is_watermarked, verdict.whole.num_scored_tokens, chance),
+        wording.chance(verdict.log_p_value, alpha)
+        if verdict.is_watermarked
+        else wording.lack_of_evidence(verdict.whole.num_scored_tokens, verdict.too_short),
         wording.undone(verdict.repairs),
     ]
