@@ -124,6 +124,24 @@ def test_sighup_reloads_and_keeps_what_works(tmp_path, model_folder, tokenizer, 
 
 
 @pytest.mark.slow
+def test_sighup_during_the_start_reloads_once_the_service_is_up(tmp_path, model_folder):
+    (tokens := tmp_path / "tokens").write_text(TOKEN)
+    options = ["--tokenizer", model_folder, "--token-file", tokens, "--signing-key", tmp_path / "new.key", "--port=0"]
+    command, environment = [sys.executable, "-m", "hf_watermark", "serve", *options], {"HF_WATERMARK_KEY": KEY}
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=os.environ | environment) as process:
+        try:
+            # The tokens have been read by now, and the detector is yet to be loaded.
+            assert process.stderr.readline().startswith("Wrote a new key")
+            tokens.write_text(f"{TOKEN}2")
+            process.send_signal(signal.SIGHUP)
+            client = httpx.Client(base_url=re.search(r"http\S+", process.stderr.readline())[0], trust_env=False)
+            assert process.stderr.readline().startswith("Reloaded")
+            assert ask(client, "Words", Authorization=f"Bearer {TOKEN}2").status_code == 200
+        finally:
+            process.terminate()
+
+
+@pytest.mark.slow
 def test_a_reload_frees_the_helper_that_it_replaces(tokenizer, tmp_path):
     helpers, told = [], queue.SimpleQueue()
 

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
+from hf_watermark._util.hangups import Hangups
 from hf_watermark._util.validation import needing_extra
 from hf_watermark.cli import terminal
 from hf_watermark.cli.options import DetectorFlags, KeyringPath, WatermarkFlags, plan_keys
@@ -61,6 +62,7 @@ def serve(
 
     Each option may also be set in the environment, as in HF_WATERMARK_SERVE_PORT. SIGHUP reloads the tokens and keys.
     """
+    hangups = Hangups()  # First of all, since the start takes long.
     with needing_extra("serve", "The service"):
         from hf_watermark.service import server
         from hf_watermark.service.access import Access, RateLimit, Token, read_tokens
@@ -99,4 +101,4 @@ def serve(
     with server.bind(host, port, access) as listener:
         if access.is_local:
             terminal.tell(_LOCAL)
-        server.run(build, listener, trusted_proxy or (), terminal.tell)
+        server.run(build, listener, trusted_proxy or (), hangups, terminal.tell)

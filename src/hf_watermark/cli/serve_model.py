@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
+from hf_watermark._util.hangups import Hangups
 from hf_watermark._util.validation import needing_extra
 from hf_watermark.cli import options, terminal
 from hf_watermark.cli.options import WatermarkFlags
-from hf_watermark.engines.hangups import Hangups
 from hf_watermark.keys import KEY_FILE_VARIABLE, KEY_VARIABLE, doubts_about, key_from_environment
 
 if TYPE_CHECKING:

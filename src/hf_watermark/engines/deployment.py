@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from starlette.types import ASGIApp
 
-from hf_watermark.engines.hangups import Hangups
+from hf_watermark._util.hangups import Hangups
 from hf_watermark.engines.middleware import Middleware
 from hf_watermark.engines.monitor import Counts, Monitor
 from hf_watermark.engines.serving import Serving

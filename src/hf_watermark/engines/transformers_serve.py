@@ -13,8 +13,8 @@ from fastapi.responses import JSONResponse
 from transformers.cli.serve import Serve
 
 from hf_watermark._util import hooks
+from hf_watermark._util.hangups import ignore_hangups
 from hf_watermark.engines.deployment import Deployment
-from hf_watermark.engines.hangups import ignore_hangups
 from hf_watermark.engines.middleware import Request, required_request
 from hf_watermark.engines.serving import Decision, Serving
 from hf_watermark.generation import greedy, known_case

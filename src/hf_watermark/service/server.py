@@ -7,12 +7,12 @@ import signal
 import socket
 import sys
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import uvicorn
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from hf_watermark._util.hangups import Hangups
 from hf_watermark.service.access import Access, is_loopback
 
 # A short request takes the interpreter back from a long one some hundred times, and waits this long each time.
@@ -55,15 +55,11 @@ class _Reloadable:
 
     def __init__(self, build: Callable[[], ASGIApp], tell: Callable[[str], None]) -> None:
         self._build, self._tell, self._app = build, tell, build()
-        self._thread = ThreadPoolExecutor(1)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         await self._app(scope, receive, send)
 
-    def reload(self, *_: object) -> None:
-        self._thread.submit(self._replace)
-
-    def _replace(self) -> None:
+    def reload(self) -> None:
         try:
             self._app = self._build()
         except Exception as error:
@@ -78,12 +74,14 @@ class _Reloadable:
 
 
 def run(
-    build: Callable[[], ASGIApp], listener: socket.socket, proxies: Sequence[str], tell: Callable[[str], None]
+    build: Callable[[], ASGIApp],
+    listener: socket.socket,
+    proxies: Sequence[str],
+    hangups: Hangups,
+    tell: Callable[[str], None],
 ) -> None:
     """Serve until a signal, and then finish the requests in flight. SIGHUP builds the app anew."""
     app = _Reloadable(build, tell)
-    if hasattr(signal, "SIGHUP"):
-        signal.signal(signal.SIGHUP, app.reload)
     # The access log would show whatever a client puts in a URL.
     config = uvicorn.Config(
         app,
@@ -110,5 +108,6 @@ def run(
     listener.listen(config.backlog)
     host, port = listener.getsockname()[:2]
     tell(f"Serving on http://{f'[{host}]' if ':' in host else host}:{port}/ until Ctrl-C.")
+    hangups.after_each(app.reload)
     server.run([listener])
     gc.unfreeze()  # Or Triton, if a helper has loaded it, prints a page about leaks at exit.
