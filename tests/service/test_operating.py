@@ -15,6 +15,7 @@ import httpx
 import pytest
 
 from hf_watermark import Detector, Watermark
+from hf_watermark.detection import pipeline
 from hf_watermark.service.access import Access, RateLimit, Token, read_tokens
 from hf_watermark.service.app import create_app
 from hf_watermark.service.limits import Limits
@@ -58,6 +59,23 @@ def test_experts_send_many_texts_at_once(service, marked):
         ask(client, text, **EXPERT).json()["log_p_value"] for text in ("Words", marked)
     ]
     assert client.post("/v1/detect/batch", json={"texts": ["A"] * 257}, headers=EXPERT).status_code == 422
+
+
+def test_a_bad_text_among_many_gets_its_own_error(service, marked, monkeypatch, caplog):
+    client, real = service(max_characters=5000), pipeline.verdicts
+
+    def failing(keys, texts, *others):
+        return real(keys, texts, *others) if "Private words" not in texts else {}["Private words"]
+
+    monkeypatch.setattr(pipeline, "verdicts", failing)
+    bad = [None, {"txt": "a"}, "a" * 5001, "half a pair \ud83d", {"text": "a", "prompt": [{}]}, "Private words"]
+    body = json.dumps({"texts": [marked, *bad, "Words"]})
+    response = client.post("/v1/detect/batch", content=body, headers={"Content-Type": "application/json"})
+    first, *failed, last = response.json()["results"]
+    assert (first["is_watermarked"], last["is_watermarked"]) == (True, False)
+    assert [result["status"] for result in failed] == [422, 422, 413, 422, 422, 500]
+    assert all(list(result) == ["error", "status"] for result in failed)
+    assert "KeyError" in caplog.text and "Private" not in response.text + caplog.text
 
 
 @pytest.mark.slow

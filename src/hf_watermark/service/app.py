@@ -1,7 +1,6 @@
 """The routes."""
 
 import logging
-import traceback
 from collections.abc import Awaitable, Callable
 from importlib import resources
 from importlib.metadata import version
@@ -18,7 +17,7 @@ from hf_watermark.readers.recognition import INPUT_FORMATS
 from hf_watermark.report import wording
 from hf_watermark.service.access import Access
 from hf_watermark.service.handler import DetectHandler
-from hf_watermark.service.limits import MAX_TEXTS, Limits, Refusal
+from hf_watermark.service.limits import MAX_TEXTS, Limits, Refusal, refusal_for
 from hf_watermark.service.metrics import Metrics
 from hf_watermark.service.receipts import ReceiptSigner
 from hf_watermark.service.schemas import (
@@ -34,8 +33,6 @@ from hf_watermark.service.schemas import (
 )
 from hf_watermark.service.signing_keys import SigningKeys
 from hf_watermark.service.submissions import FORM, JSON
-
-logger = logging.getLogger(__name__)
 
 _POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; base-uri 'none'; "
@@ -135,7 +132,7 @@ def create_app(
         openapi_extra={"requestBody": _json_body(_BATCH), "security": for_experts},
     )
     async def detect_many(request: Request) -> Response:
-        """The same for many texts, in their order. For experts only."""
+        """The same for many texts, in their order. A bad text gets an error in its place. For experts only."""
         return await counted(
             request, lambda handler: handler.answer(request, access.caller(request, experts_only=True), many=True)
         )
@@ -228,12 +225,8 @@ class _Guard:
 
 
 def _problem(error: Exception) -> Response:
-    if isinstance(error, Refusal):
-        return JSONResponse({"detail": str(error)}, error.status, error.headers)
-    # The error's message may quote the text.
-    place = traceback.extract_tb(error.__traceback__)[-1]
-    logger.error("Error: a request failed with %s at %s:%s.", type(error).__name__, place.filename, place.lineno)
-    return JSONResponse({"detail": "The service failed on this request."}, 500)
+    refusal = refusal_for(error)
+    return JSONResponse({"detail": str(refusal)}, refusal.status, refusal.headers)
 
 
 def _json_body(schema: dict[str, Any]) -> dict[str, Any]:

@@ -6,7 +6,6 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
 from typing import Generic, TypeVar
 
 import anyio
@@ -16,10 +15,11 @@ from hf_watermark.detection import pipeline
 from hf_watermark.detection.key_set import KeySet
 from hf_watermark.service import submissions
 from hf_watermark.service.access import Audience, Caller
-from hf_watermark.service.limits import Limits, Refusal
+from hf_watermark.service.limits import Limits, Refusal, refusal_for
 from hf_watermark.service.metrics import Metrics
 from hf_watermark.service.receipts import ReceiptSigner
 from hf_watermark.service.replies import receipt_result, reply
+from hf_watermark.service.schemas import FailedText
 from hf_watermark.service.submissions import FORM, JSON, Submission
 
 Job = TypeVar("Job")
@@ -84,18 +84,34 @@ class DetectHandler:
             raise Refusal(415, f"Send texts as {JSON}." if many else f"Send a text as {JSON}, or a file as {FORM}.")
         is_large = many or media_type == FORM or declared is None or declared > _SMALL_BODY
         with self._place(caller.audience, is_large=is_large):
-            sent = await self._submissions(await self._body(request), media_type, content_type, many=many)
-            scoring = [self._queue_for(submission).do((submission, caller.audience)) for submission in sent]
-            answer = b'{"results":[%s]}' % b",".join(await asyncio.gather(*scoring)) if many else await scoring[0]
+            body = await self._body(request)
+            if many:
+                sent = await asyncio.to_thread(submissions.from_batch, body, self._limits)
+                results = await asyncio.gather(*(self._result_or_error(item, caller) for item in sent))
+                answer = b'{"results":[%s]}' % b",".join(results)
+            else:
+                answer = await self._result(await self._submission(body, media_type, content_type), caller)
         self._metrics.seconds.observe(time.perf_counter() - start)
-        if caller.token_name is not None:
-            self._metrics.by_token.labels(caller.token_name).inc(len(sent))
         return answer
 
     async def check_receipt(self, request: Request, caller: Caller) -> bytes:
         with self._place(caller.audience, is_large=True):
             result = await asyncio.to_thread(receipt_result, await self._body(request), self._signer)
         return result.model_dump_json().encode()
+
+    async def _result(self, submission: Submission, caller: Caller) -> bytes:
+        result = await self._queue_for(submission).do((submission, caller.audience))
+        if caller.token_name is not None:
+            self._metrics.by_token.labels(caller.token_name).inc()
+        return result
+
+    async def _result_or_error(self, item: Submission | Refusal, caller: Caller) -> bytes:
+        if isinstance(item, Submission):
+            try:
+                return await self._result(item, caller)
+            except Exception as error:
+                item = refusal_for(error)
+        return FailedText(error=str(item), status=item.status).model_dump_json().encode()
 
     def _queue_for(self, submission: Submission) -> BatchQueue[tuple[Submission, Audience], bytes]:
         # A helper model reads the prompt too, however long.
@@ -141,12 +157,13 @@ class DetectHandler:
             raise Refusal(408, message, {"Connection": "close"}) from None
         return b"".join(chunks)
 
-    async def _submissions(self, body: bytes, media_type: str, content_type: str, *, many: bool) -> list[Submission]:
+    async def _submission(self, body: bytes, media_type: str, content_type: str) -> Submission:
         if media_type == FORM:
             submitted = self._readers.submit(submissions.from_form, body, content_type, self._limits)
-            return [await asyncio.wrap_future(submitted)]
-        parse = partial(submissions.from_json, body, self._limits, many=many)
-        return parse() if len(body) <= _SMALL_BODY else await asyncio.to_thread(parse)
+            return await asyncio.wrap_future(submitted)
+        if len(body) <= _SMALL_BODY:
+            return submissions.from_json(body, self._limits)
+        return await asyncio.to_thread(submissions.from_json, body, self._limits)
 
     def _answers(self, jobs: Sequence[tuple[Submission, Audience]]) -> list[bytes]:
         texts, prompts = zip(*((submission.text, submission.prompt) for submission, _ in jobs), strict=True)

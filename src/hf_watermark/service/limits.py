@@ -1,8 +1,12 @@
 """What a client may ask of the service, and how it is told no."""
 
+import logging
+import traceback
 from dataclasses import dataclass
 
 from hf_watermark.readers.inputs.unpacking import MIB
+
+logger = logging.getLogger(__name__)
 
 MAX_TEXTS = 256
 
@@ -34,3 +38,12 @@ class Refusal(Exception):
     def __init__(self, status: int, message: str, headers: dict[str, str] | None = None) -> None:
         super().__init__(message)
         self.status, self.headers = status, headers
+
+
+def refusal_for(error: Exception) -> Refusal:
+    """Any other error is logged by its type and place alone, since its message may quote the text."""
+    if isinstance(error, Refusal):
+        return error
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    logger.error("Error: a request failed with %s at %s:%s.", type(error).__name__, place.filename, place.lineno)
+    return Refusal(500, "The service failed on this request.")

@@ -19,7 +19,7 @@ class TextRequest(BaseModel):
 class BatchRequest(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
-    texts: Annotated[list[str | TextRequest], Field(min_length=1, max_length=MAX_TEXTS)]
+    texts: Annotated[list[Any], Field(min_length=1, max_length=MAX_TEXTS)]
 
 
 class ReceiptRequest(BaseModel):
@@ -91,5 +91,12 @@ class ExpertResult(PublicResult):
     entry: Annotated[str | None, Field(description="The keyring file's entry that holds that key.")]
 
 
+class FailedText(BaseModel):
+    """Stands for the result of a text that was not checked."""
+
+    error: str
+    status: Annotated[int, Field(description="The HTTP status that the text would have got alone.")]
+
+
 class BatchResult(BaseModel):
-    results: list[ExpertResult]
+    results: list[ExpertResult | FailedText]

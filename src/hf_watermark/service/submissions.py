@@ -40,19 +40,13 @@ class Submission:
     prompt_sha256: str | None = None
 
 
-def from_json(body: bytes, limits: Limits, *, many: bool = False) -> list[Submission]:
-    body = body.removeprefix(codecs.BOM_UTF8)
-    try:
-        requests = BatchRequest.model_validate_json(body).texts if many else [TextRequest.model_validate_json(body)]
-    except ValidationError:
-        form = f'{{"texts": ["...", ...]}} with up to {MAX_TEXTS} texts' if many else '{"text": "..."}'
-        raise Refusal(422, f"Send JSON in UTF-8 of the form {form}, with no other field but a text's prompt.") from None
-    whole = (TextRequest(text=request) if isinstance(request, str) else request for request in requests)
-    return [_submission(request, limits) for request in whole]
-
-
-def _submission(request: TextRequest, limits: Limits) -> Submission:
+def from_json(body: bytes, limits: Limits) -> Submission:
     """A prompt can change a helper model's figures, so the receipt is bound to it too."""
+    try:
+        request = TextRequest.model_validate_json(body.removeprefix(codecs.BOM_UTF8))
+    except ValidationError:
+        form = '{"text": "..."}'
+        raise Refusal(422, f"Send JSON in UTF-8 of the form {form}, with no other field but a text's prompt.") from None
     submission = Submission("text", hashlib.sha256(request.text.encode()).hexdigest(), _within(request.text, limits))
     if not request.prompt:
         return submission
@@ -64,6 +58,24 @@ def _submission(request: TextRequest, limits: Limits) -> Submission:
     return replace(
         submission, prompt=prompt, prompt_sha256=hashlib.sha256(_within(written, limits).encode()).hexdigest()
     )
+
+
+def from_batch(body: bytes, limits: Limits) -> list[Submission | Refusal]:
+    """Each text is judged as if it had come alone, so that a bad one costs only its own result."""
+    try:
+        # Pydantic's parser would refuse the whole body for half a surrogate pair in one text.
+        texts = BatchRequest.model_validate(json.loads(body.decode("utf-8-sig"))).texts
+    except (ValueError, RecursionError):
+        form = f'{{"texts": ["...", ...]}} with up to {MAX_TEXTS} texts'
+        raise Refusal(422, f"Send JSON in UTF-8 of the form {form}, with no other field.") from None
+
+    def judged(item: object) -> Submission | Refusal:
+        try:
+            return from_json(json.dumps({"text": item} if isinstance(item, str) else item).encode(), limits)
+        except Refusal as refusal:
+            return refusal
+
+    return list(map(judged, texts))
 
 
 def from_form(body: bytes, content_type: str, limits: Limits) -> Submission:
