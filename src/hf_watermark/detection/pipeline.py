@@ -77,9 +77,11 @@ def _findings(rows: list[Row], terms: Terms, group: KeyGroup, plan: TestPlan, *,
     return [*tested(rows, terms), *(finding for finding in pasted if isinstance(finding.result, Span))]
 
 
-def analyses(keys: KeySet, texts: Sequence[str], prompts: Prompts) -> list[Analysis]:
-    pairs = zip(verdicts(keys, texts, prompts, COMBINED), texts, strict=True)
-    return [text_verdict.analysis(COMBINED[0], len(text)) for text_verdict, text in pairs]
+def analyses(keys: KeySet, texts: Sequence[str], prompts: Prompts, share: float = 1) -> list[Analysis]:
+    """Each text has this `share` of α, and its p-values are divided by it."""
+    shares = share * COMBINED[0], share * COMBINED[1]
+    pairs = zip(verdicts(keys, texts, prompts, shares), texts, strict=True)
+    return [text_verdict.analysis(shares[0], len(text)) for text_verdict, text in pairs]
 
 
 def detect_ids(group: KeyGroup, ids: Tensor, mask: Tensor | None, device: torch.device) -> BatchDetection:

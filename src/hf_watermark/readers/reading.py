@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any, BinaryIO
 
-from hf_watermark._util.notes import Note
+from hf_watermark._util.notes import AdvisedError, Note
 from hf_watermark._util.storing import no_temporary_file
 from hf_watermark.readers.chat_logs import CHAT_COLUMNS
 from hf_watermark.readers.contents import OF_REQUEST, group_in, name_in
@@ -62,6 +62,11 @@ def records_of(
         yield file.fault(ValueError(_CHANGED), sys.maxsize)
 
 
+def records_in(source: Source, layout: Layout) -> Iterator[Record]:
+    """Yield the records of a file that is no part of a corpus."""
+    return _File(source.name, source, layout, (0,)).records()
+
+
 @dataclass(frozen=True)
 class _File:
     """`position` holds its number in the corpus, and in each file that it lies in.
@@ -107,7 +112,7 @@ class _File:
 
     def fault(self, error: Exception, number: int = 0, notes: tuple[Note, ...] = ()) -> Record:
         position = (*self.position, number + 0.5)
-        return Record(self.name, None, self.source.name, **_described(error), notes=notes, position=position)
+        return Record(self.name, None, self.source.name, **self._described(error), notes=notes, position=position)
 
     def _inside(self, member: Member, number: int, holder: InputFormat, notes: tuple[Note, ...]) -> Iterator[Record]:
         name, stated = f"{self.source.name}/{member.name}", self.layout.input_format
@@ -118,7 +123,7 @@ class _File:
             try:
                 if len(self.position) > MAX_NESTING:
                     raise ValueError(f"it lies inside more than the limit of {MAX_NESTING} other files. Unpack them.")
-                copy = _copy_of(member, stack)
+                copy = _copy_of(member, stack, in_memory=layout.is_upload)
             except ValueError as error:
                 yield inner.fault(error, 0, notes)
             else:
@@ -139,14 +144,20 @@ class _File:
             key_name = layout.name_field and name_in(fields, layout.name_field)
             return {"id": _identity(given, identity), "group": group, "key_name": key_name, **parsed}
         except ValueError as error:
-            return {"id": identity, "group": group, **_described(error)}
+            return {"id": identity, "group": group, **self._described(error)}
+
+    def _described(self, error: Exception) -> dict[str, Any]:
+        cause = error.cause if self.layout.is_upload and isinstance(error, AdvisedError) else str(error)
+        return {"error": getattr(error, "strerror", None) or cause, "lacks_field": isinstance(error, FieldError)}
 
 
-def _copy_of(member: Member, stack: ExitStack) -> Callable[[], BinaryIO]:
+def _copy_of(member: Member, stack: ExitStack, *, in_memory: bool) -> Callable[[], BinaryIO]:
     """Readers go over a file several times. A large member is kept in a temporary file, until the `stack` closes."""
     if isinstance(member.open, ValueError):
         raise member.open
     pieces = _pieces_of(member.open, stack)
+    if in_memory:
+        return partial(io.BytesIO, b"".join(pieces))
     if len(start := next(pieces, b"")) < _IN_MEMORY:
         return partial(io.BytesIO, start)
     try:
@@ -175,7 +186,3 @@ def _identity(given: Any, default: str | int | float) -> str | int | float:
     if given in (None, ""):
         return default
     return given if isinstance(given, int) or (isinstance(given, float) and math.isfinite(given)) else str(given)
-
-
-def _described(error: Exception) -> dict[str, Any]:
-    return {"error": getattr(error, "strerror", None) or str(error), "lacks_field": isinstance(error, FieldError)}

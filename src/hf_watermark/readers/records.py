@@ -70,6 +70,8 @@ class Layout:
     group_field: str | None = None
     # Without this, a field of token ids is refused.
     decode: Decode | None = None
+    # A file that was sent to the service. Its tables are refused, it never touches the disk, and errors name no option.
+    is_upload: bool = False
 
     def __post_init__(self) -> None:
         if self.input_format is not None:
@@ -111,6 +113,8 @@ class Layout:
         input_format = INPUT_FORMATS[name]
         if input_format.holds == "files":
             return input_format, []
+        if self.is_upload and input_format.holds == "rows" and name != "sse":
+            raise ValueError("it is a table or a list of records, which the service does not read. Send each text.")
         if self.field and input_format.holds != "rows":
             notes.append(Note(f"The file is read as {name}, which has no fields.", "So --field is not used for it."))
         if self.encoding and input_format.signature:

@@ -44,16 +44,18 @@ def check_growth(unpacked: int, packed: float, *, free: int = _FREE, ratio: int 
 
 
 class Allowance:
-    """What a file of `size` bytes may unpack to, with all the archives inside it."""
+    """What a file of `size` bytes may unpack to, with all the archives inside it. That is never over `most` bytes."""
 
-    def __init__(self, size: float = math.inf) -> None:
-        self._packed, self._unpacked, self._members = size, 0, 0
+    def __init__(self, size: float = math.inf, most: float = math.inf) -> None:
+        self._packed, self._most, self._unpacked, self._members = size, most, 0, 0
 
     def take(self, *, size: int = 0, members: int = 0) -> None:
         self._unpacked += size
         self._members += members
         if members and self._members > MAX_MEMBERS:
             raise ValueError(f"it holds more than the limit of {MAX_MEMBERS:,} files. Split it.")
+        if self._unpacked > self._most:
+            raise ValueError(f"it unpacks to more than the limit of {self._most:,} bytes. Unpack it, or split it.")
         check_growth(self._unpacked, self._packed)
 
 
