@@ -1,3 +1,4 @@
+import base64
 import contextlib
 import socket
 
@@ -13,6 +14,11 @@ def ask(client, text, **headers):
 
 def upload(client, name, content, **headers):
     return client.post("/v1/detect", files={"file": (name, content)}, headers=headers)
+
+
+def verify(client, receipt, content, **fields):
+    body = {"receipt": receipt, "content": base64.b64encode(content).decode(), **fields}
+    return client.post("/v1/verify", json=body).raise_for_status().json()
 
 
 def claims_of(reply, client):

@@ -8,15 +8,29 @@ from tests.helpers import KEY
 from tests.service.helpers import EXPERT, TOKEN, ask, claims_of
 
 FIGURES = {"entry", "p_value", "log_p_value", "num_scored_tokens", "spans", "repairs", "name"}
-CLAIMS = {"revoked", "version", "iss", "iat", "detector", "alpha", "content", "content_sha256", "is_watermarked"}
+CLAIMS = {
+    "too_short",
+    "notes",
+    "provider",
+    "revoked",
+    "version",
+    "iss",
+    "iat",
+    "detector",
+    "alpha",
+    "content",
+    "content_sha256",
+    "is_watermarked",
+}
 
 
 @pytest.mark.slow
 def test_the_public_gets_the_verdict_alone_and_experts_the_figures(service, marked):
     client = service([TOKEN], public=True)
     public, expert = ask(client, marked).json(), ask(client, marked, **EXPERT).json()
-    assert set(public) == {"is_watermarked", "verdict", "receipt", "revoked"}
-    assert set(expert) == {*public, *FIGURES, "extracted_text"}
+    later = ["too_short", "notes", "provider", "warning"]
+    assert list(public) == ["is_watermarked", "verdict", "receipt", "revoked", *later]
+    assert set(expert) == {*public, *FIGURES, "extracted_text", "parts"} and list(expert)[-5:] == [*later, "parts"]
     assert (set(claims_of(public, client)), set(claims_of(expert, client))) == (CLAIMS, CLAIMS | FIGURES)
     assert public["is_watermarked"] is expert["is_watermarked"] is True
     for text in (marked, marked[::-1], "Short."):

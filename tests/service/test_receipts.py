@@ -9,9 +9,12 @@ import pytest
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
+from hf_watermark.service.limits import MIB
+from hf_watermark.service.receipts import ReceiptSigner
 from hf_watermark.service.signing_keys import SigningKeys
-from tests.helpers import FIXTURES, KEY
-from tests.service.helpers import ask, upload
+from tests import documents
+from tests.helpers import FIXTURES, KEY, words
+from tests.service.helpers import ask, claims_of, upload, verify
 
 TEXT = "Café au lait 🙂\nA second line"
 VERIFY = ["verify", "receipt", "text", "--jwks", "jwks"]
@@ -57,7 +60,7 @@ def test_files_are_verified_as_people_save_them(cli, receipt):
             Path("receipt").write_bytes(saved.encode(encoding))
             Path("text").write_bytes(TEXT.encode(encoding))
             status, out, _ = cli(*VERIFY)
-            assert (status, "found no watermark" in out) == (0, True)
+            assert (status, "found the text too short to say" in out) == (0, True)
 
 
 @pytest.mark.slow
@@ -119,10 +122,54 @@ def test_a_watermark_key_is_not_taken_for_a_signing_key_or_for_public_keys(cli, 
 
 
 @pytest.mark.parametrize("audience", ["public", "expert"])
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_stored_receipts_verify(cli, audience, version):
     shutil.copytree(FIXTURES / f"receipt_v{version}", ".", dirs_exist_ok=True)
     status, out, _ = cli("verify", f"{audience}.jwt", "text.txt", "--jwks", "jwks.json", "--json")
     claims = json.loads(out)
     assert (status, claims["version"], claims["is_watermarked"]) == (0, version, True)
     assert ("p_value" in claims) == (audience == "expert")
+    assert "found a watermark" in cli("verify", f"{audience}.jwt", "text.txt", "--jwks", "jwks.json")[1]
+
+
+@pytest.mark.parametrize("public", [False, True])
+def test_a_receipt_says_what_the_verdict_said_and_names_the_provider(service, tokenizer, marked, public):
+    client, clean = service(public=public), words(tokenizer, 60)
+    mail = documents.mail(clean, attached={"scan.png": b"\x89PNG"})
+    cases = [
+        ("a.txt", marked.encode(), "Watermark found.", "found a watermark of Acme <i>."),
+        ("a.txt", clean.encode(), "No watermark found.", "found no watermark of Acme <i>."),
+        ("a.txt", b"Few words", "Too short to say.", "too short to say whether it holds a watermark of Acme <i>."),
+        ("a.eml", mail, "No watermark found in what was read.", "in what it read. The attachment 'scan.png' is not"),
+    ]
+    for name, content, headline, attested in cases:
+        reply = upload(client, name, content).json()
+        assert reply["verdict"].startswith(headline) and "Acme <i>’s model" in reply["verdict"]
+        assert claims_of(reply, client)["provider"] == reply["provider"] == "Acme <i>"
+        assert attested in verify(client, reply["receipt"], content)["verdict"]
+
+
+def test_an_old_receipt_that_found_nothing_says_what_it_cannot_show(service, tmp_path):
+    client = service()
+    claims = claims_of(ask(client, TEXT).json(), client) | {"version": 2}
+    for lacking, words_ in (((), "too short to say"), (("num_scored_tokens",), "does not say whether the text was")):
+        old = {name: claims[name] for name in claims.keys() - {"too_short", "notes", "provider", *lacking}}
+        signed = SigningKeys.open(tmp_path / "signing.key").sign(old)
+        assert words_ in verify(client, signed, TEXT.encode())["verdict"]
+
+
+@pytest.mark.slow
+def test_the_largest_file_and_the_largest_receipt_can_be_verified(service, tmp_path):
+    client = service()
+    content = documents.mail("Words", attached={"a.png": b"\x89PNG" + bytes(7_750_000)})
+    reply = upload(client, "a.eml", content).json()
+    assert len(content) > 9.98 * MIB and verify(client, reply["receipt"], content)["is_valid"]
+
+    claims, signer = (
+        claims_of(reply, client),
+        ReceiptSigner(SigningKeys.open(tmp_path / "signing.key"), "", "", 0.1, ""),
+    )
+    span = {"start": 999_000, "end": 999_999, "p_value": 1e-5 / 3, "log_p_value": -100 / 3, "num_scored_tokens": 999}
+    span |= {"repairs": ["invisible", "wrapping"], "name": "n" * 100, "entry": "e" * 50, "revoked": False}
+    findings = {"is_watermarked": True, "spans": [span] * 20_000, "notes": ["🙂" * 400] * 50}
+    assert verify(client, signer.receipt("file", claims["content_sha256"], findings), content)["is_valid"]

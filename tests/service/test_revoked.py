@@ -1,14 +1,15 @@
 """The steps after a leak, with derived keys."""
 
+import html
 import pickle
 import unicodedata
 from pathlib import Path
 
 import pytest
 
-from hf_watermark import Keyring, Watermark, derive_key
+from hf_watermark import Detector, Keyring, Watermark, derive_key
 from tests.helpers import KEY, parse_jsonl, words
-from tests.service.helpers import EXPERT, TOKEN, ask, claims_of
+from tests.service.helpers import EXPERT, TOKEN, ask, claims_of, upload, verify
 
 RING = """
 derive = ["acme", "café"]
@@ -71,6 +72,47 @@ def test_the_public_learns_of_it_but_no_name(ring, texts, service, cli):
     }.items():
         Path(name).write_text(content)
     assert WARNING in cli("verify", "reply", "text", "--jwks", "keys")[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lengths", [(70, 200), (200, 70)])
+def test_with_passages_of_two_keys_the_warning_names_the_revoked_one(ring, tokenizer, service, cli, lengths):
+    old, new = Watermark(derive_key(KEY, "café")), Watermark(derive_key(KEY + "2", "acme"))
+    text = words(tokenizer, lengths[0], old) + words(tokenizer, 300, seed=1) + words(tokenizer, lengths[1], new, 2)
+    Path("a.txt").write_text(text)
+    client, out = service(detector=ring), cli("detect", "--keyring", "ring.toml", "a.txt", "--html", "page.html")[1]
+    reply = ask(client, text).json()
+    attested = verify(client, reply["receipt"], text.encode())["warning"]
+    for told in (reply["warning"], reply["verdict"], attested, out, Path("page.html").read_text()):
+        assert "The mark of the key café (entry old) has been revoked" in told
+        assert "The mark of the key acme (entry new) is not affected" in told
+    assert reply["verdict"].startswith("Watermark found, but it has been revoked") == (lengths[0] > lengths[1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("public", [False, True])
+def test_a_receipt_from_before_the_revocation_draws_a_warning(ring, texts, tokenizer, service, cli, public):
+    Path("before.toml").write_text(Path("ring.toml").read_text().replace("revoked = true", ""))
+    before, after = service(public=public, detector=Keyring.from_file("before.toml")), service(detector=ring)
+    for text, is_revoked in zip(texts, (True, False), strict=True):
+        page = f"<p>{html.escape(text)}</p>".encode()
+        for content, reply in ((text.encode(), ask(before, text)), (page, upload(before, "a.html", page))):
+            assert verify(before, reply.json()["receipt"], content)["warning"] is None
+            result = verify(after, reply.json()["receipt"], content, name="a.html")
+            assert result["is_valid"] and ("since the receipt was issued" in result["verdict"]) == is_revoked
+            assert (WARNING in str(result["warning"])) == is_revoked
+            assert ("acme" in result["verdict"]) != public
+
+    Path("text").write_text(texts[0])
+    Path("reply").write_text(ask(before, texts[0]).text)
+    for client in (before, after):
+        Path("keys").write_text(client.get("/.well-known/jwks.json").text)
+        status, _, err = cli("verify", "reply", "text", "--jwks", "keys")
+        assert (status, WARNING in err) == (0, client is after)
+
+    lost = words(tokenizer, 70, mark := Watermark(KEY + "3"))
+    receipt = ask(service(public=public, detector=Detector(mark, tokenizer)), lost).json()["receipt"]
+    assert "cannot tell" in verify(after, receipt, lost.encode())["warning"]
 
 
 @pytest.mark.parametrize("name", ["acme ", unicodedata.normalize("NFD", "café")])

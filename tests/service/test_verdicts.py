@@ -4,12 +4,13 @@ import zipfile
 from pathlib import Path
 
 import pytest
+from scipy import stats
 
 from hf_watermark import Detector, Keyring, Watermark
 from hf_watermark.detection.key_set import KeySet, group_of, ring_of
 from tests import documents, streams
 from tests.helpers import FIXTURES, KEY, parse_jsonl, words, write_jsonl
-from tests.service.helpers import ask, claims_of, upload
+from tests.service.helpers import EXPERT, TOKEN, ask, claims_of, upload
 
 
 def test_a_passage_is_flagged_where_the_whole_text_is_not(service, tokenizer):
@@ -75,9 +76,64 @@ def test_uploads_are_read_and_hashed_as_sent(service, marked):
             w for w in marked.split()[20:60] if w in reply["extracted_text"][span["start"] : span["end"]]
         ]
         assert claims_of(reply, client)["content_sha256"] == hashlib.sha256(content).hexdigest()
-    mail = documents.mail(marked, attached={"notes.txt": b"Words", "photo.png": b"\x89PNG"})
-    verdict = upload(client, "a.eml", mail).json()["verdict"]
-    assert "'notes.txt' is not read" in verdict and "'photo.png' is not read" in verdict
+
+
+@pytest.mark.slow
+def test_attachments_and_archives_are_read_and_what_is_not_is_named(service, tokenizer, marked):
+    client, clean = service([TOKEN], public=True), words(tokenizer, 60)
+    inside = {"a.txt": clean, "b.docx": documents.docx(marked), "c.csv": "text\nOne", "d.pdf": b"%PDF-1.4 nothing"}
+    mail = documents.mail(clean, attached={"work.zip": documents.zipped(inside), "photo.png": b"\x89PNG"})
+    reply = upload(client, "a.eml", mail, **EXPERT).json()
+    parts = {part["name"]: part for part in reply["parts"]}
+    assert list(parts) == ["a.eml", "work.zip/a.txt", "work.zip/b.docx"]
+    assert [part["is_watermarked"] for part in parts.values()] == [False, False, True]
+    (span,) = reply["spans"]
+    assert parts["work.zip/b.docx"]["start"] <= span["start"] < span["end"] <= parts["work.zip/b.docx"]["end"]
+    assert marked[40:-40] in reply["extracted_text"][span["start"] : span["end"]]
+    for name, note in zip(("c.csv' is not read", "d.pdf' is not read", "'photo.png'"), reply["notes"], strict=True):
+        assert name in note and note in reply["verdict"] and "--" not in note
+    # Which of many files is marked would be many verdicts for the price of one request.
+    public = upload(client, "a.eml", mail)
+    assert public.json()["is_watermarked"] and "b.docx" not in public.text + str(claims_of(public.json(), client))
+
+    only_attached = documents.mail("", attached={"a.txt": marked.encode()})
+    mailbox = documents.mailbox(mail, only_attached)
+    for name, content in {"a.eml": only_attached, "a.mbox": mailbox, "a.gz": gzip.compress(marked.encode())}.items():
+        assert upload(client, name, content).json()["is_watermarked"]
+
+
+@pytest.mark.slow
+def test_the_files_of_an_archive_share_alpha(service, tokenizer):
+    detector = Detector(Watermark(KEY), tokenizer, alpha=0.2)
+    client, texts = service(detector=detector), [words(tokenizer, 40, seed=seed) for seed in range(600)]
+    groups = [texts[start : start + 10] for start in range(0, len(texts), 10)]
+    archives = (documents.zipped({f"{n}.txt": text for n, text in enumerate(group)}) for group in groups)
+    replies = [upload(client, "a.zip", archive).json() for archive in archives]
+    assert stats.binomtest(sum(reply["is_watermarked"] for reply in replies), 60, 0.2, "greater").pvalue > 0.01
+    least = min(result.p_value for result in detector.detect(groups[0]))
+    assert replies[0]["p_value"] == pytest.approx(min(20 * least, 1))
+
+
+@pytest.mark.parametrize(
+    ("files", "status", "cause"),
+    [
+        ({"a.txt": "a" * 500_000}, 422, "unpacks to more than the limit of 400,000 bytes"),
+        ({"a.txt": "a" * 3000, "b.txt": "b" * 3000}, 413, "5,000 characters"),
+        ({f"{number}.txt": "a" for number in range(257)}, 413, "256 files"),
+        ({"a.png": b"\x89PNG", "b.png": b"\x89PNG"}, 422, "a.png: "),
+    ],
+    ids=["bytes", "characters", "files", "unread"],
+)
+def test_an_archive_is_held_to_the_limits(service, files, status, cause):
+    response = upload(service(max_bytes=100_000, max_characters=5000), "a.zip", documents.zipped(files))
+    assert (response.status_code, cause in response.text) == (status, True)
+
+
+def test_a_large_member_is_not_written_to_disk(service, monkeypatch):
+    monkeypatch.setattr("hf_watermark.readers.reading._IN_MEMORY", 10)
+    monkeypatch.setattr("tempfile.TemporaryDirectory", None)
+    text = "More than ten bytes."
+    assert upload(service(), "a.zip", documents.zipped({"a.txt": text})).json()["extracted_text"] == text
 
 
 @pytest.mark.parametrize("name", ["office.odt", "office.doc", "office.rtf", "pandoc.pptx", "pandoc.epub", "pandoc.tex"])
@@ -91,9 +147,8 @@ def test_office_files_are_read(service, name):
     ("name", "content", "cause"),
     [
         ("a.pdf", b"%PDF-1.4 nothing more", "damaged"),
-        ("a.zip", documents.zipped({zipfile.ZipInfo("a.txt"): "Words"}), "archive"),
-        ("a.eml", documents.mail("", attached={"a.txt": b"Words"}), "attachments"),
-        ("a.txt.gz", gzip.compress(b"Words", mtime=0), "compressed"),
+        ("a.zip", documents.zipped({zipfile.ZipInfo(".a.txt"): "Words"}), "only hidden"),
+        ("a.txt.gz", gzip.compress(b"Words" * 99, mtime=0)[:-9], "cut short"),
         ("a.csv", b"text\nOne\nTwo", "table"),
         ("a.png", b"\x89PNG", "picture"),
         ("a.txt", bytes(range(32)) * 9, "binary file, not plain text."),

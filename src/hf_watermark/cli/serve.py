@@ -30,7 +30,7 @@ class LimitOptions:
     max_characters: Annotated[int, _limit("The longest text.")] = Limits.max_characters
     rate_limit: Annotated[int, _limit("Requests a minute from each client without a token.")] = Limits.rate
     queue: Annotated[int, _limit("Requests in progress or waiting.")] = Limits.queue
-    timeout: Annotated[float, _limit("Seconds to receive a request, and again to read a document.")] = Limits.seconds
+    timeout: Annotated[float, _limit("Seconds to receive a request, and again to read a file.")] = Limits.seconds
 
     def limits(self) -> Limits:
         return Limits(self.max_bytes, self.max_characters, self.rate_limit, self.queue, self.timeout)
@@ -55,7 +55,9 @@ def serve(
     trusted_proxy: Annotated[
         list[str] | None, Option(help="An address or network whose X-Forwarded-For is believed. Repeatable.")
     ] = None,
-    provider: Annotated[str | None, Option(help="Whose watermark this is, for the page and /v1/info.")] = None,
+    provider: Annotated[
+        str | None, Option(help="Whose watermark this is, for the page, verdicts and receipts.")
+    ] = None,
     root_path: Annotated[str, Option(help="The prefix under which a proxy serves it, such as /check.")] = "",
 ) -> None:
     """Let others check text without the key: a page, an HTTP API and signed receipts.

@@ -33,9 +33,9 @@ def verify(
     """Check a receipt or an audit's report, offline and without the key. Exit status 1 says that it is not valid."""
     with needing_extra("audit" if text is None else "serve", "Checking a signature"):
         from hf_watermark.service import receipts, signed_reports
-        from hf_watermark.service.signing_keys import read_public_keys
+        from hf_watermark.service.signing_keys import read_jwk_set
 
-    keys = read_public_keys(jwks)
+    keys, revoking_detector = read_jwk_set(jwks)
     # Each file is read once, since it may be a pipe.
     content = b"" if receipt.is_dir() else receipt.read_bytes()
     is_report = receipt.is_dir() or signed_reports.has_signature(content) or _looks_like_a_report(content)
@@ -50,7 +50,9 @@ def verify(
             checked = sys.stdin.buffer.read() if str(text) == "-" else text.read_bytes()
             claims = receipts.verified_claims(receipts.receipt_in(glance(content, None)), keys)
             receipts.check_content(claims, checked)
-            words = receipts.summary(claims, with_figures=True)
+            words = receipts.summary(claims, receipts.revocation_in(claims), with_figures=True)
+            if revoking_detector and receipts.may_be_revoked(claims, revoking_detector):
+                terminal.tell(f"Warning: {receipts.MAY_BE_REVOKED} Check the receipt on the service's page to know.")
     except receipts.InvalidReceipt as error:
         terminal.tell(f"The {'report' if is_report else 'receipt'} is NOT valid: {error}")
         raise typer.Exit(NOT_VALID) from None

@@ -92,6 +92,10 @@ class KeySet:
         return bool(self.groups[0].key_names)
 
     @cached_property
+    def has_revoked(self) -> bool:
+        return any(key_name.revoked for group in self.groups for key_name in group.key_names)
+
+    @cached_property
     def has_model(self) -> bool:
         return any(group.settings.model is not None for group in self.groups)
 

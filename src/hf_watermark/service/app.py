@@ -31,7 +31,7 @@ from hf_watermark.service.schemas import (
     ReceiptResult,
     TextRequest,
 )
-from hf_watermark.service.signing_keys import SigningKeys
+from hf_watermark.service.signing_keys import REVOKING_DETECTOR, SigningKeys
 from hf_watermark.service.submissions import FORM, JSON
 
 _POLICY = (
@@ -55,7 +55,7 @@ _REFUSALS = {
     429: "The client is over its rate limit. See Retry-After.",
     503: "The queue is full. See Retry-After.",
 }
-_FILE = {"file": {"type": "string", "format": "binary", "description": "Plain text, or one document."}}
+_FILE = {"file": {"type": "string", "format": "binary", "description": "Plain text, a document, a mail or an archive."}}
 # Written out, since a reference inside a request's schema would lead nowhere.
 _TEXTS = {
     "type": "array",
@@ -83,7 +83,7 @@ def create_app(
 ) -> FastAPI:
     """An app that replaces another goes on with its `metrics`."""
     logging.getLogger("python_multipart").setLevel(logging.CRITICAL + 1)  # Its warnings quote uploads.
-    metrics, signer = metrics or Metrics(), ReceiptSigner(signing_keys, issuer, keys.digest(), keys.alpha)
+    metrics, signer = metrics or Metrics(), ReceiptSigner(signing_keys, issuer, keys.digest(), keys.alpha, provider)
     app = FastAPI(
         title="hf-watermark",
         version=version("hf-watermark"),
@@ -157,7 +157,7 @@ def create_app(
         formats=[
             name
             for input_format in INPUT_FORMATS.values()
-            if input_format.holds == "document"
+            if input_format.holds in ("document", "files")
             for name in input_format.extensions
         ],
     )
@@ -172,10 +172,12 @@ def create_app(
     async def health() -> Health:
         return Health(status="ok")
 
+    jwks = signing_keys.jwks() | ({REVOKING_DETECTOR: signer.detector} if keys.has_revoked else {})
+
     @app.get("/.well-known/jwks.json")
     async def public_keys() -> dict[str, Any]:
         """The keys that have signed receipts, the present one first."""
-        return signing_keys.jwks()
+        return jwks
 
     @app.get(
         "/metrics",

@@ -18,9 +18,10 @@ from hf_watermark.service.access import Audience, Caller
 from hf_watermark.service.limits import Limits, Refusal, refusal_for
 from hf_watermark.service.metrics import Metrics
 from hf_watermark.service.receipts import ReceiptSigner
-from hf_watermark.service.replies import receipt_result, reply
+from hf_watermark.service.replies import analysed, reply
 from hf_watermark.service.schemas import FailedText
 from hf_watermark.service.submissions import FORM, JSON, Submission
+from hf_watermark.service.verifying import receipt_result
 
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
@@ -79,12 +80,13 @@ class DetectHandler:
     async def answer(self, request: Request, caller: Caller, *, many: bool = False) -> bytes:
         """Return the reply's JSON, or raise a `Refusal`."""
         start, content_type = time.perf_counter(), request.headers.get("content-type", "")
-        media_type, declared = content_type.partition(";")[0].strip().lower(), self._declared_size(request)
+        media_type = content_type.partition(";")[0].strip().lower()
+        declared = _declared_size(request, self._limits.max_bytes)
         if media_type not in ((JSON,) if many else (JSON, FORM)):
             raise Refusal(415, f"Send texts as {JSON}." if many else f"Send a text as {JSON}, or a file as {FORM}.")
         is_large = many or media_type == FORM or declared is None or declared > _SMALL_BODY
         with self._place(caller.audience, is_large=is_large):
-            body = await self._body(request)
+            body = await self._body(request, self._limits.max_bytes)
             if many:
                 sent = await asyncio.to_thread(submissions.from_batch, body, self._limits)
                 results = await asyncio.gather(*(self._result_or_error(item, caller) for item in sent))
@@ -95,8 +97,11 @@ class DetectHandler:
         return answer
 
     async def check_receipt(self, request: Request, caller: Caller) -> bytes:
+        _declared_size(request, self._limits.max_bytes_to_verify)
         with self._place(caller.audience, is_large=True):
-            result = await asyncio.to_thread(receipt_result, await self._body(request), self._signer)
+            body = await self._body(request, self._limits.max_bytes_to_verify)
+            checking = self._readers.submit(receipt_result, body, self._keys, self._signer, self._limits)
+            result = await asyncio.wrap_future(checking)
         return result.model_dump_json().encode()
 
     async def _result(self, submission: Submission, caller: Caller) -> bytes:
@@ -114,20 +119,10 @@ class DetectHandler:
         return FailedText(error=str(item), status=item.status).model_dump_json().encode()
 
     def _queue_for(self, submission: Submission) -> BatchQueue[tuple[Submission, Audience], bytes]:
+        length = sum(len(part.text) for part in submission.parts)
         # A helper model reads the prompt too, however long.
-        length = max(len(submission.text), _SMALL_BODY // 2 * bool(submission.prompt and self._keys.has_model))
+        length = max(length, _SMALL_BODY // 2 * bool(submission.prompt and self._keys.has_model))
         return next(queue for longest, queue in self._queues.items() if length <= longest)
-
-    def _declared_size(self, request: Request) -> int | None:
-        declared = request.headers.get("content-length")
-        if declared is None or "transfer-encoding" in request.headers:
-            return None
-        return self._allowed(int(declared))
-
-    def _allowed(self, size: int) -> int:
-        if size > self._limits.max_bytes:
-            raise Refusal(413, f"The request is larger than the limit of {self._limits.max_bytes:,} bytes.")
-        return size
 
     @contextmanager
     def _place(self, audience: Audience, *, is_large: bool) -> Iterator[None]:
@@ -145,12 +140,12 @@ class DetectHandler:
             self._queued[audience] -= 1
             self._queued_large[audience] -= is_large
 
-    async def _body(self, request: Request) -> bytes:
+    async def _body(self, request: Request, limit: int) -> bytes:
         chunks, size = [], 0
         try:
             with anyio.fail_after(self._limits.seconds):
                 async for chunk in request.stream():
-                    size = self._allowed(size + len(chunk))
+                    size = _allowed(size + len(chunk), limit)
                     chunks.append(chunk)
         except (TimeoutError, ClientDisconnect):
             message = f"The request did not arrive whole within {self._limits.seconds:g} seconds."
@@ -166,11 +161,24 @@ class DetectHandler:
         return await asyncio.to_thread(submissions.from_json, body, self._limits)
 
     def _answers(self, jobs: Sequence[tuple[Submission, Audience]]) -> list[bytes]:
-        texts, prompts = zip(*((submission.text, submission.prompt) for submission, _ in jobs), strict=True)
-        verdicts = pipeline.analyses(self._keys, texts, prompts)
+        of_jobs = analysed([submission for submission, _ in jobs], self._keys)
         self._metrics.batches.observe(len(jobs))
         answers = []
-        for verdict, (submission, audience) in zip(verdicts, jobs, strict=True):
-            answers.append(reply(verdict, submission, audience, self._signer).model_dump_json().encode())
-            self._metrics.verdicts.labels(audience, str(verdict.is_watermarked).lower()).inc()
+        for analyses, (submission, audience) in zip(of_jobs, jobs, strict=True):
+            result = reply(analyses, submission, audience, self._signer)
+            answers.append(result.model_dump_json().encode())
+            self._metrics.verdicts.labels(audience, str(result.is_watermarked).lower()).inc()
         return answers
+
+
+def _declared_size(request: Request, limit: int) -> int | None:
+    declared = request.headers.get("content-length")
+    if declared is None or "transfer-encoding" in request.headers:
+        return None
+    return _allowed(int(declared), limit)
+
+
+def _allowed(size: int, limit: int) -> int:
+    if size > limit:
+        raise Refusal(413, f"The request is larger than the limit of {limit:,} bytes.")
+    return size

@@ -22,6 +22,16 @@ class Limits:
     seconds: float = 30
 
     @property
+    def max_unpacked(self) -> int:
+        """Prose shrinks to about a third, so an archive of it at the limit still fits."""
+        return 4 * self.max_bytes
+
+    @property
+    def max_bytes_to_verify(self) -> int:
+        """The largest file in Base64, and room for the largest receipt."""
+        return 4 * self.max_bytes // 3 + MIB
+
+    @property
     def large_queue(self) -> int:
         """For each audience. Large requests cannot take all places, or all memory."""
         return max(self.queue // 8, 1)

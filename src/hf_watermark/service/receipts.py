@@ -7,18 +7,23 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timezone
+from operator import itemgetter
 from typing import Any, Literal
 
 import jwt
 
 from hf_watermark._util.decoding import decode
 from hf_watermark._util.escaping import one_line
+from hf_watermark.options import FEW_TOKENS
 from hf_watermark.report import wording
 from hf_watermark.service.signing_keys import ALGORITHM, PublicKeys, SigningKeys
 
-VERSION = 2
+VERSION = 3
 ContentKind = Literal["text", "file"]
+MAY_BE_REVOKED = "The service has revoked a mark, and it may be this one. If so, anyone could have forged it."
 
+# This keeps the largest receipt small enough to be sent back and verified.
+_MOST_SPANS = 1000
 _CLAIMS = ["version", "iss", "iat", "detector", "alpha", "content", "content_sha256", "is_watermarked"]
 
 
@@ -28,17 +33,21 @@ class InvalidReceipt(ValueError):
 
 @dataclass(frozen=True)
 class ReceiptSigner:
-    """Signs for one `detector`, which tests at `alpha`."""
+    """Signs for one `detector`, which tests for the mark of the `provider` at `alpha`."""
 
     keys: SigningKeys
     issuer: str
     detector: str
     alpha: float
+    provider: str | None
 
     def receipt(self, content_kind: ContentKind, sha256: str, findings: Mapping[str, Any]) -> str:
         claims = {"version": VERSION, "iss": self.issuer, "iat": int(time.time()), "detector": self.detector}
         claims |= {"alpha": self.alpha, "content": content_kind, "content_sha256": sha256, **findings}
-        return self.keys.sign(claims)
+        if len(findings.get("spans", ())) > _MOST_SPANS:
+            kept = sorted(findings["spans"], key=lambda span: (not span["revoked"], span["log_p_value"]))
+            claims["spans"] = sorted(kept[:_MOST_SPANS], key=itemgetter("start"))
+        return self.keys.sign(claims | {"provider": self.provider})
 
 
 def receipt_in(text: str) -> str:
@@ -75,17 +84,41 @@ def verified_claims(receipt: str, keys: PublicKeys) -> dict[str, Any]:
     return claims
 
 
-def summary(claims: Mapping[str, Any], *, with_figures: bool) -> str:
-    """Say in words what a valid receipt attests."""
-    when = datetime.fromtimestamp(claims["iat"], timezone.utc)
-    finding = f"a watermark{wording.whose(claims)}" if claims["is_watermarked"] else "no watermark"
+def revocation_in(claims: Mapping[str, Any], since: str = "") -> str:
+    """Return the warning on the revoked keys among a verdict's and its passages', or nothing."""
+    return wording.revoked(claims, *claims.get("spans", ()), since=since)
+
+
+def may_be_revoked(claims: Mapping[str, Any], detector: str) -> bool:
+    """Say whether a `detector` with revoked keys may know more than the receipt. Revoking a key changes its digest."""
+    return bool(claims["is_watermarked"] and not claims.get("revoked") and claims["detector"] != detector)
+
+
+def summary(claims: Mapping[str, Any], warning: str, *, with_figures: bool) -> str:
+    """Say in words what a valid receipt attests, with any `warning` on a revoked key."""
+    when, content = datetime.fromtimestamp(claims["iat"], timezone.utc), claims["content"]
+    of_provider = f" of {claims['provider']}" if claims.get("provider") else ""
+    # Before version 3, only an expert's receipt showed that a text was too short.
+    too_short = claims.get("too_short", claims.get("num_scored_tokens", FEW_TOKENS) < FEW_TOKENS)
+    if claims["is_watermarked"]:
+        names = wording.key_names([claims, *claims.get("spans", ())])
+        finding = f"a watermark{of_provider}" + f" with {names}" * bool(names)
+    elif too_short:
+        finding = f"the {content} too short to say whether it holds a watermark{of_provider}"
+    else:
+        finding = f"no watermark{of_provider}" + " in what it read" * bool(claims.get("notes"))
     if with_figures:
         figure = f"p = {wording.p_value(claims['log_p_value'], claims['alpha'])}, " if "log_p_value" in claims else ""
         finding += f" ({figure}α = {claims['alpha']}, detector {claims['detector']})"
-    return (
-        f"The receipt is valid for this {claims['content']}. On {when:%Y-%m-%d at %H:%M:%S} UTC, "
-        f"{one_line(claims['iss'])} found {finding}. {wording.revoked(claims)}"
-    ).strip()
+    is_unsure = "notes" not in claims and not claims["is_watermarked"] and not too_short
+    sentences = [
+        f"The receipt is valid for this {content}.",
+        f"On {when:%Y-%m-%d at %H:%M:%S} UTC, {claims['iss']} found {finding}.",
+        warning,
+        "A receipt of this age does not say whether the text was too short, or was read in full." * is_unsure,
+        *claims.get("notes", ()),
+    ]
+    return one_line(" ".join(filter(None, sentences)))
 
 
 def check_content(claims: Mapping[str, Any], content: bytes) -> None:

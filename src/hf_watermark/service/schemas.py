@@ -29,11 +29,13 @@ class ReceiptRequest(BaseModel):
 
     receipt: str
     content: Annotated[bytes, Field(description="The file, or the text as UTF-8, in Base64.")]
+    name: Annotated[str, Field(description="The file's name, which may be needed to read it again.")] = ""
 
 
 class ReceiptResult(BaseModel):
     is_valid: bool
     verdict: Annotated[str, Field(description="In words.")]
+    warning: Annotated[str | None, Field(description="The verdict's words on a key that is, or may be, revoked.")]
 
 
 class Info(BaseModel):
@@ -42,7 +44,7 @@ class Info(BaseModel):
     version: str
     alpha: float
     limits: dict[str, int | float]
-    formats: Annotated[list[str], Field(description="The extensions of the documents that are read, besides text.")]
+    formats: Annotated[list[str], Field(description="The extensions of the files that are read, besides text.")]
 
 
 class Problem(BaseModel):
@@ -53,15 +55,26 @@ class Health(BaseModel):
     status: str
 
 
-class PublicResult(BaseModel):
-    """What the public gets."""
-
+class _Verdict(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     is_watermarked: bool
     verdict: Annotated[str, Field(description="In words. The first sentence is the headline.")]
     receipt: Annotated[str, Field(description="A JWT, signed by a key of /.well-known/jwks.json.")]
     revoked: Annotated[bool, Field(description="The mark was found under a leaked key, so anyone could forge it.")]
+
+
+class _Context(BaseModel):
+    """Fields may only be added at the end, so in an expert's result these follow the figures."""
+
+    too_short: Annotated[bool, Field(description="Nothing was found, but there is too little text to tell.")]
+    notes: Annotated[tuple[str, ...], Field(description="How a file was read, and what of it was not.")]
+    provider: Annotated[str | None, Field(description="Whose watermark was looked for.")]
+    warning: Annotated[str | None, Field(description="The verdict's words on a revoked key.")]
+
+
+class PublicResult(_Context, _Verdict):
+    """What the public gets."""
 
 
 class Passage(BaseModel):
@@ -78,9 +91,16 @@ class Passage(BaseModel):
     revoked: bool
 
 
-class ExpertResult(PublicResult):
-    """What holders of a token get."""
+class FilePart(BaseModel):
+    """One text of a file, such as an attachment, at characters `start` to `end` of the extracted text."""
 
+    name: str
+    start: int
+    end: int
+    is_watermarked: bool
+
+
+class _Figures(_Verdict):
     p_value: Annotated[float, Field(description="For the whole text and its passages together.")]
     log_p_value: float
     num_scored_tokens: int
@@ -89,6 +109,12 @@ class ExpertResult(PublicResult):
     name: Annotated[str | None, Field(description="The keyring's key with the most evidence, if any is flagged.")]
     extracted_text: Annotated[str | None, Field(description="For an upload, the text that `spans` count in.")]
     entry: Annotated[str | None, Field(description="The keyring file's entry that holds that key.")]
+
+
+class ExpertResult(_Context, _Figures):
+    """What holders of a token get."""
+
+    parts: list[FilePart]
 
 
 class FailedText(BaseModel):

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jwt
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -24,6 +24,15 @@ logger = logging.getLogger(__name__)
 
 ALGORITHM = "EdDSA"
 PublicKeys = dict[str, Ed25519PublicKey]
+# The member of a service's JWK set that holds its detector's digest, once that has revoked a watermark's key.
+REVOKING_DETECTOR = "detector_with_revoked_keys"
+
+
+class JwkSet(NamedTuple):
+    """The Ed25519 `keys` by their `kid`."""
+
+    keys: PublicKeys
+    revoking_detector: str | None
 
 
 @dataclass(frozen=True)
@@ -41,7 +50,7 @@ class SigningKeys:
         older: PublicKeys = {}
         for file in retired:
             older |= _recorded(file)
-            older |= _by_id(_private_key(file).public_key()) if _is_pem(file) else read_public_keys(file)
+            older |= _by_id(_private_key(file).public_key()) if _is_pem(file) else read_jwk_set(file).keys
         recorded = _recorded(path)
         older |= recorded
         if not path.exists():
@@ -69,16 +78,16 @@ class SigningKeys:
         }
 
 
-def read_public_keys(path: Path) -> PublicKeys:
-    """Return the Ed25519 keys of a JWK set, by their `kid`."""
+def read_jwk_set(path: Path) -> JwkSet:
     with suppress(ValueError, AttributeError, TypeError, RecursionError, jwt.PyJWTError):
         listed = json.loads(decode(path.read_bytes(), strict_utf8=True).text)
         if listed.get("keys") == []:  # Every key has been disowned.
-            return {}
+            return JwkSet({}, None)
         members = jwt.PyJWKSet.from_dict(listed)
         usable = [member for member in members.keys if isinstance(member.key, Ed25519PublicKey)]
         if usable:
-            return {member.key_id or _thumbprint(member.key): member.key for member in usable}
+            keys = {member.key_id or _thumbprint(member.key): member.key for member in usable}
+            return JwkSet(keys, listed.get(REVOKING_DETECTOR))
     raise ValueError(f"{path} is not a set of public Ed25519 keys, as a service gives at /.well-known/jwks.json.")
 
 
@@ -114,7 +123,7 @@ def _record_of(path: Path) -> Path:
 
 
 def _recorded(path: Path) -> PublicKeys:
-    return read_public_keys(_record_of(path)) if _record_of(path).exists() else {}
+    return read_jwk_set(_record_of(path)).keys if _record_of(path).exists() else {}
 
 
 def _by_id(key: Ed25519PublicKey) -> PublicKeys:

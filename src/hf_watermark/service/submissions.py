@@ -1,31 +1,40 @@
-"""From a request's body to a text, in memory alone."""
+"""From a request's body to its texts, in memory alone."""
 
 import codecs
 import hashlib
 import io
 import json
 import math
+import time
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
 
 from pydantic import ValidationError
 from python_multipart.multipart import Field, File, FormParser, parse_options_header
 
-from hf_watermark._util.notes import AdvisedError, Note
+from hf_watermark._util.escaping import one_line, printable
 from hf_watermark.chat.conversation import Prompt
 from hf_watermark.detection.arguments import texts_and_prompts
-from hf_watermark.readers.inputs.rows import Member, Source
-from hf_watermark.readers.inputs.unpacking import opener_for
-from hf_watermark.readers.recognition import INPUT_FORMATS, format_of
-from hf_watermark.readers.records import Layout
-from hf_watermark.readers.row_text import content_of
+from hf_watermark.readers.inputs.rows import Source
+from hf_watermark.readers.inputs.unpacking import Allowance
+from hf_watermark.readers.reading import records_in
+from hf_watermark.readers.records import Layout, label_of
 from hf_watermark.service.limits import MAX_TEXTS, Limits, Refusal
 from hf_watermark.service.receipts import ContentKind
 from hf_watermark.service.schemas import BatchRequest, TextRequest
 
 JSON, FORM = "application/json", "multipart/form-data"
 
-_MOST_NAMED = 100
+_MOST_NOTES, _LONGEST_NOTE = 50, 400
 _NOT_ONE_FILE = "Send a form with one field, `file`, which holds a file."
+
+
+class Part(NamedTuple):
+    """One of the texts in a file, such as a mail's body or an attachment."""
+
+    name: str
+    text: str
 
 
 @dataclass(frozen=True)
@@ -34,7 +43,7 @@ class Submission:
 
     kind: ContentKind
     sha256: str
-    text: str = field(repr=False)
+    parts: tuple[Part, ...] = field(repr=False)
     notes: tuple[str, ...] = field(default=(), repr=False)
     prompt: Prompt = field(default=None, repr=False)
     prompt_sha256: str | None = None
@@ -47,7 +56,7 @@ def from_json(body: bytes, limits: Limits) -> Submission:
     except ValidationError:
         form = '{"text": "..."}'
         raise Refusal(422, f"Send JSON in UTF-8 of the form {form}, with no other field but a text's prompt.") from None
-    submission = Submission("text", hashlib.sha256(request.text.encode()).hexdigest(), _within(request.text, limits))
+    submission = from_text(request.text, limits)
     if not request.prompt:
         return submission
     written = request.prompt if isinstance(request.prompt, str) else json.dumps(request.prompt, sort_keys=True)
@@ -55,9 +64,13 @@ def from_json(body: bytes, limits: Limits) -> Submission:
         (prompt,) = texts_and_prompts(request.text, [request.prompt])[1]
     except (TypeError, ValueError, RecursionError):
         raise Refusal(422, "A prompt is a string, or a list of messages with a role and a content.") from None
-    return replace(
-        submission, prompt=prompt, prompt_sha256=hashlib.sha256(_within(written, limits).encode()).hexdigest()
-    )
+    _check_length(len(written), limits)
+    return replace(submission, prompt=prompt, prompt_sha256=hashlib.sha256(written.encode()).hexdigest())
+
+
+def from_text(text: str, limits: Limits) -> Submission:
+    _check_length(len(text), limits)
+    return Submission("text", hashlib.sha256(text.encode()).hexdigest(), (Part("", text),))
 
 
 def from_batch(body: bytes, limits: Limits) -> list[Submission | Refusal]:
@@ -79,40 +92,46 @@ def from_batch(body: bytes, limits: Limits) -> list[Submission | Refusal]:
 
 
 def from_form(body: bytes, content_type: str, limits: Limits) -> Submission:
-    name, content = _only_file(body, content_type)
-    if opener_for(content[:10]):
-        raise Refusal(422, "The file is compressed. Unpack it, and send the document itself.")
-    source = Source(name, lambda: io.BytesIO(content), "text", (), None, seconds=limits.seconds)
-    try:
-        format, of_format = format_of(source, "text", has_field=False)
-        # The answers in a saved stream are one text here, and are joined below.
-        if (input_format := INPUT_FORMATS["text" if format == "sse" else format]).holds == "rows":
-            raise ValueError("it is a table or a list of records, and one text is checked at a time.")
-        if input_format.holds == "files":
-            raise ValueError("it is an archive or a mailbox, and one text is checked at a time.")
-        rows = [*of_format, *input_format.read(source)]
-        fields, *attached = (row[1] for row in rows if not isinstance(row, Note))
-        if isinstance(fields, Member):
-            raise ValueError("it has no text but in its attachments. Save those, and send each.")
-        if isinstance(fields, ValueError):
-            raise fields
-        given = fields if isinstance(fields, dict) else {"text": ""}
-        extracted = content_of(given, Layout(), is_row=False)[0]
-        if format == "sse" and not extracted.is_extracted:
-            raise ValueError("it is a stream of events, in a protocol that is not known.")
-    except ValueError as error:
-        cause = error.cause if isinstance(error, AdvisedError) else error
-        raise Refusal(422, f"The file cannot be read: {cause}") from None
-    notes = tuple(row.text for row in [*rows, *extracted.notes] if isinstance(row, Note))
-    names = (member.name for member in attached[:_MOST_NAMED] if isinstance(member, Member))
-    notes += tuple(f"The attachment {name!r} is not read. Save it, and check that." for name in names)
-    return Submission("file", hashlib.sha256(content).hexdigest(), _within(extracted.text, limits), notes)
+    return from_file(*_only_file(body, content_type), limits)
 
 
-def _within(text: str, limits: Limits) -> str:
-    if len(text) > limits.max_characters:
+def from_file(name: str, content: bytes, limits: Limits) -> Submission:
+    """Read a file and those inside it, as the command does. One inside that cannot be read gets a note."""
+    allowance, deadline = Allowance(most=limits.max_unpacked), time.monotonic() + limits.seconds
+    source = Source(name, partial(io.BytesIO, content), "text", (), None, seconds=limits.seconds, allowance=allowance)
+    parts: list[Part] = []
+    causes, unread, notes, characters = [], [], [], 0
+    for number, record in enumerate(records_in(source, Layout(is_upload=True)), 1):
+        # A receipt is for the file's bytes under any name, so its notes leave that name out.
+        inner = record.file.removeprefix(label_of(name)).removeprefix("/")
+        if record.error is None:
+            parts.append(Part(_plain(inner or name), record.text))
+            _check_length(characters := characters + len(record.text), limits)
+        else:
+            causes.append(f"{inner}: {record.error}" if inner else record.error)
+            unread.append(f"{repr(inner) if inner else 'A part of the file'} is not read: {record.error}")
+        notes += [f"In {inner!r}: {note.text}" if inner else note.text for note in record.notes]
+        if number > MAX_TEXTS:
+            raise Refusal(413, f"The file holds more than the limit of {MAX_TEXTS} files or messages. Split it.")
+        if inner and time.monotonic() > deadline:
+            raise Refusal(422, f"The file takes more than the limit of {limits.seconds:g} seconds to read. Split it.")
+    if not parts:
+        raise Refusal(422, f"The file cannot be read: {_plain(causes[0] if causes else 'it holds no text.')}")
+    told = list(dict.fromkeys(map(_plain, unread + notes)))
+    if len(told) > _MOST_NOTES:
+        told[_MOST_NOTES:] = [f"{len(told) - _MOST_NOTES:,} more notes on what was not read are not shown."]
+    return Submission("file", hashlib.sha256(content).hexdigest(), tuple(parts), tuple(told))
+
+
+def _plain(words: str) -> str:
+    """A name in a file may be of any length, and hold anything. The cause stands at the end, so the middle is cut."""
+    words, half = one_line(printable(words)), _LONGEST_NOTE // 2
+    return words if len(words) <= _LONGEST_NOTE else f"{words[:half]}…{words[-half:]}"
+
+
+def _check_length(characters: int, limits: Limits) -> None:
+    if characters > limits.max_characters:
         raise Refusal(413, f"The text is longer than the limit of {limits.max_characters:,} characters. Split it.")
-    return text
 
 
 def _only_file(body: bytes, content_type: str) -> tuple[str, bytes]:
