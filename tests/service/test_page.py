@@ -1,19 +1,26 @@
 import base64
 import json
 import re
+import threading
 from pathlib import Path
 
+import pypdfium2
 import pytest
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.support.wait import WebDriverWait
 
+from hf_watermark import Keyring
+from hf_watermark.detection import pipeline
 from tests import documents
-from tests.helpers import MARKUP, words
-from tests.service.helpers import TOKEN, ask
+from tests.browsing import accessibility_faults, is_in_view, printing, scrolls_sideways, shown
+from tests.helpers import KEY, MARKUP, words
+from tests.service.helpers import TOKEN, ask, upload
 
 DROP = """
-const bytes = Uint8Array.from(atob(arguments[0]), (c) => c.charCodeAt(0)), dataTransfer = new DataTransfer();
-dataTransfer.items.add(new File([bytes], "essay.docx"));
+const dataTransfer = new DataTransfer();
+for (const [name, content] of Object.entries(arguments[0])) {
+  dataTransfer.items.add(new File([Uint8Array.from(atob(content), (c) => c.charCodeAt(0))], name));
+}
 document.body.dispatchEvent(new DragEvent("drop", {dataTransfer, bubbles: true, cancelable: true}));
 """
 
@@ -25,8 +32,21 @@ class Page:
         browser.get(self.url)
 
     def __getitem__(self, selector):
-        shown = "[...document.querySelectorAll(arguments[0])].filter(element => element.checkVisibility())"
-        return self.browser.execute_script(f"return {shown}.map(element => element.textContent)", selector)
+        return shown(self.browser, selector)
+
+    def click(self, identifier):
+        self.browser.find_element("id", identifier).click()
+
+    def drop(self, files):
+        self.browser.execute_script(DROP, {name: base64.b64encode(content).decode() for name, content in files.items()})
+
+    def wait_for(self, words_, selector="#headline, #problem, #status"):
+        WebDriverWait(self.browser, 60, 0.05).until(lambda _: words_ in "".join(self[selector]))
+
+    def printed(self):
+        """Return the words on the first sheet."""
+        sheets = pypdfium2.PdfDocument(base64.b64decode(self.browser.print_page()))
+        return " ".join(sheets[0].get_textpage().get_text_range().split())
 
     def press(self, *keys):
         ActionChains(self.browser).send_keys(*keys).perform()
@@ -64,16 +84,15 @@ def test_an_expert_checks_a_text_by_keyboard_and_verifies_the_receipt(browser, s
 
 
 @pytest.mark.parametrize("public", [False, True])
-def test_a_dropped_file_is_checked_on_a_phone(browser, service, marked, public):
-    phone = {"width": 320, "height": 640, "deviceScaleFactor": 2, "mobile": True}
-    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
-    page = Page(browser, service(public=public))
-    browser.execute_script(DROP, base64.b64encode(documents.docx("w" * 300 + marked)).decode())
+def test_a_dropped_file_is_checked(screen, service, marked, public):
+    page = Page(screen, service(public=public))
+    assert accessibility_faults(screen) == {}
+    page.drop({"essay.docx": documents.docx("w" * 300 + marked)})
     assert page.outcome() == "Watermark found"
     assert len(page["mark"]) == (0 if public else 1)
     assert "No mark does not mean that a person wrote it." in page["li strong"]
-    assert browser.execute_script("return document.documentElement.scrollWidth") == 320
-    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+    assert is_in_view(screen, "#headline") and not scrolls_sideways(screen)
+    assert accessibility_faults(screen) == {}
 
 
 def test_a_verdict_goes_when_the_text_changes_and_refusals_are_shown(browser, service, marked):
@@ -108,7 +127,7 @@ def test_the_policy_stops_markup_and_another_sites_page_gets_nothing(browser, se
 def test_the_public_sees_whose_mark_it_is_prints_a_result_and_checks_its_receipt(browser, service, marked, tmp_path):
     client = service(public=True)
     page = Page(browser, client)
-    assert "Acme <i>" in page["#whose"][0] and "nothing of text from other providers" in page["#whose"][0]
+    assert "of Acme <i> leaves" in page["#whose"][0] and "nothing of text from other providers" in page["#whose"][0]
     page.press(Keys.TAB)
     page.paste(marked)
     browser.find_element("id", "check").click()
@@ -116,17 +135,16 @@ def test_the_public_sees_whose_mark_it_is_prints_a_result_and_checks_its_receipt
     words_shown = browser.find_element("tag name", "main").text
     assert not re.search(r"(?i)\b(tokens?|keys?|p-value|hf-watermark)\b|α", words_shown)
 
-    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "print"})
-    printed = page["form, .downloads, #printed"]
-    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
-    assert printed == [marked]
+    assert "Acme <i>’s model" in page["#explanation"][0]
+    with printing(browser):
+        assert page["form, .downloads, #printed"] == [marked]
 
     (tmp_path / "receipt.jwt").write_text(ask(client, marked).json()["receipt"])
     browser.find_element("tag name", "summary").click()
     browser.find_element("id", "given").send_keys(str(tmp_path / "receipt.jwt"))
     for expected in ("valid for this text", "NOT valid"):
         browser.find_element("id", "verify").click()
-        WebDriverWait(browser, 60, 0.05).until(lambda _, told=expected: told in "".join(page["#status, #problem"]))
+        page.wait_for(expected)
         browser.find_element("id", "text").send_keys("changed")
 
 
@@ -136,3 +154,114 @@ def test_a_proxys_own_limit_is_put_in_words(browser, service):
     page.press(Keys.TAB, "Words")
     browser.find_element("id", "check").click()
     assert "too large" in page.outcome()
+
+
+@pytest.mark.slow
+def test_each_error_is_in_view_beside_its_cause_with_what_to_do(screen, service, marked):
+    page = Page(screen, service([TOKEN], max_characters=2000))
+
+    def assert_shown(cause, field, advice):
+        page.wait_for(cause, f"#{field} + #problem")
+        assert is_in_view(screen, "#problem") and advice in page["#problem"][0]
+        assert screen.switch_to.active_element == screen.find_element("css selector", "[aria-invalid]")
+
+    page.click("check")
+    assert_shown("Paste a text", "text", "first")
+    page.paste(marked * 9)
+    page.click("check")
+    assert_shown("Enter your access token", "token", "give them out")
+    page.press("wrong", Keys.ENTER)
+    assert_shown("not valid", "token", "Enter it again")
+    screen.switch_to.active_element.clear()
+    screen.find_element("id", "token").send_keys(TOKEN, Keys.ENTER)
+    assert_shown("2,000 characters", "text", "Split it")
+    screen.execute_script("scrollTo(0, 9999)")
+    page.drop({"a.pdf": b"%PDF-1.4 nothing more"})
+    assert_shown("damaged", "file", "Choose another file")
+    assert accessibility_faults(screen) == {}
+
+    page.click("remove")
+    assert (screen.find_element("id", "file").get_attribute("value"), page["#remove, .unused"]) == ("", [])
+    assert screen.find_element("id", "text").get_attribute("value") == marked * 9
+
+
+def test_the_page_gives_up_on_a_service_that_hangs(screen, service, monkeypatch):
+    page, release, real = Page(screen, service(seconds=0.5)), threading.Event(), pipeline.analyses
+    monkeypatch.setattr(pipeline, "analyses", lambda *arguments: release.wait(60) and real(*arguments))
+    page.press(Keys.TAB, "Words")
+    page.click("check")
+    try:
+        page.wait_for("no answer within 1.5 seconds, so nothing was checked. Try again", "#problem")
+        assert is_in_view(screen, "#problem") and page["#status"] == [""]
+    finally:
+        release.set()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["dropped first", "dropped last", "dropped together", "pasted"])
+def test_a_receipt_is_offered_for_checking_and_not_scored(screen, service, marked, way):
+    client = service(public=True)
+    page, reply, essay = Page(screen, client), ask(client, marked), {"essay.txt": marked.encode()}
+    receipt = {"reply.json": reply.text.encode("utf-16")}
+    if way == "dropped last":
+        page.drop(essay)
+        page.wait_for("Watermark found")
+    if way == "pasted":
+        page.click("text")
+        page.paste(reply.json()["receipt"])
+        page.click("check")
+    else:
+        page.drop(receipt | (essay if way == "dropped together" else {}))
+    page.wait_for("This is a receipt")
+    assert is_in_view(screen, "#status") and page["#result"] == []
+    if way in ("dropped first", "pasted"):
+        page.drop(essay)
+    else:
+        page.click("verify")
+    page.wait_for("The receipt is valid")
+    assert "found a watermark of Acme <i>" in page["#explanation"][0] and page[".downloads a"] == ["Print this result"]
+
+
+@pytest.mark.slow
+def test_a_revoked_key_stands_out_in_a_verdict_and_on_an_earlier_receipt(
+    screen, service, marked, model_folder, tmp_path
+):
+    (tmp_path / "a.key").write_text(KEY)
+    (tmp_path / "ring.toml").write_text(f"tokenizer = '{model_folder}'\n[keys.a]\nkey_file = 'a.key'\nrevoked = true")
+    receipt = ask(service(public=True), marked).json()["receipt"]
+    page = Page(screen, service(public=True, detector=Keyring.from_file(tmp_path / "ring.toml")))
+    page.drop({"a.txt": marked.encode()})
+    assert page.outcome() == "Watermark found, but it has been revoked"
+    assert is_in_view(screen, "#warning") and "anyone could have forged" in page["#warning"][0]
+    assert "forged" not in page["#explanation"][0] and accessibility_faults(screen) == {}
+    page.drop({"receipt.jwt": receipt.encode()})
+    page.wait_for("This is a receipt")
+    page.click("verify")
+    page.wait_for("revoked since the receipt was issued", "#warning")
+    assert is_in_view(screen, "#warning")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("public", [False, True])
+def test_the_first_printed_sheet_says_who_when_what_and_what_is_not_proved(browser, service, tokenizer, marked, public):
+    page = Page(browser, service(public=public))
+    page.drop({"essay.eml": documents.mail(words(tokenizer, 3000) + marked)})
+    assert page.outcome() == "Watermark found"
+    printed = page.printed()
+    for words_ in ("mark of Acme <i>", "“essay.eml”", "'photo.png' is not read", "does not say who used the model"):
+        assert words_ in printed
+    assert "No mark does not mean that a person wrote it" in printed
+    assert re.search(r"On \d+ \w+ 20\d\d at \d\d:\d\d:\d\d \w+", printed)
+
+
+@pytest.mark.slow
+def test_the_receipt_of_a_file_near_the_limit_is_verified(browser, service, tmp_path):
+    client = service()
+    (tmp_path / "a.eml").write_bytes(mail := documents.mail("Words", attached={"a.png": b"\x89PNG" + bytes(7_700_000)}))
+    (tmp_path / "receipt.jwt").write_text(upload(client, "a.eml", mail).json()["receipt"])
+    page = Page(browser, client)
+    browser.find_element("tag name", "summary").click()
+    for field, name in (("file", "a.eml"), ("given", "receipt.jwt")):
+        browser.find_element("id", field).send_keys(str(tmp_path / name))
+    page.click("verify")
+    assert page.outcome() == "The receipt is valid for this file"
