@@ -61,7 +61,7 @@ def test_the_detectors_identity_follows_its_key_and_settings(service, tokenizer)
 def test_a_saved_stream_is_joined_whether_it_is_uploaded_or_pasted(service, marked):
     client, events = service(), streams.as_events(streams.responses(marked))
     assert upload(client, "answer.txt", events.encode()).json()["extracted_text"] == marked
-    assert upload(client, "answer.txt", b'data: {"token": "a"}\n\n' * 30).status_code == 422
+    assert upload(client, "answer.txt", b'data: {"token": "a"}\n\n' * 30).text.count("protocol") == 1
     assert client.post("/v1/detect", json={"text": streams.as_events(streams.gemini(marked))}).json()["is_watermarked"]
 
 

@@ -43,7 +43,7 @@ class Limits:
 
 
 class Refusal(Exception):
-    """An answer other than 200. Its message never quotes the request."""
+    """An answer other than 200. Its message never quotes a text."""
 
     def __init__(self, status: int, message: str, headers: dict[str, str] | None = None) -> None:
         super().__init__(message)

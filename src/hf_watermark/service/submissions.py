@@ -19,7 +19,7 @@ from hf_watermark.detection.arguments import texts_and_prompts
 from hf_watermark.readers.inputs.rows import Source
 from hf_watermark.readers.inputs.unpacking import Allowance
 from hf_watermark.readers.reading import records_in
-from hf_watermark.readers.records import Layout, label_of
+from hf_watermark.readers.records import Layout
 from hf_watermark.service.limits import MAX_TEXTS, Limits, Refusal
 from hf_watermark.service.receipts import ContentKind
 from hf_watermark.service.schemas import BatchRequest, TextRequest
@@ -103,13 +103,15 @@ def from_file(name: str, content: bytes, limits: Limits) -> Submission:
     causes, unread, notes, characters = [], [], [], 0
     for number, record in enumerate(records_in(source, Layout(is_upload=True)), 1):
         # A receipt is for the file's bytes under any name, so its notes leave that name out.
-        inner = record.file.removeprefix(label_of(name)).removeprefix("/")
+        inner = record.file.removeprefix(name).removeprefix("/")
         if record.error is None:
             parts.append(Part(_plain(inner or name), record.text))
             _check_length(characters := characters + len(record.text), limits)
         else:
-            causes.append(f"{inner}: {record.error}" if inner else record.error)
-            unread.append(f"{repr(inner) if inner else 'A part of the file'} is not read: {record.error}")
+            # Of the files that have fields, only streams are read here.
+            cause = "it is a stream of events, in a protocol that is not known." if record.lacks_field else record.error
+            causes.append(f"{inner}: {cause}" if inner else cause)
+            unread.append(f"{repr(inner) if inner else 'A part of the file'} is not read: {cause}")
         notes += [f"In {inner!r}: {note.text}" if inner else note.text for note in record.notes]
         if number > MAX_TEXTS:
             raise Refusal(413, f"The file holds more than the limit of {MAX_TEXTS} files or messages. Split it.")
