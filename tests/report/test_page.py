@@ -4,7 +4,7 @@ from pathlib import Path
 import pypdfium2
 import pytest
 
-from hf_watermark import Watermark
+from hf_watermark import Detector, Watermark
 from tests import documents
 from tests.browsing import accessibility_faults, is_in_view, printing, scrolls_sideways, shown, styles
 from tests.helpers import KEY, MARKUP, words, write_jsonl
@@ -143,8 +143,19 @@ def test_thousands_of_inputs_are_all_counted_and_the_page_says_what_it_leaves_ou
     assert len(shown(browser, "tbody a")) == len(shown(browser, "section")) == 600
     left_out = " ".join(shown(browser, "#left-out")[0].split())
     assert "the last 10 rows of “not found”" in left_out and "10 flagged and 4,700 other rows" in left_out
-    assert "share wording" in shown(browser, "#caveats")[0]
+    assert "share wording" in shown(browser, ".remark")[0]
     assert Path("page.html").stat().st_size < 3 * 2**20
+
+
+def test_the_chart_ends_above_its_threshold_only_for_a_flagged_text(report, browser, tokenizer):
+    # Each repair costs a share of alpha, so the line of a damaged text passes alpha sooner than its verdict does.
+    text = words(tokenizer, 20, Watermark(KEY)).replace(" ", " \u200b", 1) + " it’s"
+    p = Detector(Watermark(KEY), tokenizer).detect(text).p_value
+    for alpha, is_flagged in ((0.99 * p, False), (1.01 * p, True)):
+        report("detect", text, "--alpha", alpha)
+        end = browser.execute_script("return [...document.querySelector('polyline').points].at(-1).y")
+        threshold = browser.execute_script("return document.querySelector('path').getBBox().y")
+        assert (end <= threshold) == is_flagged
 
 
 def test_a_report_of_only_unread_files_gives_no_verdict(cli, model_folder):

@@ -63,15 +63,15 @@ class Summary:
         lines = [f"{self._flagged:,} of {self._texts:,} {self._unit} flagged for {self._finding}."]
         if self._texts > self._testable:
             lines.append(f"{self._texts - self._testable:,} had no token to score.")
-        lines += self.on_chance()
+        lines += self.on_chance(with_advice=True)
         if self._unsearched:
             lines.append(f"{self._unsearched:,} rows lack passages and notes, since an earlier release began the file.")
         if self._noted:
             lines.append(f"{self._noted:,} had a note on how the file was read, or on what of it was not.")
         return "\n".join(lines)
 
-    def on_chance(self) -> list[str]:
-        """Return sentences on how many of the flags may be false alarms."""
+    def on_chance(self, *, with_advice: bool = False) -> list[str]:
+        """Return sentences on how many of the flags may be false alarms, and `with_advice` on which to act on."""
         self._compare_wording()
         lines = []
         if self._sharing >= 2 and (self._flagged_sharing or self._sharing >= self._texts / 100):
@@ -82,7 +82,7 @@ class Summary:
             )
         elif self._flagged:
             lines.append(f"If none were marked, {_by_chance(self._alpha * self._testable)}.")
-            lines += [] if self._fdr is None else [self._advice(self._fdr)]
+            lines += [self._advice(self._fdr)] if with_advice and self._fdr is not None else []
         if self._only_passages:
             lines.append(
                 f"{self._only_passages:,} more had a marked passage, though not flagged as a whole. That is a second "

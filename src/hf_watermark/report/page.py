@@ -128,7 +128,9 @@ def section(
         "characters": len(text),
         "block": block,
         "pieces": _pieces(text, evidence, spans, block),
-        "chart": _chart(evidence, len(text), alpha * whole_share / keys.size) if count else None,
+        "chart": _chart(evidence, len(text), alpha * whole_share / keys.size, verdict.whole.is_watermarked)
+        if count
+        else None,
     }
     return Section(printable(str(record.id)), outcome, remark, [revoked] * bool(revoked) + _notes(record), details)
 
@@ -166,19 +168,21 @@ def _pieces(text: str, evidence: Evidence, spans: list[Span], block: int) -> lis
     ]
 
 
-def _chart(evidence: Evidence, characters: int, alpha: float) -> dict[str, Any]:
+def _chart(evidence: Evidence, characters: int, alpha: float, is_flagged: bool) -> dict[str, Any]:
     count = len(evidence.scores)
     points = min(max(count // _COARSE_BLOCK, 1), _CHART_POINTS)
     ends = np.arange(1, points + 1) * count // points
     surprise = np.append(0, -evidence.log_p_so_far(ends))
-    top = 1.05 * max(surprise.max(), -2 * math.log(alpha))
+    # Repairs raise the threshold by an amount that the evidence does not hold. The line must not belie the verdict.
+    threshold = -math.log(alpha) if is_flagged else max(-math.log(alpha), 1.05 * surprise[-1])
+    top = 1.05 * max(surprise.max(), 2 * threshold)
     xs = np.append(0, evidence.offsets[ends - 1, 1]) / characters * _CHART_WIDTH
     ys = _CHART_HEIGHT * (1 - surprise / top)
     return {
         "width": _CHART_WIDTH,
         "height": _CHART_HEIGHT,
         "points": " ".join(f"{x:.0f},{y:.0f}" for x, y in zip(xs, ys, strict=True)),
-        "threshold": round(_CHART_HEIGHT * (1 + math.log(alpha) / top)),
+        "threshold": round(_CHART_HEIGHT * (1 - threshold / top)),
     }
 
 
