@@ -96,7 +96,7 @@ def _result_types(keys: KeySet, prefix: str) -> dict[str, _Type]:
         types |= {"name": str, "passages": [_PASSAGE | _KEY_NAME], "notes": [str], **_KEY_NAME}
     else:
         types |= {"passages": [_PASSAGE], "notes": [str]}
-    return {prefix + name: value_type for name, value_type in types.items()}
+    return {prefix + name: value_type for name, value_type in (types | {"too_short": bool}).items()}
 
 
 def _results(keys: KeySet, contents: list[Content | str]) -> Iterator[dict[str, Any]]:
@@ -112,6 +112,7 @@ def _results(keys: KeySet, contents: list[Content | str]) -> Iterator[dict[str, 
                 "repairs": list(verdict.whole.repairs),
                 "passages": [vars(span) | {"repairs": list(span.repairs)} for span in verdict.spans],
                 "notes": [note.text for note in content.notes],
+                "too_short": verdict.too_short,
             }
 
 

@@ -87,6 +87,10 @@ class Verdict:
         """All that was undone for the verdict or for a passage."""
         return tuple(dict.fromkeys([*self.whole.repairs, *(name for span in self.spans for name in span.repairs)]))
 
+    @property
+    def too_short(self) -> bool:
+        return self.whole.too_short and not self.spans
+
     def analysis(self, share: float, length: int) -> Analysis:
         """Join the two tests of a text of `length` characters, of which the whole had this `share` of α."""
         parts: list[Detection | Span] = [self.whole, *self.spans]

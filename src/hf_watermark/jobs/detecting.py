@@ -35,7 +35,7 @@ def detection_job(
         if combined:
             analysis = vars(verdict.analysis(shares[0], len(record.text)))
             fields |= {name: analysis[name] for name in (*fields, "marked_share") if name in analysis}
-        fields["too_short"] = verdict.whole.too_short and not verdict.spans
+        fields["too_short"] = verdict.too_short
         if shading is None:
             return Answer(fields)
         log_p = fields.get("log_p_value", min((span.log_p_value for span in verdict.spans), default=0.0))
