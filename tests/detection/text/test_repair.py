@@ -77,7 +77,9 @@ def test_every_format_and_a_helper_model_repair_unless_told_not_to(tokenizer, mo
         assert (result.is_watermarked, set(result.repairs)) == (True, {"invisible", "lookalikes", "spaces"})
     as_given = Detector(watermark, tokenizer, repair=False).detect(text)
     ids = tokenizer(unicodedata.normalize("NFC", text), return_tensors="pt").input_ids
-    assert (as_given.p_value, as_given.repairs) == (Detector(watermark, tokenizer).detect_ids(ids).p_value.item(), ())
+    # Python's and torch's exponentials may differ in the last bit, so the logarithms are compared.
+    log_p_value = Detector(watermark, tokenizer).detect_ids(ids).log_p_value.item()
+    assert (as_given.log_p_value, as_given.repairs) == (log_p_value, ())
 
 
 def test_the_p_value_is_the_least_over_the_readings_weights(tokenizer, read):
