@@ -1,4 +1,4 @@
-"""Answers to cold requests, under many ways of decoding at once. Each request has its own key. Cached in HF_HOME."""
+"""Answers to cold requests, under many ways of decoding at once. Cached in HF_HOME."""
 
 import hashlib
 import math
@@ -27,15 +27,19 @@ GREEDY, COOL, BEAMS = (
 
 
 class Decoding(NamedTuple):
-    """One way to decode, within a call: our mark among near-ties or at a temperature, a green list, or none."""
+    """One way to decode, within a call: our mark among near-ties or at a temperature, a green list, or none.
+
+    Each request has its own key, unless `key_name` gives all of them the same one.
+    """
 
     near_ties: float | None = None
     temperature: float | None = None
     green_bias: float | None = None
     scheme: str = "gumbel"
+    key_name: str | None = None
 
     def config(self, request):
-        seed = int.from_bytes(hashlib.sha256(request.encode()).digest()[:4], "big")
+        seed = int.from_bytes(hashlib.sha256((self.key_name or request).encode()).digest()[:4], "big")
         if self.green_bias is None:
             return Watermark(our_key(seed), self.scheme, near_ties=self.near_ties)
         config = green_list_config(seed)

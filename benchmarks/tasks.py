@@ -41,6 +41,40 @@ def prose(half):
     return [Task(request) for request in requests + _MORE_PROSE * half]
 
 
+_MORE_REQUESTS = {
+    "mail": """Write an email that asks a conference to refund my ticket, since I am ill.
+Draft a reply to a customer who cannot log in to their account.
+Write an email that introduces two colleagues who should work together.
+Write to my bank about a charge that I do not recognise.
+Draft a message that tells tenants about a day without water.
+Write an email that asks a former manager for a reference.
+Write a note that thanks the volunteers of a village festival.
+Draft an email that declines an invitation to speak at a workshop.
+Write to a publisher to ask about the state of my manuscript.
+Write an email that announces a new price list to our clients.
+Draft a message that asks the team for feedback on a new office plan.
+Write to a library to ask whether it would host a reading group.""",
+    "code": """Write a Python function that converts Roman numerals to integers.
+Write a JavaScript function that groups an array of objects by one of their fields.
+Write an SQL query that finds the employees who earn more than their manager.
+Write a Python class for a cache that drops the least recently used item.
+Write a shell script that deletes log files that are older than a week.
+Write a C function that copies a string safely.
+Write a Python script that removes duplicate rows from a CSV file.
+Write a Java method that transposes a matrix.
+Write the CSS for a navigation bar that stays at the top of the page.
+Write a Python function that checks whether the brackets in a string are balanced.
+Write a Rust function that returns the longest word in a sentence.
+Write a Python function that retries a call three times before it gives up.""",
+}
+
+
+def held_out(*kinds):
+    """The project's requests of these kinds on which nothing was fitted, and some more where those are few."""
+    more = [request for kind in kinds for request in _MORE_REQUESTS.get(kind, "").splitlines()]
+    return [Task(request) for request in [*(one for kind in kinds for one in REQUESTS_BY_KIND[kind][1::2]), *more]]
+
+
 def _numbers_in(text):
     return re.findall(r"\d+", re.sub(r"(?<=\d),(?=\d{3})", "", text))
 
