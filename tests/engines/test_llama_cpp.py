@@ -198,7 +198,7 @@ def test_an_untried_version_works_with_a_warning_and_keeps_the_models_state(llam
 
 
 @pytest.mark.parametrize("change", ["it builds its samplers elsewhere", "it does not take our token"])
-def test_a_version_that_fails_the_known_case_is_refused(llama, change, monkeypatch):
+def test_a_version_that_fails_the_self_test_is_refused(llama, change, monkeypatch):
     pretend_version(monkeypatch, "llama-cpp-python", "0.9.0")
     if change == "it builds its samplers elsewhere":
         build, sample = Llama._init_sampler, Llama.sample

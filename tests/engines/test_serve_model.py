@@ -200,7 +200,7 @@ CHANGED = [sys.executable, "-m", "tests.engines.changed_transformers", *COMMAND[
         ("skips the check", [], "gone round"),
     ],
 )
-def test_it_does_not_start_if_the_known_case_fails(change, options, cause):
+def test_it_does_not_start_if_the_self_test_fails(change, options, cause):
     command, environment = [*CHANGED, CHAT_MODEL, *options, "--port=0"], os.environ | {"CHANGE": change}
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
     assert done.returncode == 2 and "transformers 5.99.0" in done.stderr and cause in done.stderr

@@ -229,7 +229,7 @@ def test_another_way_to_report_failures_is_refused(monkeypatch):
 
 
 @pytest.mark.parametrize("change", ["none", "it skips processors", "it counts positions from 1"])
-def test_an_untried_version_starts_with_a_warning_if_it_passes_the_known_case(change, folder, tokenizer, monkeypatch):
+def test_an_untried_version_starts_with_a_warning_if_it_passes_the_self_test(change, folder, tokenizer, monkeypatch):
     from vllm.v1.worker.gpu.sample.sampler import Sampler
 
     pretend_version(monkeypatch, "vllm", "0.99.0")

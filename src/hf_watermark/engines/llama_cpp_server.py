@@ -17,7 +17,7 @@ from hf_watermark._util import hooks
 from hf_watermark.engines.deployment import Deployment
 from hf_watermark.engines.middleware import Middleware, required_request
 from hf_watermark.engines.serving import Serving
-from hf_watermark.generation import known_case
+from hf_watermark.generation import self_test
 from hf_watermark.generation.llama_cpp import ENGINE, HOOKS, Call, LlamaAttachment, refuse_mirostat, sampling_settings
 from hf_watermark.watermark import watermark_of
 
@@ -48,14 +48,14 @@ def parse_settings(model: str, arguments: list[str]) -> tuple[Any, Any]:
 
 
 def checked_app(serving: Serving, server_settings: Any, model_settings: Any) -> ASGIApp:
-    """Load the model, and return the server's app once a known case has come through it marked."""
+    """Load the model, and return the server's app once it has passed the self-test."""
     from llama_cpp.server import app as server
 
     app: ASGIApp = server.create_app(server_settings=server_settings, model_settings=[model_settings])
     model = _MarkedModel(server.prepare_request_resources)
     server.prepare_request_resources = model.prepare
-    with hooks.refusing_on_error(ENGINE, known_case.FAILURE):
-        asyncio.run(_run_known_case(app, serving, model, server_settings.api_key))
+    with hooks.refusing_on_error(ENGINE, self_test.FAILURE):
+        asyncio.run(_run_self_test(app, serving, model, server_settings.api_key))
     serving.check_encoding(model.encode)
     hooks.warn_if_untried(ENGINE)
     return app
@@ -68,7 +68,7 @@ def serve(deployment: Deployment, server_settings: Any, model_settings: Any) -> 
 
 
 class _MarkedModel:
-    """The server's one `Llama`. The server hands it out at the first request, which is the known case."""
+    """The server's one `Llama`. The server hands it out at the first request, which is the self-test."""
 
     def __init__(self, prepare: Callable[..., Any]) -> None:
         self._prepare = prepare
@@ -114,16 +114,16 @@ def _current_call() -> Call:
     return Call(decision.mark, not decision.narrowing.is_greedy)
 
 
-async def _run_known_case(app: ASGIApp, serving: Serving, model: _MarkedModel, api_key: str | None) -> None:
-    mark = known_case.mark_like(serving.mark)
+async def _run_self_test(app: ASGIApp, serving: Serving, model: _MarkedModel, api_key: str | None) -> None:
+    mark = self_test.mark_like(serving.mark)
     with_its_key = replace(serving, watermark=watermark_of(mark), customers=None)
     transport = httpx.ASGITransport(Middleware(app, lambda: with_its_key))
     headers = {"Authorization": f"Bearer {api_key}"} if api_key else {}
     # The model's ids lack the last token, which it has not read. The seed keeps the end of text from coming by chance.
-    body = {"prompt": known_case.PROMPT, "max_tokens": known_case.length(mark) + 1, "seed": 0}
-    body |= {"temperature": known_case.TEMPERATURE, "top_k": 0, "top_p": 1.0, "min_p": 0.0}
+    body = {"prompt": self_test.PROMPT, "max_tokens": self_test.length(mark) + 1, "seed": 0}
+    body |= {"temperature": self_test.TEMPERATURE, "top_k": 0, "top_p": 1.0, "min_p": 0.0}
     async with httpx.AsyncClient(transport=transport, base_url="http://localhost", headers=headers) as client:
         (await client.post("/v1/completions", json=body)).raise_for_status()
     if model.llama is None:
         raise RuntimeError("the server did not call prepare_request_resources")
-    known_case.check_answer(mark, model.llama.input_ids[: model.llama.n_tokens][-known_case.length(mark) :].tolist())
+    self_test.check_answer(mark, model.llama.input_ids[: model.llama.n_tokens][-self_test.length(mark) :].tolist())

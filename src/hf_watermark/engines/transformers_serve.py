@@ -17,7 +17,7 @@ from hf_watermark._util.hangups import ignore_hangups
 from hf_watermark.engines.deployment import Deployment
 from hf_watermark.engines.middleware import Request, required_request
 from hf_watermark.engines.serving import Decision, Serving
-from hf_watermark.generation import greedy, known_case
+from hf_watermark.generation import greedy, self_test
 from hf_watermark.generation.narrowing import SETTINGS, Narrowing
 from hf_watermark.generation.processor import WatermarkProcessor
 from hf_watermark.watermark import watermark_of
@@ -134,7 +134,7 @@ def _sampling(defaults: Any, serving: Serving) -> Any:
 def _checked_app(
     build: Callable[..., Any], deployment: Deployment, process: int, models: Any, *args: Any, **options: Any
 ) -> Any:
-    """Return the server's app, once a known case has come through the command line's model marked."""
+    """Return the server's app, once the command line's model has passed the self-test."""
 
     def refusal(_: object, error: Exception) -> JSONResponse:
         """transformers gives the cause of a 400 as `detail`, and OpenAI's client shows only `error.message`."""
@@ -149,35 +149,35 @@ def _checked_app(
     return deployment.wrap(app, process)
 
 
-# The models that have passed the known case, by their `EngineClient`.
+# The models that have passed the self-test, by their `EngineClient`.
 _checked_models: WeakSet[Any] = WeakSet()
 
 
-class _KnownCase(Request):
+class _SelfTest(Request):
     """The one request that does not wait for its model to be checked."""
 
 
 async def _check_model(engine: Any, serving: Serving) -> None:
-    """Send the known case as a completion would go. A model that takes no text, such as Whisper, has none."""
+    """Send the self-test as a completion would go. A model that takes no text, such as Whisper, has none."""
     from transformers.cli.serving.completion import CompletionHandler
     from transformers.cli.serving.model_manager import ModelLoader
 
     if engine in _checked_models or ModelLoader.get_model_modality(engine.model_config, engine.processor) is None:
         return
     await engine.load()  # If that fails, the model is at fault, and not this version of transformers.
-    mark = known_case.mark_like(serving.mark)
+    mark = self_test.mark_like(serving.mark)
     with_its_key = replace(serving, watermark=watermark_of(mark), customers=None)
-    with hooks.refusing_on_error(ENGINE, known_case.FAILURE), _KnownCase(with_its_key, None).as_current():
+    with hooks.refusing_on_error(ENGINE, self_test.FAILURE), _SelfTest(with_its_key, None).as_current():
         tokenizer = getattr(engine.processor, "tokenizer", engine.processor)
-        inputs = tokenizer(known_case.PROMPT, return_tensors=None if engine.use_cb else "pt")
-        length = known_case.length(mark)
+        inputs = tokenizer(self_test.PROMPT, return_tensors=None if engine.use_cb else "pt")
+        length = self_test.length(mark)
         config = json.dumps({"top_k": 0, "min_new_tokens": length})
-        body = {"temperature": known_case.TEMPERATURE, "top_p": 1, "max_tokens": length, "generation_config": config}
+        body = {"temperature": self_test.TEMPERATURE, "top_p": 1, "max_tokens": length, "generation_config": config}
         handler = CompletionHandler(model_manager=None, generation_state=engine.generation_state)  # type: ignore[arg-type]
         arguments = handler._build_generation_kwargs(body, engine.generation_config)  # noqa: SLF001
         if engine.use_cb:
             arguments["eos_token_id"] = -1  # Continuous batching has no least length.
-        known_case.check_answer(mark, (await engine.generate_non_streaming(inputs, arguments))[-1])
+        self_test.check_answer(mark, (await engine.generate_non_streaming(inputs, arguments))[-1])
     _checked_models.add(engine)
 
 
@@ -190,7 +190,7 @@ async def _send_request(engine: Any, send: Callable[..., Any], method: str, args
     if method == "generate":
         if request.decision is None:
             raise RuntimeError("This request has gone round the watermark's check, so it is not served.")
-        if not isinstance(request, _KnownCase):
+        if not isinstance(request, _SelfTest):
             await _check_model(engine, request.serving)  # One that a request names is loaded only now.
     elif args[0] is transcribe:
         settings = {name: getattr(engine.generation_config, name) for name in SETTINGS}

@@ -18,7 +18,7 @@ import numpy as np
 import torch
 
 from hf_watermark._util import hooks
-from hf_watermark.generation import greedy, known_case
+from hf_watermark.generation import greedy, self_test
 from hf_watermark.generation.attachment import Attachment
 from hf_watermark.generation.calls import warn_of_unsaved_attachment
 from hf_watermark.generation.chooser import Chooser
@@ -49,22 +49,22 @@ class Call(NamedTuple):
 
 
 def attach_to_llama(mark: Mark, llama: Any, policy: str) -> "LlamaAttachment":
-    """Check the installed version, and attach. The known case takes some steps, so only an untried one gets it."""
+    """Check the installed version, and attach. The self-test takes some steps, so only an untried one gets it."""
     hooks.check_hooks(ENGINE, HOOKS)
     if not hooks.is_tried(ENGINE):
-        with hooks.refusing_on_error(ENGINE, known_case.FAILURE):
-            _run_known_case(known_case.mark_like(mark), llama)
+        with hooks.refusing_on_error(ENGINE, self_test.FAILURE):
+            _run_self_test(self_test.mark_like(mark), llama)
         hooks.warn_if_untried(ENGINE)
     return LlamaAttachment(mark, llama, policy)
 
 
-def _run_known_case(mark: Mark, llama: Any) -> None:
+def _run_self_test(mark: Mark, llama: Any) -> None:
     state = llama.save_state()
     try:
         with LlamaAttachment(mark, llama, "raise"):
-            prompt = llama.tokenize(known_case.PROMPT.encode())
-            tokens = llama.generate(prompt, temp=known_case.TEMPERATURE, top_k=0, top_p=1.0, min_p=0.0)
-            known_case.check_answer(mark, list(islice(tokens, known_case.length(mark))))
+            prompt = llama.tokenize(self_test.PROMPT.encode())
+            tokens = llama.generate(prompt, temp=self_test.TEMPERATURE, top_k=0, top_p=1.0, min_p=0.0)
+            self_test.check_answer(mark, list(islice(tokens, self_test.length(mark))))
     finally:
         llama.load_state(state)
 

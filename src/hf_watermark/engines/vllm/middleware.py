@@ -15,7 +15,7 @@ from hf_watermark.engines.monitor import Address, Counts, Monitor
 from hf_watermark.engines.serving import Encode, Serving
 from hf_watermark.engines.vllm.requests import logger
 from hf_watermark.engines.vllm.startup import read_serving
-from hf_watermark.generation import known_case
+from hf_watermark.generation import self_test
 from hf_watermark.watermark import watermark_of
 
 
@@ -73,7 +73,7 @@ async def _with_tokenizer(app: ASGIApp, encode: Encode | None, scope: Scope, rec
 
 async def _check_engine(engine: Any, rank: int, serving: Serving) -> None:
     """An engine must stop a request whose ticket is of another key, and serve one whose ticket is of its own."""
-    if await _is_served(engine, rank, replace(serving, watermark=watermark_of(known_case.mark_like(serving.mark)))):
+    if await _is_served(engine, rank, replace(serving, watermark=watermark_of(self_test.mark_like(serving.mark)))):
         raise ValueError(
             "The engine does not heed the watermark's middleware, so its text might be unmarked. Add "
             "--logits-processors hf_watermark.engines.vllm:WatermarkProcessor. If that is there, this version of vLLM "

@@ -18,15 +18,15 @@ from hf_watermark.engines.serving import Customers, Serving
 from hf_watermark.engines.vllm import hooks, requests
 from hf_watermark.engines.vllm.failures import check_reporting
 from hf_watermark.engines.vllm.requests import logger
-from hf_watermark.generation import known_case
+from hf_watermark.generation import self_test
 from hf_watermark.generation.narrowing import Narrowing, warpers_of
 from hf_watermark.keys import Key, default_key
 from hf_watermark.marking.batch import TableBatch, TableRows
 from hf_watermark.marking.step import check_device, choose_tokens, find_contexts
 
 # Between them they launch every kernel that a request can, so that none is compiled while serving. With the logits of
-# `_run_known_case`, no cutoff falls close to a token.
-_KNOWN_SETTINGS: tuple[dict[str, float], ...] = (
+# `_run_self_test`, no cutoff falls close to a token.
+_SELF_TEST_SETTINGS: tuple[dict[str, float], ...] = (
     {},
     {"temperature": 0.5, "top_k": 16},
     {"top_p": 0.52},
@@ -126,9 +126,9 @@ def _check_sampler(runner: Any, serving: Serving) -> None:
     # In a pipeline only the last stage samples.
     if runner.is_last_pp_rank:
         check_device(serving.mark, runner.device)
-        with refusing_on_error(hooks.ENGINE, known_case.FAILURE), torch.inference_mode():
-            for number, settings in enumerate(_KNOWN_SETTINGS):
-                _run_known_case(runner, serving, settings, np.random.default_rng(number))
+        with refusing_on_error(hooks.ENGINE, self_test.FAILURE), torch.inference_mode():
+            for number, settings in enumerate(_SELF_TEST_SETTINGS):
+                _run_self_test(runner, serving, settings, np.random.default_rng(number))
         _request_top_k_top_p_kernels(runner)
     warn_if_untried(hooks.ENGINE)
     logger.info("%s", serving)
@@ -143,7 +143,7 @@ def _request_top_k_top_p_kernels(runner: Any) -> None:
         logger.warning("This vLLM may compile its kernels for top-k and top-p during the first requests.")
 
 
-def _run_known_case(runner: Any, serving: Serving, settings: dict[str, float], generator: np.random.Generator) -> None:
+def _run_self_test(runner: Any, serving: Serving, settings: dict[str, float], generator: np.random.Generator) -> None:
     """Put requests into the runner's own slots, and have its sampler choose from logits of ours."""
     from vllm.v1.worker.gpu.input_batch import InputBatch
 
@@ -154,11 +154,11 @@ def _run_known_case(runner: Any, serving: Serving, settings: dict[str, float], g
     likely = generator.choice(states.vocab_size, _LIKELY_TOKENS, replace=False)
     logits[:, likely] = torch.linspace(0, -0.5, _LIKELY_TOKENS, device="cpu")
 
-    names, expected = [f"the watermark's known case {row}" for row in range(len(ids))], []
+    names, expected = [f"the watermark's self-test {row}" for row in range(len(ids))], []
     for row, name in enumerate(names):
         params = SamplingParams(seed=row, **settings)
         requests.add_ticket(params, serving, name)
-        expected.append(_known_token(serving, params, ids[row], logits[row]))
+        expected.append(_expected_token(serving, params, ids[row], logits[row]))
         states.add_request(name, 1, ids[row].tolist(), 0, 1)
         sampler.add_request(states.req_id_to_index[name], params)
     states.apply_staged_writes()
@@ -177,7 +177,7 @@ def _run_known_case(runner: Any, serving: Serving, settings: dict[str, float], g
         raise RuntimeError(f"with the settings {settings}, it sampled other tokens than the watermark's")
 
 
-def _known_token(serving: Serving, params: Any, ids: Tensor, logits: Tensor) -> int:
+def _expected_token(serving: Serving, params: Any, ids: Tensor, logits: Tensor) -> int:
     """Return the token that must follow `ids` `(length,)`, worked out on the CPU with nothing of vLLM's."""
     decision, _ = requests.decide_in_worker(serving, params)
     mark, logits = decision.mark or serving.mark, logits[None]

@@ -9,7 +9,7 @@ from hf_watermark.keys import Secret
 from hf_watermark.marking.mark import Mark
 from hf_watermark.stats.by_name import score_pivots
 
-FAILURE = "a known case, sent through its sampler, failed"
+FAILURE = "the self-test of its sampler failed"
 PROMPT = "The known case:"
 # At this temperature all tokens are about equally likely, whatever the model, so each carries much evidence.
 TEMPERATURE = 1000.0
