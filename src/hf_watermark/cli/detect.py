@@ -27,7 +27,6 @@ from hf_watermark.report.wording import NO_PROOF_OF_A_PERSON
 
 if TYPE_CHECKING:
     from hf_watermark.detection.key_set import KeySet
-    from hf_watermark.report.page import Shading
 
 
 @dataclass(frozen=True)
@@ -51,10 +50,6 @@ class InputOptions:
         bool, typer.Option("--shade-tokens", help="Let the report's switch shade each token. That helps a forger.")
     ] = False
 
-    @property
-    def shading(self) -> "Shading | None":
-        return None if self.html is None else "tokens" if self.shade_tokens else "blocks"
-
 
 @dataclass(frozen=True)
 class DetectionRun:
@@ -71,13 +66,14 @@ class DetectionRun:
         from hf_watermark.report.page import Report
 
         records: Records = self.corpus
+        page = Report(self.keys, per_token=self.source.shade_tokens) if self.source.html else None
         if self.corpus.layout.group_field is None:
-            job = detection_job(self.keys, command, self.source.shading, combined=combined, chat=self.source.chat)
+            job = detection_job(self.keys, command, page, combined=combined, chat=self.source.chat)
         else:
             job, records = group_job(self.keys, chat=self.source.chat), GroupedCorpus(self.corpus)
-        report = None
-        if self.source.html and self.source.shading and self.processes.leads:
-            report = ReportWriter(self.source.html, job, Report(self.keys, self.source.shading))
+        report = (
+            ReportWriter(self.source.html, job, page) if self.source.html and page and self.processes.leads else None
+        )
 
         def count(done: Done) -> None:
             if not done.result.get("error"):

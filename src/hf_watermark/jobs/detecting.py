@@ -14,7 +14,7 @@ from hf_watermark.detection.results import Detection, key_name_in
 from hf_watermark.detection.together import together
 from hf_watermark.jobs.runner import Answer, Done, Job
 from hf_watermark.readers.records import Record
-from hf_watermark.report.page import Report, Shading, section, unread_section
+from hf_watermark.report.page import Report
 
 _BATCH_WITH_MODEL = 32
 _COLUMNS = {
@@ -24,7 +24,7 @@ _COLUMNS = {
 
 
 def detection_job(
-    keys: KeySet, command: str, shading: Shading | None, *, combined: bool = False, chat: bool = False
+    keys: KeySet, command: str, report: Report | None, *, combined: bool = False, chat: bool = False
 ) -> Job:
     """Both commands test each text as a whole and search it. If the two are `combined`, they give one verdict."""
     shares = pipeline.COMBINED if combined else pipeline.SEPARATE
@@ -36,14 +36,14 @@ def detection_job(
             analysis = vars(verdict.analysis(shares[0], len(record.text)))
             fields |= {name: analysis[name] for name in (*fields, "marked_share") if name in analysis}
         fields["too_short"] = verdict.too_short
-        if shading is None:
+        if report is None:
             return Answer(fields)
         log_p = fields.get("log_p_value", min((span.log_p_value for span in verdict.spans), default=0.0))
-        return Answer(fields, section(record, verdict, log_p, keys, shading, shares[0]))
+        return Answer(fields, report.section(record, verdict, log_p, shares[0]))
 
     def work(records: list[Record], number: int) -> list[Answer]:
         texts, prompts = [record.text for record in records], [record.prompt for record in records]
-        return list(map(answer, records, pipeline.verdicts(keys, texts, prompts, shares, with_evidence=bool(shading))))
+        return list(map(answer, records, pipeline.verdicts(keys, texts, prompts, shares, with_evidence=bool(report))))
 
     later = {"name": keys.has_names, "passages": command == "detect", "notes": True, "marked_share": combined}
     later |= dict.fromkeys(("entry", "revoked"), keys.has_names) | {"too_short": True}
@@ -86,7 +86,7 @@ class ReportWriter:
 
     def add(self, done: Done) -> None:
         if done.record.error is not None:
-            self._report.add(unread_section(done.record))
+            self._report.add_unread(done.record)
         elif done.is_old:
             self._old.append(done.record)
             if len(self._old) == _BATCH_WITH_MODEL:

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timezone
-from typing import Any, Literal, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -27,7 +27,6 @@ _MAX_ROWS = 5000
 # For the flagged texts, and again for the others.
 _MAX_TEXTS, _MAX_CHARACTERS, _MAX_PIECES = 300, 2_000_000, 100_000
 
-Shading = Literal["blocks", "tokens"]
 # In the order of the table: first what the reader must act on.
 OUTCOMES = FOUND, PASSAGES, NOT_READ, TOO_SHORT, NOT_FOUND = (
     "found",
@@ -54,24 +53,70 @@ class Section:
 
 
 class Report:
-    """Counts any number of inputs, and keeps only what the page will show."""
+    """Counts any number of inputs, and keeps only what the page will show. `per_token` shades single tokens."""
 
-    def __init__(self, keys: KeySet, shading: Shading) -> None:
-        self._keys, self._shading = keys, shading
+    def __init__(self, keys: KeySet, *, per_token: bool) -> None:
+        self._keys, self._per_token = keys, per_token
         self._counts = dict.fromkeys(OUTCOMES, 0)
         self._rows: dict[str, list[Section]] = {outcome: [] for outcome in OUTCOMES}
         self._shown = {is_flagged: Counter[str]() for is_flagged in (True, False)}
+
+    def section(self, record: Record, verdict: Verdict, log_p: float, whole_share: float) -> Section:
+        """Return a text's section, headed by the test whose log p-value is `log_p`. The whole had that share of α."""
+        evidence, spans, alpha, text = cast("Evidence", verdict.evidence), verdict.spans, self._keys.alpha, record.text
+        count, is_found = len(evidence.scores), log_p <= math.log(alpha)
+        findings, headline = [vars(verdict.whole), *map(vars, spans)], wording.headline(is_found, verdict.too_short)
+        if is_found or spans:
+            # A second test of the same text gets its own words, so that the verdict keeps its error rate.
+            outcome, headline = (FOUND, headline) if is_found else (PASSAGES, "Marked passage found")
+            log_p = log_p if is_found else min(span.log_p_value for span in spans)
+            names, revoked = printable(wording.key_names(findings)), printable(wording.revoked(*findings))
+            remark = f"The chance of a false find this strong is {wording.odds(log_p, alpha)}."
+            remark += f" It holds the mark of {names}." * bool(names)
+            explanation = remark if is_found else f"{wording.ONLY_A_PASSAGE} {remark}"
+        else:
+            outcome, remark, revoked = TOO_SHORT if verdict.too_short else NOT_FOUND, "", ""
+            explanation = wording.lack_of_evidence(count, verdict.too_short)
+        notes = _notes(record)
+        section = Section(printable(str(record.id)), outcome, remark, [revoked] * bool(revoked) + notes)
+        if not self._has_room_for(section):
+            return section
+        block = 1 if self._per_token else max(_COARSE_BLOCK, count // _MAX_BLOCKS)
+        alpha_of_whole = alpha * whole_share / self._keys.size
+        details = {
+            "headline": headline,
+            "explanation": explanation,
+            "revoked": revoked,
+            "undone": wording.undone(verdict.repairs),
+            "notes": notes,
+            "is_extracted": record.is_extracted,
+            "spans": [_passage(span, text, alpha) for span in spans],
+            "characters": len(text),
+            "block": block,
+            "pieces": _pieces(text, evidence, spans, block),
+            "chart": _chart(evidence, len(text), alpha_of_whole, verdict.whole.is_watermarked) if count else None,
+        }
+        return replace(section, details=details)
+
+    def add_unread(self, record: Record) -> None:
+        remark = printable(f"It was not checked: {record.error}")
+        self.add(Section(printable(record.place), NOT_READ, remark, _notes(record)))
 
     def add(self, section: Section) -> None:
         self._counts[section.outcome] += 1
         if self._counts[section.outcome] > _MAX_ROWS:
             return
-        shown = self._shown[section.is_flagged]
-        if shown["texts"] >= _MAX_TEXTS or shown["characters"] >= _MAX_CHARACTERS or shown["pieces"] >= _MAX_PIECES:
+        # Other threads and processes make sections ahead of this one, when the page may still have had room.
+        if not self._has_room_for(section):
             section = replace(section, details={})
-        elif section.details:
-            shown.update(texts=1, characters=section.details["characters"], pieces=len(section.details["pieces"]))
+        elif details := section.details:
+            sizes = {"texts": 1, "characters": details["characters"], "pieces": len(details["pieces"])}
+            self._shown[section.is_flagged].update(sizes)
         self._rows[section.outcome].append(section)
+
+    def _has_room_for(self, section: Section) -> bool:
+        shown = self._shown[section.is_flagged]
+        return shown["texts"] < _MAX_TEXTS and shown["characters"] < _MAX_CHARACTERS and shown["pieces"] < _MAX_PIECES
 
     def page(self, remarks: Sequence[str]) -> str:
         """`remarks` say how far the counts can be trusted."""
@@ -87,52 +132,8 @@ class Report:
             date=datetime.now(timezone.utc),
             one_in=wording.one_in(self._keys.alpha),
             num_keys=self._keys.size,
-            per_token=self._shading == "tokens",
+            per_token=self._per_token,
         )
-
-
-def unread_section(record: Record) -> Section:
-    name = record.place if record.row else record.label
-    return Section(printable(name), NOT_READ, printable(f"It was not checked: {record.error}"), _notes(record))
-
-
-def section(
-    record: Record, verdict: Verdict, log_p: float, keys: KeySet, shading: Shading, whole_share: float
-) -> Section:
-    """Return a text's section, headed by the test whose log p-value is `log_p`. The whole had that share of α."""
-    evidence, spans, alpha, text = cast("Evidence", verdict.evidence), verdict.spans, keys.alpha, record.text
-    count, is_found = len(evidence.scores), log_p <= math.log(alpha)
-    findings = [vars(verdict.whole), *map(vars, spans)]
-    if is_found or spans:
-        # A second test of the same text gets its own words, so that the verdict keeps its error rate.
-        outcome, headline = (FOUND, "Watermark found") if is_found else (PASSAGES, "Marked passage found")
-        log_p = log_p if is_found else min(span.log_p_value for span in spans)
-        names = printable(wording.key_names(findings))
-        remark = f"The chance of a false find this strong is {wording.odds(log_p, alpha)}."
-        remark += f" It holds the mark of {names}." * bool(names)
-        explanation = remark if is_found else f"{wording.ONLY_A_PASSAGE} {remark}"
-    else:
-        too_short = verdict.whole.too_short
-        outcome, headline = TOO_SHORT if too_short else NOT_FOUND, wording.headline(False, too_short)
-        remark, explanation = "", wording.lack_of_evidence(count, too_short)
-    revoked = printable(wording.revoked(*findings)) if is_found or spans else ""
-    block = 1 if shading == "tokens" else max(_COARSE_BLOCK, count // _MAX_BLOCKS)
-    details = {
-        "headline": headline,
-        "explanation": explanation,
-        "revoked": revoked,
-        "undone": wording.undone(verdict.repairs),
-        "notes": _notes(record),
-        "is_extracted": record.is_extracted,
-        "spans": [_passage(span, text, alpha) for span in spans],
-        "characters": len(text),
-        "block": block,
-        "pieces": _pieces(text, evidence, spans, block),
-        "chart": _chart(evidence, len(text), alpha * whole_share / keys.size, verdict.whole.is_watermarked)
-        if count
-        else None,
-    }
-    return Section(printable(str(record.id)), outcome, remark, [revoked] * bool(revoked) + _notes(record), details)
 
 
 def _notes(record: Record) -> list[str]:
