@@ -1,1 +1,1 @@
-"""The detection service: HTTP, access and receipts. Only `judging` and what imports it load torch."""
+"""The detection service: HTTP, access and receipts."""

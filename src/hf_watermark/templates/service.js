@@ -20,7 +20,7 @@ const inputField = () => (file.files.length ? file : text);
 
 function choose(input, chosen) {
   const transfer = new DataTransfer();
-  if (chosen) transfer.items.add(chosen);
+  transfer.items.add(chosen);
   input.files = transfer.files;
 }
 
