@@ -88,8 +88,6 @@ def create_app(
         title="hf-watermark",
         version=version("hf-watermark"),
         servers=[{"url": root_path}] if root_path else None,
-        # Not uvicorn's setting, which fails behind a proxy that passes the prefix on.
-        root_path=root_path,
         # FastAPI's pages of documentation load scripts from elsewhere, and its telemetry would export URLs.
         docs_url=None,
         redoc_url=None,
@@ -97,7 +95,7 @@ def create_app(
     )
     # FastAPI caches the functions below for good. If they held the keys or the app, no reload would free a helper.
     app.state.handler = DetectHandler(keys, signer, limits, metrics)
-    app.add_middleware(_Guard, access=access)
+    app.add_middleware(_Guard, access=access, root_path=root_path)
     token: list[dict[str, list[str]]] = [{"token": []}]
     for_all, for_experts = (
         token * access.has_tokens + [{}] * (access.is_public or access.is_local),
@@ -209,8 +207,8 @@ def create_app(
 class _Guard:
     """Checks how every request came, answers refusals, and adds the browser's policies to every response."""
 
-    def __init__(self, app: ASGIApp, access: Access) -> None:
-        self._app, self._access = app, access
+    def __init__(self, app: ASGIApp, access: Access, root_path: str) -> None:
+        self._app, self._access, self._root_path = app, access, root_path
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def with_policies(message: Message) -> None:
@@ -218,6 +216,8 @@ class _Guard:
                 message["headers"] = [*message["headers"], *_HEADERS]
             await send(message)
 
+        # Not uvicorn's setting, which fails behind a proxy that passes the prefix on.
+        scope["root_path"] = self._root_path
         try:
             if scope["type"] == "http":
                 self._access.check_route(Request(scope))
