@@ -1,9 +1,11 @@
 """What the tests of the report and of the service's page ask of a browser."""
 
+import base64
 import contextlib
 import sys
 from pathlib import Path
 
+import pypdfium2
 import pytest
 
 WIDTHS = {"wide": 1280, "phone": 320}
@@ -50,6 +52,12 @@ def printing(browser):
         yield
     finally:
         browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
+
+
+def printed_sheets(browser):
+    """Return the words on each sheet of the printed page."""
+    sheets = pypdfium2.PdfDocument(base64.b64decode(browser.print_page()))
+    return [" ".join(sheet.get_textpage().get_text_range().split()) for sheet in sheets]
 
 
 def accessibility_faults(browser):

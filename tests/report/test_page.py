@@ -1,12 +1,10 @@
-import base64
 from pathlib import Path
 
-import pypdfium2
 import pytest
 
 from hf_watermark import Detector, Watermark
 from tests import documents
-from tests.browsing import accessibility_faults, is_in_view, printing, scrolls_sideways, shown, styles
+from tests.browsing import accessibility_faults, is_in_view, printed_sheets, printing, scrolls_sideways, shown, styles
 from tests.helpers import KEY, MARKUP, words, write_jsonl
 
 NO_COLOUR = "rgba(0, 0, 0, 0)"
@@ -121,8 +119,7 @@ def test_only_finds_are_coloured_until_the_switch_is_on_and_print_keeps_colours_
 
     with printing(browser):
         assert set(styles(browser, ".verdict, .outcome, .passage, .warning", "printColorAdjust")) == {"exact"}
-    pages = pypdfium2.PdfDocument(base64.b64decode(browser.print_page()))
-    printed = " ".join(" ".join(page.get_textpage().get_text_range() for page in pages).split())
+    printed = " ".join(printed_sheets(browser))
     for words_ in ("'a.png' is not read", "damaged", "edges are approximate", "does not mean that a person wrote"):
         assert words_ in printed
 

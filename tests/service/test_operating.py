@@ -1,4 +1,3 @@
-import base64
 import contextlib
 import gc
 import json
@@ -22,7 +21,7 @@ from hf_watermark.service.limits import Limits
 from hf_watermark.service.server import _Reloadable
 from hf_watermark.service.signing_keys import SigningKeys
 from tests.helpers import KEY, tiny_model, words
-from tests.service.helpers import EXPERT, TOKEN, ask, claims_of, let_in, status_on, upload
+from tests.service.helpers import EXPERT, TOKEN, ask, claims_of, let_in, status_on, upload, verify
 
 
 def test_a_proxys_password_and_a_host_without_its_port_do_no_harm(service, marked):
@@ -92,8 +91,7 @@ def test_info_and_the_check_of_a_receipt(service, marked):
     client = service(public=True, max_characters=5000)
     info, receipt = client.get("/v1/info").json(), ask(client, marked).json()["receipt"]
     assert (info["provider"], info["limits"]["max_characters"], ".odt" in info["formats"]) == ("Acme <i>", 5000, True)
-    bodies = ({"receipt": receipt, "content": base64.b64encode(text.encode()).decode()} for text in (marked, "???>>>"))
-    assert [client.post("/v1/verify", json=body).json()["is_valid"] for body in bodies] == [True, False]
+    assert [verify(client, receipt, text.encode())["is_valid"] for text in (marked, "???>>>")] == [True, False]
 
 
 def test_a_record_of_public_keys_may_be_emptied(tmp_path):

@@ -4,7 +4,6 @@ import re
 import threading
 from pathlib import Path
 
-import pypdfium2
 import pytest
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.support.wait import WebDriverWait
@@ -12,7 +11,7 @@ from selenium.webdriver.support.wait import WebDriverWait
 from hf_watermark import Keyring
 from hf_watermark.detection import pipeline
 from tests import documents
-from tests.browsing import accessibility_faults, is_in_view, printing, scrolls_sideways, shown
+from tests.browsing import accessibility_faults, is_in_view, printed_sheets, printing, scrolls_sideways, shown
 from tests.helpers import KEY, MARKUP, words
 from tests.service.helpers import TOKEN, ask, upload
 
@@ -45,8 +44,7 @@ class Page:
 
     def printed(self):
         """Return the words on the first sheet."""
-        sheets = pypdfium2.PdfDocument(base64.b64decode(self.browser.print_page()))
-        return " ".join(sheets[0].get_textpage().get_text_range().split())
+        return printed_sheets(self.browser)[0]
 
     def press(self, *keys):
         ActionChains(self.browser).send_keys(*keys).perform()
