@@ -36,8 +36,8 @@ def scrolls_sideways(browser):
 
 
 @contextlib.contextmanager
-def at_width(browser, width):
-    metrics = {"width": width, "height": 640, "deviceScaleFactor": 1, "mobile": width < 500}
+def at_width(browser, width, height=640):
+    metrics = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": width < 500}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
     try:
         yield

@@ -63,8 +63,7 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
             TypeError: for a table, or an item that is no string, such as None or NaN. The message names its row.
             ValueError: if the prompts do not match the texts in number, or there is no tokenizer.
         """
-        verdicts = pipeline.verdicts(self.__wrapped__, *texts_and_prompts(text, prompt), pipeline.WHOLE)
-        results: list[Any] = [verdict.whole for verdict in verdicts]
+        results: list[Any] = pipeline.detections(self.__wrapped__, *texts_and_prompts(text, prompt))
         return cast("AnyDetection", results[0]) if isinstance(text, str) else results
 
     @overload

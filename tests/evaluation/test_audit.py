@@ -17,6 +17,7 @@ import pytest
 from hf_watermark import Detector, Watermark, __version__, derive_key
 from hf_watermark.evaluation import endpoint as client
 from hf_watermark.evaluation import study
+from tests.browsing import at_width, is_in_view, scrolls_sideways
 from tests.fake_endpoint import Raw, endpoint
 from tests.helpers import FIXTURES, KEY, MARKUP, human_texts, words, write_jsonl
 
@@ -423,13 +424,9 @@ def test_the_page_shows_answers_as_text_and_fits_a_phone(audit, marked, browser)
     with endpoint(lambda call: Raw(400, {"error": MARKUP}) if "seed" in call.body else answer(call)) as server:
         audit(server, "--prompts", "prompts.jsonl", "--kind-field", "kind", bypasses=True, plots=True)
     for width, height in [(1200, 800), (360, 740)]:
-        size = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
-        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
-        browser.get(Path("audit/audit.html").resolve().as_uri())
-        assert browser.execute_script("return document.documentElement.scrollWidth") <= width
-        assert (
-            browser.execute_script("return document.querySelector('#result').getBoundingClientRect().bottom") < height
-        )
+        with at_width(browser, width, height):
+            browser.get(Path("audit/audit.html").resolve().as_uri())
+            assert is_in_view(browser, "#result") and not scrolls_sideways(browser)
     assert browser.title == "Watermark audit of the-model"
     assert browser.execute_script("return document.querySelector('.text').textContent").startswith(MARKUP)
     assert browser.execute_script("return [...document.images].map(image => image.naturalWidth > 0)") == [True, True]

@@ -15,6 +15,7 @@ from hf_watermark._util.validation import fraction, needing_extra
 from hf_watermark.cli import terminal
 from hf_watermark.cli.evaluate import can_plot, show_summary
 from hf_watermark.cli.options import AuditedDetectorFlags, Encoding, KeyringPath, Overwrite, WatermarkFlags, plan_keys
+from hf_watermark.cli.output import BAD_RECORDS
 from hf_watermark.cli.verify import REPORT_FILES
 from hf_watermark.config.files import read_prompt_records
 from hf_watermark.evaluation import rewriting
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
     from hf_watermark.evaluation.endpoint import Endpoint
     from hf_watermark.service.signing_keys import SigningKeys
 
-BAD_RECORDS, REQUIREMENT_FAILED = 1, 3
+REQUIREMENT_FAILED = 3
 API_KEY_VARIABLE, REWRITER_KEY_VARIABLE = "OPENAI_API_KEY", "HF_WATERMARK_REWRITER_API_KEY"
 _JOURNAL = "audit.resume"
 _TEMPERATURES, _TEXTS, _MAX_TOKENS = (0.7, 1.0), 60, 400

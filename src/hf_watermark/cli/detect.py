@@ -71,9 +71,9 @@ class DetectionRun:
             job = detection_job(self.keys, command, page, combined=combined, chat=self.source.chat)
         else:
             job, records = group_job(self.keys, chat=self.source.chat), GroupedCorpus(self.corpus)
-        report = (
-            ReportWriter(self.source.html, job, page) if self.source.html and page and self.processes.leads else None
-        )
+        report = None
+        if self.source.html and page and self.processes.leads:
+            report = ReportWriter(self.source.html, job, page)
 
         def count(done: Done) -> None:
             if not done.result.get("error"):

@@ -14,7 +14,7 @@ from hf_watermark.detection.key_set import KeyGroup, KeySet
 from hf_watermark.detection.positions import with_short_memory
 from hf_watermark.detection.predictor import Predictions
 from hf_watermark.detection.read import Row, read
-from hf_watermark.detection.results import Analysis, BatchDetection, Span
+from hf_watermark.detection.results import Analysis, BatchDetection, Detection, Span
 from hf_watermark.detection.scan import scan
 from hf_watermark.detection.search import Search
 from hf_watermark.detection.select_terms import Terms, select_terms
@@ -75,6 +75,11 @@ def _findings(rows: list[Row], terms: Terms, group: KeyGroup, plan: TestPlan, *,
     pasted = tested([rows[number] for number in long_rows], of_long, _MEMORY)
     # These contexts repeat over a whole row, so only their passages have valid p-values.
     return [*tested(rows, terms), *(finding for finding in pasted if isinstance(finding.result, Span))]
+
+
+def detections(keys: KeySet, texts: Sequence[str], prompts: Prompts) -> list[Detection]:
+    """Test each text as a whole, and search for no passage."""
+    return [text_verdict.whole for text_verdict in verdicts(keys, texts, prompts, WHOLE)]
 
 
 def analyses(keys: KeySet, texts: Sequence[str], prompts: Prompts, share: float = 1) -> list[Analysis]:

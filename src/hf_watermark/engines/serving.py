@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from hf_watermark.config.detector_config import DetectorConfig
-from hf_watermark.detection.text.splitters import splitter_of, tokenizer_digest
+from hf_watermark.detection.text.splitters import OTHER_TOKENIZER, splitter_of, tokenizer_digest
 from hf_watermark.generation import greedy
 from hf_watermark.generation.narrowing import Narrowing
 from hf_watermark.keys import Key, Secret
@@ -24,7 +24,6 @@ _LONGEST_NAME = 256
 _HEADER_NAME = re.compile(r"[A-Za-z0-9_.-]+")
 # The detector's tokenizer and a GGUF file's are compared on this text.
 _SAMPLE = "A text to split: the lighthouse keeper, aged 73, couldn't find his well-worn map of Île-de-France."
-_OTHER_TOKENIZER = "The model's tokenizer is not the detector's, which would miss the mark. Save a new one."
 
 
 def default_policy(*, has_near_ties: bool) -> str:
@@ -184,11 +183,11 @@ class Serving:
 
     def check_tokenizer(self, of_model: Any) -> None:
         if self.tokenizer is not None and self.tokenizer.digest != tokenizer_digest(of_model):
-            raise ValueError(_OTHER_TOKENIZER)
+            raise ValueError(OTHER_TOKENIZER)
 
     def check_encoding(self, encode: Encode) -> None:
         """The same, for a tokenizer that is not transformers'. Those may differ in how they begin a text."""
         if self.tokenizer is not None:
             expected = self.tokenizer.sample_ids[2:]
             if list(encode(_SAMPLE))[-len(expected) :] != expected:
-                raise ValueError(_OTHER_TOKENIZER)
+                raise ValueError(OTHER_TOKENIZER)

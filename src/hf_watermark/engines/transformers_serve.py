@@ -18,7 +18,7 @@ from hf_watermark.engines.deployment import Deployment
 from hf_watermark.engines.middleware import Request, required_request
 from hf_watermark.engines.serving import Decision, Serving
 from hf_watermark.generation import greedy, self_test
-from hf_watermark.generation.narrowing import SETTINGS, Narrowing
+from hf_watermark.generation.narrowing import ALL_TOKENS, SETTINGS, Narrowing
 from hf_watermark.generation.processor import WatermarkProcessor
 from hf_watermark.watermark import watermark_of
 
@@ -48,8 +48,7 @@ _ALLOWED = frozenset(
 )
 # Other fields may come with the value that switches them off, as in a whole config.
 _OFF = {"num_beams": 1, "num_beam_groups": 1, "num_return_sequences": 1, "length_penalty": 1}
-_ALL_TOKENS = 2**31 - 1
-_RANGES = {"temperature": (int | float, 1000), "top_k": (int, _ALL_TOKENS)}
+_RANGES = {"temperature": (int | float, 1000), "top_k": (int, ALL_TOKENS)}
 _RANGES |= dict.fromkeys(("top_p", "min_p", "top_h", "typical_p", "epsilon_cutoff"), (int | float, 1))
 # This is 1 in float32.
 _NEARLY_ONE = 1 - 1e-9
@@ -114,7 +113,7 @@ class _MarkingLoader:
         defaults = _sampling(model.generation_config, self._serving)
         if self._batches:
             # The batch heeds a request's setting only if the model's own is in use. `generate()` has a top-k of 50.
-            defaults.top_k = 50 if defaults.top_k is None else defaults.top_k or _ALL_TOKENS
+            defaults.top_k = 50 if defaults.top_k is None else defaults.top_k or ALL_TOKENS
             for name in ("temperature", "top_p"):
                 if getattr(defaults, name) in (None, 1):
                     setattr(defaults, name, _NEARLY_ONE)
@@ -246,4 +245,4 @@ def _checked_arguments(
     if decision.near_ties and decision.narrowing.is_greedy:
         # The attached model samples it among the near-ties. Continuous batching shows it only these settings.
         arguments |= {"temperature": 1.0, "top_k": 1}
-    return arguments | {"do_sample": True} | ({"top_k": _ALL_TOKENS} if arguments["top_k"] == 0 else {})
+    return arguments | {"do_sample": True} | ({"top_k": ALL_TOKENS} if arguments["top_k"] == 0 else {})

@@ -309,7 +309,7 @@ def _some(items: Sequence[Any], limit: int) -> list[Any]:
 
 
 def _whole(keys: KeySet, texts: Sequence[str]) -> list[Detection]:
-    return [verdict.whole for verdict in pipeline.verdicts(keys, texts, [None] * len(texts), pipeline.WHOLE)]
+    return pipeline.detections(keys, texts, [None] * len(texts))
 
 
 def _share(answers: Sequence[Answer], results: Sequence[Detection | Analysis]) -> Share:

@@ -20,7 +20,7 @@ from torch import Tensor
 from hf_watermark._util.tensors import Array, of_similar_length, with_float64
 from hf_watermark.formats import FORMATS
 from hf_watermark.generation import greedy
-from hf_watermark.generation.narrowing import Narrowing, is_warper
+from hf_watermark.generation.narrowing import ALL_TOKENS, Narrowing, is_warper
 from hf_watermark.marking.batch import DrawnNoise, PaddedBatch, Seeds
 from hf_watermark.marking.mark import Mark, mark_of
 from hf_watermark.marking.step import choose_tokens, find_contexts
@@ -38,8 +38,6 @@ _MARKED, _OPTED_OUT, _FAILED = 0, 1, 1 << 32
 _SEED_MASK = secrets.randbits(62)
 # The most ids in one padded batch of histories.
 _IDS_AT_ONCE = 2**18
-# A request's own top-k of 0 would keep one token.
-_ALL_TOKENS = 2**31 - 1
 
 
 class Defaults(NamedTuple):
@@ -98,7 +96,7 @@ class MarkedProcessors:
         if mark is not None and (of_request := self._sampling_in(kwargs)):
             # These are the request's own options, from which its warpers will read.
             changes = greedy.changes_to_call(mark, self._defaults.policy, self._defaults.settings | of_request)
-            kwargs |= {name: value or _ALL_TOKENS for name, value in self._sampling_in(changes).items()}
+            kwargs |= {name: value or ALL_TOKENS for name, value in self._sampling_in(changes).items()}
             greedy.check_call(mark, self._defaults.policy, self._narrowing_of(kwargs), None)
 
     def fill_defaults(self, int32_tensor: Tensor) -> None:

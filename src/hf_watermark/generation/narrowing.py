@@ -26,6 +26,8 @@ _WARPERS: dict[str, tuple[Any, float]] = {
 }
 SWITCHED_OFF = {name: off for name, (_, off) in _WARPERS.items()}
 SETTINGS = (*_WARPERS, "do_sample")
+# The top-k that keeps every token. In continuous batching, a request's own top-k of 0 would keep only one.
+ALL_TOKENS = 2**31 - 1
 # Eta's cutoff never parts two tokens that are nearly equal, so it makes no request greedy.
 _CLASSES = {EtaLogitsWarper, *(warper for warper, _ in _WARPERS.values())}
 

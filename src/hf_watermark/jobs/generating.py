@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from hf_watermark.chat.conversation import Conversation, has_built_in_chats
-from hf_watermark.detection.text.splitters import tokenizer_digest
+from hf_watermark.detection.text.splitters import OTHER_TOKENIZER, tokenizer_digest
 from hf_watermark.generation.processor import WatermarkProcessor
 from hf_watermark.generation.prompts import check_room, encode_prompts, new_tokens_of, pad_prompts
 from hf_watermark.jobs.runner import Answer, Job
@@ -67,7 +67,7 @@ class Writer:
 
     def check_tokenizer(self, of_detector: Any) -> None:
         if tokenizer_digest(of_detector) != tokenizer_digest(self._tokenizer):
-            raise ValueError("The model's tokenizer is not the detector's, which would miss the mark. Save a new one.")
+            raise ValueError(OTHER_TOKENIZER)
 
     def job(self, batch_size: int, *, strict: bool) -> Job:
         """With `strict`, a prompt that cannot be used stops the run, instead of getting a result with its error."""

@@ -101,11 +101,8 @@ class DetectHandler:
         with self._place(caller.audience, is_large=True):
             body = await self._body(request, self._limits.max_bytes_to_verify)
             # Only with a revoked key is the content read again. Otherwise the check need not wait for slow uploads.
-            threads, arguments = (
-                self._readers if self._keys.has_revoked else None,
-                (self._keys, self._signer, self._limits),
-            )
-            result = await asyncio.get_running_loop().run_in_executor(threads, receipt_result, body, *arguments)
+            threads, loop = self._readers if self._keys.has_revoked else None, asyncio.get_running_loop()
+            result = await loop.run_in_executor(threads, receipt_result, body, self._keys, self._signer, self._limits)
         return result.model_dump_json().encode()
 
     async def _result(self, submission: Submission, caller: Caller) -> bytes:

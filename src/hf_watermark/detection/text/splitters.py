@@ -22,6 +22,10 @@ from hf_watermark._util.tensors import Array
 
 Ids = Sequence[int] | Array
 
+OTHER_TOKENIZER = (
+    "The model's tokenizer is not the detector's, so the detector would miss the mark. Save a new detector with this "
+    "model's tokenizer."
+)
 # Its ids show a change in how text is split, which the vocabulary alone would not.
 _PROBE = "The Quick brown fox's 1,234.50 €\n\n  jumps—über naïve\tdogs! 你好 Привет 🙂 def f(x): return x**2"
 
