@@ -64,7 +64,7 @@ class Keyring(TextChecker[NamedDetection, NamedSpan]):
         parent = Key(key).value
         of_mark = {name: settings.pop(name) for name in inspect.signature(Watermark).parameters if name in settings}
         if of_mark.get("format", "native") != "native":
-            raise ValueError("Derived keys are those of the native format. Leave out format.")
+            raise ValueError("Keys can be derived only for the native format. Leave out format.")
         shared = group_of(Detector(Watermark(parent, **of_mark), tokenizer, **settings)).settings
         keyring = cls.__new__(cls)
         keyring.__wrapped__ = ring_of([KeyGroup.derived(shared, parent, names, slips=slips)], shared.alpha)

@@ -197,7 +197,7 @@ CHANGED = [sys.executable, "-m", "tests.engines.changed_transformers", *COMMAND[
     [
         ("drops arguments", [], "does not carry the mark"),
         ("drops arguments", BATCHING, "does not carry the mark"),
-        ("skips the check", [], "gone round"),
+        ("skips the check", [], "has bypassed"),
     ],
 )
 def test_it_does_not_start_if_the_self_test_fails(change, options, cause):

@@ -28,5 +28,8 @@ def keygen(
     try:
         write_new(output, f"{key}\n".encode(), mode=0o600)
     except FileExistsError:
-        raise ValueError(f"{output} exists already. Text marked with a lost key cannot be detected.") from None
+        raise ValueError(
+f"{output} exists already. A key file is never replaced, since text that was marked with a lost key "
+"cannot be detected. Choose another name."
+) from None
     terminal.tell(f"Wrote a new key to {output}.")

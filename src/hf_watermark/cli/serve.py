@@ -89,7 +89,10 @@ def serve(
         planned = plan_keys(replace(mark), settings, keyring, hides_paths=True)
         current_tokens = tokens.pop() if tokens else tokens_now()
         if any(key.value in current_tokens or key.second in current_tokens for key in planned.keys):
-            raise ValueError("An access token is the watermark's key, which its holder could forge with. Make another.")
+            raise ValueError(
+"An access token is the watermark's key, so its holder could forge the mark. Make another token with "
+"`hf-watermark keygen`."
+)
         current, *retired = signing_key or [Path(typer.get_app_dir("hf-watermark"), "signing.key")]
         signing_keys = SigningKeys.open(current, retired)
 

@@ -40,7 +40,7 @@ def verify(
     content = b"" if receipt.is_dir() else receipt.read_bytes()
     is_report = receipt.is_dir() or signed_reports.has_signature(content) or _looks_like_a_report(content)
     if text is None and not is_report:
-        raise ValueError(f"{receipt} is no audit's report. To check a receipt, name the text that it is for too.")
+        raise ValueError(f"{receipt} is not an audit's report. To check a receipt, also name its text or file.")
     try:
         if is_report or text is None:
             files = _report_files(receipt, content, text)

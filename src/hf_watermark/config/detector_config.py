@@ -78,7 +78,7 @@ class DetectorConfig(SavedDetector, DetectorParts):
         if config_in(key.value) is not None:
             return mark_of_config(key.value, self.vocab_size, self.marked_on)
         if self.marked_on is not None and key.value.startswith("{"):
-            raise ValueError("The key begins like JSON, but is no watermarking config with a hashing_key or keys.")
+            raise ValueError("The key begins like JSON, but it is not a config with a hashing_key or keys.")
         options = WatermarkOptions.of(self.stated)
         return Mark.of(checked_format(options).completed_key(key), options)
 

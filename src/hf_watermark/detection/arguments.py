@@ -31,7 +31,7 @@ def texts_and_prompts(text: Texts, prompt: Prompts) -> tuple[list[str], list[Pro
     if (prompts := items_of(prompt, "prompts")) and isinstance(prompts[0], Mapping):
         return texts, [_prompt(prompts)] * len(texts)
     if len(prompts) != len(texts):
-        raise ValueError(f"Got {len(prompts)} prompts for {len(texts)} texts. Give one for all, or one each.")
+        raise ValueError(f"Got {len(prompts)} prompts for {len(texts)} texts. Give one for all texts, or one for each.")
     for row, given in enumerate(prompts):
         if given is not None and is_missing(given):
             raise TypeError(f"{_row_name(prompt, row)} of the prompts is missing ({given}). Give None for no prompt.")

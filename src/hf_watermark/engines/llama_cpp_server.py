@@ -110,7 +110,7 @@ def _check_grammar(llama: Any, grammar: str) -> None:
 
 def _current_call() -> Call:
     if (decision := required_request().decision) is None:
-        raise RuntimeError("This request has gone round the watermark's check, so it is not served.")
+        raise RuntimeError("This request has bypassed the watermark's check, so it is not served.")
     return Call(decision.mark, not decision.narrowing.is_greedy)
 
 

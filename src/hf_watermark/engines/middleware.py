@@ -75,7 +75,7 @@ def current_request() -> Request | None:
 
 def required_request() -> Request:
     if (request := current_request()) is None:
-        raise RuntimeError("This request has gone round the watermark's middleware, so it is not served.")
+        raise RuntimeError("This request has bypassed the watermark's middleware, so it is not served.")
     return request
 
 

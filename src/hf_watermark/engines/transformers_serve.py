@@ -188,7 +188,7 @@ async def _send_request(engine: Any, send: Callable[..., Any], method: str, args
     request.use_tokenizer(functools.partial(tokenizer.encode, add_special_tokens=False))
     if method == "generate":
         if request.decision is None:
-            raise RuntimeError("This request has gone round the watermark's check, so it is not served.")
+            raise RuntimeError("This request has bypassed the watermark's check, so it is not served.")
         if not isinstance(request, _SelfTest):
             await _check_model(engine, request.serving)  # One that a request names is loaded only now.
     elif args[0] is transcribe:

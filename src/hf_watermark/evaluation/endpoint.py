@@ -240,7 +240,7 @@ class Endpoint:
         if isinstance(error, openai.APIStatusError) and error.response.is_redirect:
             return f"{address} redirects to another address, which is not followed. Give that address as {option}."
         if isinstance(error, _NoAnswer) or (status in (404, 405) and "model" not in str(error).lower()):
-            return f"{address} is no OpenAI-compatible endpoint. Check {option}, which usually ends in /v1."
+            return f"{address} is not an OpenAI-compatible endpoint. Check {option}, which usually ends in /v1."
         model = f" for the model {self.model!r}" if self.model else ""
         return f"{address} gives no answer{model}. {self._reason(error)}"
 

@@ -113,7 +113,10 @@ def _batching_call(
     processors = [take_watermark(entry) for entry in listed if isinstance(entry, WatermarkProcessor)]
     chosen = named or getattr(config, _OPTION, None) or next(iter(processors), policy.watermark)
     if isinstance(chosen, list):
-        raise ValueError("For a watermark a request, give each to a manager's add_request as watermarking_config.")
+        raise ValueError(
+            "Continuous batching takes no list of watermarks. To give each request its own, pass that to the manager's "
+            "add_request as watermarking_config."
+        )
     if not is_watermark(chosen):
         raise ValueError("Continuous batching takes one watermarking_config, and this call brings one of another kind.")
     manager, config = kept_manager(model), config or model.generation_config

@@ -58,9 +58,10 @@ def replacement(policy: str, settings: Mapping[str, Any]) -> dict[str, Any]:
 def _refuse_if(is_refused: bool) -> None:
     if is_refused:
         raise ValueError(
-            "This request asks for greedy text, and the setting is greedy='raise'. Either it does not sample, or its "
-            "settings or the model's defaults leave no choice, as temperature 0, top_k 1, a tiny top_p or min_p 1 do. "
-            "Give a temperature such as 0.7 and allow more tokens. In generate(), also pass do_sample=True."
+            "This request asks for greedy text, which cannot carry the watermark, and the setting is greedy='raise'. "
+            "A request is greedy if it does not sample, or if its settings or the model's defaults leave only one "
+            "token to choose. Temperature 0, top_k 1, a tiny top_p and min_p 1 all do that. Give a temperature such as "
+            "0.7, and loosen top_k, top_p and min_p. In generate(), also pass do_sample=True."
         )
 
 
@@ -92,7 +93,7 @@ def check_call(mark: Mark, policy: str, narrowing: Narrowing, new_tokens: int | 
                 mark,
                 "narrowed",
                 "This call has top_k=1, a tiny top_p, min_p=1 or a temperature of nearly 0, perhaps from the model's "
-                "generation_config. That leaves no choice, so its text is UNMARKED. Allow more tokens, give the "
+                "generation_config. That leaves no choice, so its text is UNMARKED. Loosen those settings, give the "
                 "Watermark near_ties, or use watermark.attach(model), which samples or refuses such calls.",
             )
         else:

@@ -102,7 +102,8 @@ class WatermarkProcessor(LogitsProcessor):
             awaiting_use.remove(id(self))
             logger.warning(
                 "A watermark's processor was never called, so it marked no text. Continuous batching and some models "
-                "ignore logits_processor=, and a custom_generate may. watermark.attach(model) marks or raises there."
+                "ignore logits_processor=, and a custom_generate may. Use watermark.attach(model), which marks such "
+"calls or raises an error."
             )
 
 

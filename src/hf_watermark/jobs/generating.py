@@ -113,8 +113,8 @@ class Writer:
             and (self._tokenizer.chat_template or has_built_in_chats(self._tokenizer))
         ):
             logger.warning(
-                "Warning: the model answered nothing. It is a chat model, and without its template it takes a "
-                "prompt for a turn that is over. Pass --chat."
+                "Warning: the model answered nothing. It is a chat model, and it needs its chat template to know that "
+                "an answer is wanted. Pass --chat."
             )
         fields = {"prompt": record.text, "text": text} | ({} if name is None else {"name": name})
         return fields if isinstance(request, str) else fields | {"messages": list(request.messages)}

@@ -98,7 +98,7 @@ def derived_mark(parent: str, names: Iterable[str], options: WatermarkOptions) -
     """Return the mark that has the key `derive_key(parent, name)` for each name. `parent` has been checked."""
     format = checked_format(options)
     if options.format != "native":
-        raise ValueError(f"Derived keys are those of the native format, and {options.format} takes others.")
+        raise ValueError(f"Keys can be derived only for the native format, and not for {options.format}.")
     return Mark.restored((format.secret_of(Key(derived_key(parent, name)), options) for name in names), options)
 
 

@@ -13,7 +13,7 @@ from hf_watermark.chat.messages import KNOWN_ROLES, is_message
 from hf_watermark.readers.inputs import rows
 from hf_watermark.readers.inputs.rows import FieldError
 
-_ONLY_THE_USER = Note("Of a chat, the model gets only the user's turns.", "Pass --chat to give it all of them.")
+_ONLY_THE_USER = Note("The model gets only the user's turns of a chat.", "Pass --chat to give it all of them.")
 _ANSWERED = Note("A chat ends with the assistant's turn, which is left out and written anew.")
 _AS_IDS = Note("The field is read as token ids, which are scored as they are.")
 _IDS = re.compile(r"\[\[?\s*-?\d{1,12}(?:[,\s]+-?\d{1,12}){7,}\s*\]\]?")

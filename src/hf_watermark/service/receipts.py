@@ -69,9 +69,9 @@ def signed_claims(token: str, keys: PublicKeys, latest_version: int, what: str) 
     except jwt.InvalidSignatureError:
         raise InvalidReceipt("its signature does not fit. It has been changed or forged.") from None
     except jwt.InvalidTokenError:
-        raise InvalidReceipt(f"it is damaged or cut short, or is no {what}.") from None
+        raise InvalidReceipt(f"it is damaged or cut short, or is not a {what}.") from None
     if (what == "report") != (claims.get("content") == "audit"):
-        raise InvalidReceipt(f"it is signed by one of these keys, but is no {what}.")
+        raise InvalidReceipt(f"it is signed by one of these keys, but is not a {what}.")
     if isinstance(claims.get("version"), int) and claims["version"] > latest_version:
         raise ValueError(f"This {what} has version {claims['version']}. Upgrade hf-watermark to check it.")
     return claims
@@ -80,7 +80,7 @@ def signed_claims(token: str, keys: PublicKeys, latest_version: int, what: str) 
 def verified_claims(receipt: str, keys: PublicKeys) -> dict[str, Any]:
     claims = signed_claims(receipt, keys, VERSION, "receipt")
     if not all(name in claims for name in _CLAIMS):
-        raise InvalidReceipt("it is signed by one of these keys, but is no receipt.")
+        raise InvalidReceipt("it is signed by one of these keys, but is not a receipt.")
     return claims
 
 

@@ -98,7 +98,7 @@ async function post(route, body, signal) {
 // A browser refuses to read a file that has changed since it was chosen, and a folder.
 async function contentOf(input) {
   const [chosen] = input.files;
-  if (chosen.size > maxBytes * (input === given ? 4 : 1)) throw new Problem(input === given ? "This is no receipt. Choose another file." : TOO_LARGE, input);
+  if (chosen.size > maxBytes * (input === given ? 4 : 1)) throw new Problem(input === given ? "This is not a receipt. Choose another file." : TOO_LARGE, input);
   const bytes = await chosen.arrayBuffer().catch(() => {
     throw new Problem("The file cannot be opened. It may have been changed or moved, so choose it again.", input);
   });
@@ -217,7 +217,7 @@ async function verify(signal) {
   if (!given.files.length) throw new Problem("Choose the receipt first.", given);
   if (inputField() === text && !text.value) throw new Problem("Paste the receipt's text, or choose its file.", text);
   const receipt = receiptIn(await textOf(await contentOf(given)));
-  if (receipt === null) throw new Problem("This is no receipt, or it is damaged. Choose the file that you were given.", given);
+  if (receipt === null) throw new Problem("This is not a receipt, or it is damaged. Choose the file that you were given.", given);
   const sent = file.files.length ? await contentOf(file) : text.value;
   const content = await inBase64(new Blob([sent]));
   const result = await post("v1/verify", json({ receipt, content, name: sent.name ?? "" }), signal);

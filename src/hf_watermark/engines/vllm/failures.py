@@ -18,7 +18,7 @@ from hf_watermark.engines.vllm.hooks import ENGINE
 
 _ERROR = RequestError(
     "watermark_error",
-    "The watermark could not choose a token, or this request has gone round its middleware. So it was stopped.",
+    "The watermark could not choose a token, or this request has bypassed its middleware. So it was stopped.",
 )
 
 

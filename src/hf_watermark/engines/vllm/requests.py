@@ -68,7 +68,7 @@ def decide_in_worker(serving: Serving, params: Any) -> tuple[Decision, bool]:
         name, mac = ticket  # type: ignore[misc]
         if isinstance(name, str) and hmac.compare_digest(mac, serving.fingerprint(name)):
             is_admitted, customer = True, name or None
-    # A greedy request that has gone round the frontend's refusal is sampled, and so still marked.
+    # A greedy request that has bypassed the frontend's refusal is sampled, and so still marked.
     lenient = replace(serving, greedy="sample" if serving.greedy == "raise" else serving.greedy)
     if customer is None:
         lenient = replace(lenient, customers=None)
