@@ -26,11 +26,15 @@ _DEFAULT_VARIETY = 0.04
 # Detection does not depend on these settings, so a saved detector takes other values for them.
 ONLY_FOR_MARKING = ("variety", "near_ties", "cold_below")
 NEAR_TIES_HELP = (
-    "Mark greedy and cold requests: sample among the tokens with at least this share of the best one's probability, "
-    "such as 0.3. This CHANGES what the model writes. Default: off, or when generating HF_WATERMARK_NEAR_TIES."
+    "Mark greedy and low-temperature requests too, by sampling among the tokens that have at least this share of the "
+    "best token's probability. We recommend 0.3. This CHANGES what the model writes. Default: off, unless "
+    "HF_WATERMARK_NEAR_TIES is set when generating."
 )
-_WIDTH_HELP = "Tokens that seed each step, or adaptive: as few as is safe, which survives edits. Default: 4."
-COLD_BELOW_HELP = "With --near-ties, a lower temperature is cold. Default: 0.5."
+_WIDTH_HELP = (
+    "How many earlier tokens seed each step's random numbers. With adaptive, more of the mark "
+    "survives edits, but it is easier to forge. Default: 4."
+)
+COLD_BELOW_HELP = "Requests below this temperature get --near-ties. Default: 0.5."
 
 _count = partial(whole_number, minimum=0)
 _share = partial(fraction, zero=True)
@@ -110,12 +114,18 @@ class Options:
 class WatermarkOptions(Options):
     """The arguments of `Watermark`, but for the keys."""
 
-    scheme: str = setting(str, "gumbel", "gumbel (default) or inverse.")
+    scheme: str = setting(str, "gumbel", "How tokens are chosen: gumbel (default) or inverse.")
     context_width: Width = setting(int | str, 4, _WIDTH_HELP, _width)
-    warmup_tokens: int | None = setting(int, None, "Unmarked first tokens. Default: the context width.", _count)
-    format: str = setting(str, "native", "native (default), vllm or sglang.")
-    key_b_probability: float | None = setting(float, None, "The chance of an engine's second key.", _probability)
-    variety: float | None = setting(float, None, "The share of fresh noise, which keeps samples varied.", _share)
+    warmup_tokens: int | None = setting(
+        int, None, "How many tokens at an answer's start are unmarked. Default: the context width.", _count
+    )
+    format: str = setting(str, "native", "Whose hash function to use: native (default), vllm or sglang.")
+    key_b_probability: float | None = setting(
+        float, None, "The chance that vLLM or SGLang uses its second key.", _probability
+    )
+    variety: float | None = setting(
+        float, None, "The share of randomness that does not come from the key, so that answers vary.", _share
+    )
     near_ties: float | None = setting(float, None, NEAR_TIES_HELP, fraction)
     cold_below: float = setting(float, 0.5, COLD_BELOW_HELP, _threshold)
     # The public fields of a watermarking config of transformers'.
@@ -161,9 +171,9 @@ class WatermarkOptions(Options):
 class Sampling(Options):
     """How a text was, or will be, sampled. None is "unknown" to a detector, and "off" to generation."""
 
-    temperature: float | None = setting(float, None, "The writer's temperature, if known; for --model.", _temperature)
-    top_k: int | None = setting(int, None, "The writer's top-k, if known; for --model.", _count)
-    top_p: float | None = setting(float, None, "The writer's top-p, if known; for --model.", _top_p)
+    temperature: float | None = setting(float, None, "Tell --model the temperature that wrote the text.", _temperature)
+    top_k: int | None = setting(int, None, "Tell --model the top-k that wrote the text.", _count)
+    top_p: float | None = setting(float, None, "Tell --model the top-p that wrote the text.", _top_p)
 
     def generate_arguments(self) -> dict[str, Any]:
         """Return the arguments that make `generate()` sample so, whatever the model's own defaults."""
@@ -183,9 +193,13 @@ class DetectorOptions(Sampling):
     rule: str | Callable[[Any], Any] = setting(
         str,
         "optimal",
-        "optimal (default), contextual (finds more), near-ties (for cold text), aaronson, log, indicator or negative.",
+        "How tokens are scored. The default is optimal, but contextual finds more, and near-ties finds "
+        "more of the text that was marked with --near-ties. The others are aaronson, log, indicator and "
+        "negative.",
     )
-    delta: float | None = setting(float, None, "Δ for the optimal rule. Default: averaged over Δ.", fraction)
+    delta: float | None = setting(
+        float, None, "Tune the optimal rule for steps whose top probability is at most 1 − DELTA.", fraction
+    )
     alpha: float = setting(float, 0.001, "The false-positive rate to accept. Default: 0.001.", fraction)
     repair: bool = setting(bool, True, "Undo damage such as wrapped lines. Default: on, or as saved.", _flag)
 

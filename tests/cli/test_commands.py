@@ -3,13 +3,16 @@ import io
 import json
 import os
 import re
+import shlex
 import stat
 from dataclasses import asdict
 from pathlib import Path
 
 import pytest
+import typer
 
 from hf_watermark import Detector, Watermark
+from hf_watermark.cli.app import app
 from hf_watermark.detection.predictor import Predictor
 from tests.helpers import KEY, parse_jsonl, python, words, write_jsonl
 
@@ -21,6 +24,15 @@ def test_help_and_keygen_do_not_import_torch(arguments):
     assert done.stdout.strip()
     assert " torch" not in done.stderr
     assert " transformers" not in done.stderr
+
+
+@pytest.mark.parametrize(("name", "command"), typer.main.get_command(app).commands.items())
+def test_help_explains_every_option_and_ends_with_an_example_that_parses(cli, name, command):
+    status, out, _ = cli(name, "--help")
+    program, given_name, *arguments = shlex.split(out.splitlines()[-1])
+    assert (status, program, given_name) == (0, "hf-watermark", name)
+    command.make_context(name, arguments)
+    assert [option.name for option in command.params if not (option.hidden or option.help)] == []
 
 
 @pytest.mark.slow

@@ -412,7 +412,7 @@ def test_a_signed_report_verifies_until_anything_in_it_changes(audit, cli, marke
     audit(None, "--answers", "answers.jsonl", "--signing-key", "forger.key")
     assert "not signed by any of these keys" in verify("audit")[1]
     Path("receipt.txt").write_text(json.loads(files[Path("audit/audit.json")])["signature"])
-    assert "is no receipt" in verify("receipt.txt", "answers.jsonl")[1]
+    assert "is not a receipt" in verify("receipt.txt", "answers.jsonl")[1]
     assert verify("receipt.txt")[0] == 2
     audit(None, "--answers", "answers.jsonl")
     assert verify("audit")[0] == 1

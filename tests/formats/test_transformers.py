@@ -170,7 +170,7 @@ def test_a_device_that_is_missing_is_an_error_unless_synthids_table_was_saved(te
         (CONFIGS["lefthash"], ON_CPU | {"vocab_size": 32_000}, "smaller than"),
         (CONFIGS["synthid"], {}, "marked_on"),
         (CONFIGS["synthid"], {"marked_on": "laptop"}, "kind of device"),
-        (CONFIGS["synthid"], ON_CPU | {"rule": "contextual"}, "one test"),
+        (CONFIGS["synthid"], ON_CPU | {"rule": "contextual"}, "tested in one way"),
         (SynthIDTextWatermarkingConfig(3, [1], sampling_table_size=2000), ON_CPU, "power of two"),
         (SynthIDTextWatermarkingConfig(3, []), ON_CPU, "list of whole numbers"),
         (Watermark(KEY), ON_CPU, "Ours needs neither"),

@@ -7,11 +7,12 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from hf_watermark import __version__
 from hf_watermark._util.storing import naming
@@ -28,10 +29,22 @@ from hf_watermark.cli.serve_model import serve_model
 from hf_watermark.cli.verify import verify
 
 CANNOT_RUN = 2
-_COMMANDS: Any = (
-    *(keygen, generate, serve_model, detect, locate, save, calibrate),
-    *(audit, evaluate, simulate, serve, verify),
-)
+_MODEL, _DETECTOR = "HuggingFaceTB/SmolLM2-135M-Instruct", "--detector detector --key-file watermark.key"
+# Each command, with the arguments of the example that ends its help.
+_COMMANDS: dict[Callable[..., None], str] = {
+    keygen: "--output watermark.key",
+    generate: f'--model {_MODEL} --key-file watermark.key --chat "Write a story about a map."',
+    serve_model: f"{_MODEL} {_DETECTOR} --port 8000",
+    detect: f"essays {_DETECTOR} --html report.html",
+    locate: f"essay.txt {_DETECTOR}",
+    save: f"detector --tokenizer {_MODEL} --rule contextual --key-file watermark.key",
+    calibrate: f"calibrated --model {_MODEL} --chat --temperature 0.7 --key-file watermark.key",
+    audit: f"--base-url http://localhost:8000/v1 --model {_MODEL} {_DETECTOR} --require 0.9",
+    evaluate: f"--model {_MODEL} --chat --temperature 0.7 --rule contextual",
+    simulate: "--quick",
+    serve: f"{_DETECTOR} --public --port 8001",
+    verify: "receipt.jwt text.txt --jwks jwks.json",
+}
 _CONTEXTS: dict[str, dict[str, object]] = {
     "serve_model": {"ignore_unknown_options": True},  # They are the engine's.
     "serve": {"auto_envvar_prefix": "HF_WATERMARK_SERVE"},
@@ -39,8 +52,9 @@ _CONTEXTS: dict[str, dict[str, object]] = {
 
 app = typer.Typer(
     help="Mark a language model's text with a secret key, and detect the mark. The key comes from "
-    "HF_WATERMARK_KEY or --key-file. Exit status: 0 it ran, whatever the verdict; 1 some records were bad; "
-    "2 it could not run; 3 an audit's requirement was not met.",
+    "HF_WATERMARK_KEY or --key-file.\n\nThe exit status is 0 if the command ran, whatever the verdict. It is 1 if some "
+    "records could not be read, 2 if the command could not run, and 3 if an audit's requirement was not met.",
+    epilog="Each command's help ends with an example. Start with: `hf-watermark keygen --help`",
     no_args_is_help=True,
     add_completion=False,
     # Pretty tracebacks can print local variables, and so the key.
@@ -62,8 +76,18 @@ def _options(
     pass
 
 
-for _command in _COMMANDS:
-    app.command(context_settings=_CONTEXTS.get(_command.__name__))(with_option_sets(_command))
+def _add_command(command: Callable[..., None], example: str) -> None:
+    class EndingWithExample(TyperCommand):
+        def format_help(self, ctx: Any, formatter: Any) -> None:
+            super().format_help(ctx, formatter)
+            # Typer would wrap an epilog, and a wrapped command cannot be copied.
+            formatter.write(f"Example:\n  hf-watermark {self.name} {example}")
+
+    app.command(cls=EndingWithExample, context_settings=_CONTEXTS.get(command.__name__))(with_option_sets(command))
+
+
+for _command, _example in _COMMANDS.items():
+    _add_command(_command, _example)
 
 
 @contextmanager

@@ -54,19 +54,22 @@ class RequestOptions:
         str | None, _asking(f"The endpoint, such as http://localhost:8000/v1. Its API key is in {API_KEY_VARIABLE}.")
     ] = None
     model: Annotated[str | None, _asking("The model's name at the endpoint.")] = None
-    prompts: Annotated[str | None, _asking("Requests: one a line, or any table or chats. Default: built-in ones.")] = (
-        None
-    )
-    texts: Annotated[
-        int | None, _asking(f"Prompts to send at each temperature. Default: {_TEXTS}, or all of --prompts.", min=1)
+    prompts: Annotated[
+        str | None, _asking("A file with one prompt a line, or a table or chat log. Default: built-in prompts.")
     ] = None
-    temperature: Annotated[list[float] | None, _asking("Repeat for several. Default: 0.7 and 1.", min=0)] = None
+    texts: Annotated[
+        int | None,
+        _asking(f"How many prompts to send at each temperature. Default: {_TEXTS}, or all of --prompts.", min=1),
+    ] = None
+    temperature: Annotated[
+        list[float] | None, _asking("The temperature to ask for. Repeatable. Default: 0.7 and 1.", min=0)
+    ] = None
     max_new_tokens: Annotated[
         int | None,
         _asking(f"The longest answer. Default: {_MAX_TOKENS}, or twice a larger --min-tokens.", min=1),
     ] = None
-    bypasses: Annotated[bool, _asking("Try the ways round the mark that a client can send.")] = True
-    concurrency: Annotated[int, _asking("Requests under way at once.", min=1, max=256)] = 8
+    bypasses: Annotated[bool, _asking("Also send requests that might switch the mark off.")] = True
+    concurrency: Annotated[int, _asking("How many requests to send at once.", min=1, max=256)] = 8
     rewriter_url: Annotated[
         str | None,
         _asking(f"An unmarked endpoint to paraphrase and translate with. Its API key is in {REWRITER_KEY_VARIABLE}."),
@@ -134,15 +137,15 @@ def audit(
         float | None,
         Option(help="Exit with 3 unless this share of the long answers, such as 0.9, is found at every temperature."),
     ] = None,
-    min_tokens: Annotated[int, Option(min=1, help="An answer of this many tokens is long.")] = 200,
-    signing_key: Annotated[Path | None, Option(help="Signs the report, for verify to check; made if missing.")] = None,
+    min_tokens: Annotated[int, Option(min=1, help="--require counts the answers of at least this many tokens.")] = 200,
+    signing_key: Annotated[
+        Path | None, Option(help="Sign the report with this key file, which is made if it is missing.")
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Measure the watermark on an OpenAI-compatible endpoint, or in its logs, and write a report.
 
     The watermark's key never leaves this machine. After an interruption, the same command goes on where it stopped.
-
-    Example: hf-watermark audit --base-url http://localhost:8000/v1 --model NAME --detector detector --require 0.9
     """
     _check_source(asking, files)
     if require is not None:

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 class InputOptions:
     inputs: Annotated[
         list[str] | None,
-        typer.Argument(metavar="FILE", help="Texts, documents, tables or folders of them. Default: stdin."),
+        typer.Argument(metavar="FILE", help="Texts, documents, tables or folders. Default: standard input."),
     ] = None
     field: Annotated[
         str | None, typer.Option(help="The text's field or column, such as response.text. Default: text.")
@@ -45,9 +45,9 @@ class InputOptions:
     chat: Annotated[
         bool, typer.Option("--chat", help="Let --model read each turn of a chat after the turns before it.")
     ] = False
-    html: Annotated[Path | None, typer.Option(help="Also write a report that anyone can read.")] = None
+    html: Annotated[Path | None, typer.Option(help="Also write an HTML report to this file.")] = None
     shade_tokens: Annotated[
-        bool, typer.Option("--shade-tokens", help="Let the report's switch shade each token. That helps a forger.")
+        bool, typer.Option("--shade-tokens", help="Show each token's evidence in the report. This helps a forger.")
     ] = False
 
 
@@ -144,8 +144,10 @@ def detect(
     mark: WatermarkFlags,
     settings: DetectorFlags,
     keyring: KeyringPath = None,
-    prompt_field: Annotated[str | None, Option(help="The field that holds each text's prompt; for --model.")] = None,
-    fdr: Annotated[float, Option(help="The share of false alarms to accept among the flags to act on.")] = 0.05,
+    prompt_field: Annotated[str | None, Option(help="The field with each text's prompt, which --model reads.")] = None,
+    fdr: Annotated[
+        float, Option(help="The false-discovery rate for the summary's advice on which flags to act on.")
+    ] = 0.05,
     combined: Annotated[
         bool, Option("--combined", help="Give one verdict on each text and its passages, as the service does.")
     ] = False,

@@ -42,8 +42,8 @@ class SourceOptions:
     field: PromptField = None
     encoding: Encoding = None
     chat: Chat = False
-    seed: Annotated[int, Option(min=0, help="Seeds the sampling and the throwaway keys.")] = 0
-    batch_size: Annotated[int, Option(min=1, help="Texts generated at once.")] = 50
+    seed: Annotated[int, Option(min=0, help="Seed the sampling and the temporary keys.")] = 0
+    batch_size: Annotated[int, Option(min=1, help="How many texts to generate at once.")] = 50
     cache_dir: Annotated[Path | None, Option(help="Where generations are kept. Default: in HF_HOME.")] = None
 
     def source(
@@ -81,13 +81,16 @@ def show_summary(report: dict[str, Any]) -> None:
 
 
 def evaluate(
-    model: Annotated[str, Option(help="A Hub name or a folder.")],
+    model: Annotated[str, Option(help="The model's Hub name or folder.")],
     sampling: SamplingOptions,
     texts_from: SourceOptions,
     output: Annotated[Path, Option("--output", "-o", help="The folder for the results.")] = Path("evaluation"),
-    texts: Annotated[int, Option(min=1, help="Texts for each watermark.")] = 100,
+    texts: Annotated[int, Option(min=1, help="How many texts to generate with each watermark.")] = 100,
     max_new_tokens: Annotated[
-        int | None, Option(min=1, help="Default: 300 for answers that may end, and 100 for texts of a forced length.")
+        int | None,
+        Option(
+            min=1, help="The longest text. Default: 300 for answers that may end, and 100 for texts of a forced length."
+        ),
     ] = None,
     alpha: Annotated[
         float | None,
@@ -95,9 +98,11 @@ def evaluate(
     ] = None,
     context_width: Annotated[
         list[Any] | None,
-        width_option(help="Repeat for several; all but the first are only edited. Default: 4, 2 and 1."),
+        width_option(
+            help="The context width to measure. Repeat it to compare others on edited text. Default: 4, 2 and 1."
+        ),
     ] = None,
-    keys: Annotated[int, Option(min=1, help="Keys that each unmarked text is tested under.")] = 20,
+    keys: Annotated[int, Option(min=1, help="How many keys each unmarked text is tested under.")] = 20,
     peers: Annotated[bool, Option(help="Compare with transformers' green-list and SynthID watermarks.")] = True,
     near_ties: Annotated[float | None, Option(help=NEAR_TIES_HELP)] = None,
     cold_below: Annotated[float | None, Option(help=COLD_BELOW_HELP)] = None,
@@ -107,7 +112,7 @@ def evaluate(
     scheme: Annotated[str, Option(help="The scheme that you will deploy: gumbel or inverse.")] = "gumbel",
     rule: Annotated[str, Option(help="The rule that you will detect with, such as contextual.")] = "optimal",
 ) -> None:
-    """Measure how well the watermark works on your model. Needs no key; writes JSON and an HTML page."""
+    """Measure how well the watermark works on a local model, and write a report. This needs no key."""
     check_folder(output, overwrite)
     for name in ("evaluation.json", "evaluation.html"):
         Reads([texts_from.prompts]).check(output / name)
@@ -150,19 +155,20 @@ def evaluate(
 def simulate(
     output: Annotated[Path, Option("--output", "-o", help="The folder for the results.")] = Path("simulation"),
     b: Annotated[
-        list[float] | None, Option("--b", help="Δ's upper limit; repeat for several. Default: 0.1, 0.3, 0.5 and 0.7.")
+        list[float] | None,
+        Option("--b", help="The upper limit of the paper's Δ. Repeatable. Default: 0.1, 0.3, 0.5 and 0.7."),
     ] = None,
-    texts: Annotated[int | None, Option(help="Default: 5000.")] = None,
+    texts: Annotated[int | None, Option(help="How many texts to simulate. Default: 5000.")] = None,
     length: Annotated[int | None, Option(help="The longest text, in tokens. Default: 700.")] = None,
-    quick: Annotated[bool, Option("--quick", help="Default to 200 texts of 100 tokens, and b = 0.5.")] = False,
-    alpha: float = 0.05,
+    quick: Annotated[bool, Option("--quick", help="Simulate only 200 texts of 100 tokens, with b = 0.5.")] = False,
+    alpha: Annotated[float, Option(help="The false-positive rate.")] = 0.05,
     delta_per_token: Annotated[
         bool, Option("--delta-per-token", help="Draw Δ for each token, not once for each text.")
     ] = False,
-    seed: Annotated[int, Option(min=0)] = 0,
+    seed: Annotated[int, Option(min=0, help="Seed the simulation.")] = 0,
     overwrite: Overwrite = False,
 ) -> None:
-    """Run the paper's synthetic study through our samplers. Writes JSON and plots."""
+    """Run the paper's simulation with our samplers, and write its error rates as JSON and plots."""
     check_folder(output, overwrite)
     with_plots = can_plot()
 

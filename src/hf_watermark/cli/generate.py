@@ -20,7 +20,7 @@ from hf_watermark.readers.records import Layout
 
 
 def generate(
-    model: Annotated[str, Option(help="A Hub name or a folder.")],
+    model: Annotated[str, Option(help="The model's Hub name or folder.")],
     sampling: SamplingOptions,
     target: OutputOptions,
     mark: WatermarkFlags,
@@ -30,21 +30,21 @@ def generate(
     field: PromptField = None,
     encoding: Encoding = None,
     derive: Annotated[str | None, Option(metavar="NAME", help="Mark with the key derived for this name.")] = None,
-    derive_field: Annotated[str | None, Option(help="The field that holds each prompt's name to derive for.")] = None,
-    max_new_tokens: Annotated[int, Option(min=1)] = 200,
-    min_new_tokens: Annotated[int, Option(min=0)] = 0,
+    derive_field: Annotated[str | None, Option(help="Derive each prompt's key from the name in this field.")] = None,
+    max_new_tokens: Annotated[int, Option(min=1, help="The most tokens to write.")] = 200,
+    min_new_tokens: Annotated[int, Option(min=0, help="The fewest tokens to write.")] = 0,
     min_p: Annotated[float | None, Option(help="Drop tokens below this share of the top probability.")] = None,
-    repetition_penalty: float | None = None,
+    repetition_penalty: Annotated[float | None, Option(help="Values above 1 discourage repeated tokens.")] = None,
     chat: Chat = False,
     system: Annotated[
         str | None, Option(help="A system message for each conversation that has none. Implies --chat.")
     ] = None,
-    seed: Annotated[int | None, Option(min=0, help="Makes a run repeatable.")] = None,
-    batch_size: Annotated[int, Option(min=1, help="Prompts at once in each process.")] = 8,
+    seed: Annotated[int | None, Option(min=0, help="Seed the sampling, so that a run can be repeated.")] = None,
+    batch_size: Annotated[int, Option(min=1, help="How many prompts each process completes at once.")] = 8,
     device: Device = None,
     dtype: Dtype = "auto",
 ) -> None:
-    """Write marked text. Prints the completion without the prompt."""
+    """Generate marked text, and print it without the prompt."""
     if [text, prompt, prompts].count(None) != 2:
         raise ValueError("Give one prompt, or a file of them with --prompts.")
     if derive_field is not None and (derive is not None or prompts is None):

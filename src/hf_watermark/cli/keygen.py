@@ -13,9 +13,11 @@ from hf_watermark.keys import KEY_VARIABLE, derive_key, generate_key
 
 def keygen(
     output: Annotated[
-        Path | None, Option("--output", "-o", help="Write it to a new file that only you can read.")
+        Path | None, Option("--output", "-o", help="Write the key to a new file that only you can read.")
     ] = None,
-    derive: Annotated[str | None, Option(metavar="NAME", help="Derive this name's key from yours.")] = None,
+    derive: Annotated[
+        str | None, Option(metavar="NAME", help="Derive the key for this name from your own key.")
+    ] = None,
     key_file: Annotated[list[Path] | None, Option(help=f"Your key, for --derive. Default: {KEY_VARIABLE}.")] = None,
 ) -> None:
     """Make a new secret key. Whoever has it can detect the mark, and forge it."""
@@ -29,7 +31,7 @@ def keygen(
         write_new(output, f"{key}\n".encode(), mode=0o600)
     except FileExistsError:
         raise ValueError(
-f"{output} exists already. A key file is never replaced, since text that was marked with a lost key "
-"cannot be detected. Choose another name."
-) from None
+            f"{output} exists already. A key file is never replaced, since text that was marked with a lost key "
+            "cannot be detected. Choose another name."
+        ) from None
     terminal.tell(f"Wrote a new key to {output}.")

@@ -19,14 +19,14 @@ from hf_watermark.options import DetectorOptions, Options, Sampling, WatermarkOp
 if TYPE_CHECKING:
     from hf_watermark.detection.key_set import KeyGroup, KeySet
 
-_KEY_FILE_HELP = f"A file that holds the key; to detect, repeat it for several. Default: {KEY_VARIABLE}."
+_KEY_FILE_HELP = f"The file that holds the key. Repeat it to detect several keys. Default: {KEY_VARIABLE}."
 _SECOND_KEY_HELP = f"SGLang's second key. Default: {SECOND_KEY_VARIABLE}."
 
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output.")]
 Chat = Annotated[bool, Option("--chat", help="Put each prompt, or its whole conversation, in the chat template.")]
 Device = Annotated[str | None, Option(help=DEVICE_HELP)]
 Dtype = Annotated[str, Option(help=DTYPE_HELP)]
-Encoding = Annotated[str | None, Option(help="The encoding of the input, e.g. cp1251. Default: found from it.")]
+Encoding = Annotated[str | None, Option(help="The input's encoding, such as cp1251. By default it is recognised.")]
 PromptField = Annotated[str | None, Option(help="The field or column that holds the prompt. Default: prompt.")]
 
 KeyringPath = Annotated[
@@ -47,7 +47,8 @@ class _Declared(NamedTuple):
             if declared.name in self.left_out:
                 continue
             text_type, help = declared.metadata["text_type"], declared.metadata["help"]
-            option = partial(Option, help=help, rich_help_panel=self.panel)
+            metavar = "FILE" if text_type == list[Path] else None
+            option = partial(Option, help=help, metavar=metavar, rich_help_panel=self.panel)
             if text_type == int | str:  # Typer takes no union of types.
                 text_type, option = str, partial(width_option, help=help, rich_help_panel=self.panel)
             annotations[declared.name] = Annotated[text_type | None, option()]
@@ -125,8 +126,8 @@ class AuditedDetectorFlags(DetectorFlags):
 @dataclass(frozen=True)
 class SamplingOptions:
     temperature: Annotated[float, Option(help="Lower values leave less room for the mark. 0 needs --near-ties.")] = 1.0
-    top_k: Annotated[int, Option(help="Sample among this many tokens; 0 for all.")] = 50
-    top_p: Annotated[float, Option(help="Sample within this much probability.")] = 1.0
+    top_k: Annotated[int, Option(help="Sample among this many of the likeliest tokens. 0 means all.")] = 50
+    top_p: Annotated[float, Option(help="Sample among the likeliest tokens that add up to this probability.")] = 1.0
 
     def sampling(self) -> Sampling:
         return Sampling(self.temperature, self.top_k, None if self.top_p == 1 else self.top_p)

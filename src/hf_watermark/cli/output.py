@@ -38,7 +38,10 @@ class Tally:
 @dataclass(frozen=True)
 class OutputOptions:
     output: Annotated[
-        Path | None, Option("--output", "-o", help="Write JSON Lines, or CSV. A killed run goes on from here.")
+        Path | None,
+        Option(
+            "--output", "-o", help="Write the results to this .jsonl, .csv or .tsv file. An interrupted run can resume."
+        ),
     ] = None
     as_json: Annotated[bool, Option("--json", help="Print one JSON object a line.")] = False
     overwrite: Overwrite = False

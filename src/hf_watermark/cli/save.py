@@ -54,7 +54,9 @@ def save(
     destination: Destination,
     mark: WatermarkFlags,
     settings: DetectorFlags,
-    evaluation: Annotated[Path | None, Option(help="The JSON of `evaluate`: its error rates go on the card.")] = None,
+    evaluation: Annotated[
+        Path | None, Option(help="Put the error rates from this evaluation.json on the model card.")
+    ] = None,
 ) -> None:
     """Save a detector in a folder, or upload it to the Hub. The key is not saved."""
     destination.check()
@@ -72,12 +74,12 @@ def calibrate(
     mark: WatermarkFlags,
     settings: DetectorFlags,
     generator: Annotated[str | None, Option(help="The model that writes your texts. Default: --model.")] = None,
-    texts: Annotated[int, Option(min=1, help="Texts to learn from.")] = 300,
-    max_new_tokens: Annotated[int, Option(min=1)] = 54,
+    texts: Annotated[int, Option(min=1, help="How many texts to learn from.")] = 300,
+    max_new_tokens: Annotated[int, Option(min=1, help="The length of each text.")] = 54,
 ) -> None:
-    """Learn the weights of a model-assisted detector for your model and sampling settings, and save it.
+    """Tune a detector's helper model to your model and sampling settings, and save the detector.
 
-    --model is the detector's helper. Sampling defaults to that of `generate`: temperature 1 and top-k 50.
+    Name the helper model with --model. By default, the texts are sampled at temperature 1 with top-k 50.
     """
     destination.check()
     if "model" not in settings.stated:

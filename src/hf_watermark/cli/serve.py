@@ -26,11 +26,11 @@ def _limit(help: str) -> Any:
 
 @dataclass(frozen=True)
 class LimitOptions:
-    max_bytes: Annotated[int, _limit("The largest request.")] = Limits.max_bytes
-    max_characters: Annotated[int, _limit("The longest text.")] = Limits.max_characters
-    rate_limit: Annotated[int, _limit("Requests a minute from each client without a token.")] = Limits.rate
-    queue: Annotated[int, _limit("Requests in progress or waiting.")] = Limits.queue
-    timeout: Annotated[float, _limit("Seconds to receive a request, and again to read a file.")] = Limits.seconds
+    max_bytes: Annotated[int, _limit("The largest request, in bytes.")] = Limits.max_bytes
+    max_characters: Annotated[int, _limit("The longest text, in characters.")] = Limits.max_characters
+    rate_limit: Annotated[int, _limit("The requests a minute for each client without a token.")] = Limits.rate
+    queue: Annotated[int, _limit("How many requests may be running or waiting.")] = Limits.queue
+    timeout: Annotated[float, _limit("The seconds to receive a request, and again to read a file.")] = Limits.seconds
 
     def limits(self) -> Limits:
         return Limits(self.max_bytes, self.max_characters, self.rate_limit, self.queue, self.timeout)
@@ -41,14 +41,21 @@ def serve(
     settings: DetectorFlags,
     limiting: LimitOptions,
     keyring: KeyringPath = None,
-    host: Annotated[str, Option(help="Any address but loopback needs --token-file or --public.")] = "127.0.0.1",
-    port: Annotated[int, Option(min=0, max=65535, help="0 takes a free one.")] = 8000,
-    token_file: Annotated[Path | None, Option(help="Tokens, one a line, whose holders get full results.")] = None,
-    public: Annotated[bool, Option("--public", help="Give everyone else the verdict alone.")] = False,
+    host: Annotated[
+        str, Option(help="The address to listen on. Any but loopback needs --token-file or --public.")
+    ] = "127.0.0.1",
+    port: Annotated[int, Option(min=0, max=65535, help="The port to listen on. 0 takes a free one.")] = 8000,
+    token_file: Annotated[
+        Path | None, Option(help="A file with one access token a line. Their holders get full results.")
+    ] = None,
+    public: Annotated[
+        bool, Option("--public", help="Give callers without a token the verdict, but no figures.")
+    ] = False,
     signing_key: Annotated[
         list[Path] | None,
         Option(
-            help="Signs receipts; made if missing. Repeat it for retired keys. Default: one in your settings folder."
+            help="The key file that signs receipts. It is made if it is missing. Repeat the option for retired "
+            "keys. Default: a file in your settings folder."
         ),
     ] = None,
     issuer: Annotated[str, Option(help="Your name or URL, for the page and the receipts.")] = "hf-watermark",
@@ -60,9 +67,10 @@ def serve(
     ] = None,
     root_path: Annotated[str, Option(help="The prefix under which a proxy serves it, such as /check.")] = "",
 ) -> None:
-    """Let others check text without the key: a page, an HTTP API and signed receipts.
+    """Let others check text without the key, on a web page or through an HTTP API.
 
-    Each option may also be set in the environment, as in HF_WATERMARK_SERVE_PORT. SIGHUP reloads the tokens and keys.
+    Each result comes with a signed receipt. Each option may also be set in the environment, as in
+    HF_WATERMARK_SERVE_PORT. SIGHUP reloads the tokens and keys.
     """
     hangups = Hangups()  # First of all, since the start takes long.
     with needing_extra("serve", "The service"):
@@ -90,9 +98,9 @@ def serve(
         current_tokens = tokens.pop() if tokens else tokens_now()
         if any(key.value in current_tokens or key.second in current_tokens for key in planned.keys):
             raise ValueError(
-"An access token is the watermark's key, so its holder could forge the mark. Make another token with "
-"`hf-watermark keygen`."
-)
+                "An access token is the watermark's key, so its holder could forge the mark. Make another token with "
+                "`hf-watermark keygen`."
+            )
         current, *retired = signing_key or [Path(typer.get_app_dir("hf-watermark"), "signing.key")]
         signing_keys = SigningKeys.open(current, retired)
 

@@ -24,9 +24,13 @@ if TYPE_CHECKING:
     from hf_watermark.engines.serving import Serving
 
 _ARGUMENTS_HELP = (
-    "As for `transformers serve`, whose --help lists them. A .gguf file takes those of `python -m llama_cpp.server`."
+    "The model, and any options of `transformers serve`. A .gguf file takes the options of `python -m "
+    "llama_cpp.server` instead."
 )
-_GREEDY_HELP = "For a greedy request: raise (a 400), sample, or unmarked. Default: raise; sample with --near-ties."
+_GREEDY_HELP = (
+    "What a greedy request gets. With raise it gets a 400, with sample a marked answer, and with "
+    "unmarked the plain one. Default: raise, or sample with --near-ties."
+)
 _HEADER_HELP = "Mark each request with the key derived from this header's value. Only your gateway may set it."
 _CUT_OFF_KEY = re.compile("[0-9a-f]{1,63}")
 

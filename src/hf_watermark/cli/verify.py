@@ -19,14 +19,14 @@ REPORT_FILES = ("audit.json", "audit.html")
 def verify(
     receipt: Annotated[
         Path,
-        Argument(help="A file with a receipt or with the service's whole reply; or an audit's folder, JSON or page."),
+        Argument(help="A receipt or the service's whole reply, or else an audit's folder, JSON or page."),
     ],
     jwks: Annotated[
         Path, Option(help="The public keys: a service's /.well-known/jwks.json, or an audit's KEY.jwks.json.")
     ],
     text: Annotated[
         Path | None,
-        Argument(help="For a receipt, the text or document that was checked; - for standard input.", allow_dash=True),
+        Argument(help="The text or document that a receipt is for. Use - for standard input.", allow_dash=True),
     ] = None,
     as_json: Annotated[bool, Option("--json", help="Print the signed claims.")] = False,
 ) -> None:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from hf_watermark.marking.mark import Mark
     from hf_watermark.saved.loading import Loaded
 
-DEVICE_HELP = "cpu, cuda, cuda:1, mps, or auto to shard a model. Default: a GPU if any."
+DEVICE_HELP = "Where to run, such as cpu, cuda:1 or mps. Use auto to shard a model. Default: a GPU if there is one."
 DTYPE_HELP = "The model's precision: auto, float32, bfloat16 or float16."
 _VARIABLES = {"near_ties": "HF_WATERMARK_NEAR_TIES", "cold_below": "HF_WATERMARK_COLD_BELOW"}
 
@@ -24,7 +24,7 @@ _VARIABLES = {"near_ties": "HF_WATERMARK_NEAR_TIES", "cold_below": "HF_WATERMARK
 class SavedDetector(Options):
     """Where a saved detector is."""
 
-    detector: str | None = setting(str, None, "Take the settings from this saved detector: folder or repo.")
+    detector: str | None = setting(str, None, "Take the settings from the detector in this folder or repository.")
     revision: str | None = setting(str, None, "The saved detector's branch, tag or commit.")
 
 
@@ -32,11 +32,13 @@ class SavedDetector(Options):
 class DetectorParts(Options):
     """The arguments of `Detector` that are named here and must be loaded, and those for transformers' own marks."""
 
-    tokenizer: str | None = setting(str, None, "The writing model's tokenizer: a Hub name or a folder.")
-    model: str | None = setting(str, None, "A model of the same vocabulary, to weigh tokens with.")
+    tokenizer: str | None = setting(str, None, "The Hub name or folder of the model that wrote the text.")
+    model: str | None = setting(str, None, "A small helper model with the same vocabulary. It finds more short texts.")
     device: str | None = setting(str, None, DEVICE_HELP)
     dtype: str = setting(str, "auto", DTYPE_HELP)
-    ignore: Sequence[Path] = setting(list[Path], (), "A file of known wording to leave unscored. Repeatable.")
+    ignore: Sequence[Path] = setting(
+        list[Path], (), "Do not score the wording in this file, such as a form. Repeatable."
+    )
     vocab_size: int | None = setting(int, None, "For transformers' green list: the model's vocabulary size.")
     marked_on: str | None = setting(str, None, "For transformers' own marks: the device that generated, such as cuda.")
 

@@ -78,7 +78,7 @@ class DetectorSettings(DetectorOptions):
             if (self.rule, self.delta, self.model, self.sampling) != ("optimal", None, None, Sampling()):
                 raise ValueError(
                     f"transformers' {scheme} is always tested in one way. Give it no rule, delta, model or "
-"sampling settings."
+                    "sampling settings."
                 )
             # A model may lack a few tokens that were added to its tokenizer.
             vocab_size = self.watermark.format_options.get("vocab_size", math.inf)

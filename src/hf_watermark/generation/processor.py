@@ -103,7 +103,7 @@ class WatermarkProcessor(LogitsProcessor):
             logger.warning(
                 "A watermark's processor was never called, so it marked no text. Continuous batching and some models "
                 "ignore logits_processor=, and a custom_generate may. Use watermark.attach(model), which marks such "
-"calls or raises an error."
+                "calls or raises an error."
             )
 
 
