@@ -43,13 +43,13 @@ def test_it_changes_no_verdict_even_on_passages_that_barely_pass(name, tokenizer
 
 
 def test_few_unmarked_texts_are_searched(tokenizer, monkeypatch):
-    searched, hopeful_rows = [], search.Search._hopeful_rows
+    searched, rows_to_search = [], search.Search._rows_to_search
 
     def counted(self, running):
-        searched.append((len(rows := hopeful_rows(self, running)), running.shape[1]))
+        searched.append((len(rows := rows_to_search(self, running)), running.shape[1]))
         return rows
 
-    monkeypatch.setattr(search.Search, "_hopeful_rows", counted)
+    monkeypatch.setattr(search.Search, "_rows_to_search", counted)
     Detector(Watermark(KEY), tokenizer).analyze(human_texts(300, 900))
     some, everyone = np.sum(searched, axis=0)
     assert everyone >= 300

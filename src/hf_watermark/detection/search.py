@@ -75,7 +75,7 @@ class Search:
         """Search the running sums `(keys, rows, 1 + length)` under the keys from the number `first_key` on."""
         has_shared_tilts = self._classes is None or self._test.has_even_classes
         has_bound = has_shared_tilts and math.prod(running.shape[:2]) >= _FEWEST_BOUNDED
-        if not has_bound or len(rows := self._hopeful_rows(running)) == running.shape[1]:
+        if not has_bound or len(rows := self._rows_to_search(running)) == running.shape[1]:
             return [self._of_all_rows.stretches(running, first_key)]
         if not len(rows):
             return []
@@ -90,7 +90,7 @@ class Search:
         classes = None if self._classes is None else self._classes[rows]
         return _Walks(self._test, self._scored[rows], classes, self._log_alphas[rows], self._longest_window)
 
-    def _hopeful_rows(self, running: Array) -> Array:
+    def _rows_to_search(self, running: Array) -> Array:
         """Return the rows that may have a candidate: n of their N scored tokens with a rise above log(N / n) − log α.
 
         A bound needs neither the place of a rise nor its last digits, and so costs much less than `_Walks` does.

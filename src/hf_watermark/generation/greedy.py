@@ -19,7 +19,7 @@ _OUTCOMES = {"sample": "are sampled at temperature 1", "raise": "are refused", "
 # transformers refuses to sample at a temperature of 0. This one is as greedy.
 _NEARLY_ZERO = 1e-6
 # A token whose logit lies further below the best has less than a thousandth of its chance.
-_HOPELESS = 7.0
+_NEGLIGIBLE_GAP = 7.0
 
 _warned_of: WeakKeyDictionary[Format, set[str]] = WeakKeyDictionary()
 
@@ -129,8 +129,8 @@ class ChoiceCheck:
         if self._had_choice is True or self._num_steps == FEW_TOKENS:
             return
         self._num_steps += 1
-        num_hopeful = (scores > scores.amax(-1, keepdim=True) - _HOPELESS).sum()
-        self._had_choice = self._had_choice | (num_hopeful > len(scores))
+        num_likely = (scores > scores.amax(-1, keepdim=True) - _NEGLIGIBLE_GAP).sum()
+        self._had_choice = self._had_choice | (num_likely > len(scores))
         # Reading the result waits for the device, so off the CPU it is read only once.
         if scores.is_cpu or self._num_steps == FEW_TOKENS:
             self._had_choice = bool(self._had_choice)

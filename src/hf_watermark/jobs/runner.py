@@ -27,7 +27,7 @@ _THREADS = 2
 _CHARACTERS_AHEAD = 2 * MAX_TURN
 _END = (math.inf, 0)
 _Position = tuple[float, ...]
-_GLANCE, _LISTED = 2000, 10
+_CHECKED_FIRST, _LISTED = 2000, 10
 
 
 @dataclass(frozen=True)
@@ -185,21 +185,23 @@ def _in_order(batches: Iterator[list[Done]], processes: Processes, counts: Count
 
 
 def _worth_starting(records: Iterator[Record], *, has_output: bool) -> Iterator[Record]:
-    """Stop before anything is written if a wrong option has spoilt every record, as far as a glance can tell."""
+    """Stop before anything is written if a wrong option has spoilt every record, or all of the first ones."""
     bad: list[Record] = []
     for record in records:
         if record.error is None:
             return itertools.chain(bad, [record], records)
         bad.append(record)
-        if len(bad) == _GLANCE:
+        if len(bad) == _CHECKED_FIRST:
             break
-    is_hopeless = len(bad) < _GLANCE and (has_output or len(bad) > _LISTED)
-    if not (bad and (is_hopeless or all(record.lacks_field for record in bad))):
+    are_all_bad = len(bad) < _CHECKED_FIRST and (has_output or len(bad) > _LISTED)
+    if not (bad and (are_all_bad or all(record.lacks_field for record in bad))):
         return itertools.chain(bad, records)
     causes = {record.error: record for record in reversed(bad)}
     shown = list(reversed(causes.values()))[:_LISTED]
     listed = [" ".join([f"{record.place}: {record.error}", *map(str, record.notes)]) for record in shown]
-    which = f"None of the {'first ' * (len(bad) == _GLANCE)}{len(bad):,} records" if len(bad) > 1 else "No record"
+    which = (
+        f"None of the {'first ' * (len(bad) == _CHECKED_FIRST)}{len(bad):,} records" if len(bad) > 1 else "No record"
+    )
     raise ValueError("\n".join([*map(one_line, listed), f"{which} can be used, so nothing was done."]))
 
 
