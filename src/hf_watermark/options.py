@@ -57,8 +57,8 @@ def _flag(value: Any, name: str) -> bool:
 def _temperature(value: Any, name: str) -> Any:
     if not (isinstance(value, Real) and 0 < float(value) < math.inf):
         raise ValueError(
-            f"{name} must be above 0, got {value!r}: greedy text cannot carry a mark. Only the command generate takes "
-            "a temperature of 0, together with --near-ties."
+            f"{name} must be above 0, got {value!r}: greedy text cannot carry a mark. To mark text at a temperature "
+            "of 0, use the command generate with --near-ties."
         )
     return value
 
