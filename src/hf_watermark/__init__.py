@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from hf_watermark.stats.by_name import score_pivots
     from hf_watermark.watermark import Watermark
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Analysis",

@@ -147,7 +147,7 @@ def test_an_option_without_effect_is_named(cli, model_folder, option):
 
 
 def test_the_version_standard_input_and_ids_are_shown_plainly(cli, model_folder, monkeypatch):
-    assert cli("--version")[:2] == (0, "hf-watermark 0.2.0\n")
+    assert cli("--version")[:2] == (0, "hf-watermark 0.3.0\n")
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(b"Words")))
     assert cli("detect", "--tokenizer", model_folder)[1].startswith("standard input: ")
     write_jsonl("a.jsonl", [{"id": "a\n--- b", "prompt": "Hello"}])
