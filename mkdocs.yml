@@ -24,7 +24,29 @@ plugins:
 nav:
   - README.md
   - docs/tutorial.md
-  - Marking: [docs/generation.md, docs/cold.md, docs/serving.md, docs/customers.md, docs/audit.md]
-  - Detecting: [docs/detection.md, docs/assisted.md, docs/corpora.md, docs/tables.md, docs/transformers.md, docs/engines.md]
-  - Operating: [docs/keys.md, docs/hub.md, docs/service.md, SECURITY.md, CHANGELOG.md]
-  - Look-up: [docs/reference.md, docs/glossary.md, docs/results.md, docs/theory.md, docs/format.md, CONTRIBUTING.md]
+  - Guides:
+      - docs/generation.md
+      - docs/deploy.md
+      - docs/settings.md
+      - docs/audit.md
+      - docs/documents.md
+      - docs/corpora.md
+      - docs/tables.md
+      - docs/service.md
+      - docs/keys.md
+      - docs/migrate.md
+  - Explanations: [docs/detection.md, docs/cold.md, docs/assisted.md, docs/comparison.md, docs/theory.md, SECURITY.md]
+  - Reference:
+      - docs/reference.md
+      - docs/modes.md
+      - docs/serving.md
+      - docs/files.md
+      - docs/api.md
+      - docs/hub.md
+      - docs/transformers.md
+      - docs/engines.md
+      - docs/format.md
+      - docs/results.md
+      - docs/glossary.md
+  - CHANGELOG.md
+  - CONTRIBUTING.md

@@ -47,7 +47,7 @@ def relaying():
 
 if __name__ == "__main__":
     _, address, *arguments = sys.argv
-    if arguments[0] == "serve":  # It is stopped by a signal, and so needs a process of its own.
+    if arguments[0] in ("serve", "serve-model"):  # These are stopped by a signal, and so need a process of their own.
         os.execv(sys.executable, [sys.executable, "-m", "hf_watermark", *arguments])
     with Client(address) as server:
         server.send((arguments, dict(os.environ), sys.stdin.buffer.read()))

@@ -1,54 +1,101 @@
-"""Runs each page's `python` and `bash` blocks, in order, in one empty folder. `console` blocks are for people."""
+"""Runs each page's `bash` and then its `python` blocks in one empty folder, and compares its `text` blocks with that.
+
+`console` blocks are for people.
+"""
 
 import os
+import random
 import re
+import shutil
+import socket
 import subprocess
 import sys
+from contextlib import ExitStack
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 
-from tests.helpers import ROOT
+from hf_watermark import keys
+from tests.helpers import FIXTURES, ROOT
 from tests.relay import relaying
 
 PAGES = [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md"), ROOT / "model_cards" / "README.md"]
+PORT = r"\b(?:800[01]|8080|9464)\b"
+# Stops any server that is still running, and keeps the exported variables for the Python blocks.
+FRAME = "trap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT\n{}\nenv -0 > .environment"
 
 
-def blocks(page):
-    return re.findall(r"^```(python|bash)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+def blocks(page, languages="python|bash"):
+    return re.findall(rf"^```(?:{languages})\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
 def name(page):
     return str(page.relative_to(ROOT))
 
 
+def with_free_ports(script):
+    with ExitStack() as stack:
+        probes = {
+            port: stack.enter_context(socket.create_server(("127.0.0.1", 0))) for port in re.findall(PORT, script)
+        }
+        return re.sub(PORT, lambda port: str(probes[port[0]].getsockname()[1]), script)
+
+
+def pattern_of(line):
+    """Figures differ with the key and the machine. A single digit must agree, unless it is a p-value."""
+    parts = re.split(r"\d[\d.,]*\d(?:e-\d+)?|\de-\d+|(?<=p = )\d", line.removesuffix("…").strip())
+    return r"[\d.,e-]+".join(map(re.escape, parts))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("page", sorted(filter(blocks, PAGES)), ids=name)
-def test_the_code_runs(page, tmp_path, monkeypatch):
+def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
+    script, folders = "".join(blocks(page, "bash")), [str(Path(sys.executable).parent), os.environ["PATH"]]
+    if "nginx" in script and not shutil.which("nginx", path=os.pathsep.join([*folders, "/usr/sbin"])):
+        pytest.skip("needs nginx, which `make nginx` installs")
+    if "hf-watermark serve-model" in script:
+        pytest.importorskip("transformers", "5.27", "serve-model needs transformers 5.27")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("no_proxy", "127.0.0.1,localhost")
+    monkeypatch.delenv("HF_WATERMARK_KEY")
+    # With random keys, an unmarked text would now and then be flagged.
+    generator = random.Random(0)
+    monkeypatch.setattr(keys.secrets, "token_hex", lambda size: generator.randbytes(size).hex())
     torch.manual_seed(0)
-    script = "".join(code for language, code in blocks(page) if language == "bash")
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    script = f"trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n{script}"
-    with relaying() as folder:
-        monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
+    with relaying() as folder, mock.patch.dict(os.environ, PATH=os.pathsep.join([folder, *folders])):
+        command = ["bash", "-euo", "pipefail", "-c", FRAME.format(with_free_ports(script))]
         done = subprocess.run(
-            ["bash", "-euo", "pipefail", "-c", script], input="", capture_output=True, text=True, timeout=400
+            command, input="", stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, timeout=900
         )
-    assert done.returncode == 0, done.stderr
-    exec("".join(code for language, code in blocks(page) if language == "python"), {})
+    assert done.returncode == 0, done.stdout
+    exported = (entry.split("=", 1) for entry in Path(".environment").read_text().split("\0") if entry)
+    with mock.patch.dict(os.environ, exported):
+        exec("".join(blocks(page, "python")), {})
+
+    printed = done.stdout + capsys.readouterr().out
+    shown = [line for block in blocks(page, "text") for line in block.splitlines()]
+    assert [line for line in shown if not re.search(pattern_of(line), printed)] == [], printed
+
+
+def leads_somewhere(target, anchor):
+    if not (anchor and target.exists()):
+        return target.exists()
+    text = target.read_text(encoding="utf-8")
+    headings = (re.sub(r"[^\w -]", "", heading) for heading in re.findall(r"^#+ (.*)", text, re.M))
+    return anchor in (heading.lower().replace(" ", "-") for heading in headings) or f'<a id="{anchor}">' in text
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=name)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)(?:#([^)]+))?\)", page.read_text(encoding="utf-8")):
-        target = page.parent / path if path else page
-        assert target.exists()
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+    links = re.findall(r"\]\((?!https:)([^)#]*)(?:#([^)]+))?\)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not leads_somewhere(page.parent / link[0] if link[0] else page, link[1])] == []
+
+
+def test_the_links_of_the_released_docs_still_lead_somewhere():
+    links = (line.partition("#") for line in (FIXTURES / "released_links.txt").read_text().split())
+    assert [(path, anchor) for path, _, anchor in links if not leads_somewhere(ROOT / path, anchor)] == []
 
 
 @pytest.mark.slow
