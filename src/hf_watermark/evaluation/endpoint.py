@@ -64,8 +64,7 @@ class Address:
         if not (api_key.isascii() and api_key.isprintable()):
             raise ValueError(f"{key_variable} holds a character that no API key has.")
         query = dict(parse_qsl(parts.query))
-        headers = (line.partition(":") for line in os.environ.get("OPENAI_CUSTOM_HEADERS", "").splitlines())
-        named = [*query.items(), *((name, value) for name, _, value in headers)]
+        named = [*query.items(), *_custom_headers().items()]
         tokens = [value.split()[-1] for name, value in named if value.split() and _NAMES_A_SECRET.search(name)]
         secrets = [api_key, unquote(parts.password or parts.username or ""), *tokens]
         bare = parts._replace(query="", fragment="", path=parts.path.rstrip("/"))
@@ -97,6 +96,7 @@ class Endpoint:
                 base_url=address.url,
                 api_key=address.api_key or "none",
                 default_query=address.query,
+                default_headers=_custom_headers(),
                 http_client=http,
                 max_retries=0,
             )
@@ -255,6 +255,12 @@ class Endpoint:
 
 class _NoAnswer(Exception):
     pass
+
+
+def _custom_headers() -> dict[str, str]:
+    """Only newer versions of the client read this variable themselves. Older ones would leave the headers out."""
+    lines = (line.partition(":") for line in os.environ.get("OPENAI_CUSTOM_HEADERS", "").splitlines())
+    return {name.strip(): value.strip() for name, colon, value in lines if colon}
 
 
 @contextmanager
