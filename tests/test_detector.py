@@ -84,7 +84,10 @@ def test_a_text_gets_one_result_however_it_is_passed(tokenizer, watermark):
     for side in ("left", "right"):
         inputs = tokenizer(texts, padding=True, padding_side=side, return_tensors="pt")
         for mask in (inputs.attention_mask, None):
-            assert detector.detect_ids(inputs.input_ids.int(), mask).p_value.tolist() == [r.p_value for r in results]
+            batch = detector.detect_ids(inputs.input_ids.int(), mask)
+            # Python's and torch's exp may differ in the last bit, so only the logarithms are equal.
+            assert batch.log_p_value.tolist() == [r.log_p_value for r in results]
+            assert batch.p_value.tolist() == pytest.approx([r.p_value for r in results], rel=1e-15)
 
 
 def test_what_editors_do_to_text_costs_only_the_weight_of_the_text_as_given(tokenizer):

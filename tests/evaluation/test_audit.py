@@ -242,8 +242,8 @@ def test_an_interrupted_audit_pays_for_no_answer_twice(audit, marked, interrupti
         (Raw(401, {"error": {"message": f"Incorrect key {API_KEY[:12]}"}}), "refuses the API key in OPENAI_API_KEY"),
         (Raw(404, {"error": {"message": "The model does not exist."}}), "no answer for the model 'the-model'"),
         (Raw(404, {"detail": "Not Found"}), "usually ends in /v1"),
-        (Raw(200, "<html>", [("Content-Type", "text/html")]), "no OpenAI-compatible endpoint"),
-        (Raw(200, {"status": "ok"}), "no OpenAI-compatible endpoint"),
+        (Raw(200, "<html>", [("Content-Type", "text/html")]), "not an OpenAI-compatible endpoint"),
+        (Raw(200, {"status": "ok"}), "not an OpenAI-compatible endpoint"),
     ],
 )
 def test_a_wrong_address_model_or_api_key_gets_one_line_after_one_request(audit, reply, cause):

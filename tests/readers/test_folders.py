@@ -47,14 +47,14 @@ def test_everything_that_cannot_be_read_has_a_row(folder, monkeypatch, cli, mode
     (folder / "itself").symlink_to("itself")
     os.mkfifo(folder / "pipe")
     # Root may read any folder, so the refusal is simulated.
-    for name in ("listdir", "scandir"):
+    for owner, name in ((Path, "iterdir"), (os, "scandir")):
 
-        def refusing(path=".", usual=getattr(os, name)):  # noqa: B008
+        def refusing(path=".", usual=getattr(owner, name)):  # noqa: B008
             if str(path) == "in/sub":
                 raise PermissionError(errno.EACCES, "Permission denied")
             return usual(path)
 
-        monkeypatch.setattr(os, name, refusing)
+        monkeypatch.setattr(owner, name, refusing)
     causes = {"a.txt": "a.txt", "broken": "is a link", "itself": "is a link", "pipe": "a pipe", "sub": "denied"}
     found = rows_of("in")
     assert list(found) == [f"in/{name}" for name in causes]
