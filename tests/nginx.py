@@ -10,11 +10,16 @@ import time
 import pytest
 
 
+def nginx_or_skip():
+    if not (program := shutil.which("nginx", path=f"{os.environ['PATH']}:/usr/sbin")):
+        pytest.skip("needs nginx, which `make nginx` installs")
+    return program
+
+
 @contextlib.contextmanager
 def nginx_with(servers, folder):
     """Yield the port that stands for 8080 in `servers`, which is a part of nginx's `http` block."""
-    if not (program := shutil.which("nginx", path=f"{os.environ['PATH']}:/usr/sbin")):
-        pytest.skip("needs nginx, which `make nginx` installs")
+    program = nginx_or_skip()
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")

@@ -6,7 +6,6 @@
 import os
 import random
 import re
-import shutil
 import socket
 import subprocess
 import sys
@@ -19,6 +18,7 @@ import torch
 
 from hf_watermark import keys
 from tests.helpers import FIXTURES, ROOT
+from tests.nginx import nginx_or_skip
 from tests.relay import relaying
 
 PAGES = [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md"), ROOT / "model_cards" / "README.md"]
@@ -53,8 +53,8 @@ def pattern_of(line):
 @pytest.mark.parametrize("page", sorted(filter(blocks, PAGES)), ids=name)
 def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     script, folders = "".join(blocks(page, "bash")), [str(Path(sys.executable).parent), os.environ["PATH"]]
-    if "nginx" in script and not shutil.which("nginx", path=os.pathsep.join([*folders, "/usr/sbin"])):
-        pytest.skip("needs nginx, which `make nginx` installs")
+    if "nginx" in script:
+        nginx_or_skip()
     if "hf-watermark serve-model" in script:
         pytest.importorskip("transformers", "5.27", "serve-model needs transformers 5.27")
     monkeypatch.chdir(tmp_path)
