@@ -90,6 +90,14 @@ def test_word_has_tables_and_footnotes_but_no_deleted_revisions(read):
     assert read("a.docx", documents.saved(document)) == "Kept, added\n\nA cell\n\nA note"
 
 
+@pytest.mark.parametrize("value", ["0", "false", "off", "1", "true", "on"])
+def test_word_hides_a_run_by_any_spelling_of_its_switch(read, value):
+    document = documents.word_document("Kept")
+    run = f'<w:r {nsdecls("w")}><w:rPr><w:vanish w:val="{value}"/></w:rPr><w:t>, shown</w:t></w:r>'
+    document.paragraphs[0]._p.append(parse_xml(run))
+    assert read("a.docx", documents.saved(document)) == ("Kept" if value in ("1", "true", "on") else "Kept, shown")
+
+
 def drawn(*lines):
     canvas = Canvas(file := io.BytesIO())
     canvas.rect(10, 10, 50, 50)

@@ -104,7 +104,7 @@ def _texts(element: Any, boxes: list[Any]) -> Iterator[str]:
 
 def _is_hidden(run: Any) -> bool:
     vanish = run.find("{*}rPr/{*}vanish")
-    return vanish is not None and not {"0", "false"} & set(vanish.values())
+    return vanish is not None and not {"0", "false", "off"} & set(vanish.values())
 
 
 def _name(element: Any) -> str:
