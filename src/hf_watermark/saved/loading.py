@@ -66,14 +66,16 @@ def _download(name: str, subfolder: str | None, access: dict[str, Any], file: st
         cause = "it is neither a folder nor a Hub repository that your token may read"
     except errors.RevisionNotFoundError:
         cause = f"it has no revision {revision!r}"
-    except errors.EntryNotFoundError as error:
+    except errors.LocalEntryNotFoundError as error:
         cause = refusal(error) or f"{file} is not in the cache, and the Hub was not reached"
-        cause = cause if isinstance(error, FileNotFoundError) else f"it has no {file}"
+    except errors.EntryNotFoundError:
+        cause = f"it has no {file}"
     except errors.HfHubHTTPError as error:
         cause = refusal(error) or str(error)
     except Exception as error:
-        if (cause := refusal(error) or "") == "":
+        if (refused := refusal(error)) is None:
             raise
+        cause = refused
     raise FileNotFoundError(f"Cannot load the detector {name!r}: {cause}.")
 
 
