@@ -19,12 +19,15 @@ from tests.nginx import nginx_with
 NAMES, EXEMPT = ["acme", "globex", "Smith & Sons"], "coding-tool"
 NEW_KEY = "the-key-that-a-reload-brings-in"
 FLAGS = ["--derive-header=X-Tenant", f"--exempt={EXEMPT}", "--exempt=another", "--metrics-port=0"]
+# No seed fixes concurrent answers, so each must be long enough for `keys_in`. At 50 tokens, one in 200 is not found.
+# For the same reason, each engine's `deployed` has an `extra` that keeps the model from ending an answer early.
+SAMPLING = {"max_tokens": 80, "temperature": 1.2, "top_p": 1.0}
 
 
 def ask(server, name=None, *, stream=False, extra=None, **options):
     """Return the reply's header, and its text or the stream of it."""
     headers = {} if name is None else {"X-Tenant": name}
-    options = {"max_tokens": 50, "temperature": 1.2, "top_p": 1.0, "extra_body": server.extra | (extra or {})} | options
+    options = SAMPLING | {"extra_body": server.extra | (extra or {})} | options
     raw = server.client.chat.completions.with_raw_response.create(
         model=CHAT_MODEL, messages=STORY, stream=stream, extra_headers=headers, **options
     )

@@ -223,11 +223,11 @@ ON_ONE_CORE = ["--n_ctx=256", "--n_threads=1", "--n_threads_batch=1", "--verbose
 class TestCustomers(ReloadTests, CustomerTests):
     @pytest.fixture(scope="class")
     @classmethod
-    def deployed(cls, tmp_path_factory):
+    def deployed(cls, tmp_path_factory, tokenizer):
         (file := tmp_path_factory.mktemp("deployed") / "key").write_text(KEY)
         command = [*COMMAND, gguf_file(), *ON_ONE_CORE, *FLAGS, "--key-file", file]
         with serving(command, file.with_name("log"), HF_WATERMARK_KEY="") as server:
-            yield server._replace(extra={"min_p": 0})
+            yield server._replace(extra={"min_p": 0, "logit_bias": {tokenizer.eos_token_id: -100}})
 
 
 def test_the_server_calls_tools_marks_near_ties_and_refuses_mirostat_and_a_broken_grammar(tmp_path, tokenizer):

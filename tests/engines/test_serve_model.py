@@ -148,7 +148,7 @@ def test_it_does_not_start(key, options, cause, detector, tmp_path):
 
 
 class TestCustomers(ReloadTests, CustomerTests):
-    FORGERIES = ({"user": "coding-tool"}, config(watermarking_config=None, logits_processor=[]))
+    FORGERIES = ({"user": "coding-tool"}, config(watermarking_config=None, logits_processor=[], eos_token_id=-1))
 
     @pytest.fixture(scope="class", params=[[], [*BATCHING, "--api-server-count=2"]], ids=["generate", "batching"])
     @classmethod
@@ -156,7 +156,7 @@ class TestCustomers(ReloadTests, CustomerTests):
         (file := tmp_path_factory.mktemp("deployed") / "key").write_text(KEY)
         options = [CHAT_MODEL, *request.param, *FLAGS, "--key-file", file, "--enable-log-requests", "--log-level=debug"]
         with serving([*COMMAND, *options], file.with_name("log"), HF_WATERMARK_KEY="") as server:
-            yield server
+            yield server._replace(extra=config(eos_token_id=-1))
 
 
 def test_a_transcription_gets_its_customers_key(tmp_path):

@@ -419,7 +419,7 @@ class TestCustomers(CustomerTests):
         environment = {f"HF_WATERMARK_{name}": value for name, value in settings.items()}
         environment["HF_WATERMARK_EXEMPT"] = f"another, {EXEMPT}"
         with serving([*command(CHAT_MODEL), *MIDDLEWARE], file.with_name("log"), **environment) as server:
-            yield server
+            yield server._replace(extra={"ignore_eos": True})
 
     def test_a_stream_of_responses_waits_for_its_header(self, deployed):
         create = deployed.client.responses.with_raw_response.create
