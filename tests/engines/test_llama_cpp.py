@@ -66,13 +66,18 @@ def test_a_seed_repeats_a_text(marked):
 @pytest.mark.parametrize(("drafts", "width"), [(False, 4), (True, 4), (True, "adaptive")])
 def test_each_token_is_our_samplers_choice_from_the_narrowed_logits(llama, scheme, sampler, drafts, width):
     llama = load(draft_model=LlamaPromptLookupDecoding(1, 3)) if drafts else llama
-    ids = llama.tokenize(OPENING.encode())
+    llama.set_seed(0)
+    ids, contexts = llama.tokenize(OPENING.encode()), set()
     with Watermark(KEY, scheme, width, warmup_tokens=0).attach(llama):
-        for token, _ in zip(llama.generate(list(ids), top_k=20, top_p=1, min_p=0, temp=1.2), range(25), strict=False):
-            logits = torch.tensor(llama.scores[len(ids) - 1])[None]
-            narrowed = (logits / 1.2).masked_fill(logits < logits.topk(20).values.min(), -torch.inf)
-            assert token == sampler(KEY, context_width=width).sample(narrowed, torch.tensor([ids]))
+        for token, _ in zip(llama.generate(list(ids), top_k=20, top_p=1, min_p=0, temp=1.2), range(40), strict=False):
+            # A repeated context gets fresh noise, so only a new one fixes the token.
+            if (context := tuple(ids[-4:])) not in contexts:
+                logits = torch.tensor(llama.scores[len(ids) - 1])[None]
+                narrowed = (logits / 1.2).masked_fill(logits < logits.topk(20).values.min(), -torch.inf)
+                assert token == sampler(KEY, context_width=width).sample(narrowed, torch.tensor([ids]))
+                contexts.add(context)
             ids.append(token)
+    assert len(contexts) >= 25
 
 
 def test_a_loop_of_ones_own_is_marked(marked, detector):
