@@ -10,7 +10,7 @@ AXE ?= 4.14.1
 # Unoptimised C++ builds in a few minutes. Leave this empty to measure speed.
 LLAMA_FLAGS ?= -DCMAKE_CXX_FLAGS_RELEASE=-O0 -DCMAKE_C_FLAGS_RELEASE=-O2
 
-.PHONY: install demo quick test test-engines test-vllm test-serve-model test-llama-cpp test-clusters test-benchmarks lint docs browser axe nginx java
+.PHONY: install demo snapshot quick test test-engines test-vllm test-serve-model test-llama-cpp test-clusters test-benchmarks lint docs browser axe nginx java
 
 install: .venv/.installed
 
@@ -23,6 +23,10 @@ install: .venv/.installed
 
 demo: install
 	$(BIN)/python examples/demo.py
+
+# Writes anew the seeded tokens and p-values that guard a refactoring.
+snapshot: install
+	$(BIN)/python -m tests.snapshot
 
 quick: install
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"

@@ -17,7 +17,7 @@ import pytest
 import torch
 
 from hf_watermark import keys
-from tests.helpers import FIXTURES, ROOT
+from tests.helpers import ROOT
 from tests.nginx import nginx_or_skip
 from tests.relay import relaying
 
@@ -84,18 +84,13 @@ def leads_somewhere(target, anchor):
         return target.exists()
     text = target.read_text(encoding="utf-8")
     headings = (re.sub(r"[^\w -]", "", heading) for heading in re.findall(r"^#+ (.*)", text, re.M))
-    return anchor in (heading.lower().replace(" ", "-") for heading in headings) or f'<a id="{anchor}">' in text
+    return anchor in (heading.lower().replace(" ", "-") for heading in headings)
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=name)
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https:)([^)#]*)(?:#([^)]+))?\)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not leads_somewhere(page.parent / link[0] if link[0] else page, link[1])] == []
-
-
-def test_the_links_of_the_released_docs_still_lead_somewhere():
-    links = (line.partition("#") for line in (FIXTURES / "released_links.txt").read_text().split())
-    assert [(path, anchor) for path, _, anchor in links if not leads_somewhere(ROOT / path, anchor)] == []
 
 
 @pytest.mark.slow

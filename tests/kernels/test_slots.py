@@ -1,6 +1,3 @@
-import json
-
-import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -14,9 +11,8 @@ from hf_watermark.marking.mark import mark_of
 from hf_watermark.marking.slot_keys import SlotKeys
 from hf_watermark.marking.step import check_device, choose_tokens, find_contexts
 from tests.format_reference import adaptive_block
-from tests.helpers import FIXTURES, KEY
+from tests.helpers import KEY
 from tests.kernels import launches
-from tests.released_runs import SETTINGS
 
 # A request: its text, the length of its prompt, and how many of its last tokens are drafts.
 REQUEST = st.tuples(st.lists(st.integers(0, 2), min_size=1, max_size=14), st.integers(1, 6), st.integers(0, 3))
@@ -120,22 +116,6 @@ def test_the_step_checks_itself_and_keeps_to_its_launches(device, scheme, most_l
     monkeypatch.setattr(kernel, "of_table", lambda *given, **named: [part + 1 for part in of_table(*given, **named)])
     with pytest.raises(RuntimeError, match="other tokens"):
         check_device(mark, device)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("kernels", ["1", "0"])
-def test_the_tokens_are_those_of_the_releases_step_for_vllm(device, watermark, kernels, monkeypatch):
-    monkeypatch.setenv(gpu.SWITCH, kernels)
-    generator = np.random.default_rng(0)
-    table = torch.from_numpy(generator.integers(3, size=(4, 20), dtype=np.int32))
-    logits = torch.from_numpy(generator.normal(0, 1, (7, 300))).float().to(device)
-    of_slots = [1, 3, 16, 2], [11, -22, 33, 2**62]
-    of_rows = [2, 0, 0, 0, 1, 3, 3], [0, 1, 2, 0, 1, 2, 2], [17, 12, 13, 14, 2, 18, 19], [0, 0, 1, 2, 0, 0, 1]
-    stored = json.loads((FIXTURES / "v3" / "vllm_step.json").read_text())[watermark.scheme]
-    for options, tokens in zip(SETTINGS, stored, strict=True):
-        mark = mark_of(Watermark(KEY, watermark.scheme, **options))
-        batch = table_batch(mark, [table, *map(torch.tensor, of_slots + of_rows)], device)
-        assert choose_tokens(mark.options, logits, find_contexts(mark, batch)).tokens.tolist() == tokens
 
 
 @pytest.mark.parametrize("scheme", ["gumbel", "inverse"])

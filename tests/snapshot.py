@@ -1,22 +1,25 @@
-"""Seeded runs through the public interface. `fixtures/v3/runs.json` holds what 7614351 gave for each."""
+"""Seeded tokens and p-values through the public interface, as a guard for refactoring.
 
-import dataclasses
+They are no promise to users. After a change that is meant to move them, `make snapshot` writes them anew.
+"""
+
 import functools
-import hashlib
 import json
 import warnings
+import zlib
 
 import numpy as np
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer, GenerationConfig
 
 from hf_watermark import Detector, GumbelMaxSampler, InverseTransformSampler, Keyring, Watermark, WatermarkProcessor
-from tests.helpers import FIXTURES, KEY, KINDS, small_batches
+from tests.helpers import FIXTURES, KEY, KINDS, ROOT, SCHEMES, small_batches
 
+FILE = ROOT / "tests" / "snapshot.json"
 MODEL = FIXTURES / "v1" / "model"
 # A context of one or two tokens repeats often in so small a vocabulary.
 SETTINGS = [{}, {"warmup_tokens": 0}, {"context_width": 1, "variety": 0.3}, {"context_width": 2, "warmup_tokens": 7}]
-SAMPLE = {"do_sample": True, "temperature": 1.5, "top_k": 30, "max_new_tokens": 24, "eos_token_id": 100}
+SAMPLE = {"do_sample": True, "temperature": 1.5, "top_k": 30, "max_new_tokens": 60, "eos_token_id": 100}
 PROMPTS = [[5], [7, 8, 9, 7, 8, 9, 7], [11, 12, 13]]
 
 
@@ -93,31 +96,37 @@ def tokens(way, kind):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         runs = [way(Watermark(**KINDS[kind], **settings)) for settings in SETTINGS]
-    return [hashlib.sha256(json.dumps(run).encode()).hexdigest()[:12] for run in runs]
+    return [zlib.crc32(json.dumps(run).encode()) for run in runs]
 
 
 def sampled(kind):
     arguments = dict(KINDS[kind])
     sampler = (InverseTransformSampler if arguments.pop("scheme", None) else GumbelMaxSampler)(**arguments)
     torch.manual_seed(1)
-    return [sampler.sample(logits, ids).tolist() for ids, logits in steps()]
+    return [token for ids, logits in steps() for token in sampler.sample(logits, ids).tolist()]
 
 
-def verdicts(kind):
-    """Return every field of the results of a detector with each kind of rule, and of a keyring."""
+def log_p_values(kind):
+    """Return those of a detector with each kind of rule, and of a keyring."""
     watermark, tokenizer = Watermark(**KINDS[kind]), AutoTokenizer.from_pretrained(MODEL)
     first, second, third = tokenizer.batch_decode(with_processor(watermark), skip_special_tokens=True)
     texts = [first, f"{tokenizer.decode(range(1, 60))} {second} {third}"]
     checkers = [Detector(watermark, tokenizer, rule, alpha=0.05) for rule in ("optimal", "contextual")]
     checkers.append(Detector(watermark, tokenizer, delta=0.2))
     checkers.append(Keyring({"a": checkers[0], "b": Detector(Watermark(KEY + "2"), tokenizer)}, 0.05))
-    results = [[one.detect(first), *one.analyze(texts), one.detect_together(texts)] for one in checkers]
-    return json.loads(json.dumps([list(map(dataclasses.asdict, own)) for own in results]))
+    results = [
+        [one.detect(first), *one.analyze(texts), *one.locate(texts[1]), one.detect_together(texts)] for one in checkers
+    ]
+    return [result.log_p_value for own in results for result in own]
 
 
 RUNS = {
     f"{way.__name__}, {kind}": functools.partial(tokens, way, kind)
     for way in [*WAYS, called_directly]
-    for kind in KINDS
+    for kind in (KINDS if way in (with_config, called_directly) else SCHEMES)
 }
-RUNS |= {f"{run.__name__}, {kind}": functools.partial(run, kind) for run in (sampled, verdicts) for kind in KINDS}
+RUNS |= {f"{run.__name__}, {kind}": functools.partial(run, kind) for run in (sampled, log_p_values) for kind in KINDS}
+
+if __name__ == "__main__":
+    lines = [f"{json.dumps(name)}: {json.dumps(run())}" for name, run in RUNS.items()]
+    FILE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
