@@ -22,6 +22,8 @@ from hf_watermark.marking.step import Contexts, choose_tokens
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 KEY = "a-test-key-that-must-never-be-shown"
+# It has the form that `keygen` gives.
+GENERATED = "9f86d081884c7d659a2feaa0c55ad015a3bf4f1b2b0b822cd15d6c15b0f00a08"
 GPT2 = "openai-community/gpt2"
 DISTILGPT2 = "distilbert/distilgpt2"
 MARKUP = '</div><script>document.title = "ran"</script><img src=x onerror="document.title = 1"> &amp; {{ 7*7 }} 🙂'

@@ -54,7 +54,7 @@ def test_padded_batches_match_a_plain_reference(tokenizer, scheme, width, rows, 
     ids = torch.full((len(rows), longest), -100)
     for index, (row, place) in enumerate(zip(rows, places, strict=True)):
         ids[index, place] = torch.tensor(row)
-    detector = Detector(Watermark(KEY, scheme, width), tokenizer)
+    detector = Detector(Watermark(KEY, scheme, width), tokenizer, "optimal")
     pivots, scored = detector.pivots(ids, ids >= 0)
     batch = detector.detect_ids(ids, (ids >= 0).long())
     for index, (row, place) in enumerate(zip(rows, places, strict=True)):
@@ -129,7 +129,7 @@ def test_empty_batches_are_fine(tokenizer, watermark):
     ("misuse", "cause"),
     [
         (lambda w, t: Detector(KEY, t), "Watermark"),
-        (lambda w, t: Detector(w, "gpt2"), "AutoTokenizer"),
+        (lambda w, t: Detector(w, 7), "Expected a tokenizer"),
         (lambda w, t: Detector(w, t, "negative"), "inverse scheme"),
         (lambda w, t: Detector(w, t, delta=0), "delta"),
         (lambda w, t: Detector(w, t, alpha=1), "alpha"),

@@ -14,10 +14,9 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
-import torch
 
 from hf_watermark import keys
-from tests.helpers import ROOT
+from tests.helpers import ROOT, python
 from tests.nginx import nginx_or_skip
 from tests.relay import relaying
 
@@ -49,6 +48,22 @@ def pattern_of(line):
     return r"[\d.,e-]+".join(map(re.escape, parts))
 
 
+@pytest.fixture(autouse=True)
+def _seeded_keys(_repeatable, monkeypatch):
+    """With random keys, an unmarked text would now and then be flagged."""
+    generator = random.Random(0)
+    monkeypatch.setattr(keys.secrets, "token_hex", lambda size: generator.randbytes(size).hex())
+
+
+@pytest.mark.slow
+def test_a_second_process_finds_the_text_of_the_readmes_first_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("HF_WATERMARK_KEY")
+    exec(blocks(ROOT / "README.md")[0], {})
+    (command,) = [block for block in blocks(ROOT / "README.md", "console") if block.startswith("hf-watermark")]
+    assert "story.txt: Watermark found" in python("-m", "hf_watermark", *command.split()[1:]).stdout
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("page", sorted(filter(blocks, PAGES)), ids=name)
 def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
@@ -60,10 +75,6 @@ def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatc
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("no_proxy", "127.0.0.1,localhost")
     monkeypatch.delenv("HF_WATERMARK_KEY")
-    # With random keys, an unmarked text would now and then be flagged.
-    generator = random.Random(0)
-    monkeypatch.setattr(keys.secrets, "token_hex", lambda size: generator.randbytes(size).hex())
-    torch.manual_seed(0)
     with relaying() as folder, mock.patch.dict(os.environ, PATH=os.pathsep.join([folder, *folders])):
         command = ["bash", "-euo", "pipefail", "-c", FRAME.format(with_free_ports(script))]
         done = subprocess.run(

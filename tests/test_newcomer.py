@@ -20,7 +20,7 @@ from transformers import SynthIDTextWatermarkingConfig, WatermarkingConfig
 import hf_watermark
 from hf_watermark import Detector, GumbelMaxSampler, Keyring, Watermark, derive_key
 from hf_watermark.options import DetectorOptions, WatermarkOptions
-from tests.helpers import KEY, words
+from tests.helpers import GPT2, KEY, words
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -36,13 +36,72 @@ def key_file(tmp_path):
     return tmp_path / "mark.key"
 
 
-def test_a_result_stays_true_and_warns_at_the_callers_line(detector):
-    text = "Nobody has marked these words."
-    results = [detector.detect(text), detector.analyze(text), Keyring({"a": detector}).detect(text)]
-    for result in [*results, detector.detect_ids(torch.arange(9))]:
-        with pytest.warns(UserWarning, match="is_watermarked") as given:
-            is_true, line = bool(result), inspect.currentframe().f_lineno
-        assert (is_true, given[0].filename, given[0].lineno) == (True, __file__, line)
+def test_a_results_truth_is_its_verdict(detector, tokenizer):
+    texts, ring = [words(tokenizer, 60, Watermark(KEY)), words(tokenizer, 60)], Keyring({"a": detector})
+    calls = [detector.detect, detector.analyze, ring.detect, ring.analyze, detector.locate]
+    calls += [lambda text: detector.detect_together([text])]
+    calls += [lambda text: detector.detect_ids(tokenizer(text, return_tensors="pt").input_ids)]
+    assert [[bool(call(text)) for text in texts] for call in calls] == [[True, False]] * len(calls)
+
+
+def test_many_results_have_no_truth(detector):
+    texts = ["Nobody has marked these words.", "Nor has anybody marked these."]
+    lists = [detector.detect(texts), detector.detect(texts[:1]), detector.analyze(texts)]
+    for results in [*lists, detector.detect_ids(torch.arange(18).view(2, 9))]:
+        with pytest.raises(RuntimeError, match="ambiguous"):
+            bool(results)
+    assert not any(lists[0]) and not detector.detect([])
+    assert type(pickle.loads(pickle.dumps(lists[0]))) is list
+    assert pd.DataFrame(lists[0]).shape[0] == len(pd.DataFrame({"result": lists[0]})) == 2
+
+
+@pytest.mark.parametrize(
+    ("has_tokenizer", "settings", "rule"),
+    [(True, {}, "contextual"), (True, {"delta": 0.1}, "optimal"), (False, {}, "optimal")],
+)
+def test_the_default_rule(tokenizer, has_tokenizer, settings, rule):
+    tokenizer, ids = tokenizer if has_tokenizer else None, torch.arange(300, 340)
+    default, named = (
+        Detector(Watermark(KEY), tokenizer, **settings),
+        Detector(Watermark(KEY), tokenizer, rule, **settings),
+    )
+    assert (default.rule, default.detect_ids(ids).to_dict()) == (rule, named.detect_ids(ids).to_dict())
+
+
+@pytest.mark.slow
+def test_a_saved_detector_keeps_its_rule_unless_an_override_needs_another(tokenizer, tmp_path):
+    def loaded(saved, **overrides):
+        Detector(Watermark(KEY), tokenizer, **saved).save_pretrained(tmp_path)
+        detector = Detector.from_pretrained(tmp_path, **overrides)
+        return detector.rule, detector.delta
+
+    assert loaded({"rule": "optimal"}) == ("optimal", None)
+    assert loaded({}) == loaded({"delta": 0.2}, rule="contextual") == ("contextual", None)
+    assert loaded({}, delta=0.1) == ("optimal", 0.1)
+
+
+def test_a_tokenizer_may_be_named(model_folder, detector, tokenizer):
+    text = words(tokenizer, 40, Watermark(KEY))
+    for name in (model_folder, Path(model_folder), GPT2):
+        assert Detector(Watermark(KEY), name).detect(text) == detector.detect(text)
+    with pytest.raises(OSError, match="no such folder"):
+        Detector(Watermark(KEY), "./missing")
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda tokenizer: Detector(Watermark(KEY), tokenizer, repair="false"), "repair must be True or False"),
+        (lambda tokenizer: Keyring.derived(KEY, ["a"], tokenizer, slips="no"), "slips must be True or False"),
+        (lambda tokenizer: Detector(Watermark(KEY), tokenizer, "aaronson", 0.3), "no effect"),
+        (lambda tokenizer: Detector(Watermark(KEY), tokenizer, "contextual", 0.3), "no effect"),
+        (lambda _: hf_watermark.score_pivots([0.5], rule="log", delta=0.3), "no effect"),
+        (lambda _: Watermark(KEY, cold_below=0.8), "no effect"),
+    ],
+)
+def test_an_argument_that_would_not_do_what_it_says_is_refused(tokenizer, call, cause):
+    with pytest.raises(ValueError, match=cause):
+        call(tokenizer)
 
 
 @pytest.mark.parametrize("make", [pd.DataFrame, pa.table, pa.record_batch, datasets.Dataset.from_dict])
@@ -55,11 +114,12 @@ def test_a_table_is_refused(detector, tokenizer, make):
             call(table)
 
 
-def test_a_mapping_warns_and_a_column_is_read(detector):
+def test_a_mapping_is_refused_and_a_column_is_read(detector):
     texts = {"first": "Some words of a text.", "second": "More words of another text."}
-    with pytest.warns(UserWarning, match=r"KEYS.*\.values\(\)") as given:
-        assert detector.detect(texts) == detector.detect(texts.keys())
-    assert given[0].filename == __file__
+    calls = [detector.detect, detector.analyze, detector.detect_together]
+    for call in [*calls, lambda texts: Detector(Watermark(KEY), detector.tokenizer, ignore=texts)]:
+        with pytest.raises(TypeError, match=r"a mapping.*\.values\(\)"):
+            call(texts)
     columns = [pd.Series(texts), np.array([*texts.values()]), datasets.Dataset.from_dict({"a": [*texts.values()]})["a"]]
     assert [detector.detect(column) for column in columns] == [detector.detect(texts.values())] * 3
 
@@ -83,24 +143,6 @@ def test_what_is_no_text_is_named_by_its_row(detector, texts, message):
 def test_a_missing_prompt_is_named_by_its_row(detector):
     with pytest.raises(TypeError, match=r"Row 1 .* of the prompts is missing"):
         detector.detect(["a", "b"], ["c", np.nan])
-
-
-@pytest.mark.parametrize(
-    "name", ["secrets/mark.key", "/run/secrets/watermark", "~/k", r"C:\keys\m", "an existing file"]
-)
-def test_a_key_that_looks_like_a_path_is_still_the_key_and_warns(name, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    Path("an existing file").write_text(KEY)
-    with pytest.warns(UserWarning, match="from_file") as given:
-        assert Watermark(name) != Watermark(KEY)
-    assert given[0].filename == __file__ and name not in str(given[0].message)
-
-
-@pytest.mark.parametrize(
-    "key", ["q1/Xv+Zk0pLm3/N8rT5yWb2cD9eF6gH4iJ7kA0sU1oE=", "/Xv9Zk0pLm3/N8rT5yWb2cD9", "k" * 5000, "a\0" * 9]
-)
-def test_other_keys_draw_no_warning(key):
-    assert Watermark(key) != Watermark(KEY)
 
 
 def test_a_path_is_a_key_file_wherever_a_key_is_taken(key_file, tokenizer, tmp_path):

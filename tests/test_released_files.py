@@ -52,7 +52,7 @@ def test_pickled_samplers_still_give_their_pivots():
 def test_a_saved_detector_and_a_key_file_give_the_stored_results(cli, release):
     shutil.copy(release / "corpus.jsonl", ".")
     options = ["--detector", release / "detector", "--key-file", RELEASE / "public.key"]
-    assert cli("detect", *options, "corpus.jsonl", "--output", "results.jsonl")[0] == 0
+    assert cli("detect", *options, "corpus.jsonl", "--no-combined", "--output", "results.jsonl")[0] == 0
     new, old = (parse_jsonl((folder / "results.jsonl").read_text()) for folder in (Path(), release))
     assert [result["is_watermarked"] for result in old] == [True, False]
     for now, then in zip(new, old, strict=True):
@@ -82,30 +82,23 @@ def test_a_first_version_detector_keeps_its_score_and_repairs_only_when_asked(tm
     assert Detector(detector.watermark, detector.tokenizer).detect(text).is_watermarked
 
 
-def test_a_run_that_the_first_release_began_goes_on(cli):
-    shutil.copytree(RELEASE / "unfinished", ".", dirs_exist_ok=True)
-    options = ["--detector", RELEASE / "detector", "--key-file", RELEASE / "public.key"]
-    assert "Going on after 1 records" in cli("detect", *options, "corpus.jsonl", "--output", "results.csv")[2]
-    assert [line.count(",") for line in Path("results.csv").read_text().splitlines()] == [8] * 3
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("command", "output"),
+    ("release", "command", "output"),
     [
-        ("detect --detector ../detector --key-file ../../v1/public.key", "detect.jsonl"),
-        ("locate --detector ../detector --key-file ../../v1/public.key", "locate.jsonl"),
-        ("detect --keyring ring.toml", "ring.csv"),
+        ("v1", "detect --detector ../detector --key-file ../public.key", "results.csv"),
+        ("v2", "detect --detector ../detector --key-file ../../v1/public.key", "detect.jsonl"),
+        ("v2", "locate --detector ../detector --key-file ../../v1/public.key", "locate.jsonl"),
+        ("v2", "detect --keyring ring.toml", "ring.csv"),
     ],
 )
-def test_a_run_that_the_second_release_began_goes_on(cli, monkeypatch, command, output):
+def test_a_run_that_an_earlier_release_began_is_left_whole(cli, monkeypatch, release, command, output):
     shutil.copytree(FIXTURES, "fixtures")
-    monkeypatch.chdir("fixtures/v2/unfinished")
-    begun = Path(output).read_bytes()
+    monkeypatch.chdir(f"fixtures/{release}/unfinished")
+    begun = {path: path.read_bytes() for path in Path().iterdir()}
     status, _, told = cli(*command.split(), "--output", output, "corpus.jsonl")
-    assert (status, "Going on after 1 records" in told) == (0, True)
-    assert Path(output).read_bytes().startswith(begun)
-    assert Path(output).read_bytes().count(b"\n") == begun.count(b"\n") + 2
+    assert (status, "another release began it" in told) == (2, True)
+    assert {path: path.read_bytes() for path in Path().iterdir()} == begun
 
 
 @pytest.mark.slow

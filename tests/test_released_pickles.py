@@ -43,7 +43,7 @@ def test_a_pickled_model_is_still_attached_with_its_policy(pickled):
 
 
 def test_pickled_results_open_whole(pickled):
-    detector = Detector(Watermark(KEY), AutoTokenizer.from_pretrained(FIXTURES / "v1" / "model"))
+    detector = Detector(Watermark(KEY), AutoTokenizer.from_pretrained(FIXTURES / "v1" / "model"), "optimal")
     detection, analysis, named, batch, pivot_tests = pickled["results"]
     assert detection.log_p_value == pytest.approx(detector.detect(pickled["text"]).log_p_value)
     assert (analysis.whole.score, named.whole.score) == (detection.score, detection.score)

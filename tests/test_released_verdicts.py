@@ -28,8 +28,8 @@ def detector_of(watermark, model=False, **settings):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_texts_get_the_verdicts_that_were_clear(case):
-    if "ring" in case:
-        checker = Keyring({name: detector_of(**entry) for name, entry in case["ring"].items()})
+    if "ring" in case:  # Its entries share keys, so their rules decide which is named.
+        checker = Keyring({name: detector_of(**{"rule": "optimal"} | entry) for name, entry in case["ring"].items()})
     else:
         checker = detector_of(**case["detector"])
     # P-values may move between releases, so a verdict near α may too.

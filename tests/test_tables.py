@@ -100,7 +100,7 @@ def test_a_keyring_names_the_key_of_a_text_and_of_its_passages(tokenizer, detect
         (None, None),
         (None, False),
     ]
-    assert marked["passages"] == [span.to_dict() for span in ring.locate(texts[0])] != []
+    assert marked["passages"] == [span.to_dict() for span in ring.analyze(texts[0]).spans] != []
 
 
 @kinds
@@ -161,7 +161,7 @@ def test_other_layouts_of_a_column_are_read(detector, tokenizer, texts):
 
 @given(st.lists(st.none() | st.text(max_size=80) | st.integers(), max_size=6))
 def test_each_row_gets_what_its_text_gets_alone(detector, cells):
-    expected = [detector.detect(cell).p_value if isinstance(cell, str) else None for cell in cells]
+    expected = [detector.analyze(cell).p_value if isinstance(cell, str) else None for cell in cells]
     assert detector.detect_table({"text": cells})["p_value"] == pytest.approx(expected)
 
 

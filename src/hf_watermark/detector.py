@@ -15,7 +15,7 @@ from hf_watermark._util.tensors import result_on
 from hf_watermark.detection import pipeline, scan
 from hf_watermark.detection.arguments import OnePrompt, Prompts, Texts, checked_batch, texts_and_prompts
 from hf_watermark.detection.key_set import KeyGroup, KeySet, group_of
-from hf_watermark.detection.results import Analysis, BatchDetection, Detection, Span
+from hf_watermark.detection.results import Analysis, BatchDetection, Detection, Span, Verdicts
 from hf_watermark.detection.select_terms import Terms
 from hf_watermark.detection.together import together
 from hf_watermark.formats.of_transformers import TransformersFormat
@@ -23,7 +23,7 @@ from hf_watermark.keys import Key, config_in, default_key, refusing_key_file
 from hf_watermark.marking.mark import mark_of
 from hf_watermark.marking.transformers_marks import config_of, mark_of_config
 from hf_watermark.options import DetectorOptions
-from hf_watermark.saved import writing
+from hf_watermark.saved import pretrained, writing
 from hf_watermark.saved.loading import load
 from hf_watermark.saved.pickling import PickledAsSettings
 from hf_watermark.scoring.rule import Score
@@ -57,14 +57,15 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
                 string as it is, and a list of messages in the tokenizer's chat template.
 
         Returns:
-            One result for a string, and else a list of them. A text with no scored token gets a p-value of 1.
+            One result for a string, which is true if the text is marked. For many texts, a list of them, which raises
+            if it is tested for its truth. A text with no scored token gets a p-value of 1.
 
         Raises:
-            TypeError: for a table, or an item that is no string, such as None or NaN. The message names its row.
+            TypeError: for a table or a mapping, or an item that is no string, such as None. The message names its row.
             ValueError: if the prompts do not match the texts in number, or there is no tokenizer.
         """
         results: list[Any] = pipeline.detections(self.__wrapped__, *texts_and_prompts(text, prompt))
-        return cast("AnyDetection", results[0]) if isinstance(text, str) else results
+        return cast("AnyDetection", results[0]) if isinstance(text, str) else Verdicts(results)
 
     @overload
     def analyze(self, text: str, prompt: OnePrompt = None) -> Analysis: ...  # type: ignore[overload-overlap]
@@ -73,9 +74,9 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
     def analyze(self, text: Iterable[str], prompt: Prompts = None) -> list[Analysis]: ...
 
     def analyze(self, text: Texts, prompt: Prompts = None) -> Analysis | list[Analysis]:
-        """Give one verdict on a text and its passages, as the service does.
+        """Give one verdict on a text and its passages, as the command, `detect_table` and the service do.
 
-        p = 2 min(the whole's p, the best passage's p), so unmarked text is flagged at most α of the time.
+        p = min(the whole's p / 0.9, the best passage's p / 0.1), so unmarked text is flagged at most α of the time.
 
         Args:
             text: a string, or any collection of them, such as a list or one column of a data frame.
@@ -85,11 +86,11 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
             One `Analysis` for a string, and else a list of them.
 
         Raises:
-            TypeError: for a table, or an item that is no string, such as None or NaN. The message names its row.
+            TypeError: for a table or a mapping, or an item that is no string, such as None. The message names its row.
             ValueError: if the prompts do not match the texts in number, or there is no tokenizer.
         """
         analyses = pipeline.analyses(self.__wrapped__, *texts_and_prompts(text, prompt))
-        return analyses[0] if isinstance(text, str) else analyses
+        return analyses[0] if isinstance(text, str) else Verdicts(analyses)
 
     def detect_together(self, texts: Iterable[str], prompt: Prompts = None) -> AnyDetection:
         """Give one verdict on many texts, such as one author's posts, each of which may be too short alone.
@@ -105,7 +106,7 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
             One result for them all.
 
         Raises:
-            TypeError: for a table, or an item that is no string, such as None or NaN. The message names its row.
+            TypeError: for a table or a mapping, or an item that is no string, such as None. The message names its row.
             ValueError: if the prompts do not match the texts in number, or there is no tokenizer.
         """
         return cast("AnyDetection", together(self.__wrapped__, *texts_and_prompts(texts, prompt)))
@@ -125,11 +126,11 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
         """
         if not isinstance(document, str):
             raise TypeError(f"Expected one document as a string, got {type(document).__name__}. For many, use analyze.")
-        (verdict,) = pipeline.verdicts(self.__wrapped__, *texts_and_prompts([document], None), pipeline.SEPARATE)
+        (verdict,) = pipeline.verdicts(self.__wrapped__, *texts_and_prompts([document], None), pipeline.PASSAGES)
         return cast("list[AnySpan]", verdict.spans)
 
     def detect_table(self, table: AnyTable, field: str = "text", prefix: str = "") -> AnyTable:
-        """Test each row of a table and search it for passages, as `hf-watermark detect --field FIELD` does.
+        """Give each row of a table the verdict of `analyze`, as `hf-watermark detect --field FIELD` does.
 
         A row that cannot be read gets its `error`, and nulls in the other new columns. The other rows go on.
 
@@ -171,12 +172,14 @@ class Detector(TextChecker[Detection, Span]):
     Args:
         watermark: the key and settings that the text was marked with. This may also be transformers' own
             `WatermarkingConfig` or `SynthIDTextWatermarkingConfig`, which takes no `rule` or `model`.
-        tokenizer: the writing model's. With None, only ids can be tested, and none counts as special.
+        tokenizer: the writing model's, or its Hub name or folder. With None, only ids can be tested, and none counts
+            as special.
         rule: h. `"optimal"`, `"aaronson"`, `"log"` or `"indicator"` for Gumbel-max; `"optimal"` or `"negative"` for
-            inverse transform; or your own function on float64 tensors. `"contextual"`, for both, finds the most: its h
-            also depends on the token's class, which it reads off the text. `"near-ties"` is the same, but finds more
-            of the Gumbel-max text that was sampled among near-ties, and less of other text.
-        delta: Δ for `"optimal"`. None mixes many values and needs no tuning.
+            inverse transform; or your own element-wise function on float64 tensors. `"contextual"`, for both, finds
+            the most: its h also depends on the token's class, which it reads off the text. `"near-ties"` is the same,
+            but finds more of the Gumbel-max text that was sampled among near-ties, and less of other text. The default
+            is `"contextual"`, or `"optimal"` with a `delta` or without a tokenizer.
+        delta: Δ for `"optimal"`, and an error with any other rule. None mixes many values.
         alpha: the false-positive rate to accept.
         device: where texts are scored; the CPU by default. Ids are always scored where they are.
         model: a helper model with the same vocabulary, to weigh each token by how much choice there was. The
@@ -192,10 +195,12 @@ class Detector(TextChecker[Detection, Span]):
 
     Raises:
         TypeError: if `watermark`, `tokenizer`, `model` or `ignore` is of another kind.
-        ValueError: for a setting that is out of range, or that does not go with the others.
+        ValueError: for a setting that is out of range, or that does not go with the others; for a score that is not
+            element-wise; or for a tokenizer that mangles plain text.
+        OSError: if a tokenizer that is named cannot be loaded.
 
     Examples:
-        >>> detector = Detector(watermark, tokenizer, rule="contextual")
+        >>> detector = Detector(watermark, tokenizer)
         >>> detector.detect(marked_text).is_watermarked
         True
     """
@@ -205,7 +210,7 @@ class Detector(TextChecker[Detection, Span]):
         self,
         watermark: Watermark | BaseWatermarkingConfig,
         tokenizer: Any,
-        rule: str | Score = "optimal",
+        rule: str | Score | None = None,
         delta: float | None = None,
         alpha: float = 0.001,
         device: str | torch.device | None = None,
@@ -225,6 +230,8 @@ class Detector(TextChecker[Detection, Span]):
             raise ValueError("vocab_size and marked_on are for transformers' own watermarks. Ours needs neither.")
         if not isinstance(watermark, Watermark):
             raise TypeError(f"Expected a Watermark, got {type(watermark).__name__}. Pass Watermark(key=...).")
+        if isinstance(tokenizer, str | os.PathLike):
+            tokenizer = pretrained.load_tokenizer(os.fspath(tokenizer))
         parts: dict[str, Any] = {"tokenizer": tokenizer, "device": device, "model": model, "ignore": ignore}
         group = KeyGroup.of(mark_of(watermark), **parts, **DetectorOptions.pick(locals()))
         self._watermark = watermark
@@ -244,7 +251,7 @@ class Detector(TextChecker[Detection, Span]):
     @property
     def rule(self) -> str | Score:
         """The rule's name, or your own score function."""
-        return group_of(self).settings.rule
+        return group_of(self).settings.chosen_rule
 
     @property
     def delta(self) -> float | None:
@@ -342,7 +349,7 @@ class Detector(TextChecker[Detection, Span]):
     def from_pretrained(
         cls,
         name_or_folder: str | os.PathLike[str],
-        key: str | int | os.PathLike[str] | BaseWatermarkingConfig | None = None,
+        key: str | bytes | int | os.PathLike[str] | BaseWatermarkingConfig | None = None,
         *,
         key_b: str | os.PathLike[str] | None = None,
         revision: str | None = None,
@@ -357,7 +364,7 @@ class Detector(TextChecker[Detection, Span]):
 
         Args:
             name_or_folder: a folder that `save_pretrained` wrote, or a repository.
-            key: the key, or the `Path` of its file. By default `$HF_WATERMARK_KEY`, or else the file that
+            key: the key, or the `Path` of its file. By default `$HF_WATERMARK_KEY`, or the file that
                 `$HF_WATERMARK_KEY_FILE` names. For one of transformers' watermarks, its config.
             key_b: SGLang's second key, by default `$HF_WATERMARK_KEY_B`.
             revision: the repository's branch, tag or commit.

@@ -6,11 +6,12 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from hf_watermark._util.validation import flag
 from hf_watermark.config.keyring_file import KeyringFile
 from hf_watermark.detection.key_set import KeyGroup, group_of, ring_of
 from hf_watermark.detection.results import NamedDetection, NamedSpan
 from hf_watermark.detector import Detector, TextChecker
-from hf_watermark.keys import Key, refusing_key_file
+from hf_watermark.keys import Key, checked_bytes, refuse_key_as_name, refusing_key_file
 from hf_watermark.watermark import Watermark
 
 
@@ -42,14 +43,20 @@ class Keyring(TextChecker[NamedDetection, NamedSpan]):
     @classmethod
     @refusing_key_file
     def derived(
-        cls, key: str | os.PathLike[str], names: Iterable[str], tokenizer: Any, *, slips: bool = False, **settings: Any
+        cls,
+        key: str | bytes | os.PathLike[str],
+        names: Iterable[str],
+        tokenizer: Any,
+        *,
+        slips: bool = False,
+        **settings: Any,
     ) -> "Keyring":
         """Build the ring of `derive_key(key, name)` for each name.
 
         Args:
-            key: the secret that they are derived from, or the `Path` of its file.
+            key: the secret that they are derived from, as for `Watermark`.
             names: up to a million, such as those of customers.
-            tokenizer: the writing model's.
+            tokenizer: the writing model's, or its name or folder.
             slips: also test each name with a space or line break around it, and in the other Unicode form.
             **settings: the other arguments of `Watermark` and of `Detector`.
 
@@ -61,13 +68,15 @@ class Keyring(TextChecker[NamedDetection, NamedSpan]):
                 setting.
             TypeError: if `names` is one string or a table.
         """
-        parent = Key(key).value
+        parent = checked_bytes(Key(key))
         of_mark = {name: settings.pop(name) for name in inspect.signature(Watermark).parameters if name in settings}
         if of_mark.get("format", "native") != "native":
             raise ValueError("Keys can be derived only for the native format. Leave out format.")
         shared = group_of(Detector(Watermark(parent, **of_mark), tokenizer, **settings)).settings
         keyring = cls.__new__(cls)
-        keyring.__wrapped__ = ring_of([KeyGroup.derived(shared, parent, names, slips=slips)], shared.alpha)
+        keyring.__wrapped__ = ring_of(
+            [KeyGroup.derived(shared, parent, names, slips=flag(slips, "slips"))], shared.alpha
+        )
         return keyring
 
     @classmethod
@@ -84,6 +93,7 @@ class Keyring(TextChecker[NamedDetection, NamedSpan]):
             ValueError: if it is no keyring, or an entry's key or detector cannot be loaded.
             OSError: if it cannot be read.
         """
+        refuse_key_as_name(path, "a keyring file")
         keyring = cls.__new__(cls)
         keyring.__wrapped__ = KeyringFile.read(Path(path), {}).key_set(bare=False)
         return keyring

@@ -3,11 +3,12 @@
 import hashlib
 import hmac
 import json
+import math
 import os
 import re
 import secrets
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import wraps
@@ -15,7 +16,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from hf_watermark._util.decoding import decode
-from hf_watermark._util.validation import warn_caller
+from hf_watermark._util.redaction import is_noted_key, note_key
+from hf_watermark._util.storing import write_if_missing
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,15 +26,16 @@ KEY_FILE_VARIABLE = "HF_WATERMARK_KEY_FILE"
 SECOND_KEY_VARIABLE = "HF_WATERMARK_KEY_B"
 
 _SALT_BYTES = 16
-_SHORT_KEY = 16
+_SHORTEST_SECRET, _FEWEST_BITS = 16, 32
 _GENERATED = re.compile("[0-9a-f]{64}")
 _MAX_KEY_FILE = 2**16
 # A key in Base64 may hold slashes too, so a slash counts only after folders with names of the usual kind.
 _LIKE_A_PATH = re.compile(
     r"\A(\.\.?|~|[A-Za-z]:)[/\\]|\A/?([a-z][a-z_.-]{2,}[/\\])+[\w.-]{1,40}\Z|\.(key|txt|pem|secret|env|json)\Z"
 )
+_PADDED = r"\A[\s\ufeff\u200b]|[\s\ufeff\u200b]\Z"
 _SLIPS = {
-    r"\A[\s\ufeff\u200b]|[\s\u200b]\Z": "has white space or a line break around it",
+    _PADDED: "has white space or a line break around it",
     r"(?i)\A(export|setx?) |\A[$\w:]*(key|secret)\w*\s*[=:]\s*[^=]": "begins like NAME=value or a shell command",
     r"(?s)\A[\"'`“‘].*[\"'`”’][,;]?\Z": "stands in quotes",
     r"\A[0-9a-fA-F]{64}\Z": "has capital letters, and a generated key has none",
@@ -66,34 +69,32 @@ def refusing_key_file(function: Function) -> Function:
 
 
 @refusing_key_file
-def derive_key(key: str | os.PathLike[str], name: str) -> str:
+def derive_key(key: str | bytes | os.PathLike[str], name: str | bytes) -> str:
     """Derive the key of a customer, a model or a quarter. It reveals neither `key` nor any other derived key.
 
     Args:
-        key: the secret to derive from, or the `Path` of its file.
-        name: taken exactly as it is.
+        key: the secret to derive from, as for `Watermark`.
+        name: with no white space around it, and in Unicode's composed form (NFC). Any other name looks like such a
+            one, but gives another key. If text was marked under it, pass it as UTF-8 bytes, which are not checked.
 
     Returns:
         An ordinary key: the hex of HMAC-SHA256(UTF-8 `key`, UTF-8 "hf-watermark/derive/1/" + `name`).
 
     Raises:
-        ValueError: if the key or the name is empty, or the key's file cannot be read.
-        TypeError: if the key is neither a string nor a path.
+        ValueError: for a key that `Watermark` refuses, or a name that is empty or is not in that form.
+        TypeError: if the key is no string, bytes or path.
     """
-    parent = Key(key).value
-    check_native_key(parent)
-    derived = derived_key(parent, name)
-    warn_of_slip(name)
-    return derived
+    return derived_key(checked_bytes(Key(key)), name.decode() if isinstance(name, bytes) else checked_name(name))
 
 
-def warn_of_slip(name: str) -> None:
-    """Warn of a name that looks like another, which a keyring is more likely to hold."""
-    if name != unicodedata.normalize("NFC", name.strip()):
-        warn_caller(
-            f"The name {name!a} has white space around it, or is not in Unicode's composed form (NFC). It gives "
-            "ANOTHER key than the name that looks the same. A keyring needs this exact name, or `slips`."
+def checked_name(name: str) -> str:
+    """Refuse to mark under a name that looks like another, which a keyring is more likely to hold."""
+    if isinstance(name, str) and (re.search(_PADDED, name) or not unicodedata.is_normalized("NFC", name)):
+        raise ValueError(
+            f"The name {name!a} has white space around it, or is not in Unicode's composed form (NFC). It would give "
+            "another key than the name that looks the same, so a keyring would miss its text. Strip and compose it."
         )
+    return name
 
 
 def slips_of(name: str) -> list[str]:
@@ -103,45 +104,63 @@ def slips_of(name: str) -> list[str]:
     return [spacing.format(form) for form in forms for spacing in spacings]
 
 
-def derived_key(key: str, name: str) -> str:
-    """`derive_key`, for a key that has been checked."""
+def derived_key(key: bytes, name: str) -> str:
+    """`derive_key`, for a key that has been checked, and for any name."""
     if not isinstance(name, str) or not name:
         raise ValueError(f"A derived key's name must be a string that is not empty, got {type(name).__name__}.")
-    return hmac.digest(key.encode(), f"hf-watermark/derive/1/{name}".encode(), "sha256").hex()
+    return hmac.digest(key, f"hf-watermark/derive/1/{name}".encode(), "sha256").hex()
 
 
-def check_native_key(key: object) -> None:
-    """Refuse what cannot be a key of the native format, and warn of one that is weak or seems miscopied."""
-    if not isinstance(key, str):
-        raise TypeError(f"The key must be a string, got {type(key).__name__}. Make one with generate_key().")
-    if not key or re.search("[\ud800-\udfff]", key):
+def checked_bytes(key: "Key") -> bytes:
+    """Return a key of the native format. One that is weak or seems miscopied is refused, unless it is exact."""
+    if not isinstance(key.value, str):
+        raise TypeError(f"The key must be a string, got {type(key.value).__name__}. Make one with generate_key().")
+    if not key.value or (not key.is_exact and re.search("[\ud800-\udfff]", key.value)):
         raise ValueError("The key is empty or is not valid Unicode text. Make one with `hf-watermark keygen`.")
-    for doubt in doubts_about(key):
-        warn_caller(doubt)
+    if not key.is_exact and (fault := fault_of(key.value)):
+        raise ValueError(
+            f"{fault} If text was marked with exactly this key, pass it as bytes, as in Watermark(key.encode()). "
+            "A command takes --exact-key for that, and a keyring exact_key = true."
+        )
+    return bytes(key)
 
 
-def doubts_about(key: str) -> Iterator[str]:
-    """Yield a warning for each way in which a key of the native format is weak or seems miscopied."""
-    if _GENERATED.fullmatch(key):
-        return
+def fault_of(key: str) -> str | None:
+    """Say why a key of the native format is probably not the one that was meant, or is not safe."""
+    slips = (slip for pattern, slip in _SLIPS.items() if re.search(pattern, key))
+    if not _GENERATED.fullmatch(key) and (slip := next(slips, None)):
+        return (
+            f"The key {slip}, so it is another key than the one that was probably meant. Give the key alone, as it "
+            "was generated, or read its file with Watermark.from_file(path)."
+        )
     # Unlike `Path.is_file`, this raises for no string, however long.
     if _LIKE_A_PATH.search(key) or os.path.isfile(key):  # noqa: PTH113
-        yield (
-            "The key looks like the name of a file. That name itself is used as the key, and anyone could guess it. To "
-            "read the file, use Watermark.from_file(path), a pathlib.Path, or --key-file. Keep the name too if text "
-            "was marked with it: only it detects that text."
+        return (
+            "The key looks like the name of a file. To read that file, use Watermark.from_file(path), a pathlib.Path, "
+            f"--key-file or {KEY_FILE_VARIABLE}."
         )
-    elif len(key) < _SHORT_KEY:
-        yield (
-            f"A key of fewer than {_SHORT_KEY} characters can be guessed from marked text. "
-            "Make one with `hf-watermark keygen` or generate_key()."
+    if can_be_guessed(key):
+        return (
+            f"The key has fewer than {_SHORTEST_SECRET} characters or repeats itself, so it can be guessed from marked "
+            "text. Make one with `hf-watermark keygen` or generate_key()."
         )
-    if slip := next((slip for pattern, slip in _SLIPS.items() if re.search(pattern, key)), None):
-        yield (
-            f"The key {slip}. It is used exactly as it stands, so it is ANOTHER key than the one that was probably "
-            "meant. To mend it, give the key alone, as it was generated. Keep this form too if text was marked with "
-            "it: only this form detects that text."
-        )
+    return None
+
+
+def can_be_guessed(secret: str) -> bool:
+    """Say whether a key or an access token is short, only repeats something short, or has too few kinds of sign."""
+    # A random secret may end as it begins, but hardly for six characters.
+    periods = range(1, min(_SHORTEST_SECRET, len(secret) - 5))
+    if len(secret) < _SHORTEST_SECRET or any(secret.startswith(secret[period:]) for period in periods):
+        return True
+    return len(secret) * math.log2(len(set(secret))) < _FEWEST_BITS
+
+
+def refuse_key_as_name(name: str | os.PathLike[str], what: str) -> None:
+    """Refuse a key that stands in place of a name. It would be repeated in an error, and sent to the Hub."""
+    text = os.fspath(name).strip()
+    if (_GENERATED.fullmatch(text) or is_noted_key(text)) and not os.path.exists(text):  # noqa: PTH110
+        raise ValueError(f"A key was given in place of the name of {what}. Give that name, and the key apart from it.")
 
 
 def config_in(key: object) -> dict[str, Any] | None:
@@ -179,16 +198,25 @@ def read_key(path: Path, option: str) -> str:
             f"The file given to {option} must hold the key alone, as one line of UTF-8 or UTF-16 text, or a "
             "watermarking config of transformers' as valid JSON."
         )
-    return key
+    return _noted(key)
 
 
-def default_key(*, strict: bool = False) -> str:
-    """Return the key in `HF_WATERMARK_KEY`, or else that in the file which `HF_WATERMARK_KEY_FILE` names.
+def create_key_file(path: Path) -> None:
+    """Write a new key that only its owner can read, unless the file exists. Racing processes all get the same one."""
+    refuse_key_as_name(path, "a key file")
+    try:
+        write_if_missing(path.expanduser(), f"{generate_key()}\n".encode(), mode=0o600)
+    except OSError as error:
+        raise ValueError(
+            f"Cannot make the key file: {error.strerror}. Choose another place, or make the file with "
+            "`hf-watermark keygen --output FILE`."
+        ) from None
 
-    With `strict`, the two must agree if both are set.
-    """
+
+def default_key() -> str:
+    """Return the key in `HF_WATERMARK_KEY`, or in the file that `HF_WATERMARK_KEY_FILE` names. The two must agree."""
     key, file = key_from_environment(KEY_VARIABLE), os.environ.get(KEY_FILE_VARIABLE)
-    if file and (strict or key is None):
+    if file:
         from_file = read_key(Path(file), KEY_FILE_VARIABLE)
         if key not in (None, from_file):
             raise ValueError(f"{KEY_VARIABLE} and {KEY_FILE_VARIABLE} give different keys. Set one of them.")
@@ -203,20 +231,44 @@ def default_key(*, strict: bool = False) -> str:
 
 def key_from_environment(variable: str) -> str | None:
     """Return the key in an environment variable, trimmed like a key file, or None."""
-    return os.environ.get(variable, "").strip() or None
+    return _noted(os.environ.get(variable, "").strip()) or None
+
+
+def _noted(key: str) -> str:
+    """Have a command keep this key out of its output. Of a config of transformers', only the numbers are secret."""
+    config = config_in(key)
+    for secret in [key] if config is None else [config[name] for name in ("hashing_key", "keys") if name in config]:
+        note_key(str(secret))
+    return key
 
 
 @dataclass(frozen=True, repr=False)
 class Key:
-    """A key as the user gave it, or read from the file at their path. `second` is for the one format that takes two."""
+    """A key as the user gave it, or read from the file at their path.
+
+    Attributes:
+        second: for the one format that takes two.
+        is_exact: whether it is meant as it stands, however odd it looks. A key that came as bytes is.
+    """
 
     value: Any
     second: Any = None
+    is_exact: bool = False
 
     def __post_init__(self) -> None:
-        for name, given in list(vars(self).items()):
-            if isinstance(given, os.PathLike):
-                vars(self)[name] = read_key(Path(given), "the key argument")
+        if isinstance(self.value, bytes):
+            object.__setattr__(self, "is_exact", True)
+        object.__setattr__(self, "value", _as_text(self.value))
+        object.__setattr__(self, "second", _as_text(self.second))
+
+    def __bytes__(self) -> bytes:
+        return str(self.value).encode(errors="surrogateescape")
+
+
+def _as_text(key: Any) -> Any:
+    if isinstance(key, os.PathLike):
+        return read_key(Path(key), "the key argument")
+    return key.decode(errors="surrogateescape") if isinstance(key, bytes) else key
 
 
 class Secret:

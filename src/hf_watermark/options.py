@@ -11,7 +11,7 @@ from functools import partial
 from numbers import Real
 from typing import Any, Final, Literal, TypeVar
 
-from hf_watermark._util.validation import fraction, python_scalar, whole_number
+from hf_watermark._util.validation import flag, fraction, python_scalar, whole_number
 
 AnyOptions = TypeVar("AnyOptions", bound="Options")
 
@@ -22,6 +22,8 @@ LONGEST_ADAPTIVE = 4
 Width = int | Literal["adaptive"]
 # Chosen with benchmarks/variety.py.
 _DEFAULT_VARIETY = 0.04
+# A call is at least this many times as long as its warm-up.
+_CALL_PER_WARMUP = 8
 
 # Detection does not depend on these settings, so a saved detector takes other values for them.
 ONLY_FOR_MARKING = ("variety", "near_ties", "cold_below")
@@ -48,10 +50,6 @@ def _width(value: Any, name: str) -> Width:
         return whole_number(value, name, 1, 1024)
     except ValueError:
         raise ValueError(f"{name} must be a whole number from 1 to 1024, or {ADAPTIVE!r}, got {value!r}.") from None
-
-
-def _flag(value: Any, name: str) -> bool:
-    return bool(value)
 
 
 def _temperature(value: Any, name: str) -> Any:
@@ -117,7 +115,10 @@ class WatermarkOptions(Options):
     scheme: str = setting(str, "gumbel", "How tokens are chosen: gumbel (default) or inverse.")
     context_width: Width = setting(int | str, 4, _WIDTH_HELP, _width)
     warmup_tokens: int | None = setting(
-        int, None, "How many tokens at an answer's start are unmarked. Default: the context width.", _count
+        int,
+        None,
+        "How many of an answer's first tokens are unmarked, up to an eighth. Default: the context width.",
+        _count,
     )
     format: str = setting(str, "native", "Whose hash function to use: native (default), vllm or sglang.")
     key_b_probability: float | None = setting(
@@ -143,6 +144,14 @@ class WatermarkOptions(Options):
     @property
     def effective_warmup(self) -> int:
         return self.longest_context if self.warmup_tokens is None else self.warmup_tokens
+
+    def warmup_for(self, max_new_tokens: int | None) -> int:
+        """Return the warm-up of one call. It is a small part of it, or short calls would add up to unmarked text."""
+        warmup = self.effective_warmup
+        if max_new_tokens is None or max_new_tokens >= _CALL_PER_WARMUP * warmup:
+            return warmup
+        # Adaptive contexts look at the text of earlier calls only where there is no warm-up at all.
+        return 0 if self.is_adaptive else max(max_new_tokens, 0) // _CALL_PER_WARMUP
 
     @property
     def effective_variety(self) -> float:
@@ -190,19 +199,23 @@ class Sampling(Options):
 class DetectorOptions(Sampling):
     """The arguments of `Detector` that are plain values. `rule` may also be a score function."""
 
-    rule: str | Callable[[Any], Any] = setting(
+    rule: str | Callable[[Any], Any] | None = setting(
         str,
-        "optimal",
-        "How tokens are scored. The default is optimal, but contextual finds more, and near-ties finds "
-        "more of the text that was marked with --near-ties. The others are aaronson, log, indicator and "
-        "negative.",
+        None,
+        "How tokens are scored. Default: contextual, or optimal with --delta. The rule near-ties finds more of the "
+        "text that was marked with --near-ties. The others are aaronson, log, indicator and negative.",
     )
     delta: float | None = setting(
         float, None, "Tune the optimal rule for steps whose top probability is at most 1 − DELTA.", fraction
     )
     alpha: float = setting(float, 0.001, "The false-positive rate to accept. Default: 0.001.", fraction)
-    repair: bool = setting(bool, True, "Undo damage such as wrapped lines. Default: on, or as saved.", _flag)
+    repair: bool = setting(bool, True, "Undo damage such as wrapped lines. Default: on, or as saved.", flag)
 
     @property
     def sampling(self) -> Sampling:
         return Sampling.of(vars(self))
+
+
+def without_idle_delta(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Return stored settings without a Δ that their rule does not use. A Δ for another rule may lie beside them."""
+    return dict(stored) if stored.get("rule") in (None, "optimal") else {**stored, "delta": None}

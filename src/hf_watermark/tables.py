@@ -96,24 +96,20 @@ def _result_types(keys: KeySet, prefix: str) -> dict[str, _Type]:
         types |= {"name": str, "passages": [_PASSAGE | _KEY_NAME], "notes": [str], **_KEY_NAME}
     else:
         types |= {"passages": [_PASSAGE], "notes": [str]}
-    return {prefix + name: value_type for name, value_type in (types | {"too_short": bool}).items()}
+    types |= {"too_short": bool, "marked_share": float}
+    return {prefix + name: value_type for name, value_type in types.items()}
 
 
 def _results(keys: KeySet, contents: list[Content | str]) -> Iterator[dict[str, Any]]:
     """Yield the fields of each row. A string in place of a row's content is its error."""
     texts = [content.text for content in contents if not isinstance(content, str)]
-    verdicts = iter(pipeline.verdicts(keys, texts, [None] * len(texts), pipeline.SEPARATE))
+    verdicts = iter(pipeline.verdicts(keys, texts, [None] * len(texts), pipeline.COMBINED))
     for content in contents:
         if isinstance(content, str):
             yield {"error": content}
         else:
-            verdict = next(verdicts)
-            yield vars(verdict.whole) | {
-                "repairs": list(verdict.whole.repairs),
-                "passages": [vars(span) | {"repairs": list(span.repairs)} for span in verdict.spans],
-                "notes": [note.text for note in content.notes],
-                "too_short": verdict.too_short,
-            }
+            row = next(verdicts).row(pipeline.COMBINED[0], len(content.text))
+            yield row | {"notes": [note.text for note in content.notes]}
 
 
 def _content(cell: Any, name: str, layout: Layout) -> Content | str:

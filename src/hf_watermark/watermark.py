@@ -8,16 +8,20 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal, NoReturn
 
+import torch
+from torch import Tensor
 from transformers import LogitsProcessor
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
 from hf_watermark._util.storing import write_whole
+from hf_watermark._util.tensors import uncompiled
+from hf_watermark._util.validation import flag
 from hf_watermark.generation import callers
 from hf_watermark.generation.attachment import Attachment
 from hf_watermark.generation.llama_cpp import attach_to_llama
 from hf_watermark.generation.managers import reserve
-from hf_watermark.generation.processor import ConfiguredProcessor, WatermarkProcessor
-from hf_watermark.keys import Key, Secret, default_key, read_key, refuse_config, refusing_key_file
+from hf_watermark.generation.processor import ConfiguredProcessor, WatermarkProcessor, marked_scores
+from hf_watermark.keys import Key, Secret, create_key_file, default_key, read_key, refuse_config, refusing_key_file
 from hf_watermark.marking.mark import Mark, checked_format, mark_of
 from hf_watermark.options import WatermarkOptions, Width
 
@@ -34,20 +38,24 @@ class _FieldsForTransformersOnly:
 
 
 class Watermark(BaseWatermarkingConfig):
-    """A secret key and the settings that go with it. Pass it to `generate()` as `watermarking_config`.
+    """A secret key and the settings that go with it. `attach` it, or pass it to one call of `generate()`.
+
+    That takes it as `watermarking_config`, or in the list `logits_processor`, where it acts as a `WatermarkProcessor`.
 
     It is immutable, and keeps only material derived from the key. That material is in no repr or JSON, but it is
     in a pickle, which must be kept as secret as the key.
 
     Args:
-        key: any non-empty string, best from `generate_key()`, or the `Path` of a file that holds one. A string is
-            never taken for a file's name. With an engine's format, it is that engine's key.
+        key: a string from `generate_key()`, or the `Path` of a file that holds one. A string is refused if it looks
+            like a path, seems miscopied or is short enough to guess. `bytes` are the key exactly as they stand, with no
+            check, and give the mark that their text would. With an engine's format, it is that engine's key.
         scheme: `"gumbel"` (Gumbel-max) or `"inverse"` (inverse transform).
         context_width: the number of earlier tokens that seed each step's noise. With `"adaptive"`, each step takes the
             fewest of its last four tokens that are rare and new in the answer. The mark then survives more edits,
             and is easier to forge.
         warmup_tokens: the number of new tokens to sample unmarked at first, so that one prompt gives many texts.
             By default `context_width`, or 4 for `"adaptive"`: a detector without the prompt cannot score those anyway.
+            It is at most an eighth of a call's `max_new_tokens`, so that short calls do not add up to unmarked text.
         format: the hash: `"native"`, or `"vllm"` or `"sglang"` to share text with that engine.
         key_b: SGLang's second key, or the `Path` of its file.
         key_b_probability: the chance that a step uses an engine's second key.
@@ -61,8 +69,8 @@ class Watermark(BaseWatermarkingConfig):
         cold_below: with `near_ties`, a request whose temperature is lower than this is cold.
 
     Raises:
-        ValueError: if there is no key, its file cannot be read, or a setting is bad.
-        TypeError: if the native format's key is neither a string nor a path.
+        ValueError: if the key is missing or refused, its file cannot be read, or a setting is bad.
+        TypeError: if the native format's key is no string, bytes or path.
 
     Examples:
         >>> watermark = Watermark(generate_key())
@@ -85,7 +93,7 @@ class Watermark(BaseWatermarkingConfig):
     @refusing_key_file
     def __init__(
         self,
-        key: str | int | os.PathLike[str],
+        key: str | bytes | int | os.PathLike[str],
         scheme: Literal["gumbel", "inverse"] = "gumbel",
         context_width: Width = 4,
         *,
@@ -98,24 +106,32 @@ class Watermark(BaseWatermarkingConfig):
         cold_below: float = 0.5,
     ) -> None:
         options, given = WatermarkOptions.of(locals()), Key(key, key_b)
+        if options.near_ties is None and options.cold_below != WatermarkOptions.cold_below:
+            raise ValueError("cold_below has no effect without near_ties. Give both, or neither.")
         if isinstance(key, os.PathLike):
             refuse_config(given.value)
         _wrap(self, Mark.of(given, options))
 
     @classmethod
-    def from_file(cls, path: str | os.PathLike[str], **settings: Any) -> "Watermark":
+    def from_file(cls, path: str | os.PathLike[str], *, create: bool = False, **settings: Any) -> "Watermark":
         """Read the key as `--key-file` does: one line of UTF-8 or UTF-16, without the white space around it.
 
         Args:
             path: a file such as `hf-watermark keygen --output` writes.
+            create: make the file with a new key if there is none. Only you can read it, and processes that start
+                together all get the same key. Back it up, since nothing can be detected without it.
             **settings: the other arguments of `Watermark`. SGLang's second key is by default `$HF_WATERMARK_KEY_B`.
 
         Returns:
             The watermark of that key.
 
         Raises:
-            ValueError: if the file cannot be read or holds more than a key, or for a bad setting.
+            ValueError: if the file cannot be read or made, if it holds no good key, or for a bad setting.
         """
+        if flag(create, "create"):
+            if settings.get("format", "native") != "native":
+                raise ValueError("Only a key of the native format can be created. Use the engine's own key.")
+            create_key_file(Path(path))
         return cls._as_the_command_would(read_key(Path(path), "Watermark.from_file"), settings)
 
     @classmethod
@@ -131,13 +147,18 @@ class Watermark(BaseWatermarkingConfig):
         Raises:
             ValueError: if neither is set, if they give different keys, or for a bad setting.
         """
-        return cls._as_the_command_would(default_key(strict=True), settings)
+        return cls._as_the_command_would(default_key(), settings)
 
     @classmethod
     def _as_the_command_would(cls, key: str, settings: dict[str, Any]) -> "Watermark":
         refuse_config(key)
         whole = checked_format(WatermarkOptions.of(settings)).completed_key(Key(key, settings.pop("key_b", None)))
         return cls(whole.value, key_b=whole.second, **settings)
+
+    def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
+        if torch.compiler.is_compiling():
+            return uncompiled(self.__call__, input_ids, scores)
+        return marked_scores(self, self.__wrapped__, input_ids, scores)
 
     def __deepcopy__(self, memo: object) -> "Watermark":
         return self
@@ -225,8 +246,8 @@ class Watermark(BaseWatermarkingConfig):
         if (batching := callers.manager_being_built()) is not None:
             return reserve(self.__wrapped__, *batching)
         processor = WatermarkProcessor(self) if callers.has_custom_decoding() else ConfiguredProcessor(self)
-        if self.near_ties is not None and (processors := callers.processors_being_built()) is not None:
-            # transformers adds it last, where top-k and top-p would already have cut the first step's ties away.
+        if (processors := callers.processors_being_built()) is not None:
+            # transformers adds it last, where top-k and top-p would already have cut the first step's choice away.
             processors.insert(0, processor)
         return processor
 
@@ -237,11 +258,12 @@ class Watermark(BaseWatermarkingConfig):
         the model.
 
         Args:
-            model: a model of transformers, or a `llama_cpp.Llama`, whose own samplers and grammar then act first.
+            model: a model or a pipeline of transformers, or a `llama_cpp.Llama`, whose own samplers and grammar then
+                act first.
             greedy: what to do with a call that has no `do_sample=True`, or whose settings leave no choice, such as
                 `top_k=1` or a temperature of at most 0.01: `"sample"` it, `"raise"`, or return the greedy text
                 `"unmarked"`, with one warning. It is sampled at temperature 1, and among the near-ties if
-                `near_ties` is set.
+                `near_ties` is set. A logits processor that keeps only the best token raises, but under `"unmarked"`.
 
         Returns:
             The attachment. Undo it with its `remove()`, or use it in a `with` statement.

@@ -57,6 +57,23 @@ def test_an_empty_answer_without_the_template_is_explained(cli, chat_folder, mod
         return "Pass --chat" in cli("generate", "Hi", "--max-new-tokens", 5, "--model", *options)[2]
 
     assert [advises(chat_folder), advises(chat_folder, "--chat"), advises(model_folder)] == [True, False, False]
+    write_jsonl("prompts.jsonl", [{"prompt": "Hi"}, {"prompt": "Why?"}])
+    options = ["--prompts", "prompts.jsonl", "--json", "--max-new-tokens", 5]
+    status, out, _ = cli("generate", "--model", chat_folder, *options)
+    assert (
+        status != 0
+        and [("Pass --chat" in row["error"], "text" in row) for row in parse_jsonl(out)] == [(True, False)] * 2
+    )
+
+
+def test_tools_that_the_template_would_drop_get_an_error_row(cli, chat_folder, given_to_model):
+    (shutil.copytree(chat_folder, Path("plain")) / "chat_template.jinja").write_text("{{ messages[-1].content }}")
+    write_jsonl("chats.jsonl", [{"messages": TURNS, "tools": TOOLS}, {"messages": TURNS}])
+    options = ["--prompts", "chats.jsonl", "--field", "messages", "--json", "--max-new-tokens", 5]
+    status, out, _ = cli("generate", "--model", "plain", "--chat", *options)
+    with_tools, without = parse_jsonl(out)
+    assert status != 0 and "takes no tools" in with_tools["error"] and "error" not in without
+    assert given_to_model == ["Why?"]
 
 
 def prompts_of_marked_run(cli, monkeypatch, folder):

@@ -50,7 +50,7 @@ def test_keygen_makes_new_keys_in_private_files_and_replaces_none(cli):
 @pytest.mark.slow
 @pytest.mark.parametrize("mark", [[], ["--scheme", "inverse"], ["--format", "vllm"], ["--format", "sglang"]])
 def test_generated_text_is_detected_from_standard_input(cli, model_folder, monkeypatch, mark):
-    monkeypatch.setenv("HF_WATERMARK_KEY", "1234567890123456")
+    monkeypatch.setenv("HF_WATERMARK_KEY", "8154726390271645")
     command = ["generate", "--model", model_folder, "Hello", "--max-new-tokens", 70, "--seed", 1, *mark]
     status, text, _ = cli(*command)
     assert (status, text) == (0, cli(*command)[1])
@@ -67,7 +67,7 @@ def test_verdicts_in_words_and_as_json(cli, model_folder, tokenizer):
     assert status == 0
     verdicts = ["a.txt: Watermark found", "b.txt: No watermark found", "c.txt: Too short to say"]
     assert [line.partition(" (")[0] for line in out.splitlines()] == verdicts
-    lines = parse_jsonl(cli("detect", "--tokenizer", model_folder, "--json", *texts)[1])
+    lines = parse_jsonl(cli("detect", "--tokenizer", model_folder, "--json", "--no-combined", *texts)[1])
     for line, result in zip(lines, Detector(Watermark(KEY), tokenizer).detect(texts.values()), strict=True):
         assert (asdict(result) | {"repairs": []}).items() <= line.items()
 
@@ -165,10 +165,10 @@ def test_bad_input_gets_one_line_and_status_2(cli, model_folder, command, cause)
 
 def test_a_missing_key_and_a_short_one_point_to_keygen(cli, model_folder, monkeypatch):
     Path("a.txt").write_text("Some text.")
-    for key, expected in (("", 2), ("short", 0)):
+    for key in ("", "short"):
         monkeypatch.setenv("HF_WATERMARK_KEY", key)
         status, _, err = cli("detect", "--tokenizer", model_folder, "a.txt")
-        assert status == expected
+        assert status == 2
         assert "keygen" in err
 
 

@@ -2,7 +2,6 @@
 
 import csv
 import json
-from dataclasses import asdict
 from pathlib import Path
 
 import openpyxl
@@ -10,7 +9,7 @@ import pytest
 
 from hf_watermark import Detector, Watermark
 from tests import documents
-from tests.helpers import KEY, assert_as_stored, parse_jsonl, words, write_jsonl
+from tests.helpers import KEY, parse_jsonl, words, write_jsonl
 
 
 @pytest.fixture(scope="module")
@@ -22,20 +21,18 @@ def texts(tokenizer):
     ]
 
 
-def test_every_row_has_the_passages_of_locate_and_the_verdict_of_detect(cli, model_folder, tokenizer, texts):
+def test_the_command_a_table_and_analyze_give_one_verdict(cli, model_folder, tokenizer, texts):
     command = ["detect", "--tokenizer", model_folder, write_jsonl("a.jsonl", ({"text": text} for text in texts))]
-    _, out, err = cli(*command, "--json")
-    rows, detector = parse_jsonl(out), Detector(Watermark(KEY), tokenizer)
-    for row, text in zip(rows, texts, strict=True):
-        expected = asdict(detector.detect(text)) | {"passages": list(map(asdict, detector.locate(text))), "notes": []}
-        assert list(row.items())[3:] == list(json.loads(json.dumps(expected | {"too_short": False})).items())
-    hidden = sum(bool(row["passages"]) and not row["is_watermarked"] for row in rows)
-    assert max(map(len, texts)) < 1500
-    assert f"{hidden} more had a marked passage" in err
-    shown = cli(*command)[1]
-    assert shown.count("A marked passage stands out") == hidden > 0
+    rows, detector = parse_jsonl(cli(*command, "--json", "--html", "page.html")[1]), Detector(Watermark(KEY), tokenizer)
+    analyses, table = detector.analyze(texts), detector.detect_table({"text": texts})
+    for name in ("is_watermarked", "p_value", "log_p_value", "marked_share", "too_short"):
+        assert [row[name] for row in rows] == table[name] == [getattr(analysis, name) for analysis in analyses]
+    assert [row["passages"] for row in rows] == table["passages"] == [one.to_dict()["spans"] for one in analyses]
+    assert any(analysis and not analysis.whole for analysis in analyses)
+    shown, num_found = cli(*command)[1], sum(map(bool, analyses))
+    assert shown.count("Watermark found") == Path("page.html").read_text().count("<strong>Watermark found") == num_found
     assert shown.count("\n  characters ") == sum(len(row["passages"]) for row in rows)
-    assert f"{hidden} more had a marked passage" in cli(*command, "-o", "out.csv")[2]
+    assert f"{num_found} of 20 texts flagged" in cli(*command, "-o", "out.csv")[2]
     with Path("out.csv").open(encoding="utf-8-sig", newline="") as file:
         assert [json.loads(row["passages"]) for row in csv.DictReader(file)] == [row["passages"] for row in rows]
 
@@ -44,21 +41,21 @@ def test_a_passage_past_sglangs_limit_is_listed(cli, model_folder, tokenizer, mo
     monkeypatch.setenv("HF_WATERMARK_KEY", "abc")
     Path("a.txt").write_text(words(tokenizer, 4500) + words(tokenizer, 60, Watermark("abc", format="sglang"), 1))
     (row,) = parse_jsonl(cli("detect", "--tokenizer", model_folder, "--format", "sglang", "a.txt", "--json")[1])
-    assert (row["is_watermarked"], row["num_scored_tokens"], len(row["passages"])) == (False, 4096, 1)
+    assert (row["is_watermarked"], row["num_scored_tokens"], len(row["passages"])) == (True, 4096, 1)
 
 
-def test_combined_rows_are_the_analysis_and_do_not_go_on_from_plain_ones(cli, model_folder, tokenizer, texts):
+def test_no_combined_tests_the_whole_text_alone_and_does_not_go_on_from_other_rows(cli, model_folder, tokenizer, texts):
     command = ["detect", "--tokenizer", model_folder, write_jsonl("a.jsonl", ({"text": text} for text in texts))]
-    rows = parse_jsonl(cli(*command, "--combined", "--json", "--html", "page.html")[1])
-    for row, analysis in zip(rows, Detector(Watermark(KEY), tokenizer).analyze(texts), strict=True):
-        for name in ("is_watermarked", "p_value", "log_p_value", "marked_share"):
-            assert row[name] == getattr(analysis, name)
-        assert_as_stored(list(map(asdict, analysis.spans)), row["passages"], 0)
+    rows = parse_jsonl(cli(*command, "--no-combined", "--json", "--html", "page.html")[1])
+    for row, detection in zip(rows, Detector(Watermark(KEY), tokenizer).detect(texts), strict=True):
+        assert row == row | detection.to_dict() | {"passages": []}
     assert Path("page.html").read_text().count("<strong>Watermark found") == sum(row["is_watermarked"] for row in rows)
+    Path("one.txt").write_text(texts[-1])
+    assert cli(*command[:-1], "one.txt", "--no-combined", "--html", "one.html")[0] == 0
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("hf_watermark.detection.pipeline.verdicts", lambda *_, **__: 1 / 0)
         cli(*command, "-o", "out.jsonl")
-    assert "other settings (combined)" in cli(*command, "-o", "out.jsonl", "--combined")[2]
+    assert "other settings (combined)" in cli(*command, "-o", "out.jsonl", "--no-combined")[2]
 
 
 @pytest.mark.parametrize("command", ["detect", "locate"])

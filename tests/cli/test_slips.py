@@ -4,18 +4,12 @@ import errno
 import io
 import os
 import shutil
-import warnings
 from pathlib import Path
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.keys import read_key
 from tests.helpers import KEY, python, write_jsonl
-
-GENERATED = "9f86d081884c7d659a2feaa0c55ad015a3bf4f1b2b0b822cd15d6c15b0f00a08"
 
 
 def everything():
@@ -63,37 +57,6 @@ def test_a_file_on_standard_input_is_safe_and_earlier_results_in_a_folder_are_no
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("key", "slip"),
-    [
-        (f"HF_WATERMARK_KEY={GENERATED}", "NAME=value"),
-        (f"export HF_WATERMARK_KEY='{GENERATED}'", "NAME=value"),
-        (f'"{GENERATED}"', "quotes"),
-        (GENERATED[1:], "shorter or longer"),
-        (GENERATED.upper(), "capital"),
-        (f"{GENERATED[:30]}O{GENERATED[31:]}", "stray"),
-    ],
-)
-def test_a_miscopied_key_is_used_as_it_is_and_warns_each_time(cli, model_folder, key, slip):
-    Path("k.key").write_text(key + "\n")
-    for _ in range(2):
-        status, _, err = cli("detect", "--tokenizer", model_folder, "k.key", "--key-file", "k.key")
-        assert (status, slip in err, "To mend it" in err, GENERATED[5:15] in err.lower()) == (0, True, True, False)
-    with pytest.warns(UserWarning, match=slip):
-        assert Watermark(read_key(Path("k.key"), "--key-file")) == Watermark(key) != Watermark(GENERATED)
-
-
-@given(st.binary(min_size=32, max_size=32))
-def test_white_space_around_a_key_warns_and_sound_keys_do_not(random):
-    with pytest.warns(UserWarning, match="white space"):
-        Watermark(random.hex() + "\n")
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        for key in (random.hex(), random[:16].hex(), "my long secret key phrase", "c2VjcmV0a2V5c2VjcmV0a2V5MQ=="):
-            Watermark(key)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.jsonl", "a.csv"])
 def test_a_wrong_field_stops_early_and_leaves_nothing(cli, model_folder, name):
     write_jsonl("a.jsonl", [{"body": "Words"}] * 8000)
@@ -138,12 +101,26 @@ def test_no_output_gets_the_name_of_another_format(cli, model_folder, output):
     assert (status, "cannot be written as" in err, len(everything())) == (2, True, 1)
 
 
-@pytest.mark.parametrize("option", ["--shade-tokens", "--revision main", "--dtype float16", "--delta 0.1 --rule log"])
-def test_an_option_without_effect_is_named(cli, model_folder, option):
+@pytest.mark.parametrize(
+    ("command", "option"),
+    [
+        *(
+            ("detect a.txt --tokenizer MODEL", option)
+            for option in ("--shade-tokens", "--revision main", "--dtype float16", "--delta 0.1 --rule log", "--chat")
+        ),
+        ("detect a.txt --keyring ring.toml", "--delta 0.1 --rule log"),
+        ("generate Hello --model MODEL", "--cold-below 0"),
+        ("generate Hello --model MODEL", "--field text"),
+        ("save saved --tokenizer MODEL", "--private"),
+        ("audit --answers a.txt --tokenizer MODEL", "--temperature 0"),
+        ("evaluate --model MODEL", "--encoding cp1251"),
+        ("keygen", "--exact-key"),
+    ],
+)
+def test_an_option_without_effect_is_a_usage_error(cli, model_folder, command, option):
     Path("a.txt").write_text("Words")
-    assert (
-        f"{option.split()[0]} has no effect" in cli("detect", "--tokenizer", model_folder, "a.txt", *option.split())[2]
-    )
+    status, out, err = cli(*command.replace("MODEL", model_folder).split(), *option.split())
+    assert (status, out, f"{option.split()[0]} has no effect" in err, len(everything())) == (2, "", True, 1)
 
 
 def test_the_version_standard_input_and_ids_are_shown_plainly(cli, model_folder, monkeypatch):

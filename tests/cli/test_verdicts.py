@@ -28,7 +28,7 @@ def test_a_passage_in_a_long_essay_stands_out(cli, model_folder, tokenizer):
     Path("essay.txt").write_text(before + passage + words(tokenizer, 9000, seed=2))
     Path("plain.txt").write_text(before)
     _, out, err = cli("detect", "--tokenizer", model_folder, "essay.txt", "plain.txt")
-    assert "essay.txt: A marked passage stands out" in out
+    assert "essay.txt: Watermark found" in out
     assert int(re.search(r"characters (\d+)", out)[1]) == pytest.approx(len(before), abs=100)
     assert "plain.txt: No watermark found" in out
     assert (out + err).count("does not show that a person wrote") == 1
@@ -56,13 +56,13 @@ def test_a_corpus_notices_a_shared_form_until_it_is_ignored(cli, model_folder, t
     form = words(tokenizer, 60, Watermark(KEY))
     write_jsonl("tickets.jsonl", ({"text": form + words(tokenizer, 50, seed=n + 1)} for n in range(40)))
     Path("form.txt").write_text(form)
-    command = ["--tokenizer", model_folder, "tickets.jsonl", "--json"]
+    command = ["--tokenizer", model_folder, "tickets.jsonl", "--json", "--alpha", "1e-4"]
     for name in ("detect", "locate"):
         err = cli(name, *command)[2]
         assert "40 texts share wording" in err
         assert "strong enough" not in err
         assert cli(name, *command, "--ignore", "form.txt")[2].count("\n") == 1
-    cli("save", "saved", "--tokenizer", model_folder, "--ignore", "form.txt")
+    cli("save", "saved", "--tokenizer", model_folder, "--ignore", "form.txt", "--alpha", "1e-4")
     results = parse_jsonl(cli("detect", "--detector", "saved", "tickets.jsonl", "--json")[1])
     assert [result["is_watermarked"] for result in results] == [False] * 40
 

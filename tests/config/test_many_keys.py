@@ -95,7 +95,7 @@ def test_resuming_notices_a_changed_ring(cli, files, monkeypatch):
         Path("out.csv")
         .read_text()
         .splitlines()[0]
-        .endswith("error,repairs,name,passages,notes,entry,revoked,too_short")
+        .endswith("error,repairs,name,passages,notes,entry,revoked,too_short,marked_share")
     )
 
 

@@ -10,13 +10,13 @@ from hf_watermark.detection.text.splitters import BackendSplitter
 from tests.helpers import KEY, KINDS, words
 
 
-def halved(log_p):
-    return pytest.approx(min(log_p + math.log(2), 0), abs=1e-6)
+def at_share(log_p, share):
+    return min(log_p - math.log(share), 0)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("kind", "helped"), [*((kind, False) for kind in KINDS), ("gumbel", True)])
-def test_a_batch_gets_the_librarys_verdicts_and_passages_at_half_of_alpha(tokenizer, model, kind, helped):
+def test_a_batch_gets_the_librarys_verdicts_and_passages_at_their_shares_of_alpha(tokenizer, model, kind, helped):
     watermark = Watermark(**KINDS[kind])
     plain, passage = words(tokenizer, 300), words(tokenizer, 90, watermark, seed=1)
     damaged = textwrap.fill((plain + passage).replace(" t", " \u200bt"), 40)
@@ -30,17 +30,18 @@ def test_a_batch_gets_the_librarys_verdicts_and_passages_at_half_of_alpha(tokeni
         passage[:200],
     ]
     settings = {"model": model if helped else None}
-    library = Detector(watermark, tokenizer, alpha=0.0005, **settings)
+    of_whole, of_passages = (Detector(watermark, tokenizer, alpha=alpha, **settings) for alpha in (0.0009, 0.0001))
     verdicts = Detector(watermark, tokenizer, **settings).analyze(texts)
     assert [verdict.is_watermarked for verdict in verdicts[:6]] == [True, False, False, True, False, True]
     for text, verdict in zip(texts, verdicts, strict=True):
-        whole, spans = library.detect(text), library.locate(text)
-        assert verdict.log_p_value == halved(min(one.log_p_value for one in (whole, *spans)))
+        whole, spans = of_whole.detect(text), of_passages.locate(text)
+        log_ps = [at_share(whole.log_p_value, 0.9), *(at_share(span.log_p_value, 0.1) for span in spans)]
+        assert verdict.log_p_value == pytest.approx(min(log_ps), abs=1e-6)
         assert verdict.whole == whole if not helped else verdict.whole.score == pytest.approx(whole.score)
         assert verdict.marked_share == sum(span.end - span.start for span in spans) / (len(text) or 1)
         assert verdict.name is None
         assert [(s.start, s.end, s.repairs, s.log_p_value) for s in verdict.spans] == [
-            (s.start, s.end, s.repairs, halved(s.log_p_value)) for s in spans
+            (s.start, s.end, s.repairs, pytest.approx(at_share(s.log_p_value, 0.1), abs=1e-6)) for s in spans
         ]
 
 

@@ -55,7 +55,7 @@ def test_an_engines_passage_is_found_late_in_a_long_document(tokenizer, model, s
 def test_unmarked_documents_yield_a_span_at_most_alpha_of_the_time(tokenizer, scheme, rule, length):
     texts = [words(tokenizer, length + 4, seed=seed) for seed in range(500)]
     keys = Detector(Watermark(KEY, scheme), tokenizer, rule, alpha=0.2).__wrapped__
-    alarms = sum(bool(one.spans) for one in pipeline.verdicts(keys, texts, [None] * 500, pipeline.SEPARATE))
+    alarms = sum(bool(one.spans) for one in pipeline.verdicts(keys, texts, [None] * 500, pipeline.PASSAGES))
     assert alarms > 0
     assert stats.binomtest(alarms, 500, 0.2, alternative="greater").pvalue > 0.01
 

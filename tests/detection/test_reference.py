@@ -81,8 +81,8 @@ def test_locate(keys, tokenizer, texts):
 @every_ring
 def test_analyze(keys, tokenizer, texts):
     for text, verdict in zip(texts, built(keys, tokenizer).analyze(texts), strict=True):
-        check_spans(verdict.spans, reference.windows(keys, tokenizer, text), text, 0.5)
-        of_whole = reference.whole(keys, tokenizer, text)[0] + math.log(2)
+        check_spans(verdict.spans, reference.windows(keys, tokenizer, text), text, 0.1)
+        of_whole = reference.whole(keys, tokenizer, text)[0] - math.log(0.9)
         expected = min(0, of_whole, *(span.log_p_value for span in verdict.spans))
         assert verdict.log_p_value == pytest.approx(expected, abs=1e-6)
         assert verdict.is_watermarked == (expected <= math.log(ALPHA))

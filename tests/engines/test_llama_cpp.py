@@ -57,6 +57,15 @@ def test_completions_chats_and_streams_are_found_and_differ(marked, detector):
     assert len(set(texts)) == 4 and all(result.is_watermarked for result in detector.detect(texts))
 
 
+@pytest.mark.parametrize("stream", [False, True])
+def test_thirty_completions_of_three_tokens_make_a_marked_text(marked, detector, stream):
+    text = OPENING
+    for seed in range(30):
+        reply = marked(text, stream=stream, **LONG | {"max_tokens": 3, "seed": seed, "temperature": 1.3})
+        text += "".join(chunk["choices"][0]["text"] for chunk in (reply if stream else [reply]))
+    assert detector.detect(text).p_value < 1e-8
+
+
 def test_a_seed_repeats_a_text(marked):
     first, again, other = (complete(marked, seed=seed, max_tokens=10) for seed in (1, 1, 2))
     assert first == again != other

@@ -278,11 +278,24 @@ class TestWithWarmUp:
         assert set(row) == {7, 8} and len(followers) > len({one[:4] for one in followers})
 
     def test_warm_up_follows_the_models_distribution(self, llm, folder):
-        settings = {"n": 200, "top_k": 4, "temperature": 2.0, "max_tokens": 1, "seed": 0}
+        settings = {
+            "n": 200,
+            "top_k": 4,
+            "temperature": 2.0,
+            "max_tokens": 8,
+            "stop_token_ids": list(range(500)),
+            "seed": 0,
+        }
         first = torch.tensor(tokens(llm, PROMPTS[:1], [settings]))
         logits = AutoModelForCausalLM.from_pretrained(folder / "target")(torch.tensor(PROMPTS[:1])).logits[0, -1]
         top, allowed = logits.detach().double().topk(4)
         assert stats.chisquare((first == allowed).sum(0), 200 * (top / 2).softmax(-1)).pvalue > 0.001
+
+    def test_thirty_requests_of_three_tokens_make_a_marked_text(self, llm):
+        ids = list(PROMPTS[0])
+        for seed in range(30):
+            ids += tokens(llm, [ids], [{"max_tokens": 3, "seed": seed}])[0]
+        assert Detector(Watermark(KEY), None).detect_ids(torch.tensor(ids)).p_value < 1e-12
 
     def test_log_probabilities_are_the_models(self, llm, folder):
         (answer,) = answers(llm, PROMPTS[:1], [{"logprobs": 2, "temperature": 0.7, "top_k": 5}])
@@ -453,8 +466,21 @@ def test_the_middleware_does_not_start_without_the_processor(folder):
         "--host=127.0.0.1",
         "--port=0",
     ]
-    done = subprocess.run(arguments, capture_output=True, text=True, timeout=600)
+    without_plugins = os.environ | {"VLLM_PLUGINS": ""}
+    done = subprocess.run(arguments, env=without_plugins, capture_output=True, text=True, timeout=600)
     assert done.returncode != 0 and "does not heed the watermark's middleware" in done.stdout + done.stderr
+
+
+def test_a_server_with_the_key_does_not_start_without_our_flags(folder):
+    arguments = [*command(folder / "target")[:-2], f"--tokenizer={CHAT_MODEL}", "--host=127.0.0.1", "--port=0"]
+    done = subprocess.run(arguments, capture_output=True, text=True, timeout=600)
+    assert done.returncode != 0 and "would serve UNMARKED text" in done.stdout + done.stderr
+
+
+def test_metrics_without_the_middleware_are_refused(monkeypatch):
+    monkeypatch.setenv("HF_WATERMARK_METRICS_PORT", "0")
+    with pytest.raises(ValueError, match="only requests from its middleware"):
+        WatermarkProcessor.validate_params(SamplingParams())
 
 
 def test_an_audit_passes_a_marked_server_and_exposes_its_unmarked_greedy_requests(tokenizer, tmp_path):

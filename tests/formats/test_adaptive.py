@@ -276,7 +276,7 @@ def test_the_commands_mark_save_and_detect_it(cli, model_folder):
     ring = f'tokenizer = "{model_folder}"\n[keys.a]\nkey_env = "HF_WATERMARK_KEY"\ncontext_width = "adaptive"\n'
     Path("ring.toml").write_text(ring)
     ways = [("--tokenizer", model_folder, *width), ("--detector", "detector"), ("--keyring", "ring.toml")]
-    for way, expected in [*((way, True) for way in ways), (("--tokenizer", model_folder), False)]:
+    for way, expected in [*((way, True) for way in ways), (("--tokenizer", model_folder, "--context-width", 4), False)]:
         assert cli("detect", "texts.jsonl", *way, "--output", "rows.jsonl", "--overwrite")[0] == 0
         assert parse_jsonl(Path("rows.jsonl").read_text())[0]["is_watermarked"] is expected
     status, _, error = cli("detect", "texts.jsonl", "--detector", "detector", "--context-width", 4)

@@ -18,9 +18,9 @@ def test_the_reference_gives_splitmix64s_published_outputs():
     assert [splitmix(1234567, i) for i in (1, 2)] == [6457827717110365317, 3203168211198807973]
 
 
-@given(st.text(min_size=16), st.sampled_from(SCHEMES), st.integers(1, 13), st.lists(ids, max_size=15), ids)
+@given(st.text(min_size=1), st.sampled_from(SCHEMES), st.integers(1, 13), st.lists(ids, max_size=15), ids)
 def test_pivots_follow_the_specification(key, scheme, width, context, token):
-    sampler = SAMPLERS[scheme](key, context_width=width)
+    sampler = SAMPLERS[scheme](key.encode(), context_width=width)
     pivot = sampler.pivot(torch.tensor([token]), torch.tensor([context], dtype=torch.long))
     assert pivot.item() == native_pivot(key, scheme, width, context, token)
 

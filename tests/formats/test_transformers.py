@@ -3,7 +3,7 @@
 import json
 import pickle
 import random
-import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -138,17 +138,15 @@ def pretend_gpu(patch, name):
 
 
 @pytest.mark.parametrize(("name", "agreeing"), [("lefthash", {"A100", "H100"}), ("selfhash", {"A100"})])
-def test_a_saved_detector_warns_on_a_gpu_that_draws_other_numbers(tokenizer, tmp_path, monkeypatch, name, agreeing):
+def test_a_saved_detector_raises_on_a_gpu_that_draws_other_numbers(tokenizer, tmp_path, monkeypatch, name, agreeing):
     pretend_gpu(monkeypatch, "A100")
     with pytest.warns(UserWarning, match="reported as not found"):
         Detector(CONFIGS[name], tokenizer, vocab_size=SIZE, marked_on="cuda").save_pretrained(tmp_path)
     assert json.loads((tmp_path / "detector_config.json").read_text())["watermark"]["gpu_threads"] == 221_184
     for gpu in ("T4", "A100", "H100"):
         pretend_gpu(monkeypatch, gpu)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with nullcontext() if gpu in agreeing else pytest.raises(ValueError, match="221,184 threads"):
             Detector.from_pretrained(tmp_path, CONFIGS[name])
-        assert any("221,184 threads" in str(warning.message) for warning in caught) == (gpu not in agreeing)
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without CUDA")

@@ -1,6 +1,7 @@
 """Under `attach`, every call is marked or raises."""
 
 import copy
+import functools
 import gc
 import inspect
 import pickle
@@ -250,6 +251,59 @@ def test_torch_save_writes_nothing_of_it(llama, tmp_path):
     assert not is_marked(ATTACHED, torch.load(tmp_path / "model.pt", weights_only=False).generate(PROMPT, **SAMPLE))
 
 
-def test_what_cannot_generate_is_refused(model, tokenizer):
-    with pytest.raises(TypeError, match=r"\.model"):
-        ATTACHED.attach(transformers.pipeline("text-generation", model=model, tokenizer=tokenizer))
+def test_a_pipeline_is_attached_as_its_model_is(model, tokenizer):
+    generator = transformers.pipeline("text-generation", model=model, tokenizer=tokenizer)
+    with ATTACHED.attach(generator):
+        assert is_marked(ATTACHED, [generator("Hello", return_tensors=True, **WHOLE)[0]["generated_token_ids"]])
+    assert "generate" not in vars(model)
+
+
+def test_what_cannot_generate_is_refused(tokenizer):
+    with pytest.raises(TypeError, match="can generate"):
+        ATTACHED.attach(tokenizer)
+
+
+def through_the_class(model, watermark, greedy):
+    watermark.attach(model, greedy=greedy)
+    return functools.partial(type(model).generate, model)
+
+
+def looked_up_before(model, watermark, greedy):
+    generate = model.generate
+    watermark.attach(model, greedy=greedy)
+    return generate
+
+
+def put_back_by_a_library(model, watermark, greedy):
+    model.generate = looked_up_before(model, watermark, greedy)
+    return model.generate
+
+
+@pytest.mark.parametrize("way_round", [through_the_class, looked_up_before, put_back_by_a_library])
+def test_a_call_that_goes_round_the_attachment_is_treated_like_any_other(way_round):
+    generate, config = way_round(tiny_model("llama"), ATTACHED, "raise"), GenerationConfig(**WHOLE)
+    for _ in range(2):
+        assert is_marked(ATTACHED, generate(PROMPT, **WHOLE))
+        assert is_marked(ATTACHED, generate(PROMPT, config)) and config.watermarking_config is None
+        assert is_marked(OWN, generate(PROMPT, **WHOLE, watermarking_config=OWN))
+        assert is_marked(OWN, generate(PROMPT, **WHOLE, logits_processor=[OWN]))
+        assert is_marked(ATTACHED, generate(PROMPT, **WHOLE, assistant_model=tiny_model("llama", 1)))
+        with pytest.raises(ValueError, match="greedy='raise'"):
+            generate(PROMPT, max_new_tokens=9)
+        for unchecked in (
+            {"custom_generate": decoding(lambda step: False)},
+            {"watermarking_config": WatermarkingConfig()},
+        ):
+            with pytest.raises(RuntimeError, match="gone round"):
+                generate(PROMPT, **WHOLE, **unchecked)
+
+
+@pytest.mark.slow
+def test_a_manager_that_is_made_round_the_attachment_marks(llama):
+    manager = type(llama).init_continuous_batching(llama, GenerationConfig(**SAMPLE), **small_batches())
+    manager.start()
+    try:
+        manager.add_request([5, 6, 7])
+        assert is_marked(ATTACHED, [manager.get_result(timeout=60).generated_tokens])
+    finally:
+        manager.stop()

@@ -69,7 +69,7 @@ def test_a_preempted_request_does_not_warm_up_again(llama, earlier_output, is_ke
     watermark, logits = Watermark(KEY, variety=0), torch.zeros(1, 500)
     step, _ = prepared_step(llama, watermark, {"top_k": 0})
     requests = transformers.generation.continuous_batching.requests
-    state = requests.RequestState("a", [5, 6, 7])
+    state = requests.RequestState("a", [5, 6, 7], max_new_tokens=32)
     state.generated_tokens = list(range(20, 20 + earlier_output))
     resumed = [requests.FutureRequestState(state.create_equivalent_initial_request(), True, {}, 1)]
     arguments = step.prepare_tensor_args(resumed, torch.zeros(step.tensors_required, 1, dtype=torch.int32))
@@ -134,7 +134,7 @@ def test_the_paged_cache_is_marked(llama, watermark):
 def test_steps_without_the_key_follow_the_model(watermark, prompt, settings):
     model = tiny_model("llama")
     chances, tokens = (model(torch.tensor([prompt])).logits[0, -1].double() / 0.8).detach().topk(5)
-    sampling = {"top_k": 5, "max_new_tokens": 1}
+    sampling = {"top_k": 5, "max_new_tokens": 8, "eos_token_id": list(range(500))}
     texts = batch(model, Watermark(KEY, watermark.scheme, **settings), [prompt] * 600, sampling)
     counts = torch.tensor(texts).flatten().bincount(minlength=500)[tokens]
     assert stats.chisquare(counts, 600 * chances.softmax(-1)).pvalue > 0.001

@@ -5,11 +5,11 @@ import torch
 import transformers
 from transformers import GenerationConfig, TopKLogitsWarper
 
-from hf_watermark import Watermark
+from hf_watermark import Watermark, WatermarkProcessor
 from hf_watermark.generation.greedy import replacement
 from hf_watermark.generation.narrowing import Narrowing
 from tests import tiny_models
-from tests.helpers import KEY, is_marked, tiny_model
+from tests.helpers import KEY, WAYS, is_marked, small_batches, tiny_model
 
 PROMPT = torch.tensor([[5, 6, 7, 8]])
 SAMPLE = {"do_sample": True, "max_new_tokens": 40, "min_new_tokens": 40}
@@ -60,18 +60,129 @@ def test_a_warper_of_the_users_own_counts():
     model = tiny_model("llama")
     with Watermark(KEY).attach(model, greedy="raise"), pytest.raises(ValueError, match="greedy='raise'"):
         model.generate(PROMPT, **SAMPLE, logits_processor=[TopKLogitsWarper(1)])
-    with Watermark(KEY).attach(model), pytest.warns(UserWarning, match="UNMARKED"):
-        model.generate(PROMPT, **SAMPLE, logits_processor=[TopKLogitsWarper(1)])
+    with Watermark(KEY).attach(model):
+        assert is_marked(Watermark(KEY), model.generate(PROMPT, **SAMPLE, logits_processor=[TopKLogitsWarper(1)]))
 
 
 @pytest.mark.parametrize(
-    "narrow", [lambda _, x: x.masked_fill(x < x.amax(-1, keepdim=True), -torch.inf), lambda _, x: 1e6 * x]
+    ("settings", "kept"),
+    [({"top_k": 1}, {"top_k": 0}), ({"temperature": 0.001}, {}), ({"temperature": 0.7, "top_p": 0.001}, {})],
+    ids=str,
 )
-@pytest.mark.parametrize("options", [SAMPLE, SAMPLE | {"do_sample": False}], ids=["warm", "near-ties"])
-def test_a_processor_that_leaves_no_choice_draws_a_warning(narrow, options):
-    with pytest.warns(UserWarning, match="single token.*UNMARKED"):
-        watermark = Watermark(KEY, near_ties=0.3)
-        tiny_model("llama").generate(PROMPT, **options, logits_processor=[narrow], watermarking_config=watermark)
+def test_greedy_settings_are_sampled_alike_with_and_without_attach(settings, kept):
+    model, watermark = tiny_model("llama"), Watermark(KEY)
+
+    def text(**options):
+        torch.manual_seed(0)
+        return model.generate(PROMPT, **SAMPLE, **options)
+
+    expected = text(**kept, watermarking_config=watermark)
+    assert is_marked(watermark, expected)
+    assert all(text(**settings, **way(watermark)).equal(expected) for way in [*WAYS.values()] * 2)
+    with watermark.attach(model):
+        assert text(**settings).equal(expected)
+
+
+def test_an_unmarked_row_keeps_its_greedy_settings():
+    model, prompts = tiny_model("llama"), PROMPT.repeat(2, 1)
+    texts = model.generate(prompts, **SAMPLE, top_k=1, logits_processor=[WatermarkProcessor([Watermark(KEY), None])])
+    assert is_marked(Watermark(KEY), texts[:1]) and texts[1].equal(model.generate(PROMPT, **SAMPLE, top_k=1)[0])
+
+
+@pytest.mark.slow
+def test_a_batch_with_top_k_1_is_sampled_without_attach():
+    config = GenerationConfig(do_sample=True, top_k=1, max_new_tokens=40, watermarking_config=Watermark(KEY))
+    (result,) = tiny_model("llama", eos_token_id=500).generate_batch([[5]], config, **small_batches()).values()
+    assert is_marked(Watermark(KEY), [result.generated_tokens])
+
+
+def only(tokens, scores):
+    return torch.full_like(scores, -torch.inf).scatter_(1, tokens, scores.gather(1, tokens))
+
+
+def keep_best(_, scores):
+    return only(scores.argmax(-1, keepdim=True), scores)
+
+
+GREEDY_PROCESSORS = {
+    "keeps the best": keep_best,
+    "a temperature of nearly 0": lambda _, scores: scores / 1e-5,
+    "the best of some": lambda ids, scores: keep_best(ids, only(torch.arange(20, 60)[None], scores)),
+    "samples by itself": lambda _, scores: only(scores.softmax(-1).multinomial(1), scores),
+}
+
+
+@pytest.mark.parametrize("processor", GREEDY_PROCESSORS.values(), ids=GREEDY_PROCESSORS)
+@pytest.mark.parametrize("length", [1, 3, 40])
+def test_a_processor_that_leaves_no_choice_raises_every_time(processor, length):
+    model, options = tiny_model("llama"), {"do_sample": True, "max_new_tokens": length}
+    watermark, ours = Watermark(KEY), WatermarkProcessor(Watermark(KEY))
+    ways = [
+        {"logits_processor": [processor], "watermarking_config": watermark},
+        {"logits_processor": [processor], "watermarking_config": Watermark(KEY, near_ties=0.3), "do_sample": False},
+        {"logits_processor": [processor, ours]},
+        {"logits_processor": [ours, processor]},
+    ]
+    for way in ways * 2:
+        with pytest.raises(ValueError, match="keeps only the best token"):
+            model.generate(PROMPT, **options | way)
+    for policy in ("raise", "sample"):
+        with watermark.attach(model, greedy=policy), pytest.raises(ValueError, match="keeps only the best token"):
+            model.generate(PROMPT, **options, logits_processor=[processor])
+    with watermark.attach(model, greedy="unmarked"):
+        model.generate(PROMPT, **options, logits_processor=[processor])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"stopping_criteria": [lambda ids, _: torch.tensor([ids.shape[1] > 9])]},
+        {"eos_token_id": list(range(3, 200)), "min_new_tokens": 5},
+        {"prompt_lookup_num_tokens": 3},
+        {"assistant_model": tiny_model("llama", 1)},
+        {"num_beams": 2},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_it_raises_however_the_call_decodes_and_ends(options):
+    watermark = Watermark(KEY, near_ties=0.3)
+    with pytest.raises(ValueError, match="keeps only the best token"):
+        tiny_model("llama").generate(PROMPT, **SAMPLE | options, logits_processor=[keep_best, watermark])
+
+
+class CountingGrammar:
+    """Forces a text by the number of its calls, and fails after its end."""
+
+    def __init__(self, tokens):
+        self.tokens, self.step = tokens, 0
+
+    def __call__(self, ids, scores):
+        self.step += 1
+        return only(self.tokens[:, self.step - 1, None], scores)
+
+
+@pytest.mark.parametrize("spare", [0, 20])
+def test_a_grammar_passes_even_if_it_forces_the_greedy_text(spare):
+    model = tiny_model("llama", eos_token_id=500)
+    forced = model.generate(PROMPT, max_new_tokens=40 + spare)[:, 4:]
+    counting = CountingGrammar(forced)
+    with Watermark(KEY).attach(model, greedy="raise"):
+        for grammar in (counting, lambda ids, scores: only(forced[:, ids.shape[1] - 4, None], scores)):
+            assert model.generate(PROMPT, **SAMPLE, logits_processor=[grammar])[:, 4:].equal(forced[:, :40])
+    assert counting.step == 40
+
+
+def test_a_grammar_with_rare_choices_passes_and_a_sure_model_is_not_blamed():
+    def grammar(ids, scores):
+        return only(torch.tensor([[7] if ids.shape[1] % 20 != 4 else [8, 400]]), scores)
+
+    model, seen = tiny_model("llama", eos_token_id=500), []
+    with Watermark(KEY).attach(model, greedy="raise"):
+        assert model.generate(PROMPT, **SAMPLE, logits_processor=[grammar]).shape == (1, 44)
+        model.generate(PROMPT, **SAMPLE, temperature=0.02, logits_processor=[lambda _, x: seen.append(1) or x])
+        assert len(seen) == 40
+        model.lm_head.weight.data *= 1e4
+        assert model.generate(PROMPT, **SAMPLE, logits_processor=[lambda _, x: x + 1]).shape == (1, 44)
 
 
 class Omni(transformers.PreTrainedModel):

@@ -134,7 +134,7 @@ def test_cold_below_moves_the_threshold(llama):
         return generate(llama, do_sample=True, temperature=temperature, watermarking_config=Watermark(KEY, **settings))
 
     assert text(0.7, near_ties=RATIO, cold_below=0.8).equal(text(0.2, near_ties=RATIO))
-    assert text(0.2, near_ties=RATIO, cold_below=0).equal(text(0.2, cold_below=0.8))
+    assert text(0.2, near_ties=RATIO, cold_below=0).equal(text(0.2))
 
 
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
@@ -149,7 +149,7 @@ def test_a_greedy_request_gives_one_text_under_one_key(llama, kind):
     with watermark.attach(llama):
         texts.append(generate(llama, do_sample=True, temperature=0.0))
     assert len(torch.cat(texts).unique(dim=0)) == 1
-    other_key = Watermark(**kind | {"key": "123" * 6 if "format" not in kind else "123"}, near_ties=RATIO)
+    other_key = Watermark(**kind | {"key": KEY + "2" if "format" not in kind else "123"}, near_ties=RATIO)
     assert not generate(llama, watermarking_config=other_key)[:, :4].equal(texts[0][:, :4])
 
 
@@ -270,8 +270,8 @@ def test_a_greedy_request_in_a_warm_batch_follows_the_policy(llama):
         assert is_marked(Watermark(KEY), torch.cat(answers()))
     with Watermark(KEY, near_ties=RATIO).attach(llama, greedy="unmarked"), pytest.warns(UserWarning, match="UNMARKED"):
         assert torch.cat(answers()[1:]).equal(plain.expand(2, -1))
-    with pytest.warns(UserWarning, match="UNMARKED"):
-        assert answers(watermarking_config=Watermark(KEY))[1].equal(plain)
+    with pytest.warns(UserWarning, match="sampled at temperature 1"):
+        assert is_marked(Watermark(KEY), torch.cat(answers(watermarking_config=Watermark(KEY))))
 
 
 def test_the_settings_are_stored_only_when_in_use_and_change_no_detection(tied, tokenizer, tmp_path):

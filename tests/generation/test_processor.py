@@ -53,10 +53,37 @@ def test_both_ways_in_give_the_same_tokens(llama, watermark, settings):
     assert torch.equal(generate(llama, **config, **processor, **settings), expected)
 
 
-@both_ways
-def test_top_k_1_gives_the_greedy_text_and_a_warning(llama, watermark, way):
-    with pytest.warns(UserWarning, match="top_k=1.*UNMARKED"):
-        assert torch.equal(generate(llama, top_k=1, **way(watermark)), generate(llama, do_sample=False))
+WRAPPINGS = {
+    "the watermark itself": lambda watermark: watermark,
+    "a function": lambda watermark: lambda ids, scores: WatermarkProcessor(watermark)(ids, scores),
+    "a list in a function": lambda watermark: (
+        lambda ids, scores: LogitsProcessorList([WatermarkProcessor(watermark)])(ids, scores)
+    ),
+}
+
+
+@pytest.mark.parametrize("wrapped", WRAPPINGS.values(), ids=WRAPPINGS)
+def test_however_it_stands_in_the_list_it_chooses_after_the_temperature(llama, watermark, wrapped):
+    settings = {"temperature": 0.4, "top_p": 0.8}
+    expected = generate(llama, watermarking_config=watermark, **settings)
+    for _ in range(2):
+        assert generate(llama, logits_processor=[wrapped(watermark)], **settings).equal(expected)
+    with watermark.attach(llama):
+        assert generate(llama, logits_processor=[wrapped(watermark)], **settings).equal(expected)
+
+
+def test_a_watermark_in_the_list_takes_precedence_over_an_attached_one(llama, watermark):
+    expected = generate(llama, watermarking_config=watermark)
+    with Watermark(KEY + "2").attach(llama):
+        assert generate(llama, logits_processor=[watermark]).equal(expected)
+
+
+def test_a_function_that_gives_it_only_some_rows_is_refused(llama, watermark):
+    def first_row(ids, scores):
+        return torch.cat([watermark(ids[:1], scores[:1]), scores[1:]])
+
+    with pytest.raises(ValueError, match="only some rows"):
+        generate(llama, PROMPT.repeat(2, 1), logits_processor=[first_row])
 
 
 @both_ways
@@ -237,7 +264,7 @@ def test_the_key_is_in_no_printed_form(watermark):
     [
         ({"key": None}, "keygen"),
         ({"key": ""}, "keygen"),
-        ({"key": b"bytes"}, "string"),
+        ({"key": 1.5}, "string"),
         ({"scheme": "red"}, "gumbel, inverse"),
         ({"scheme": KEY}, "gumbel, inverse"),
         ({"format": "tgi"}, "native, vllm, sglang"),
@@ -254,11 +281,9 @@ def test_bad_settings_are_named(settings, cause):
     assert KEY not in str(error.value)
 
 
-def test_a_short_key_draws_a_warning_and_settings_cannot_drift():
-    with pytest.warns(UserWarning, match="keygen"):
-        watermark = Watermark("hunter2")
+def test_settings_cannot_drift():
     with pytest.raises(AttributeError, match="new one"):
-        watermark.context_width = 2
+        Watermark(KEY).context_width = 2
 
 
 def cautions(call):
@@ -281,20 +306,6 @@ def test_whisper_is_told_that_it_needs_a_temperature(watermark):
     options = {"top_k": 2, "max_new_tokens": 9, "language": "en", "watermarking_config": watermark}
     assert cautions(lambda: generate(whisper, torch.randn(1, 80, 3000), **options, temperature=1.0)) == []
     assert "Whisper" in cautions(lambda: generate(whisper, torch.randn(1, 80, 3000), **options))[0]
-
-
-@both_ways
-def test_a_loop_of_short_calls_is_warned_of_and_the_advice_works(llama, way):
-    def loop(watermark):
-        ids = PROMPT
-        for seed in range(12):
-            ids = generate(llama, ids, seed, max_new_tokens=4, **way(watermark))
-        return ids
-
-    (message,) = cautions(lambda: loop(Watermark(KEY)))
-    assert "all of them are UNMARKED" in message
-    assert "warmup_tokens=0" in message
-    assert Detector(Watermark(KEY), None).detect_ids(loop(Watermark(KEY, warmup_tokens=0, variety=0.03))).is_watermarked
 
 
 @both_ways

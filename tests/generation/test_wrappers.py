@@ -193,11 +193,10 @@ def test_attach_takes_for_greedy_what_the_servers_do(llama, name, narrowing):
 def test_a_models_own_defaults_may_be_greedy_and_the_outer_attachment_decides(defaults):
     model, watermark = tiny_model("llama"), Watermark(KEY)
     model.generation_config.update(do_sample=True, **defaults)
-    with pytest.warns(UserWarning, match="generation_config.*UNMARKED"):
-        model.generate(PROMPT, max_new_tokens=9, watermarking_config=watermark)
-    watermark.attach(model)
     with pytest.warns(UserWarning, match="sampled at temperature 1"):
-        assert is_marked(watermark, model.generate(PROMPT, GenerationConfig(max_new_tokens=40, eos_token_id=500)))
+        assert is_marked(watermark, model.generate(PROMPT, max_new_tokens=40, watermarking_config=watermark))
+    watermark.attach(model)
+    assert is_marked(watermark, model.generate(PROMPT, GenerationConfig(max_new_tokens=40, eos_token_id=500)))
     assert {name: getattr(model.generation_config, name) for name in defaults} == defaults
     with watermark.attach(model, greedy="raise"), pytest.raises(ValueError, match="greedy"):
         model.generate(PROMPT, max_new_tokens=40)

@@ -19,9 +19,9 @@ from hf_watermark.jobs.results_file import ResultsFile
 from hf_watermark.readers.corpus import Corpus
 from hf_watermark.readers.inputs import rows, unpacking
 from hf_watermark.readers.records import Layout
-from tests import documents, streams
+from tests import documents
 from tests.documents import mail, mailbox, records, tarred, zipped
-from tests.helpers import parse_jsonl, python
+from tests.helpers import python
 
 HAND_INS = {
     "ana/essay.docx": documents.docx("By Ana"),
@@ -228,25 +228,6 @@ def test_a_run_goes_on_inside_an_archive(cli, model_folder, monkeypatch, output,
 
 
 @pytest.mark.slow
-def test_a_run_that_read_no_members_goes_on_without_repeating_a_file(cli, model_folder, monkeypatch):
-    files = {"a.eml": mail("One", attached={"a.txt": b"Attached"}), "b.zip": NESTED, "c.txt": b"Two", "d.txt": b"Three"}
-    for name, content in files.items():
-        Path(name).write_bytes(content)
-    command = ["detect", "--tokenizer", model_folder, *files, "--output", "out.jsonl"]
-
-    def as_released(file, member, number, holder, notes):
-        if holder.holds == "files":
-            raise ValueError("it is not plain text.")
-        return ()
-
-    with monkeypatch.context() as patch:
-        patch.setattr("hf_watermark.readers.reading._File._inside", as_released)
-        stopped(cli, monkeypatch, command, 3)
-    cli(*command)
-    assert [result["id"] for result in parse_jsonl(Path("out.jsonl").read_text())] == list(files)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("name", [*PACKERS, "a.mbox"])
 def test_any_damage_gives_records_or_a_clear_error(name):
     generator = random.Random(name)
@@ -312,16 +293,6 @@ def test_a_mailbox_is_read_with_any_line_end(name, line_end):
     content = mailbox(mail("One\nFrom here", "8bit", attached={"a.txt": b"Attached"}), mail("Two"))
     found = records(name, content.replace(b"\n", line_end))
     assert [record.text for record in found] == ["One\nFrom here", "Attached", "Two"]
-
-
-def test_a_run_that_gave_each_chunk_a_row_skips_no_answer_when_it_goes_on(cli, model_folder, monkeypatch):
-    Path("a.jsonl").write_text(streams.as_lines(streams.ollama_generate("Some words here") * 9))
-    command = ["detect", "--tokenizer", model_folder, "a.jsonl", "--field", "response", "--output", "out.jsonl"]
-    with monkeypatch.context() as patch:
-        patch.setattr("hf_watermark.readers.inputs.json_records.joined", iter)
-        stopped(cli, monkeypatch, command, 3)
-    status, _, said = cli(*command)
-    assert status == 2 and "do not fit" in said
 
 
 def test_members_of_one_name_have_their_own_ids():

@@ -164,7 +164,7 @@ def test_a_field_of_token_ids_is_scored_as_it_is(cli, model_folder, tokenizer, n
     Path("a.csv").write_text("ids\n" + "".join(f'"{np.array(row["ids"])}"\n' for row in rows))
     parquet.write_table(pyarrow.Table.from_pylist(rows), "a.parquet")
     options = ["--tokenizer", model_folder, name, "--field", "ids", "--json"]
-    status, out, _ = cli("detect", *options)
+    status, out, _ = cli("detect", *options, "--no-combined")
     result, padded, foreign = parse_jsonl(out)
     expected = Detector(Watermark(KEY), tokenizer).detect_ids(torch.tensor(ids))
     assert result["num_scored_tokens"] == expected.num_scored_tokens.item()

@@ -84,13 +84,14 @@ def essays(cli, model_folder, tokenizer):
 @pytest.mark.slow
 def test_a_class_opens_with_an_overview_that_leads_to_each_find_and_back(essays, screen):
     screen.get(essays)
-    assert shown(screen, "#counts li") == ["1 found", "1 passages found", "26 not found", "1 too short", "1 not read"]
+    assert shown(screen, "#counts li") == ["2 found", "26 not found", "1 too short", "1 not read"]
     assert is_in_view(screen, "#counts") and not scrolls_sideways(screen)
     names, notes = shown(screen, "tbody th"), shown(screen, "td:last-child:not(:empty)")
     assert names[:4] == [f"essays/{name}" for name in ("marked.txt", "pasted.txt", "<i>scan.pdf", "brief.txt")]
-    assert shown(screen, ".outcome") == ["found", "passages found", "not read", "too short", *["not found"] * 26]
+    assert shown(screen, ".outcome") == ["found", "found", "not read", "too short", *["not found"] * 26]
     assert "damaged" in notes[2] and "'a.png' is not read" in notes[3]
-    assert shown(screen, ".verdict strong") == ["Watermark found", "Marked passage found"]
+    assert shown(screen, ".verdict strong") == ["Watermark found"] * 2
+    assert ["A passage stands out" in verdict for verdict in shown(screen, ".verdict")] == [False, True]
     assert len(shown(screen, ".text")) == len(shown(screen, ".edges")) == 2
 
     screen.find_element("link text", "essays/pasted.txt").click()
@@ -135,7 +136,7 @@ def test_thousands_of_inputs_are_all_counted_and_the_page_says_what_it_leaves_ou
     write_jsonl("a.jsonl", ({"text": text} for text in [clean] * 5010 + [marked] * 310))
     assert cli("detect", "--tokenizer", model_folder, "a.jsonl", "-o", "out.jsonl", "--html", "page.html")[0] == 0
     browser.get(Path("page.html").resolve().as_uri())
-    assert shown(browser, "#counts strong") == ["310", "0", "5,010", "0", "0"]
+    assert shown(browser, "#counts strong") == ["310", "5,010", "0", "0"]
     assert shown(browser, ".outcome") == ["found"] * 310 + ["not found"] * 5000
     assert len(shown(browser, "tbody a")) == len(shown(browser, "section")) == 600
     left_out = " ".join(shown(browser, "#left-out")[0].split())
@@ -149,7 +150,7 @@ def test_the_chart_ends_above_its_threshold_only_for_a_flagged_text(report, brow
     text = words(tokenizer, 20, Watermark(KEY)).replace(" ", " \u200b", 1) + " it’s"
     p = Detector(Watermark(KEY), tokenizer).detect(text).p_value
     for alpha, is_flagged in ((0.99 * p, False), (1.01 * p, True)):
-        report("detect", text, "--alpha", alpha)
+        report("detect", text, "--alpha", alpha, "--no-combined")
         end = browser.execute_script("return [...document.querySelector('polyline').points].at(-1).y")
         threshold = browser.execute_script("return document.querySelector('path').getBBox().y")
         assert (end <= threshold) == is_flagged

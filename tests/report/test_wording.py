@@ -36,7 +36,7 @@ def test_figures_are_no_longer_than_they_need_to_be():
 
 def test_the_terminal_shows_a_near_miss_as_over_the_threshold(cli, model_folder, tokenizer):
     Path("a.txt").write_text(text := words(tokenizer, 60))
-    p = Detector(Watermark(KEY), tokenizer).detect(text).p_value
+    p = Detector(Watermark(KEY), tokenizer).analyze(text).p_value
     # Two digits would round the p-value across this threshold.
     alpha = (float(f"{p:.2g}") + p) / 2
     out = cli("detect", "--tokenizer", model_folder, "a.txt", "--alpha", alpha)[1]

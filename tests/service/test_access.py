@@ -109,3 +109,11 @@ def test_a_token_file_is_read_as_people_save_it(tmp_path):
         with pytest.raises(ValueError, match=cause) as error:
             read_tokens(path)
         assert TOKEN not in str(error.value)
+
+
+@pytest.mark.parametrize("token", ["secret", "123456789012", "a" * 40, "password" * 4])
+def test_a_token_that_can_be_guessed_is_refused(tmp_path, token):
+    (path := tmp_path / "tokens").write_text(f"{TOKEN}\n{token} name=ann\n")
+    with pytest.raises(ValueError, match=r"line 2 .* can be guessed") as error:
+        read_tokens(path)
+    assert token not in str(error.value)

@@ -116,7 +116,6 @@ def test_a_receipt_from_before_the_revocation_draws_a_warning(ring, texts, token
 
 
 @pytest.mark.parametrize("name", ["acme ", unicodedata.normalize("NFD", "café")])
-def test_a_slip_in_a_name_draws_a_warning_and_is_caught(ring, tokenizer, name):
-    with pytest.warns(UserWarning, match="ANOTHER key"):
-        key = derive_key(KEY + "2", name)
+def test_text_that_was_marked_under_a_slip_in_a_name_is_caught(ring, tokenizer, name):
+    key = derive_key(KEY + "2", name.encode())
     assert ring.detect(words(tokenizer, 60, Watermark(key))).name == name

@@ -111,7 +111,7 @@ def test_the_files_of_an_archive_share_alpha(service, tokenizer):
     replies = [upload(client, "a.zip", archive).json() for archive in archives]
     assert stats.binomtest(sum(reply["is_watermarked"] for reply in replies), 60, 0.2, "greater").pvalue > 0.01
     least = min(result.p_value for result in detector.detect(groups[0]))
-    assert replies[0]["p_value"] == pytest.approx(min(20 * least, 1))
+    assert replies[0]["p_value"] == pytest.approx(min(10 * least / 0.9, 1))
 
 
 @pytest.mark.parametrize(

@@ -98,6 +98,8 @@ def test_the_header_and_the_count_say_what_was_done(settings, name, body, status
         (["acme, tool"], "no comma"),
         ([b"M\xfcller"], "UTF-8"),
         (["a\x1b[2J"], "control character"),
+        (["cafe\u0301".encode()], "composed"),
+        (["acme\u00a0".encode()], "white space"),
     ],
 )
 def test_a_bad_header_gets_a_400_before_the_engine_sees_the_request(names, cause):

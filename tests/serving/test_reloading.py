@@ -50,7 +50,7 @@ def test_a_reload_takes_the_files_new_key(by_flag, deploy, tmp_path, monkeypatch
         ("", "must hold the key alone"),
         (f"{KEY}\n{NEW_KEY}", "must hold the key alone"),
         (NEW_KEY[:40], "cut off"),
-        (f'"{NEW_KEY}"', "miscopied"),
+        (f'"{NEW_KEY}"', "in quotes"),
         ('{"hashing_key": 1, "bias": 2.0}', "config of transformers'"),
     ],
     ids=lambda _: "",

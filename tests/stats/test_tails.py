@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from hf_watermark import schemes, score_pivots
+from hf_watermark import Detector, Watermark, schemes, score_pivots
+from tests.helpers import KEY
 from tests.tail_reference import CASES, null_pivots
 
 ALL_RULES = [(scheme, rule) for scheme, own in schemes.SCHEMES.items() for rule in own.rules]
@@ -73,6 +74,7 @@ def test_underflowing_tails_match_their_series():
 @given(st.sampled_from(ALL_RULES), st.sampled_from([None, 0.005, 0.6]), st.integers(0, 30), st.integers(0, 99))
 def test_a_p_value_depends_neither_on_the_batch_nor_on_padding(scheme_and_rule, delta, length, seed):
     scheme, rule = scheme_and_rule
+    delta = delta if rule == "optimal" else None
     pivots = null_pivots(scheme, np.random.default_rng(seed).beta(1, 1 + seed % 3, (4, 40)))
     mask = np.arange(40) < np.array([[length], [40], [3], [17]])
     together = score_pivots(pivots, scheme, rule, delta, mask)
@@ -107,3 +109,34 @@ def test_extreme_pivots_give_finite_results(pivots, scheme_and_rule):
 def test_bad_arguments_are_named(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         score_pivots(**{"pivots": [0.7]} | arguments)
+
+
+@pytest.mark.parametrize(
+    "score",
+    [
+        lambda y: y - y.mean(),
+        lambda y: y / y.max(),
+        lambda y: y.cumsum(-1),
+        lambda y: y.softmax(-1),
+        lambda y: y.sort().values,
+        lambda y: y * y.roll(1, -1),
+        lambda y: y / y.shape[-1],
+        lambda y: (y > y.median()).double(),
+        lambda y: y * torch.linspace(1, 2, y.shape[-1]),
+        lambda y: y + 0.01 * torch.rand_like(y),
+        lambda y: 1e-9 * (y - y.mean()),
+        lambda y: 1e6 + (y - y.mean()),
+    ],
+)
+def test_a_score_that_is_not_element_wise_is_refused(score):
+    for call in (lambda: score_pivots([0.7], rule=score), lambda: Detector(Watermark(KEY), None, score)):
+        with pytest.raises(ValueError, match="not element-wise"):
+            call()
+
+
+@pytest.mark.parametrize(
+    "score",
+    [lambda y: -(1 - y.float() * 0.999).log(), lambda y: y.pow_(4), lambda y: y > 0.5, lambda y: 1 / (1 - y) ** 0.4],
+)
+def test_an_element_wise_score_is_accepted_in_any_precision(score):
+    assert score_pivots([0.99] * 30, rule=score).p_value < 1e-3 < score_pivots([0.4] * 30, rule=score).p_value

@@ -6,7 +6,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
@@ -45,6 +45,19 @@ def write_whole(contents: Mapping[Path, bytes], *, mode: int = 0o666) -> None:
     finally:
         for draft in drafts.values():
             draft.unlink(missing_ok=True)
+
+
+def write_if_missing(path: Path, content: bytes, *, mode: int) -> None:
+    """Of processes that race, one writes the file, and no reader meets it before it is whole."""
+    if os.path.lexists(path):
+        return
+    draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
+    write_new(draft, content, mode=mode)
+    try:
+        with suppress(FileExistsError):
+            os.link(draft, path)  # Unlike a rename, this never replaces a file.
+    finally:
+        draft.unlink()
 
 
 def write_new(path: Path, content: bytes, *, mode: int) -> None:

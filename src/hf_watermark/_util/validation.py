@@ -40,9 +40,9 @@ def items_of(values: Iterable[T], what: str) -> list[T]:
     """Return the items of a user's collection of `what`. A table or a mapping would yield its names instead."""
     refuse_table(values, what)
     if isinstance(values, Mapping):
-        warn_caller(
-            f"Expected {what}, got a {type(values).__name__}, so its KEYS are used and not its values. Pass its "
-            '.values(), or one entry, such as data["text"]. If you mean the keys, pass its .keys().'
+        raise TypeError(
+            f"Expected {what}, got a mapping ({type(values).__name__}), which would give its keys. Pass one entry, "
+            'such as data["text"], or its .values(). If you mean the keys, pass its .keys().'
         )
     return list(values)
 
@@ -65,6 +65,13 @@ def fraction(value: object, name: str, *, zero: bool = False, one: bool = False)
             return number
     interval = f"{'[' if zero else '('}0, 1{']' if one else ')'}"
     raise ValueError(f"{name} must be a number in {interval}, got {value!r}.")
+
+
+def flag(value: object, name: str) -> bool:
+    """Return `value` if it is a bool. The text "false" would count as true."""
+    if not isinstance(answer := python_scalar(value), bool):
+        raise ValueError(f"{name} must be True or False, got a value of the type {type(value).__name__}.")
+    return answer
 
 
 def whole_number(value: object, name: str, minimum: int, maximum: int | None = None) -> int:

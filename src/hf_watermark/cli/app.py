@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -15,6 +16,7 @@ import typer
 from typer.core import TyperCommand
 
 from hf_watermark import __version__
+from hf_watermark._util.redaction import redacting_output
 from hf_watermark._util.storing import naming
 from hf_watermark.cli import terminal
 from hf_watermark.cli.audit import audit
@@ -27,6 +29,7 @@ from hf_watermark.cli.save import calibrate, save
 from hf_watermark.cli.serve import serve
 from hf_watermark.cli.serve_model import serve_model
 from hf_watermark.cli.verify import verify
+from hf_watermark.keys import KEY_VARIABLE, SECOND_KEY_VARIABLE, key_from_environment
 
 CANNOT_RUN = 2
 _MODEL, _DETECTOR = "HuggingFaceTB/SmolLM2-135M-Instruct", "--detector detector --key-file watermark.key"
@@ -37,10 +40,10 @@ _COMMANDS: dict[Callable[..., None], str] = {
     serve_model: f"{_MODEL} {_DETECTOR} --port 8000",
     detect: f"essays {_DETECTOR} --html report.html",
     locate: f"essay.txt {_DETECTOR}",
-    save: f"detector --tokenizer {_MODEL} --rule contextual --key-file watermark.key",
+    save: f"detector --tokenizer {_MODEL} --key-file watermark.key",
     calibrate: f"calibrated --model {_MODEL} --chat --temperature 0.7 --key-file watermark.key",
     audit: f"--base-url http://localhost:8000/v1 --model {_MODEL} {_DETECTOR} --require 0.9",
-    evaluate: f"--model {_MODEL} --chat --temperature 0.7 --rule contextual",
+    evaluate: f"--model {_MODEL} --chat --temperature 0.7",
     simulate: "--quick",
     serve: f"{_DETECTOR} --public --port 8001",
     verify: "receipt.jwt text.txt --jwks jwks.json",
@@ -131,6 +134,14 @@ def _skip_last_collection() -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    with redacting_output():
+        # These are known from the start, so that even a usage error cannot repeat them.
+        for variable in (KEY_VARIABLE, SECOND_KEY_VARIABLE):
+            key_from_environment(variable)
+        _run(arguments)
+
+
+def _run(arguments: list[str] | None) -> None:
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
     if not sys.stderr.isatty():
         os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
@@ -149,8 +160,8 @@ def main(arguments: list[str] | None = None) -> None:
                     sys.stdout.flush()
     except Exception as error:
         if os.environ.get("HF_WATERMARK_DEBUG"):
-            raise
-        if isinstance(error, OSError) and error.filename:
+            traceback.print_exc()
+        elif isinstance(error, OSError) and error.filename:
             terminal.tell(f"Error: {error.filename}: {error.strerror}.")
         elif isinstance(error, ValueError | OSError):
             terminal.tell(f"Error: {error}")

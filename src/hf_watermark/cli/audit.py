@@ -18,6 +18,7 @@ from hf_watermark.cli.options import AuditedDetectorFlags, Encoding, KeyringPath
 from hf_watermark.cli.output import BAD_RECORDS
 from hf_watermark.cli.verify import REPORT_FILES
 from hf_watermark.config.files import read_prompt_records
+from hf_watermark.config.keyring_file import Entry
 from hf_watermark.evaluation import rewriting
 from hf_watermark.evaluation.answers import NO_TEXT, Sample, read_sample
 from hf_watermark.evaluation.bypasses import BYPASSES
@@ -26,11 +27,11 @@ from hf_watermark.evaluation.prompts import CHAT_REQUESTS, KIND_OF_REQUEST
 from hf_watermark.evaluation.requests import Reply, Request, Secrets, Send
 from hf_watermark.evaluation.sources import EndpointSource, LogSource, Survey
 from hf_watermark.jobs.overwriting import Reads, check_folder
-from hf_watermark.keys import Key
 from hf_watermark.readers.corpus import open_corpus
 from hf_watermark.readers.records import Layout
 
 if TYPE_CHECKING:
+    from hf_watermark.detection.key_set import KeySet
     from hf_watermark.evaluation.endpoint import Endpoint
     from hf_watermark.service.signing_keys import SigningKeys
 
@@ -82,7 +83,7 @@ class RequestOptions:
             raise ValueError("--temperature must be a number, such as 0.7.")
         prompts: list[tuple[Any, str | None]]
         if self.prompts is None:
-            terminal.warn_unused("--prompts", field=files.field, kind_field=files.kind_field)
+            terminal.refuse_unused("--prompts", field=files.field, kind_field=files.kind_field)
             prompts = [(request, KIND_OF_REQUEST[request]) for request in CHAT_REQUESTS[: self.texts or _TEXTS]]
         else:
             layout = Layout(
@@ -120,7 +121,7 @@ class FileOptions:
 
     def unmarked_texts(self, outputs: Sequence[Path]) -> Sample | None:
         if not self.unmarked:
-            terminal.warn_unused("--unmarked", unmarked_field=self.unmarked_field)
+            terminal.refuse_unused("--unmarked", unmarked_field=self.unmarked_field)
             return None
         with open_corpus(self.unmarked, Layout(self.unmarked_field, encoding=self.encoding), outputs) as corpus:
             return _with_texts(read_sample(corpus), "--unmarked")
@@ -159,7 +160,7 @@ def audit(
     reads = Reads([asking.prompts, *(files.answers or ()), *(files.unmarked or ()), *planned.sources])
     for path in outputs:
         reads.check(path)
-    secrets, endpoint, rewriter = _connect(asking, planned.keys, journal)
+    secrets, endpoint, rewriter = _connect(asking, journal)
     source: EndpointSource | LogSource
     if endpoint is None:
         source = files.logged([*outputs, journal.path], secrets)
@@ -180,7 +181,7 @@ def audit(
         journal.create()
 
     from hf_watermark.evaluation.report import report_of
-    from hf_watermark.evaluation.study import Study
+    from hf_watermark.evaluation.study import FOUND, Study
 
     sample, tried, record = source.collect(partial(_sender, description="Asking"))
     study, rewrites = Study([keys], sample, min_tokens, require, unmarked, tried), []
@@ -190,6 +191,8 @@ def audit(
         record["rewriter"] = {"endpoint": rewriter.address.public, "model": rewriter.model}
     with terminal.progress("Scoring", Study.NUM_STEPS, "steps") as advance:
         results = study.results(rewrites, advance)
+    if results["result"] != FOUND:
+        _refuse_misfit(keys, planned.entries, sample)
     record |= {"model": asking.model, "date": now(), "first_answer": journal.first_time}
     report = report_of(study, results, detector_digest=keys.digest(), **record)
     _write(report, outputs, signer, with_plots=with_plots)
@@ -206,6 +209,17 @@ def audit(
     from_files = [*(() if endpoint else sample.failures), *(unmarked.failures if unmarked else ())]
     if any(failure.reason != NO_TEXT for failure in from_files):
         raise typer.Exit(BAD_RECORDS)
+
+
+def _refuse_misfit(keys: "KeySet", entries: Sequence[Entry], sample: Sample) -> None:
+    """No report may call an endpoint unmarked that marks with other settings. Its answers stay in the journal."""
+    from hf_watermark.config.other_settings import TextSample, fitting_settings
+
+    texts = TextSample()
+    for answer in sample.answers:
+        texts.add(answer.text)
+    if misfit := fitting_settings(keys, entries, texts):
+        raise ValueError(misfit)
 
 
 def _write(report: dict[str, Any], paths: Sequence[Path], signer: "SigningKeys | None", *, with_plots: bool) -> None:
@@ -229,12 +243,12 @@ def _check_source(asking: RequestOptions, files: FileOptions) -> None:
     if asking.base_url:
         if not asking.model:
             raise ValueError("Give --model with the model's name at the endpoint.")
-        terminal.warn_unused("--answers", prompt_field=files.prompt_field, input_format=files.input_format)
+        terminal.refuse_unused("--answers", prompt_field=files.prompt_field, input_format=files.input_format)
     else:
         unused = {name: getattr(asking, name) for name in ("prompts", "texts", "temperature", "max_new_tokens")}
-        terminal.warn_unused("--base-url", **unused)
+        terminal.refuse_unused("--base-url", **unused)
     if asking.rewriter_url is None:
-        terminal.warn_unused("--rewriter-url", rewriter_model=asking.rewriter_model)
+        terminal.refuse_unused("--rewriter-url", rewriter_model=asking.rewriter_model)
 
 
 def _with_texts(sample: Sample, option: str) -> Sample:
@@ -252,18 +266,16 @@ def _signing_keys(path: Path, output: Path) -> "SigningKeys":
     return SigningKeys.open(path)
 
 
-def _connect(
-    asking: RequestOptions, keys: Sequence[Key], journal: Journal
-) -> tuple[Secrets, "Endpoint | None", "Endpoint | None"]:
+def _connect(asking: RequestOptions, journal: Journal) -> tuple[Secrets, "Endpoint | None", "Endpoint | None"]:
     """Return the secrets to hide, the audited endpoint and the rewriter."""
     if not (asking.base_url or asking.rewriter_url):
-        return Secrets(keys), None, None
+        return Secrets(), None, None
     with needing_extra("audit", "Talking to an endpoint"):
         from hf_watermark.evaluation.endpoint import Address, Endpoint
 
     audited = Address.of(asking.base_url, "--base-url", API_KEY_VARIABLE) if asking.base_url else None
     other = Address.of(asking.rewriter_url, "--rewriter-url", REWRITER_KEY_VARIABLE) if asking.rewriter_url else None
-    secrets = Secrets(keys, [secret for address in (audited, other) if address for secret in address.secrets])
+    secrets = Secrets([secret for address in (audited, other) if address for secret in address.secrets])
     connect = partial(Endpoint, secrets=secrets, journal=journal, concurrency=asking.concurrency)
     endpoint = connect(audited, asking.model) if audited else None
     return secrets, endpoint, connect(other, asking.rewriter_model, fallback_model=asking.model) if other else None

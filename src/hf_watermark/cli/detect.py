@@ -13,11 +13,12 @@ from hf_watermark._util.escaping import one_line
 from hf_watermark.cli import terminal
 from hf_watermark.cli.options import DetectorFlags, Encoding, KeyringPath, WatermarkFlags, plan_keys
 from hf_watermark.cli.output import OutputOptions, Tally, check_standard_input
+from hf_watermark.config.keyring_file import Entry
 from hf_watermark.jobs.overwriting import VERDICTS, Reads, check_name, check_writable, is_earlier
 from hf_watermark.jobs.processes import Processes, join_processes
 from hf_watermark.jobs.results_file import files_of
 from hf_watermark.jobs.runner import Done
-from hf_watermark.jobs.summary import Summary
+from hf_watermark.jobs.summary import Summary, is_flagged
 from hf_watermark.readers.corpus import Corpus, open_corpus
 from hf_watermark.readers.groups import GroupedCorpus
 from hf_watermark.readers.recognition import INPUT_FORMATS
@@ -56,12 +57,14 @@ class DetectionRun:
     """A detector and a corpus, ready for a job."""
 
     keys: "KeySet"
+    entries: list[Entry]
     corpus: Corpus
     processes: Processes
     source: InputOptions
     target: OutputOptions
 
     def do(self, command: str, describe: Callable[[Done], str], summary: Summary, *, combined: bool = False) -> Tally:
+        from hf_watermark.config.other_settings import TextSample, fitting_settings
         from hf_watermark.jobs.detecting import ReportWriter, detection_job, group_job
         from hf_watermark.report.page import Report
 
@@ -71,23 +74,29 @@ class DetectionRun:
             job = detection_job(self.keys, command, page, combined=combined, chat=self.source.chat)
         else:
             job, records = group_job(self.keys, chat=self.source.chat), GroupedCorpus(self.corpus)
-        report = None
+        report, sample = None, TextSample()
         if self.source.html and page and self.processes.leads:
             report = ReportWriter(self.source.html, job, page)
 
         def count(done: Done) -> None:
             if not done.result.get("error"):
                 summary.add(done.result, done.record.text)
+                if not is_flagged(done.result):
+                    sample.add(done.record.text)
             if report is not None:
                 report.add(done)
 
         tally = self.target.run(
             job, records, self.processes, lambda done: f"{one_line(str(done.record.id))}: {describe(done)}", count
         )
+        misfit = fitting_settings(self.keys, self.entries, sample) if summary.has_found_nothing else None
         if report is not None:
-            report.write(summary.on_chance() if tally.records > 1 else [])
+            remarks = summary.on_chance() if tally.records > 1 else []
+            report.write(remarks if misfit is None else [misfit])
             if self.source.shade_tokens:
                 terminal.tell("Warning: the report shades each token, which helps a forger. Keep it private.")
+        if misfit is not None:
+            raise ValueError(misfit)
         if self.processes.leads and (tally.records != 1 or self.target.output):
             terminal.tell(str(summary))
         if summary.has_unflagged and not self.target.as_json:
@@ -111,7 +120,7 @@ def _prepare(
     )
     check_name(source.html, "A report", ".html", (".csv", ".json", ".jsonl"))
     if source.html is None:
-        terminal.warn_unused("--html", shade_tokens=source.shade_tokens)
+        terminal.refuse_unused("--html", shade_tokens=source.shade_tokens)
     outputs = files_of(target.output) + ([source.html] if source.html else [])
     if len({path.resolve() for path in outputs}) < len(outputs):
         raise ValueError("--output and --html name the same file. Give each its own.")
@@ -131,11 +140,11 @@ def _prepare(
             if prompt_field and not keys.has_model:
                 raise ValueError("Only a model reads the prompt. Pass --model too, or leave out --prompt-field.")
             if not keys.has_model:
-                terminal.warn_unused("--model", chat=source.chat)
+                terminal.refuse_unused("--model", chat=source.chat)
             corpus = replace(
                 corpus, layout=replace(layout, decode=decoder_of(group.settings.tokenizer for group in keys.groups))
             )
-            yield DetectionRun(keys, corpus, processes, source, target)
+            yield DetectionRun(keys, planned.entries, corpus, processes, source, target)
 
 
 def detect(
@@ -149,8 +158,12 @@ def detect(
         float, Option(help="The false-discovery rate for the summary's advice on which flags to act on.")
     ] = 0.05,
     combined: Annotated[
-        bool, Option("--combined", help="Give one verdict on each text and its passages, as the service does.")
-    ] = False,
+        bool | None,
+        Option(
+            help="Give one verdict on each text and its passages, as the service does, or test only the whole text. "
+            "Default: combined."
+        ),
+    ] = None,
     group_by: Annotated[
         str | None, Option(metavar="FIELD", help="Give one verdict on all the texts that share this field's value.")
     ] = None,
@@ -167,7 +180,7 @@ def detect(
                 done.result, done.record.text, run.keys.alpha, is_extracted=done.record.is_extracted
             ),
             Summary("a watermark", run.keys.alpha, fdr, run.keys.ignore, unit="groups" if group_by else "texts"),
-            combined=combined,
+            combined=combined is not False,
         )
     tally.exit()
 

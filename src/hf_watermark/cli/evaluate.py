@@ -51,7 +51,7 @@ class SourceOptions:
     ) -> "TextSource":
         """Prompts are used again if there are fewer than `texts`."""
         if self.prompts is None:
-            terminal.warn_unused("--prompts", field=self.field, encoding=self.encoding)
+            terminal.refuse_unused("--prompts", field=self.field, encoding=self.encoding)
             given: Sequence[str | Conversation] = CHAT_REQUESTS if self.chat else DEFAULT_PROMPTS
         else:
             given = read_prompts(self.prompts, self.field, self.encoding, texts, chat=self.chat)
@@ -110,7 +110,7 @@ def evaluate(
     dtype: Dtype = "auto",
     overwrite: Overwrite = False,
     scheme: Annotated[str, Option(help="The scheme that you will deploy: gumbel or inverse.")] = "gumbel",
-    rule: Annotated[str, Option(help="The rule that you will detect with, such as contextual.")] = "optimal",
+    rule: Annotated[str, Option(help="The rule that you will detect with.")] = "contextual",
 ) -> None:
     """Measure how well the watermark works on a local model, and write a report. This needs no key."""
     check_folder(output, overwrite)
@@ -121,7 +121,7 @@ def evaluate(
     stated = {"near_ties": near_ties, "cold_below": cold_below}
     mark = WatermarkOptions.of(near_ties_in_environment() | {name: x for name, x in stated.items() if x is not None})
     if mark.near_ties is None:
-        terminal.warn_unused("--near-ties", cold_below=cold_below)
+        terminal.refuse_unused("--near-ties", cold_below=cold_below)
     else:
         source = replace(source, near_ties={"near_ties": mark.near_ties, "cold_below": mark.cold_below})
 

@@ -14,7 +14,7 @@ from hf_watermark.cli.output import OutputOptions, check_standard_input
 from hf_watermark.jobs.overwriting import COMPLETIONS, Reads, is_earlier
 from hf_watermark.jobs.processes import join_processes
 from hf_watermark.jobs.results_file import files_of
-from hf_watermark.keys import derive_key
+from hf_watermark.keys import checked_bytes, derive_key
 from hf_watermark.readers.corpus import Corpus, OneText, open_corpus
 from hf_watermark.readers.records import Layout
 
@@ -59,15 +59,15 @@ def generate(
             layout = Layout(field, encoding=encoding, of_prompts=True, name_field=derive_field, chat=chat)
             corpus = stack.enter_context(open_corpus([prompts], layout, earlier))
         else:
-            terminal.warn_unused("--prompts", field=field, encoding=encoding)
+            terminal.refuse_unused("--prompts", field=field, encoding=encoding)
         target.check(Reads([*corpus.paths, *mark.key_files, *config.sources, model], COMPLETIONS))
 
         from hf_watermark.jobs.generating import Marking, Writer
 
         # A saved detector may be that of the key itself, or of the name.
-        derived = [] if derive is None else [replace(key, value=derive_key(key.value, derive))]
+        derived = [] if derive is None else [replace(key, value=derive_key(checked_bytes(key), derive))]
         marks, tokenizer = config.marks([key, *derived])
-        marking = Marking(marks[-1], derive, None if derive_field is None else key.value)
+        marking = Marking(marks[-1], derive, None if derive_field is None else bytes(key))
         arguments = sampling.generate_arguments(marks[-1].options)
         arguments |= {"max_new_tokens": max_new_tokens, "min_new_tokens": min_new_tokens}
         if min_p is not None:

@@ -12,7 +12,7 @@ from typer import Option
 
 from hf_watermark.cli import terminal
 from hf_watermark.config.detector_config import DEVICE_HELP, DTYPE_HELP, DetectorConfig, DetectorParts, SavedDetector
-from hf_watermark.config.keyring_file import KeyringFile
+from hf_watermark.config.keyring_file import Entry, KeyringFile
 from hf_watermark.keys import KEY_VARIABLE, SECOND_KEY_VARIABLE, Key, default_key, read_key
 from hf_watermark.options import DetectorOptions, Options, Sampling, WatermarkOptions
 
@@ -29,6 +29,14 @@ Dtype = Annotated[str, Option(help=DTYPE_HELP)]
 Encoding = Annotated[str | None, Option(help="The input's encoding, such as cp1251. By default it is recognised.")]
 PromptField = Annotated[str | None, Option(help="The field or column that holds the prompt. Default: prompt.")]
 
+ExactKey = Annotated[
+    bool,
+    Option(
+        "--exact-key",
+        help="Accept a key that is short or seems miscopied, for text that was marked with it.",
+        rich_help_panel="Watermark",
+    ),
+]
 KeyringPath = Annotated[
     Path | None, Option(help="A TOML file that names many keys and their settings.", rich_help_panel="Watermark")
 ]
@@ -70,13 +78,11 @@ def width_option(**settings: Any) -> Any:
 def config_of(*flag_sets: "WatermarkFlags | DetectorFlags") -> DetectorConfig:
     config = DetectorConfig.of({name: value for flags in flag_sets for name, value in flags.stated.items()})
     if config.detector is None:
-        terminal.warn_unused("--detector", revision=config.revision)
+        terminal.refuse_unused("--detector", revision=config.revision)
     if "cold_below" in config.stated and config.detector is None:
-        terminal.warn_unused("--near-ties", cold_below="near_ties" not in config.with_environment().stated)
+        terminal.refuse_unused("--near-ties", cold_below="near_ties" not in config.with_environment().stated)
     if config.model is None:
-        terminal.warn_unused("--model", dtype=config.dtype != "auto")
-    if config.stated.get("rule", "optimal") != "optimal":
-        terminal.warn_unused("--rule optimal", delta=config.stated.get("delta"))
+        terminal.refuse_unused("--model", dtype=config.dtype != "auto")
     return config
 
 
@@ -85,6 +91,7 @@ class WatermarkFlags:
     key_file: Annotated[list[Path] | None, Option(help=_KEY_FILE_HELP, rich_help_panel="Watermark")]
     stated: Annotated[dict[str, Any], _Declared("Watermark", (SavedDetector, WatermarkOptions))]
     key_b_file: Annotated[Path | None, Option(help=_SECOND_KEY_HELP, rich_help_panel="Watermark")]
+    exact_key: ExactKey = False
 
     @property
     def key_files(self) -> list[Path | None]:
@@ -95,7 +102,7 @@ class WatermarkFlags:
         """Read once: a key file may be a pipe, as from a secret manager."""
         values = [read_key(path, "--key-file") for path in self.key_file or ()] or [default_key()]
         second = read_key(self.key_b_file, "--key-b-file") if self.key_b_file else None
-        return [Key(value, second) for value in values]
+        return [Key(value, second, is_exact=self.exact_key) for value in values]
 
     def only_key(self) -> Key:
         if len(self.keys) > 1:
@@ -106,6 +113,10 @@ class WatermarkFlags:
 @dataclass(frozen=True)
 class DetectorFlags:
     stated: Annotated[dict[str, Any], _Declared("Detector", (DetectorParts, DetectorOptions))]
+
+    def __post_init__(self) -> None:
+        if self.stated.get("rule", "optimal") != "optimal":
+            terminal.refuse_unused("--rule optimal", delta=self.stated.get("delta"))
 
     def savable(self, mark: WatermarkFlags) -> tuple["KeyGroup", list[Path | str | None]]:
         """Return the detector of one key, and what was read for it."""
@@ -145,7 +156,7 @@ class PlannedKeys:
 
     sources: list[Path | str | None]
     build: Callable[[], "KeySet"]
-    keys: list[Key]
+    entries: list[Entry]
 
 
 def plan_keys(
@@ -162,8 +173,9 @@ def plan_keys(
     if keyring is not None:
         if any(mark.key_files):
             raise ValueError("A keyring says where its keys are. Give --keyring or --key-file, not both.")
-        file = KeyringFile.read(keyring, mark.stated | settings.stated)
-        return PlannedKeys(file.sources, file.key_set, [entry.key for entry in file.entries])
+        exactness = {"exact_key": True} if mark.exact_key else {}
+        file = KeyringFile.read(keyring, mark.stated | settings.stated | exactness)
+        return PlannedKeys(file.sources, file.key_set, file.entries)
     keys, config = mark.keys, config_of(mark, settings)
 
     def build() -> "KeySet":
@@ -178,7 +190,7 @@ def plan_keys(
         named = [group.named(name) for name, group in zip(names, groups, strict=True)]
         return ring_of(named, groups[0].settings.alpha)
 
-    return PlannedKeys([*mark.key_files, *config.sources], build, keys)
+    return PlannedKeys([*mark.key_files, *config.sources], build, [Entry("", config, key) for key in keys])
 
 
 def with_option_sets(command: Callable[..., None]) -> Callable[..., None]:

@@ -29,7 +29,7 @@ class Destination:
             raise ValueError("Give a folder to save the detector in, or --push with a Hub repository.")
         check_folder(self.folder, self.overwrite)
         if self.push is None:
-            terminal.warn_unused("--push", private=self.private)
+            terminal.refuse_unused("--push", private=self.private)
 
     def publish(self, group: "KeyGroup", reads: Reads) -> None:
         from hf_watermark.saved import writing

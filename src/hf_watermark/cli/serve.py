@@ -96,7 +96,7 @@ def serve(
         # A copy of the options has not read its keys yet.
         planned = plan_keys(replace(mark), settings, keyring, hides_paths=True)
         current_tokens = tokens.pop() if tokens else tokens_now()
-        if any(key.value in current_tokens or key.second in current_tokens for key in planned.keys):
+        if any(current_tokens.keys() & {entry.key.value, entry.key.second} for entry in planned.entries):
             raise ValueError(
                 "An access token is the watermark's key, so its holder could forge the mark. Make another token with "
                 "`hf-watermark keygen`."

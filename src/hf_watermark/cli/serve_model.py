@@ -17,7 +17,7 @@ from hf_watermark._util.hangups import Hangups
 from hf_watermark._util.validation import needing_extra
 from hf_watermark.cli import options, terminal
 from hf_watermark.cli.options import WatermarkFlags
-from hf_watermark.keys import KEY_FILE_VARIABLE, KEY_VARIABLE, doubts_about, key_from_environment
+from hf_watermark.keys import KEY_FILE_VARIABLE, KEY_VARIABLE, key_from_environment
 
 if TYPE_CHECKING:
     from hf_watermark.engines.deployment import Deployment
@@ -112,11 +112,11 @@ def _deployment(
     from hf_watermark.engines.deployment import Deployment
     from hf_watermark.engines.monitor import Address, Counts
 
+    if (address := Address.of(flags.metrics_host, flags.metrics_port)) is None:
+        terminal.refuse_unused("--metrics-port", metrics_host=flags.metrics_host)
     serving, counts = _serving(mark, flags, greedy), None
     terminal.tell(str(serving))
-    if (address := Address.of(flags.metrics_host, flags.metrics_port)) is None:
-        terminal.warn_unused("--metrics-port", metrics_host=flags.metrics_host)
-    else:
+    if address is not None:
         counts = Counts(num_processes)
         with needing_extra("serve-model", "--metrics-port"):
             terminal.tell(counts.serve(address))
@@ -132,7 +132,7 @@ def _serving(mark: WatermarkFlags, flags: DeploymentFlags, greedy: str | None) -
 
 
 def _read_again(mark: WatermarkFlags, flags: DeploymentFlags, greedy: str | None, *, is_native: bool) -> "Serving":
-    """Nobody is watching a reload, so a key that would draw a warning at the start is refused."""
+    """Nobody is watching a reload, so a key that seems cut off is refused too. Its file may be half written."""
     if not mark.key_file and key_from_environment(KEY_VARIABLE):
         raise ValueError(f"The key came from {KEY_VARIABLE}, which cannot change while the server runs.")
     file = (mark.key_file[0] if mark.key_file else Path(os.environ[KEY_FILE_VARIABLE])).expanduser()
@@ -140,6 +140,6 @@ def _read_again(mark: WatermarkFlags, flags: DeploymentFlags, greedy: str | None
         raise ValueError("The key did not come from a plain file, and a pipe can be read only once.")
     mark = replace(mark)  # The flags keep the key that they have read, and a copy does not.
     key = mark.only_key().value
-    if is_native and (any(doubts_about(key)) or _CUT_OFF_KEY.fullmatch(key)):
-        raise ValueError("The file's key seems weak, cut off or miscopied. Make one with `hf-watermark keygen`.")
+    if is_native and _CUT_OFF_KEY.fullmatch(key):
+        raise ValueError("The file's key seems cut off. Make one with `hf-watermark keygen`.")
     return _serving(mark, flags, greedy)

@@ -23,11 +23,11 @@ def tell(text: str) -> None:
     _write(text, sys.stderr)
 
 
-def warn_unused(needs: str, **options: object) -> None:
-    """Say which of these options were given, although they do nothing without what `needs` names."""
+def refuse_unused(needs: str, **options: object) -> None:
+    """Raise if one of these options was given, since they do nothing without what `needs` names."""
     for name, value in options.items():
-        if value not in (None, False):
-            tell(f"Warning: --{name.replace('_', '-')} has no effect without {needs}.")
+        if value is not None and value is not False:
+            raise ValueError(f"--{name.replace('_', '-')} has no effect without {needs}. Add that, or leave it out.")
 
 
 @contextmanager

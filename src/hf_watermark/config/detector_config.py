@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hf_watermark.config.files import read_wording
-from hf_watermark.keys import Key, config_in, refuse_config
+from hf_watermark.keys import Key, checked_bytes, config_in, refuse_config
 from hf_watermark.options import ONLY_FOR_MARKING, DetectorOptions, Options, WatermarkOptions, setting
 
 if TYPE_CHECKING:
@@ -70,6 +70,8 @@ class DetectorConfig(SavedDetector, DetectorParts):
             refuse_config(key.value)
         if self.detector is not None:
             loaded = self._load(keys, {"model": None}, bare=True)
+            if loaded.settings.watermark.format == "native":
+                checked_bytes(keys[0])  # A weak key may find old text, but it must mark no more.
             return loaded.marks, loaded.tokenizer
         return list(map(self._mark, keys)), None
 

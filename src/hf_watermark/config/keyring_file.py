@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_origin
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any, get_origin
 from hf_watermark.config.detector_config import OPTION_CLASSES, DetectorConfig
 from hf_watermark.config.files import read_text
 from hf_watermark.keys import Key, key_from_environment, read_key
-from hf_watermark.options import DetectorOptions
+from hf_watermark.options import DetectorOptions, without_idle_delta
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -24,6 +25,7 @@ _TYPES: dict[str, Any] = {
     **{field.name: field.metadata["text_type"] for options in OPTION_CLASSES for field in options.declared()},
     **dict.fromkeys(("key_file", "key_env", "key_b_file", "key_b_env", "derive_file"), str),
     "derive": list[str],
+    "exact_key": bool,
     "revoked": bool,
     "slips": bool,
 }
@@ -39,15 +41,15 @@ _DESCRIPTIONS = {
 
 @dataclass(frozen=True)
 class Entry:
-    """One key, or with `names` the keys that are derived from it."""
+    """One key, or with `names` the keys that are derived from it. One from a command's flags has no `name`."""
 
     name: str
     config: DetectorConfig
     key: Key
-    names: list[str] | None
-    files: list[Path]
-    revoked: bool
-    slips: bool
+    names: list[str] | None = None
+    files: Sequence[Path] = ()
+    revoked: bool = False
+    slips: bool = False
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ class KeyringFile:
                 if entry.names is None:
                     group = group.named(entry.name)
                 else:
-                    group = KeyGroup.derived(group.settings, entry.key.value, entry.names, slips=entry.slips)
+                    group = KeyGroup.derived(group.settings, bytes(entry.key), entry.names, slips=entry.slips)
                 groups.append(group.in_entry(entry.name, revoked=entry.revoked))
             except (ValueError, OSError) as error:
                 raise ValueError(f"{self.path}, [keys.{entry.name}]: {error}") from None
@@ -138,7 +140,8 @@ def _entry(name: str, of_entry: dict[str, Any], shared: dict[str, Any], path: Pa
         names = [*(names or ()), *filter(None, map(str.strip, lines))]
     files = [value for setting, value in settings.items() if setting.endswith("_file")]
     flags = {flag: settings.get(flag, False) for flag in ("revoked", "slips")}
-    return Entry(name, DetectorConfig.of(settings), Key(key, _key(settings, "key_b", place)), names, files, **flags)
+    whole_key = Key(key, _key(settings, "key_b", place), is_exact=settings.get("exact_key", False))
+    return Entry(name, DetectorConfig.of(without_idle_delta(settings)), whole_key, names, files, **flags)
 
 
 def _key(settings: dict[str, Any], which: str, place: str) -> str | None:

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -106,6 +106,23 @@ class Verdict:
             repairs=self.repairs,
             **key_name_in(strongest),
         )
+
+    def row(self, share: float, length: int) -> dict[str, Any]:
+        """Return the `analysis` as the command and `detect_table` write it, with the whole text's score."""
+        analysis = self.analysis(share, length)
+        key_name = key_name_in(analysis) if isinstance(self.whole, NamedDetection) else {}
+        return {
+            "is_watermarked": analysis.is_watermarked,
+            "p_value": analysis.p_value,
+            "log_p_value": analysis.log_p_value,
+            "score": self.whole.score,
+            "num_scored_tokens": self.whole.num_scored_tokens,
+            "repairs": list(analysis.repairs),
+            **key_name,
+            "passages": [vars(span) | {"repairs": list(span.repairs)} for span in self.spans],
+            "marked_share": analysis.marked_share,
+            "too_short": self.too_short,
+        }
 
 
 def conclude(rows: list[Row], terms: Terms, scan: Scan, plan: TestPlan) -> Iterator[Finding]:

@@ -14,7 +14,7 @@ from hf_watermark._util.storing import digest
 from hf_watermark._util.validation import fraction, refuse_table, unwrap
 from hf_watermark.detection.results import KeyName
 from hf_watermark.detection.settings import DetectorSettings
-from hf_watermark.detection.text.splitters import special_ids, tokenizer_digest
+from hf_watermark.detection.text.splitters import special_ids, splitter_of, tokenizer_digest
 from hf_watermark.formats.base import Format
 from hf_watermark.keys import Secret, slips_of
 from hf_watermark.marking.mark import Mark, derived_mark
@@ -35,7 +35,10 @@ class KeyGroup:
     @classmethod
     def of(cls, mark: Mark, **settings: Any) -> "KeyGroup":
         """Return the group of one key, from the other fields of `DetectorSettings`."""
-        return cls(DetectorSettings(watermark=mark.options, **settings), mark)
+        group = cls(DetectorSettings(watermark=mark.options, **settings), mark)
+        if group.settings.tokenizer is not None:
+            splitter_of(group.settings.tokenizer)  # An unfit one is refused now, and not at the first text.
+        return group
 
     @property
     def keys(self) -> Sequence[Format]:
@@ -53,7 +56,7 @@ class KeyGroup:
         return replace(self, key_names=[KeyName(key_name.name, entry, revoked) for key_name in self.key_names])
 
     @classmethod
-    def derived(cls, settings: DetectorSettings, key: str, names: Iterable[str], *, slips: bool) -> "KeyGroup":
+    def derived(cls, settings: DetectorSettings, key: bytes, names: Iterable[str], *, slips: bool) -> "KeyGroup":
         """Return the keys of these names under `key`. With `slips`, also those of their misspellings."""
         if isinstance(names, str):
             raise TypeError("names must be a list of names, not one string.")

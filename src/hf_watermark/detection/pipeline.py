@@ -22,8 +22,11 @@ from hf_watermark.detection.select_terms import Terms, select_terms
 Prompts = Sequence[Prompt]
 # The shares of α for the whole text and for its passages. With none for passages, they are not searched for.
 Shares = tuple[float, float]
+WHOLE = (1, 0)
+# Most marked texts are marked all through, and a passage seldom has only just enough evidence.
+COMBINED = (0.9, 0.1)
 # The whole's sum costs nothing more, so `locate` runs both tests at α and looks only at its own.
-WHOLE, SEPARATE, COMBINED = (1, 0), (1, 1), (0.5, 0.5)
+PASSAGES = (1, 1)
 
 # The search for pasted answers remembers this many scored tokens. In a row up to this length, it would gain little.
 _MEMORY, _LONG_ROW = 256, 1024
@@ -43,7 +46,7 @@ def _verdicts(
     findings: list[list[Finding]] = [[] for _ in texts]
     for groups in keys.by_tokenisation:
         first, searches = groups[0][1].settings, shares[1] > 0
-        for rows, ids, mask in read(texts, first, with_offsets=searches or has_logs(prompts)):
+        for rows, ids, mask in read(texts, first, with_offsets=searches or with_evidence or has_logs(prompts)):
             of_rows = [row.placed(prompts[row.text]) for row in rows] if keys.has_model else []
             predictions: dict[object, Predictions] = {}
             for order, group in groups:

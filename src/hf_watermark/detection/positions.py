@@ -101,6 +101,14 @@ class PositionFinder:
         summed = scored if limit is None or length <= limit else scored & (scored.cumsum(-1) <= limit)
         return Positions(contexts, in_text, scored, summed)
 
+    def without_end_padding(self, ids: Array, in_text: Array) -> Array:
+        """Return `in_text` without the special tokens after each row's last word. They may be padding with no mask."""
+        is_special = self._is_special.take(ids, mode="clip") & in_text
+        if not np.count_nonzero(is_special):
+            return in_text
+        up_to_last_word: Array = np.logical_or.accumulate((in_text & ~is_special)[:, ::-1], axis=1)[:, ::-1]
+        return in_text & up_to_last_word
+
     def without_repeats(self, contexts: Tensor, tokens: Tensor) -> Positions:
         """Return the positions of rows of `contexts` `(batch, length, width)` that come from several texts."""
         everywhere = torch.ones(contexts.shape[:2], dtype=torch.bool, device=contexts.device)

@@ -1,12 +1,15 @@
 """What a detector returns."""
 
 from dataclasses import KW_ONLY, InitVar, dataclass, fields
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
 
-from hf_watermark._util.validation import warn_caller
 from hf_watermark.options import FEW_TOKENS
+
+AnyVerdict = TypeVar("AnyVerdict")
+
+_AMBIGUOUS = "The truth of many verdicts together is ambiguous. Use {}."
 
 
 class _Result:
@@ -30,18 +33,28 @@ def _plain(value: Any) -> Any:
 
 
 class _Verdict(_Result):
+    is_watermarked: Any
+
     def __bool__(self) -> bool:
-        # It stays true, since a program may be testing it against None.
-        warn_caller(
-            f"A {type(self).__name__} counts as true whatever its verdict. Test its .is_watermarked instead, or "
-            "`is not None`."
-        )
-        return True
+        return bool(self.is_watermarked)
+
+
+class Verdicts(list[AnyVerdict]):
+    """The results of many texts. As a plain list, it would be true whatever they say."""
+
+    def __bool__(self) -> bool:
+        if len(self):
+            raise RuntimeError(_AMBIGUOUS.format("any(results), all(results) or len(results)"))
+        return False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Users' pickles must not name a private class."""
+        return list, (list(self),)
 
 
 @dataclass(frozen=True)
 class Detection(_Verdict):
-    """The verdict on one text. Test `is_watermarked`: the object itself is always true, and warns if it is tested.
+    """The verdict on one text. It is true if the text `is_watermarked`.
 
     Attributes:
         is_watermarked: whether `p_value` is at most the detector's α.
@@ -81,8 +94,10 @@ class Detection(_Verdict):
 
 
 @dataclass(frozen=True)
-class BatchDetection(_Verdict):
+class BatchDetection(_Result):
     """The verdicts on rows of ids. Each field is a tensor `(batch,)` on the ids' device.
+
+    Like a tensor, it has a truth only if it has one row. Otherwise `if batch:` raises a RuntimeError.
 
     Attributes:
         is_watermarked: whether `p_value` is at most the detector's α.
@@ -101,6 +116,11 @@ class BatchDetection(_Verdict):
     log_p_value: Tensor
     score: Tensor
     num_scored_tokens: Tensor
+
+    def __bool__(self) -> bool:
+        if self.is_watermarked.numel() != 1:
+            raise RuntimeError(_AMBIGUOUS.format("batch.is_watermarked, or its .any() or .all()"))
+        return bool(self.is_watermarked)
 
 
 @dataclass(frozen=True)
@@ -170,14 +190,16 @@ class NamedSpan(Span):
 
 @dataclass(frozen=True)
 class Analysis(_Verdict):
-    """One verdict on a text and its passages. Each of the two tests has half of α.
+    """One verdict on a text and its passages, which is true if the text `is_watermarked`.
+
+    The test of the whole text has 0.9 of α, and the search for passages has 0.1.
 
     Attributes:
         is_watermarked: whether `p_value` is at most α.
-        p_value: twice the lesser of the whole text's p-value and its best passage's, and at most 1.
+        p_value: the least of the whole text's p-value over 0.9, the `spans`' p-values, and 1.
         log_p_value: its natural logarithm.
-        whole: what `detect` gives, but flagged only at α / 2.
-        spans: what `locate` gives at α / 2, with doubled p-values.
+        whole: what `detect` gives, but flagged only at 0.9 α.
+        spans: what `locate` gives at 0.1 α, with p-values ten times as large.
         name: of a keyring's key with the most evidence, if the text is flagged.
         marked_share: the share of the text's characters that lie in `spans`.
         repairs: the kinds of damage that were undone for the whole or for a passage.

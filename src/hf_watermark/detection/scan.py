@@ -37,10 +37,11 @@ class Scan(NamedTuple):
 def scan(terms: Terms, group: KeyGroup, search: Search | None = None, *, keeps_scores: bool = False) -> Scan:
     """Score the terms under every key of the group, on the terms' device."""
     positions, keys, test = terms.positions, group.keys, group.settings.test
-    if len(keys) == 1 and search is None and (total := _sum_of_short_row(terms, group.mark, test)) is not None:
+    needs_only_sum = len(keys) == 1 and search is None and not keeps_scores
+    if needs_only_sum and (total := _sum_of_short_row(terms, group.mark, test)) is not None:
         return Scan(_FIRST_KEY, total, [], {})
 
-    stretches, kept = [], dict[tuple[int, int], Array]()
+    stretches, kept = list[Stretches](), dict[tuple[int, int], Array]()
     step = max(CACHE_BLOCK // max(positions.scored.numel(), 1), 1)
     for first in range(0, len(keys), step):
         mark = group.mark if len(keys) == 1 else group.mark.with_keys(keys[first : first + step])
@@ -54,12 +55,12 @@ def scan(terms: Terms, group: KeyGroup, search: Search | None = None, *, keeps_s
             best, highest = numbers, sums
         else:
             best, highest = torch.where(sums > highest, first + numbers, best), highest.maximum(sums)
-        if search is not None:
-            stretches += (found := search.stretches(running.cpu().numpy(), first))
-            if keeps_scores:
-                of_stretches = (pair for some in found for pair in zip(some.rows, some.keys, strict=True))
-                wanted = [*enumerate(best.tolist()), *of_stretches]
-                kept |= {(k, row): running[k - first, row].diff().cpu().numpy() for row, k in wanted if k >= first}
+        found = [] if search is None else search.stretches(running.cpu().numpy(), first)
+        stretches += found
+        if keeps_scores:
+            of_stretches = (pair for some in found for pair in zip(some.rows, some.keys, strict=True))
+            wanted = [*enumerate(best.tolist()), *of_stretches]
+            kept |= {(k, row): running[k - first, row].diff().cpu().numpy() for row, k in wanted if k >= first}
     return Scan(best, highest, stretches, kept)
 
 

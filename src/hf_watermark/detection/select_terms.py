@@ -58,7 +58,8 @@ def select_terms(
     ids = with_float64(ids)
     positions = settings.find_positions(ids, None if mask is None else mask.to(ids.device))
     if settings.fitted_classes is not None:
-        return Terms(positions, ids, None, token_classes(settings.fitted_classes, settings.splitter, ids, positions))
+        classes = token_classes(settings.fitted_classes, settings.splitter, settings.find_positions, ids, positions)
+        return Terms(positions, ids, None, classes)
     if settings.helper is None or not ids.numel():
         return Terms(positions, ids)
     if (helper := (id(settings.model), settings.edition, ids.device)) not in predictions:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -18,11 +18,17 @@ from hf_watermark.detection.text.splitters import Splitter, splitter_of, tokeniz
 from hf_watermark.formats import ALL_FORMATS
 from hf_watermark.options import ONLY_FOR_MARKING, DetectorOptions, Sampling, WatermarkOptions
 from hf_watermark.schemes import OF_TRANSFORMERS, SCHEMES
-from hf_watermark.scoring.fitted import FittedClasses, chat_helper_counts, classes_among_near_ties, fitted_classes
+from hf_watermark.scoring.fitted import (
+    FittedClasses,
+    chat_helper_counts,
+    classes_among_near_ties,
+    fitted_classes,
+    has_fitted_classes,
+)
 from hf_watermark.scoring.priors import assisted_test, contextual_test
-from hf_watermark.scoring.rule import PRIOR
+from hf_watermark.scoring.rule import PRIOR, Score
 from hf_watermark.scoring.sum_test import SumTest
-from hf_watermark.stats.by_name import NEAR_TIES, RULES_WITH_CLASSES, make_rule, sum_test
+from hf_watermark.stats.by_name import CONTEXTUAL, NEAR_TIES, RULES_WITH_CLASSES, make_rule, refuse_idle_delta, sum_test
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -53,13 +59,15 @@ class DetectorSettings(DetectorOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.tokenizer is not None and not hasattr(self.tokenizer, "all_special_ids"):
-            raise TypeError(f"Expected a tokenizer, got {type(self.tokenizer).__name__}. Load one with AutoTokenizer.")
+            raise TypeError(f"Expected a tokenizer, got {type(self.tokenizer).__name__}. Give its name or folder.")
         given = (self.ignore,) if isinstance(self.ignore, str) else self.ignore
         wording = () if given is None else tuple(items_of(given, "texts to ignore"))
         if not all(isinstance(text, str) for text in wording):
             raise TypeError("ignore takes the wording itself, as a list of strings. Read a file first.")
         built = vars(self)
         built.update(device=usable_device(self.device), ignore=wording)
+        if self.rule is None:
+            built["rule"] = self._default_rule()
         self._check_combination()
 
         scheme, format = self.watermark.scheme, ALL_FORMATS[self.watermark.format]
@@ -73,7 +81,17 @@ class DetectorSettings(DetectorOptions):
         repeats = format.repeats(self.watermark)
         built["find_positions"] = PositionFinder(self.watermark, format, self.tokenizer, ignored, repeats)
 
+    def _default_rule(self) -> str:
+        can_classify = self.tokenizer is not None and has_fitted_classes(self.watermark.scheme)
+        return CONTEXTUAL if can_classify and self.delta is None else "optimal"
+
+    @property
+    def chosen_rule(self) -> str | Score:
+        """`rule`, which is never None once the settings are built."""
+        return cast("str | Score", self.rule)
+
     def _check_combination(self) -> None:
+        refuse_idle_delta(self.rule, self.delta)
         if (scheme := self.watermark.scheme) in OF_TRANSFORMERS:
             if (self.rule, self.delta, self.model, self.sampling) != ("optimal", None, None, Sampling()):
                 raise ValueError(
@@ -101,7 +119,7 @@ class DetectorSettings(DetectorOptions):
             return assisted_test(make_rule(scheme, "optimal", None, self.prior), self.calibration, fitted)
         if self.fitted_classes is not None:
             return contextual_test(self.fitted_classes, SCHEMES[scheme].distribution)
-        return sum_test(scheme, self.rule, self.delta, self.prior)
+        return sum_test(scheme, self.chosen_rule, self.delta, self.prior)
 
     @cached_property
     def splitter(self) -> Splitter:

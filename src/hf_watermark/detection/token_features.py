@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import CACHE_BLOCK, Array
-from hf_watermark.detection.positions import Positions
+from hf_watermark.detection.positions import PositionFinder, Positions
 from hf_watermark.detection.text.splitters import Splitter
 from hf_watermark.scoring.fitted import FittedClasses
 
@@ -74,9 +74,12 @@ def effect_places(features: Features) -> dict[str, tuple[Array, ...]]:
     }
 
 
-def token_classes(fitted: FittedClasses, splitter: Splitter, ids: Tensor, positions: Positions) -> Tensor:
+def token_classes(
+    fitted: FittedClasses, splitter: Splitter, finder: PositionFinder, ids: Tensor, positions: Positions
+) -> Tensor:
     """Return the `classes` `(batch, length, 1)` of `Terms`. This runs on the host, whatever the ids' device."""
     on_host, in_text, scored = (tensor.cpu().numpy() for tensor in (ids, positions.in_text, positions.scored))
+    in_text = finder.without_end_padding(on_host, in_text)
     table, classes = _classes_by_features(fitted), np.empty(ids.shape, np.int64)
     step = max(CACHE_BLOCK // max(len(ids), 1), 16 * _NEAR)
     for start in range(0, ids.shape[1], step):

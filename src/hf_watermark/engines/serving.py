@@ -12,7 +12,7 @@ from hf_watermark.config.detector_config import DetectorConfig
 from hf_watermark.detection.text.splitters import OTHER_TOKENIZER, splitter_of, tokenizer_digest
 from hf_watermark.generation import greedy
 from hf_watermark.generation.narrowing import Narrowing
-from hf_watermark.keys import Key, Secret
+from hf_watermark.keys import Key, Secret, checked_name
 from hf_watermark.marking.mark import Mark, derived_mark, mark_of
 from hf_watermark.watermark import Watermark, watermark_of
 
@@ -79,7 +79,7 @@ def _checked_name(value: bytes, what: str) -> str:
         raise ValueError(f"{what} must be UTF-8 text.") from None
     if re.search(r"[\x00-\x1f\x7f-\x9f]", name):
         raise ValueError(f"{what} must not hold a control character.")
-    return name
+    return checked_name(name)
 
 
 class Decision(NamedTuple):
@@ -129,8 +129,8 @@ class Serving:
             tokenizer = SavedTokenizer(tokenizer_digest(tokenizer), sample_ids)
         if customers is None:
             return cls(watermark_of(mark), policy, tokenizer)
-        derived_mark(key.value, [], mark.options)  # Another format is refused now, and not at the first request.
-        return cls(watermark_of(mark), policy, tokenizer, customers, Secret(key.value.encode()))
+        derived_mark(bytes(key), [], mark.options)  # Another format is refused now, and not at the first request.
+        return cls(watermark_of(mark), policy, tokenizer, customers, Secret(bytes(key)))
 
     @property
     def mark(self) -> Mark:
@@ -164,7 +164,7 @@ class Serving:
             if customer in self.customers.exempt:
                 return Decision("exempt", None, narrowing, 0.0, greedy.replacement("unmarked", settings))
             # Deriving takes microseconds, so no key is kept, and no number of names can fill the memory.
-            mark = derived_mark(self.parent_key.reveal().decode(), [customer], mark.options)
+            mark = derived_mark(self.parent_key.reveal(), [customer], mark.options)
         if near_ties := greedy.near_ties(mark.options, self.greedy, narrowing):
             return Decision("near-ties", mark, narrowing, near_ties, {})
         changes = greedy.replacement(self.greedy, settings) if narrowing.is_greedy else {}

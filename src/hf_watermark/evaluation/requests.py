@@ -4,12 +4,12 @@ import json
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from hf_watermark._util.redaction import redacted
 from hf_watermark.chat.conversation import Conversation
 from hf_watermark.chat.messages import strings_in
 from hf_watermark.evaluation.answers import Answer, Failure, Sample
-from hf_watermark.keys import Key, config_in
 
-# A shorter secret, such as the API key "none", may be an ordinary word or number of a text.
+# A shorter credential, such as the API key "none", may be an ordinary word or number of a text.
 _SHORTEST_IN_TEXT, _SHORTEST_IN_ERROR = 10, 4
 
 
@@ -45,23 +45,18 @@ Send = Callable[[Sequence[Request]], list[Reply]]
 class Secrets:
     """The watermark's keys, which no request may hold, and credentials, which no file or message may hold either."""
 
-    def __init__(self, keys: Sequence[Key], credentials: Sequence[str] = ()) -> None:
-        values = [str(value) for key in keys for value in (key.value, key.second) if value]
-        # The key of one of transformers' marks is a number, or a list of them, inside its config.
-        configs = filter(None, map(config_in, values))
-        values += [str(config[name]) for config in configs for name in ("hashing_key", "keys") if name in config]
-        self._keys = [value for value in values if len(value) >= _SHORTEST_IN_TEXT]
-        self._all = sorted({*values, *credentials}, key=len, reverse=True)
+    def __init__(self, credentials: Sequence[str] = ()) -> None:
+        self._credentials = sorted(set(credentials), key=len, reverse=True)
 
     def refuse_key_in(self, value: Any, what: str) -> None:
-        if any(key in text for text in strings_in(value) for key in self._keys):
+        if any(redacted(text) != text for text in strings_in(value)):
             raise ValueError(f"{what} holds the watermark's key, which must not leave this machine.")
 
     def hidden(self, text: str, *, in_error: bool = False) -> str:
-        for secret in self._all:
-            if len(secret) >= (_SHORTEST_IN_ERROR if in_error else _SHORTEST_IN_TEXT):
-                text = text.replace(secret, "<secret>")
-        return text
+        for credential in self._credentials:
+            if len(credential) >= (_SHORTEST_IN_ERROR if in_error else _SHORTEST_IN_TEXT):
+                text = text.replace(credential, "<secret>")
+        return redacted(text)
 
     def hidden_in(self, sample: Sample) -> Sample:
         """Logs hold whatever users have pasted, and a folder may hold the key's own file."""

@@ -14,7 +14,7 @@ from torch import Tensor
 from hf_watermark._util.tensors import CACHE_BLOCK, Array
 from hf_watermark.formats import splitmix
 from hf_watermark.formats.base import FILL, Format, NumpyHash
-from hf_watermark.keys import Key, Secret, check_native_key
+from hf_watermark.keys import Key, Secret, checked_bytes
 from hf_watermark.options import WatermarkOptions
 
 IDS_PER_BLOCK = 4
@@ -53,11 +53,11 @@ class NativeFormat(Format):
 
     @classmethod
     def secret_of(cls, key: Key, options: WatermarkOptions) -> Secret:
-        check_native_key(key.value)
+        material = checked_bytes(key)
         if key.second is not None or options.key_b_probability is not None:
             raise ValueError("The native format has one key: leave out key_b and key_b_probability.")
         purpose = f"hf-watermark/1/{options.scheme}/{options.context_width}"
-        return Secret(hmac.digest(key.value.encode(), purpose.encode(), "sha256"))
+        return Secret(hmac.digest(material, purpose.encode(), "sha256"))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"secret": self.secret}

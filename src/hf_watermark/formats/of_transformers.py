@@ -54,7 +54,7 @@ class TransformersFormat(Format):
             ) from None
 
     def record_gpu(self, num_drawn: int) -> None:
-        """Record how many threads this GPU runs, and warn if the one that generated may have drawn other numbers.
+        """Record this GPU's threads. Raise if the one that generated drew other numbers; warn if it may have.
 
         Each of torch's threads has its own stream of numbers, and a draw starts no more threads than the GPU can run
         (`calc_execution_policy` in ATen/native/cuda/DistributionTemplates.h). So two GPUs agree on `num_drawn` numbers
@@ -66,21 +66,20 @@ class TransformersFormat(Format):
         threads = gpu.multi_processor_count * (gpu.max_threads_per_multi_processor // _BLOCK * _BLOCK)
         if recorded is None:
             self.options = {**self.options, "gpu_threads": threads}
+        if recorded not in (None, threads) and num_drawn > min(threads, recorded):
+            raise ValueError(
+                f"This mark's random numbers depend on the model of GPU. This detector was made on one that runs "
+                f"{recorded:,} threads at once, and this one ({gpu.name}) runs {threads:,}, so no text would be found. "
+                "Detect on the model of GPU that generated."
+            )
         if recorded is None and num_drawn > min(threads, _FEWEST_THREADS):
             needed = f"runs at least {num_drawn:,} threads at once" if threads >= num_drawn else "is of the same model"
-            risk = f"This GPU ({gpu.name}) repeats them only if the one that generated {needed}."
-        elif recorded not in (None, threads) and num_drawn > min(threads, recorded):
-            risk = (
-                f"This detector was made on one that runs {recorded:,} threads at once, and this one ({gpu.name}) "
-                f"runs {threads:,}. Detect on the model of GPU that generated."
+            warnings.warn(
+                f"This mark's random numbers depend on the model of GPU. This GPU ({gpu.name}) repeats them only if "
+                f"the one that generated {needed}. Otherwise marked text is reported as not found, so check a text "
+                "that you know to be marked.",
+                stacklevel=6,
             )
-        else:
-            return
-        warnings.warn(
-            f"This mark's random numbers depend on the model of GPU. {risk} Otherwise marked text is reported as not "
-            "found, so check a text that you know to be marked.",
-            stacklevel=6,
-        )
 
     def seeds(self, contexts: Tensor) -> Tensor:
         return contexts[..., None, :]

@@ -38,7 +38,7 @@ class SGLangFormat(Format):
     def completed_key(cls, key: Key, saved: WatermarkOptions | None = None) -> Key:
         if key.second or (saved is not None and saved.key_b_probability is None):
             return key
-        return Key(key.value, key_from_environment(SECOND_KEY_VARIABLE))
+        return replace(key, second=key_from_environment(SECOND_KEY_VARIABLE))
 
     @classmethod
     def completed_options(cls, key: Key, options: WatermarkOptions) -> WatermarkOptions:

@@ -1,5 +1,6 @@
 """Stands in for the generating methods of one model object, and of every generator inside it."""
 
+import sys
 from collections.abc import Callable
 from functools import partial, wraps
 from types import MethodType
@@ -16,6 +17,7 @@ from hf_watermark.marking.mark import mark_of
 
 _STAND_INS = {
     "generate": calls.generate,
+    callers.BUILD_PROCESSORS: calls.build_processors,
     "generate_batch": calls.generate_batch,
     "init_continuous_batching": calls.make_manager,
     "continuous_batching_context_manager": calls.make_manager,
@@ -28,7 +30,7 @@ class Attachment:
 
     Args:
         watermark: marks every call that brings no `Watermark` of its own.
-        model: a model of transformers, or a wrapper of one.
+        model: a model of transformers, a wrapper of one, or a pipeline.
         greedy: as for `Watermark.attach`.
 
     Raises:
@@ -44,15 +46,17 @@ class Attachment:
     """
 
     def __init__(self, watermark: BaseWatermarkingConfig, model: Any, greedy: str = "sample") -> None:
+        # Whoever has a pipeline has imported its module, which is slow.
+        pipelines = sys.modules.get("transformers.pipelines.base")
+        if pipelines is not None and isinstance(model, pipelines.Pipeline):
+            model = model.model
         if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
             raise TypeError(
                 f"{type(model).__name__} only splits the forward pass, and has no generate(). Attach to its .module, "
                 "and call generate() on that."
             )
         if not (isinstance(model, nn.Module) and hasattr(model, "generate")):
-            raise TypeError(
-                f"attach takes a model that can generate, got {type(model).__name__}. For a pipeline, pass its .model."
-            )
+            raise TypeError(f"attach takes a model that can generate, or its pipeline, got {type(model).__name__}.")
         outcome(greedy)
         self._release_managers = adopt_managers(model, mark_of(watermark), greedy)
         whole_models = {model, *_models_inside(model)}

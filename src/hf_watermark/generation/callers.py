@@ -8,7 +8,7 @@ decoding method. Their names are the interface that `generate(custom_generate=..
 import inspect
 from collections.abc import Iterator
 from dataclasses import dataclass
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any
 
 from torch import Tensor
@@ -18,6 +18,9 @@ from transformers.generation.candidate_generator import PromptLookupCandidateGen
 _DECODING_ARGUMENTS = {"input_ids", "logits_processor", "stopping_criteria", "generation_config"}
 _PASSING_THROUGH = ("hf_watermark", "dataclasses")
 _GENERATE = inspect.unwrap(GenerationMixin.generate).__code__
+_RUN_LIST = LogitsProcessorList.__call__.__code__
+# The one private method that we rely on. Every `generate()` and every manager builds its processors with it.
+BUILD_PROCESSORS = GenerationMixin._get_logits_processor.__name__  # noqa: SLF001
 _HEAL = GenerationMixin.heal_tokens.__code__
 _PROBE = PromptLookupCandidateGenerator.get_candidates.__code__
 
@@ -39,15 +42,24 @@ class Decoding:
 
 
 def calling_list(processor: object) -> tuple[LogitsProcessorList | None, bool]:
-    """Return the list that is calling `processor`, and whether prompt lookup is only probing it with fake scores."""
+    """Return the list that is calling `processor`, and whether prompt lookup is only probing it with fake scores.
+
+    A decoding method's list counts also if it holds only a function, or another list, that wraps the processor.
+    """
+    calls: list[FrameType] = []
     for frame in _frames():
-        if frame.f_code is LogitsProcessorList.__call__.__code__:
-            processors = frame.f_locals["self"]
-            if not any(entry is processor for entry in processors):
-                break
-            caller = frame.f_back
-            return processors, caller is not None and caller.f_code is _PROBE
+        if frame.f_code is _RUN_LIST:
+            calls.append(frame)
+        elif calls and _is_decoding(frame.f_code):
+            caller = calls[-1].f_back
+            return calls[-1].f_locals["self"], caller is not None and caller.f_code is _PROBE
+    if calls and any(entry is processor for entry in calls[0].f_locals["self"]):
+        return calls[0].f_locals["self"], False
     return None, False
+
+
+def _is_decoding(code: CodeType) -> bool:
+    return _DECODING_ARGUMENTS.issubset(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount])
 
 
 def running_decodings() -> list[Decoding]:
@@ -55,7 +67,7 @@ def running_decodings() -> list[Decoding]:
     decodings = []
     for frame in _frames():
         code = frame.f_code
-        if not _DECODING_ARGUMENTS.issubset(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]):
+        if not _is_decoding(code):
             continue
         values = _variables(frame)
         ids, processors, criteria = map(values.get, ("input_ids", "logits_processor", "stopping_criteria"))
@@ -104,8 +116,8 @@ def is_healing() -> bool:
 
 
 def processors_being_built() -> LogitsProcessorList | None:
-    """If `generate()` is building its processors, return their list so far."""
-    frame = next((frame for frame in _frames() if frame.f_code.co_name == "_get_logits_processor"), None)
+    """If `generate()` or a manager is building its processors, return their list so far."""
+    frame = next((frame for frame in _frames() if frame.f_code.co_name == BUILD_PROCESSORS), None)
     processors = None if frame is None else _variables(frame).get("processors")
     return processors if isinstance(processors, LogitsProcessorList) else None
 

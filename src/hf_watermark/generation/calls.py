@@ -13,7 +13,8 @@ from hf_watermark.generation import callers, choice_log, greedy
 from hf_watermark.generation.continuous import MarkedProcessors
 from hf_watermark.generation.managers import kept_manager, mark_of_manager
 from hf_watermark.generation.narrowing import SETTINGS, Narrowing
-from hf_watermark.generation.processor import WatermarkProcessor, take_watermark
+from hf_watermark.generation.placement import POLICY
+from hf_watermark.generation.processor import WatermarkProcessor, is_marking, take_watermark
 from hf_watermark.marking.mark import is_watermark, mark_of
 
 Method = Callable[..., Any]
@@ -40,21 +41,18 @@ def generate(method: Method, model: Any, policy: Policy, args: Arguments, option
     # Models differ in the order of their arguments, so these are known by their types.
     given = [*args, options.get("generation_config"), options.get("logits_processor")]
     config = next((value for value in given if isinstance(value, GenerationConfig)), None)
-    if getattr(config, "is_assistant", False) and callers.is_drafting():
-        return method(*args, **options)  # A draft's tokens are only guesses, and its target decides.
-    if callers.is_healing() or (policy.is_of_part and choice_log.is_inside_call(model)):
+    if _is_no_text(config) or (policy.is_of_part and choice_log.is_inside_call(model)):
         return method(*args, **options)
 
     listed = next((value for value in given if isinstance(value, list) and any(map(callable, value))), [])
-    processor = next((entry for entry in listed if isinstance(entry, WatermarkProcessor)), None)
+    processor = next(filter(is_marking, listed), None)
     named = options.get(_OPTION) or getattr(config, _OPTION, None)
     of_model = getattr(model, "generation_config", None)
     default = getattr(of_model, _OPTION, None)
     # Rows that a list of watermarks leaves unmarked keep the call's own sampling, so that cannot be changed.
-    has_row_marks = processor is not None and isinstance(processor.watermark, list)
-    watermark = next(filter(is_watermark, (named, getattr(processor, "watermark", None), policy.watermark)))
-    changes = {} if has_row_marks else _greedy_changes(model, policy, watermark, _settings(options, config, of_model))
-    if processor is not None and has_row_marks:
+    has_row_marks = isinstance(getattr(processor, "watermark", None), list)
+    changes = {} if has_row_marks else greedy.accepted_temperature(_settings(options, config, of_model))
+    if has_row_marks:
         take_watermark(processor)  # No config can hold these. If the model drops the processor, `_checked` raises.
     elif named is not None and is_watermark(named):
         if _OPTION in options:
@@ -73,6 +71,31 @@ def generate(method: Method, model: Any, policy: Policy, args: Arguments, option
     if config is not None and changes:
         args, options = _with(args, options, "generation_config", config, _changed(config, changes))
     return _checked(method, model, policy, args, options)
+
+
+def build_processors(method: Method, model: Any, policy: Policy, args: Arguments, options: Options) -> Any:
+    """Mark a call that has gone round our stand-ins, such as `type(model).generate(model)`. All calls come here."""
+    config = next(value for value in (*args, options.get("generation_config")) if isinstance(value, GenerationConfig))
+    if _is_no_text(config) or choice_log.is_inside_call(model):
+        return method(*args, **options)
+    named = getattr(config, _OPTION, None)
+    is_marked = is_watermark(named) or any(map(is_marking, options.get("logits_processor") or ()))
+    if callers.has_custom_decoding() or not (is_marked or named is None):
+        raise RuntimeError(
+            "This call has gone round the attached watermark, and has a custom_generate or another kind of watermark, "
+            "so it might write UNMARKED text. Call model.generate itself. If a library has replaced that, attach again."
+        )
+    if not is_marked:
+        args, options = _with(args, options, "generation_config", config, _changed(config, {_OPTION: policy.watermark}))
+    with choice_log.logging_choices(model, policy.greedy):
+        processors = method(*args, **options)
+    setattr(processors, POLICY, policy.greedy)
+    return processors
+
+
+def _is_no_text(config: Any) -> bool:
+    """A draft's tokens are only guesses, which its target decides on. A healed token belongs to the prompt."""
+    return (getattr(config, "is_assistant", False) and callers.is_drafting()) or callers.is_healing()
 
 
 def generate_batch(method: Method, model: Any, policy: Policy, args: Arguments, options: Options) -> Any:
@@ -110,7 +133,7 @@ def _batching_call(
     named, listed = options.pop(_OPTION, None), options.pop("logits_processor", None) or []
     call = inspect.signature(method).bind(*args, **options)
     config = call.arguments.get("generation_config")
-    processors = [take_watermark(entry) for entry in listed if isinstance(entry, WatermarkProcessor)]
+    processors = [take_watermark(entry) for entry in listed if is_marking(entry)]
     chosen = named or getattr(config, _OPTION, None) or next(iter(processors), policy.watermark)
     if isinstance(chosen, list):
         raise ValueError(
@@ -130,7 +153,7 @@ def _batching_call(
             "This model has a persistent continuous-batching manager that was started without this watermark, and "
             "it ignores every later config. Call model.destroy_cached_continuous_batching_manager() first."
         )
-    changes = _greedy_changes(model, policy, chosen, settings) | {_OPTION: chosen}
+    changes = greedy.accepted_temperature(settings) | {_OPTION: chosen}
     call.arguments["generation_config"] = _changed(config, changes)
     return call
 
@@ -161,10 +184,6 @@ def _settings(options: Options, *configs: Any) -> Options:
         values = (getattr(config, name, None) for config in configs)
         settings[name] = options.get(name, next((value for value in values if value is not None), None))
     return settings
-
-
-def _greedy_changes(model: Any, policy: Policy, watermark: object, settings: Options) -> Options:
-    return greedy.changes_to_call(mark_of(watermark), choice_log.greedy_policy(model, policy.greedy), settings)
 
 
 def _changed(config: GenerationConfig, changes: Options) -> GenerationConfig:

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from hf_watermark.generation.continuous import MarkedProcessors
-from hf_watermark.generation.greedy import UNATTACHED
 
 # Stands in the log for the token of a row that the caller left unmarked.
 ANY_TOKEN = -2
@@ -104,7 +103,7 @@ def is_inside_call(model: Any) -> bool:
     return any(part is model for log in open_logs() for part in log.model.modules())
 
 
-def greedy_policy(model: Any = None, of_model: str = UNATTACHED) -> str:
+def greedy_policy(model: Any = None, of_model: str = "sample") -> str:
     """Return what to do with a greedy call. Of the attachments around a model, the outermost decides.
 
     By default, the model is the one that is running. Where no attachment around it is, the policy is `of_model`.

@@ -1,7 +1,7 @@
 """Gathers a padded batch for the marking step, in one call of `generate()` or in a loop of the user's own."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -116,7 +116,7 @@ class Chooser(LogitsProcessor):
         leaves_unmarked: pass all scores on as they are.
         narrowing: of the call's settings. If it is cold for a mark with near-ties, those rows' scores must come without
             temperature and truncation. None stands for a warm call.
-        choice_check: is shown each step's scores.
+        max_new_tokens: of the call, if it is known.
     """
 
     def __init__(
@@ -130,7 +130,7 @@ class Chooser(LogitsProcessor):
         logits_check: LogitsCheck | None = None,
         leaves_unmarked: bool = False,
         narrowing: Narrowing | None = None,
-        choice_check: Callable[[Tensor], None] | None = None,
+        max_new_tokens: int | None = None,
     ) -> None:
         self.marks = marks
         self._prompt_length = prompt_length
@@ -140,7 +140,7 @@ class Chooser(LogitsProcessor):
         self._logits_check = logits_check
         self._leaves_unmarked = leaves_unmarked
         self._narrowing = narrowing
-        self._choice_check = choice_check
+        self._max_new_tokens = max_new_tokens
         # The scores that each position was chosen from, kept only while someone will ask for them.
         self.real_scores: dict[int, Tensor] | None = None
         self.is_probed = False
@@ -154,8 +154,6 @@ class Chooser(LogitsProcessor):
         check_shapes(scores, input_ids)
         groups = [] if self._leaves_unmarked else row_groups(self.marks, len(scores), self._samples)
         tokens, forced = self.choose_all(groups, input_ids, scores)
-        if self._choice_check is not None:
-            self._choice_check(scores)
 
         # Outside `generate()` each step has a chooser of its own, and all of them write one text.
         for log in choice_log.open_logs():
@@ -192,7 +190,7 @@ class Chooser(LogitsProcessor):
             step, warmup, variety = ids.shape[1], 0, options.variety or 0.0
         else:
             step = ids.shape[1] - self._prompt_length
-            warmup, variety = options.effective_warmup, options.effective_variety
+            warmup, variety = options.warmup_for(self._max_new_tokens), options.effective_variety
         if padding is not None and group.rows is not _ALL_ROWS:
             padding = padding[to_device(group.rows, padding.device)]
         noise = StepNoise(self._nonce, step, options.longest_context, batch_size, group.rows)

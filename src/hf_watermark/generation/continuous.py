@@ -94,10 +94,11 @@ class MarkedProcessors:
             )
         self._processors.check_kwargs({name: value for name, value in kwargs.items() if name != _OPTION})
         if mark is not None and (of_request := self._sampling_in(kwargs)):
+            policy, settings = self._defaults.policy, self._defaults.settings | of_request
+            greedy.check_call(mark, policy, Narrowing.of_settings(settings))
+            changes = greedy.accepted_temperature(settings) | greedy.loosened(mark, policy, settings)
             # These are the request's own options, from which its warpers will read.
-            changes = greedy.changes_to_call(mark, self._defaults.policy, self._defaults.settings | of_request)
             kwargs |= {name: value or ALL_TOKENS for name, value in self._sampling_in(changes).items()}
-            greedy.check_call(mark, self._defaults.policy, self._narrowing_of(kwargs), None)
 
     def fill_defaults(self, int32_tensor: Tensor) -> None:
         self._processors.fill_defaults(int32_tensor)
@@ -220,6 +221,8 @@ class _History:
         self._num_initial = len(self.ids)
         # A request that was preempted has its earlier output among its initial tokens. This view tells them apart.
         self._prompt_length = len(state.to_generation_output().prompt_ids)
+        limit = state.max_new_tokens
+        self.warmup = mark.options.warmup_for(None if limit is None else limit + self.answer_length)
 
     @property
     def answer_length(self) -> int:
@@ -241,7 +244,7 @@ def _gathered(histories: list[_History], noise: DrawnNoise) -> tuple[Mark, Padde
         return torch.from_numpy(np.array(values)[:, None])
 
     answer_lengths = column([history.answer_length for history in histories])
-    warmups = column([mark.options.effective_warmup for mark in marks])
+    warmups = column([history.warmup for history in histories])
     varieties = column([mark.options.effective_variety for mark in marks])
     keys = [marks[0].format] if all(mark is marks[0] for mark in marks) else [mark.format for mark in marks]
     greedy_rows = [history.is_greedy for history in histories]

@@ -9,7 +9,7 @@ import math
 import secrets
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache, partial
 from itertools import islice
 from typing import Any, NamedTuple
@@ -34,6 +34,7 @@ _NAMES = {"top_k": "top_k", "typical_p": "typical_p", "top_p": "top_p", "min_p":
 ENGINE = "llama-cpp-python"
 HOOKS = {
     "llama_cpp:Llama._init_sampler": "self, *, top_k, typical_p, top_p, min_p, temp, mirostat_mode, grammar",
+    "llama_cpp:Llama._create_completion": "self, *, max_tokens",
     "llama_cpp:Llama.sample": "self",
     "llama_cpp:Llama.create_chat_completion": "self, messages, *, temperature, top_k, typical_p, top_p, min_p",
     "llama_cpp._internals:LlamaSampler.add_custom": "self, apply_func",
@@ -81,15 +82,17 @@ def refuse_mirostat(arguments: Mapping[str, Any]) -> None:
 
 
 class LlamaAttachment(Attachment):
-    """Stands in for four methods of one `Llama`. A server passes `current_call`, since each request has its own key."""
+    """Stands in for five methods of one `Llama`. A server passes `current_call`, since each request has its own key."""
 
     def __init__(self, mark: Mark, llama: Any, policy: str, current_call: Callable[[], Call] | None = None) -> None:
         greedy.outcome(policy)
         self._llama, self._policy = llama, policy
         self._is_active, self._is_in_sample, self._is_in_sampling_chat = True, False, False
         self._mark, self._current_call = mark, current_call
+        self._max_tokens: int | None = None
         methods: dict[str, Callable[..., Any]] = {
             "_init_sampler": self._init_sampler,
+            "_create_completion": self._complete,
             "sample": self._sample,
             "create_chat_completion": self._chat,
             "__getstate__": self._getstate,
@@ -115,6 +118,17 @@ class LlamaAttachment(Attachment):
             return sample(*args, **options)
         finally:
             self._is_in_sample = False
+
+    def _complete(self, complete: Callable[..., Iterator[Any]], *args: Any, **options: Any) -> Iterator[Any]:
+        """Note the length of a completion for its chain, which is built before the first result is yielded."""
+        limit = options.get("max_tokens")
+        results, self._max_tokens = complete(*args, **options), limit if limit and limit > 0 else None
+        try:
+            first = list(islice(results, 1))
+        finally:
+            self._max_tokens = None
+        yield from first
+        yield from results
 
     def _chat(self, chat: Callable[..., Any], *args: Any, **options: Any) -> Any:
         # A subclass may take any arguments, and only pass them on.
@@ -154,7 +168,7 @@ class LlamaAttachment(Attachment):
                 return build(**options)
         chain = build(**options | {_NAMES[name]: value for name, value in changes.items()} | {"mirostat_mode": 0})
         # A chain that `sample()` builds lasts for one token, so with a warm-up it would never mark.
-        make_chooser = partial(Chooser, mark, narrowing=narrowing)
+        make_chooser = partial(Chooser, mark, narrowing=narrowing, max_new_tokens=self._max_tokens)
         return _MarkedChain(chain, make_chooser, self._llama, warms_up=not self._is_in_sample)
 
 

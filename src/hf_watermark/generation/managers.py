@@ -12,10 +12,10 @@ from packaging.version import Version
 from torch import Tensor
 from transformers import LogitsProcessor
 
-from hf_watermark.generation import choice_log
+from hf_watermark.generation import callers, choice_log
 from hf_watermark.generation.continuous import Defaults, MarkedProcessors
-from hf_watermark.generation.greedy import check_call
-from hf_watermark.generation.narrowing import SETTINGS, Narrowing
+from hf_watermark.generation.greedy import check_call, loosened
+from hf_watermark.generation.narrowing import SETTINGS, Narrowing, too_narrow
 from hf_watermark.generation.ranks import fresh_nonce
 from hf_watermark.marking import gpu
 from hf_watermark.marking.mark import Mark
@@ -53,7 +53,7 @@ def reserve(mark: Mark, manager: Any, batching_config: Any) -> Reservation:
                 "Asynchronous batching cannot carry the watermark: it prepares a step before the last token is known. "
                 "Leave out use_async_batching."
             )
-        install = _checked_installer(mark, manager, choice_log.greedy_policy())
+        install = _checked_installer(mark, manager, choice_log.greedy_policy(), callers.processors_being_built())
     except ValueError:
         # It has switched the model's attention already, and only stopping it would switch that back.
         if attention := getattr(manager, "_original_attn_impl", None):
@@ -77,7 +77,7 @@ def adopt_managers(model: Any, mark: Mark, greedy: str) -> Callable[[], None]:
             if manager.batch_processor is not None:
                 raise RuntimeError("This manager was warmed up before the watermark was attached. Make a new one.")
             _refuse(manager, getattr(manager, "continuous_batching_config", None))
-            _checked_installer(mark, manager, greedy)()
+            _checked_installer(mark, manager, greedy, None)()
 
     for manager in unmarked:
         _before_beginning(manager, partial(adopt, manager))
@@ -122,12 +122,20 @@ def _refuse(manager: Any, batching_config: Any) -> None:
         )
 
 
-def _checked_installer(mark: Mark, manager: Any, greedy: str) -> Callable[[], None]:
-    """Apply the policy to the manager's generation config, and return the function that installs the step."""
-    config = manager.generation_config
-    settings = {name: getattr(config, name, None) for name in SETTINGS}
-    is_unmarked = check_call(mark, greedy, Narrowing.of_settings(settings), config.max_new_tokens)
-    return partial(_install, manager, mark, Defaults(settings, greedy, is_unmarked))
+def _checked_installer(mark: Mark, manager: Any, greedy: str, being_built: list[Any] | None) -> Callable[[], None]:
+    """Apply the policy to the manager's generation config, and return the function that installs the step.
+
+    Args:
+        being_built: the manager's processors, if it has not yet taken them.
+    """
+    settings = {name: getattr(manager.generation_config, name, None) for name in SETTINGS}
+    is_unmarked = check_call(mark, greedy, Narrowing.of_settings(settings))
+    if changes := loosened(mark, greedy, settings):
+        if being_built is None:
+            raise ValueError("This manager was made with greedy settings, which cannot be changed now. Make a new one.")
+        for warper in too_narrow(being_built):
+            being_built.remove(warper)
+    return partial(_install, manager, mark, Defaults(settings | changes, greedy, is_unmarked))
 
 
 def _before_beginning(manager: Any, action: Callable[[], None]) -> None:

@@ -3,6 +3,7 @@
 transformers calls the processors that apply these settings *warpers*.
 """
 
+import math
 from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
@@ -33,9 +34,10 @@ _CLASSES = {EtaLogitsWarper, *(warper for warper, _ in _WARPERS.values())}
 
 # The logits of two steps that are as open as steps get: each token is 95% as likely as the one before it. One step has
 # two such tokens, and the other a hundred.
-_OPEN_STEPS = (0.95 ** torch.arange(100, dtype=torch.float64, device="cpu")).log().repeat(2, 1)
+OPEN_GAP = -math.log(0.95)
+_OPEN_STEPS = (-OPEN_GAP * torch.arange(100, dtype=torch.float64, device="cpu")).repeat(2, 1)
 _OPEN_STEPS[0, 2:] = -1e4
-_NEARLY_CERTAIN = 0.99
+NEARLY_CERTAIN = 0.99
 
 
 class Narrowing(NamedTuple):
@@ -65,7 +67,7 @@ class Narrowing(NamedTuple):
             temperature *= getattr(warper, "temperature", 1.0)
             if not isinstance(warper, EtaLogitsWarper):
                 logits = warper(None, logits)
-        has_choice = bool((logits.softmax(-1).amax(-1) < _NEARLY_CERTAIN).any())
+        has_choice = bool((logits.softmax(-1).amax(-1) < NEARLY_CERTAIN).any())
         return cls(temperature, not (do_sample and has_choice), do_sample)
 
     def near_ties(self, options: WatermarkOptions) -> float:
@@ -84,6 +86,24 @@ def warpers_of(settings: Mapping[str, Any]) -> list[Any]:
     """Return the warpers of those `settings` that are switched on, in their order."""
     numbers = {name: value for name, value in settings.items() if name in _WARPERS and isinstance(value, Real)}
     return [warper for name, value in numbers.items() if (warper := _warper(name, value)) is not None]
+
+
+def setting_of(warper: object) -> str:
+    """Return the name of the setting that one of `warpers_of` applies."""
+    return next(name for name, (warper_class, _) in _WARPERS.items() if type(warper) is warper_class)
+
+
+def too_narrow(processors: Iterable[Any]) -> list[Any]:
+    """Return the warpers that must go for these `processors` to leave a choice, or none if they leave one."""
+
+    def are_greedy(some: list[Any]) -> bool:
+        return Narrowing.of_processors(some, do_sample=True).is_greedy
+
+    if not are_greedy(warpers := list(filter(is_warper, processors))):
+        return []
+    kept = [warper for warper in warpers if type(warper) is not TemperatureLogitsWarper and not are_greedy([warper])]
+    # The others may leave no choice together, and then they go too.
+    return warpers if are_greedy(kept) else [warper for warper in warpers if warper not in kept]
 
 
 def _warper(name: str, value: Any) -> Any:

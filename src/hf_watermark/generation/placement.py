@@ -11,13 +11,16 @@ from hf_watermark.generation import callers, choice_log, greedy
 from hf_watermark.generation.beams import BeamChooser
 from hf_watermark.generation.callers import Decoding
 from hf_watermark.generation.chooser import Chooser, LogitsCheck, RowGroup, RowMarks, row_groups
-from hf_watermark.generation.narrowing import Narrowing, WarperForWarmRows, is_warper
+from hf_watermark.generation.greedy_processors import watch_own_processors
+from hf_watermark.generation.narrowing import Narrowing, WarperForWarmRows, is_warper, too_narrow
 from hf_watermark.generation.ranks import fresh_nonce
 from hf_watermark.marking import gpu
 from hf_watermark.marking.mark import Mark
 
 # A draft's token is reported as at most this many nats below the best, so that verification never divides by 0.
 _DRAFT_FLOOR = 10.0
+# The attribute of a list of processors that holds the policy for greedy calls, where no open call gives it.
+POLICY = "greedy_policy"
 
 _lock = threading.Lock()
 
@@ -61,18 +64,18 @@ def _chooser_for(marks: Mark | RowMarks, decoding: Decoding) -> Chooser:
     groups = row_groups(marks, num_rows, samples)
     _refuse_unmarkable(config, groups)
     narrowing = Narrowing.of_processors(decoding.processors, bool(config.do_sample))
-    policy, new_tokens = choice_log.greedy_policy(), None if config.max_length is None else config.max_length - start
+    policy = getattr(decoding.processors, POLICY, None) or choice_log.greedy_policy()
     is_unmarked = False
     for group in groups:
-        is_unmarked = greedy.check_call(group.mark, policy, narrowing, new_tokens)
-    cold = [group for group in groups if not is_unmarked and (has_beams or narrowing.near_ties(group.mark.options))]
-    _keep_ties(decoding.processors, cold, num_rows)
+        is_unmarked = greedy.check_call(group.mark, policy, narrowing)
+    marked = [] if is_unmarked else groups
+    cold = [group for group in marked if has_beams or narrowing.near_ties(group.mark.options)]
+    _leave_a_choice(decoding.processors, marked if narrowing.is_greedy else [], cold, num_rows)
     for log in choice_log.open_logs():
         log.note_config(config)
 
     options: dict[str, Any] = {"nonce": fresh_nonce(decoding.model), "leaves_unmarked": is_unmarked}
-    if cold or (groups and not narrowing.is_greedy):  # Any other greedy call has had its warning.
-        options["choice_check"] = greedy.ChoiceCheck(groups[0].mark)
+    options["max_new_tokens"] = None if config.max_length is None else config.max_length - start
     if has_beams:
         chooser = BeamChooser(marks, start, decoding.padding, config, **options)
     else:
@@ -81,21 +84,28 @@ def _chooser_for(marks: Mark | RowMarks, decoding: Decoding) -> Chooser:
             options["logits_check"] = LogitsCheck(config.max_length if decoding.defers_stop_check else None)
             decoding.stopping_criteria.append(options["logits_check"])
         chooser = Chooser(marks, start, decoding.padding, samples, narrowing=narrowing, **options)
+    if marked and policy != "unmarked":
+        watch_own_processors(decoding, chooser, marked, has_beams=has_beams)
     _place(chooser, decoding.processors)
     if config.output_scores and config.return_dict_in_generate:
         decoding.stopping_criteria.insert(0, _ScoreRestorer(chooser, decoding))
     return chooser
 
 
-def _keep_ties(processors: LogitsProcessorList, cold: list[RowGroup], num_rows: int) -> None:
-    """Keep temperature and truncation off the rows of the `cold` groups. The list is being run, so nothing moves."""
-    if not cold:
-        return
-    is_cold = torch.zeros(num_rows, 1, dtype=torch.bool, device="cpu")
-    for group in cold:
-        is_cold[group.rows] = True
-    mask = None if is_cold.all() else is_cold
-    processors[:] = [WarperForWarmRows(entry, mask) if is_warper(entry) else entry for entry in processors]
+def _leave_a_choice(
+    processors: LogitsProcessorList, greedy_groups: list[RowGroup], cold_groups: list[RowGroup], num_rows: int
+) -> None:
+    """Keep all warpers off the cold rows, and those that leave no choice off the greedy ones.
+
+    The list is being run, so nothing moves.
+    """
+    narrow = too_narrow(processors) if greedy_groups else []
+    for index, entry in enumerate(processors):
+        if is_warper(entry) and (spared := greedy_groups if entry in narrow else cold_groups):
+            is_spared = torch.zeros(num_rows, 1, dtype=torch.bool, device="cpu")
+            for group in spared:
+                is_spared[group.rows] = True
+            processors[index] = WarperForWarmRows(entry, None if is_spared.all() else is_spared)
 
 
 def _place(chooser: Chooser, processors: LogitsProcessorList, index: int | None = None) -> None:

@@ -13,7 +13,7 @@ from hf_watermark._util.tensors import uncompiled
 from hf_watermark.generation import callers
 from hf_watermark.generation.chooser import Chooser, RowMarks
 from hf_watermark.generation.placement import choose_at_the_end, chooser_in, install
-from hf_watermark.marking.mark import mark_of
+from hf_watermark.marking.mark import Mark, is_watermark, mark_of
 
 logger = logging.getLogger(__name__)
 
@@ -24,8 +24,9 @@ _awaiting_use: set[int] = set()
 class WatermarkProcessor(LogitsProcessor):
     """Marks the text of `model.generate(..., logits_processor=[WatermarkProcessor(watermark)])`.
 
-    Wherever it stands in the list, the token is chosen after temperature, truncation and every other processor.
-    It always samples, also under `do_sample=False`. One object serves any number of calls and threads.
+    Wherever it stands in the list, and even inside a function there, the token is chosen after temperature,
+    truncation and every other processor. It always samples, also under `do_sample=False`. One object serves any number
+    of calls and threads. A single `Watermark` may also stand in the list itself.
 
     Outside `generate()`, it maps ids `(batch, length)` and scores `(batch, vocabulary)` to scores that are 0 for
     the chosen token and `-inf` elsewhere. It cannot see where the prompt ends there, so there is no warm-up,
@@ -65,26 +66,7 @@ class WatermarkProcessor(LogitsProcessor):
             return uncompiled(self.__call__, input_ids, scores)
         watermark = take_watermark(self)
         mark = self._marks if isinstance(watermark, list) else mark_of(watermark)
-        processors, is_probe = callers.calling_list(self)
-        if processors is None:
-            callers.refuse_unknown_decoding(self)
-            return Chooser(mark)(input_ids, scores)
-
-        if chooser_in(processors) is None:
-            decodings = callers.running_decodings()
-            if not decodings or decodings[0].processors is not processors:
-                callers.refuse_unknown_decoding(self)
-                if processors[-1] is self:
-                    return Chooser(mark)(input_ids, scores)
-                choose_at_the_end(processors, Chooser(mark))
-                return scores
-            install(mark, decodings[0], decodings[1:])
-
-        if (chooser := chooser_in(processors)) is not None:
-            if chooser.marks != mark:
-                raise ValueError("generate() was given two different watermarks. A text can carry only one.")
-            chooser.is_probed = is_probe
-        return scores
+        return marked_scores(self, mark, input_ids, scores)
 
     def __getstate__(self) -> dict[str, Any]:
         take_watermark(self)  # The copy will do the marking, so this one need not warn that it went unused.
@@ -113,7 +95,43 @@ class ConfiguredProcessor(WatermarkProcessor):
     _warns_if_unused = False
 
 
-def take_watermark(processor: WatermarkProcessor) -> Any:
+def marked_scores(processor: object, marks: Mark | RowMarks, input_ids: Tensor, scores: Tensor) -> Tensor:
+    """Do what a `processor` of these `marks` does: choose now if nothing follows it, and else see to it later."""
+    processors, is_probe = callers.calling_list(processor)
+    if processors is None:
+        callers.refuse_unknown_decoding(processor)
+        return Chooser(marks)(input_ids, scores)
+
+    if chooser_in(processors) is None:
+        decodings = callers.running_decodings()
+        if not decodings or decodings[0].processors is not processors:
+            callers.refuse_unknown_decoding(processor)
+            if processors[-1] is processor:
+                return Chooser(marks)(input_ids, scores)
+            choose_at_the_end(processors, Chooser(marks))
+            return scores
+        if processor not in processors and len(scores) != len(decodings[0].input_ids):
+            raise ValueError(
+                "The watermark was called on only some rows of the batch, where it would choose before the "
+                "temperature. Give WatermarkProcessor a list instead, with a Watermark or None for each prompt."
+            )
+        install(marks, decodings[0], decodings[1:])
+
+    if (chooser := chooser_in(processors)) is not None:
+        if chooser.marks != marks:
+            raise ValueError("generate() was given two different watermarks. A text can carry only one.")
+        chooser.is_probed = is_probe
+    return scores
+
+
+def take_watermark(processor: Any) -> Any:
     """Return a processor's watermark, or list of them, to a caller who sees to it that the text is marked."""
+    if is_watermark(processor):
+        return processor
     _awaiting_use.discard(id(processor))
     return processor.watermark
+
+
+def is_marking(processor: object) -> bool:
+    """Say whether an entry of `logits_processor` is ours: a `WatermarkProcessor`, or a `Watermark` itself."""
+    return isinstance(processor, WatermarkProcessor) or is_watermark(processor)

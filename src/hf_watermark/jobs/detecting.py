@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hf_watermark._util.batching import TEXTS_AT_ONCE
+from hf_watermark._util.redaction import redacted
 from hf_watermark._util.storing import write_whole
 from hf_watermark.detection import pipeline
 from hf_watermark.detection.conclude import Verdict
@@ -23,19 +24,18 @@ _COLUMNS = {
 }
 
 
-def detection_job(
-    keys: KeySet, command: str, report: Report | None, *, combined: bool = False, chat: bool = False
-) -> Job:
-    """Both commands test each text as a whole and search it. If the two are `combined`, they give one verdict."""
-    shares = pipeline.COMBINED if combined else pipeline.SEPARATE
+def detection_job(keys: KeySet, command: str, report: Report | None, *, combined: bool, chat: bool) -> Job:
+    """`detect` gives one verdict on a text and its passages if it is `combined`, and else tests only the whole."""
+    shares: pipeline.Shares = pipeline.PASSAGES
+    if command == "detect":
+        shares = pipeline.COMBINED if combined else pipeline.WHOLE
 
     def answer(record: Record, verdict: Verdict) -> Answer:
-        fields = _detected(verdict) if command == "detect" else _located(record, verdict, has_names=keys.has_names)
+        if command == "detect":
+            fields = verdict.row(shares[0], len(record.text))
+        else:
+            fields = _located(record, verdict, has_names=keys.has_names)
         fields["notes"] = list(map(str, record.notes))
-        if combined:
-            analysis = vars(verdict.analysis(shares[0], len(record.text)))
-            fields |= {name: analysis[name] for name in (*fields, "marked_share") if name in analysis}
-        fields["too_short"] = verdict.too_short
         if report is None:
             return Answer(fields)
         log_p = fields.get("log_p_value", min((span.log_p_value for span in verdict.spans), default=0.0))
@@ -45,10 +45,15 @@ def detection_job(
         texts, prompts = [record.text for record in records], [record.prompt for record in records]
         return list(map(answer, records, pipeline.verdicts(keys, texts, prompts, shares, with_evidence=bool(report))))
 
-    later = {"name": keys.has_names, "passages": command == "detect", "notes": True, "marked_share": combined}
-    later |= dict.fromkeys(("entry", "revoked"), keys.has_names) | {"too_short": True}
+    later = {"name": keys.has_names, "passages": command == "detect", "notes": True}
+    later |= {
+        "entry": keys.has_names,
+        "revoked": keys.has_names,
+        "too_short": True,
+        "marked_share": command == "detect",
+    }
     columns = _COLUMNS[command] + [name for name, is_there in later.items() if is_there]
-    settings = _settings(keys, command, combined=combined, chat=chat)
+    settings = {"command": command, "combined": combined, "chat": chat} | keys.identity()
     size = _BATCH_WITH_MODEL if keys.has_model else TEXTS_AT_ONCE
     return Job(work, columns, settings, keys.secret, size, overlaps=not keys.has_model, editions=keys.editions)
 
@@ -73,7 +78,7 @@ def group_job(keys: KeySet, *, chat: bool) -> Job:
         *["entry", "revoked"] * keys.has_names,
         "too_short",
     ]
-    settings = _settings(keys, "detect", chat=chat)
+    settings = {"command": "detect", "chat": chat} | keys.identity()
     return Job(work, columns, settings, keys.secret, _BATCH_WITH_MODEL, editions=keys.editions)
 
 
@@ -97,7 +102,7 @@ class ReportWriter:
 
     def write(self, remarks: Sequence[str]) -> None:
         self._score_old()
-        write_whole({self._path: self._report.page(remarks).encode()})
+        write_whole({self._path: redacted(self._report.page(remarks)).encode()})
 
     def _score_old(self) -> None:
         for answer in self._job.work(self._old, 0) if self._old else ():
@@ -105,17 +110,8 @@ class ReportWriter:
         self._old = []
 
 
-def _settings(keys: KeySet, command: str, **flags: bool) -> dict[str, Any]:
-    """Runs that earlier releases began do not name these flags."""
-    return {"command": command} | {name: True for name, is_set in flags.items() if is_set} | keys.identity()
-
-
 def _fields(detection: Detection) -> dict[str, Any]:
     return {name: value for name, value in vars(detection).items() if name != "can_be_flagged"}
-
-
-def _detected(verdict: Verdict) -> dict[str, Any]:
-    return _fields(verdict.whole) | {"passages": [vars(span) for span in verdict.spans]}
 
 
 def _located(record: Record, verdict: Verdict, *, has_names: bool) -> dict[str, Any]:
@@ -124,4 +120,4 @@ def _located(record: Record, verdict: Verdict, *, has_names: bool) -> dict[str, 
     fields |= {"repairs": verdict.repairs} | ({"extracted_text": record.text} if record.is_extracted else {})
     if has_names:
         fields |= key_name_in(min(verdict.spans, key=attrgetter("log_p_value"), default=None))
-    return fields
+    return fields | {"too_short": verdict.too_short}

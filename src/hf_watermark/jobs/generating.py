@@ -1,6 +1,5 @@
 """The job that completes batches of prompts with a marked model."""
 
-import logging
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -8,17 +7,20 @@ from typing import Any
 import torch
 
 from hf_watermark.chat.conversation import Conversation, has_built_in_chats
-from hf_watermark.detection.text.splitters import OTHER_TOKENIZER, tokenizer_digest
+from hf_watermark.detection.text.splitters import OTHER_TOKENIZER, splitter_of, tokenizer_digest
 from hf_watermark.generation.processor import WatermarkProcessor
 from hf_watermark.generation.prompts import check_room, encode_prompts, new_tokens_of, pad_prompts
 from hf_watermark.jobs.runner import Answer, Job
-from hf_watermark.keys import warn_of_slip
+from hf_watermark.keys import checked_name
 from hf_watermark.marking.mark import Mark, derived_mark
 from hf_watermark.readers.records import Record
 from hf_watermark.saved.pretrained import load_chat_tokenizer, load_model, load_tokenizer
 from hf_watermark.watermark import watermark_of
 
-logger = logging.getLogger(__name__)
+_NO_ANSWER = (
+    "The model answered nothing. It is a chat model, and it needs its chat template to know that an answer is wanted. "
+    "Pass --chat."
+)
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Marking:
 
     mark: Mark
     name: str | None = None
-    parent: str | None = field(default=None, repr=False)
+    parent: bytes | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.parent is not None:
@@ -38,8 +40,6 @@ class Marking:
         if self.parent is None:
             return {"watermarking_config": watermark_of(self.mark)}
         names = [str(record.key_name) for record in records]
-        for name in set(names):
-            warn_of_slip(name)
         keys = derived_mark(self.parent, names, self.mark.options).keys
         return {"logits_processor": [WatermarkProcessor([watermark_of(self.mark.with_keys([key])) for key in keys])]}
 
@@ -59,6 +59,7 @@ class Writer:
     ) -> None:
         self._model = load_model(name, device, dtype)
         self._tokenizer = load_chat_tokenizer(name) if chat else load_tokenizer(name)
+        splitter_of(self._tokenizer)  # One that mangles text is refused, since nothing that it wrote would be found.
         self._marking, self._arguments = marking, arguments
         self._settings = {"command": "generate", "model": name, "dtype": dtype, "chat": chat, "seed": seed}
         self._settings |= {} if system is None else {"system": system}
@@ -81,6 +82,8 @@ class Writer:
         rows, errors = [], {}
         for index, record in enumerate(records):
             try:
+                if record.key_name is not None:
+                    checked_name(record.key_name)
                 row = self._encoded(self._request(record))
                 check_room(self._model, len(row), self._arguments["max_new_tokens"])
                 rows.append(row)
@@ -90,10 +93,13 @@ class Writer:
                 errors[index] = str(error)
         sound = [record for index, record in enumerate(records) if index not in errors]
         texts = iter(self._generate(rows, sound, number) if rows else ())
-        return [
-            Answer({"error": errors[index]} if index in errors else self._fields(record, next(texts)))
+        results = [
+            {"error": errors[index]} if index in errors else self._fields(record, next(texts))
             for index, record in enumerate(records)
         ]
+        if strict and "error" in results[0]:
+            raise ValueError(results[0]["error"])
+        return list(map(Answer, results))
 
     def _request(self, record: Record) -> str | Conversation:
         return Conversation.asking(record.request).with_system(self._system) if self._chat else record.text
@@ -102,20 +108,14 @@ class Writer:
         (row,) = encode_prompts(self._tokenizer, [request], chat=self._chat)
         bare = replace(request, tools=None) if isinstance(request, Conversation) and request.tools else None
         if bare and [row] == encode_prompts(self._tokenizer, [bare], chat=True):
-            logger.warning("Warning: this model's chat template takes no tools, so the model is not told of them.")
+            raise ValueError("The model's chat template takes no tools, so it would not see them. Leave them out.")
         return row
 
     def _fields(self, record: Record, text: str) -> dict[str, Any]:
         request, name = self._request(record), record.key_name or self._marking.name
-        if (
-            not text.strip()
-            and not self._chat
-            and (self._tokenizer.chat_template or has_built_in_chats(self._tokenizer))
-        ):
-            logger.warning(
-                "Warning: the model answered nothing. It is a chat model, and it needs its chat template to know that "
-                "an answer is wanted. Pass --chat."
-            )
+        is_chat_model = self._tokenizer.chat_template or has_built_in_chats(self._tokenizer)
+        if is_chat_model and not self._chat and not text.strip():
+            return {"error": _NO_ANSWER}
         fields = {"prompt": record.text, "text": text} | ({} if name is None else {"name": name})
         return fields if isinstance(request, str) else fields | {"messages": list(request.messages)}
 

@@ -11,7 +11,9 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from hf_watermark import __version__
 from hf_watermark._util.escaping import printable
+from hf_watermark._util.redaction import redacted
 from hf_watermark._util.storing import naming
 from hf_watermark.jobs.overwriting import check_writable
 from hf_watermark.keys import Secret
@@ -20,9 +22,6 @@ from hf_watermark.readers.records import Records
 
 Result = dict[str, Any]
 
-_STATE_VERSION = 1
-# A run that the first release began does not name these, and may go on under any.
-_LATER_SETTINGS = ("repair", "prior")
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 
 
@@ -50,7 +49,7 @@ class ResultsFile:
         except Timeout:
             raise ValueError(f"Another run is writing {self._path}. Wait for it, or choose another name.") from None
 
-        run = {"version": _STATE_VERSION, "settings": json.loads(json.dumps(settings)), "input": corpus.digest()}
+        run = {"version": __version__, "settings": json.loads(json.dumps(settings)), "input": corpus.digest()}
         if resumes:
             self._resume(run, secret)
         else:
@@ -60,15 +59,7 @@ class ResultsFile:
         if self._delimiter and not self._state["bytes"]:
             # The byte-order mark tells Excel that this is UTF-8.
             self._append("\ufeff" + self._delimiter.join(self._columns) + "\r\n")
-        elif self._delimiter:
-            # An earlier release wrote fewer columns.
-            with self._path.open(encoding="utf-8-sig", newline="") as file:
-                self._columns = next(csv.reader(file, delimiter=self._delimiter))
         return self._earlier_results()
-
-    def is_from(self, result: Result, name: str) -> bool:
-        """Say whether one of the earlier results is that of a record in the file of this name."""
-        return bool(result["file"] == (_cell(name) if self._delimiter else name))
 
     def write(self, results: list[Result]) -> None:
         if not self._delimiter:
@@ -90,17 +81,21 @@ class ResultsFile:
     def _resume(self, run: dict[str, Any], secret: Secret) -> None:
         try:
             self._state = state = json.loads(self._state_path.read_bytes())
-            began = {name: run["settings"].get(name) for name in _LATER_SETTINGS} | state["settings"]
+            began, is_of_another_release = state["settings"], state["version"] != run["version"]
             changed = [name for name in began | run["settings"] if began.get(name) != run["settings"].get(name)]
             problems = {
-                "it was started by another release": state["version"] != run["version"],
                 f"it was started with other settings ({', '.join(changed)})": changed,
                 "it was started on another input": state["input"] != run["input"],
                 "it was started with another key": not changed and not secret.matches(state["key"]),
                 "the file has changed since": self._crc_of_first(state["bytes"]) != state["crc"],
             }
         except (ValueError, LookupError, TypeError, AttributeError):
-            problems = {f"{self._state_path} is damaged": True}
+            problems, is_of_another_release = {f"{self._state_path} is damaged": True}, False
+        if is_of_another_release:
+            raise ValueError(
+                f"Cannot go on with the unfinished {self._path}: another release began it, whose rows may differ. They "
+                "are left as they are. Finish it with that release, choose another name, or pass --overwrite."
+            )
         for problem in filter(problems.get, problems):
             raise ValueError(
                 f"Cannot go on with the unfinished {self._path}: {problem}. "
@@ -121,7 +116,7 @@ class ResultsFile:
             yield from csv.DictReader(file, delimiter=self._delimiter) if self._delimiter else map(json.loads, file)
 
     def _append(self, text: str) -> None:
-        content = text.encode()
+        content = redacted(text).encode()
         with naming(self._path), self._path.open("ab") as file:
             file.write(content)
             file.flush()

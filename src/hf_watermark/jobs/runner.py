@@ -81,8 +81,8 @@ def run(
     try:
         if file is not None:
             for result in file.begin(corpus, job.settings, job.secret, overwrite):
-                record, written = _record_of(result, records, written, file)
-                done += 1
+                record = _record_after(written, records)
+                done, written = done + 1, _past(record)
                 yield Done(result, record, is_old=True)
         if done:
             logger.info(f"Going on after {done:,} records.")
@@ -103,21 +103,11 @@ def run(
             file.close(finished=finished)
 
 
-def _record_of(
-    result: Result, records: Iterator[Record], written: _Position, file: ResultsFile
-) -> tuple[Record, _Position]:
-    """Return the record of an earlier result, and the position up to which the corpus is then done.
-
-    An earlier release may have begun the run. It read no files inside others, and gave some files one error instead.
-    It also gave a row to each chunk of a stream, and a run with such rows cannot go on.
-    """
-    for record in (record for record in records if record.position > written):
-        if file.is_from(result, record.file):
-            if result["row"] and record.row and int(result["row"]) < record.row:
-                break
-            return record, record.position if result["row"] else (*record.position[:-1], math.inf)
-        if record.position[0] > written[0] or len(written) == len(record.position) == 2 or written == (0, 0):
-            return record, record.position if result["row"] else (record.position[0], math.inf)
+def _record_after(written: _Position, records: Iterator[Record]) -> Record:
+    """Return the record of the next earlier result, if the corpus is done up to this position."""
+    for record in records:
+        if record.position > written:
+            return record
     raise ValueError("The unfinished results do not fit the input's records. Pass --overwrite to start again.")
 
 

@@ -25,7 +25,7 @@ class Summary:
         self._unit = unit
         self._finding, self._alpha, self._fdr = finding, alpha, None if fdr is None else fraction(fdr, "fdr")
         self._texts = self._testable = self._flagged = self._sharing = self._flagged_sharing = 0
-        self._only_passages = self._unsearched = self._noted = 0
+        self._noted = 0
         self._p_values = array("d")
         self._wording = SharedWording(ignored)
         self._waiting: list[tuple[str, bool]] = []
@@ -35,18 +35,20 @@ class Summary:
     def has_unflagged(self) -> bool:
         return self._flagged < self._texts
 
+    @property
+    def has_found_nothing(self) -> bool:
+        """Whether the flags, if there are any, are few enough to be false alarms."""
+        return self.has_unflagged and self._flagged <= 1 + 3 * self._alpha * self._testable
+
     def add(self, result: Result, text: str) -> None:
-        """Count a result. Those read back from CSV hold strings."""
-        is_flagged = str(result["is_watermarked"]) == "True"
+        flagged = is_flagged(result)
         self._texts += 1
         self._testable += int(result["num_scored_tokens"]) > 0
-        self._flagged += is_flagged
-        self._unsearched += not result.keys() & {"passages", "spans", "num_texts"}
-        self._only_passages += not is_flagged and result.get("passages") not in (None, [], "[]")
+        self._flagged += flagged
         self._noted += result.get("notes") not in (None, [], "[]")
-        if is_flagged and self._fdr is not None:
+        if flagged and self._fdr is not None:
             self._p_values.append(float(result["p_value"]))
-        self._waiting.append((text, is_flagged))
+        self._waiting.append((text, flagged))
         self._characters += len(text) + 1
         if self._characters >= min(_CHARACTERS_AT_ONCE, MAX_TEXTS):
             self._compare_wording()
@@ -64,8 +66,6 @@ class Summary:
         if self._texts > self._testable:
             lines.append(f"{self._texts - self._testable:,} had no token to score.")
         lines += self.on_chance(with_advice=True)
-        if self._unsearched:
-            lines.append(f"{self._unsearched:,} rows lack passages and notes, since an earlier release began the file.")
         if self._noted:
             lines.append(f"{self._noted:,} had a note on how the file was read, or on what of it was not.")
         return "\n".join(lines)
@@ -83,11 +83,6 @@ class Summary:
         elif self._flagged:
             lines.append(f"If none were marked, {_by_chance(self._alpha * self._testable)}.")
             lines += [self._advice(self._fdr)] if with_advice and self._fdr is not None else []
-        if self._only_passages:
-            lines.append(
-                f"{self._only_passages:,} more had a marked passage, though not flagged as a whole. That is a second "
-                f"test: if none were marked, {_by_chance(self._alpha * self._testable)}. --combined joins the two."
-            )
         return lines
 
     def _advice(self, fdr: float) -> str:
@@ -104,6 +99,11 @@ class Summary:
             self._sharing += int(sharing.sum())
             self._flagged_sharing += int(sharing[list(flags)].sum())
             self._waiting, self._characters = [], 0
+
+
+def is_flagged(result: Result) -> bool:
+    """The results that are read back from CSV hold strings."""
+    return str(result["is_watermarked"]) == "True"
 
 
 def _by_chance(expected: float) -> str:

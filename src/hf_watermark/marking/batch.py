@@ -16,6 +16,7 @@ from torch import Tensor
 from hf_watermark._util.tensors import Array, with_float64
 from hf_watermark.formats.base import FILL, Format, signed
 from hf_watermark.formats.splitmix import GOLDEN_GAMMA, uniforms_at
+from hf_watermark.options import WatermarkOptions
 from hf_watermark.schemes.base import KeyedNoise, Noise, Scheme
 
 
@@ -156,7 +157,7 @@ class TableBatch(NamedTuple):
 
     Attributes:
         table: `(slots, longest text)`. It does not hold draft tokens.
-        prompt_lengths: `(slots,)`.
+        prompt_lengths: `(slots,)`. For a short request, this is its `warmup_start`.
         nonces: `(slots,)`, each request's random seed.
         greedy_slots: `(slots,)`, not 0 for a request that must give the same tokens each time; None if none must.
     """
@@ -194,6 +195,13 @@ class TableBatch(NamedTuple):
         places = positions * (width + 1) + torch.arange(width + 1, device=positions.device)
         bits = _random_bits(streams, places)
         return DrawnNoise(bits[:, 1:] >> 20, bits[:, :1], bits[:, 0] / 2**52)
+
+
+def warmup_start(options: WatermarkOptions, prompt_length: int, max_new_tokens: int | None) -> int:
+    """Return where a table's one warm-up must start, for a request to get only as much of it as its length allows."""
+    excess = options.effective_warmup - options.warmup_for(max_new_tokens)
+    # With no warm-up, adaptive contexts count the prompt as part of the answer.
+    return min(prompt_length - excess, 0) if excess and options.is_adaptive else prompt_length - excess
 
 
 def _random_bits(seeds: Tensor, places: Tensor) -> Tensor:

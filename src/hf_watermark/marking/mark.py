@@ -94,12 +94,13 @@ def checked_format(options: WatermarkOptions) -> type[Format]:
     return format
 
 
-def derived_mark(parent: str, names: Iterable[str], options: WatermarkOptions) -> Mark:
+def derived_mark(parent: bytes, names: Iterable[str], options: WatermarkOptions) -> Mark:
     """Return the mark that has the key `derive_key(parent, name)` for each name. `parent` has been checked."""
     format = checked_format(options)
     if options.format != "native":
         raise ValueError(f"Keys can be derived only for the native format, and not for {options.format}.")
-    return Mark.restored((format.secret_of(Key(derived_key(parent, name)), options) for name in names), options)
+    keys = (Key(derived_key(parent, name), is_exact=True) for name in names)
+    return Mark.restored((format.secret_of(key, options) for key in keys), options)
 
 
 def mark_of(watermark: object) -> Mark:

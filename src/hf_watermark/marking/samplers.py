@@ -24,7 +24,7 @@ class Sampler:
     @refusing_key_file
     def __init__(
         self,
-        key: str | int | os.PathLike[str],
+        key: str | bytes | int | os.PathLike[str],
         *,
         context_width: Width = 4,
         format: str = "native",

@@ -95,13 +95,8 @@ class Layout:
         return self.field is None and not self.of_prompts
 
     def identity(self) -> str:
-        """Unfinished runs hold a digest of this, so its wording is fixed."""
-        bare = "jsonl" if self.field and not self.of_prompts else None
-        return (
-            f"Layout(field={self.text_field!r}, prompt_field={self.prompt_field!r}, kind={self.input_format!r}, "
-            f"default_kind={self.default_format!r}, bare_kind={bare!r}, encoding={self.encoding!r})"
-            f"{self.name_field or ''}"
-        )
+        """Return what the records depend on. Unfinished runs hold a digest of it."""
+        return repr((self.field, self.prompt_field, self.input_format, self.encoding, self.of_prompts, self.name_field))
 
     def format_of(self, source: rows.Source) -> tuple[InputFormat, list[Note]]:
         has_field = bool(self.field or self.name_field or self.group_field)

@@ -11,6 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from hf_watermark._util.escaping import printable, render
+from hf_watermark._util.redaction import redacted
 from hf_watermark.detection.conclude import Evidence, Verdict
 from hf_watermark.detection.key_set import KeySet
 from hf_watermark.detection.results import Span
@@ -28,13 +29,7 @@ _MAX_ROWS = 5000
 _MAX_TEXTS, _MAX_CHARACTERS, _MAX_PIECES = 300, 2_000_000, 100_000
 
 # In the order of the table: first what the reader must act on.
-OUTCOMES = FOUND, PASSAGES, NOT_READ, TOO_SHORT, NOT_FOUND = (
-    "found",
-    "passages found",
-    "not read",
-    "too short",
-    "not found",
-)
+OUTCOMES = FOUND, NOT_READ, TOO_SHORT, NOT_FOUND = "found", "not read", "too short", "not found"
 
 
 @dataclass(frozen=True)
@@ -49,7 +44,7 @@ class Section:
 
     @property
     def is_flagged(self) -> bool:
-        return self.outcome in (FOUND, PASSAGES)
+        return self.outcome == FOUND
 
 
 class Report:
@@ -63,17 +58,16 @@ class Report:
 
     def section(self, record: Record, verdict: Verdict, log_p: float, whole_share: float) -> Section:
         """Return a text's section, headed by the test whose log p-value is `log_p`. The whole had that share of α."""
-        evidence, spans, alpha, text = cast("Evidence", verdict.evidence), verdict.spans, self._keys.alpha, record.text
+        evidence, spans, alpha = cast("Evidence", verdict.evidence), verdict.spans, self._keys.alpha
+        text = redacted(record.text, any_key=True)  # Before it is cut into pieces, in which no key could be seen.
         count, is_found = len(evidence.scores), log_p <= math.log(alpha)
         findings, headline = [vars(verdict.whole), *map(vars, spans)], wording.headline(is_found, verdict.too_short)
-        if is_found or spans:
-            # A second test of the same text gets its own words, so that the verdict keeps its error rate.
-            outcome, headline = (FOUND, headline) if is_found else (PASSAGES, "Marked passage found")
-            log_p = log_p if is_found else min(span.log_p_value for span in spans)
+        if is_found:
+            outcome = FOUND
             names, revoked = printable(wording.key_names(findings)), printable(wording.revoked(*findings))
             remark = f"The chance of a false find this strong is {wording.odds(log_p, alpha)}."
             remark += f" It holds the mark of {names}." * bool(names)
-            explanation = remark if is_found else f"{wording.ONLY_A_PASSAGE} {remark}"
+            explanation = remark if verdict.whole.is_watermarked else f"{wording.ONLY_A_PASSAGE} {remark}"
         else:
             outcome, remark, revoked = TOO_SHORT if verdict.too_short else NOT_FOUND, "", ""
             explanation = wording.lack_of_evidence(count, verdict.too_short)

@@ -134,11 +134,8 @@ def detection(result: Mapping[str, Any], text: str, alpha: float, *, is_extracte
     count, is_found, spans = result["num_scored_tokens"], result["is_watermarked"], result.get("passages", ())
     texts = f" in {result['num_texts']:,} texts" if result.get("num_texts", 1) > 1 else ""
     figures = f"(p = {p_value(result['log_p_value'], alpha)}, {count:,} tokens scored{texts})"
-    if spans and not is_found:
-        verdict = "A marked passage stands out, though the text as a whole does not"
-    else:
-        verdict = headline(is_found, result["too_short"]) + whose(result)
-        spans = [span for span in spans if len(spans) > 1 or span["end"] - span["start"] < _NEARLY_ALL * len(text)]
+    verdict = headline(is_found, result["too_short"]) + whose(result)
+    spans = [span for span in spans if len(spans) > 1 or span["end"] - span["start"] < _NEARLY_ALL * len(text)]
     return f"{verdict} {figures}" + _details(result, spans, alpha, text if is_extracted else None)
 
 

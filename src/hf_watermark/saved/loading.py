@@ -12,10 +12,10 @@ from torch import Tensor
 
 from hf_watermark.detection.key_set import KeyGroup
 from hf_watermark.formats import TRANSFORMERS_FORMATS
-from hf_watermark.keys import Key
+from hf_watermark.keys import Key, fault_of, refuse_key_as_name
 from hf_watermark.marking.mark import Mark, checked_format
 from hf_watermark.marking.transformers_marks import mark_as_saved
-from hf_watermark.options import ONLY_FOR_MARKING, DetectorOptions, Sampling
+from hf_watermark.options import ONLY_FOR_MARKING, DetectorOptions, Sampling, without_idle_delta
 from hf_watermark.saved import storage
 from hf_watermark.saved.pretrained import load_model, refusal
 from hf_watermark.saved.storage import Settings
@@ -42,6 +42,7 @@ def find(
     name_or_folder: str | os.PathLike[str], subfolder: str | None, revision: str | None, access: dict[str, Any]
 ) -> Saved:
     """`access` holds the Hub client's `token`, `cache_dir` and `local_files_only`."""
+    refuse_key_as_name(name_or_folder, "a saved detector")
     name, subfolder = os.fspath(name_or_folder), "/".join(PurePosixPath((subfolder or "").strip("/")).parts) or None
     if Path(name).is_dir():
         path = Path(name, subfolder or "", storage.SETTINGS_FILE)
@@ -116,12 +117,20 @@ def load(
     settings, overrides = saved.settings, dict(overrides)
     of_marking = {name: overrides.pop(name) for name in ONLY_FOR_MARKING if name in overrides}
     watermark = replace(settings.watermark, **of_marking)
+    if watermark.near_ties is None and "cold_below" in of_marking:
+        raise ValueError("cold_below has no effect without near_ties, and this detector has none.")
+    if len(keys) == 1:  # The fingerprint will show whether this is the key, however odd it looks.
+        keys = [replace(keys[0], is_exact=True)]
     if watermark.format in TRANSFORMERS_FORMATS:
         marks = [mark_as_saved(key.value, watermark) for key in keys]
     else:
         marks = [Mark.of(checked_format(watermark).completed_key(key, watermark), watermark) for key in keys]
     # The sampling settings are left out at first, since only a detector with a model takes them.
     options = DetectorOptions.pick(vars(settings)) | asdict(Sampling()) | {"ignore": settings.ignore} | overrides
+    if overrides.get("delta") is None:
+        options = without_idle_delta(options)
+    elif "rule" not in overrides:
+        options["rule"] = "optimal"
     needs_model = settings.model is not None and "model" not in overrides
 
     # The fingerprint is slow on purpose, so the tokenizer loads meanwhile.
@@ -131,9 +140,10 @@ def load(
             tokenizer, calibration = saved.read_parts(bare=bare and not needs_model and options.get("model") is None)
         finally:
             if not is_right.result():
+                fault = fault_of(keys[0].value) if watermark.format == "native" else None
                 raise ValueError(
                     "Wrong key: it is not the key that this detector was saved with, so every text would seem "
-                    "unmarked. Use the key that marks the text."
+                    f"unmarked. {fault or 'Use the key that marks the text.'}"
                 )
     if needs_model:
         if not settings.model:

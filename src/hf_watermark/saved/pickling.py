@@ -11,7 +11,7 @@ from hf_watermark.generation import callers
 from hf_watermark.keys import Secret
 from hf_watermark.marking.mark import Mark
 from hf_watermark.migrations import migrated
-from hf_watermark.options import WatermarkOptions
+from hf_watermark.options import WatermarkOptions, without_idle_delta
 from hf_watermark.watermark import is_left_out_by_torch, reduced_for_hashing
 
 _VERSION = 1
@@ -55,5 +55,5 @@ def _group(settings: dict[str, Any], names: list[str], secrets: list[bytes], ent
     options = WatermarkOptions.from_dict(settings["watermark"])
     key_names = [KeyName(name, *entry) for name, entry in zip(names, entries or [()] * len(names), strict=True)]
     mark = Mark.restored(map(Secret, secrets), options)
-    settings = settings | {"watermark": options}
+    settings = without_idle_delta(settings) | {"watermark": options}
     return KeyGroup(DetectorSettings(**settings), mark, key_names)

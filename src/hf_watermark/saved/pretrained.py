@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from hf_watermark.chat.conversation import has_built_in_chats
+from hf_watermark.keys import refuse_key_as_name
 
 _MEANINGS = {
     401: "the Hub did not accept your token",
@@ -56,6 +57,7 @@ def default_device() -> str:
 
 
 def _load(loader: str, name: str, what: str, **options: Any) -> Any:
+    refuse_key_as_name(name, f"a {what}")
     if name.startswith(("/", ".", "~")) and not Path(name).is_dir():
         raise OSError(f"Cannot load the {what} {name!r}: there is no such folder.")
 

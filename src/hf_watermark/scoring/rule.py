@@ -30,6 +30,8 @@ KNOTS = (_ODDS / (1 + _ODDS)).clamp(EDGE, 1 - EDGE)
 Score = Callable[[Tensor], Tensor]
 # The number of the prior that `delta=None` stands for. Saved detectors name theirs, so one must never change.
 PRIOR = 2
+# A score of the user's own is checked on this many pivots.
+_NUM_TRIED = 4096
 
 
 class ModelError(NamedTuple):
@@ -181,12 +183,31 @@ class UsersRule(Rule):
     def __init__(self, distribution: PivotDistribution, function: Score) -> None:
         super().__init__(distribution, None)
         self._function = function
+        self._refuse_unless_element_wise()
 
     def score(self, pivots: Tensor) -> Tensor:
-        scores = self._function(pivots.clone())
-        if not isinstance(scores, Tensor) or scores.shape != pivots.shape:
+        # The function always gets one row, so that it cannot act otherwise on a batch than when it was checked.
+        scores = self._function(row := pivots.flatten().clone())
+        if not isinstance(scores, Tensor) or scores.shape != row.shape:
             raise TypeError("A score function must map a torch tensor of pivots to a tensor of the same shape.")
-        return scores.to(pivots.dtype)
+        return scores.to(pivots.dtype).reshape(pivots.shape)
+
+    def _refuse_unless_element_wise(self) -> None:
+        """The null distribution is that of one pivot's score, so no other pivot and no chance may change that."""
+        pivots = torch.from_numpy(np.random.default_rng(0).random(_NUM_TRIED))
+        together = self.score(pivots).detach()
+        if not together.isfinite().all():
+            raise ValueError("The score is NaN or infinite for some pivots. It must be finite between 0 and 1.")
+        # The tolerance allows for a function that works in float32, whose last bits may depend on the length.
+        tolerance = 1e-5 * float(together.max() - together.min())
+        order = pivots.argsort()
+        for part in (order, *order.flip(0).split(_NUM_TRIED // 8), *order[:: _NUM_TRIED // 32, None]):
+            if not torch.allclose(self.score(pivots[part]), together[part], rtol=0, atol=tolerance):
+                raise ValueError(
+                    "This score is not element-wise: a pivot's score changes with the other pivots, with its place or "
+                    "from call to call. Its p-values would be false. Leave out means, ranks, running sums, lengths "
+                    "and random numbers."
+                )
 
 
 @cache

@@ -5,7 +5,6 @@ import ipaddress
 import math
 import re
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,11 +17,11 @@ from cachetools import TTLCache
 from starlette.requests import Request
 
 from hf_watermark._util.decoding import decode
+from hf_watermark.keys import can_be_guessed
 from hf_watermark.service.limits import Refusal
 
 Audience = Literal["expert", "public"]
 
-_SHORT_TOKEN = 16
 _MINUTE = 60
 _CLIENTS_REMEMBERED = 100_000
 _FORWARDING = ("forwarded", "x-forwarded-for", "x-forwarded-host", "x-real-ip", "via")
@@ -62,9 +61,10 @@ def read_tokens(path: Path) -> dict[str, Token]:
                 f"Line {number} of --token-file must hold one token alone, of ASCII without spaces. It may be followed "
                 "by name=NAME, and then by only=metrics."
             )
-        if len(match["secret"]) < _SHORT_TOKEN:
-            warnings.warn(
-                f"The token on line {number} is short enough to guess. `keygen` makes good ones.", stacklevel=1
+        if can_be_guessed(match["secret"]):
+            raise ValueError(
+                f"The token on line {number} of --token-file is short or repeats itself, so it can be guessed. Make "
+                "one with `hf-watermark keygen`."
             )
         tokens[match["secret"]] = Token(match["name"] or _UNNAMED, bool(match["metrics"]))
     if not tokens:

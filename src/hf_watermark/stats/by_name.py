@@ -33,6 +33,11 @@ def make_rule(scheme: str, rule: str | Score, delta: float | None, prior: int = 
     return look_up(chosen.rules, rule, "rule")(chosen.distribution, delta, prior)
 
 
+def refuse_idle_delta(rule: object, delta: float | None) -> None:
+    if delta is not None and rule != "optimal":
+        raise ValueError("delta has no effect unless the rule is optimal. Leave out one of the two.")
+
+
 def score_function(rule: str = "optimal", *, scheme: str = "gumbel", delta: float | None = None) -> Score:
     """Look up a rule's score h.
 
@@ -45,8 +50,9 @@ def score_function(rule: str = "optimal", *, scheme: str = "gumbel", delta: floa
         A function from a float64 tensor of pivots to scores of the same shape.
 
     Raises:
-        ValueError: for an unknown rule or scheme, or a Δ outside (0, 1).
+        ValueError: for an unknown rule or scheme, or a Δ that is outside (0, 1) or goes with another rule.
     """
+    refuse_idle_delta(rule, delta)
     return make_rule(scheme, rule, delta).score
 
 
@@ -139,7 +145,7 @@ def score_pivots(
         pivots: `(..., length)`, in [0, 1] and independent under the null, as those of `Detector.pivots` are.
         scheme: `"gumbel"` or `"inverse"`.
         rule: a rule's name, or your own score h: a function on float64 tensors, element by element.
-        delta: Δ for `optimal`; None averages over Δ. Other rules do not use it.
+        delta: Δ for `optimal`; None averages over Δ. Other rules refuse it.
         mask: `(..., length)`, true at the pivots that count.
         key_b_probability: for vLLM's two keys. `pivots` is then `(..., length, 2)`.
 
@@ -147,9 +153,11 @@ def score_pivots(
         `score`, `p_value`, `log_p_value` and `num_scored_tokens`, each `(...)`, on the pivots' device.
 
     Raises:
-        ValueError: for other shapes, a pivot outside [0, 1], or an unknown rule or scheme.
+        ValueError: for other shapes, a pivot outside [0, 1], an unknown rule or scheme, or a score that is not
+            element-wise.
     """
     key_b_probability = None if key_b_probability is None else fraction(key_b_probability, "key_b_probability")
+    refuse_idle_delta(rule, delta)
     test = sum_test(scheme, rule, delta).with_second_pivot(key_b_probability)
     given = pivots.detach() if isinstance(pivots, Tensor) else torch.from_numpy(np.array(pivots, float))
     values = with_float64(given).double()

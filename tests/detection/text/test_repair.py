@@ -190,7 +190,9 @@ def test_a_detector_from_before_that_repair_does_without_it_also_in_a_ring_and_s
         return Keyring({f"key {n}": detector for n, detector in enumerate(detectors)})
 
     wording = group_of(old).settings.ignore
-    first, same, last = (Detector(Watermark(one), old.tokenizer, ignore=wording) for one in (KEY, key, KEY * 2))
+    first, same, last = (
+        Detector(Watermark(one), old.tokenizer, old.rule, ignore=wording) for one in (KEY, key, KEY * 2)
+    )
     mixed, alike = ring(first, old, last), ring(first, same, last)
     assert mixed.detect(text).score == old.detect(text).score
     assert mixed.__wrapped__.identity() == alike.__wrapped__.identity()

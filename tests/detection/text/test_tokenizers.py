@@ -196,3 +196,36 @@ def test_the_shortcut_for_byte_level_offsets_is_taken_and_right(tokenizer, text,
     monkeypatch.setattr(type(splitter), "_ids_and_offsets", None)
     (tokens,) = splitter.split([text], with_offsets=True)
     assert [*map(tuple, tokens.offsets(np.arange(len(expected))).tolist())] == expected
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "sampling"), [(GPT2, "dropout"), ("google/flan-t5-small", "alpha")])
+def test_a_tokenizer_that_splits_at_random_gives_the_plain_ones_verdicts(name, sampling, tokenizer, tmp_path):
+    plain, random = (AutoTokenizer.from_pretrained(name) for _ in range(2))
+    if not hasattr(random.backend_tokenizer.model, sampling):
+        pytest.skip("an older tokenizers")
+    setattr(random.backend_tokenizer.model, sampling, 0.3)
+    text = words(tokenizer, 200, Watermark(KEY))
+    Detector(Watermark(KEY), random).save_pretrained(tmp_path)
+    for detector in (Detector(Watermark(KEY), random), Detector.from_pretrained(tmp_path)):
+        assert detector.detect([text] * 3) == [Detector(Watermark(KEY), plain).detect(text)] * 3
+    assert random(text).input_ids != random(text).input_ids
+
+
+def test_a_sentencepiece_tokenizer_that_samples_is_refused():
+    options = {"enable_sampling": True, "alpha": 0.1}
+    sampling = transformers.GPTSw3Tokenizer(str(MISTRAL / "tokenizer.model.v1"), sp_model_kwargs=options)
+    with pytest.raises(ValueError, match="at random"):
+        Detector(Watermark(KEY), sampling)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("wrong_class", "name"),
+    [("LlamaTokenizer", "HuggingFaceTB/SmolLM2-135M-Instruct"), ("GPT2Tokenizer", "google/flan-t5-small")],
+)
+def test_a_tokenizer_of_another_familys_class_is_refused_and_the_advice_works(wrong_class, name):
+    with pytest.raises(ValueError, match=r"mangles plain text.*LlamaTokenizer.*PreTrainedTokenizerFast"):
+        Detector(Watermark(KEY), getattr(transformers, wrong_class).from_pretrained(name))
+    advised = transformers.PreTrainedTokenizerFast.from_pretrained(name)
+    assert tokenizer_digest(advised) == tokenizer_digest(AutoTokenizer.from_pretrained(name))

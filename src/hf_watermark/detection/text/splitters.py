@@ -28,6 +28,9 @@ OTHER_TOKENIZER = (
 )
 # Its ids show a change in how text is split, which the vocabulary alone would not.
 _PROBE = "The Quick brown fox's 1,234.50 €\n\n  jumps—über naïve\tdogs! 你好 Привет 🙂 def f(x): return x**2"
+_PLAIN_TEXT = "one of the boats"
+# How byte-level and SentencePiece vocabularies write the space before a word.
+_SPACE_SIGNS = "Ġ▁"
 
 LONG_TEXT = 2**18
 # Pieces overlap by this many tokens on either side of a cut, and must agree on those just around it.
@@ -71,10 +74,15 @@ class BackendSplitter(Splitter):
     def __init__(self, backend: Any, splits_special_tokens: bool) -> None:
         backend.no_truncation()
         backend.no_padding()
+        # Dropout and its like split a text at random, for training.
+        for sampling in ("dropout", "alpha"):
+            if getattr(backend.model, sampling, None):
+                setattr(backend.model, sampling, None)
         backend.encode_special_tokens = splits_special_tokens
         self._backend = backend
         # A byte-level vocabulary spells each byte as one character.
         self._num_bytes = cache(lambda id_: len(backend.id_to_token(id_)))
+        _refuse_mangling(backend)
 
     @cached_property
     def _is_byte_level(self) -> bool:
@@ -115,6 +123,20 @@ class BackendSplitter(Splitter):
         return np.array(encoding.ids, np.uint32), offsets.reshape(-1, 2)
 
 
+def _refuse_mangling(backend: Any) -> None:
+    """A vocabulary that is loaded with another family's class loses the spaces, or no longer joins them to words."""
+    encoding = backend.encode(_PLAIN_TEXT, add_special_tokens=False)
+    signs = [sign for sign in _SPACE_SIGNS if backend.token_to_id(f"{sign}the") is not None]
+    drops_spaces = backend.decode(encoding.ids).strip() == _PLAIN_TEXT.replace(" ", "")
+    if drops_spaces or (signs and not any(sign in token for token in encoding.tokens for sign in signs)):
+        raise ValueError(
+            f"This tokenizer mangles plain text, so no mark would be found: it splits {_PLAIN_TEXT!r} into "
+            f"{encoding.tokens}, without the spaces. Its class does not fit its vocabulary, as when a byte-level "
+            "tokenizer is loaded as LlamaTokenizer. Load it with PreTrainedTokenizerFast.from_pretrained, or name that "
+            "class as tokenizer_class in a copy of its tokenizer_config.json."
+        )
+
+
 def _spellings(splitter: Splitter, size: int, decode: Callable[[list[list[int]]], list[str]]) -> list[str]:
     """Decoders drop the space before a first token, so each is decoded after another."""
     anchor = [int(id_) for id_ in splitter.split(["a"])[0].ids]
@@ -137,6 +159,11 @@ class _PythonSplitter(Splitter):
         self._tokenizer = copy.copy(tokenizer) if self._is_translating else tokenizer
         self._target = {token: id_ for id_, token in tokenizer.decoder.items()} if self._is_translating else {}
         self._lock = threading.Lock()
+        if getattr(tokenizer, "sp_model_kwargs", {}).get("enable_sampling"):
+            raise ValueError(
+                "This tokenizer splits a text at random, so marks would be missed. Load it without enable_sampling "
+                "in its sp_model_kwargs."
+            )
 
     def split(self, texts: Sequence[str], *, with_offsets: bool = False) -> list[Tokens]:
         pairs = zip(texts, self._ids(texts), strict=True)

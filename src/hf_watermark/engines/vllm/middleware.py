@@ -9,12 +9,12 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from vllm import SamplingParams
 from vllm.exceptions import GenerationError
 
-from hf_watermark.engines.hangups import protect_vllm
 from hf_watermark.engines.middleware import Middleware, Request, required_request
 from hf_watermark.engines.monitor import Address, Counts, Monitor
 from hf_watermark.engines.serving import Encode, Serving
 from hf_watermark.engines.vllm.requests import logger
 from hf_watermark.engines.vllm.startup import read_serving
+from hf_watermark.engines.vllm_plugin import ignore_hangups_aloud
 from hf_watermark.generation import self_test
 from hf_watermark.watermark import watermark_of
 
@@ -48,7 +48,7 @@ class WatermarkMiddleware:
 
 
 async def _started(app: ASGIApp, engine: Any) -> Middleware:
-    protect_vllm()
+    ignore_hangups_aloud()
     serving, parallel = read_serving(engine.vllm_config), engine.vllm_config.parallel_config
     for rank in range(
         parallel.data_parallel_size_local if parallel.local_engines_only else parallel.data_parallel_size

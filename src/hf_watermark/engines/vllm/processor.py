@@ -14,7 +14,7 @@ from hf_watermark.engines.vllm import requests, startup
 from hf_watermark.engines.vllm.failures import StepFailures, hook_model_runner
 from hf_watermark.engines.vllm.requests import logger
 from hf_watermark.generation.narrowing import SWITCHED_OFF
-from hf_watermark.marking.batch import Seeds, TableBatch, TableRows
+from hf_watermark.marking.batch import Seeds, TableBatch, TableRows, warmup_start
 from hf_watermark.marking.slot_keys import SlotKeys
 from hf_watermark.marking.step import Contexts, choose_tokens, find_contexts
 
@@ -46,6 +46,7 @@ class WatermarkProcessor(LogitsProcessor):
         self._near_ties = UvaBackedTensor(num_slots, dtype=torch.float64)
         self._greedy_slots = UvaBackedTensor(num_slots, dtype=torch.int32)
         self._exempt_slots = UvaBackedTensor(num_slots, dtype=torch.int32)
+        self._warmup_starts = UvaBackedTensor(num_slots, dtype=torch.int32)
         self._refused_slots = np.zeros(num_slots, bool)
         self._keys = None if serving.customers is None else SlotKeys(self._mark, num_slots)
         self._failures = StepFailures()
@@ -58,6 +59,8 @@ class WatermarkProcessor(LogitsProcessor):
         decision, is_admitted = requests.decide_in_worker(self._serving, sampling_params)
         self._refused_slots[req_idx] = not is_admitted
         self._exempt_slots.np[req_idx] = decision.mark is None
+        prompt_length = int(self._requests.prompt_len.np[req_idx])
+        self._warmup_starts.np[req_idx] = warmup_start(self._mark.options, prompt_length, sampling_params.max_tokens)
         self._near_ties.np[req_idx] = decision.near_ties
         self._greedy_slots.np[req_idx] = decision.near_ties > 0 and decision.narrowing.is_greedy
         if self._keys is not None and decision.mark is not None:
@@ -72,6 +75,7 @@ class WatermarkProcessor(LogitsProcessor):
 
     def apply_staged_writes(self) -> None:
         self._sampling.apply_staged_writes()
+        self._warmup_starts.copy_to_uva()
         if self._mark.options.near_ties is not None:
             self._near_ties.copy_to_uva()
             self._greedy_slots.copy_to_uva()
@@ -98,7 +102,7 @@ class WatermarkProcessor(LogitsProcessor):
         logits = self._sampling.apply_top_k_top_p(logits, *rows)
         batch = TableBatch(
             table=self._requests.all_token_ids.gpu,
-            prompt_lengths=self._requests.prompt_len.gpu,
+            prompt_lengths=self._warmup_starts.gpu,
             nonces=self._sampling.seeds.gpu,
             rows=TableRows(ctx.expanded_idx_mapping, ctx.input_ids, ctx.pos, ctx.expanded_local_pos),
             warmup_tokens=self._mark.options.effective_warmup,

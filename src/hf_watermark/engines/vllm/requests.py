@@ -48,7 +48,7 @@ def check_in_frontend(params: Any) -> None:
             f"This request has not come through the middleware that names its customer. {_ADD_THE_MIDDLEWARE}"
         )
     if Address.of() is not None:
-        logger.warning_once(f"The watermark's metrics count only requests from its middleware. {_ADD_THE_MIDDLEWARE}")
+        raise ValueError(f"The watermark's metrics count only requests from its middleware. {_ADD_THE_MIDDLEWARE}")
     _refuse_beams(params)
     greedy.replacement(_greedy_policy(), settings_of(params))
     (params.extra_args or {}).pop(_TICKET, None)

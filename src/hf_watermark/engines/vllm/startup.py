@@ -21,7 +21,7 @@ from hf_watermark.engines.vllm.requests import logger
 from hf_watermark.generation import self_test
 from hf_watermark.generation.narrowing import Narrowing, warpers_of
 from hf_watermark.keys import Key, default_key
-from hf_watermark.marking.batch import TableBatch, TableRows
+from hf_watermark.marking.batch import TableBatch, TableRows, warmup_start
 from hf_watermark.marking.step import check_device, choose_tokens, find_contexts
 
 # Between them they launch every kernel that a request can, so that none is compiled while serving. With the logits of
@@ -39,7 +39,7 @@ _LIKELY_TOKENS = 32
 
 def read_serving(config: Any) -> Serving:
     """Return what to mark with in the engine of this `VllmConfig`, or say why it must not start."""
-    key, detector = Key(default_key(strict=True)), os.environ.get(requests.DETECTOR_VARIABLE) or None
+    key, detector = Key(default_key()), os.environ.get(requests.DETECTOR_VARIABLE) or None
     serving = Serving.of(
         DetectorConfig(detector=detector), key, os.environ.get(requests.GREEDY_VARIABLE), Customers.of()
     )
@@ -186,7 +186,7 @@ def _expected_token(serving: Serving, params: Any, ids: Tensor, logits: Tensor) 
     zero, options = ids.new_zeros(1), mark.options
     batch = TableBatch(
         table=ids[None],
-        prompt_lengths=zero + 1,
+        prompt_lengths=zero + warmup_start(options, 1, params.max_tokens),
         nonces=zero + params.seed,
         rows=TableRows(zero, ids[-1:], zero + len(ids) - 1, zero),
         warmup_tokens=options.effective_warmup,

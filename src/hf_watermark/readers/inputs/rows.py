@@ -5,6 +5,7 @@ import importlib
 import io
 import itertools
 import re
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -130,8 +131,9 @@ def column_of(names: list[str], field: str) -> str | None:
 
 
 def no_such_column(names: list[str], wanted: str, option: str = "--field") -> FieldError:
-    listed = ", ".join(repr(name[:40]) for name in names[:12]) or "none"
-    return FieldError(f"it has no field {wanted!r} (found: {listed}).", f"Name the right one with {option}.")
+    # No word is cut in two: the file may be a key's, and a part of a key is harder to recognise than the whole.
+    listed = ", ".join(repr(name if len(name) <= 40 else textwrap.shorten(name[:200], 40)) for name in names[:12])
+    return FieldError(f"it has no field {wanted!r} (found: {listed or 'none'}).", f"Name the right one with {option}.")
 
 
 def bounded_lines(stream: TextIO, spelling: int = 1) -> Iterator[str | LongLine]:

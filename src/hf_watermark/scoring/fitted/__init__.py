@@ -28,6 +28,11 @@ class FittedClasses:
 
 
 @cache
+def has_fitted_classes(scheme: str) -> bool:
+    return scheme in _stored("tokens", _EDITIONS["tokens"][-1])
+
+
+@cache
 def fitted_classes(edition: int, scheme: str) -> FittedClasses:
     if (stored := _stored("tokens", edition).get(scheme)) is None:
         raise ValueError(f"This rule has no distributions for the {scheme} scheme. Use the rule 'optimal'.")
