@@ -62,7 +62,7 @@ def measure(writer, helper, prompts, own_prompts, temperature, scheme, length):
     tokenizer, mark = texts_from.tokenizer, our_config(0, scheme, 4)
     detectors = {
         "simple": Detector(mark, tokenizer, SIMPLE_RULE[scheme]),
-        "default": Detector(mark, tokenizer),
+        "optimal": Detector(mark, tokenizer, "optimal"),
         "entropy": Detector(mark, tokenizer, model=helper),
         "helper": Detector(mark, tokenizer, model=helper),
         "calibrated": Detector(mark, tokenizer, model=helper, temperature=temperature, top_k=50),
@@ -74,7 +74,7 @@ def measure(writer, helper, prompts, own_prompts, temperature, scheme, length):
     weighted = SumTest(Rule(rule.distribution, None), lambda y, k: (15.5 - k) * rule.score(y), 16)
 
     ids = our_texts(texts_from, scheme, 4).ids
-    scored_so_far = detectors["default"].pivots(ids)[1].cumsum(-1)
+    scored_so_far = detectors["optimal"].pivots(ids)[1].cumsum(-1)
     for positions in size((50, 25), (8,)):
         texts = decode(
             texts_from, [row[: (so_far < positions).sum() + 1] for row, so_far in zip(ids, scored_so_far, strict=True)]
@@ -109,7 +109,7 @@ remember_predictions()
 inventor = source(["\n"] * size(150, 5), 1.0, 30, seed=7)
 invented = inventor.tokenizer.batch_decode(inventor.texts("plain").ids)
 
-row("writer", "scheme", "T", "positions", "simple", "default", "entropy", "helper", "calibrated", "writer and prompt")
+row("writer", "scheme", "T", "positions", "simple", "optimal", "entropy", "helper", "calibrated", "writer and prompt")
 flan, small_flan = load_model(size("google/flan-t5-base", "google/flan-t5-small")), load_model("google/flan-t5-small")
 measure(flan, small_flan, as_instructions(news), as_instructions(invented), 0.3, "gumbel", 54)
 gpt2, distilled = load_model(GPT2), load_model(DISTILGPT2)

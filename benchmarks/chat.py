@@ -47,12 +47,12 @@ def found(figures):
 
 
 def all_detectors(temperature, length, helper):
-    rules = [ours(temperature, length, **options) for options in ({}, {"rule": "contextual"}, {"model": helper})]
+    rules = [ours(temperature, length, **options) for options in ({"rule": "optimal"}, {}, {"model": helper})]
     return rules + [peers(name, temperature, length) for name in PEERS]
 
 
 def tables(helper):
-    names = "default", "`contextual`", "helper", "green list", "SynthID"
+    names = "`optimal`", "`contextual`", "helper", "green list", "SynthID"
     row("T", "tokens, at most", *names)
     for temperature in TEMPERATURES:
         for length in LENGTHS:
@@ -64,7 +64,7 @@ def tables(helper):
 
 
 def rules(helper):
-    row("scheme", "simple rule", "default", "`contextual`", "its ratio to the simple rule", "helper")
+    row("scheme", "simple rule", "`optimal`", "`contextual`", "its ratio to the simple rule", "helper")
     for scheme, simple in (("gumbel", "aaronson"), ("inverse", "negative")):
         columns = [ours(0.7, scheme=scheme, rule=rule) for rule in (simple, "optimal", "contextual")]
         row(
@@ -140,11 +140,11 @@ def escapes():
 
 def speed():
     config, texts = marked("gumbel", 0.7)
-    new, default = (Detector(config, tokenizer, rule) for rule in ("contextual", "optimal"))
-    row("work", "`contextual`", "default", "ratio")
-    compare("`detect` on all", lambda: new.detect(texts), lambda: default.detect(texts), 25)
-    compare("one by one", lambda: [*map(new.detect, texts)], lambda: [*map(default.detect, texts)], 25)
-    compare("`analyze` on all", lambda: new.analyze(texts), lambda: default.analyze(texts), 25)
+    new, optimal = (Detector(config, tokenizer, rule) for rule in ("contextual", "optimal"))
+    row("work", "`contextual`", "`optimal`", "ratio")
+    compare("`detect` on all", lambda: new.detect(texts), lambda: optimal.detect(texts), 25)
+    compare("one by one", lambda: [*map(new.detect, texts)], lambda: [*map(optimal.detect, texts)], 25)
+    compare("`analyze` on all", lambda: new.analyze(texts), lambda: optimal.analyze(texts), 25)
 
 
 if __name__ == "__main__":

@@ -127,7 +127,7 @@ def stacked(pivots):
 
 
 def evidence_of(pivots):
-    """Return −log₁₀ p `(versions, draws)` under the default rule."""
+    """Return −log₁₀ p `(versions, draws)` under the optimal rule."""
     padded, counts = stacked(pivots)
     log_p = score_pivots(padded, mask=np.arange(padded.shape[1]) < counts[:, None]).log_p_value.numpy()
     return -log_p.reshape(-1, NUM_DRAWS) / math.log(10)
@@ -237,7 +237,7 @@ def runs():
     edited, longest = versions(list(answers_of(OUR_MARKS, HELD_OUT))), 2 * LENGTH
     unmarked = np.random.default_rng(1).random((size(50_000, 100), longest))
     thresholds = {stays: np.quantile(log_ratios(unmarked, stays), 1 - ALPHA, axis=0) for stays in (0.3, 0.7)}
-    row("width", "text", "the default rule", "a rule for edits, without runs", "with runs")
+    row("width", "text", "the optimal rule", "a rule for edits, without runs", "with runs")
     for (name, rule), edit in itertools.product({"adaptive": ADAPTIVE, 4: RULES["width 4"]}.items(), EDITS):
         pivots = drawn_pivots(rule, edited[edit])
         padded, counts = stacked(pivots)

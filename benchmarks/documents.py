@@ -89,7 +89,7 @@ if __name__ == "__main__":
     parser = argument_parser(__doc__)
     parser.add_argument("--write", action="store_true")
     arguments = parser.parse_args()
-    detector = Detector(our_config(7, "gumbel", 4), load_tokenizer(SMALL))
+    detector = Detector(our_config(7, "gumbel", 4), load_tokenizer(SMALL), "optimal")
     with tempfile.TemporaryDirectory() as scratch:
         if arguments.quick:
             shutil.copytree(FIXTURES, scratch, dirs_exist_ok=True)

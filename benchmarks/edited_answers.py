@@ -44,6 +44,7 @@ def evidence(mark, texts_by_answer, test="detect", **options):
     tokenizer = tokenizer_of(WRITER)
     if mark in PEERS:
         options = {"marked_on": "cpu"} | ({"vocab_size": len(tokenizer)} if mark == "green-list" else {})
+    options = {"rule": "optimal"} | options
     detectors = (Detector(config_of(mark, number), tokenizer, **options) for number in itertools.count())
     results = (getattr(detector, test)(texts) for texts, detector in zip(texts_by_answer, detectors, strict=False))
     return np.array([[-result.log_p_value / math.log(10) for result in of_answer] for of_answer in results])

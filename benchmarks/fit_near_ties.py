@@ -22,7 +22,7 @@ def counts(scheme, written):
     watermark = RECOMMENDED._replace(scheme=scheme).config("")
     settings = group_of(Detector(watermark, tokenizer_of(LARGE), "contextual")).settings
     positions, tokens = settings.find_positions(written.ids, written.mask), written.ids[..., None]
-    classes = token_classes(settings.fitted_classes, settings.splitter, written.ids, positions)
+    classes = token_classes(settings.fitted_classes, settings.splitter, settings.find_positions, written.ids, positions)
     ties = written.probabilities * (written.probabilities >= RECOMMENDED.near_ties * written.probabilities[..., :1])
     among_ties = written._replace(probabilities=ties / ties.sum(-1, keepdim=True))
     truth = certainties(scheme, among_ties, tokens, torch.zeros(tokens.shape))

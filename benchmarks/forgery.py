@@ -79,7 +79,7 @@ def forger(width, tables, start):
 
 
 def cells(watermark, forged):
-    results = Detector(watermark, tokenizer_of(SMALL)).detect(forged.texts(SMALL))
+    results = Detector(watermark, tokenizer_of(SMALL), "optimal").detect(forged.texts(SMALL))
     flagged = "{:.0%} [{:.0%}, {:.0%}]".format(*rates.rate(np.array([result.is_watermarked for result in results])))
     evidence = np.mean([-result.log_p_value / math.log(10) for result in results])
     loss = -forged.probability_of(forged.ids[..., None])[..., 0][forged.mask].log().mean()

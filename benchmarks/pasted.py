@@ -46,7 +46,7 @@ Why do we have leap years?""".splitlines()
 def marked():
     """Return 96 answers, with a detector for each."""
     texts = answers(LARGE, REQUESTS * 4, 0.7, "gumbel, many keys", 2, 240).texts(LARGE)
-    return texts, [Detector(mark, tokenizer_of(LARGE)) for mark in MARKS["gumbel, many keys"](2)]
+    return texts, [Detector(mark, tokenizer_of(LARGE), "optimal") for mark in MARKS["gumbel, many keys"](2)]
 
 
 def evidence(detectors, texts):
@@ -55,7 +55,7 @@ def evidence(detectors, texts):
 
 
 def without_repair(detector):
-    return Detector(detector.watermark, detector.tokenizer, repair=False)
+    return Detector(detector.watermark, detector.tokenizer, detector.rule, repair=False)
 
 
 def cell(kept, whole, has_bold):

@@ -1,4 +1,4 @@
-"""The default rule beside the simple one, on the same texts: short and long, clean and edited."""
+"""The optimal rule beside the simple one, on the same texts: short and long, clean and edited."""
 
 import math
 
@@ -14,7 +14,7 @@ ALPHA = 0.01
 EDITINGS = size(5, 1)
 
 prompts = prompts_from_arguments(__doc__)
-row("scheme", "T", "tokens", *(f"{share:.0%} substituted: default / simple" for share in (0, 0.1, 0.3)))
+row("scheme", "T", "tokens", *(f"{share:.0%} substituted: optimal / simple" for share in (0, 0.1, 0.3)))
 for scheme in SCHEMES:
     for temperature in (0.3, 0.7):
         texts_from = source(prompts, temperature)

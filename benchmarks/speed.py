@@ -156,10 +156,12 @@ def detection():
     for scheme in SCHEMES:
         detector = Detector(Watermark(KEY, scheme), tokenizer)
         row(f"first detect_ids, {scheme}", f"{1000 * seconds(partial(detector.detect_ids, ids)):.0f} ms")
+        of_bare_ids = Detector(Watermark(KEY, scheme), tokenizer, "optimal")
         for depth in (30, 9):
             synthid = SynthIDTextWatermarkingConfig(5, list(range(depth))).construct_processor(50_257, "cpu")
-            ours, theirs = partial(detector.detect_ids, ids), partial(synthid.compute_g_values, ids)
-            compare(f"detect_ids, {scheme} / SynthID g-values, {depth} keys", ours, theirs, 30)
+            for one in (detector, of_bare_ids):
+                ours, theirs = partial(one.detect_ids, ids), partial(synthid.compute_g_values, ids)
+                compare(f"detect_ids, {scheme}, {one.rule} / SynthID g-values, {depth} keys", ours, theirs, 30)
         compare(f"detect, {scheme} / tokenizer", partial(detector.detect, texts), partial(tokenizer, texts), 15)
     native = partial(Detector(Watermark(KEY), tokenizer).detect_ids, ids)
     engines = {
@@ -224,7 +226,7 @@ def assisted():
 _MEMORY = """
 import resource, sys, torch
 from hf_watermark import Detector, Watermark
-detector, ids = Detector(Watermark("k" * 32), None), torch.randint(50_000, (1, int(sys.argv[1])))
+detector, ids = Detector(Watermark(b"k"), None), torch.randint(50_000, (1, int(sys.argv[1])))
 detector.detect_ids(ids[:, :1000])
 open("/proc/self/clear_refs", "w").write("5")
 peak = lambda: int(next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1])

@@ -49,7 +49,7 @@ def report(kind, name, decoding, written, helper):
         name,
         int(written.mask.sum(-1).median()),
         *(found(detector, written.texts(WRITER, length)) for length in LENGTHS),
-        found(Detector(watermark, tokenizer), texts),
+        found(Detector(watermark, tokenizer, "optimal"), texts),
         found(Detector(watermark, tokenizer, model=helper), texts),
         f"{-detector.detect_together(texts).log_p_value / math.log(10):.1f}",
     )
@@ -60,7 +60,7 @@ if __name__ == "__main__":
     cache_predictions()
     small = load_model(SMALL, "cpu", "float32")
     lengths = (f"at most {length} tokens" for length in LENGTHS)
-    row("kind", "temperature", "median tokens", *lengths, "default rule", "helper", "together, −log₁₀ p")
+    row("kind", "temperature", "median tokens", *lengths, "`optimal`", "helper", "together, −log₁₀ p")
     for kind in KINDS:
         for name, (decoding, written) in zip(DECODINGS, answers_of(kind).items(), strict=True):
             report(kind, name, decoding, written, small)

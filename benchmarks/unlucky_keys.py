@@ -52,7 +52,8 @@ def flagged_by_key(width, num_keys, texts, ignore=()):
     """Return the share of the texts that each key flags."""
     tokenizer = tokenizer_of(SMALL)
     batch = tokenizer(texts[:NUM_TEXTS], padding=True, truncation=True, max_length=LENGTH, return_tensors="pt")
-    detectors = (Detector(our_config(seed, "gumbel", width), tokenizer, ignore=ignore) for seed in range(num_keys))
+    watermarks = (our_config(seed, "gumbel", width) for seed in range(num_keys))
+    detectors = (Detector(watermark, tokenizer, "optimal", ignore=ignore) for watermark in watermarks)
     results = (detector.detect_ids(batch["input_ids"], batch["attention_mask"]) for detector in detectors)
     return torch.stack([result.p_value <= ALPHA for result in results]).double().mean(-1).numpy()
 

@@ -46,7 +46,7 @@ def distributions(texts_from):
     ):
         whole = torch.cat([torch.tensor(prompt), text[:-1]])[None]
         tops.append(texts_from.model(whole, logits_to_keep=len(text)).logits[0].topk(50).values)
-    return torch.stack(tops) / texts_from.sampling.temperature, Detector(Watermark("k" * 32), None).pivots(ids)[1]
+    return torch.stack(tops) / texts_from.sampling.temperature, Detector(Watermark(b"k"), None).pivots(ids)[1]
 
 
 def found(logits, scored, scheme, variety):
