@@ -3,7 +3,6 @@
 The key comes from HF_WATERMARK_KEY.
 """
 
-import os
 import sys
 
 from transformers import AutoModelForCausalLM, AutoTokenizer, ContinuousBatchingConfig, GenerationConfig
@@ -13,7 +12,7 @@ from hf_watermark import Detector, Watermark
 name, *prompts = sys.argv[1:]
 tokenizer = AutoTokenizer.from_pretrained(name)
 model = AutoModelForCausalLM.from_pretrained(name)
-watermark = Watermark(key=os.environ["HF_WATERMARK_KEY"])
+watermark = Watermark.from_env()
 detector = Detector(watermark, tokenizer)
 
 config = GenerationConfig(do_sample=True, top_k=50, max_new_tokens=60, eos_token_id=tokenizer.eos_token_id)

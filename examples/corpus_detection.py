@@ -2,16 +2,13 @@
 
 import itertools
 import json
-import os
 import sys
 from pathlib import Path
-
-from transformers import AutoTokenizer
 
 from hf_watermark import Detector, Watermark
 
 name, path = sys.argv[1:]
-detector = Detector(Watermark(key=os.environ["HF_WATERMARK_KEY"]), AutoTokenizer.from_pretrained(name))
+detector = Detector(Watermark.from_env(), name)
 
 flagged = total = 0
 with Path(path).open(encoding="utf-8") as lines:

@@ -10,7 +10,7 @@ MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 tokenizer = AutoTokenizer.from_pretrained(MODEL)
 model = AutoModelForCausalLM.from_pretrained(MODEL, dtype=torch.float32)
 watermark = Watermark(key=generate_key())
-detector = Detector(watermark, tokenizer, rule="contextual")
+detector = Detector(watermark, tokenizer)
 
 messages = [{"role": "user", "content": "Write a story about a lighthouse keeper who finds a map."}]
 inputs = tokenizer.apply_chat_template(messages, add_generation_prompt=True, return_tensors="pt")

@@ -1,6 +1,5 @@
 """Publish a detector, then mark and check with the published one: `python examples/hub_round_trip.py MODEL REPO`"""
 
-import os
 import sys
 
 from transformers import AutoModelForCausalLM, AutoTokenizer
@@ -9,7 +8,7 @@ from hf_watermark import Detector, Watermark
 
 name, repo_id = sys.argv[1:]
 tokenizer = AutoTokenizer.from_pretrained(name)
-Detector(Watermark(key=os.environ["HF_WATERMARK_KEY"]), tokenizer).push_to_hub(repo_id, private=True)
+Detector(Watermark.from_env(), tokenizer).push_to_hub(repo_id, private=True)
 
 # Months later, on another machine. The key comes from HF_WATERMARK_KEY.
 detector = Detector.from_pretrained(repo_id)

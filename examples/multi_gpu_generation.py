@@ -1,7 +1,6 @@
 """Mark text on every GPU: `torchrun --nproc_per_node 2 examples/multi_gpu_generation.py MODEL PROMPT...`"""
 
 import json
-import os
 import sys
 
 import torch
@@ -15,7 +14,7 @@ name, *prompts = sys.argv[1:]
 state = PartialState(cpu=not torch.cuda.is_available())  # Without a GPU, only `cpu=True` joins the processes.
 tokenizer = AutoTokenizer.from_pretrained(name)
 model = AutoModelForCausalLM.from_pretrained(name).to(state.device)
-watermark = Watermark(key=os.environ["HF_WATERMARK_KEY"])
+watermark = Watermark.from_env()
 
 results = []
 with state.split_between_processes(prompts) as share:

@@ -13,7 +13,7 @@ name, prompt = sys.argv[1:]
 tokenizer = AutoTokenizer.from_pretrained(name)
 sharding = DistributedConfig(tp_size=int(os.environ["WORLD_SIZE"]))
 model = AutoModelForCausalLM.from_pretrained(name, distributed_config=sharding)
-watermark = Watermark(key=os.environ["HF_WATERMARK_KEY"])
+watermark = Watermark.from_env()
 watermark.attach(model)
 
 # Every rank makes the same call, and gets the same tokens whatever its seed.
