@@ -134,6 +134,15 @@ def test_racers_that_have_all_found_no_file_get_one_key(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == [tmp_path / "mark.key"]
 
 
+def test_a_key_file_is_created_on_a_drive_without_hard_links(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise PermissionError
+
+    monkeypatch.setattr(os, "link", refuse)
+    assert Watermark.from_file(tmp_path / "mark.key", create=True) == Watermark(tmp_path / "mark.key")
+    assert list(tmp_path.iterdir()) == [tmp_path / "mark.key"]
+
+
 @pytest.mark.parametrize(
     ("name", "options", "cause"),
     [

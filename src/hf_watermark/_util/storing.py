@@ -54,8 +54,11 @@ def write_if_missing(path: Path, content: bytes, *, mode: int) -> None:
     draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
     write_new(draft, content, mode=mode)
     try:
+        os.link(draft, path)  # Unlike a rename, this never replaces a file.
+    except OSError:
+        # Mounted cloud drives have no hard links. There, a racer may meet the file while it is still empty.
         with suppress(FileExistsError):
-            os.link(draft, path)  # Unlike a rename, this never replaces a file.
+            write_new(path, content, mode=mode)
     finally:
         draft.unlink()
 
