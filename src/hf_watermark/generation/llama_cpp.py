@@ -34,7 +34,7 @@ _NAMES = {"top_k": "top_k", "typical_p": "typical_p", "top_p": "top_p", "min_p":
 ENGINE = "llama-cpp-python"
 HOOKS = {
     "llama_cpp:Llama._init_sampler": "self, *, top_k, typical_p, top_p, min_p, temp, mirostat_mode, grammar",
-    "llama_cpp:Llama._create_completion": "self, *, max_tokens",
+    "llama_cpp:Llama._create_completion": "self, *, prompt, max_tokens",
     "llama_cpp:Llama.sample": "self",
     "llama_cpp:Llama.create_chat_completion": "self, messages, *, temperature, top_k, typical_p, top_p, min_p",
     "llama_cpp._internals:LlamaSampler.add_custom": "self, apply_func",
