@@ -165,7 +165,7 @@ class ReloadTests:
     def test_a_reload_under_load_loses_no_request(self, deployed, tokenizer):
         file, processes = deployed.log.with_name("key"), deployed.num_processes
         file.write_text("half a k")
-        hang_up(deployed, "the old key stays in use. The file's key seems weak", processes)
+        hang_up(deployed, "the old key stays in use. The key has fewer than 16 characters", processes)
         _, in_flight = ask(deployed, "acme", stream=True, max_tokens=90)
         opening = next(filter(None, in_flight))
         with ThreadPoolExecutor(3) as pool:

@@ -77,11 +77,13 @@ def test_what_cannot_be_marked_gets_a_400(server, fields, cause, stream):
         server.chat(extra=fields, stream=stream)
 
 
-def test_a_requests_own_settings_count(server):
+def test_a_requests_own_settings_count(server, tokenizer):
     assert server.chat(extra=config(top_k=0), max_tokens=2)
     assert len({server.chat(top_p=0.1, max_tokens=2) for _ in range(3)}) == 1
     assert len({server.chat(temperature=0.02, max_tokens=2) for _ in range(3)}) == 1
-    assert len({server.chat(extra=config(top_k=2), temperature=50, max_tokens=1) for _ in range(12)}) == 2
+    # A call of eight tokens has one of warm-up, which is drawn afresh each time.
+    answers = [server.chat(extra=config(top_k=2), temperature=50, max_tokens=8) for _ in range(12)]
+    assert len({tokenizer.tokenize(answer)[0] for answer in answers}) == 2
 
 
 def test_it_says_what_it_marks_with_but_not_the_key(server):

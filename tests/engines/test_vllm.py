@@ -278,17 +278,11 @@ class TestWithWarmUp:
         assert set(row) == {7, 8} and len(followers) > len({one[:4] for one in followers})
 
     def test_warm_up_follows_the_models_distribution(self, llm, folder):
-        settings = {
-            "n": 200,
-            "top_k": 4,
-            "temperature": 2.0,
-            "max_tokens": 8,
-            "stop_token_ids": list(range(500)),
-            "seed": 0,
-        }
-        first = torch.tensor(tokens(llm, PROMPTS[:1], [settings]))
         logits = AutoModelForCausalLM.from_pretrained(folder / "target")(torch.tensor(PROMPTS[:1])).logits[0, -1]
         top, allowed = logits.detach().double().topk(4)
+        # A request for eight tokens has one of warm-up, and is stopped after it.
+        settings = {"n": 200, "top_k": 4, "temperature": 2.0, "max_tokens": 8, "seed": 0}
+        first = torch.tensor(tokens(llm, PROMPTS[:1], [settings | {"stop_token_ids": allowed.tolist()}]))
         assert stats.chisquare((first == allowed).sum(0), 200 * (top / 2).softmax(-1)).pvalue > 0.001
 
     def test_thirty_requests_of_three_tokens_make_a_marked_text(self, llm):
