@@ -15,8 +15,8 @@ from hf_watermark.detection.results import KeyName
 from hf_watermark.formats import FORMATS
 from hf_watermark.marking.mark import Mark, derived_mark
 from hf_watermark.options import ADAPTIVE, Width
+from hf_watermark.schemes import SCHEMES
 
-_SCHEMES = ("gumbel", "inverse")
 _WIDTHS: tuple[Width, ...] = (4, ADAPTIVE, 2, 1)
 # A fit stops the command, so chance must give one far more rarely than it gives a flag.
 _LARGEST_ALPHA, _SHARE_OF_ALPHA = 0.001, 0.1
@@ -69,7 +69,7 @@ def _other_groups(keys: KeySet, entry: Entry) -> Iterator[KeyGroup]:
     used, stated = settings.watermark, entry.config.stated
     if (format := FORMATS.get(used.format)) is None:
         return
-    schemes = [used.scheme] if "scheme" in stated or format.only_scheme else _SCHEMES
+    schemes = [used.scheme] if "scheme" in stated or format.only_scheme else list(SCHEMES)
     widths = [used.context_width] if "context_width" in stated else _WIDTHS
     for scheme, width in itertools.product(schemes, widths):
         options = replace(used, scheme=scheme, context_width=width)

@@ -103,11 +103,7 @@ def is_inside_call(model: Any) -> bool:
     return any(part is model for log in open_logs() for part in log.model.modules())
 
 
-def greedy_policy(model: Any = None, of_model: str = "sample") -> str:
-    """Return what to do with a greedy call. Of the attachments around a model, the outermost decides.
-
-    By default, the model is the one that is running. Where no attachment around it is, the policy is `of_model`.
-    """
+def greedy_policy() -> str:
+    """Return what to do with a greedy call. Of the attachments around the running model, the outermost decides."""
     logs = open_logs()
-    model = logs[-1].model if model is None and logs else model
-    return next((log.greedy for log in logs if any(part is model for part in log.model.modules())), of_model)
+    return next((log.greedy for log in logs if any(part is logs[-1].model for part in log.model.modules())), "sample")

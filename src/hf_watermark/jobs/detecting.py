@@ -45,8 +45,10 @@ def detection_job(keys: KeySet, command: str, report: Report | None, *, combined
         texts, prompts = [record.text for record in records], [record.prompt for record in records]
         return list(map(answer, records, pipeline.verdicts(keys, texts, prompts, shares, with_evidence=bool(report))))
 
-    later = {"name": keys.has_names, "passages": command == "detect", "notes": True}
-    later |= {
+    later = {
+        "name": keys.has_names,
+        "passages": command == "detect",
+        "notes": True,
         "entry": keys.has_names,
         "revoked": keys.has_names,
         "too_short": True,
