@@ -19,7 +19,7 @@ from hf_watermark.detection.results import Analysis, BatchDetection, Detection, 
 from hf_watermark.detection.select_terms import Terms
 from hf_watermark.detection.together import together
 from hf_watermark.formats.of_transformers import TransformersFormat
-from hf_watermark.keys import Key, config_in, default_key, refusing_key_file
+from hf_watermark.keys import GivenKey, config_in, default_key, refusing_key_file
 from hf_watermark.marking.mark import mark_of
 from hf_watermark.marking.transformers_marks import config_of, mark_of_config
 from hf_watermark.options import DetectorOptions
@@ -385,7 +385,7 @@ class Detector(TextChecker[Detection, Span]):
             FileNotFoundError: if there is no such detector, or the Hub refuses.
         """
         access: dict[str, Any] = {"token": token, "cache_dir": cache_dir, "local_files_only": local_files_only}
-        keys = [Key(default_key() if key is None else key, key_b)]
+        keys = [GivenKey(default_key() if key is None else key, key_b)]
         loaded = load(name_or_folder, keys, overrides, device=device, subfolder=subfolder, revision=revision, **access)
         detector = cls(watermark_of(loaded.marks[0]), loaded.tokenizer, **loaded.options)
         # A subclass's constructor takes only the public arguments, so the rest is added before anyone holds it.

@@ -11,7 +11,7 @@ from hf_watermark.config.keyring_file import KeyringFile
 from hf_watermark.detection.key_set import KeyGroup, group_of, ring_of
 from hf_watermark.detection.results import NamedDetection, NamedSpan
 from hf_watermark.detector import Detector, TextChecker
-from hf_watermark.keys import Key, checked_bytes, refuse_key_as_name, refusing_key_file
+from hf_watermark.keys import GivenKey, checked_bytes, refuse_key_as_name, refusing_key_file
 from hf_watermark.watermark import Watermark
 
 
@@ -68,7 +68,7 @@ class Keyring(TextChecker[NamedDetection, NamedSpan]):
                 setting.
             TypeError: if `names` is one string or a table.
         """
-        parent = checked_bytes(Key(key))
+        parent = checked_bytes(GivenKey(key))
         of_mark = {name: settings.pop(name) for name in inspect.signature(Watermark).parameters if name in settings}
         if of_mark.get("format", "native") != "native":
             raise ValueError("Keys can be derived only for the native format. Leave out format.")

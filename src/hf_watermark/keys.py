@@ -84,7 +84,7 @@ def derive_key(key: str | bytes | os.PathLike[str], name: str | bytes) -> str:
         ValueError: for a key that `Watermark` refuses, or a name that is empty or is not in that form.
         TypeError: if the key is no string, bytes or path.
     """
-    return derived_key(checked_bytes(Key(key)), name.decode() if isinstance(name, bytes) else checked_name(name))
+    return derived_key(checked_bytes(GivenKey(key)), name.decode() if isinstance(name, bytes) else checked_name(name))
 
 
 def checked_name(name: str) -> str:
@@ -111,7 +111,7 @@ def derived_key(key: bytes, name: str) -> str:
     return hmac.digest(key, f"hf-watermark/derive/1/{name}".encode(), "sha256").hex()
 
 
-def checked_bytes(key: "Key") -> bytes:
+def checked_bytes(key: "GivenKey") -> bytes:
     """Return a key of the native format. One that is weak or seems miscopied is refused, unless it is exact."""
     if not isinstance(key.value, str):
         raise TypeError(f"The key must be a string, got {type(key.value).__name__}. Make one with generate_key().")
@@ -243,7 +243,7 @@ def _noted(key: str) -> str:
 
 
 @dataclass(frozen=True, repr=False)
-class Key:
+class GivenKey:
     """A key as the user gave it, or read from the file at their path.
 
     Attributes:

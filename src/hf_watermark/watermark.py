@@ -21,7 +21,7 @@ from hf_watermark.generation.attachment import Attachment
 from hf_watermark.generation.llama_cpp import attach_to_llama
 from hf_watermark.generation.managers import reserve
 from hf_watermark.generation.processor import ConfiguredProcessor, WatermarkProcessor, marked_scores
-from hf_watermark.keys import Key, Secret, create_key_file, default_key, read_key, refuse_config, refusing_key_file
+from hf_watermark.keys import GivenKey, Secret, create_key_file, default_key, read_key, refuse_config, refusing_key_file
 from hf_watermark.marking.mark import Mark, checked_format, mark_of
 from hf_watermark.options import WatermarkOptions, Width
 
@@ -105,7 +105,7 @@ class Watermark(BaseWatermarkingConfig):
         near_ties: float | None = None,
         cold_below: float = 0.5,
     ) -> None:
-        options, given = WatermarkOptions.of(locals()), Key(key, key_b)
+        options, given = WatermarkOptions.of(locals()), GivenKey(key, key_b)
         if options.near_ties is None and options.cold_below != WatermarkOptions.cold_below:
             raise ValueError("cold_below has no effect without near_ties. Give both, or neither.")
         if isinstance(key, os.PathLike):
@@ -152,7 +152,7 @@ class Watermark(BaseWatermarkingConfig):
     @classmethod
     def _as_the_command_would(cls, key: str, settings: dict[str, Any]) -> "Watermark":
         refuse_config(key)
-        whole = checked_format(WatermarkOptions.of(settings)).completed_key(Key(key, settings.pop("key_b", None)))
+        whole = checked_format(WatermarkOptions.of(settings)).completed_key(GivenKey(key, settings.pop("key_b", None)))
         return cls(whole.value, key_b=whole.second, **settings)
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from hf_watermark import Detector, Watermark, derive_key
 from hf_watermark.config import other_settings
 from hf_watermark.config.detector_config import DetectorConfig
 from hf_watermark.config.keyring_file import Entry
-from hf_watermark.keys import Key
+from hf_watermark.keys import GivenKey
 from tests.helpers import KEY, human_texts, words, write_jsonl
 
 ADAPTIVE = Watermark(KEY, context_width="adaptive")
@@ -68,5 +68,5 @@ def test_human_text_fits_other_settings_no_more_often_than_their_share_of_alpha(
         sample.add(text)
     for key in (f"{KEY} {number}" for number in range(200)):
         keys = Detector(Watermark(key), tokenizer, alpha=0.9).__wrapped__
-        fits += other_settings.fitting_settings(keys, [Entry("", DetectorConfig(), Key(key))], sample) is not None
+        fits += other_settings.fitting_settings(keys, [Entry("", DetectorConfig(), GivenKey(key))], sample) is not None
     assert 0 < fits <= stats.binom.isf(1e-6, 200, 0.09)

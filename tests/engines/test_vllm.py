@@ -20,7 +20,7 @@ from vllm import LLM, EngineArgs, SamplingParams
 from vllm.config import VllmConfig
 
 from hf_watermark import Detector, Watermark, derive_key
-from hf_watermark.engines.middleware import Request
+from hf_watermark.engines.middleware import ServedRequest
 from hf_watermark.engines.vllm import WatermarkProcessor, failures, hooks, requests, startup
 from hf_watermark.marking import gpu
 from tests.engines.audits import COLD, audit, save_small_model
@@ -191,7 +191,7 @@ def test_customers_share_a_batch_with_drafts_and_no_kernel_is_compiled_for_them(
             for number, (name, own) in enumerate(zip(names, settings, strict=True)):
                 # Their lengths differ, so that the batch has every size.
                 params = SamplingParams(max_tokens=LENGTH - 3 * number, ignore_eos=True, **own)
-                with Request(served, name).as_current():
+                with ServedRequest(served, name).as_current():
                     llm.enqueue({"prompt_token_ids": PROMPTS[1]}, params, use_tqdm=False)
             return [request.outputs[0] for request in llm.wait_for_completion(use_tqdm=False)]
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 from hf_watermark.evaluation.comparison import natural_rates
 from hf_watermark.evaluation.edits import EDITS
-from hf_watermark.evaluation.simulation import Study, simulate
+from hf_watermark.evaluation.simulation import Simulation, simulate
 from hf_watermark.evaluation.texts import TextSource
 from hf_watermark.options import Sampling
 
@@ -27,7 +27,7 @@ RELEASED_FIELDS = [
 
 @pytest.mark.slow
 def test_simulated_error_rates_match_a_direct_simulation():
-    results = simulate(Study(texts=600, length=25), [0.1])
+    results = simulate(Simulation(texts=600, length=25), [0.1])
     for rule, by_length in results["type_1_error"]["inverse"].items():
         assert stats.binomtest(round(600 * by_length["25"]), 600, 0.05).pvalue > 0.001, rule
 

@@ -13,7 +13,7 @@ import pyarrow.parquet
 import pytest
 
 from hf_watermark.jobs import processes, runner
-from hf_watermark.jobs.runner import Answer, Job, run
+from hf_watermark.jobs.runner import Job, RecordResult, run
 from hf_watermark.keys import Secret
 from hf_watermark.readers.corpus import Corpus, open_corpus
 from hf_watermark.readers.groups import GroupedCorpus
@@ -45,7 +45,7 @@ class InThreads:
         return [value for part in self.gather(values) for value in part] * self.leads
 
 
-ECHO = Job(lambda records, _: [Answer({"text": one.text}) for one in records], ["text"], {}, QuickSecret(b""), 8)
+ECHO = Job(lambda records, _: [RecordResult({"text": one.text}) for one in records], ["text"], {}, QuickSecret(b""), 8)
 
 
 def results(corpus, size, output=None, limit=None):

@@ -17,9 +17,9 @@ from hf_watermark import GumbelMaxSampler, Watermark, derive_key
 from hf_watermark.config.detector_config import DetectorConfig
 from hf_watermark.engines import monitor
 from hf_watermark.engines.middleware import Middleware, required_request
-from hf_watermark.engines.monitor import Address, Counts, Monitor, answer_in
+from hf_watermark.engines.monitor import Counts, MetricsAddress, Monitor, answer_in
 from hf_watermark.engines.serving import Customers, Serving
-from hf_watermark.keys import Key
+from hf_watermark.keys import GivenKey
 from hf_watermark.marking.mark import mark_of
 from tests.helpers import KEY
 
@@ -27,7 +27,7 @@ CUSTOMERS = Customers("X-Tenant", frozenset({"tool"}))
 
 
 def serving_of(policy=None, customers=CUSTOMERS, key=KEY, **settings):
-    return Serving.of(DetectorConfig.of(settings), Key(key), policy, customers)
+    return Serving.of(DetectorConfig.of(settings), GivenKey(key), policy, customers)
 
 
 async def engine(scope, receive, send):
@@ -195,13 +195,13 @@ def test_the_answer_is_read_from_each_kind_of_reply(replies):
 
 def test_the_metrics_are_on_loopback_and_a_port_in_use_is_refused(monkeypatch):
     monkeypatch.setenv("HF_WATERMARK_METRICS_PORT", "0")
-    url = Counts().serve(Address.of()).split()[3].rstrip(".")
+    url = Counts().serve(MetricsAddress.of()).split()[3].rstrip(".")
     assert url.startswith("http://127.0.0.1:") and "hf_watermark_found_answers_total" in httpx.get(url).text
     with pytest.raises(ValueError, match="Cannot serve metrics"):
-        Counts().serve(Address.of(port=httpx.URL(url).port))
+        Counts().serve(MetricsAddress.of(port=httpx.URL(url).port))
     monkeypatch.setenv("HF_WATERMARK_METRICS_PORT", KEY)
     with pytest.raises(ValueError, match=r"must be a port's number, such as 9090\.$"):
-        Address.of()
+        MetricsAddress.of()
 
 
 def test_the_fingerprint_covers_the_key_and_each_setting():

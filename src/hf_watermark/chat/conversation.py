@@ -91,18 +91,18 @@ def _with_parts(message: Message) -> Message:
 
 
 @dataclass(frozen=True)
-class Log:
+class ChatLog:
     """The turns that an assistant wrote in a conversation: their `numbers` there, and their `starts` in a text."""
 
     conversation: Conversation
     numbers: Sequence[int]
     starts: Sequence[int]
 
-    def after(self, history: Conversation) -> "Log":
+    def after(self, history: Conversation) -> "ChatLog":
         messages = self.conversation.messages
         skipped = int(messages[0]["role"] == "system")
         joined = replace(history, messages=[*history.messages, *messages[skipped:]])
-        return Log(joined, [len(history.messages) + number - skipped for number in self.numbers], self.starts)
+        return ChatLog(joined, [len(history.messages) + number - skipped for number in self.numbers], self.starts)
 
     def prompts(self) -> Iterator[Conversation]:
         """Yield what came before each turn. A long history keeps its system message and its latest exchanges."""
@@ -116,14 +116,14 @@ class Log:
             yield replace(self.conversation, messages=[*opening, *messages[first:number]])
 
 
-Prompt = str | Conversation | Log | None
+Prompt = str | Conversation | ChatLog | None
 
 
 def has_logs(prompts: Sequence[Prompt]) -> bool:
-    return Log in map(type, prompts)
+    return ChatLog in map(type, prompts)
 
 
-def written_by_assistant(conversation: Conversation) -> tuple[str, Log]:
+def written_by_assistant(conversation: Conversation) -> tuple[str, ChatLog]:
     """Return all that the assistant wrote, with blank lines between the pieces, and where each turn starts in that."""
     answers = {n: message for n, message in enumerate(conversation.messages) if message["role"] == "assistant"}
     turns = {n: "\n\n".join(_pieces(message)) for n, message in answers.items()}
@@ -131,7 +131,7 @@ def written_by_assistant(conversation: Conversation) -> tuple[str, Log]:
     starts = [0]
     for text in turns.values():
         starts.append(starts[-1] + len(text) + 2)
-    return "\n\n".join(turns.values()), Log(conversation, list(turns), starts[:-1])
+    return "\n\n".join(turns.values()), ChatLog(conversation, list(turns), starts[:-1])
 
 
 def _pieces(message: Message) -> Iterator[str]:

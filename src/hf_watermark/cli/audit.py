@@ -228,11 +228,11 @@ def _write(report: dict[str, Any], paths: Sequence[Path], signer: "SigningKeys |
 
     contents = as_json(report), page_of(report, with_plots=with_plots, signer=signer.key_id if signer else None)
     if signer is not None:
-        from hf_watermark.service.signed_reports import signed
+        from hf_watermark.service.signed_reports import signed_report
 
         words = report["summary"]
         result = " ".join(filter(None, [words["headline"], words["requirement"], *words["warnings"]]))
-        contents = signed(*contents, signer, result)
+        contents = signed_report(*contents, signer, result)
     paths[0].parent.mkdir(parents=True, exist_ok=True)
     write_whole(dict(zip(paths, contents, strict=True)))
 
@@ -271,10 +271,14 @@ def _connect(asking: RequestOptions, journal: Journal) -> tuple[Secrets, "Endpoi
     if not (asking.base_url or asking.rewriter_url):
         return Secrets(), None, None
     with needing_extra("audit", "Talking to an endpoint"):
-        from hf_watermark.evaluation.endpoint import Address, Endpoint
+        from hf_watermark.evaluation.endpoint import Endpoint, EndpointAddress
 
-    audited = Address.of(asking.base_url, "--base-url", API_KEY_VARIABLE) if asking.base_url else None
-    other = Address.of(asking.rewriter_url, "--rewriter-url", REWRITER_KEY_VARIABLE) if asking.rewriter_url else None
+    audited = EndpointAddress.of(asking.base_url, "--base-url", API_KEY_VARIABLE) if asking.base_url else None
+    other = (
+        EndpointAddress.of(asking.rewriter_url, "--rewriter-url", REWRITER_KEY_VARIABLE)
+        if asking.rewriter_url
+        else None
+    )
     secrets = Secrets([secret for address in (audited, other) if address for secret in address.secrets])
     connect = partial(Endpoint, secrets=secrets, journal=journal, concurrency=asking.concurrency)
     endpoint = connect(audited, asking.model) if audited else None

@@ -177,7 +177,7 @@ def simulate(
 
     sizes = {"texts": 200, "length": 100} if quick else {}
     sizes |= {name: size for name, size in (("texts", texts), ("length", length)) if size is not None}
-    study = simulation.Study(**sizes, alpha=alpha, delta_per_token=delta_per_token, seed=seed)
+    study = simulation.Simulation(**sizes, alpha=alpha, delta_per_token=delta_per_token, seed=seed)
     limits = b or ([0.5] if quick else [0.1, 0.3, 0.5, 0.7])
     with terminal.progress("Simulating", study.texts * len(limits) * len(SCHEMES), "texts") as advance:
         results = simulation.simulate(study, limits, advance)

@@ -13,7 +13,7 @@ from typer import Option
 from hf_watermark.cli import terminal
 from hf_watermark.config.detector_config import DEVICE_HELP, DTYPE_HELP, DetectorConfig, DetectorParts, SavedDetector
 from hf_watermark.config.keyring_file import Entry, KeyringFile
-from hf_watermark.keys import KEY_VARIABLE, SECOND_KEY_VARIABLE, Key, default_key, read_key
+from hf_watermark.keys import KEY_VARIABLE, SECOND_KEY_VARIABLE, GivenKey, default_key, read_key
 from hf_watermark.options import DetectorOptions, Options, Sampling, WatermarkOptions
 
 if TYPE_CHECKING:
@@ -98,13 +98,13 @@ class WatermarkFlags:
         return [*(self.key_file or ()), self.key_b_file]
 
     @cached_property
-    def keys(self) -> list[Key]:
+    def keys(self) -> list[GivenKey]:
         """Read once: a key file may be a pipe, as from a secret manager."""
         values = [read_key(path, "--key-file") for path in self.key_file or ()] or [default_key()]
         second = read_key(self.key_b_file, "--key-b-file") if self.key_b_file else None
-        return [Key(value, second, is_exact=self.exact_key) for value in values]
+        return [GivenKey(value, second, is_exact=self.exact_key) for value in values]
 
-    def only_key(self) -> Key:
+    def only_key(self) -> GivenKey:
         if len(self.keys) > 1:
             raise ValueError("This command works with one key, and --key-file is given more than once.")
         return self.keys[0]

@@ -110,9 +110,9 @@ def _deployment(
     mark: WatermarkFlags, flags: DeploymentFlags, greedy: str | None, hangups: Hangups, num_processes: int
 ) -> "Deployment":
     from hf_watermark.engines.deployment import Deployment
-    from hf_watermark.engines.monitor import Address, Counts
+    from hf_watermark.engines.monitor import Counts, MetricsAddress
 
-    if (address := Address.of(flags.metrics_host, flags.metrics_port)) is None:
+    if (address := MetricsAddress.of(flags.metrics_host, flags.metrics_port)) is None:
         terminal.refuse_unused("--metrics-port", metrics_host=flags.metrics_host)
     serving, counts = _serving(mark, flags, greedy), None
     terminal.tell(str(serving))

@@ -44,8 +44,8 @@ def verify(
     try:
         if is_report or text is None:
             files = _report_files(receipt, content, text)
-            claims = signed_reports.verified_claims(files, keys)
-            words = signed_reports.summary(claims, list(files))
+            claims = signed_reports.verified_report(files, keys)
+            words = signed_reports.report_summary(claims, list(files))
         else:
             checked = sys.stdin.buffer.read() if str(text) == "-" else text.read_bytes()
             claims = receipts.verified_claims(receipts.receipt_in(glance(content, None)), keys)

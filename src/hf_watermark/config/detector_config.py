@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hf_watermark.config.files import read_wording
-from hf_watermark.keys import Key, checked_bytes, config_in, refuse_config
+from hf_watermark.keys import GivenKey, checked_bytes, config_in, refuse_config
 from hf_watermark.options import ONLY_FOR_MARKING, DetectorOptions, Options, WatermarkOptions, setting
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ class DetectorConfig(SavedDetector, DetectorParts):
         """Return the config to mark with. It has the environment's settings of near-ties, unless they were stated."""
         return replace(self, stated=near_ties_in_environment() | dict(self.stated))
 
-    def marks(self, keys: Sequence[Key]) -> tuple[list["Mark"], Any]:
+    def marks(self, keys: Sequence[GivenKey]) -> tuple[list["Mark"], Any]:
         """Return a mark to write with for each key, and the saved detector's tokenizer if there is one."""
         for key in keys:
             refuse_config(key.value)
@@ -75,7 +75,7 @@ class DetectorConfig(SavedDetector, DetectorParts):
             return loaded.marks, loaded.tokenizer
         return list(map(self._mark, keys)), None
 
-    def _mark(self, key: Key) -> "Mark":
+    def _mark(self, key: GivenKey) -> "Mark":
         from hf_watermark.marking.mark import Mark, checked_format
         from hf_watermark.marking.transformers_marks import mark_of_config
 
@@ -87,7 +87,7 @@ class DetectorConfig(SavedDetector, DetectorParts):
         return Mark.of(checked_format(options).completed_key(key), options)
 
     def groups(
-        self, keys: Sequence[Key], *, bare: bool, loaded_parts: dict[object, Any] | None = None
+        self, keys: Sequence[GivenKey], *, bare: bool, loaded_parts: dict[object, Any] | None = None
     ) -> list["KeyGroup"]:
         """Return a group for each key. One of them must be a saved detector's own.
 
@@ -123,7 +123,7 @@ class DetectorConfig(SavedDetector, DetectorParts):
         options = loaded.options | {"tokenizer": loaded.tokenizer, "ignore": [*loaded.options["ignore"], *wording]}
         return [loaded.completed(KeyGroup.of(mark, **options)) for mark in loaded.marks]
 
-    def _load(self, keys: Sequence[Key], overrides: dict[str, Any], **how: Any) -> "Loaded":
+    def _load(self, keys: Sequence[GivenKey], overrides: dict[str, Any], **how: Any) -> "Loaded":
         from hf_watermark.saved.loading import load
 
         fixed = WatermarkOptions.pick(self.stated) | {"vocab_size": self.vocab_size, "marked_on": self.marked_on}

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, get_origin
 
 from hf_watermark.config.detector_config import OPTION_CLASSES, DetectorConfig
 from hf_watermark.config.files import read_text
-from hf_watermark.keys import Key, key_from_environment, read_key
+from hf_watermark.keys import GivenKey, key_from_environment, read_key
 from hf_watermark.options import DetectorOptions, without_idle_delta
 
 if sys.version_info >= (3, 11):
@@ -45,7 +45,7 @@ class Entry:
 
     name: str
     config: DetectorConfig
-    key: Key
+    key: GivenKey
     names: list[str] | None = None
     files: Sequence[Path] = ()
     revoked: bool = False
@@ -140,7 +140,7 @@ def _entry(name: str, of_entry: dict[str, Any], shared: dict[str, Any], path: Pa
         names = [*(names or ()), *filter(None, map(str.strip, lines))]
     files = [value for setting, value in settings.items() if setting.endswith("_file")]
     flags = {flag: settings.get(flag, False) for flag in ("revoked", "slips")}
-    whole_key = Key(key, _key(settings, "key_b", place), is_exact=settings.get("exact_key", False))
+    whole_key = GivenKey(key, _key(settings, "key_b", place), is_exact=settings.get("exact_key", False))
     return Entry(name, DetectorConfig.of(without_idle_delta(settings)), whole_key, names, files, **flags)
 
 

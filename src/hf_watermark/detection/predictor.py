@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hf_watermark.chat.conversation import Conversation, Log, Prompt
+from hf_watermark.chat.conversation import ChatLog, Conversation, Prompt
 from hf_watermark.detection import EDITION
 from hf_watermark.detection.text.splitters import added_tokens, splitter_of
 
@@ -190,7 +190,7 @@ class Prompter:
 
     def turns(self, ids: Tensor, in_text: Tensor, prompt: Prompt) -> Iterator[tuple[Tensor, str | None]]:
         """Split the ids of one row `(length,)` that are `in_text` into turns, each with its prompt as it is read."""
-        if not isinstance(prompt, Log):
+        if not isinstance(prompt, ChatLog):
             yield ids[in_text], self._written(prompt) or self._opening
             return
         for start, end, before in zip(

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import CACHE_BLOCK, Array, of_similar_length
-from hf_watermark.chat.conversation import Log, Prompt
+from hf_watermark.chat.conversation import ChatLog, Prompt
 from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.detection.text.decoded import tokens_of_decoded
 from hf_watermark.detection.text.patching import tokens_of
@@ -45,7 +45,7 @@ class Row(NamedTuple):
 
     def placed(self, prompt: Prompt) -> Prompt:
         """Return the prompt of this row. A log's turns then start at tokens, not at characters."""
-        if not isinstance(prompt, Log):
+        if not isinstance(prompt, ChatLog):
             return prompt
         ends = self.offsets(np.arange(len(self.tokens.ids)))[:, 1]
         return replace(prompt, starts=np.searchsorted(ends, prompt.starts, side="right").tolist())

@@ -50,10 +50,10 @@ class _JointVariant(NamedTuple):
 
 def together(keys: KeySet, texts: Sequence[str], prompts: Sequence[Prompt]) -> Detection:
     texts, prompts = (texts, prompts) if texts else ([""], [None])
-    return verdict([f for groups in keys.by_tokenisation for f in _findings(keys, groups, texts, prompts)]).whole
+    return verdict([f for groups in keys.by_tokenisation for f in _joint_findings(keys, groups, texts, prompts)]).whole
 
 
-def _findings(
+def _joint_findings(
     keys: KeySet, groups: Sequence[tuple[int, KeyGroup]], texts: Sequence[str], prompts: Sequence[Prompt]
 ) -> Iterator[Finding]:
     selected: dict[int, list[_Selected]] = {order: [] for order, _ in groups}

@@ -24,10 +24,10 @@ _GENERATING_ROUTE = re.compile("/(completions|responses|messages|generate|invoca
 # A model's text cannot match, since its quotes are escaped.
 _ERROR_EVENT = re.compile(rb'data: \{"error"|"type": ?"(?:error|response\.failed)"')
 
-_current: ContextVar["Request | None"] = ContextVar("marked_request", default=None)
+_current: ContextVar["ServedRequest | None"] = ContextVar("marked_request", default=None)
 
 
-class Request:
+class ServedRequest:
     """One request, with the key that it began under. Its engine's adapter reports to it."""
 
     def __init__(self, serving: Serving, customer: str | None) -> None:
@@ -68,12 +68,12 @@ class Request:
             _current.reset(token)
 
 
-def current_request() -> Request | None:
+def current_request() -> ServedRequest | None:
     """Return the request that this task or thread is serving, or None if it has not come through the middleware."""
     return _current.get()
 
 
-def required_request() -> Request:
+def required_request() -> ServedRequest:
     if (request := current_request()) is None:
         raise RuntimeError("This request has bypassed the watermark's middleware, so it is not served.")
     return request
@@ -98,18 +98,18 @@ class Middleware:
                 await send({"type": "websocket.close", "code": 1008})
         return None
 
-    def _request_of(self, scope: Scope) -> Request:
+    def _request_of(self, scope: Scope) -> ServedRequest:
         serving = self._current_serving()
         if serving.customers is None or scope.get("method") in _METHODS_WITHOUT_CUSTOMER:
-            return Request(serving, None)
-        nameless = Request(serving, None)
+            return ServedRequest(serving, None)
+        nameless = ServedRequest(serving, None)
         try:
             with nameless.refusing():
-                return Request(serving, serving.customers.name_in(scope["headers"]))
+                return ServedRequest(serving, serving.customers.name_in(scope["headers"]))
         except ValueError:
             return nameless
 
-    async def _answer(self, request: Request, scope: Scope, receive: Receive, send: Send) -> None:
+    async def _answer(self, request: ServedRequest, scope: Scope, receive: Receive, send: Send) -> None:
         is_sampled = self._monitor is not None and self._monitor.draw_sample()
         generates = scope["method"] == "POST" and bool(_GENERATING_ROUTE.search(scope["path"]))
         reply = _Reply(request, send, awaits_decision=generates, keeps_body=is_sampled)
@@ -131,7 +131,7 @@ class Middleware:
 class _Reply:
     """Passes a reply on. It holds the start back until it is known what `X-Watermark` must say."""
 
-    def __init__(self, request: Request, send: Send, *, awaits_decision: bool, keeps_body: bool) -> None:
+    def __init__(self, request: ServedRequest, send: Send, *, awaits_decision: bool, keeps_body: bool) -> None:
         self._request, self._send, self._awaits_decision = request, send, awaits_decision
         self._held: list[Message] | None = []
         self._body = bytearray() if keeps_body else None

@@ -49,12 +49,12 @@ _METRICS: dict[str, tuple[str, dict[str, tuple[str, ...]]]] = {
 _SERIES = [(name, *values) for name, (_, labels) in _METRICS.items() for values in product(*labels.values())]
 
 
-class Address(NamedTuple):
+class MetricsAddress(NamedTuple):
     host: str
     port: int
 
     @classmethod
-    def of(cls, host: str | None = None, port: int | None = None) -> "Address | None":
+    def of(cls, host: str | None = None, port: int | None = None) -> "MetricsAddress | None":
         """The environment gives what the arguments do not. Without a port there are no metrics, and this is None."""
         if port is None and (text := os.environ.get(PORT_VARIABLE, "").strip()):
             if not text.isdecimal() or int(text) > 65535:
@@ -88,7 +88,7 @@ class Counts:
             families[name].add_metric(values, total)
         yield from families.values()
 
-    def serve(self, address: Address) -> str:
+    def serve(self, address: MetricsAddress) -> str:
         """Answer Prometheus from a thread. Return a line for the log."""
         from prometheus_client import CollectorRegistry, start_http_server
 

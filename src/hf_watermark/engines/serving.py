@@ -12,7 +12,7 @@ from hf_watermark.config.detector_config import DetectorConfig
 from hf_watermark.detection.text.splitters import OTHER_TOKENIZER, splitter_of, tokenizer_digest
 from hf_watermark.generation import greedy
 from hf_watermark.generation.narrowing import Narrowing
-from hf_watermark.keys import Key, Secret, checked_name
+from hf_watermark.keys import GivenKey, Secret, checked_name
 from hf_watermark.marking.mark import Mark, derived_mark, mark_of
 from hf_watermark.watermark import Watermark, watermark_of
 
@@ -119,7 +119,9 @@ class Serving:
     parent_key: Secret | None = None
 
     @classmethod
-    def of(cls, config: DetectorConfig, key: Key, policy: str | None, customers: Customers | None = None) -> "Serving":
+    def of(
+        cls, config: DetectorConfig, key: GivenKey, policy: str | None, customers: Customers | None = None
+    ) -> "Serving":
         if policy:
             greedy.outcome(policy)
         (mark,), tokenizer = config.with_environment().marks([key])

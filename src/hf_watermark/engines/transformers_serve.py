@@ -15,7 +15,7 @@ from transformers.cli.serve import Serve
 from hf_watermark._util import hooks
 from hf_watermark._util.hangups import ignore_hangups
 from hf_watermark.engines.deployment import Deployment
-from hf_watermark.engines.middleware import Request, required_request
+from hf_watermark.engines.middleware import ServedRequest, required_request
 from hf_watermark.engines.serving import Decision, Serving
 from hf_watermark.generation import greedy, self_test
 from hf_watermark.generation.narrowing import ALL_TOKENS, SETTINGS, Narrowing
@@ -152,7 +152,7 @@ def _checked_app(
 _checked_models: WeakSet[Any] = WeakSet()
 
 
-class _SelfTest(Request):
+class _SelfTest(ServedRequest):
     """The one request that does not wait for its model to be checked."""
 
 

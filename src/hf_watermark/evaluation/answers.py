@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from hf_watermark.chat.conversation import Conversation, Log, Prompt
+from hf_watermark.chat.conversation import ChatLog, Conversation, Prompt
 from hf_watermark.readers.corpus import Corpus
 
 logger = logging.getLogger(__name__)
@@ -63,5 +63,5 @@ def read_sample(corpus: Corpus) -> Sample:
 
 
 def said_by_user(prompt: Prompt) -> str:
-    request = prompt.conversation if isinstance(prompt, Log) else prompt
+    request = prompt.conversation if isinstance(prompt, ChatLog) else prompt
     return request.said_by_user() if isinstance(request, Conversation) else request or ""

@@ -39,7 +39,7 @@ _TIMEOUT_OF_CHECK = openai.Timeout(120, connect=5)
 
 
 @dataclass(frozen=True)
-class Address:
+class EndpointAddress:
     """Where an endpoint is. Only `public` may be shown: it lacks the URL's user, password and query."""
 
     public: str
@@ -51,7 +51,7 @@ class Address:
     key_variable: str
 
     @classmethod
-    def of(cls, url: str, option: str, key_variable: str) -> "Address":
+    def of(cls, url: str, option: str, key_variable: str) -> "EndpointAddress":
         try:
             parts = urlsplit(url.strip())
             is_sound = parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0
@@ -77,7 +77,7 @@ class Endpoint:
 
     def __init__(
         self,
-        address: Address,
+        address: EndpointAddress,
         model: str | None,
         secrets: Secrets,
         journal: Journal,
@@ -264,7 +264,7 @@ def _custom_headers() -> dict[str, str]:
 
 
 @contextmanager
-def _environment_of(address: Address) -> Iterator[None]:
+def _environment_of(address: EndpointAddress) -> Iterator[None]:
     """The client reads headers and an organisation from the environment. They are the audited endpoint's alone."""
     is_audited = address.key_variable == "OPENAI_API_KEY"
     hidden = {name: os.environ.pop(name) for name in list(os.environ) if name.startswith("OPENAI_") and not is_audited}

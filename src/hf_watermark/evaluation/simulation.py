@@ -22,7 +22,7 @@ _LENGTHS = (10, 25, 50, 75, 100, 150, 200, 300, 400, 500, 600, 700)
 
 
 @dataclass(frozen=True)
-class Study:
+class Simulation:
     """One token has probability 1 − Δ and the others share Δ, which is uniform on [0.001, b].
 
     The paper's text draws Δ for each token, but its published curves draw it once for each text.
@@ -41,7 +41,7 @@ class Study:
         fraction(self.alpha, "alpha")
 
 
-def simulate(study: Study, bs: list[float], advance: Callable[[int], None] = lambda done: None) -> dict[str, Any]:
+def simulate(study: Simulation, bs: list[float], advance: Callable[[int], None] = lambda done: None) -> dict[str, Any]:
     """Return the Type I error, and the power at each b, by scheme, rule and length. Advances by marked texts."""
     for b in bs:
         if fraction(b, "b") < _SMALLEST_DELTA:
@@ -81,7 +81,7 @@ def _spikes(deltas: Tensor, vocab_size: int, generator: torch.Generator) -> Tens
     return logits.scatter_(1, spikes, (-deltas).log1p()[:, None])
 
 
-def _flagged_shares(study: Study, scheme: str, pivots: Tensor) -> dict[str, dict[str, float]]:
+def _flagged_shares(study: Simulation, scheme: str, pivots: Tensor) -> dict[str, dict[str, float]]:
     lengths = [length for length in _LENGTHS if length < study.length] + [study.length]
     rules: dict[str, tuple[str, float | None]] = {rule: (rule, None) for rule in SCHEMES[scheme].rules}
     rules |= {f"optimal {delta}": ("optimal", delta) for delta in _OPTIMAL_DELTAS}

@@ -11,26 +11,26 @@ from hf_watermark.evaluation.prompts import UNMARKED_TEXT
 
 # In scripts that have no spaces between words, each character counts as a word.
 UNSPACED = r"\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}"
-_WORD = regex.compile(rf"\s*(?:[{UNSPACED}]|[^\s{UNSPACED}]+)")
+_SPACED_WORD = regex.compile(rf"\s*(?:[{UNSPACED}]|[^\s{UNSPACED}]+)")
 _MARKDOWN = regex.compile(r"^ *#+ +|^ *```.*\n?|\*\*|`", regex.M)
 _OTHER_WORDS = UNMARKED_TEXT.split()
 
 
 def deleted(text: str, generator: Random, share: float) -> str:
-    words = _WORD.findall(text)
+    words = _SPACED_WORD.findall(text)
     chosen = _chosen(words, generator, share)
     return "".join(word for place, word in enumerate(words) if place not in chosen)
 
 
 def replaced(text: str, generator: Random, share: float, new_words: Sequence[str] = _OTHER_WORDS) -> str:
-    words = _WORD.findall(text)
+    words = _SPACED_WORD.findall(text)
     for place in _chosen(words, generator, share):
         words[place] = words[place].removesuffix(words[place].lstrip()) + generator.choice(new_words)
     return "".join(words)
 
 
 def second_half(text: str, generator: Random) -> str:
-    words = _WORD.findall(text)
+    words = _SPACED_WORD.findall(text)
     return "".join(words[len(words) // 2 :])
 
 

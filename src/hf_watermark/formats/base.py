@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import Array
-from hf_watermark.keys import Key, Secret
+from hf_watermark.keys import GivenKey, Secret
 from hf_watermark.options import WatermarkOptions
 
 # Stands where a context reaches past the start of its text. As a uint32 it is 0xFFFFFFFF.
@@ -88,17 +88,17 @@ class Format(ABC):
         return cls.__new__(cls)
 
     @classmethod
-    def secret_of(cls, key: Key, options: WatermarkOptions) -> Secret:
+    def secret_of(cls, key: GivenKey, options: WatermarkOptions) -> Secret:
         """Check a key, and return the material that the hash needs of it."""
         raise NotImplementedError
 
     @classmethod
-    def completed_key(cls, key: Key, saved: WatermarkOptions | None = None) -> Key:
+    def completed_key(cls, key: GivenKey, saved: WatermarkOptions | None = None) -> GivenKey:
         """Add any part of the key that the environment holds. `saved` are a saved detector's options, if any."""
         return key
 
     @classmethod
-    def completed_options(cls, key: Key, options: WatermarkOptions) -> WatermarkOptions:
+    def completed_options(cls, key: GivenKey, options: WatermarkOptions) -> WatermarkOptions:
         """Add any default that depends on the key."""
         return options
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from hf_watermark._util.tensors import CACHE_BLOCK, Array
 from hf_watermark.formats import splitmix
 from hf_watermark.formats.base import FILL, Format, NumpyHash
-from hf_watermark.keys import Key, Secret, checked_bytes
+from hf_watermark.keys import GivenKey, Secret, checked_bytes
 from hf_watermark.options import WatermarkOptions
 
 IDS_PER_BLOCK = 4
@@ -52,7 +52,7 @@ class NativeFormat(Format):
     has_kernels = True
 
     @classmethod
-    def secret_of(cls, key: Key, options: WatermarkOptions) -> Secret:
+    def secret_of(cls, key: GivenKey, options: WatermarkOptions) -> Secret:
         material = checked_bytes(key)
         if key.second is not None or options.key_b_probability is not None:
             raise ValueError("The native format has one key: leave out key_b and key_b_probability.")

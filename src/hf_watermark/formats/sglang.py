@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark.formats.base import WORD, Format, shift_right, signed
-from hf_watermark.keys import SECOND_KEY_VARIABLE, Key, Secret, key_from_environment
+from hf_watermark.keys import SECOND_KEY_VARIABLE, GivenKey, Secret, key_from_environment
 from hf_watermark.options import WatermarkOptions
 
 
@@ -28,20 +28,20 @@ class SGLangFormat(Format):
         self.key_b_probability = options.key_b_probability
 
     @classmethod
-    def secret_of(cls, key: Key, options: WatermarkOptions) -> Secret:
+    def secret_of(cls, key: GivenKey, options: WatermarkOptions) -> Secret:
         key_a = _parse(key.value, "key")
         if key.second is None and options.key_b_probability is not None:
             raise ValueError("With SGLang's format, key_b_probability needs the second key: pass key_b.")
         return Secret(key_a if key.second is None else key_a + _parse(key.second, "key_b"))
 
     @classmethod
-    def completed_key(cls, key: Key, saved: WatermarkOptions | None = None) -> Key:
+    def completed_key(cls, key: GivenKey, saved: WatermarkOptions | None = None) -> GivenKey:
         if key.second or (saved is not None and saved.key_b_probability is None):
             return key
         return replace(key, second=key_from_environment(SECOND_KEY_VARIABLE))
 
     @classmethod
-    def completed_options(cls, key: Key, options: WatermarkOptions) -> WatermarkOptions:
+    def completed_options(cls, key: GivenKey, options: WatermarkOptions) -> WatermarkOptions:
         lacks_chance = key.second is not None and options.key_b_probability is None
         return replace(options, key_b_probability=0.5) if lacks_chance else options
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark.formats.base import WORD, Format
-from hf_watermark.keys import Key, Secret
+from hf_watermark.keys import GivenKey, Secret
 from hf_watermark.options import WatermarkOptions
 
 _CONTEXT_DOMAIN = 0x574D4358
@@ -28,7 +28,7 @@ class VllmFormat(Format):
         self.key_b_probability = options.key_b_probability
 
     @classmethod
-    def secret_of(cls, key: Key, options: WatermarkOptions) -> Secret:
+    def secret_of(cls, key: GivenKey, options: WatermarkOptions) -> Secret:
         if not re.fullmatch(r"[0-9]{1,20}", str(key.value)) or int(key.value) >= 2**64:
             raise ValueError("A vLLM key is an integer from 0 to 2^64 - 1, or its decimal string. Use the engine's.")
         if key.second is not None:

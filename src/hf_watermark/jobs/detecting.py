@@ -13,7 +13,7 @@ from hf_watermark.detection.conclude import Verdict
 from hf_watermark.detection.key_set import KeySet
 from hf_watermark.detection.results import Detection, key_name_in
 from hf_watermark.detection.together import together
-from hf_watermark.jobs.runner import Answer, Done, Job
+from hf_watermark.jobs.runner import Done, Job, RecordResult
 from hf_watermark.readers.records import Record
 from hf_watermark.report.page import Report
 
@@ -30,18 +30,18 @@ def detection_job(keys: KeySet, command: str, report: Report | None, *, combined
     if command == "detect":
         shares = pipeline.COMBINED if combined else pipeline.WHOLE
 
-    def answer(record: Record, verdict: Verdict) -> Answer:
+    def answer(record: Record, verdict: Verdict) -> RecordResult:
         if command == "detect":
             fields = verdict.row(shares[0], len(record.text))
         else:
             fields = _located(record, verdict, has_names=keys.has_names)
         fields["notes"] = list(map(str, record.notes))
         if report is None:
-            return Answer(fields)
+            return RecordResult(fields)
         log_p = fields.get("log_p_value", min((span.log_p_value for span in verdict.spans), default=0.0))
-        return Answer(fields, report.section(record, verdict, log_p, shares[0]))
+        return RecordResult(fields, report.section(record, verdict, log_p, shares[0]))
 
-    def work(records: list[Record], number: int) -> list[Answer]:
+    def work(records: list[Record], number: int) -> list[RecordResult]:
         texts, prompts = [record.text for record in records], [record.prompt for record in records]
         return list(map(answer, records, pipeline.verdicts(keys, texts, prompts, shares, with_evidence=bool(report))))
 
@@ -63,13 +63,13 @@ def detection_job(keys: KeySet, command: str, report: Report | None, *, combined
 def group_job(keys: KeySet, *, chat: bool) -> Job:
     """Gives one verdict on the members of each record."""
 
-    def answer(group: Record) -> Answer:
+    def answer(group: Record) -> RecordResult:
         texts, prompts = zip(*group.members, strict=True)
         detection = together(keys, texts, prompts)
         later = {"notes": list(map(str, group.notes)), "num_texts": len(texts), "too_short": detection.too_short}
-        return Answer(_fields(detection) | later)
+        return RecordResult(_fields(detection) | later)
 
-    def work(groups: list[Record], number: int) -> list[Answer]:
+    def work(groups: list[Record], number: int) -> list[RecordResult]:
         return list(map(answer, groups))
 
     columns = [

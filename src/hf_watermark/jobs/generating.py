@@ -10,7 +10,7 @@ from hf_watermark.chat.conversation import Conversation, has_built_in_chats
 from hf_watermark.detection.text.splitters import OTHER_TOKENIZER, splitter_of, tokenizer_digest
 from hf_watermark.generation.processor import WatermarkProcessor
 from hf_watermark.generation.prompts import check_room, encode_prompts, new_tokens_of, pad_prompts
-from hf_watermark.jobs.runner import Answer, Job
+from hf_watermark.jobs.runner import Job, RecordResult
 from hf_watermark.keys import checked_name
 from hf_watermark.marking.mark import Mark, derived_mark
 from hf_watermark.readers.records import Record
@@ -78,7 +78,7 @@ class Writer:
         settings = self._settings | self._arguments | mark.options.to_dict() | {"variety": mark.options.variety}
         return Job(work, columns, settings, mark.format.secret, batch_size)
 
-    def _complete(self, records: list[Record], number: int, *, strict: bool) -> list[Answer]:
+    def _complete(self, records: list[Record], number: int, *, strict: bool) -> list[RecordResult]:
         rows, errors = [], {}
         for index, record in enumerate(records):
             try:
@@ -99,7 +99,7 @@ class Writer:
         ]
         if strict and "error" in results[0]:
             raise ValueError(results[0]["error"])
-        return list(map(Answer, results))
+        return list(map(RecordResult, results))
 
     def _request(self, record: Record) -> str | Conversation:
         return Conversation.asking(record.request).with_system(self._system) if self._chat else record.text

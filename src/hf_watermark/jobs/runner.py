@@ -31,7 +31,7 @@ _CHECKED_FIRST, _LISTED = 2000, 10
 
 
 @dataclass(frozen=True)
-class Answer:
+class RecordResult:
     """The `fields` of a record's result, and its `section` of a report, if one is being made."""
 
     fields: dict[str, Any]
@@ -49,7 +49,7 @@ class Job:
         editions: those of the detectors. All processes must have the same, but a `.resume` file does not hold them.
     """
 
-    work: Callable[[list[Record], int], list[Answer]]
+    work: Callable[[list[Record], int], list[RecordResult]]
     columns: Sequence[str]
     settings: dict[str, Any]
     secret: Secret
@@ -215,5 +215,7 @@ def _answered(job: Job, records: Iterator[Record], number: int, stride: int) -> 
 def _answers(job: Job, records: list[Record], number: int) -> list[Done]:
     sound = [record for record in records if record.error is None]
     of_sound = iter(job.work(sound, number) if sound else ())
-    answers = ((record, Answer({"error": record.error}) if record.error else next(of_sound)) for record in records)
+    answers = (
+        (record, RecordResult({"error": record.error}) if record.error else next(of_sound)) for record in records
+    )
     return [Done(record.result(**answer.fields), record, answer.section) for record, answer in answers]

@@ -11,7 +11,7 @@ from hf_watermark._util.tensors import uncompiled
 from hf_watermark._util.validation import look_up, unwrap
 from hf_watermark.formats import ALL_FORMATS, FORMATS
 from hf_watermark.formats.base import Format
-from hf_watermark.keys import KEY_VARIABLE, Key, Secret, derived_key
+from hf_watermark.keys import KEY_VARIABLE, GivenKey, Secret, derived_key
 from hf_watermark.marking import gpu
 from hf_watermark.options import WatermarkOptions
 from hf_watermark.schemes import ALL_SCHEMES, SCHEMES
@@ -26,7 +26,7 @@ class Mark:
     keys: tuple[Format, ...]
 
     @classmethod
-    def of(cls, key: Key, options: WatermarkOptions) -> "Mark":
+    def of(cls, key: GivenKey, options: WatermarkOptions) -> "Mark":
         """Check that the key, the scheme and the format go together, and derive the key's material."""
         if key.value is None or key.value == "":
             raise ValueError(
@@ -99,7 +99,7 @@ def derived_mark(parent: bytes, names: Iterable[str], options: WatermarkOptions)
     format = checked_format(options)
     if options.format != "native":
         raise ValueError(f"Keys can be derived only for the native format, and not for {options.format}.")
-    keys = (Key(derived_key(parent, name), is_exact=True) for name in names)
+    keys = (GivenKey(derived_key(parent, name), is_exact=True) for name in names)
     return Mark.restored((format.secret_of(key, options) for key in keys), options)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import check_ids, result_on, uncompiled, with_float64
-from hf_watermark.keys import Key, refusing_key_file
+from hf_watermark.keys import GivenKey, refusing_key_file
 from hf_watermark.marking.mark import Mark
 from hf_watermark.marking.step import Contexts, adaptive_contexts, check_maxima, check_shapes, choose_tokens, last_ids
 from hf_watermark.options import WatermarkOptions, Width
@@ -31,7 +31,7 @@ class Sampler:
         key_b: str | os.PathLike[str] | None = None,
         key_b_probability: float | None = None,
     ) -> None:
-        self.__wrapped__ = Mark.of(Key(key, key_b), WatermarkOptions.of({**locals(), "scheme": self._scheme.name}))
+        self.__wrapped__ = Mark.of(GivenKey(key, key_b), WatermarkOptions.of({**locals(), "scheme": self._scheme.name}))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(context_width={self.__wrapped__.options.context_width!r})"

@@ -77,11 +77,11 @@ _OLD_OFFICE = rb"\xd0\xcf\x11\xe0"
 _read_office = reader(office.extract)
 
 INPUT_FORMATS = {
-    "text": InputFormat(text.read, "text"),
-    "lines": InputFormat(text.read_lines, "lines", skips=True),
+    "text": InputFormat(text.read_whole, "text"),
+    "lines": InputFormat(text.read_each_line, "lines", skips=True),
     "jsonl": InputFormat(json_records.read_lines, "rows", (".jsonl", ".ndjson"), skips=True),
     "json": InputFormat(json_records.read_values, "rows", (".json",)),
-    "sse": InputFormat(event_stream.read, "rows", (".sse",)),
+    "sse": InputFormat(event_stream.read_events, "rows", (".sse",)),
     "csv": InputFormat(delimited.read, "rows", (".csv", ".tsv")),
     "parquet": InputFormat(arrow.read_parquet, "rows", (".parquet",), rb"PAR1\x15", skips=True),
     "arrow": InputFormat(
@@ -89,7 +89,7 @@ INPUT_FORMATS = {
     ),
     "html": InputFormat(reader(web_page.extract), "document", (".html", ".htm", ".xhtml")),
     "eml": InputFormat(reader(mail.extract, _is_readable), "document", (".eml", ".emlx", ".mht", ".mhtml")),
-    "docx": InputFormat(reader(word.extract), "document", (".docx", ".docm"), rb"PK\x03\x04.*word/\w+\.xml"),
+    "docx": InputFormat(reader(word.extract_word), "document", (".docx", ".docm"), rb"PK\x03\x04.*word/\w+\.xml"),
     "xlsx": InputFormat(excel.read, "rows", (".xlsx", ".xlsm"), rb"PK\x03\x04.*xl/worksheets/"),
     "pdf": InputFormat(reader(pdf.extract, _is_readable), "document", (".pdf",), rb"(\xef\xbb\xbf)?\s*%PDF-"),
     "ipynb": InputFormat(reader(notebook.extract), "document", (".ipynb",)),

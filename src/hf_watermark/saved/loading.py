@@ -12,20 +12,20 @@ from torch import Tensor
 
 from hf_watermark.detection.key_set import KeyGroup
 from hf_watermark.formats import TRANSFORMERS_FORMATS
-from hf_watermark.keys import Key, fault_of, refuse_key_as_name
+from hf_watermark.keys import GivenKey, fault_of, refuse_key_as_name
 from hf_watermark.marking.mark import Mark, checked_format
 from hf_watermark.marking.transformers_marks import mark_as_saved
 from hf_watermark.options import ONLY_FOR_MARKING, DetectorOptions, Sampling, without_idle_delta
 from hf_watermark.saved import storage
 from hf_watermark.saved.pretrained import load_model, refusal
-from hf_watermark.saved.storage import Settings
+from hf_watermark.saved.storage import SavedSettings
 
 
 @dataclass(frozen=True)
 class Saved:
     """A detector whose settings have been read. Its other files wait, so that a wrong key is refused first."""
 
-    settings: storage.Settings
+    settings: storage.SavedSettings
     manifest: storage.Manifest
     folder: Path
     download: Callable[[str], Path] | None
@@ -87,7 +87,7 @@ class Loaded:
     marks: list[Mark]
     tokenizer: Any
     options: dict[str, Any]
-    settings: Settings
+    settings: SavedSettings
     calibration: Tensor | None
     is_as_saved: bool
 
@@ -103,7 +103,7 @@ class Loaded:
 
 def load(
     name: str | os.PathLike[str],
-    keys: Sequence[Key],
+    keys: Sequence[GivenKey],
     overrides: dict[str, Any],
     *,
     device: Any = None,

@@ -26,7 +26,7 @@ _IMPLIED: dict[int, dict[str, Any]] = {1: {"repair": False, "ignore": [], "prior
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(DetectorOptions):
+class SavedSettings(DetectorOptions):
     """What a saved detector says of itself."""
 
     watermark: WatermarkOptions
@@ -53,7 +53,7 @@ class Manifest:
     files: dict[str, str]
 
 
-def write(folder: Path, settings: Settings, tokenizer: Any, calibration: Tensor | None) -> None:
+def _write_files(folder: Path, settings: SavedSettings, tokenizer: Any, calibration: Tensor | None) -> None:
     paths = [Path(path) for path in tokenizer.save_pretrained(folder) if path]
     if calibration is not None:
         paths.append(folder / CALIBRATION_FILE)
@@ -64,7 +64,7 @@ def write(folder: Path, settings: Settings, tokenizer: Any, calibration: Tensor 
     (folder / SETTINGS_FILE).write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
 
 
-def read_settings(path: Path) -> tuple[Settings, Manifest]:
+def read_settings(path: Path) -> tuple[SavedSettings, Manifest]:
     try:
         settings = json.loads(path.read_bytes())
         version = settings["format_version"]
@@ -91,11 +91,11 @@ def read_settings(path: Path) -> tuple[Settings, Manifest]:
         raise ValueError("This detector has the repairs and distributions of a later release. Upgrade hf-watermark.")
     manifest = Manifest(values.pop("tokenizer_digest"), values.pop("files"))
     watermark, sampling = WatermarkOptions.from_dict(values.pop("watermark")), values.pop("sampling")
-    return Settings(watermark=watermark, **sampling, **values, **implied), manifest
+    return SavedSettings(watermark=watermark, **sampling, **values, **implied), manifest
 
 
 def _stored_names() -> list[str]:
-    names = [field.name for field in fields(Settings) + fields(Manifest)]
+    names = [field.name for field in fields(SavedSettings) + fields(Manifest)]
     return [*(name for name in names if name not in asdict(Sampling())), "sampling"]
 
 

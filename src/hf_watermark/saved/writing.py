@@ -15,7 +15,7 @@ from hf_watermark.detection.text.splitters import special_ids, tokenizer_digest
 from hf_watermark.options import DetectorOptions
 from hf_watermark.saved import storage
 from hf_watermark.saved.pretrained import load_tokenizer
-from hf_watermark.saved.storage import Settings
+from hf_watermark.saved.storage import SavedSettings
 
 _OF_MODEL = ("config.json", "adapter_config.json")
 _OF_TOKENIZER = (
@@ -88,12 +88,12 @@ def _fit_to_share(settings: DetectorSettings, present: dict[str, Path], place: s
     )
 
 
-def _settings_of(group: KeyGroup) -> Settings:
+def _settings_of(group: KeyGroup) -> SavedSettings:
     settings, model = group.settings, group.settings.model_name
     settings.required_tokenizer()
     if not isinstance(settings.rule, str):
         raise ValueError("A detector with your own score function cannot be saved, since no code is. Name a rule.")
-    return Settings(
+    return SavedSettings(
         **DetectorOptions.pick(vars(settings)),
         watermark=group.mark.options,
         # A local path would mean nothing on another machine, and would tell others about this one.
@@ -107,17 +107,17 @@ def _settings_of(group: KeyGroup) -> Settings:
 
 
 def _stage(
-    stored: Settings, settings: DetectorSettings, staging: Path, location: str, readme: Path | None
+    stored: SavedSettings, settings: DetectorSettings, staging: Path, location: str, readme: Path | None
 ) -> list[Path]:
     """Write the files, and return their names. No card replaces a `readme` that someone wrote, such as a model's."""
-    storage.write(staging, stored, settings.tokenizer, settings.calibration)
+    storage._write_files(staging, stored, settings.tokenizer, settings.calibration)
     if readme is None or not readme.exists() or _GENERATED_MARK.encode() in readme.read_bytes():
         text = _card_text(stored, location, is_calibrated=settings.calibration is not None)
         (staging / _CARD_FILE).write_text(text, encoding="utf-8")
     return sorted(path.relative_to(staging) for path in staging.rglob("*") if path.is_file())
 
 
-def _card_text(settings: Settings, location: str, *, is_calibrated: bool) -> str:
+def _card_text(settings: SavedSettings, location: str, *, is_calibrated: bool) -> str:
     tags = ["watermark", "watermark-detection", settings.watermark.scheme]
     header = {"metadata": ModelCardData(library_name="hf-watermark", tags=tags).to_yaml(), "mark": _GENERATED_MARK}
     return render("card.md", **header, stored=settings.to_dict(), location=location, is_calibrated=is_calibrated)

@@ -55,7 +55,7 @@ class Health(BaseModel):
     status: str
 
 
-class _Verdict(BaseModel):
+class _SignedVerdict(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     is_watermarked: bool
@@ -73,7 +73,7 @@ class _Context(BaseModel):
     warning: Annotated[str | None, Field(description="The verdict's words on a revoked key.")]
 
 
-class PublicResult(_Context, _Verdict):
+class PublicResult(_Context, _SignedVerdict):
     """What the public gets."""
 
 
@@ -100,7 +100,7 @@ class FilePart(BaseModel):
     is_watermarked: bool
 
 
-class _Figures(_Verdict):
+class _Figures(_SignedVerdict):
     p_value: Annotated[float, Field(description="For the whole text and its passages together.")]
     log_p_value: float
     num_scored_tokens: int

@@ -14,17 +14,17 @@ from hf_watermark._util.escaping import one_line
 from hf_watermark.service.receipts import InvalidReceipt, signed_claims
 from hf_watermark.service.signing_keys import PublicKeys, SigningKeys
 
-VERSION = 1
+REPORT_VERSION = 1
 _SIGNATURE = re.compile(rb'"signature": "([\w.-]*)"')
 
 
-def signed(json_file: bytes, html_file: bytes, keys: SigningKeys, headline: str) -> tuple[bytes, bytes]:
+def signed_report(json_file: bytes, html_file: bytes, keys: SigningKeys, headline: str) -> tuple[bytes, bytes]:
     """Return both files with their signature. The JSON must hold an object."""
     files = (
         json_file.rstrip().removesuffix(b"}").rstrip() + b',\n "signature": ""\n}\n',
         html_file + b'<!-- "signature": "" -->\n',
     )
-    claims = {"version": VERSION, "iat": int(time.time()), "content": "audit", "headline": headline}
+    claims = {"version": REPORT_VERSION, "iat": int(time.time()), "content": "audit", "headline": headline}
     claims |= {"json_sha256": _sha256(files[0]), "html_sha256": _sha256(files[1])}
     filled = f'"signature": "{keys.sign(claims)}"'.encode()
     first, second = (filled.join(file.rsplit(b'"signature": ""', 1)) for file in files)
@@ -35,7 +35,7 @@ def has_signature(content: bytes) -> bool:
     return bool(_SIGNATURE.search(content))
 
 
-def verified_claims(files: Mapping[str, bytes], keys: PublicKeys) -> dict[str, Any]:
+def verified_report(files: Mapping[str, bytes], keys: PublicKeys) -> dict[str, Any]:
     """Return the claims of the one signature that all these files, which are given by name, must have."""
     tokens, claims = set(), {}
     for name, content in files.items():
@@ -43,7 +43,7 @@ def verified_claims(files: Mapping[str, bytes], keys: PublicKeys) -> dict[str, A
             raise InvalidReceipt(f"{name} has no signature. It was never signed, or it has been changed.")
         start, end = matches[-1].span(1)
         tokens.add(token := content[start:end].decode())
-        claims = signed_claims(token, keys, VERSION, "report")
+        claims = signed_claims(token, keys, REPORT_VERSION, "report")
         if _sha256(content[:start] + content[end:]) not in (claims["json_sha256"], claims["html_sha256"]):
             raise InvalidReceipt(f"{name} has been changed since it was signed, if only in its line ends or spacing.")
     if len(tokens) > 1:
@@ -51,7 +51,7 @@ def verified_claims(files: Mapping[str, bytes], keys: PublicKeys) -> dict[str, A
     return claims
 
 
-def summary(claims: Mapping[str, Any], names: list[str]) -> str:
+def report_summary(claims: Mapping[str, Any], names: list[str]) -> str:
     when = datetime.fromtimestamp(claims["iat"], timezone.utc)
     return (
         f"The report is valid: nothing in {one_line(' or '.join(names))} has changed since it was signed on "

@@ -6,6 +6,9 @@ from hf_watermark.engines.vllm.hooks import check_frontend
 check_frontend()
 
 from hf_watermark.engines.vllm.middleware import WatermarkMiddleware  # noqa: E402
-from hf_watermark.engines.vllm.processor import WatermarkProcessor  # noqa: E402
+from hf_watermark.engines.vllm.processor import VllmProcessor  # noqa: E402
+
+# The name in operators' command lines.
+WatermarkProcessor = VllmProcessor
 
 __all__ = ["WatermarkMiddleware", "WatermarkProcessor"]

@@ -9,8 +9,8 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from vllm import SamplingParams
 from vllm.exceptions import GenerationError
 
-from hf_watermark.engines.middleware import Middleware, Request, required_request
-from hf_watermark.engines.monitor import Address, Counts, Monitor
+from hf_watermark.engines.middleware import Middleware, ServedRequest, required_request
+from hf_watermark.engines.monitor import Counts, MetricsAddress, Monitor
 from hf_watermark.engines.serving import Encode, Serving
 from hf_watermark.engines.vllm.requests import logger
 from hf_watermark.engines.vllm.startup import read_serving
@@ -55,7 +55,7 @@ async def _started(app: ASGIApp, engine: Any) -> Middleware:
     ):
         await _check_engine(engine, rank, serving)
     monitor = None
-    if (address := Address.of()) is not None:
+    if (address := MetricsAddress.of()) is not None:
         counts = Counts()
         # vLLM's API processes share no memory that we could reach, so each has a port of its own.
         offset = max(parallel._api_process_rank, 0) if address.port else 0  # noqa: SLF001
@@ -88,7 +88,7 @@ async def _check_engine(engine: Any, rank: int, serving: Serving) -> None:
 
 async def _is_served(engine: Any, rank: int, serving: Serving) -> bool:
     prompt, name = {"type": "token", "prompt_token_ids": [1]}, f"watermark-check-{secrets.token_hex(8)}"
-    with Request(serving, name).as_current():
+    with ServedRequest(serving, name).as_current():
         answers = engine.generate(prompt, SamplingParams(max_tokens=1, detokenize=False), name, data_parallel_rank=rank)
         try:
             return any([answer.outputs[0].token_ids async for answer in answers])

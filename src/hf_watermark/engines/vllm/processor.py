@@ -19,7 +19,7 @@ from hf_watermark.marking.slot_keys import SlotKeys
 from hf_watermark.marking.step import Contexts, choose_tokens, find_contexts
 
 
-class WatermarkProcessor(LogitsProcessor):
+class VllmProcessor(LogitsProcessor):
     """Marks every request of a vLLM engine. It must be the last of the engine's `logits_processors`.
 
     It reads `HF_WATERMARK_KEY` or `HF_WATERMARK_KEY_FILE`, `HF_WATERMARK_DETECTOR` (a saved detector, for the
@@ -33,7 +33,7 @@ class WatermarkProcessor(LogitsProcessor):
         if (last := (vllm_config.model_config.logits_processors or [None])[-1]) not in _names_of(type(self)):
             raise ValueError(f"The watermark must be the last logits processor, or {last} would have no effect.")
         startup.prepare_worker(vllm_config, serving)
-        hook_model_runner(WatermarkProcessor, vllm_config.scheduler_config.get_scheduler_cls())
+        hook_model_runner(VllmProcessor, vllm_config.scheduler_config.get_scheduler_cls())
         # Not at the top: the frontend imports this module too, and must not start the device.
         from vllm.v1.worker.gpu.buffer_utils import UvaBackedTensor
         from vllm.v1.worker.gpu.sample.states import SamplingStates
@@ -144,11 +144,11 @@ class WatermarkProcessor(LogitsProcessor):
 
 def _names_of(processor_class: type) -> list[object]:
     """The ways in which an engine's arguments can give a class."""
-    modules = processor_class.__module__, __package__
-    return [processor_class, *(f"{module}:{processor_class.__name__}" for module in modules)]
+    own_name = f"{processor_class.__module__}:{processor_class.__name__}"
+    return [processor_class, own_name, f"{__package__}:WatermarkProcessor"]
 
 
 # vLLM 0.33 has an older model runner too, which would refuse this class without a reason. Registered, it is built, and
 # gives the reason.
 with suppress(ImportError, AttributeError):
-    pkgutil.resolve_name("vllm.v1.sample.logits_processor:LogitsProcessor").register(WatermarkProcessor)
+    pkgutil.resolve_name("vllm.v1.sample.logits_processor:LogitsProcessor").register(VllmProcessor)

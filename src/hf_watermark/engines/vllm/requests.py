@@ -16,7 +16,7 @@ from vllm.logger import init_logger
 
 from hf_watermark.config.detector_config import near_ties_in_environment
 from hf_watermark.engines.middleware import current_request
-from hf_watermark.engines.monitor import Address
+from hf_watermark.engines.monitor import MetricsAddress
 from hf_watermark.engines.serving import Customers, Decision, Serving, default_policy
 from hf_watermark.generation import greedy
 from hf_watermark.saved.loading import find
@@ -47,7 +47,7 @@ def check_in_frontend(params: Any) -> None:
         raise ValueError(
             f"This request has not come through the middleware that names its customer. {_ADD_THE_MIDDLEWARE}"
         )
-    if Address.of() is not None:
+    if MetricsAddress.of() is not None:
         raise ValueError(f"The watermark's metrics count only requests from its middleware. {_ADD_THE_MIDDLEWARE}")
     _refuse_beams(params)
     greedy.replacement(_greedy_policy(), settings_of(params))

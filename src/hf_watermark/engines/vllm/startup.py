@@ -20,7 +20,7 @@ from hf_watermark.engines.vllm.failures import check_reporting
 from hf_watermark.engines.vllm.requests import logger
 from hf_watermark.generation import self_test
 from hf_watermark.generation.narrowing import Narrowing, warpers_of
-from hf_watermark.keys import Key, default_key
+from hf_watermark.keys import GivenKey, default_key
 from hf_watermark.marking.batch import TableBatch, TableRows, warmup_start
 from hf_watermark.marking.step import check_device, choose_tokens, find_contexts
 
@@ -39,7 +39,7 @@ _LIKELY_TOKENS = 32
 
 def read_serving(config: Any) -> Serving:
     """Return what to mark with in the engine of this `VllmConfig`, or say why it must not start."""
-    key, detector = Key(default_key()), os.environ.get(requests.DETECTOR_VARIABLE) or None
+    key, detector = GivenKey(default_key()), os.environ.get(requests.DETECTOR_VARIABLE) or None
     serving = Serving.of(
         DetectorConfig(detector=detector), key, os.environ.get(requests.GREEDY_VARIABLE), Customers.of()
     )

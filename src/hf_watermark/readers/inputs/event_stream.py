@@ -45,7 +45,7 @@ def is_event_stream(text: str) -> bool:
     return len(lengths) >= 20 or 3 * sum(lengths) > len(text)
 
 
-def read(source: Source) -> Iterator[Row]:
+def read_events(source: Source) -> Iterator[Row]:
     """Each answer's row is the line on which it begins."""
     return joined(source.text_rows(lambda stream: _events(stream, source.field)))
 

@@ -22,7 +22,7 @@ def check_not_encrypted(content: bytes) -> None:
         raise ValueError("it is encrypted with a password, or is damaged. Save it again without one.")
 
 
-def extract(content: bytes, encoding: str | None) -> NotedText:
+def extract_word(content: bytes, encoding: str | None) -> NotedText:
     package, xml = (library(f"docx.opc.{module}", "documents", "Word files") for module in ("package", "oxml"))
     check_not_encrypted(content)
     file = io.BytesIO(content)
@@ -39,7 +39,7 @@ def extract(content: bytes, encoding: str | None) -> NotedText:
             notes.extend(of_chunk)
             return text
 
-        return _joined(list(_paragraphs(xml.parse_xml(part.blob), chunk_text)))
+        return _joined_paragraphs(list(_paragraphs(xml.parse_xml(part.blob), chunk_text)))
 
     texts = map(text_of, [main, *_linked(main, *_PARTS)])
     return NotedText("\n\n".join(dict.fromkeys(filter(None, texts))), notes)
@@ -54,7 +54,7 @@ def _chunk(part: Any) -> NotedText:
     """Read an `altChunk`: a file that Word converts only when it opens the document."""
     content, description = part.blob, f"{part.content_type} {part.partname}".lower()
     if content.startswith(b"PK"):
-        return extract(content, None)
+        return extract_word(content, None)
     if content.startswith(b"{\\rtf"):
         return office.extract(content, None)
     if "rfc822" in description or ".mht" in description:
@@ -62,7 +62,7 @@ def _chunk(part: Any) -> NotedText:
     return NotedText(*web_page.extract(content, None)[:2]) if "htm" in description else decode(content, None)
 
 
-def _joined(paragraphs: list[tuple[str, str | None]]) -> str:
+def _joined_paragraphs(paragraphs: list[tuple[str, str | None]]) -> str:
     """Pasted text keeps its blank lines as empty paragraphs. Typed text has none, and spacing in their place."""
     texts = "\n".join(text for text, _ in paragraphs).strip("\n")
     has_blanks = sum(not text for text, _ in paragraphs[1:-1]) >= max(len(paragraphs) / 5, 1)

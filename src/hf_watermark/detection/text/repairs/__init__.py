@@ -13,7 +13,7 @@ OF_ENCODING = (
 OF_CHARACTERS = (
     Repair("invisible", characters.invisible),
     Repair("forms", characters.forms),
-    Repair("lookalikes", lookalikes.find),
+    Repair("lookalikes", lookalikes.lookalikes),
 )
 OF_LAYOUT = (
     Repair("spaces", characters.unusual_spaces),

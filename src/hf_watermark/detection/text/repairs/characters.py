@@ -8,7 +8,7 @@ from functools import cache
 
 import regex
 
-from hf_watermark.detection.text.repairs.findings import Finding, InspectedText, replacing
+from hf_watermark.detection.text.repairs.findings import Damage, InspectedText, replacing
 
 # A model that writes this share of its spaces oddly is unheard of.
 MANY_SPACES = 0.15
@@ -17,12 +17,12 @@ _ENTITY = re.compile(r"&(?:#[0-9]{1,7}|#[xX][0-9a-fA-F]{1,6}|[A-Za-z][A-Za-z0-9]
 _CLOSING_TAG = re.compile(r"</[A-Za-z]")
 
 
-def entities(inspected: InspectedText) -> Finding | None:
+def entities(inspected: InspectedText) -> Damage | None:
     def meaning(entity: str) -> str:
         return html.unescape(entity) if entity[1] == "#" else html.entities.html5.get(entity[1:], entity)
 
     text = inspected.text
-    return Finding(replacing(_ENTITY, text, meaning), bool(_CLOSING_TAG.search(text))) if "&" in text else None
+    return Damage(replacing(_ENTITY, text, meaning), bool(_CLOSING_TAG.search(text))) if "&" in text else None
 
 
 _TRAIL = "[\x80-\xbf\ufffd" + bytes(range(0x80, 0xA0)).decode("cp1252", "ignore") + "]"
@@ -33,7 +33,7 @@ _BYTE_OF = {ord(shown): byte for byte in range(0x80, 0xA0) for shown in bytes([b
 _LOST_BYTES = {0xFFFD: 0x9D, ord("?"): 0x9D, ord(" "): 0xA0}
 
 
-def mojibake(inspected: InspectedText) -> Finding | None:
+def mojibake(inspected: InspectedText) -> Damage | None:
     """UTF-8 that was read as Windows-1252 or Latin-1. ftfy tells it from text that is merely full of accents."""
 
     def reread(misread: str) -> str:
@@ -48,7 +48,7 @@ def mojibake(inspected: InspectedText) -> Finding | None:
 
     from ftfy.badness import is_bad
 
-    return Finding(replacing(_MISREAD, inspected.text, cache(reread))) if is_bad(inspected.text) else None
+    return Damage(replacing(_MISREAD, inspected.text, cache(reread))) if is_bad(inspected.text) else None
 
 
 # These draw nothing but take up room, so they stand for spaces.
@@ -68,11 +68,11 @@ _INVISIBLE = regex.compile(
 )
 
 
-def invisible(inspected: InspectedText) -> Finding | None:
+def invisible(inspected: InspectedText) -> Damage | None:
     if not _ANY_UNSEEN.search(inspected.odd):
         return None
     # A soft hyphen at the end of a line is a real one, which unwrapping takes out.
-    return Finding(replacing(_INVISIBLE, inspected.text, lambda unseen: "-\n" if unseen == "\xad\n" else ""))
+    return Damage(replacing(_INVISIBLE, inspected.text, lambda unseen: "-\n" if unseen == "\xad\n" else ""))
 
 
 _STYLES = "".join(rf"\p{{dt={style}}}" for style in ("font", "circle", "initial", "medial", "final", "isolated"))
@@ -86,46 +86,46 @@ _EAST_ASIAN = regex.compile(r"[\p{Han}\p{Hiragana}]")
 _SURE_FORM = regex.compile(rf"[\ufb00-\ufb06]|[[{_STYLES}{_WIDTH}]&&\p{{L}}]{{2}}", regex.V1)
 
 
-def forms(inspected: InspectedText) -> Finding | None:
+def forms(inspected: InspectedText) -> Damage | None:
     """Ligatures, and full-width, mathematical and other styled letters."""
     is_east_asian = bool(_EAST_ASIAN.search(inspected.odd))
     pattern = _FORM_IN_EAST_ASIAN if is_east_asian else _FORM
     if not pattern.search(inspected.odd):
         return None
     changes = replacing(pattern, inspected.text, lambda form: unicodedata.normalize("NFKC", form))
-    return Finding(changes, is_east_asian or not _SURE_FORM.search(inspected.text))
+    return Damage(changes, is_east_asian or not _SURE_FORM.search(inspected.text))
 
 
 _OTHER_BREAKS = "\v\f\x85\u2028\u2029"
 _UNUSUAL_SPACE = regex.compile(rf"[[\p{{Zs}}{_BLANK}{_OTHER_BREAKS}]--[ ]]", regex.V1)
 
 
-def unusual_spaces(inspected: InspectedText) -> Finding | None:
+def unusual_spaces(inspected: InspectedText) -> Damage | None:
     unusual = _UNUSUAL_SPACE.findall(inspected.odd)
     if not unusual:
         return None
     text = inspected.text
     are_few = sum(map(text.count, unusual)) < MANY_SPACES * text.count(" ") or _EAST_ASIAN.search(inspected.odd)
     plain = text.translate({ord(space): "\n" if space in _OTHER_BREAKS else " " for space in unusual})
-    return Finding([(0, len(text), plain)], bool(are_few))
+    return Damage([(0, len(text), plain)], bool(are_few))
 
 
 _QUOTE = regex.compile(r"[\p{Quotation_Mark}\u02bc--[\x00-\x7f\p{ea=W}\p{ea=F}\p{ea=H}]]", regex.V1)
 _DASH = regex.compile(r"[\p{Dash}\u2026--[\x00-\x7f\p{ea=W}]]", regex.V1)
 
 
-def quotes(inspected: InspectedText) -> Finding | None:
+def quotes(inspected: InspectedText) -> Damage | None:
     text = inspected.text
     for quote in _QUOTE.findall(inspected.odd):
         name = unicodedata.name(quote)
         text = text.replace(quote, "'" if "SINGLE" in name or "APOSTROPHE" in name else '"')
-    return None if text is inspected.text else Finding([(0, len(text), text)])
+    return None if text is inspected.text else Damage([(0, len(text), text)])
 
 
-def dashes_and_ellipses(inspected: InspectedText) -> Finding | None:
+def dashes_and_ellipses(inspected: InspectedText) -> Damage | None:
     """Back to what people type, and word processors replace."""
     typed = {"…": "...", "—": "--", "―": "--"}
     dashes = "".join(sorted(_DASH.findall(inspected.odd)))
     if not dashes or _EAST_ASIAN.search(inspected.odd):
         return None
-    return Finding(replacing(re.compile(f"[{dashes}]"), inspected.text, lambda dash: typed.get(dash, "-")))
+    return Damage(replacing(re.compile(f"[{dashes}]"), inspected.text, lambda dash: typed.get(dash, "-")))

@@ -26,7 +26,7 @@ def odd_characters(text: str) -> str:
 
 
 @dataclass(frozen=True)
-class Finding:
+class Damage:
     """Changes that undo damage. They are `doubtful` where a model may well have written the text as it stands."""
 
     changes: Iterable[Change]
@@ -38,7 +38,7 @@ class Repair:
     """Detectors that were saved before its `edition` do without it."""
 
     name: str
-    find: Callable[[InspectedText], Finding | None]
+    find: Callable[[InspectedText], Damage | None]
     edition: int = 1
 
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from hf_watermark.detection.text.repairs.findings import Finding, InspectedText
+from hf_watermark.detection.text.repairs.findings import Damage, InspectedText
 from hf_watermark.detection.text.rewriting import Change
 
 _BARS = "│┃║┆┊╎▏▎▍▌┇┋"
@@ -20,7 +20,7 @@ _GUTTER = re.compile(
     re.VERBOSE,
 )
 MAY_HAVE_GUTTER = re.compile(r"\n[ \t]?[-+|!*#/;%\d\[].*\n+[ \t]?[-+|!*#/;%\d\[]")
-_LINE = re.compile(r"(?m)^.*$")
+_ANY_LINE = re.compile(r"(?m)^.*$")
 _FEWEST_LINES = 3
 _LIST_ITEM = re.compile(r"(?:\d{1,2}\.|[-*]) ")
 # The top and the bottom of a box, with any title.
@@ -49,7 +49,7 @@ class _Line(NamedTuple):
         return is_numbered or self.gutter[-1] in f"{_BARS}→" or (self.gutter == "+" and not self.rest.startswith(" "))
 
 
-def gutters(inspected: InspectedText) -> Finding | None:
+def gutters(inspected: InspectedText) -> Damage | None:
     text = inspected.text
     blocks = [block for block in _blocks(text) if len(block) >= _FEWEST_LINES and _is_gutter(block)]
     if not blocks:
@@ -59,7 +59,7 @@ def gutters(inspected: InspectedText) -> Finding | None:
     covered = sum(len(line.gutter) + len(line.rest) + 1 for block in blocks for line in block)
     covered += sum(end - start for start, end, _ in borders)
     is_sure = covered >= _NEARLY_ALL * len(text) and sum(map(str.isalpha, inside)) >= _LETTERS_IN_PROSE * len(inside)
-    return Finding(
+    return Damage(
         heapq.merge(borders, itertools.chain.from_iterable(map(_without_gutter, blocks))), doubtful=not is_sure
     )
 
@@ -67,7 +67,7 @@ def gutters(inspected: InspectedText) -> Finding | None:
 def _blocks(text: str) -> Iterator[list[_Line]]:
     """Yield each run of lines with one kind of gutter. Some programs leave blank lines bare."""
     block: list[_Line] = []
-    for match in (match for match in _LINE.finditer(text) if match[0].strip()):
+    for match in (match for match in _ANY_LINE.finditer(text) if match[0].strip()):
         line = None
         if gutter := _GUTTER.match(match[0]):
             kind, number = gutter["sign"] or gutter.lastgroup, int(gutter["number"]) if gutter["number"] else None
@@ -108,7 +108,7 @@ _CUE = re.compile(rf"(?m)^(?:\[{_TIME} --> {_TIME}\]|(?:(?<![^\n]\n)[\w-]{{1,40}
 _IN_CUE = re.compile(r"</?[ibucv](?:[ .][^<>\n]{0,80})?>|(?P<line_break>[ \t]{0,9}\n[ \t]*)")
 
 
-def subtitles(inspected: InspectedText) -> Finding | None:
+def subtitles(inspected: InspectedText) -> Damage | None:
     """Cues cut a text anywhere, so their lines are joined with spaces. Only a list's items get their lines back."""
     text = inspected.text
     cues = list(_CUE.finditer(text)) if " --> " in text else []
@@ -129,4 +129,4 @@ def subtitles(inspected: InspectedText) -> Finding | None:
             done = start + len(text[start:end].rstrip())
             yield from ((*mark.span(), " " * bool(mark["line_break"])) for mark in _IN_CUE.finditer(text, start, done))
 
-    return Finding(changes())
+    return Damage(changes())

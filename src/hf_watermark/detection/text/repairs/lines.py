@@ -9,23 +9,23 @@ from typing import NamedTuple
 import regex
 
 from hf_watermark.detection.text.repairs.characters import MANY_SPACES
-from hf_watermark.detection.text.repairs.findings import CountTokens, Finding, InspectedText, replacing
+from hf_watermark.detection.text.repairs.findings import CountTokens, Damage, InspectedText, replacing
 from hf_watermark.detection.text.rewriting import Change
 
 _QUOTING = re.compile(r"(?m)^>(?:[ >]*>)? ?")
 _LINE = re.compile(r"[^\n]+")
 
 
-def quoting(inspected: InspectedText) -> Finding | None:
+def quoting(inspected: InspectedText) -> Damage | None:
     text = inspected.text
     quoted = text.count("\n>") + text.startswith(">")
     if not quoted:
         return None
     # Markdown quotes a line or two, and mail all of them.
-    return Finding(replacing(_QUOTING, text, lambda _: ""), 2 * quoted <= sum(1 for _ in _LINE.finditer(text)))
+    return Damage(replacing(_QUOTING, text, lambda _: ""), 2 * quoted <= sum(1 for _ in _LINE.finditer(text)))
 
 
-def indentation(inspected: InspectedText) -> Finding | None:
+def indentation(inspected: InspectedText) -> Damage | None:
     """Code is indented too, but not evenly. The first line may have the space that a completion begins with."""
     text = inspected.text
     if not text.startswith(("  ", "\t")):
@@ -33,7 +33,7 @@ def indentation(inspected: InspectedText) -> Finding | None:
     depths = [len(match[0]) - len(match[0].lstrip(" \t")) for match in _LINE.finditer(text) if match[0].strip()]
     if len(depths) < 3 or not 0 < min(depths) >= max(depths) - 1:
         return None
-    return Finding(replacing(re.compile(f"(?m)^[ \t]{{1,{min(depths)}}}"), text, lambda _: ""))
+    return Damage(replacing(re.compile(f"(?m)^[ \t]{{1,{min(depths)}}}"), text, lambda _: ""))
 
 
 class _Break(NamedTuple):
@@ -63,12 +63,12 @@ MAY_BE_WRAPPED = re.compile(r"\n(?<=[^\n.!?:]\n)[^\nA-Z]")
 _HYPHENS = "-\u2010"
 _LONGEST_WORD = 60
 _NARROWEST = 15
-_LIST_ITEM = re.compile(r"[*•|]|#+|[0-9]{1,2}[.)]|-")
+_LIST_MARKER = re.compile(r"[*•|]|#+|[0-9]{1,2}[.)]|-")
 _NO_SPACES = regex.compile(r"[\p{ea=W}\p{ea=F}\p{Line_Break=SA}--[\p{Hangul}\p{Emoji}]]", regex.V1)
 _LAST_LETTERS, _FIRST_LETTERS = regex.compile(r"(?r)\p{L}*"), regex.compile(r"\p{L}*")
 
 
-def wrapping(inspected: InspectedText) -> Finding | None:
+def wrapping(inspected: InspectedText) -> Damage | None:
     text = inspected.text
     breaks = list(_breaks(text)) if MAY_BE_WRAPPED.search(text) else []
     if not breaks:
@@ -76,7 +76,7 @@ def wrapping(inspected: InspectedText) -> Finding | None:
     # Lists, headings and code have short lines, which a proportional font alone would not give.
     usual = statistics.median(line_break.length for line_break in breaks)
     long = [line_break for line_break in breaks if line_break.reach >= max(0.75 * usual, _NARROWEST)]
-    full = [line_break for line_break in long if not _LIST_ITEM.fullmatch(line_break.after)]
+    full = [line_break for line_break in long if not _LIST_MARKER.fullmatch(line_break.after)]
     mid_sentence = sum(line_break.is_mid_sentence for line_break in full)
     if mid_sentence < min(len(breaks) / 3, 5):
         return None
@@ -87,8 +87,8 @@ def wrapping(inspected: InspectedText) -> Finding | None:
     is_sure = are_filled and mid_sentence >= len(breaks) / 3 and width * len(breaks) > 120
     if _is_cut_at_a_column(text, breaks, width):
         changes = ((line_break.at, line_break.at + 1, "") for line_break in breaks if line_break.length == width)
-        return Finding(changes, not is_sure)
-    return Finding(_joins(full, inspected.count_tokens), not is_sure)
+        return Damage(changes, not is_sure)
+    return Damage(_joins(full, inspected.count_tokens), not is_sure)
 
 
 def _breaks(text: str) -> Iterator[_Break]:
@@ -142,7 +142,7 @@ _INNER_GAP = re.compile(r"(?<=\S)(?:[ \t]{2,}|\t)(?=\S)")
 _AT_THE_MARGIN = re.compile(r"\n\S")
 
 
-def doubled_spaces(inspected: InspectedText) -> Finding | None:
+def doubled_spaces(inspected: InspectedText) -> Damage | None:
     text = inspected.text
     if not ("  " in text or "\t" in inspected.odd):
         return None
@@ -154,4 +154,4 @@ def doubled_spaces(inspected: InspectedText) -> Finding | None:
         (start, end, "" if "\n" in text[max(start - 1, 0) : end + 1] else " ")
         for start, end in map(re.Match.span, _GAP.finditer(text))
     )
-    return Finding(changes, inner < MANY_SPACES * (text.count(" ") - text.count("  ")))
+    return Damage(changes, inner < MANY_SPACES * (text.count(" ") - text.count("  ")))

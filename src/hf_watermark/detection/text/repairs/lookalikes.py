@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import regex
 
-from hf_watermark.detection.text.repairs.findings import Finding, InspectedText, replacing
+from hf_watermark.detection.text.repairs.findings import Damage, InspectedText, replacing
 
 # Scripts without spaces stand right beside Latin words in honest text.
 _LETTER = r"[\p{L}--[\p{Han}\p{Hiragana}\p{Katakana}\p{Hangul}\p{Line_Break=SA}\p{Common}]]"
@@ -15,7 +15,7 @@ _FOREIGN = regex.compile(rf"[{_LETTER}--\p{{Latin}}]", regex.V1)
 _FEW_MIXED_WORDS = 3
 
 
-def find(inspected: InspectedText) -> Finding | None:
+def lookalikes(inspected: InspectedText) -> Damage | None:
     if not _FOREIGN.search(inspected.odd):
         return None
     words = {match[0] for match in _WORD.finditer(inspected.text)}
@@ -27,7 +27,7 @@ def find(inspected: InspectedText) -> Finding | None:
     suspected = set("".join(mixed))
     spellings = {word: _respelt(word, home) for word in words if home == "LATIN" or suspected.issuperset(word)}
     changes = replacing(_WORD, inspected.text, lambda word: spellings.get(word, word))
-    return Finding(changes, len(mixed) < _FEW_MIXED_WORDS)
+    return Damage(changes, len(mixed) < _FEW_MIXED_WORDS)
 
 
 def _home_script(counts: Counter[str]) -> str:
