@@ -14,10 +14,10 @@ import numpy as np
 from common import GPT2, QUICK, SCHEMES, chosen_sections, row, seconds, size
 from service import post, rate, service, two_hundred_tokens
 
-from hf_watermark.evaluation.prompts import DEFAULT_PROMPTS
-from hf_watermark.evaluation.texts import our_key
-from hf_watermark.readers.inputs.rows import MAX_RECORD_CHARACTERS
-from hf_watermark.saved.pretrained import load_tokenizer
+from hf_watermark.detection.pretrained import load_tokenizer
+from hf_watermark.tools.audit.answers import DEFAULT_PROMPTS
+from hf_watermark.tools.audit.texts import our_key
+from hf_watermark.tools.readers.rows import MAX_RECORD_CHARACTERS
 
 ROOT = Path(__file__).parents[1]
 RELEASE = "7614351"
@@ -47,7 +47,7 @@ for line in sys.stdin:
 PEAK = """
 import atexit, re
 atexit.register(lambda: print(int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) // 1024))
-from hf_watermark.cli.app import main
+from hf_watermark.tools.cli.app import main
 main()
 """
 

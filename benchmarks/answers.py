@@ -13,11 +13,11 @@ from transformers.masking_utils import sdpa_mask
 
 from hf_watermark import WatermarkProcessor
 from hf_watermark._util.storing import write_whole
-from hf_watermark.detection.predictor import Predictions, Predictor
-from hf_watermark.evaluation.prompts import REQUESTS_BY_KIND
-from hf_watermark.evaluation.texts import DEFAULT_CACHE, green_list_config, our_config, synthid_config
-from hf_watermark.generation.prompts import encode_prompts, new_tokens_of, pad_prompts
-from hf_watermark.saved import pretrained
+from hf_watermark.detection import pretrained
+from hf_watermark.detection.helper_model import Predictions, Predictor
+from hf_watermark.tools.audit.answers import REQUESTS_BY_KIND
+from hf_watermark.tools.audit.texts import DEFAULT_CACHE, green_list_config, our_config, synthid_config
+from hf_watermark.tools.corpus.generating import encode_prompts, new_tokens_of, pad_prompts
 
 TOP_K, TOP_P = 50, 0.95
 PER_KIND = size(None, 1)

@@ -13,7 +13,7 @@ from tests.streams import as_events, chat_completions
 
 READ = r"""
 import pathlib, re, sys, time
-from hf_watermark.readers.corpus import Corpus, Layout
+from hf_watermark.tools.readers.corpus import Corpus, Layout
 start = time.perf_counter()
 count = sum(record.error is None for record in Corpus([("a", pathlib.Path(sys.argv[1]))], Layout()))
 peak = int(re.search(r"VmHWM:\s*(\d+)", pathlib.Path("/proc/self/status").read_text())[1])

@@ -9,17 +9,16 @@ from common import DISTILGPT2, GPT2, QUICK, SCHEMES, are_requests, decode, promp
 
 from hf_watermark import Detector
 from hf_watermark.detection import pipeline
+from hf_watermark.detection.helper_model import Predictions, Predictor
 from hf_watermark.detection.key_set import KeySet, group_of
-from hf_watermark.detection.predictor import Predictions, Predictor
-from hf_watermark.evaluation.calibration import calibrate
-from hf_watermark.evaluation.comparison import our_texts
-from hf_watermark.evaluation.prompts import DEFAULT_PROMPTS
-from hf_watermark.evaluation.texts import our_config
-from hf_watermark.marking.mark import mark_of
-from hf_watermark.saved.pretrained import load_model
-from hf_watermark.scoring.rule import Rule
-from hf_watermark.scoring.sum_test import SumTest
-from hf_watermark.stats.by_name import make_rule
+from hf_watermark.detection.pretrained import load_model
+from hf_watermark.generation.mark import mark_of
+from hf_watermark.stats.rule import Rule
+from hf_watermark.stats.sum_test import SumTest
+from hf_watermark.stats.theory import make_rule
+from hf_watermark.tools.audit.answers import DEFAULT_PROMPTS
+from hf_watermark.tools.audit.comparison import our_texts
+from hf_watermark.tools.audit.texts import calibrate, our_config
 
 SIMPLE_RULE = {"gumbel": "aaronson", "inverse": "negative"}
 ALPHA = 0.01

@@ -10,13 +10,13 @@ from answers import HELD_OUT, KINDS, MARKS, answers, cache_predictions, tokenize
 from common import LARGE, SMALL, argument_parser, compare, row, size
 
 from hf_watermark import Detector
-from hf_watermark.chat.conversation import Conversation
 from hf_watermark.detection import pipeline
+from hf_watermark.detection.conversation import Conversation
 from hf_watermark.detection.key_set import KeySet, group_of
-from hf_watermark.evaluation.texts import PEERS
-from hf_watermark.saved.pretrained import load_model
-from hf_watermark.scoring.priors import assisted_test
-from hf_watermark.stats.by_name import make_rule
+from hf_watermark.detection.pretrained import load_model
+from hf_watermark.stats.priors import assisted_test
+from hf_watermark.stats.theory import make_rule
+from hf_watermark.tools.audit.texts import PEERS
 
 ALPHA = 0.001
 TEMPERATURES, LENGTHS = size((0.2, 0.7, 1.0), (0.7,)), size((50, 100, 160), (8,))

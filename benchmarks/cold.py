@@ -11,9 +11,9 @@ from common import LARGE, SMALL, chosen_sections, row, size
 from shared_prefixes import packed_model
 
 from hf_watermark import WatermarkProcessor
-from hf_watermark.evaluation import rates
 from hf_watermark.generation import beams
-from hf_watermark.generation.prompts import encode_prompts
+from hf_watermark.tools.audit import study
+from hf_watermark.tools.corpus.generating import encode_prompts
 
 LARGEST = size("HuggingFaceTB/SmolLM2-1.7B-Instruct", SMALL)
 # −log₁₀ α.
@@ -44,12 +44,12 @@ def requests_of(some):
 
 
 def share(outcomes):
-    return "{:.0%} [{:.0%}, {:.0%}]".format(*rates.rate(outcomes)) if len(outcomes) else "none"
+    return "{:.0%} [{:.0%}, {:.0%}]".format(*study.rate(outcomes)) if len(outcomes) else "none"
 
 
 def difference(outcomes, others):
     """In percentage points, paired by request."""
-    return "{:+.1f} [{:+.1f}, {:+.1f}]".format(*rates.mean(100 * (outcomes.astype(float) - others)))
+    return "{:+.1f} [{:+.1f}, {:+.1f}]".format(*study.mean(100 * (outcomes.astype(float) - others)))
 
 
 def all_decodings(writer, kind):
@@ -119,7 +119,7 @@ def costs(writer):
     for name, decoding in DECODINGS.items():
         written = all_decodings(writer, "prose")[decoding]
         evidence = evidence_in(writer, KINDS["prose"][0], decoding, written, is_prose=True)
-        loss = "{:.2f} [{:.2f}, {:.2f}]".format(*rates.mean(losses(written)))
+        loss = "{:.2f} [{:.2f}, {:.2f}]".format(*study.mean(losses(written)))
         cells = *map(share, passed[decoding]), difference(np.hstack(passed[decoding]), np.hstack(passed[UNMARKED]))
         row(name, share(evidence >= THRESHOLD), f"{evidence.mean():.1f}", loss, *cells)
 
@@ -161,7 +161,7 @@ def encoder_decoder(name, form):
         lengths.append(is_text.sum(-1).numpy())
     evidence = RECOMMENDED.evidence(name, requests, tokenizer.batch_decode(ids, skip_special_tokens=True))
     of_lengths = " → ".join(f"{length.mean():.0f}" for length in lengths)
-    longer_by = "{:+.0f} [{:+.0f}, {:+.0f}]".format(*rates.mean(lengths[1] - lengths[0]))
+    longer_by = "{:+.0f} [{:+.0f}, {:+.0f}]".format(*study.mean(lengths[1] - lengths[0]))
     row("model", "found", "mean −log₁₀ p", "tokens, unmarked → marked", "their difference", "loss a token")
     row(
         name,

@@ -13,9 +13,9 @@ from common import size
 from shared_prefixes import generate_shared, packed_model
 
 from hf_watermark import Detector, Watermark, WatermarkProcessor
-from hf_watermark.evaluation.texts import green_list_config, our_key
 from hf_watermark.generation import beams
-from hf_watermark.generation.prompts import encode_prompts, pad_prompts
+from hf_watermark.tools.audit.texts import green_list_config, our_key
+from hf_watermark.tools.corpus.generating import encode_prompts, pad_prompts
 
 # The rows that are sampled warm sit in a greedy call, and get their temperature from a processor.
 warnings.filterwarnings("ignore", "This call does not set do_sample")

@@ -14,10 +14,10 @@ import numpy as np
 import torch
 
 from hf_watermark import Detector
-from hf_watermark.evaluation import rates
-from hf_watermark.evaluation.prompts import CHAT_REQUESTS
-from hf_watermark.evaluation.texts import TextSource, our_config
-from hf_watermark.options import Sampling
+from hf_watermark.settings import Sampling
+from hf_watermark.tools.audit import study
+from hf_watermark.tools.audit.answers import CHAT_REQUESTS
+from hf_watermark.tools.audit.texts import TextSource, our_config
 
 # Every benchmark takes this flag, which only shows that it runs: its figures mean nothing. Sizes are set on import.
 QUICK = "--quick" in sys.argv
@@ -97,7 +97,7 @@ def log_p_values(texts_from, ids, scheme, damage=str, **options):
 
 
 def share_flagged(log_p, alpha):
-    return "{:.2%} [{:.2%}, {:.2%}]".format(*rates.rate(np.asarray(log_p) <= math.log(alpha)))
+    return "{:.2%} [{:.2%}, {:.2%}]".format(*study.rate(np.asarray(log_p) <= math.log(alpha)))
 
 
 def row(*cells):

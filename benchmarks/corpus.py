@@ -22,9 +22,9 @@ from common import GPT2, MANUAL, QUICK, chosen_sections, compare, row, size
 from service import two_hundred_tokens
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.evaluation.prompts import DEFAULT_PROMPTS
-from hf_watermark.evaluation.texts import our_key
-from hf_watermark.saved.pretrained import load_tokenizer
+from hf_watermark.detection.pretrained import load_tokenizer
+from hf_watermark.tools.audit.answers import DEFAULT_PROMPTS
+from hf_watermark.tools.audit.texts import our_key
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.clusters import local

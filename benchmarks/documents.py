@@ -14,10 +14,10 @@ from pathlib import Path
 from common import SMALL, argument_parser, row
 
 from hf_watermark import Detector
-from hf_watermark.evaluation.texts import our_config
-from hf_watermark.readers.corpus import Corpus
-from hf_watermark.readers.records import Layout
-from hf_watermark.saved.pretrained import load_tokenizer
+from hf_watermark.detection.pretrained import load_tokenizer
+from hf_watermark.tools.audit.texts import our_config
+from hf_watermark.tools.readers.corpus import Corpus
+from hf_watermark.tools.readers.records import Layout
 
 FIXTURES = Path(__file__).resolve().parents[1] / "tests" / "fixtures" / "documents"
 TEXT = (FIXTURES / "essay.txt").read_text(encoding="utf-8").strip()

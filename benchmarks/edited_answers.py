@@ -12,10 +12,10 @@ from shared_prefixes import generate_shared, packed_model
 from tasks import prose
 
 from hf_watermark import Detector, WatermarkProcessor
-from hf_watermark.evaluation import text_edits
-from hf_watermark.evaluation.prompts import REQUESTS_BY_KIND
-from hf_watermark.evaluation.texts import PEERS, our_config
-from hf_watermark.generation.prompts import encode_prompts, pad_prompts
+from hf_watermark.tools.audit import edits
+from hf_watermark.tools.audit.answers import REQUESTS_BY_KIND
+from hf_watermark.tools.audit.texts import PEERS, our_config
+from hf_watermark.tools.corpus.generating import encode_prompts, pad_prompts
 
 WRITER = size("HuggingFaceTB/SmolLM2-1.7B-Instruct", SMALL)
 TEMPERATURE, LENGTH = 0.7, size(240, 12)
@@ -51,16 +51,16 @@ def evidence(mark, texts_by_answer, test="detect", **options):
 
 
 def deleted(text, others, generator):
-    return text_edits.deleted(text, generator, EDITED_SHARE)
+    return edits.deleted(text, generator, EDITED_SHARE)
 
 
 def replaced(text, others, generator):
     """The new words are drawn from other answers, so that they are as common as real ones."""
-    return text_edits.replaced(text, generator, EDITED_SHARE, " ".join(others).split())
+    return edits.replaced(text, generator, EDITED_SHARE, " ".join(others).split())
 
 
 def second_half(text, others, generator):
-    return text_edits.second_half(text, generator)
+    return edits.second_half(text, generator)
 
 
 def pasted(text, others, generator):

@@ -12,17 +12,17 @@ from common import GPT2, LARGE, SMALL, argument_parser, size
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
-from hf_watermark.chat.conversation import Conversation
-from hf_watermark.detection import EDITION, token_features
+from hf_watermark.detection import EDITION, select_terms
+from hf_watermark.detection.conversation import Conversation
 from hf_watermark.detection.helper_model import HelperModel
 from hf_watermark.detection.positions import PositionFinder
+from hf_watermark.detection.pretrained import load_model
 from hf_watermark.detection.text.splitters import splitter_of
-from hf_watermark.evaluation.prompts import DEFAULT_PROMPTS
 from hf_watermark.formats import FORMATS
-from hf_watermark.options import Sampling, WatermarkOptions
-from hf_watermark.saved.pretrained import load_model
 from hf_watermark.schemes import SCHEMES
-from hf_watermark.scoring.priors import count_calibration, count_certainties
+from hf_watermark.settings import Sampling, WatermarkOptions
+from hf_watermark.stats.priors import count_calibration, count_certainties
+from hf_watermark.tools.audit.answers import DEFAULT_PROMPTS
 
 # The arguments of `answers`: writer, prompts, temperature, mark, seed and length.
 FOR_HELPER = [(LARGE, FOR_FITTING, 0.7, "none", 100), (LARGE, FOR_FITTING, 1.0, "none", 106)]
@@ -56,12 +56,12 @@ def fit_classes(scheme):
     for arguments in FOR_CLASSES:
         written = answers(*arguments)
         _, in_text, scored, _ = positions_of(arguments[0], written)
-        own = token_features.features(splitter_of(tokenizer_of(arguments[0])), written.ids.numpy(), in_text.numpy())
+        own = select_terms.features(splitter_of(tokenizer_of(arguments[0])), written.ids.numpy(), in_text.numpy())
         found.append(np.stack(own)[:, scored.numpy()])
         tokens = written.ids[..., None]
         truths.append(certainties(scheme, written, tokens, torch.zeros(tokens.shape))[scored][:, 0])
-    places, truth = token_features.effect_places(token_features.Features(*np.hstack(found))), torch.cat(truths)
-    largest = token_features.effect_places(token_features.Features(*[token_features.NUM_FORMS - 1] * 3, 2))
+    places, truth = select_terms.effect_places(select_terms.Features(*np.hstack(found))), torch.cat(truths)
+    largest = select_terms.effect_places(select_terms.Features(*[select_terms.NUM_FORMS - 1] * 3, 2))
     shapes = {name: tuple(index + 1 for index in last) for name, last in largest.items()}
     columns = [
         sparse.eye(np.prod(shapes[name]), format="csr")[np.ravel_multi_index(at, shapes[name])]

@@ -13,8 +13,8 @@ from fit_distributions import certainties
 
 from hf_watermark import Detector
 from hf_watermark.detection.key_set import group_of
-from hf_watermark.detection.token_features import token_classes
-from hf_watermark.scoring.priors import count_certainties
+from hf_watermark.detection.select_terms import token_classes
+from hf_watermark.stats.priors import count_certainties
 
 
 def counts(scheme, written):

@@ -14,12 +14,12 @@ from tasks import prose
 
 from hf_watermark import Detector, WatermarkProcessor
 from hf_watermark.detection.positions import PositionFinder
-from hf_watermark.evaluation import rates
-from hf_watermark.evaluation.prompts import REQUESTS_BY_KIND
-from hf_watermark.evaluation.texts import our_config
 from hf_watermark.formats import FORMATS
-from hf_watermark.generation.prompts import encode_prompts, pad_prompts
-from hf_watermark.options import WatermarkOptions
+from hf_watermark.settings import WatermarkOptions
+from hf_watermark.tools.audit import study
+from hf_watermark.tools.audit.answers import REQUESTS_BY_KIND
+from hf_watermark.tools.audit.texts import our_config
+from hf_watermark.tools.corpus.generating import encode_prompts, pad_prompts
 
 WIDTHS = ("adaptive", 4, 2, 1)
 NUMS_READ, LENGTH, TEMPERATURE = size((16, 64, 256), (2,)), size(128, 8), 0.7
@@ -80,7 +80,7 @@ def forger(width, tables, start):
 
 def cells(watermark, forged):
     results = Detector(watermark, tokenizer_of(SMALL), "optimal").detect(forged.texts(SMALL))
-    flagged = "{:.0%} [{:.0%}, {:.0%}]".format(*rates.rate(np.array([result.is_watermarked for result in results])))
+    flagged = "{:.0%} [{:.0%}, {:.0%}]".format(*study.rate(np.array([result.is_watermarked for result in results])))
     evidence = np.mean([-result.log_p_value / math.log(10) for result in results])
     loss = -forged.probability_of(forged.ids[..., None])[..., 0][forged.mask].log().mean()
     return f"{flagged} / {evidence:.1f} / {loss:.2f}"

@@ -19,9 +19,9 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from transformers import SynthIDTextWatermarkingConfig, TopKLogitsWarper, WatermarkLogitsProcessor
 
 from hf_watermark import Detector, Watermark
+from hf_watermark.generation import gpu
 from hf_watermark.generation.chooser import Chooser, LogitsCheck
-from hf_watermark.marking import gpu
-from hf_watermark.marking.mark import mark_of
+from hf_watermark.generation.mark import mark_of
 
 ROOT = Path(__file__).resolve().parents[1]
 KEY = "a public key for benchmarks"

@@ -8,14 +8,14 @@ import numpy as np
 from common import compare, decode, prompts_from_arguments, row, seconds, size, source
 
 from hf_watermark import Detector, Keyring, Watermark, derive_key, score_pivots
-from hf_watermark.evaluation import rates
+from hf_watermark.tools.audit import study
 
 SECRET = "a public key for benchmarks"
 NAMES = [f"customer {number}" for number in range(size(10_000, 50))]
 
 
 def share(hits):
-    return "{:.2%} [{:.2%}, {:.2%}]".format(*rates.rate(np.array(hits)))
+    return "{:.2%} [{:.2%}, {:.2%}]".format(*study.rate(np.array(hits)))
 
 
 def watermark(seed):

@@ -10,7 +10,7 @@ from answers import MARKS, answers, tokenizer_of
 from common import LARGE, MANUAL, argument_parser, row, share_flagged, size
 
 from hf_watermark import Detector
-from hf_watermark.evaluation.texts import our_config
+from hf_watermark.tools.audit.texts import our_config
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.damage import GUTTERS, RENDERED, SUBTITLES

@@ -7,11 +7,11 @@ import torch
 from common import SCHEMES, prompts_from_arguments, row, size, source
 
 from hf_watermark import Detector, score_pivots
-from hf_watermark.evaluation.comparison import our_texts
-from hf_watermark.evaluation.texts import our_config
-from hf_watermark.marking.mark import mark_of
-from hf_watermark.marking.step import Contexts, choose_tokens
+from hf_watermark.generation.mark import mark_of
+from hf_watermark.generation.step import Contexts, choose_tokens
 from hf_watermark.stats import tokens_needed
+from hf_watermark.tools.audit.comparison import our_texts
+from hf_watermark.tools.audit.texts import our_config
 
 
 def length_needed(scheme, pivots, scored):

@@ -3,8 +3,8 @@
 import numpy as np
 from common import SCHEMES, TEMPERATURES, prompts_from_arguments, row, size, source
 
-from hf_watermark.evaluation import rates
-from hf_watermark.evaluation.comparison import our_texts
+from hf_watermark.tools.audit import study
+from hf_watermark.tools.audit.comparison import our_texts
 
 
 def repeated_4grams(ids):
@@ -18,7 +18,7 @@ for temperature in size(TEMPERATURES, (0.7,)):
     row(
         temperature,
         "none",
-        f"{rates.perplexity(plain.log_likelihood)[0]:.2f}",
+        f"{study.perplexity(plain.log_likelihood)[0]:.2f}",
         "",
         f"{repeated_4grams(plain.ids).mean():.1%}",
         "",
@@ -26,12 +26,12 @@ for temperature in size(TEMPERATURES, (0.7,)):
     for scheme in SCHEMES:
         marked = our_texts(texts_from, scheme, 4)
         # Texts are paired by prompt.
-        ratio = rates.perplexity(marked.log_likelihood - plain.log_likelihood)
-        difference = 100 * np.array(rates.mean(repeated_4grams(marked.ids) - repeated_4grams(plain.ids)))
+        ratio = study.perplexity(marked.log_likelihood - plain.log_likelihood)
+        difference = 100 * np.array(study.mean(repeated_4grams(marked.ids) - repeated_4grams(plain.ids)))
         row(
             temperature,
             scheme,
-            f"{rates.perplexity(marked.log_likelihood)[0]:.2f}",
+            f"{study.perplexity(marked.log_likelihood)[0]:.2f}",
             "{:.3f} [{:.3f}, {:.3f}]".format(*ratio),
             f"{repeated_4grams(marked.ids).mean():.1%}",
             "{:+.1f} [{:+.1f}, {:+.1f}]".format(*difference),

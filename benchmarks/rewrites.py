@@ -16,7 +16,7 @@ from shared_prefixes import generate_shared, packed_model
 from transformers import AutoModel, AutoModelForSeq2SeqLM
 
 from hf_watermark._util.storing import write_whole
-from hf_watermark.generation.prompts import pad_prompts
+from hf_watermark.tools.corpus.generating import pad_prompts
 
 TO_GERMAN = size("google-t5/t5-base", "google/flan-t5-small")
 FROM_GERMAN = size("google/flan-t5-base", "google/flan-t5-small")

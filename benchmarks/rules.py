@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from common import SCHEMES, log_p_values, prompts_from_arguments, row, size, source
 
-from hf_watermark.evaluation.comparison import our_texts
-from hf_watermark.evaluation.edits import substitute
+from hf_watermark.tools.audit.comparison import our_texts, substitute
 
 SIMPLE_RULE = {"gumbel": "aaronson", "inverse": "negative"}
 ALPHA = 0.01

@@ -15,9 +15,9 @@ from pathlib import Path
 
 from common import GPT2, decode, prompts_from_arguments, row, size, source
 
-from hf_watermark.evaluation.comparison import our_texts
-from hf_watermark.evaluation.texts import our_key
-from hf_watermark.service.limits import Limits
+from hf_watermark.tools.audit.comparison import our_texts
+from hf_watermark.tools.audit.texts import our_key
+from hf_watermark.tools.service.access import Limits
 
 CONNECTIONS = 32
 

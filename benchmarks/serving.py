@@ -16,12 +16,12 @@ import torch
 from common import SCHEMES, argument_parser, compare, row, seconds, size
 
 from hf_watermark import Watermark
-from hf_watermark.marking import gpu
-from hf_watermark.marking.batch import TableBatch, TableRows
-from hf_watermark.marking.mark import mark_of
-from hf_watermark.marking.step import check_device, choose_tokens, find_contexts
-from hf_watermark.options import WatermarkOptions
-from hf_watermark.saved.pretrained import load_model, load_tokenizer
+from hf_watermark.detection.pretrained import load_model, load_tokenizer
+from hf_watermark.generation import gpu
+from hf_watermark.generation.batch import TableBatch, TableRows
+from hf_watermark.generation.mark import mark_of
+from hf_watermark.generation.step import check_device, choose_tokens, find_contexts
+from hf_watermark.settings import WatermarkOptions
 from tests.engines.servers import CHAT_MODEL, OPENING, PROGRAMS, serving
 
 KEY = "a public key for benchmarks"

@@ -9,7 +9,7 @@ import torch
 from transformers.modeling_outputs import CausalLMOutput
 from transformers.models.llama.modeling_llama import apply_rotary_pos_emb
 
-from hf_watermark.saved import pretrained
+from hf_watermark.detection import pretrained
 
 NUM_RECORDED = 50
 _PROMPTS_AT_ONCE = 8

@@ -5,9 +5,9 @@ import random
 from common import GPT2, prompts_from_arguments, row, size
 
 from hf_watermark import Detector
-from hf_watermark.evaluation.texts import our_config
-from hf_watermark.jobs.summary import Summary
-from hf_watermark.saved.pretrained import load_tokenizer
+from hf_watermark.detection.pretrained import load_tokenizer
+from hf_watermark.tools.audit.texts import our_config
+from hf_watermark.tools.corpus.summary import Summary
 
 prompts, tokenizer, generator = prompts_from_arguments(__doc__), load_tokenizer(GPT2), random.Random(0)
 form = tokenizer.decode(tokenizer("".join(prompts[:4]))["input_ids"][:100])

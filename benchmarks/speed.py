@@ -21,11 +21,11 @@ from transformers import (
 )
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.evaluation.prompts import DEFAULT_PROMPTS
+from hf_watermark.detection.pretrained import load_model, load_tokenizer
 from hf_watermark.generation.chooser import Chooser
-from hf_watermark.generation.narrowing import Narrowing
-from hf_watermark.marking.mark import mark_of
-from hf_watermark.saved.pretrained import load_model, load_tokenizer
+from hf_watermark.generation.greedy import Narrowing
+from hf_watermark.generation.mark import mark_of
+from hf_watermark.tools.audit.answers import DEFAULT_PROMPTS
 
 KEY = "a public key for benchmarks"
 VOCABULARY = size(151_936, 2000)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
 
-from hf_watermark.evaluation.prompts import REQUESTS_BY_KIND
+from hf_watermark.tools.audit.answers import REQUESTS_BY_KIND
 
 
 class Task(NamedTuple):

@@ -9,7 +9,7 @@ from cold_answers import Decoding, cold_answers
 from common import SMALL, argument_parser, row, size
 
 from hf_watermark import Detector
-from hf_watermark.saved.pretrained import load_model
+from hf_watermark.detection.pretrained import load_model
 
 WRITER = size("HuggingFaceTB/SmolLM2-1.7B-Instruct", SMALL)
 ALPHA = 0.001

@@ -10,7 +10,7 @@ from answers import tokenizer_of
 from common import MANUAL, SMALL, argument_parser, row, size
 
 from hf_watermark import Detector
-from hf_watermark.evaluation.texts import our_config
+from hf_watermark.tools.audit.texts import our_config
 
 WIDTHS = ("adaptive", 4, 2)
 NUM_TEXTS, LENGTH, ALPHA = size(300, 3), 240, 0.001

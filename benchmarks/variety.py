@@ -7,9 +7,9 @@ import torch
 from common import SCHEMES, prompts_from_arguments, row, size, source
 
 from hf_watermark import Detector, Watermark, score_pivots
-from hf_watermark.generation.prompts import encode_prompts
-from hf_watermark.marking.mark import mark_of
-from hf_watermark.marking.step import Contexts, choose_tokens
+from hf_watermark.generation.mark import mark_of
+from hf_watermark.generation.step import Contexts, choose_tokens
+from hf_watermark.tools.corpus.generating import encode_prompts
 
 OPENING = " Sure, here is the story that you wanted"
 VARIETIES = (0, 0.02, None, 0.08)

@@ -14,8 +14,8 @@ import docx as python_docx
 from reportlab.lib.styles import ParagraphStyle
 from reportlab.platypus import Paragraph, SimpleDocTemplate
 
-from hf_watermark.readers.corpus import Corpus
-from hf_watermark.readers.records import Layout
+from hf_watermark.tools.readers.corpus import Corpus
+from hf_watermark.tools.readers.records import Layout
 
 
 def web_page(text):

@@ -17,7 +17,7 @@ from transformers import AutoConfig, AutoModelForCausalLM
 
 from hf_watermark import Detector, Watermark, WatermarkProcessor
 from hf_watermark.detection.key_set import group_of
-from hf_watermark.marking.step import Contexts, choose_tokens
+from hf_watermark.generation.step import Contexts, choose_tokens
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"

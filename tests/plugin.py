@@ -18,7 +18,7 @@ from huggingface_hub import constants
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from hf_watermark import Watermark, keys
-from hf_watermark.saved import pretrained
+from hf_watermark.detection import pretrained
 from tests import browsing, local_hub
 from tests.helpers import CHAT_TEMPLATE, DISTILGPT2, GPT2, KEY, SCHEMES, tiny_model
 
@@ -100,7 +100,7 @@ def chat_tokenizer(chat_folder):
 @pytest.fixture
 def cli(capsys, monkeypatch, tmp_path, model_folder, chat_folder):
     """Run the command in this process, in an empty folder. Returns (status, standard output, standard error)."""
-    from hf_watermark.cli.app import main
+    from hf_watermark.tools.cli.app import main
 
     monkeypatch.chdir(tmp_path)
     # Loading a tokenizer would be most of a command's time.

@@ -17,7 +17,7 @@ from unittest import mock
 @contextmanager
 def relaying():
     """Yield a folder to put first on the script's path."""
-    from hf_watermark.cli.app import main
+    from hf_watermark.tools.cli.app import main
 
     def answer(listener):
         while (request := (connection := listener.accept()).recv()) is not None:

@@ -9,9 +9,8 @@ from scipy import optimize, special
 
 from hf_watermark.detection import EDITION
 from hf_watermark.schemes import SCHEMES
-from hf_watermark.scoring.fitted import classes_among_near_ties, fitted_classes
-from hf_watermark.scoring.priors import assisted_test, contextual_test
-from hf_watermark.stats.by_name import make_rule, sum_test
+from hf_watermark.stats.priors import assisted_test, classes_among_near_ties, contextual_test, fitted_classes
+from hf_watermark.stats.theory import make_rule, sum_test
 
 EDGES = special.expit(np.linspace(-30, 30, 3001))
 EDGES[0], EDGES[-1] = 0, 1

@@ -9,12 +9,12 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from hf_watermark import Detector, Watermark, WatermarkProcessor, schemes
 from hf_watermark._util import tensors
-from hf_watermark.detection import repeats
+from hf_watermark.detection import positions
 from hf_watermark.generation import placement
 from hf_watermark.generation.chooser import Chooser, LogitsCheck
-from hf_watermark.generation.narrowing import Narrowing
-from hf_watermark.marking.mark import mark_of
-from hf_watermark.marking.step import _is_repeated
+from hf_watermark.generation.greedy import Narrowing
+from hf_watermark.generation.mark import mark_of
+from hf_watermark.generation.step import _is_repeated
 from tests.fake_devices import HostReads, Traffic
 from tests.helpers import KEY, tiny_model
 
@@ -68,7 +68,7 @@ def test_detection_on_fake_cuda_stays_there(watermark, tokenizer):
 
 def test_the_accelerators_search_for_repeats_agrees_with_the_cpus():
     hashes, eligible = torch.randint(30, (20, 60)) * 7919**4, torch.rand(20, 60) < 0.8
-    assert torch.equal(repeats.first_by_sorting(hashes, eligible), repeats.first_by_packing(hashes, eligible))
+    assert torch.equal(positions.first_by_sorting(hashes, eligible), positions.first_by_packing(hashes, eligible))
 
 
 def test_the_accelerators_check_for_a_repeated_context_agrees_with_the_cpus(monkeypatch):

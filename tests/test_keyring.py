@@ -11,7 +11,7 @@ from transformers import AutoTokenizer
 
 from hf_watermark import Detector, Keyring, Watermark, derive_key
 from hf_watermark.detection import key_set, read
-from hf_watermark.detection.predictor import Predictor
+from hf_watermark.detection.helper_model import Predictor
 from tests.damage import DAMAGE
 from tests.helpers import KEY, KINDS, ROOT, words
 

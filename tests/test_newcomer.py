@@ -19,7 +19,7 @@ from transformers import SynthIDTextWatermarkingConfig, WatermarkingConfig
 
 import hf_watermark
 from hf_watermark import Detector, GumbelMaxSampler, Keyring, Watermark, derive_key
-from hf_watermark.options import DetectorOptions, WatermarkOptions
+from hf_watermark.settings import DetectorOptions, WatermarkOptions
 from tests.helpers import GPT2, KEY, words
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

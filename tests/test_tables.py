@@ -18,9 +18,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from transformers import AutoTokenizer
 
-from hf_watermark import Detector, Keyring, Watermark, tables
-from hf_watermark.marking.mark import mark_of
-from hf_watermark.readers.inputs import rows
+from hf_watermark import Detector, Keyring, Watermark
+from hf_watermark.generation.mark import mark_of
+from hf_watermark.tools import tables
+from hf_watermark.tools.readers import rows
 from tests.helpers import GPT2, KEY, parse_jsonl, python, words, write_jsonl
 
 FROM_ARROW = {

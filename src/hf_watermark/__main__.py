@@ -1,4 +1,4 @@
-from hf_watermark.cli.app import main
+from hf_watermark.tools.cli.app import main
 
 if __name__ == "__main__":
     main()

@@ -1,7 +1,8 @@
-"""The public `Detector`."""
+"""The public `Detector`: what it accepts, what it answers, and how it is pickled."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, Generic, TypeVar, cast, overload
 
@@ -9,25 +10,143 @@ import torch
 from torch import Tensor
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
-from hf_watermark import tables
 from hf_watermark._util.storing import write_whole
-from hf_watermark._util.tensors import result_on
-from hf_watermark.detection import pipeline, scan
-from hf_watermark.detection.arguments import OnePrompt, Prompts, Texts, checked_batch, texts_and_prompts
+from hf_watermark._util.tensors import check_ids, result_on, with_float64
+from hf_watermark._util.validation import is_missing, items_of, python_scalar, refuse_table
+from hf_watermark.detection import pipeline, pretrained, saved, scan
+from hf_watermark.detection.conversation import Conversation, Prompt, is_message
 from hf_watermark.detection.key_set import KeyGroup, KeySet, group_of
-from hf_watermark.detection.results import Analysis, BatchDetection, Detection, Span, Verdicts
+from hf_watermark.detection.pipeline import together
+from hf_watermark.detection.results import Analysis, BatchDetection, Detection, KeyName, Span, Verdicts
+from hf_watermark.detection.saved import load
 from hf_watermark.detection.select_terms import Terms
-from hf_watermark.detection.together import together
+from hf_watermark.detection.settings import DetectorSettings
+from hf_watermark.formats.base import WORD
 from hf_watermark.formats.of_transformers import TransformersFormat
-from hf_watermark.keys import GivenKey, config_in, default_key, refusing_key_file
-from hf_watermark.marking.mark import mark_of
-from hf_watermark.marking.transformers_marks import config_of, mark_of_config
-from hf_watermark.options import DetectorOptions
-from hf_watermark.saved import pretrained, writing
-from hf_watermark.saved.loading import load
-from hf_watermark.saved.pickling import PickledAsSettings
-from hf_watermark.scoring.rule import Score
-from hf_watermark.watermark import Watermark, watermark_of
+from hf_watermark.generation import callers
+from hf_watermark.generation.mark import Mark, config_of, mark_of, mark_of_config
+from hf_watermark.keys import GivenKey, Secret, config_in, default_key, refusing_key_file
+from hf_watermark.migrations import migrated
+from hf_watermark.settings import DetectorOptions, WatermarkOptions, without_idle_delta
+from hf_watermark.stats.rule import Score
+from hf_watermark.watermark import Watermark, is_left_out_by_torch, reduced_for_hashing, watermark_of
+
+Texts = str | Iterable[str]
+OnePrompt = str | Sequence[Mapping[str, Any]] | None
+Prompts = OnePrompt | Iterable[OnePrompt]
+
+
+def texts_and_prompts(text: Texts, prompt: Prompts) -> tuple[list[str], list[Prompt]]:
+    """Return one text, or many, as a list, with a prompt for each."""
+    if isinstance(text, bytes | Tensor) or not isinstance(text, Iterable):
+        refuse_table(text, "texts")
+        raise TypeError(f"Expected a string or a list of them, got {type(text).__name__}. For ids, use detect_ids.")
+    texts = [text] if isinstance(text, str) else items_of(text, "texts")
+    for row, item in enumerate(texts):
+        if not isinstance(item, str):
+            raise TypeError(f"{_row_name(text, row)} of the texts {_what_is_wrong(item)}")
+    if prompt is None or isinstance(prompt, str | Mapping) or not isinstance(prompt, Iterable):
+        return texts, [_prompt(prompt)] * len(texts)
+    if (prompts := items_of(prompt, "prompts")) and isinstance(prompts[0], Mapping):
+        return texts, [_prompt(prompts)] * len(texts)
+    if len(prompts) != len(texts):
+        raise ValueError(f"Got {len(prompts)} prompts for {len(texts)} texts. Give one for all texts, or one for each.")
+    for row, given in enumerate(prompts):
+        if given is not None and is_missing(given):
+            raise TypeError(f"{_row_name(prompt, row)} of the prompts is missing ({given}). Give None for no prompt.")
+    return texts, list(map(_prompt, prompts))
+
+
+def _row_name(column: Any, row: int) -> str:
+    """A pandas column may have an index that is not the rows' numbers."""
+    label = column.index[row] if hasattr(column, "iloc") else row
+    return f"Row {row} (counting from 0{'' if str(label) == str(row) else f'; index {python_scalar(label)!r}'})"
+
+
+def _what_is_wrong(item: object) -> str:
+    if is_missing(item):
+        advice = "Leave such rows out, as with column.dropna(), or give the whole table to detect_table."
+        return f"is missing ({item}), and so cannot be checked. {advice}"
+    advice = "Convert its column with .to_pylist()." if hasattr(item, "as_py") else "For token ids, use detect_ids."
+    return f"should be a string, but is of the type {type(item).__name__}. {advice}"
+
+
+def _prompt(given: object) -> Prompt:
+    if given is None or isinstance(given, str):
+        return given
+    messages = [given] if isinstance(given, Mapping) else given
+    if not (isinstance(messages, list | tuple) and all(map(is_message, messages))):
+        raise TypeError(
+            'A prompt is a string, or a list of messages such as {"role": "user", "content": "..."}. '
+            f"Got another {type(given).__name__}."
+        )
+    return Conversation.of(messages).unanswered() if messages else None
+
+
+def checked_batch(input_ids: Tensor, attention_mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Return int64 ids and any boolean mask, both `(batch, length)`, on a device that has float64."""
+    ids, mask = with_float64(check_ids(input_ids, "input_ids")), None
+    if ids.ndim not in (1, 2):
+        raise ValueError(f"input_ids must be shaped (batch, length) or (length,), got {tuple(ids.shape)}.")
+    if attention_mask is not None:
+        if not isinstance(attention_mask, Tensor) or attention_mask.shape != ids.shape:
+            raise ValueError(f"attention_mask must be a tensor shaped like input_ids, {tuple(ids.shape)}.")
+        mask = torch.atleast_2d(attention_mask.to(ids.device).bool())
+        ids = ids * mask
+    if ids.numel():
+        lowest, highest = torch.stack(ids.aminmax()).cpu().numpy()
+        if lowest < 0 or highest >= WORD:
+            raise ValueError(
+                f"input_ids holds {lowest if lowest < 0 else highest}, which is no token id: ids are never negative "
+                "and fit in 32 bits. If it is padding, set attention_mask to 0 there."
+            )
+    return torch.atleast_2d(ids), mask
+
+
+_VERSION = 1
+
+
+class PickledAsSettings:
+    __wrapped__: KeySet
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if callers.is_hashed_by_datasets():
+            state = self.__getstate__()
+            for group in state["__wrapped__"]["groups"]:
+                del group["secrets"]
+            return reduced_for_hashing((type(self), state), self.__wrapped__.secret)
+        return (type(None), ()) if is_left_out_by_torch(self) else super().__reduce_ex__(protocol)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A subclass's own attributes are kept as they are."""
+        keys = self.__wrapped__
+        plain = {"version": _VERSION, "alpha": keys.alpha, "groups": list(map(_plain, keys.groups))}
+        return {name: value for name, value in vars(self).items() if name != "_watermark"} | {"__wrapped__": plain}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state := migrated(state))
+        if (stored := state["__wrapped__"])["version"] > _VERSION:
+            raise ValueError("This pickle was made by a later release. Upgrade hf-watermark.")
+        self.__wrapped__ = KeySet([_group(**group) for group in stored["groups"]], stored["alpha"])
+
+
+def _plain(group: KeyGroup) -> dict[str, Any]:
+    settings = {field.name: getattr(group.settings, field.name) for field in fields(DetectorSettings) if field.init}
+    return {
+        "settings": settings | {"watermark": group.mark.options.to_dict()},
+        "secrets": [key.secret.reveal() for key in group.keys],
+        "names": [key_name.name for key_name in group.key_names],
+        "entries": [key_name[1:] for key_name in group.key_names],
+    }
+
+
+def _group(settings: dict[str, Any], names: list[str], secrets: list[bytes], entries: Sequence[Any] = ()) -> KeyGroup:
+    options = WatermarkOptions.from_dict(settings["watermark"])
+    key_names = [KeyName(name, *entry) for name, entry in zip(names, entries or [()] * len(names), strict=True)]
+    mark = Mark.restored(map(Secret, secrets), options)
+    settings = without_idle_delta(settings) | {"watermark": options}
+    return KeyGroup(DetectorSettings(**settings), mark, key_names)
+
 
 AnyDetection = TypeVar("AnyDetection", bound=Detection)
 AnySpan = TypeVar("AnySpan", bound=Span)
@@ -146,6 +265,8 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
             TypeError: for another kind of table.
             ValueError: if it lacks that column, already has one of the new ones, or there is no tokenizer.
         """
+        from hf_watermark.tools import tables  # Late, since it brings all the readers of files.
+
         return cast("AnyTable", tables.with_results(self.__wrapped__, table, field, prefix))
 
     def result_schema(self, prefix: str = "") -> Any:
@@ -160,6 +281,8 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
         Raises:
             ValueError: if pyarrow is not installed.
         """
+        from hf_watermark.tools import tables
+
         return tables.result_schema(self.__wrapped__, prefix)
 
 
@@ -314,7 +437,7 @@ class Detector(TextChecker[Detection, Span]):
             ValueError: if there is no tokenizer, the rule is a function, or the folder holds another tokenizer.
             OSError: if the files cannot be written.
         """
-        write_whole(writing.files_for(group_of(self), Path(save_directory)))
+        write_whole(saved.files_for(group_of(self), Path(save_directory)))
 
     def push_to_hub(
         self,
@@ -342,7 +465,7 @@ class Detector(TextChecker[Detection, Span]):
             OSError: if the Hub refuses.
         """
         group = group_of(self)
-        return writing.push(group, repo_id, private=private, token=token, revision=revision, message=commit_message)
+        return saved.push(group, repo_id, private=private, token=token, revision=revision, message=commit_message)
 
     @classmethod
     @refusing_key_file

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from hf_watermark._util.validation import flag
-from hf_watermark.config.keyring_file import KeyringFile
 from hf_watermark.detection.key_set import KeyGroup, group_of, ring_of
 from hf_watermark.detection.results import NamedDetection, NamedSpan
 from hf_watermark.detector import Detector, TextChecker
@@ -93,6 +92,8 @@ class Keyring(TextChecker[NamedDetection, NamedSpan]):
             ValueError: if it is no keyring, or an entry's key or detector cannot be loaded.
             OSError: if it cannot be read.
         """
+        from hf_watermark.tools.keyring_file import KeyringFile  # Late, since it brings all the readers of files.
+
         refuse_key_as_name(path, "a keyring file")
         keyring = cls.__new__(cls)
         keyring.__wrapped__ = KeyringFile.read(Path(path), {}).key_set(bare=False)

@@ -11,7 +11,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from hf_watermark.options import WatermarkOptions
+from hf_watermark.settings import WatermarkOptions
 
 _GUMBEL, _INVERSE = "schemes.gumbel", "schemes.inverse"
 # Each retired module, with the present modules of the classes that must really work.
@@ -89,7 +89,7 @@ def _options_of(mark: Any) -> dict[str, Any]:
 def _group(old: dict[str, Any], names: Any, keys: Any, watermark: dict[str, Any] | None = None) -> dict[str, Any]:
     settings = {name: old[name] for name in (*_SETTINGS, "model", "repair", "ignore", "prior")} | vars(old["sampling"])
     # What `score_function` returned is a method of a rule, whose cached tables have changed since.
-    if isinstance(rule := getattr(old["rule"], "__self__", None), import_module("hf_watermark.scoring.rule").Rule):
+    if isinstance(rule := getattr(old["rule"], "__self__", None), import_module("hf_watermark.stats.rule").Rule):
         settings["rule"] = type(rule)(rule.distribution, rule.delta, getattr(rule, "prior", 1)).score
     secrets = [key.secret.reveal() for key in keys]
     settings |= {"watermark": watermark or _options_of(old["mark"]), "edition": 1}

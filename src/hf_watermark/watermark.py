@@ -18,12 +18,12 @@ from hf_watermark._util.tensors import uncompiled
 from hf_watermark._util.validation import flag
 from hf_watermark.generation import callers
 from hf_watermark.generation.attachment import Attachment
+from hf_watermark.generation.continuous import reserve
 from hf_watermark.generation.llama_cpp import attach_to_llama
-from hf_watermark.generation.managers import reserve
+from hf_watermark.generation.mark import Mark, checked_format, mark_of
 from hf_watermark.generation.processor import ConfiguredProcessor, WatermarkProcessor, marked_scores
 from hf_watermark.keys import GivenKey, Secret, create_key_file, default_key, read_key, refuse_config, refusing_key_file
-from hf_watermark.marking.mark import Mark, checked_format, mark_of
-from hf_watermark.options import WatermarkOptions, Width
+from hf_watermark.settings import WatermarkOptions, Width
 
 
 class _FieldsForTransformersOnly:

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hf_watermark import Detector, Keyring, Watermark
-from hf_watermark.chat.conversation import Conversation, written_by_assistant
-from hf_watermark.detection.predictor import Predictor
+from hf_watermark.detection.conversation import Conversation, written_by_assistant
+from hf_watermark.detection.helper_model import Predictor
 from tests.helpers import KEY, words, write_jsonl
 
 ASKED = [{"role": "system", "content": "Be brief."}, {"role": "user", "content": "Why?"}]

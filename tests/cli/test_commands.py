@@ -12,8 +12,8 @@ import pytest
 import typer
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.cli.app import app
-from hf_watermark.detection.predictor import Predictor
+from hf_watermark.detection.helper_model import Predictor
+from hf_watermark.tools.cli.app import app
 from tests.helpers import KEY, parse_jsonl, python, words, write_jsonl
 
 

@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hf_watermark.readers.corpus import Corpus
-from hf_watermark.readers.inputs import rows
-from hf_watermark.readers.records import Layout
+from hf_watermark.tools.readers import rows
+from hf_watermark.tools.readers.corpus import Corpus
+from hf_watermark.tools.readers.records import Layout
 from tests.helpers import clean, write_jsonl
 
 TEXTS = ['Café, “déjà vu”; it costs 5 €.\nShe said "no".', "Señor Müller\twrote | this."]

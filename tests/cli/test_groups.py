@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.readers import groups
+from hf_watermark.tools.readers import corpus
 from tests.helpers import KEY, parse_jsonl, words, write_jsonl
 
 
@@ -44,7 +44,7 @@ def test_a_run_goes_on_only_with_the_same_groups(cli, model_folder, posts):
 
 
 def test_a_group_past_the_limit_gets_an_error_and_no_verdict(cli, model_folder, posts, monkeypatch):
-    monkeypatch.setattr(groups, "MAX_MEMBERS", 7)
+    monkeypatch.setattr(corpus, "MAX_MEMBERS", 7)
     rows = parse_jsonl(cli("detect", "--tokenizer", model_folder, "--group-by", "by.name", "posts.jsonl", "--json")[1])
     assert [("Split it" in row["error"], row.get("is_watermarked")) for row in rows] == [(True, None)] * 3
 

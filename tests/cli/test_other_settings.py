@@ -6,10 +6,10 @@ import pytest
 from scipy import stats
 
 from hf_watermark import Detector, Watermark, derive_key
-from hf_watermark.config import other_settings
-from hf_watermark.config.detector_config import DetectorConfig
-from hf_watermark.config.keyring_file import Entry
+from hf_watermark.detection.config import DetectorConfig
 from hf_watermark.keys import GivenKey
+from hf_watermark.tools.corpus import detecting
+from hf_watermark.tools.keyring_file import Entry
 from tests.helpers import KEY, human_texts, words, write_jsonl
 
 ADAPTIVE = Watermark(KEY, context_width="adaptive")
@@ -62,11 +62,11 @@ def test_an_audit_writes_no_report_that_calls_such_answers_unmarked(cli, model_f
 
 @pytest.mark.slow
 def test_human_text_fits_other_settings_no_more_often_than_their_share_of_alpha(tokenizer, monkeypatch):
-    monkeypatch.setattr(other_settings, "_LARGEST_ALPHA", 1)
-    sample, fits = other_settings.TextSample(), 0
+    monkeypatch.setattr(detecting, "_LARGEST_ALPHA", 1)
+    sample, fits = detecting.TextSample(), 0
     for text in human_texts(4, 300):
         sample.add(text)
     for key in (f"{KEY} {number}" for number in range(200)):
         keys = Detector(Watermark(key), tokenizer, alpha=0.9).__wrapped__
-        fits += other_settings.fitting_settings(keys, [Entry("", DetectorConfig(), GivenKey(key))], sample) is not None
+        fits += detecting.fitting_settings(keys, [Entry("", DetectorConfig(), GivenKey(key))], sample) is not None
     assert 0 < fits <= stats.binom.isf(1e-6, 200, 0.09)

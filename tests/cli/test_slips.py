@@ -151,7 +151,7 @@ def test_a_refusal_by_the_hub_is_not_called_a_lost_connection(hub, cli):
 
 def test_nothing_is_printed_at_exit_where_triton_was_loaded():
     pytest.importorskip("triton")
-    assert python("-c", "import triton; from hf_watermark.cli.app import main; main(['keygen'])").stderr == ""
+    assert python("-c", "import triton; from hf_watermark.tools.cli.app import main; main(['keygen'])").stderr == ""
 
 
 @pytest.mark.parametrize("option", ["--field", "--group-by", "--prompt-field", "--derive-field"])

@@ -9,8 +9,8 @@ import torch
 from scipy import stats
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.jobs import shared_wording
-from hf_watermark.jobs.summary import Summary
+from hf_watermark.tools.corpus import summary as shared_wording
+from hf_watermark.tools.corpus.summary import Summary
 from tests.damage import DAMAGE
 from tests.helpers import KEY, KINDS, parse_jsonl, words, write_jsonl
 

@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from hf_watermark import Detector, Keyring, Watermark, score_pivots
-from hf_watermark.detection import token_features
+from hf_watermark.detection import select_terms as token_features
 from hf_watermark.detection.select_terms import select_terms
 from tests.format_reference import native_pivot, scored_positions
 from tests.helpers import KEY, KINDS, human_texts, settings_of, words
 
-FITTED = resources.files("hf_watermark.scoring.fitted")
+FITTED = resources.files("hf_watermark.stats")
 CLASSES = json.loads((FITTED / "edition_2.json").read_text())["tokens"]
 COUNTS = {
     "contextual": {scheme: classes["counts"] for scheme, classes in CLASSES.items()},

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from hf_watermark.cli.app import main
+from hf_watermark.tools.cli.app import main
 from tests.helpers import tiny_model
 
 COLD = ("temperature 0", "temperature nearly 0", "a tiny top-p")

@@ -5,7 +5,7 @@ import os
 import pytest
 from transformers.cli.serving import utils
 
-from hf_watermark.cli.app import main
+from hf_watermark.tools.cli.app import main
 from tests.engines.broken_hooks import pretend_version
 
 pretend_version(pytest.MonkeyPatch(), "transformers", "5.99.0")

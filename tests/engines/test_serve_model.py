@@ -12,8 +12,8 @@ import soundfile
 from transformers import AutoModelForCausalLM, AutoModelForSpeechSeq2Seq, AutoProcessor, GenerationConfig
 
 from hf_watermark import Detector, Watermark, derive_key
-from hf_watermark.cli.app import main
 from hf_watermark.engines.transformers_serve import HOOKS
+from hf_watermark.tools.cli.app import main
 from tests.engines.audits import COLD, audit, save_small_model
 from tests.engines.broken_hooks import break_hook
 from tests.engines.customers import EXEMPT, FLAGS, CustomerTests, ReloadTests, whole_answer

@@ -22,7 +22,7 @@ from vllm.config import VllmConfig
 from hf_watermark import Detector, Watermark, derive_key
 from hf_watermark.engines.middleware import ServedRequest
 from hf_watermark.engines.vllm import WatermarkProcessor, failures, hooks, requests, startup
-from hf_watermark.marking import gpu
+from hf_watermark.generation import gpu
 from tests.engines.audits import COLD, audit, save_small_model
 from tests.engines.broken_hooks import break_hook, pretend_version
 from tests.engines.customers import EXEMPT, NEW_KEY, CustomerTests, hang_up, keys_in, total, wait_for, whole_answer

@@ -10,7 +10,7 @@ from vllm.v1.sample.ops import topk_topp_sampler
 from vllm.v1.worker.gpu.sample import sampler
 
 from hf_watermark.engines.vllm import WatermarkProcessor, startup
-from hf_watermark.marking import gpu
+from hf_watermark.generation import gpu
 
 
 def store(key, value, key_cache, value_cache, slot_mapping, *_, **__):

@@ -15,8 +15,8 @@ from pathlib import Path
 import pytest
 
 from hf_watermark import Detector, Watermark, __version__, derive_key
-from hf_watermark.evaluation import endpoint as client
-from hf_watermark.evaluation import study
+from hf_watermark.tools.audit import endpoint as client
+from hf_watermark.tools.audit import study
 from tests.browsing import at_width, is_in_view, scrolls_sideways
 from tests.fake_endpoint import Raw, endpoint
 from tests.helpers import FIXTURES, KEY, MARKUP, human_texts, words, write_jsonl
@@ -59,7 +59,7 @@ def audit(cli, model_folder, monkeypatch):
             asking += ["--texts", 12, *["--no-bypasses"] * (not bypasses)]
         with monkeypatch.context() as patch:
             if not plots:
-                patch.setattr("hf_watermark.cli.audit.can_plot", lambda: False)
+                patch.setattr("hf_watermark.tools.cli.audit.can_plot", lambda: False)
             status, out, err = cli("audit", *detector, "--min-tokens", 100, "--overwrite", *asking, *options)
         written = {path.name: path.read_text() for path in Path("audit").glob("*")}
         assert not any(secret in text for secret in (KEY, API_KEY) for text in (out, err, *written.values()))

@@ -3,9 +3,8 @@ import torch
 
 from hf_watermark import Detector, Watermark
 from hf_watermark.detection.key_set import group_of
-from hf_watermark.evaluation.calibration import calibrate
-from hf_watermark.evaluation.texts import TextSource
-from hf_watermark.options import Sampling
+from hf_watermark.settings import Sampling
+from hf_watermark.tools.audit.texts import TextSource, calibrate
 from tests.format_reference import scored_positions
 from tests.helpers import FIXTURES, KEY
 

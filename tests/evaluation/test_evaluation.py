@@ -7,11 +7,10 @@ import pytest
 import torch
 from scipy import stats
 
-from hf_watermark.evaluation.comparison import natural_rates
-from hf_watermark.evaluation.edits import EDITS
-from hf_watermark.evaluation.simulation import Simulation, simulate
-from hf_watermark.evaluation.texts import TextSource
-from hf_watermark.options import Sampling
+from hf_watermark.settings import Sampling
+from hf_watermark.tools.audit.comparison import EDITS, natural_rates
+from hf_watermark.tools.audit.simulation import Simulation, simulate
+from hf_watermark.tools.audit.texts import TextSource
 
 RELEASED_FIELDS = [
     "format_version",

@@ -8,11 +8,11 @@ from scipy import stats
 from transformers import SynthIDTextWatermarkingConfig, WatermarkingConfig
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.evaluation import rates, text_edits
-from hf_watermark.evaluation.answers import Answer, Failure, Sample
-from hf_watermark.evaluation.report import page_of, report_of
-from hf_watermark.evaluation.study import Study
-from hf_watermark.evaluation.summary import percent
+from hf_watermark.tools.audit import edits
+from hf_watermark.tools.audit import study as rates
+from hf_watermark.tools.audit.answers import Answer, Failure, Sample
+from hf_watermark.tools.audit.report import page_of, percent, report_of
+from hf_watermark.tools.audit.study import Study
 from tests.helpers import KEY, KINDS, human_texts, words
 
 
@@ -48,8 +48,8 @@ def test_edits_touch_the_stated_share_of_words_in_any_script(pieces, share):
         return sum(map(text.count, ("one", "two", "日", "本")))
 
     text, left = "".join(pieces), len(pieces) - round(share * len(pieces))
-    assert count(text_edits.deleted(text, Random(0), share)) == left
-    assert count(text_edits.replaced(text, Random(0), share, ["new"])) == left
+    assert count(edits.deleted(text, Random(0), share)) == left
+    assert count(edits.replaced(text, Random(0), share, ["new"])) == left
 
 
 @pytest.mark.slow

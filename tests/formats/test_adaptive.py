@@ -23,10 +23,10 @@ from hf_watermark import (
 )
 from hf_watermark.detection import positions
 from hf_watermark.detection.key_set import group_of
+from hf_watermark.generation.batch import PaddedBatch, StepNoise
 from hf_watermark.generation.chooser import Chooser, RowMarks
-from hf_watermark.marking.batch import PaddedBatch, StepNoise
-from hf_watermark.marking.mark import mark_of
-from hf_watermark.marking.step import adaptive_contexts, find_contexts
+from hf_watermark.generation.mark import mark_of
+from hf_watermark.generation.step import adaptive_contexts, find_contexts
 from tests.format_reference import adaptive_block, native_pivot, native_seed, scored_positions
 from tests.helpers import FIXTURES, KEY, ROOT, SCHEMES, human_texts, is_marked, parse_jsonl, tiny_model, words
 

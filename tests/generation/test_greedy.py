@@ -6,8 +6,7 @@ import transformers
 from transformers import GenerationConfig, TopKLogitsWarper
 
 from hf_watermark import Watermark, WatermarkProcessor
-from hf_watermark.generation.greedy import replacement
-from hf_watermark.generation.narrowing import Narrowing
+from hf_watermark.generation.greedy import Narrowing, replacement
 from tests import tiny_models
 from tests.helpers import KEY, WAYS, is_marked, small_batches, tiny_model
 

@@ -14,8 +14,8 @@ from transformers import GenerationConfig, RepetitionPenaltyLogitsProcessor, Top
 
 from hf_watermark import Detector, Keyring, Watermark, WatermarkProcessor
 from hf_watermark.detection.key_set import group_of
-from hf_watermark.marking.mark import mark_of
-from hf_watermark.marking.step import Contexts, choose_tokens
+from hf_watermark.generation.mark import mark_of
+from hf_watermark.generation.step import Contexts, choose_tokens
 from tests.helpers import KEY, KINDS, SCHEMES, WAYS, is_marked, only_ties, parse_jsonl, small_batches, tiny_model
 
 RATIO = 0.3

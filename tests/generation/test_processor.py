@@ -18,7 +18,7 @@ from transformers import (
 )
 
 from hf_watermark import Detector, Watermark, WatermarkProcessor
-from hf_watermark.marking.mark import mark_of
+from hf_watermark.generation.mark import mark_of
 from tests.helpers import KEY, WAYS, python, tiny_model
 
 PROMPT = torch.tensor([[5, 6, 7, 8, 9, 5, 6, 7]])

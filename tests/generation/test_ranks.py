@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from hf_watermark import Watermark
-from hf_watermark.generation import ranks
+from hf_watermark.generation import batch
 from tests.helpers import KEY, ROOT, is_marked, launcher, python, small_batches, tiny_model
 
 
@@ -25,9 +25,9 @@ def test_two_real_processes(tmp_path):
 def test_a_sharded_model_whose_ranks_cannot_be_found_is_refused(monkeypatch):
     model = tiny_model("llama")
     monkeypatch.setattr(type(model), "tp_size", 2, raising=False)
-    monkeypatch.setattr(ranks.distributed, "is_initialized", lambda: True)
+    monkeypatch.setattr(batch.distributed, "is_initialized", lambda: True)
     with pytest.raises(RuntimeError, match="different tokens"):
-        ranks.fresh_nonce(model)
+        batch.fresh_nonce(model)
 
 
 def test_data_parallel_wrappers_are_told_what_to_attach_to():

@@ -13,7 +13,7 @@ import transformers
 from transformers import GenerationConfig
 
 from hf_watermark import Detector, Keyring, Watermark, WatermarkProcessor
-from hf_watermark.marking.mark import mark_of
+from hf_watermark.generation.mark import mark_of
 from tests.helpers import KEY, tiny_model
 
 WATERMARK = Watermark(KEY)

@@ -3,7 +3,7 @@ import torch
 
 from hf_watermark import Watermark
 from hf_watermark.generation import self_test
-from hf_watermark.marking.mark import mark_of
+from hf_watermark.generation.mark import mark_of
 from hf_watermark.watermark import watermark_of
 from tests.helpers import KEY, KINDS, tiny_model
 

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from transformers import GenerationConfig
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.marking.batch import PaddedBatch, StepNoise, TableBatch, TableRows, warmup_start
-from hf_watermark.marking.mark import mark_of
-from hf_watermark.marking.step import find_contexts
+from hf_watermark.generation.batch import PaddedBatch, StepNoise, TableBatch, TableRows, warmup_start
+from hf_watermark.generation.mark import mark_of
+from hf_watermark.generation.step import find_contexts
 from tests.helpers import KEY, WAYS, small_batches, tiny_model
 
 

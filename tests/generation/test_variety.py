@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from hf_watermark import Detector, Watermark, WatermarkProcessor
-from hf_watermark.marking.mark import mark_of
+from hf_watermark.generation.mark import mark_of
 from tests.format_reference import native_seed, splitmix, uniform
 from tests.helpers import KEY, KINDS, SCHEMES, chosen, is_marked, tiny_model
 

@@ -11,7 +11,7 @@ import transformers
 from transformers import GenerationConfig, GenerationMixin, LogitsProcessorList
 
 from hf_watermark import Detector, Watermark, WatermarkProcessor
-from hf_watermark.generation import managers
+from hf_watermark.generation import continuous
 from tests import tiny_models
 from tests.helpers import KEY, WAYS, is_marked, small_batches, tiny_model
 
@@ -117,7 +117,7 @@ def test_a_running_manager_is_noticed(llama, freeze):
 
 def test_continuous_batching_is_refused_before_5_11(llama, monkeypatch):
     sizes = small_batches()
-    monkeypatch.setattr(managers.transformers, "__version__", "5.10.2")
+    monkeypatch.setattr(continuous.transformers, "__version__", "5.10.2")
     with pytest.raises(ValueError, match=r"Before 5\.11"):
         llama.generate_batch([[5]], GenerationConfig(**SAMPLE, watermarking_config=WATERMARK), **sizes)
 

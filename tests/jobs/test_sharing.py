@@ -12,13 +12,13 @@ from itertools import islice
 import pyarrow.parquet
 import pytest
 
-from hf_watermark.jobs import processes, runner
-from hf_watermark.jobs.runner import Job, RecordResult, run
 from hf_watermark.keys import Secret
-from hf_watermark.readers.corpus import Corpus, open_corpus
-from hf_watermark.readers.groups import GroupedCorpus
-from hf_watermark.readers.inputs import json_records
-from hf_watermark.readers.records import Layout
+from hf_watermark.tools.corpus import runner
+from hf_watermark.tools.corpus import runner as processes
+from hf_watermark.tools.corpus.runner import Job, RecordResult, run
+from hf_watermark.tools.readers import json_records
+from hf_watermark.tools.readers.corpus import Corpus, GroupedCorpus, open_corpus
+from hf_watermark.tools.readers.records import Layout
 from tests.helpers import write_jsonl
 
 ROWS = [{"id": number, "text": f"Text {number} " * (1 + number % 7)} for number in range(200)]

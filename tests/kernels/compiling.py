@@ -11,7 +11,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from hf_watermark.kernels import aes, contexts, gumbel, inverse
+from hf_watermark.generation.kernels import aes, contexts, gumbel, inverse
 from tests.kernels.launches import recorded
 
 TYPES = {torch.float16: "fp16", torch.bfloat16: "bf16", torch.float32: "fp32", torch.float64: "fp64"}

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from hf_watermark.marking import gpu
+from hf_watermark.generation import gpu
 
 
 @pytest.fixture(scope="module")

@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 from scipy import special
 
 from hf_watermark import Detector, Keyring, Watermark, WatermarkProcessor, derive_key
+from hf_watermark.generation import gpu
 from hf_watermark.generation.chooser import Chooser
-from hf_watermark.kernels import aes, gumbel, noise
-from hf_watermark.marking import gpu
-from hf_watermark.marking.mark import mark_of
-from hf_watermark.marking.step import Contexts, choose_tokens, last_ids
+from hf_watermark.generation.kernels import aes, blocks, gumbel
+from hf_watermark.generation.mark import mark_of
+from hf_watermark.generation.step import Contexts, choose_tokens, last_ids
 from tests.helpers import KEY, ROOT, SCHEMES, chosen, only_ties, python, tiny_model, words
 from tests.kernels import compiling, launches
 
@@ -69,7 +69,7 @@ def test_the_golden_vectors(device):
 def both_precisions(bits, fresh, labels, estimates, varieties):
     places = tl.arange(0, 4096)
     own, other = tl.load(bits + places), tl.load(fresh + places)
-    tl.store(labels + places, noise.mixed(own, other, tl.load(varieties)))
+    tl.store(labels + places, blocks.mixed(own, other, tl.load(varieties)))
     tl.store(estimates + places, gumbel.rough_gumbel(own, other, tl.load(varieties)))
 
 
@@ -231,7 +231,7 @@ def test_a_step_keeps_to_its_launches_and_bytes(device, scheme, most_launches, m
 @pytest.mark.parametrize("fault", [lambda *_: 1 / 0, lambda *given: gumbel.decode(*given)])
 def test_a_kernel_that_fails_or_differs_is_replaced_with_one_warning(device, monkeypatch, fault):
     monkeypatch.setattr(gpu, "_is_sound", {})
-    monkeypatch.setattr("hf_watermark.kernels.inverse.decode", fault)
+    monkeypatch.setattr("hf_watermark.generation.kernels.inverse.decode", fault)
     processor = WatermarkProcessor(Watermark(KEY, "inverse"))
     ids, logits = torch.randint(99, (9, 5), device=device), torch.randn(9, 50, device=device)
     with torch_code():

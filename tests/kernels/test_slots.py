@@ -4,12 +4,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hf_watermark import Watermark
-from hf_watermark.kernels import contexts as kernel
-from hf_watermark.marking import gpu
-from hf_watermark.marking.batch import PaddedBatch, StepNoise, TableBatch, TableRows
-from hf_watermark.marking.mark import mark_of
-from hf_watermark.marking.slot_keys import SlotKeys
-from hf_watermark.marking.step import check_device, choose_tokens, find_contexts
+from hf_watermark.generation import gpu
+from hf_watermark.generation.batch import PaddedBatch, StepNoise, TableBatch, TableRows
+from hf_watermark.generation.kernels import contexts as kernel
+from hf_watermark.generation.mark import mark_of
+from hf_watermark.generation.step import SlotKeys, check_device, choose_tokens, find_contexts
 from tests.format_reference import adaptive_block
 from tests.helpers import KEY
 from tests.kernels import launches

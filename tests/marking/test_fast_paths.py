@@ -10,9 +10,9 @@ from scipy import stats
 from hf_watermark import Detector, Keyring, Watermark, WatermarkProcessor
 from hf_watermark.formats import FORMATS
 from hf_watermark.formats.native import NativeFormat
-from hf_watermark.marking import gpu
-from hf_watermark.marking.mark import mark_of
-from hf_watermark.marking.step import Contexts, choose_among
+from hf_watermark.generation import gpu
+from hf_watermark.generation.mark import mark_of
+from hf_watermark.generation.step import Contexts, choose_among
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.schemes.gumbel import GumbelMax
 from tests.format_reference import native_seed, splitmix, uniform

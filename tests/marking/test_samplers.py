@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from hf_watermark import GumbelMaxSampler, InverseTransformSampler
-from hf_watermark.marking.mark import mark_of
+from hf_watermark.generation.mark import mark_of
 from hf_watermark.stats import alternative_cdf
 from tests.format_reference import native_seed, splitmix, uniform
 from tests.helpers import KEY, SCHEMES, Compiler

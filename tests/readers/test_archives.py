@@ -15,10 +15,11 @@ from pathlib import Path
 
 import pytest
 
-from hf_watermark.jobs.results_file import ResultsFile
-from hf_watermark.readers.corpus import Corpus
-from hf_watermark.readers.inputs import rows, unpacking
-from hf_watermark.readers.records import Layout
+from hf_watermark.tools.corpus.results_file import ResultsFile
+from hf_watermark.tools.readers import rows
+from hf_watermark.tools.readers import rows as unpacking
+from hf_watermark.tools.readers.corpus import Corpus
+from hf_watermark.tools.readers.records import Layout
 from tests import documents
 from tests.documents import mail, mailbox, records, tarred, zipped
 from tests.helpers import python
@@ -68,7 +69,7 @@ def test_an_archive_is_read_like_a_folder_under_any_name(name):
 
 @pytest.mark.parametrize("name", ["a.zip", "bzip2.zip", "a.tgz"])
 def test_a_large_member_is_read_whole(name, monkeypatch):
-    monkeypatch.setattr("hf_watermark.readers.reading._IN_MEMORY", 100)
+    monkeypatch.setattr("hf_watermark.tools.readers.reading._IN_MEMORY", 100)
     assert read(name, PACKERS[name]({"a": b"word " * 999})) == [("/a", "word " * 999)]
 
 
@@ -171,7 +172,7 @@ def test_bombs_are_refused_under_caps_on_memory_and_time(tmp_path):
 import json, pathlib, resource
 resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30))
 resource.setrlimit(resource.RLIMIT_CPU, (30, 30))
-from hf_watermark.readers.corpus import Corpus, Layout
+from hf_watermark.tools.readers.corpus import Corpus, Layout
 print(json.dumps({str(one): [*Corpus([(str(one), one)], Layout())][-1].error for one in pathlib.Path().iterdir()}))
 """
     errors = json.loads(python("-c", script, cwd=tmp_path).stdout)
@@ -211,7 +212,7 @@ def stopped(cli, monkeypatch, command, batches):
 
     with monkeypatch.context() as patch:
         patch.setattr(ResultsFile, "write", write_and_stop)
-        patch.setattr("hf_watermark.jobs.detecting.TEXTS_AT_ONCE", 1)
+        patch.setattr("hf_watermark.tools.corpus.detecting.TEXTS_AT_ONCE", 1)
         assert cli(*command)[0] == 2
 
 
@@ -244,7 +245,7 @@ def test_any_damage_gives_records_or_a_clear_error(name):
 def test_a_cell_over_the_limit_gives_one_error(cell, monkeypatch, request):
     request.addfinalizer(partial(csv.field_size_limit, csv.field_size_limit()))  # The reader sets it for the process.
     monkeypatch.setattr(rows, "MAX_RECORD_CHARACTERS", 100)
-    monkeypatch.setattr("hf_watermark.readers.inputs.delimited.MAX_RECORD_CHARACTERS", 100)
+    monkeypatch.setattr("hf_watermark.tools.readers.delimited.MAX_RECORD_CHARACTERS", 100)
     found = records("a.csv", f'id,text\n1,One\n2,"{cell}"\n3,"Three\nlines"\n4,Four\n'.encode())
     assert [(record.row, record.text) for record in found] == [(2, "One"), (3, ""), (4, "Three\nlines"), (5, "Four")]
     assert "larger than the limit" in found[1].error

@@ -11,9 +11,9 @@ from docx.oxml.ns import nsdecls
 from reportlab.pdfgen.canvas import Canvas
 
 from hf_watermark import Watermark
-from hf_watermark.readers.corpus import Corpus
-from hf_watermark.readers.inputs import isolation, rows
-from hf_watermark.readers.records import Layout
+from hf_watermark.tools.readers import isolation, rows
+from hf_watermark.tools.readers.corpus import Corpus
+from hf_watermark.tools.readers.records import Layout
 from tests import documents
 from tests.helpers import KEY, parse_jsonl, words
 

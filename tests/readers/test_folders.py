@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from hf_watermark.readers import reading
-from hf_watermark.readers.corpus import open_corpus
-from hf_watermark.readers.records import Layout
+from hf_watermark.tools.readers import reading
+from hf_watermark.tools.readers.corpus import open_corpus
+from hf_watermark.tools.readers.records import Layout
 from tests.documents import records, zipped
 from tests.helpers import KEY, parse_jsonl
 

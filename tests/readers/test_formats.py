@@ -17,7 +17,7 @@ from reportlab.pdfgen.canvas import Canvas
 from transformers import AutoTokenizer
 
 from hf_watermark import Detector
-from hf_watermark.evaluation.texts import our_config
+from hf_watermark.tools.audit.texts import our_config
 from tests import documents
 from tests.documents import records
 from tests.helpers import FIXTURES

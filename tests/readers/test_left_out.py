@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from pyarrow import parquet
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.readers.inputs.left_out import left_out
+from hf_watermark.tools.readers.left_out import left_out
 from tests import documents, streams
 from tests.documents import mail, mailbox, records, tarred, zipped
 from tests.helpers import FIXTURES, KEY, human_texts, words

@@ -5,9 +5,9 @@ import random
 
 import pytest
 
-from hf_watermark.readers.corpus import Corpus
-from hf_watermark.readers.inputs import event_stream
-from hf_watermark.readers.records import Layout
+from hf_watermark.tools.readers import json_records
+from hf_watermark.tools.readers.corpus import Corpus
+from hf_watermark.tools.readers.records import Layout
 from tests import streams
 from tests.documents import mail, records
 from tests.readers.test_chat_logs import changed
@@ -137,7 +137,7 @@ def test_what_only_resembles_a_stream_is_left_alone():
 
 @pytest.mark.parametrize("size", [2, 3])
 def test_processes_share_a_log_of_chunks_and_other_rows(tmp_path, size, monkeypatch):
-    monkeypatch.setattr(event_stream, "_WAIT_IF_ENDED", 2)
+    monkeypatch.setattr(json_records, "_WAIT_IF_ENDED", 2)
     answers = [protocol(TEXTS[0] * 2, f"{n}") for n, protocol in enumerate(PROTOCOLS)]
     chunks = shuffled_together([*answers, [{"text": f"Row {n}"} for n in range(40)]], random.Random(size))
     (path := tmp_path / "a.jsonl").write_text(as_lines(chunks))
@@ -151,7 +151,7 @@ def test_an_answer_that_never_ends_does_not_hold_up_all_the_rows_after_it():
     rows = itertools.chain(
         enumerate(chat_completions("Cut off here")[:3]), zip(itertools.count(3), itertools.repeat({}))
     )
-    assert next(event_stream.joined(rows))[1].fields["choices"][0]["message"]["content"] == "Cut off"
+    assert next(json_records.joined(rows))[1].fields["choices"][0]["message"]["content"] == "Cut off"
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)

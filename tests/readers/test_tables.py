@@ -16,11 +16,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hf_watermark.readers.corpus import open_corpus
-from hf_watermark.readers.inputs import json_records
-from hf_watermark.readers.inputs.unpacking import zstd
-from hf_watermark.readers.recognition import INPUT_FORMATS
-from hf_watermark.readers.records import Layout
+from hf_watermark.tools.readers import json_records
+from hf_watermark.tools.readers.corpus import open_corpus
+from hf_watermark.tools.readers.recognition import INPUT_FORMATS
+from hf_watermark.tools.readers.records import Layout
+from hf_watermark.tools.readers.rows import zstd
 from tests import documents
 from tests.helpers import python
 
@@ -201,8 +201,8 @@ def test_any_bytes_give_records_or_a_clear_error(tmp_path_factory, kind, content
 
 UNDER_CAPS = """
 import resource, sys
-from hf_watermark.readers.corpus import open_corpus
-from hf_watermark.readers.records import Layout
+from hf_watermark.tools.readers.corpus import open_corpus
+from hf_watermark.tools.readers.records import Layout
 resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))
 resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
 with open_corpus(sys.argv[1:], Layout(encoding="utf-8")) as corpus:

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, strategies
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.report import wording
+from hf_watermark.tools import wording
 from tests.helpers import KEY, words
 
 ALPHAS = strategies.sampled_from([0.001, 0.05, 0.00126, 1 / 3, 0.003]) | strategies.floats(1e-8, 0.9)

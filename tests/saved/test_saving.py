@@ -8,11 +8,11 @@ from transformers import AutoTokenizer
 
 from hf_watermark import Detector, Watermark
 from hf_watermark.detection import pipeline
+from hf_watermark.detection import saved as writing
 from hf_watermark.detection.key_set import KeySet, group_of
-from hf_watermark.marking.mark import mark_of
-from hf_watermark.saved import writing
-from hf_watermark.saved.pretrained import load_tokenizer
-from hf_watermark.scoring.priors import CALIBRATION_SHAPE
+from hf_watermark.detection.pretrained import load_tokenizer
+from hf_watermark.generation.mark import mark_of
+from hf_watermark.stats.priors import CALIBRATION_SHAPE
 from tests.helpers import FIXTURES, KEY, ROOT, python, words
 from tests.local_hub import TOKEN
 
@@ -184,7 +184,7 @@ def test_the_command_line_needs_no_transformers_for_a_saved_detector(name, tmp_p
     detector.save_pretrained(tmp_path / "saved")
     text = f"The letter e, and e alone, is special here, like {tokenizer.eos_token} and unlike these words."
     (tmp_path / "a.txt").write_text(text)
-    script = "import sys; sys.modules['transformers'] = None; from hf_watermark.cli.app import main; main()"
+    script = "import sys; sys.modules['transformers'] = None; from hf_watermark.tools.cli.app import main; main()"
     printed = python("-c", script, "detect", "--detector", "saved", "a.txt", "--json", cwd=tmp_path).stdout
     assert json.loads(printed)["score"] == Detector.from_pretrained(tmp_path / "saved").detect(text).score
 

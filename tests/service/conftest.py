@@ -7,10 +7,9 @@ import pytest
 import uvicorn
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.service.access import Access, RateLimit, Token
-from hf_watermark.service.app import create_app
-from hf_watermark.service.limits import Limits
-from hf_watermark.service.signing_keys import SigningKeys
+from hf_watermark.tools.service.access import Access, Limits, RateLimit, Token
+from hf_watermark.tools.service.app import create_app
+from hf_watermark.tools.service.receipts import SigningKeys
 from tests.helpers import KEY, words
 
 

@@ -2,8 +2,7 @@ import re
 
 import pytest
 
-from hf_watermark.service.access import RateLimit, read_tokens
-from hf_watermark.service.limits import Refusal
+from hf_watermark.tools.service.access import RateLimit, Refusal, read_tokens
 from tests.helpers import KEY
 from tests.service.helpers import EXPERT, TOKEN, ask, claims_of
 

@@ -19,7 +19,7 @@ from tests.service.helpers import EXPERT, TOKEN, ask, let_in, status_on, upload
 # Reports every file that is opened for writing, however briefly. A spooled upload has no name to be found by.
 WATCHED = """
 import os, sys
-from hf_watermark.cli.app import main
+from hf_watermark.tools.cli.app import main
 def watch(event, arguments):
     if event == "open" and not isinstance(arguments[0], int) and arguments[2] & (os.O_WRONLY | os.O_RDWR):
         print("WRITES", arguments[0], file=sys.stderr)

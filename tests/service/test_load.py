@@ -6,7 +6,7 @@ import hypothesis
 import pytest
 
 from hf_watermark.detection import pipeline
-from hf_watermark.service.handler import BatchQueue
+from hf_watermark.tools.service.handler import BatchQueue
 from tests import documents
 from tests.service.helpers import EXPERT, TOKEN, ask, begun, let_in, status_on, upload
 

@@ -15,11 +15,10 @@ import pytest
 
 from hf_watermark import Detector, Watermark
 from hf_watermark.detection import pipeline
-from hf_watermark.service.access import Access, RateLimit, Token, read_tokens
-from hf_watermark.service.app import create_app
-from hf_watermark.service.limits import Limits
-from hf_watermark.service.server import _Reloadable
-from hf_watermark.service.signing_keys import SigningKeys
+from hf_watermark.tools.service.access import Access, Limits, RateLimit, Token, read_tokens
+from hf_watermark.tools.service.app import create_app
+from hf_watermark.tools.service.receipts import SigningKeys
+from hf_watermark.tools.service.server import _Reloadable
 from tests.helpers import KEY, tiny_model, words
 from tests.service.helpers import EXPERT, TOKEN, ask, claims_of, let_in, status_on, upload, verify
 

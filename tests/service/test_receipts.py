@@ -9,9 +9,8 @@ import pytest
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
-from hf_watermark.service.limits import MIB
-from hf_watermark.service.receipts import ReceiptSigner
-from hf_watermark.service.signing_keys import SigningKeys
+from hf_watermark.tools.service.access import MIB
+from hf_watermark.tools.service.receipts import ReceiptSigner, SigningKeys
 from tests import documents
 from tests.helpers import FIXTURES, KEY, words
 from tests.service.helpers import ask, claims_of, upload, verify

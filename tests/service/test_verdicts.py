@@ -130,7 +130,7 @@ def test_an_archive_is_held_to_the_limits(service, files, status, cause):
 
 
 def test_a_large_member_is_not_written_to_disk(service, monkeypatch):
-    monkeypatch.setattr("hf_watermark.readers.reading._IN_MEMORY", 10)
+    monkeypatch.setattr("hf_watermark.tools.readers.reading._IN_MEMORY", 10)
     monkeypatch.setattr("tempfile.TemporaryDirectory", None)
     text = "More than ten bytes."
     assert upload(service(), "a.zip", documents.zipped({"a.txt": text})).json()["extracted_text"] == text

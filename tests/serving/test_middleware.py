@@ -14,13 +14,13 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from hf_watermark import GumbelMaxSampler, Watermark, derive_key
-from hf_watermark.config.detector_config import DetectorConfig
+from hf_watermark.detection.config import DetectorConfig
 from hf_watermark.engines import monitor
 from hf_watermark.engines.middleware import Middleware, required_request
 from hf_watermark.engines.monitor import Counts, MetricsAddress, Monitor, answer_in
 from hf_watermark.engines.serving import Customers, Serving
+from hf_watermark.generation.mark import mark_of
 from hf_watermark.keys import GivenKey
-from hf_watermark.marking.mark import mark_of
 from tests.helpers import KEY
 
 CUSTOMERS = Customers("X-Tenant", frozenset({"tool"}))

@@ -7,8 +7,8 @@ import pytest
 from transformers import AutoTokenizer
 
 from hf_watermark import Detector, Watermark, generate_key
-from hf_watermark.cli import serve_model
-from hf_watermark.cli.app import main
+from hf_watermark.tools.cli import serve_model
+from hf_watermark.tools.cli.app import main
 from tests.helpers import GPT2, KEY
 
 NEW_KEY = generate_key()

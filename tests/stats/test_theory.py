@@ -7,7 +7,6 @@ import torch
 from scipy import optimize
 
 from hf_watermark import schemes, score_pivots
-from hf_watermark.scoring.discrete import ScoreDistribution
 from hf_watermark.stats import (
     alternative_cdf,
     choose_delta,
@@ -17,8 +16,8 @@ from hf_watermark.stats import (
     score_function,
     tokens_needed,
 )
-from hf_watermark.stats.by_name import make_rule
-from hf_watermark.stats.planning import chernoff_rate
+from hf_watermark.stats.rule import ScoreDistribution
+from hf_watermark.stats.theory import chernoff_rate, make_rule
 
 PIVOTS = torch.linspace(0.001, 0.999, 200, dtype=torch.float64)
 RULES = ("optimal", "aaronson", "log", "indicator")

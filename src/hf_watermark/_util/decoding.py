@@ -1,11 +1,35 @@
-"""Tells text from other files, and finds its encoding. Every file that a command reads comes through here."""
+"""Turns files into text, with notes on how that was done. Every file that a command reads comes through here."""
 
 import codecs
 import io
 import re
-from typing import BinaryIO, TextIO
+from typing import BinaryIO, NamedTuple, TextIO
 
-from hf_watermark._util.notes import AdvisedError, Note, NotedText
+
+class Note(NamedTuple):
+    """Says how a file was read, or what of it was not."""
+
+    text: str
+    advice: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.text} {self.advice}".strip()
+
+
+class NotedText(NamedTuple):
+    text: str
+    notes: list[Note]
+
+
+class AdvisedError(ValueError):
+    def __init__(self, cause: str, advice: str = "") -> None:
+        super().__init__(str(Note(cause, advice)))
+        self.cause, self.advice = cause, advice
+
+
+def pictures_note(count: int) -> list[Note]:
+    return [Note(f"Any text in its pictures or embedded objects ({count}) is not read.")] if count else []
+
 
 _CHUNK = 2**20
 _MARKS = (

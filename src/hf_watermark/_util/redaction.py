@@ -1,4 +1,4 @@
-"""Takes the keys out of all that a command prints or writes, whatever way they have got into it."""
+"""Makes output safe to show: it takes out the keys, and keeps users' text from acting on a terminal or a page."""
 
 import json
 import re
@@ -84,3 +84,21 @@ class _RedactingStream:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)
+
+
+# Control codes but for tab and line feed, overrides of the writing direction, and halves of surrogate pairs.
+_UNSAFE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+_LINE_BREAK = re.compile("[\n\u2028\u2029]")
+
+
+def printable(text: str) -> str:
+    return _UNSAFE.sub(_escaped, text)
+
+
+def one_line(text: str) -> str:
+    """Keep a name from posing as further lines of output."""
+    return _LINE_BREAK.sub(_escaped, text)
+
+
+def _escaped(match: re.Match[str]) -> str:
+    return match.group().encode("unicode_escape").decode()

@@ -1,8 +1,35 @@
 """From a text to a verdict, in the four steps of `pipeline.py`."""
 
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TypeVar
+
 # Numbers the repairs and the fitted distributions. A saved detector names its edition, so its p-values never change.
 # 1. The repairs of damage to characters and layout. A helper model's distributions come from a formula.
 # 2. Also the repair of JSON's escapes. A chat helper reads inside its template, with fitted distributions.
 # 3. A helper reads after the start token also where that token's id is 0. Also the rule for near-ties.
 # 4. The text exactly as given is a variant. Also the repairs of streams, escaped letters, gutters and Markdown.
 EDITION = 4
+
+
+T = TypeVar("T")
+
+TEXTS_AT_ONCE, CHARACTERS_AT_ONCE = 512, 2_000_000
+
+
+def in_batches(items: Iterable[T], size: int, length: Callable[[T], int]) -> Iterator[list[T]]:
+    """Yield `size` items at a time, or fewer as soon as their lengths add up to more than `CHARACTERS_AT_ONCE`."""
+    batch: list[T] = []
+    characters = 0
+    for item in items:
+        batch.append(item)
+        characters += length(item)
+        if len(batch) == size or characters > CHARACTERS_AT_ONCE:
+            yield batch
+            batch, characters = [], 0
+    if batch:
+        yield batch
+
+
+def slices_of(texts: Sequence[str]) -> Iterator[slice]:
+    for numbers in in_batches(range(len(texts)), TEXTS_AT_ONCE, lambda number: len(texts[number])):
+        yield slice(numbers[0], numbers[-1] + 1)

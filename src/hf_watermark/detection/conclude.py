@@ -20,7 +20,7 @@ from hf_watermark.detection.scan import Scan
 from hf_watermark.detection.search import Stretches
 from hf_watermark.detection.select_terms import Terms
 from hf_watermark.detection.settings import DetectorSettings
-from hf_watermark.scoring.sum_test import SumTest
+from hf_watermark.stats.sum_test import SumTest
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,220 @@
-"""Turns the predictions of a helper model, the literature's *proxy model*, into terms to score and their classes."""
+"""Runs a helper model, the literature's *proxy model*, and turns its predictions into terms and their classes."""
 
-from collections.abc import Sequence
+import inspect
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from hf_watermark.chat.conversation import Prompt
+from hf_watermark.detection import EDITION
+from hf_watermark.detection.conversation import ChatLog, Conversation, Prompt
 from hf_watermark.detection.positions import Positions
-from hf_watermark.detection.predictor import ALTERNATIVES, Predictions, Predictor, Prompter
-from hf_watermark.options import Sampling
+from hf_watermark.detection.text.splitters import added_tokens, splitter_of
 from hf_watermark.schemes import SCHEMES
-from hf_watermark.scoring import priors
+from hf_watermark.settings import Sampling
+from hf_watermark.stats import priors
+
+# A step is summarised by the written token's logit, those of this many alternatives, and the total of the rest.
+ALTERNATIVES = 50
+_MAX_WINDOW = 1024
+_LOGITS_AT_ONCE = 2**25
+_GROUP = 32
+# Logits are often padded beyond the vocabulary, and tokenizers hold a few added tokens, but never this many.
+_VOCABULARY_SLACK = 0.05
+
+logger = logging.getLogger(__name__)
+
+_BLANK_REQUEST = Conversation.asking("")
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """One forward pass over `ids`, whose last `count` tokens are those of a text from `start` on."""
+
+    row: int
+    start: int
+    count: int
+    ids: Tensor
+    source: Tensor
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """A model's view of each token of a text.
+
+    Attributes:
+        log_probabilities: `(length, ALTERNATIVES + 2)`: the token, its alternatives in falling order, and the rest.
+        alternatives: `(length, ALTERNATIVES)`, the alternatives' ids.
+    """
+
+    log_probabilities: Tensor
+    alternatives: Tensor
+
+
+class Predictor:
+    """Reads with a causal or encoder-decoder model, in overlapping windows and small batches."""
+
+    def __init__(self, model: Any, tokenizer: Any, edition: int = EDITION) -> None:
+        if not (hasattr(model, "can_generate") and model.can_generate()):
+            raise TypeError(
+                f"model must be a loaded language model with a head, got {type(model).__name__}. "
+                "Load it with AutoModelForCausalLM or AutoModelForSeq2SeqLM."
+            )
+        self._model = model
+        self._tokenizer = tokenizer
+        self._splitter = splitter_of(tokenizer)
+        # Detectors that were saved before edition 3 take a start token whose id is 0 for none.
+        start = tokenizer.bos_token_id if edition >= 3 else tokenizer.bos_token_id or None
+        self._opening = [(tokenizer.eos_token_id or 0) if start is None else start]
+        config = self._model.config.get_text_config(decoder=True)
+        self._size = config.vocab_size
+        self._has_encoder = self._model.config.is_encoder_decoder
+        self._window = min(getattr(config, "max_position_embeddings", None) or _MAX_WINDOW, _MAX_WINDOW)
+        self._can_skip_logits = "logits_to_keep" in inspect.signature(model.forward).parameters
+        self._check_vocabulary()
+
+    def _check_vocabulary(self) -> None:
+        tokenizer, problem = self._tokenizer, None
+        ends = self._model.generation_config.eos_token_id
+        ends = [ends] if isinstance(ends, int) else ends or []
+        known_ends = [end for end in ends if end < len(tokenizer)]
+        if not tokenizer.vocab_size <= self._size <= len(tokenizer) * (1 + _VOCABULARY_SLACK) + 512:
+            problem = f"it has {self._size} tokens and the tokenizer {len(tokenizer)}"
+        elif known_ends and not set(known_ends) & {*tokenizer.all_special_ids, *added_tokens(tokenizer)}:
+            problem = f"its end-of-text id {known_ends[0]} is an ordinary token to the tokenizer"
+        if problem:
+            raise ValueError(
+                f"The model has another vocabulary than the tokenizer: {problem}. "
+                "Use a model of the same family as the one that wrote the text."
+            )
+
+    @torch.inference_mode()
+    def predict(self, texts: Sequence[Tensor], prompts: Sequence[str | None]) -> list[Predictions]:
+        """Predict the tokens of texts, each given as ids `(length,)`, after their prompts."""
+        if self._model.training:
+            raise ValueError("The model is in training mode, where dropout makes verdicts random. Call model.eval().")
+        if any(len(ids) and int(ids.max()) >= self._size for ids in texts):
+            raise ValueError(f"The text holds ids beyond the model's vocabulary of {self._size} tokens.")
+        log_probabilities = [ids.new_empty(len(ids), ALTERNATIVES + 2, dtype=torch.float32) for ids in texts]
+        predictions = list(
+            map(Predictions, log_probabilities, [ids.new_empty(len(ids), ALTERNATIVES) for ids in texts])
+        )
+        pieces = [piece for row, ids in enumerate(texts) for piece in self._pieces(row, ids, prompts[row])]
+        pieces.sort(key=lambda piece: -len(piece.ids))
+        while pieces:
+            rows = max(1, _LOGITS_AT_ONCE // (self._size * len(pieces[0].ids)))
+            batch, pieces = pieces[:rows], pieces[rows:]
+            for piece, logits in zip(batch, self._forward(batch), strict=True):
+                part = _summarise(logits, piece.ids[-piece.count :].to(logits.device))
+                whole, place = predictions[piece.row], slice(piece.start, piece.start + piece.count)
+                whole.log_probabilities[place], whole.alternatives[place] = part.log_probabilities, part.alternatives
+        return predictions
+
+    def _pieces(self, row: int, ids: Tensor, prompt: str | None) -> Iterator[_Piece]:
+        tokenizer = self._tokenizer
+        has_start = bool(prompt and tokenizer.bos_token and prompt.startswith(tokenizer.bos_token))
+        encoded = self._splitter.prompt_ids(prompt or "", add_special_tokens=not has_start)
+        source = ids.new_tensor((encoded or self._opening)[: self._window])
+        if self._has_encoder:
+            decoder_start = self._model.generation_config.decoder_start_token_id
+            lead = ids.new_tensor(self._opening if decoder_start is None else [decoder_start])
+        else:
+            lead = ids.new_tensor((encoded or self._opening)[-self._window * 3 // 4 :])
+
+        start = 0
+        while start < len(ids):
+            # Later windows keep the first token, which models lean on, and a quarter of a window of context.
+            before = lead if start == 0 else torch.cat([lead[:1], ids[max(start - self._window // 4, 0) : start]])
+            new = ids[start : start + self._window - len(before)]
+            yield _Piece(row, start, len(new), torch.cat([before, new]), source)
+            start += len(new)
+
+    def _forward(self, batch: list[_Piece]) -> list[Tensor]:
+        device = self._model.device if self._model.device.type != "meta" else "cpu"
+
+        def padded(rows: list[Tensor]) -> Tensor:
+            return torch.nn.utils.rnn.pad_sequence(rows, batch_first=True).to(device)
+
+        # Padding on the right cannot reach a causal model's earlier positions.
+        inputs = padded([piece.ids[:-1] for piece in batch])
+        options: dict[str, Any] = {"input_ids": inputs, "attention_mask": torch.ones_like(inputs)}
+        if self._has_encoder:
+            options = {
+                "input_ids": padded([piece.source for piece in batch]),
+                "attention_mask": padded([torch.ones_like(piece.source) for piece in batch]),
+                "decoder_input_ids": inputs,
+            }
+        elif self._can_skip_logits:
+            options["logits_to_keep"] = inputs.shape[1] - min(len(piece.ids) - 1 - piece.count for piece in batch)
+        logits = self._model(**options, use_cache=False).logits
+        ends = [logits.shape[1] - inputs.shape[1] + len(piece.ids) - 1 for piece in batch]
+        return [row[end - piece.count : end] for row, end, piece in zip(logits, ends, batch, strict=True)]
+
+
+def _summarise(logits: Tensor, tokens: Tensor) -> Predictions:
+    """Overwrites the logits `(steps, vocabulary)`."""
+    logits = logits.float()
+    written = logits.gather(1, tokens[:, None])
+    logits.scatter_(1, tokens[:, None], -torch.inf)
+    alternatives, alternative_ids = _largest(logits)
+    top = torch.maximum(written, alternatives[:, :1])
+    all_others = logits.sub_(top).clamp_min_(-60).exp_().sum(-1, keepdim=True)
+    rest = all_others - (alternatives - top).exp().sum(-1, keepdim=True)
+    summary = torch.cat([written - top, alternatives - top, rest.clamp_min(1e-20).log()], dim=1).log_softmax(-1)
+    if summary.isnan().any():
+        raise ValueError("The model's logits hold NaN. It may have overflowed: load it in bfloat16 or float32.")
+    return Predictions(summary.clamp_min(-80), alternative_ids)
+
+
+def _largest(logits: Tensor) -> tuple[Tensor, Tensor]:
+    """`topk`, but faster: the k largest lie in the k groups with the largest maxima."""
+    steps, size = logits.shape
+    groups = size // _GROUP
+    columns = torch.arange(size, device=logits.device)
+    if groups > ALTERNATIVES:
+        best = logits[:, : groups * _GROUP].view(steps, _GROUP, groups).amax(1).topk(ALTERNATIVES, sorted=False).indices
+        members = (best[:, None] + groups * columns[:_GROUP, None]).flatten(1)
+        columns = torch.cat([members, columns[groups * _GROUP :].expand(steps, -1)], dim=1)
+    columns = columns.expand(steps, -1)
+    values, places = logits.gather(1, columns).topk(min(ALTERNATIVES, size))
+    missing = (0, ALTERNATIVES - values.shape[1])
+    pad = torch.nn.functional.pad
+    return pad(values, missing, value=-torch.inf), pad(columns.gather(1, places), missing)
+
+
+class Prompter:
+    """Where `opens_turn` is set, a text with no prompt is read as a chat model's answer to a blank request."""
+
+    def __init__(self, tokenizer: Any, *, opens_turn: bool) -> None:
+        self._tokenizer = tokenizer
+        self._opening = self._written(_BLANK_REQUEST) if opens_turn and tokenizer.chat_template else None
+
+    def turns(self, ids: Tensor, in_text: Tensor, prompt: Prompt) -> Iterator[tuple[Tensor, str | None]]:
+        """Split the ids of one row `(length,)` that are `in_text` into turns, each with its prompt as it is read."""
+        if not isinstance(prompt, ChatLog):
+            yield ids[in_text], self._written(prompt) or self._opening
+            return
+        for start, end, before in zip(
+            [0, *prompt.starts[1:]], [*prompt.starts[1:], None], prompt.prompts(), strict=True
+        ):
+            yield ids[start:end][in_text[start:end]], self._written(before) or self._opening
+
+    def _written(self, prompt: str | Conversation | None) -> str | None:
+        """No prompt can make a p-value invalid, so one that does not fit the template costs only some power."""
+        if not isinstance(prompt, Conversation):
+            return prompt
+        if not self._tokenizer.chat_template:
+            logger.warning("Warning: the tokenizer has no chat template, so the helper reads only the user's turns.")
+            return prompt.said_by_user()
+        try:
+            return prompt.as_prompt(self._tokenizer) if prompt.messages else None
+        except ValueError as error:
+            logger.warning("Warning: the helper reads only the user's turns. %s", error)
+            return prompt.said_by_user()
+
 
 _WEAKEST_ALTERNATIVE = 0.01
 

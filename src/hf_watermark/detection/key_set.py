@@ -16,9 +16,9 @@ from hf_watermark.detection.results import KeyName
 from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.detection.text.splitters import special_ids, splitter_of, tokenizer_digest
 from hf_watermark.formats.base import Format
+from hf_watermark.generation.mark import Mark, derived_mark
 from hf_watermark.keys import Secret, slips_of
-from hf_watermark.marking.mark import Mark, derived_mark
-from hf_watermark.options import ONLY_FOR_MARKING, DetectorOptions
+from hf_watermark.settings import ONLY_FOR_MARKING, DetectorOptions
 
 # Each key takes about 1.5 KiB once it has been used.
 MAX_KEYS = 1_000_000

@@ -11,13 +11,11 @@ import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import CACHE_BLOCK, Array, of_similar_length
-from hf_watermark.chat.conversation import ChatLog, Prompt
+from hf_watermark.detection.conversation import ChatLog, Prompt
 from hf_watermark.detection.settings import DetectorSettings
-from hf_watermark.detection.text.decoded import tokens_of_decoded
-from hf_watermark.detection.text.patching import tokens_of
 from hf_watermark.detection.text.rewriting import Rewritten
-from hf_watermark.detection.text.splitters import LONG_TEXT, Tokens
-from hf_watermark.detection.text.variants import Variant, variants
+from hf_watermark.detection.text.splitters import LONG_TEXT, Tokens, tokens_of_decoded
+from hf_watermark.detection.text.variants import Variant, tokens_of, variants
 
 # An accelerator has no small cache to stay within, and pays for each launch.
 _DEVICE_BLOCK = 2**18

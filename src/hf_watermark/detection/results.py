@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
 
-from hf_watermark.options import FEW_TOKENS
+from hf_watermark.settings import FEW_TOKENS
 
 AnyVerdict = TypeVar("AnyVerdict")
 

@@ -11,9 +11,10 @@ from hf_watermark.detection.key_set import KeyGroup
 from hf_watermark.detection.positions import SHORT_ROW
 from hf_watermark.detection.search import Search, Stretches
 from hf_watermark.detection.select_terms import Terms
-from hf_watermark.formats.base import NumpyHash
-from hf_watermark.marking.mark import Mark
-from hf_watermark.scoring.sum_test import SumTest
+from hf_watermark.formats.native import NativeFormat, cbc_macs
+from hf_watermark.generation.mark import Mark
+from hf_watermark.generation.numpy_step import NativeHash
+from hf_watermark.stats.sum_test import SumTest
 
 _FIRST_KEY = torch.zeros(1, dtype=torch.int64, device="cpu")
 
@@ -97,7 +98,7 @@ def _running_sums(terms: Terms, mark: Mark, test: SumTest) -> Tensor:
 
 
 class _NoiseInNumpy(NamedTuple):
-    hash: NumpyHash
+    hash: NativeHash
     seeds: Array
 
     def token_uniforms(self, tokens: Tensor) -> Tensor:
@@ -110,15 +111,15 @@ class _NoiseInNumpy(NamedTuple):
 def _sum_of_short_row(terms: Terms, mark: Mark, test: SumTest) -> Tensor | None:
     """Return the sum of the scores `(1,)`, for one row so short that calling torch costs more than the work.
 
-    Return None for any other batch, and for a format that offers no NumPy code.
+    Return None for any other batch, and for any format but the native one.
     """
     ids, format = terms.tokens, mark.format
     is_short_row = ids.shape[:-1] == (1,) and 0 < ids.numel() <= SHORT_ROW
-    if not (is_short_row and ids.is_cpu and ids.dtype == torch.int64) or format.numpy_hash is None:
+    if not (is_short_row and ids.is_cpu and ids.dtype == torch.int64) or type(format) is not NativeFormat:
         return None
     # Scoring every position costs less than picking the scored ones first.
-    seeds = format.numpy_hash.seeds([format], terms.positions.contexts.numpy())[0, :, 0]
-    pivots = mark.scheme.pivot(ids, _NoiseInNumpy(format.numpy_hash(format), seeds))
+    seeds = cbc_macs([format], terms.positions.contexts.numpy())[0]
+    pivots = mark.scheme.pivot(ids, _NoiseInNumpy(NativeHash(format), seeds))
     classes = None if terms.classes is None else torch.from_numpy(np.maximum(terms.classes.numpy().ravel(), 0))
     scores = test.token_scores(pivots, classes).numpy(force=True)
     return torch.from_numpy(np.where(terms.positions.scored.numpy(), scores, 0).cumsum()[-1:])

@@ -13,8 +13,8 @@ import numpy as np
 
 from hf_watermark._util.tensors import CACHE_BLOCK, Array, of_similar_length
 from hf_watermark.detection.select_terms import Terms
-from hf_watermark.scoring.discrete import ScoreDistribution
-from hf_watermark.scoring.sum_test import SumTest
+from hf_watermark.stats.rule import ScoreDistribution
+from hf_watermark.stats.sum_test import SumTest
 
 _WINDOW_LENGTHS = np.array([round(6 * 1.4**scale) for scale in range(64)])
 _STEPS_PER_WINDOW = 6

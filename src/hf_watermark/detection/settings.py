@@ -16,19 +16,20 @@ from hf_watermark.detection.helper_model import HelperModel
 from hf_watermark.detection.positions import PositionFinder, hashes_of_wording
 from hf_watermark.detection.text.splitters import Splitter, splitter_of, tokenizer_digest
 from hf_watermark.formats import ALL_FORMATS
-from hf_watermark.options import ONLY_FOR_MARKING, DetectorOptions, Sampling, WatermarkOptions
 from hf_watermark.schemes import OF_TRANSFORMERS, SCHEMES
-from hf_watermark.scoring.fitted import (
+from hf_watermark.settings import ONLY_FOR_MARKING, DetectorOptions, Sampling, WatermarkOptions
+from hf_watermark.stats.priors import (
     FittedClasses,
+    assisted_test,
     chat_helper_counts,
     classes_among_near_ties,
+    contextual_test,
     fitted_classes,
     has_fitted_classes,
 )
-from hf_watermark.scoring.priors import assisted_test, contextual_test
-from hf_watermark.scoring.rule import PRIOR, Score
-from hf_watermark.scoring.sum_test import SumTest
-from hf_watermark.stats.by_name import CONTEXTUAL, NEAR_TIES, RULES_WITH_CLASSES, make_rule, refuse_idle_delta, sum_test
+from hf_watermark.stats.rule import PRIOR, Score
+from hf_watermark.stats.sum_test import SumTest
+from hf_watermark.stats.theory import CONTEXTUAL, NEAR_TIES, RULES_WITH_CLASSES, make_rule, refuse_idle_delta, sum_test
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

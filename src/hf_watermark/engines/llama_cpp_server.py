@@ -14,8 +14,7 @@ from fastapi import HTTPException
 from starlette.types import ASGIApp
 
 from hf_watermark._util import hooks
-from hf_watermark.engines.deployment import Deployment
-from hf_watermark.engines.middleware import Middleware, required_request
+from hf_watermark.engines.middleware import Deployment, Middleware, required_request
 from hf_watermark.engines.serving import Serving
 from hf_watermark.generation import self_test
 from hf_watermark.generation.llama_cpp import ENGINE, HOOKS, Call, LlamaAttachment, refuse_mirostat, sampling_settings

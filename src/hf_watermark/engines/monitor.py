@@ -22,7 +22,7 @@ import torch
 from hf_watermark.detection.key_set import KeyGroup
 from hf_watermark.detection.pipeline import detect_ids
 from hf_watermark.engines.serving import Decision, Encode, Outcome
-from hf_watermark.marking.mark import Mark
+from hf_watermark.generation.mark import Mark
 
 logger = logging.getLogger(__name__)
 

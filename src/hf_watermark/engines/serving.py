@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
-from hf_watermark.config.detector_config import DetectorConfig
+from hf_watermark.detection.config import DetectorConfig
 from hf_watermark.detection.text.splitters import OTHER_TOKENIZER, splitter_of, tokenizer_digest
 from hf_watermark.generation import greedy
-from hf_watermark.generation.narrowing import Narrowing
+from hf_watermark.generation.greedy import Narrowing
+from hf_watermark.generation.mark import Mark, derived_mark, mark_of
 from hf_watermark.keys import GivenKey, Secret, checked_name
-from hf_watermark.marking.mark import Mark, derived_mark, mark_of
 from hf_watermark.watermark import Watermark, watermark_of
 
 Outcome = Literal["marked", "near-ties", "exempt", "greedy-unmarked"]

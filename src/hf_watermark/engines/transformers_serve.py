@@ -14,11 +14,10 @@ from transformers.cli.serve import Serve
 
 from hf_watermark._util import hooks
 from hf_watermark._util.hangups import ignore_hangups
-from hf_watermark.engines.deployment import Deployment
-from hf_watermark.engines.middleware import ServedRequest, required_request
+from hf_watermark.engines.middleware import Deployment, ServedRequest, required_request
 from hf_watermark.engines.serving import Decision, Serving
 from hf_watermark.generation import greedy, self_test
-from hf_watermark.generation.narrowing import ALL_TOKENS, SETTINGS, Narrowing
+from hf_watermark.generation.greedy import ALL_TOKENS, SETTINGS, Narrowing
 from hf_watermark.generation.processor import WatermarkProcessor
 from hf_watermark.watermark import watermark_of
 

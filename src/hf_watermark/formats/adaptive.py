@@ -7,7 +7,7 @@ arrays, and never wait for a device.
 from collections.abc import Sequence
 from typing import Any
 
-from hf_watermark.options import LONGEST_ADAPTIVE
+from hf_watermark.settings import LONGEST_ADAPTIVE
 
 # Stands for an id that a context leaves out. It differs from the fill, so that no short context equals a whole one
 # that reaches past the start of its text. As a uint32 it is 0xFFFFFFFE.

@@ -4,18 +4,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from hf_watermark._util.tensors import Array
 from hf_watermark.keys import GivenKey, Secret
-from hf_watermark.options import WatermarkOptions
+from hf_watermark.settings import WatermarkOptions
 
 # Stands where a context reaches past the start of its text. As a uint32 it is 0xFFFFFFFF.
 FILL = -1
 WORD = 0xFFFFFFFF
-NUM_BUCKETS = 256
 
 
 class Repeats(NamedTuple):
@@ -31,35 +28,6 @@ class Repeats(NamedTuple):
     by_context: bool
 
 
-class NumpyHash:
-    """A format's functions on NumPy arrays, for the CPU. These call its torch code, and a subclass may be faster."""
-
-    # With fewer candidates than this share of the vocabulary, their exact uniforms cost less than all tokens' buckets.
-    candidate_share: ClassVar[float] = 1 / 8
-
-    def __init__(self, format: "Format") -> None:
-        self._format = format
-
-    @staticmethod
-    def seeds(keys: Sequence["Format"], contexts: Array) -> Array:
-        """Return the seeds `(keys, ..., candidates, words)` of `contexts` `(keys or 1, ..., width)`.
-
-        Only a subclass that a format offers is asked for this.
-        """
-        raise NotImplementedError
-
-    def token_uniforms(self, seeds: Array, tokens: Array) -> Array:
-        return self._format.token_uniforms(torch.from_numpy(seeds), torch.from_numpy(tokens)).numpy()
-
-    def step_uniform(self, seeds: Array) -> Array:
-        return self._format.step_uniform(torch.from_numpy(seeds)).numpy()
-
-    def buckets(self, seeds: Array, start: int, out: Array, scratch: Array) -> None:
-        """Write ⌊256 u⌋ to the int64 `out` `(rows, n)`, for the uniforms u of the n tokens from `start` on."""
-        uniforms = self.token_uniforms(seeds, np.arange(start, start + out.shape[1]))
-        np.minimum(uniforms * NUM_BUCKETS, NUM_BUCKETS - 1, out=out, casting="unsafe")
-
-
 class Format(ABC):
     """A keyed hash in two steps: a context gives a seed, and a seed gives every token a uniform number in (0, 1)."""
 
@@ -71,13 +39,6 @@ class Format(ABC):
     has_adaptive_contexts: ClassVar[bool] = False
     max_scored_tokens: ClassVar[int | None] = None
     seed_type: ClassVar[torch.dtype] = torch.int64
-    # The fast paths that a format may offer: its own NumPy code, and whether `kernels/` computes its hash.
-    numpy_hash: ClassVar[type[NumpyHash] | None] = None
-    has_kernels: ClassVar[bool] = False
-
-    def __init_subclass__(cls) -> None:
-        # A fast path repeats the formulas of the class that offers it, and a subclass may have others.
-        cls.numpy_hash, cls.has_kernels = vars(cls).get("numpy_hash"), vars(cls).get("has_kernels", False)
 
     def __init__(self, secret: Secret, options: WatermarkOptions) -> None:
         self.secret = secret
@@ -126,10 +87,8 @@ class Format(ABC):
     @classmethod
     def seeds_of_each(cls, keys: Sequence["Format"], contexts: Tensor) -> Tensor:
         """Return the seeds `(keys, ...)` of `contexts` `(keys, ..., width)`, or `(1, ..., width)` for all keys."""
-        if cls.numpy_hash is None:
-            by_key = contexts.expand(len(keys), *contexts.shape[1:])
-            return torch.stack([key.seeds(of_key) for key, of_key in zip(keys, by_key, strict=True)])
-        return torch.from_numpy(cls.numpy_hash.seeds(keys, contexts.cpu().numpy())).to(contexts.device)
+        by_key = contexts.expand(len(keys), *contexts.shape[1:])
+        return torch.stack([key.seeds(of_key) for key, of_key in zip(keys, by_key, strict=True)])
 
     @abstractmethod
     def token_uniforms(self, seeds: Tensor, tokens: Tensor) -> Tensor:

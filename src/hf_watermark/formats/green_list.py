@@ -13,7 +13,7 @@ from hf_watermark._util.validation import fraction, look_up, whole_number
 from hf_watermark.formats.base import Repeats
 from hf_watermark.formats.of_transformers import TransformersFormat
 from hf_watermark.keys import Secret
-from hf_watermark.options import WatermarkOptions
+from hf_watermark.settings import WatermarkOptions
 
 _PUBLIC_KEY = 15485863
 _TABLE_SIZE = 1_000_003

@@ -1,4 +1,4 @@
-"""The native format, version 1: AES-256 over the context, then SplitMix64 over the vocabulary."""
+"""The native format, version 1: AES-256 over the context, then SplitMix64 (Steele et al., 2014) over the vocabulary."""
 
 import hmac
 import threading
@@ -12,34 +12,30 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from torch import Tensor
 
 from hf_watermark._util.tensors import CACHE_BLOCK, Array
-from hf_watermark.formats import splitmix
-from hf_watermark.formats.base import FILL, Format, NumpyHash
+from hf_watermark.formats.base import FILL, Format, shift_right, signed
 from hf_watermark.keys import GivenKey, Secret, checked_bytes
-from hf_watermark.options import WatermarkOptions
+from hf_watermark.settings import WatermarkOptions
 
+GOLDEN_GAMMA = signed(0x9E3779B97F4A7C15, 64)
+MIXERS = ((30, signed(0xBF58476D1CE4E5B9, 64)), (27, signed(0x94D049BB133111EB, 64)))
+_BITS_OF_ONE = 0x3FF << 52
 IDS_PER_BLOCK = 4
 
 # Setting AES up takes ten times as long as a step's blocks, so it is kept. It serves one thread at a time.
 _encrypting = threading.Lock()
 
 
-class _NativeInNumpy(NumpyHash):
-    """On a few dozen tokens the time goes into calling operations, and NumPy's calls cost less than torch's."""
+def uniforms_at(seeds: Tensor, places: Tensor) -> Tensor:
+    """Return output number `places` + 1 of the streams that start at int64 `seeds`, as float64 in (0, 1)."""
+    state = torch.add(seeds, places, alpha=GOLDEN_GAMMA).add_(GOLDEN_GAMMA)
+    for shift, multiplier in MIXERS:
+        state.bitwise_xor_(shift_right(state, shift)).mul_(multiplier)
+    return to_uniform(state.bitwise_xor_(shift_right(state, 31)))
 
-    candidate_share = 1 / 32
 
-    @staticmethod
-    def seeds(keys: Sequence[Format], contexts: Array) -> Array:
-        return _cbc_macs(cast("Sequence[NativeFormat]", keys), contexts)[..., None, :]
-
-    def token_uniforms(self, seeds: Array, tokens: Array) -> Array:
-        return splitmix.uniforms_in_numpy(seeds[..., 0], tokens)
-
-    def step_uniform(self, seeds: Array) -> Array:
-        return splitmix.to_uniform_in_numpy(seeds[..., 1])
-
-    def buckets(self, seeds: Array, start: int, out: Array, scratch: Array) -> None:
-        splitmix.write_top_bytes(seeds[..., 0], start, out, scratch)
+def to_uniform(words: Tensor) -> Tensor:
+    """Return ((z >> 12) + 0.5) / 2^52, exactly: the 52 bits become the mantissa of a number in [1, 2)."""
+    return shift_right(words, 12).bitwise_or_(_BITS_OF_ONE).view(torch.float64).sub_(1 - 2.0**-53)
 
 
 class NativeFormat(Format):
@@ -48,8 +44,6 @@ class NativeFormat(Format):
     name = "native"
     only_scheme = None
     has_adaptive_contexts = True
-    numpy_hash = _NativeInNumpy
-    has_kernels = True
 
     @classmethod
     def secret_of(cls, key: GivenKey, options: WatermarkOptions) -> Secret:
@@ -67,17 +61,22 @@ class NativeFormat(Format):
         return Cipher(algorithms.AES(self.secret.reveal()), modes.ECB()).encryptor()
 
     def seeds(self, contexts: Tensor) -> Tensor:
-        seeds = _cbc_macs([self], contexts.cpu().numpy()[None])[0, ..., None, :]
+        seeds = cbc_macs([self], contexts.cpu().numpy()[None])[0, ..., None, :]
         return torch.from_numpy(seeds) if contexts.is_cpu else torch.from_numpy(seeds).to(contexts.device)
 
+    @classmethod
+    def seeds_of_each(cls, keys: Sequence[Format], contexts: Tensor) -> Tensor:
+        macs = cbc_macs(cast("Sequence[NativeFormat]", keys), contexts.cpu().numpy())
+        return torch.from_numpy(macs[..., None, :]).to(contexts.device)
+
     def token_uniforms(self, seeds: Tensor, tokens: Tensor) -> Tensor:
-        return splitmix.uniforms_at(seeds[..., 0], tokens)
+        return uniforms_at(seeds[..., 0], tokens)
 
     def step_uniform(self, seeds: Tensor) -> Tensor:
-        return splitmix.to_uniform(seeds[..., 1])
+        return to_uniform(seeds[..., 1])
 
 
-def _cbc_macs(formats: Sequence[NativeFormat], contexts: Array) -> Array:
+def cbc_macs(formats: Sequence[NativeFormat], contexts: Array) -> Array:
     """Return the seeds `(keys, ..., 2)` of `contexts` `(keys or 1, ..., width)`."""
     *shape, width = contexts.shape
     if width == IDS_PER_BLOCK and len(formats) == 1 and contexts.size < CACHE_BLOCK // 16:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hf_watermark.formats.base import Format
 from hf_watermark.keys import Secret
-from hf_watermark.options import WatermarkOptions
+from hf_watermark.settings import WatermarkOptions
 
 # torch starts its threads in blocks. A T4 runs the fewest of the GPUs that commonly serve models.
 _BLOCK, _FEWEST_THREADS = 256, 40 * 1024

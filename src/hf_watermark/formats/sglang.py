@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hf_watermark.formats.base import WORD, Format, shift_right, signed
 from hf_watermark.keys import SECOND_KEY_VARIABLE, GivenKey, Secret, key_from_environment
-from hf_watermark.options import WatermarkOptions
+from hf_watermark.settings import WatermarkOptions
 
 
 class SGLangFormat(Format):

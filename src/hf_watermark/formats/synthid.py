@@ -18,7 +18,7 @@ from hf_watermark._util.validation import whole_number
 from hf_watermark.formats.base import Repeats
 from hf_watermark.formats.of_transformers import TransformersFormat
 from hf_watermark.keys import Secret
-from hf_watermark.options import WatermarkOptions
+from hf_watermark.settings import WatermarkOptions
 
 _MULTIPLIER = 6364136223846793005
 _PLACES_AT_ONCE = 2**16

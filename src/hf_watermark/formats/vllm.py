@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hf_watermark.formats.base import WORD, Format
 from hf_watermark.keys import GivenKey, Secret
-from hf_watermark.options import WatermarkOptions
+from hf_watermark.settings import WatermarkOptions
 
 _CONTEXT_DOMAIN = 0x574D4358
 _TOKEN_DOMAIN = 0x574D544B

@@ -13,8 +13,8 @@ from torch import Tensor
 from hf_watermark._util.tensors import to_device, with_float64
 from hf_watermark.generation.choice_log import ANY_TOKEN
 from hf_watermark.generation.chooser import Chooser, RowGroup, RowMarks
-from hf_watermark.marking.mark import Mark
-from hf_watermark.marking.step import check_maxima
+from hf_watermark.generation.mark import Mark
+from hf_watermark.generation.step import check_maxima
 
 # A token's evidence is −log of its pivot's null tail, and at most this. The bonus is its centred evidence times the
 # weight, which was chosen with benchmarks/cold.py.

@@ -13,11 +13,10 @@ from transformers import LogitsProcessor, StoppingCriteria
 from hf_watermark._util.tensors import Array, to_device, uncompiled
 from hf_watermark.formats.base import Format
 from hf_watermark.generation import choice_log
-from hf_watermark.generation.narrowing import Narrowing
-from hf_watermark.generation.ranks import fresh_nonce
-from hf_watermark.marking.batch import PaddedBatch, StepNoise
-from hf_watermark.marking.mark import Mark, mark_of
-from hf_watermark.marking.step import (
+from hf_watermark.generation.batch import PaddedBatch, StepNoise, fresh_nonce
+from hf_watermark.generation.greedy import Narrowing
+from hf_watermark.generation.mark import Mark, mark_of
+from hf_watermark.generation.step import (
     Choice,
     Contexts,
     check_maxima,
@@ -26,7 +25,7 @@ from hf_watermark.marking.step import (
     choose_tokens,
     find_contexts,
 )
-from hf_watermark.options import WatermarkOptions
+from hf_watermark.settings import WatermarkOptions
 
 _ALL_ROWS = slice(None)
 

@@ -19,11 +19,10 @@ import torch
 
 from hf_watermark._util import hooks
 from hf_watermark.generation import greedy, self_test
-from hf_watermark.generation.attachment import Attachment
-from hf_watermark.generation.calls import warn_of_unsaved_attachment
+from hf_watermark.generation.attachment import Attachment, warn_of_unsaved_attachment
 from hf_watermark.generation.chooser import Chooser
-from hf_watermark.generation.narrowing import SWITCHED_OFF, Narrowing
-from hf_watermark.marking.mark import Mark
+from hf_watermark.generation.greedy import SWITCHED_OFF, Narrowing
+from hf_watermark.generation.mark import Mark
 
 # llama.cpp's `llama_token_data`.
 _CANDIDATE = np.dtype([("id", np.intc), ("logit", np.single), ("p", np.single)])

@@ -12,8 +12,8 @@ from transformers.generation.configuration_utils import BaseWatermarkingConfig
 from hf_watermark._util.tensors import uncompiled
 from hf_watermark.generation import callers
 from hf_watermark.generation.chooser import Chooser, RowMarks
+from hf_watermark.generation.mark import Mark, is_watermark, mark_of
 from hf_watermark.generation.placement import choose_at_the_end, chooser_in, install
-from hf_watermark.marking.mark import Mark, is_watermark, mark_of
 
 logger = logging.getLogger(__name__)
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import torch
 
+from hf_watermark.generation.mark import Mark
 from hf_watermark.keys import Secret
-from hf_watermark.marking.mark import Mark
-from hf_watermark.stats.by_name import score_pivots
+from hf_watermark.stats.theory import score_pivots
 
 FAILURE = "the self-test of its sampler failed"
 PROMPT = "The known case:"

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from hf_watermark.formats.base import Format
-from hf_watermark.formats.splitmix import uniforms_at
-from hf_watermark.schemes.in_numpy import NumpyDecoder
-from hf_watermark.scoring.rule import EDGE, PivotDistribution, Rule
+from hf_watermark.formats.native import uniforms_at
+from hf_watermark.stats.rule import EDGE, PivotDistribution, Rule
 
 
 class Noise(Protocol):
@@ -91,13 +90,12 @@ class Scheme(ABC):
     # With a helper model: how many of a token's alternatives have their uniforms looked at, and how many pivots result.
     num_alternatives: ClassVar[int] = 0
     num_terms: ClassVar[int] = 1
-    # The fast paths that a scheme may offer: its decoder in NumPy, and the name of its module in `kernels/`.
-    numpy_decoder: ClassVar[NumpyDecoder | None] = None
+    # The name of its module in `generation/kernels/`, if it has one.
     kernel: ClassVar[str | None] = None
 
     def __init_subclass__(cls) -> None:
-        # A fast path repeats the formulas of the class that offers it, and a subclass may have others.
-        cls.numpy_decoder, cls.kernel = vars(cls).get("numpy_decoder"), vars(cls).get("kernel")
+        # A kernel repeats the formulas of the class that offers it, and a subclass may have others.
+        cls.kernel = vars(cls).get("kernel")
 
     @abstractmethod
     def decode(self, logits: Tensor, tokens: Tensor, noise: Noise) -> Tensor:

@@ -10,9 +10,8 @@ from torch import Tensor
 
 from hf_watermark._util.tensors import Array
 from hf_watermark.schemes.base import Noise, Scheme, VariedTokenUniforms
-from hf_watermark.schemes.in_numpy import GumbelMaxInNumpy
-from hf_watermark.scoring import tails
-from hf_watermark.scoring.rule import INVERSE_FLOOR, ModelError, Optimal, PivotDistribution, Rule
+from hf_watermark.stats import tails
+from hf_watermark.stats.rule import INVERSE_FLOOR, ModelError, Optimal, PivotDistribution, Rule
 
 
 class GumbelDistribution(PivotDistribution):
@@ -92,7 +91,6 @@ class GumbelMax(Scheme):
     rules: ClassVar = {"optimal": GumbelOptimal, "aaronson": Aaronson, "log": Log, "indicator": Indicator}
     # A strong alternative that lost must have had a low uniform, so its uniform is evidence too.
     num_alternatives, num_terms = 2, 3
-    numpy_decoder = GumbelMaxInNumpy()
     kernel = "gumbel"
 
     def decode(self, logits: Tensor, tokens: Tensor, noise: Noise) -> Tensor:

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from hf_watermark._util.tensors import Array
 from hf_watermark.schemes.base import Noise, Scheme, VariedStepUniform
-from hf_watermark.schemes.in_numpy import InverseTransformInNumpy
-from hf_watermark.scoring.rule import INVERSE_FLOOR, ModelError, Optimal, PivotDistribution, Rule
+from hf_watermark.stats.rule import INVERSE_FLOOR, ModelError, Optimal, PivotDistribution, Rule
 
 
 class InverseDistribution(PivotDistribution):
@@ -64,7 +63,6 @@ class InverseTransform(Scheme):
     distribution = InverseDistribution()
     rules: ClassVar = {"optimal": InverseOptimal, "negative": Negative}
     num_alternatives = 16
-    numpy_decoder = InverseTransformInNumpy()
     kernel = "inverse"
 
     def decode(self, logits: Tensor, tokens: Tensor, noise: Noise) -> Tensor:

@@ -13,9 +13,9 @@ from torch import Tensor
 from hf_watermark.formats.green_list import green_share
 from hf_watermark.schemes.base import Noise, Scheme
 from hf_watermark.schemes.gumbel import GumbelDistribution
-from hf_watermark.scoring.rule import Rule
-from hf_watermark.scoring.sum_test import SumTest
-from hf_watermark.scoring.tails import log_binomial_above
+from hf_watermark.stats.rule import Rule
+from hf_watermark.stats.sum_test import SumTest
+from hf_watermark.stats.tails import log_binomial_above
 
 # Only its null is used.
 _UNIFORM = GumbelDistribution()

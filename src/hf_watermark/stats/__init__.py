@@ -1,14 +1,6 @@
 """The paper's theory: the pivots' distributions, score functions, efficiency rates and planning."""
 
-from hf_watermark.stats.by_name import alternative_cdf, least_favorable_distribution, null_cdf, score_function
-from hf_watermark.stats.planning import choose_delta, efficiency_rate, tokens_needed
+import lazy_loader
 
-__all__ = [
-    "alternative_cdf",
-    "choose_delta",
-    "efficiency_rate",
-    "least_favorable_distribution",
-    "null_cdf",
-    "score_function",
-    "tokens_needed",
-]
+# The schemes are built on this package's rules, and `theory` looks the schemes up. So it is loaded on first use.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

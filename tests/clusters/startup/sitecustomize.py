@@ -10,10 +10,10 @@ NOTES = Path(os.environ["WORKERS_NOTES"])
 
 
 def watch(event, arguments):
-    tables = sys.modules.get("hf_watermark.tables")
+    tables = sys.modules.get("hf_watermark.tools.tables")
     if event != "open" or str(arguments[0]) != os.environ["HF_WATERMARK_KEY_FILE"] or hasattr(tables, "is_watched"):
         return
-    import hf_watermark.tables as tables
+    import hf_watermark.tools.tables as tables
 
     with_results = tables.with_results
 

@@ -7,11 +7,11 @@ from scipy import stats
 from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM, AutoTokenizer, TopKLogitsWarper, TopPLogitsWarper
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.detection import predictor
+from hf_watermark.detection import helper_model
 from hf_watermark.detection.key_set import group_of
 from hf_watermark.detection.scan import scan
 from hf_watermark.detection.select_terms import select_terms
-from hf_watermark.marking.mark import mark_of
+from hf_watermark.generation.mark import mark_of
 from tests.helpers import KEY, tiny_model, words
 
 PROMPT = "The committee published its report on Tuesday, and"
@@ -63,11 +63,11 @@ def test_the_predictions_are_the_models_own_distribution(model, tokenizer):
     texts = [torch.randint(50_000, (length,)) for length in (30, 0, 11)]
     prompts = ["Once upon a time", None, None]
     for ids, prompt, found in zip(
-        texts, prompts, predictor.Predictor(model, tokenizer).predict(texts, prompts), strict=True
+        texts, prompts, helper_model.Predictor(model, tokenizer).predict(texts, prompts), strict=True
     ):
         lead = tokenizer(prompt or tokenizer.bos_token, return_tensors="pt").input_ids[0]
         log_p = model(torch.cat([lead, ids])[None]).logits[0, len(lead) - 1 : -1].log_softmax(-1)
-        alternatives = log_p.scatter(1, ids[:, None], -torch.inf).topk(predictor.ALTERNATIVES)
+        alternatives = log_p.scatter(1, ids[:, None], -torch.inf).topk(helper_model.ALTERNATIVES)
         expected = torch.cat([log_p.gather(1, ids[:, None]), alternatives.values], dim=1)
         assert torch.allclose(found.log_probabilities[:, :-1], expected, atol=1e-4)
         assert torch.equal(found.alternatives[:, :2], alternatives.indices[:, :2])
@@ -123,9 +123,11 @@ def test_a_stated_truncation_removes_the_alternatives_that_generate_would(tokeni
         Detector(Watermark(KEY, "inverse"), tokenizer, model=model, temperature=1, **truncation)
     ).settings
     # The written token, its alternatives in falling order, and all the rest.
-    log_p = torch.tensor([0.3, 0.35, 0.15, 0.1, 0.06, 0.04] + [1e-12] * (predictor.ALTERNATIVES - 4)).log()
+    log_p = torch.tensor([0.3, 0.35, 0.15, 0.1, 0.06, 0.04] + [1e-12] * (helper_model.ALTERNATIVES - 4)).log()
     ids = torch.arange(100, 110)[None]
-    predictions = predictor.Predictions(log_p.expand(1, 10, -1), torch.arange(predictor.ALTERNATIVES).expand(1, 10, -1))
+    predictions = helper_model.Predictions(
+        log_p.expand(1, 10, -1), torch.arange(helper_model.ALTERNATIVES).expand(1, 10, -1)
+    )
     _, estimated, _ = settings.helper.terms(ids, predictions, settings.find_positions(ids, None), torch.tensor([False]))
     warper = TopPLogitsWarper(0.7) if "top_p" in truncation else TopKLogitsWarper(3)
     assert estimated[0, -1, :6].tolist() == pytest.approx(

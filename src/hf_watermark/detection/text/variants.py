@@ -3,15 +3,55 @@
 They depend on the text alone, and their weights sum to 1. So the least of p / weight is a valid p-value.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from hf_watermark.detection import EDITION
-from hf_watermark.detection.text.repairs import OF_CHARACTERS, OF_ENCODING, OF_LAYOUT, OF_TYPOGRAPHY, markdown
-from hf_watermark.detection.text.repairs.findings import CountTokens, InspectedText, Repair, odd_characters
-from hf_watermark.detection.text.repairs.gutters import MAY_HAVE_GUTTER
-from hf_watermark.detection.text.repairs.lines import MAY_BE_WRAPPED
-from hf_watermark.detection.text.rewriting import Rewritten, clean, trimmed
+from hf_watermark.detection.text import characters, layout, markdown
+from hf_watermark.detection.text import characters as escapes
+from hf_watermark.detection.text import characters as lookalikes
+from hf_watermark.detection.text.layout import MAY_BE_WRAPPED, MAY_HAVE_GUTTER
+from hf_watermark.detection.text.rewriting import (
+    CountTokens,
+    InspectedText,
+    Repair,
+    Rewritten,
+    clean,
+    odd_characters,
+    trimmed,
+)
+from hf_watermark.detection.text.splitters import Splitter, Tokens
+
+OF_ENCODING = (
+    Repair("stream", escapes.stream_events, edition=4),
+    Repair("escapes", escapes.json_escapes, edition=2),
+    Repair("escapes", escapes.escaped_letters, edition=4),
+    Repair("entities", characters.entities),
+    Repair("mojibake", characters.mojibake),
+)
+OF_CHARACTERS = (
+    Repair("invisible", characters.invisible),
+    Repair("forms", characters.forms),
+    Repair("lookalikes", lookalikes.lookalikes),
+)
+OF_LAYOUT = (
+    Repair("spaces", characters.unusual_spaces),
+    Repair("subtitles", layout.subtitles, edition=4),
+    Repair("gutter", layout.gutters, edition=4),
+    Repair("quoting", layout.quoting),
+    # Line numbers may stand beside a diff, and a mail may quote either.
+    Repair("gutter", layout.gutters, edition=4),
+    Repair("spaces", layout.indentation),
+    Repair("wrapping", layout.wrapping),
+    Repair("spaces", layout.doubled_spaces),
+)
+# Models write these too, and more often keep their dashes than their quotes, so each step is a variant of its own.
+OF_TYPOGRAPHY = (
+    Repair("typography", characters.quotes),
+    Repair("typography", characters.dashes_and_ellipses),
+)
+
 
 # The weight left to the text as given when it is plainly damaged, and that of a repair which may be a mistake.
 _IN_SPITE_OF_DAMAGE = 0.1
@@ -142,3 +182,60 @@ def _after(
             variant = Variant(rewritten, repairs=tuple(dict.fromkeys((*variant.repairs, repair.name))))
             inspected = InspectedText(variant.text, count_tokens)
     return variant, has_doubts
+
+
+# Old and new spellings of words, each with the space before it.
+Words = list[tuple[str, str]]
+
+
+def tokens_of(variants: Sequence[Sequence[Variant]], splitter: Splitter, *, with_offsets: bool) -> list[Tokens]:
+    """Return the tokens of every variant of every text, in one list."""
+    flat = [(variant, of_one[0]) for of_one in variants for variant in of_one]
+    patches = {
+        row: words
+        for row, (variant, given) in enumerate(flat)
+        if variant.repairs == ("typography",) and (words := _changed_words(given.text, variant.text))
+    }
+    spellings = list({spelling for words in patches.values() for pair in words for spelling in pair})
+    unpatched = [variant.text for row, (variant, _) in enumerate(flat) if row not in patches]
+    tokenised = splitter.split(spellings + unpatched, with_offsets=with_offsets)
+    if not patches:
+        return tokenised
+
+    def patched(given: Tokens, words: Words, text: str) -> Tokens:
+        if ids := _patched(list(given.ids), words, known):
+            return Tokens(ids, partial(splitter.offsets_of, text, ids))
+        return splitter.split([text], with_offsets=with_offsets)[0]
+
+    known = {spelling: list(tokens.ids) for spelling, tokens in zip(spellings, tokenised, strict=False)}
+    rest = iter(tokenised[len(spellings) :])
+    rows: list[Tokens] = []
+    for of_one in variants:
+        rows.append(given := next(rest))
+        for variant in of_one[1:]:
+            rows.append(patched(given, patches[len(rows)], variant.text) if len(rows) in patches else next(rest))
+    return rows
+
+
+def _changed_words(old: str, new: str) -> Words:
+    """Return nothing where so much differs that patching would not pay."""
+    before, after = old.split(" "), new.split(" ")
+    words = [(f" {a}", f" {b}") for a, b in zip(before, after, strict=True) if a != b]
+    if before[0] != after[0]:
+        words[0] = before[0], after[0]
+    return words if 4 * len(words) <= len(before) else []
+
+
+def _patched(ids: list[int], words: Words, known: dict[str, list[int]]) -> list[int] | None:
+    """Swap each word's ids in turn. Return None where a word alone has other ids than it has in the text."""
+    patched, done = [], 0
+    for old, new in ((known[a], known[b]) for a, b in words):
+        try:
+            at = ids.index(old[0], done)
+            while ids[at : at + len(old)] != old:
+                at = ids.index(old[0], at + 1)
+        except (ValueError, IndexError):
+            return None
+        patched += ids[done:at] + new
+        done = at + len(old)
+    return patched + ids[done:]

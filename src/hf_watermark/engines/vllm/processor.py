@@ -13,10 +13,9 @@ from vllm.v1.worker.gpu.sample.logits_processor.interface import LogitsProcessor
 from hf_watermark.engines.vllm import requests, startup
 from hf_watermark.engines.vllm.failures import StepFailures, hook_model_runner
 from hf_watermark.engines.vllm.requests import logger
-from hf_watermark.generation.narrowing import SWITCHED_OFF
-from hf_watermark.marking.batch import Seeds, TableBatch, TableRows, warmup_start
-from hf_watermark.marking.slot_keys import SlotKeys
-from hf_watermark.marking.step import Contexts, choose_tokens, find_contexts
+from hf_watermark.generation.batch import Seeds, TableBatch, TableRows, warmup_start
+from hf_watermark.generation.greedy import SWITCHED_OFF
+from hf_watermark.generation.step import Contexts, SlotKeys, choose_tokens, find_contexts
 
 
 class VllmProcessor(LogitsProcessor):

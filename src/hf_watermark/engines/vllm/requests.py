@@ -14,12 +14,12 @@ from typing import Any
 
 from vllm.logger import init_logger
 
-from hf_watermark.config.detector_config import near_ties_in_environment
+from hf_watermark.detection.config import near_ties_in_environment
+from hf_watermark.detection.saved import find
 from hf_watermark.engines.middleware import current_request
 from hf_watermark.engines.monitor import MetricsAddress
 from hf_watermark.engines.serving import Customers, Decision, Serving, default_policy
 from hf_watermark.generation import greedy
-from hf_watermark.saved.loading import find
 
 DETECTOR_VARIABLE, GREEDY_VARIABLE = "HF_WATERMARK_DETECTOR", "HF_WATERMARK_GREEDY"
 # vLLM's sampling settings, in the order in which it applies them.

@@ -13,16 +13,16 @@ from vllm.config.model import PROCESSED_LOGPROBS_MODES
 from vllm.tokenizers import cached_tokenizer_from_config
 
 from hf_watermark._util.hooks import check_hooks, refusing_on_error, warn_if_untried
-from hf_watermark.config.detector_config import DetectorConfig
+from hf_watermark.detection.config import DetectorConfig
 from hf_watermark.engines.serving import Customers, Serving
 from hf_watermark.engines.vllm import hooks, requests
 from hf_watermark.engines.vllm.failures import check_reporting
 from hf_watermark.engines.vllm.requests import logger
 from hf_watermark.generation import self_test
-from hf_watermark.generation.narrowing import Narrowing, warpers_of
+from hf_watermark.generation.batch import TableBatch, TableRows, warmup_start
+from hf_watermark.generation.greedy import Narrowing, warpers_of
+from hf_watermark.generation.step import check_device, choose_tokens, find_contexts
 from hf_watermark.keys import GivenKey, default_key
-from hf_watermark.marking.batch import TableBatch, TableRows, warmup_start
-from hf_watermark.marking.step import check_device, choose_tokens, find_contexts
 
 # Between them they launch every kernel that a request can, so that none is compiled while serving. With the logits of
 # `_run_self_test`, no cutoff falls close to a token.

@@ -1,1 +1,0 @@
-"""Conversations: the many ways in which logs spell them, and the prompts that they become."""

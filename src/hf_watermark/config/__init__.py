@@ -1,1 +1,0 @@
-"""Options and keyring files to detectors."""

@@ -1,0 +1,293 @@
+"""What the marking step is given, and what its two halves hand on.
+
+Each way of generating gathers its state into a batch. A batch brings its own *fresh noise*: random numbers that do not
+come from the key. They stand in for the context in the warm-up and after a repeat, and they make the variety. The
+sources differ, because a seed must give the tokens that it has always given.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, distributed, nn
+
+from hf_watermark._util.tensors import Array, with_float64
+from hf_watermark.formats.base import FILL, Format, signed
+from hf_watermark.formats.native import GOLDEN_GAMMA, uniforms_at
+from hf_watermark.schemes.base import KeyedNoise, Noise, Scheme
+from hf_watermark.settings import WatermarkOptions
+
+
+class StepNoise(NamedTuple):
+    """The fresh noise of some `rows` of a padded batch, in the step of this number. It is drawn only when needed.
+
+    It depends on the nonce, the row and the step alone, so a draft model meets the same noise as its target.
+    """
+
+    nonce: int
+    step: int
+    width: int
+    batch_size: int
+    rows: slice | Array
+
+    def contexts(self) -> Tensor:
+        """Return random contexts `(rows, width)`. Hashed like real ones, they give noise that is new."""
+        return self._words()[:, 1:]
+
+    def variety_seeds(self) -> Tensor:
+        """Return the int64 seeds `(rows, 1)` of the noise that the variety mixes in."""
+        # Offset each row's seed by 2^32 numbers a step, so that no two steps share any.
+        offset = signed(self.step * GOLDEN_GAMMA << 32, 64)
+        return torch.from_numpy(_row_seeds(self.nonce, self.batch_size)[self.rows] + offset)
+
+    def key_draws(self) -> Tensor:
+        """Return uniform numbers `(rows,)`, for a format that draws one of two seeds."""
+        return self._words()[:, 0] / 2**32
+
+    def _words(self) -> Tensor:
+        generator = np.random.default_rng([self.nonce, self.step])
+        return torch.from_numpy(generator.integers(2**32, size=(self.batch_size, 1 + self.width))[self.rows])
+
+
+@lru_cache(maxsize=256)
+def _row_seeds(nonce: int, batch_size: int) -> Array:
+    return np.random.default_rng(nonce).integers(2**63, size=(batch_size, 1))
+
+
+class DrawnNoise(NamedTuple):
+    """The same, where the caller has drawn it already."""
+
+    random_contexts: Tensor
+    seeds: Tensor
+    draws: Tensor
+
+    def contexts(self) -> Tensor:
+        return self.random_contexts
+
+    def variety_seeds(self) -> Tensor:
+        return self.seeds
+
+    def key_draws(self) -> Tensor:
+        return self.draws
+
+
+class RepeatableNoise(NamedTuple):
+    """The same, but a row that `is_greedy` derives its noise from its `history` `(rows, length)` alone.
+
+    The derived ids are hashed under the key like any context, so one request and one key always give one text.
+    """
+
+    others: StepNoise | DrawnNoise
+    is_greedy: bool | Tensor
+    history: Tensor
+    width: int
+
+    def contexts(self) -> Tensor:
+        return self._for_greedy_rows(self._bits()[:, 1:] >> 20, self.others.contexts)
+
+    def variety_seeds(self) -> Tensor:
+        return self.others.variety_seeds()
+
+    def key_draws(self) -> Tensor:
+        draws = self._for_greedy_rows(self._bits()[:, :1] / 2**52, lambda: self.others.key_draws()[:, None])
+        return draws[:, 0].cpu()
+
+    def _bits(self) -> Tensor:
+        history = with_float64(self.history).long()
+        # Places count from the end and the fill adds nothing, so that padding does not change the digest.
+        steps_back = torch.arange(history.shape[1], 0, -1, device=history.device)
+        digest = _random_bits(history, steps_back).masked_fill_(history == FILL, 0).sum(-1, keepdim=True)
+        return _random_bits(digest, torch.arange(self.width + 1, device=history.device))
+
+    def _for_greedy_rows(self, derived: Tensor, of_others: Callable[[], Tensor]) -> Tensor:
+        if isinstance(self.is_greedy, bool):
+            return derived
+        return torch.where(self.is_greedy, derived, of_others().to(derived.device))
+
+
+FreshNoise = StepNoise | DrawnNoise
+
+
+class PaddedBatch(NamedTuple):
+    """Rows that all end in the last column. A setting is one number for all rows, or a tensor `(rows, 1)`.
+
+    Attributes:
+        ids: `(rows, length)`.
+        answer_lengths: how many of a row's last ids were generated.
+        padding: `(rows, n)`, true where one of the first n ids is padding.
+        is_greedy: whether a row must give the same tokens each time, as a greedy request among near-ties does.
+    """
+
+    ids: Tensor
+    answer_lengths: int | Tensor
+    warmup_tokens: int | Tensor
+    variety: float | Tensor
+    noise: FreshNoise
+    padding: Tensor | None = None
+    is_greedy: bool | Tensor = False
+
+    def history(self) -> Tensor:
+        """Return the ids `(rows, length)`, with the fill in place of padding."""
+        if self.padding is None:
+            return self.ids
+        history = self.ids.clone()
+        history[:, : self.padding.shape[1]].masked_fill_(self.padding.to(history.device), FILL)
+        return history
+
+    def fresh_noise(self, width: int) -> FreshNoise:
+        return self.noise
+
+
+class TableRows(NamedTuple):
+    """For each row `(rows,)`: its request's slot, its last id, that id's position, and its place in the request's run.
+
+    A request has one row. With speculative decoding it has a run of rows, one for each draft token.
+    """
+
+    slots: Tensor
+    last_ids: Tensor
+    positions: Tensor
+    offsets: Tensor
+
+
+class TableBatch(NamedTuple):
+    """Requests of any length that keep their ids in the slots of a table on the device, as vLLM's do.
+
+    Attributes:
+        table: `(slots, longest text)`. It does not hold draft tokens.
+        prompt_lengths: `(slots,)`. For a short request, this is its `warmup_start`.
+        nonces: `(slots,)`, each request's random seed.
+        greedy_slots: `(slots,)`, not 0 for a request that must give the same tokens each time; None if none must.
+    """
+
+    table: Tensor
+    prompt_lengths: Tensor
+    nonces: Tensor
+    rows: TableRows
+    warmup_tokens: int
+    variety: float
+    greedy_slots: Tensor | None = None
+
+    @property
+    def is_greedy(self) -> bool | Tensor:
+        return self.greedy_slots is not None and self.greedy_slots[self.rows.slots.long(), None] != 0
+
+    @property
+    def answer_lengths(self) -> Tensor:
+        return (self.rows.positions + 1 - self.prompt_lengths[self.rows.slots.long()])[:, None]
+
+    def history(self) -> Tensor:
+        """Return each row's ids `(rows, length)`, ending in the last column and with the fill in front."""
+        slots, last_ids, positions, offsets = (column.long() for column in self.rows)
+        steps_back = torch.arange(int(positions.max()), -1, -1, device=slots.device)
+        places = positions[:, None] - steps_back
+        stored = self.table[slots[:, None], places.clamp_min(0)].long()
+        earlier_rows = torch.arange(len(slots), device=slots.device)[:, None] - steps_back
+        drafted = last_ids[earlier_rows.clamp_min(0)]
+        return torch.where(steps_back <= offsets[:, None], drafted, stored).masked_fill_(places < 0, FILL)
+
+    def fresh_noise(self, width: int) -> FreshNoise:
+        """It depends on the nonce and the position alone, so all ranks agree, and a draft changes nothing."""
+        positions = self.rows.positions.long()[:, None]
+        streams = _random_bits(self.nonces[self.rows.slots.long(), None], torch.zeros_like(positions))
+        places = positions * (width + 1) + torch.arange(width + 1, device=positions.device)
+        bits = _random_bits(streams, places)
+        return DrawnNoise(bits[:, 1:] >> 20, bits[:, :1], bits[:, 0] / 2**52)
+
+
+def warmup_start(options: WatermarkOptions, prompt_length: int, max_new_tokens: int | None) -> int:
+    """Return where a table's one warm-up must start, for a request to get only as much of it as its length allows."""
+    excess = options.effective_warmup - options.warmup_for(max_new_tokens)
+    # With no warm-up, adaptive contexts count the prompt as part of the answer.
+    return min(prompt_length - excess, 0) if excess and options.is_adaptive else prompt_length - excess
+
+
+def _random_bits(seeds: Tensor, places: Tensor) -> Tensor:
+    return (uniforms_at(seeds, places) * 2**52).long()
+
+
+Batch = PaddedBatch | TableBatch
+
+
+def adapted_lengths(batch: Batch, length: int) -> int | Tensor:
+    """Return how many of a row's last ids, of `length` in all, its adaptive context depends on.
+
+    These are the answer's, since a detector seldom has the prompt. But a text is built from many short calls by
+    switching the warm-up off, and the prompt then holds the earlier part of the answer.
+    """
+    return batch.answer_lengths + (batch.warmup_tokens == 0) * (length - batch.answer_lengths)
+
+
+class Seeds(NamedTuple):
+    """A step's contexts after hashing. From here on, no key is needed.
+
+    Attributes:
+        keyed: `(rows, 1, words)`.
+        fresh: `(rows, 1)`, the seeds of the variety's noise; None without variety.
+    """
+
+    keyed: Tensor
+    fresh: Tensor | None
+    variety: float | Tensor
+
+    def to(self, device: torch.device) -> "Seeds":
+        if self.keyed.device == device and (self.fresh is None or self.fresh.device == device):
+            return self
+        variety = self.variety.to(device) if isinstance(self.variety, Tensor) else self.variety
+        return Seeds(self.keyed.to(device), None if self.fresh is None else self.fresh.to(device), variety)
+
+    def noise(self, scheme: Scheme, format: Format) -> Noise:
+        keyed = KeyedNoise(format, self.keyed)
+        return keyed if self.fresh is None else scheme.varied(keyed, self.fresh, self.variety)
+
+
+# The dimensions of a device mesh along which all ranks work on the same sequences, as torch and transformers name them.
+_SHARING = ("tp", "pp", "cp", "sp")
+
+
+def fresh_nonce(model: object = None, seed: int | None = None) -> int:
+    """Return a seed for a call's fresh noise, from `seed` or else torch's generator.
+
+    It is the same on all ranks that share the `model`'s sequences, and they all must call this. No other rank is
+    waited for.
+    """
+    is_distributed = distributed.is_available() and distributed.is_initialized()
+    if seed is None:
+        nonce = int(torch.randint(2**62, (), device="cpu").numpy())
+    else:
+        nonce = int(
+            np.random.default_rng([seed % 2**64, distributed.get_rank() if is_distributed else 0]).integers(2**62)
+        )
+    if not (is_distributed and isinstance(model, nn.Module)):
+        return nonce
+    for device, group in _groups_sharing(model):
+        shared = torch.tensor(nonce, device=device)
+        distributed.broadcast(shared, distributed.get_global_rank(group, 0), group)
+        nonce = int(shared)
+    return nonce
+
+
+def _groups_sharing(model: nn.Module) -> list[tuple[str, Any]]:
+    """transformers keeps its mesh in a private attribute. Weights that torch itself has sharded carry their own."""
+    from torch.distributed.fsdp import FSDPModule
+
+    mesh = getattr(model, "_device_mesh", None)
+    if mesh is None:
+        meshes = (getattr(weight, "device_mesh", None) for weight in model.parameters())
+        mesh = max((mesh for mesh in meshes if mesh is not None), key=attrgetter("ndim"), default=None)
+    groups = []
+    if mesh is not None:
+        # A mesh of one dimension with no name is for tensor parallelism, unless FSDP made it.
+        is_plain = mesh.ndim == 1 and not any(isinstance(part, FSDPModule) for part in model.modules())
+        names = mesh.mesh_dim_names or ("tp",) * is_plain
+        sharing = [dim for dim, name in enumerate(names) if name in _SHARING and mesh.size(dim) > 1]
+        groups = [(mesh.device_type, mesh.get_group(dim)) for dim in sharing]
+    if not groups and (getattr(model, "tp_size", None) or 1) > 1:
+        raise RuntimeError(
+            "This model is tensor-parallel, but the watermark cannot find the ranks that share it, so they would "
+            "choose different tokens. This version of transformers is not supported: upgrade hf-watermark."
+        )
+    return groups

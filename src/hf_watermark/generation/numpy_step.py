@@ -1,0 +1,396 @@
+"""The marking step on the CPU, in NumPy. The tests hold it to the tokens of the plain step.
+
+It looks only at the tokens that have a chance. A token's *bucket* is the first byte of its uniform, and costs far less
+than the uniform itself. The buckets narrow a whole vocabulary down to a few *candidates*, which get their exact noise.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from hf_watermark._util.tensors import CACHE_BLOCK, Array
+from hf_watermark.formats import adaptive
+from hf_watermark.formats.base import FILL, Format, signed
+from hf_watermark.formats.native import GOLDEN_GAMMA, MIXERS, NativeFormat
+from hf_watermark.generation.batch import Seeds
+from hf_watermark.schemes.base import Scheme
+from hf_watermark.schemes.gumbel import GumbelMax
+from hf_watermark.schemes.inverse import InverseTransform
+from hf_watermark.stats.rule import EDGE
+
+# Gumbel-max looks at every token in this many of the last buckets. The others must have a high logit.
+_LAST_BUCKETS = 4
+# Far more than float32 can lose in a bound.
+_ROUNDING = 1e-3
+# Above Φ⁻¹ of any uniform number of 52 bits.
+_LARGEST_NORMAL = 8.25
+_FIRST_PLACE = np.zeros((1, 1), np.int64)
+_NUM_BUCKETS = 256
+# Every path gives the same token, so a look at each 127th logit is enough to pick the fastest.
+_SAMPLE_STRIDE = 127
+# The exact noise of this many tokens costs no more than narrowing them down.
+_FEW = 2048
+_BLOCK = 1024
+_WITHIN_BLOCK = np.arange(_BLOCK)
+_RARE_PRODUCTS = np.array([adaptive.RARE_SCALE * adaptive.RARE_BASE**width for width in adaptive.SHORTER_WIDTHS])
+_UNSIGNED_MIXERS = [(np.uint64(shift), np.uint64(multiplier % 2**64)) for shift, multiplier in MIXERS]
+_LAST_SHIFT, _UNUSED_BITS = np.uint64(31), np.uint64(12)
+
+
+class TorchHash:
+    """Calls a format's torch code on NumPy arrays."""
+
+    # With fewer candidates than this share of the vocabulary, their exact uniforms cost less than all tokens' buckets.
+    candidate_share = 1 / 8
+
+    def __init__(self, format: Format) -> None:
+        self._format = format
+
+    def token_uniforms(self, seeds: Array, tokens: Array) -> Array:
+        return self._format.token_uniforms(torch.from_numpy(seeds), torch.from_numpy(tokens)).numpy()
+
+    def step_uniform(self, seeds: Array) -> Array:
+        return self._format.step_uniform(torch.from_numpy(seeds)).numpy()
+
+    def buckets(self, seeds: Array, start: int, out: Array, scratch: Array) -> None:
+        """Write ⌊256 u⌋ to the int64 `out` `(rows, n)`, for the uniforms u of the n tokens from `start` on."""
+        uniforms = self.token_uniforms(seeds, np.arange(start, start + out.shape[1]))
+        np.minimum(uniforms * _NUM_BUCKETS, _NUM_BUCKETS - 1, out=out, casting="unsafe")
+
+
+class NativeHash(TorchHash):
+    """On a few dozen tokens the time goes into calling operations, and NumPy's calls cost less than torch's."""
+
+    candidate_share = 1 / 32
+
+    def token_uniforms(self, seeds: Array, tokens: Array) -> Array:
+        return _uniforms_at(seeds[..., 0], tokens)
+
+    def step_uniform(self, seeds: Array) -> Array:
+        return _to_uniform(seeds[..., 1])
+
+    def buckets(self, seeds: Array, start: int, out: Array, scratch: Array) -> None:
+        """The last step of SplitMix64 does not change a word's top bits, so it is left out."""
+        np.add(seeds[..., 0] + signed(start * GOLDEN_GAMMA, 64), _increments(out.shape[1]), out=out)
+        state, shifted = out.view(np.uint64), scratch.view(np.uint64)
+        for shift, multiplier in _UNSIGNED_MIXERS:
+            state ^= np.right_shift(state, shift, out=shifted)
+            state *= multiplier
+        state >>= np.uint64(56)
+
+
+def _hash_of(format: Format) -> TorchHash:
+    """A subclass of the native format may have other formulas."""
+    return NativeHash(format) if type(format) is NativeFormat else TorchHash(format)
+
+
+def _uniforms_at(seeds: Array, places: Array) -> Array:
+    state = (seeds + (places + 1) * GOLDEN_GAMMA).view(np.uint64)
+    for shift, multiplier in _UNSIGNED_MIXERS:
+        state ^= state >> shift
+        state *= multiplier
+    return _to_uniform(state ^ state >> _LAST_SHIFT)
+
+
+def _to_uniform(words: Array) -> Array:
+    return np.asarray(((words.view(np.uint64) >> _UNUSED_BITS) + 0.5) * 2.0**-52)
+
+
+@lru_cache(maxsize=8)
+def _increments(count: int) -> Array:
+    return np.arange(1, count + 1, dtype=np.int64) * GOLDEN_GAMMA
+
+
+class Candidates(NamedTuple):
+    """Some `tokens` `(rows, n)` of each row, and their float64 `logits`. Padding has a logit of −∞."""
+
+    tokens: Array
+    logits: Array
+
+    @classmethod
+    def at(cls, places: Array, values: Array, shape: tuple[int, ...]) -> "Candidates":
+        """Sort `values` into rows, by their rising `places` in flattened logits of this `shape`."""
+        if shape[0] == 1:
+            return cls(places[None], values[None].astype(np.float64))
+        rows, columns = np.divmod(places, shape[1])
+        counts = np.bincount(rows, minlength=shape[0])
+        is_filled = np.arange(counts.max()) < counts[:, None]
+        padded = cls(np.zeros(is_filled.shape, np.int64), np.full(is_filled.shape, -np.inf))
+        padded.tokens[is_filled], padded.logits[is_filled] = columns, values
+        return padded
+
+    @classmethod
+    def where(cls, is_candidate: Array, logits: Array) -> "Candidates":
+        (places,) = is_candidate.ravel().nonzero()
+        return cls.at(places, logits.take(places), logits.shape)
+
+    def tokens_at(self, columns: Array) -> Array:
+        tokens: Array = self.tokens[np.arange(len(columns)), columns]
+        return tokens
+
+
+class NumpyNoise(NamedTuple):
+    """A step's keyed `seeds` `(rows, 1, words)`, any `fresh` seeds `(rows, 1)`, and one `variety` or each row's."""
+
+    hash: TorchHash
+    seeds: Array
+    fresh: Array | None
+    variety: float | Array
+
+    def varied(self, uniforms: Array, places: Array) -> Array:
+        """Return U′ = Φ(√(1 − v) Φ⁻¹(U) + √v η), where η is at these `places` in the fresh seeds' streams."""
+        if self.fresh is None:
+            return uniforms
+        fresh_normal = special.ndtri(_uniforms_at(self.fresh, places))
+        normal = special.ndtri(uniforms) * (1 - self.variety) ** 0.5 + fresh_normal * self.variety**0.5
+        mixed: Array = np.minimum(np.maximum(special.ndtr(normal), EDGE), 1 - EDGE)
+        return np.where(self.variety > 0, mixed, uniforms) if isinstance(self.variety, np.ndarray) else mixed
+
+    def of_rows(self, rows: Array) -> "NumpyNoise":
+        variety = self.variety[rows] if isinstance(self.variety, np.ndarray) else self.variety
+        return NumpyNoise(self.hash, self.seeds[rows], None if self.fresh is None else self.fresh[rows], variety)
+
+    def bucket_blocks(self, num_tokens: int) -> Iterator[tuple[slice, slice, Array]]:
+        """Yield some rows, some tokens and their int64 buckets, which the next block overwrites."""
+        width = min(num_tokens, CACHE_BLOCK)
+        height = min(CACHE_BLOCK // width, len(self.seeds))
+        # New arrays for each block would cost as much in page faults as the hashing does.
+        buffers = np.empty((2, height, width), np.int64)
+        for first, start in itertools.product(range(0, len(self.seeds), height), range(0, num_tokens, width)):
+            seeds = self.seeds[first : first + height]
+            buckets, scratch = buffers[:, : len(seeds), : num_tokens - start]
+            self.hash.buckets(seeds, start, buckets, scratch)
+            yield slice(first, first + height), slice(start, start + width), buckets
+
+
+class GumbelMaxInNumpy:
+    """Both methods take the rows' largest logits `top` `(rows, 1)` in float64, and return the tokens `(rows,)`."""
+
+    def among(self, candidates: Candidates, top: Array, noise: NumpyNoise) -> Array:
+        return candidates.tokens_at(self._perturbed(candidates, top, noise).argmax(-1))
+
+    def among_all(self, logits: Array, top: Array, noise: NumpyNoise) -> Array:
+        """A token's bucket bounds its Gumbel noise. It cannot win if that bound is below another's exact value."""
+        num_tokens, buckets = logits.shape[1], np.empty(logits.shape, np.uint8)
+        for rows, tokens, block in noise.bucket_blocks(num_tokens):
+            buckets[rows, tokens] = block
+
+        # Two good guesses at the winner: the likeliest token, and the likeliest of those with the most noise.
+        in_last = (buckets == _NUM_BUCKETS - 1).ravel().nonzero()[0]
+        in_last = in_last[logits.take(in_last).argsort()]
+        guesses = logits.argmax(-1)[:, None].repeat(2, axis=1)
+        guesses[in_last // num_tokens, 1] = in_last % num_tokens
+        guessed = Candidates(guesses, logits[np.arange(len(logits))[:, None], guesses])
+        to_beat = self._perturbed(guessed, top, noise).max(-1, keepdims=True) - _ROUNDING
+
+        varieties = tuple(np.unique(noise.variety)) if isinstance(noise.variety, np.ndarray) else (noise.variety,)
+        ceilings = _noise_ceilings(varieties)
+        lowest = np.nextafter((top + to_beat - ceilings[-1 - _LAST_BUCKETS]).astype(logits.dtype), -np.inf)
+        may_win = logits >= lowest
+        may_win |= buckets >= _NUM_BUCKETS - _LAST_BUCKETS
+        (places,) = may_win.ravel().nonzero()
+        bounds = logits.take(places) + ceilings.take(buckets.take(places))
+        places = places[bounds >= (top + to_beat).take(places // num_tokens)]
+        if len(logits) == 1:
+            return self.among(Candidates.at(places, logits.take(places), logits.shape), top, noise)
+
+        # Rows differ widely in their number of candidates, so each candidate is worked out as a row of its own.
+        owners, columns = np.divmod(places, num_tokens)
+        singles = Candidates(columns[:, None], logits.take(places)[:, None])
+        perturbed = self._perturbed(singles, top[owners], noise.of_rows(owners))
+        by_row = Candidates.at(places, perturbed[:, 0], logits.shape)
+        return by_row.tokens_at(by_row.logits.argmax(-1))
+
+    def _perturbed(self, candidates: Candidates, top: Array, noise: NumpyNoise) -> Array:
+        uniforms = noise.varied(noise.hash.token_uniforms(noise.seeds, candidates.tokens), candidates.tokens)
+        return np.asarray(candidates.logits - top - np.log(-np.log(uniforms)))
+
+
+class InverseTransformInNumpy:
+    def among(self, candidates: Candidates, top: Array, noise: NumpyNoise) -> Array:
+        return self._passing(candidates, top, noise, noise.varied(noise.hash.step_uniform(noise.seeds), _FIRST_PLACE))
+
+    def among_all(self, logits: Array, top: Array, noise: NumpyNoise) -> Array:
+        """Find the bucket in whose weight U falls, and where it falls within that."""
+        buckets, sums = np.empty(logits.shape, np.uint8), np.zeros((len(logits), 1 + _NUM_BUCKETS))
+        bucket_weights, buffer = torch.from_numpy(sums[:, 1:]), np.empty(CACHE_BLOCK)
+        for rows, tokens, block in noise.bucket_blocks(logits.shape[1]):
+            buckets[rows, tokens] = block
+            weights = buffer[: block.size].reshape(block.shape)
+            weights[:] = logits[rows, tokens]
+            weights -= top[rows]
+            # torch's exponential is four times as fast as NumPy's.
+            bucket_weights[rows].scatter_add_(1, torch.from_numpy(block), torch.from_numpy(weights).exp_())
+        sums = sums.cumsum(-1)
+
+        step_uniform, total = noise.varied(noise.hash.step_uniform(noise.seeds), _FIRST_PLACE), sums[:, -1:]
+        target = np.minimum(step_uniform * total, np.nextafter(total, 0))
+        each_row, chosen = np.arange(len(sums))[:, None], (sums[:, 1:] > target).argmax(-1, keepdims=True)
+        before, after = sums[each_row, chosen], sums[each_row, chosen + 1]
+        candidates = Candidates.where(buckets == chosen.astype(np.uint8), logits)
+        return self._passing(candidates, top, noise, (target - before) / (after - before))
+
+    def _passing(self, candidates: Candidates, top: Array, noise: NumpyNoise, share: Array) -> Array:
+        """Line the candidates up by uniform, and return the first that passes this `share` of their weight."""
+        each_row = np.arange(len(top))
+        order = noise.hash.token_uniforms(noise.seeds, candidates.tokens).argsort(kind="stable")
+        weights = np.exp(candidates.logits[each_row[:, None], order] - top)
+        sums = weights.cumsum(-1)
+        # Rounding must never pick a weight of 0, nor fail to pick any.
+        has_passed = (weights > 0) & ((sums > share * sums[:, -1:]) | (sums == sums[:, -1:]))
+        return candidates.tokens_at(order[each_row, has_passed.argmax(-1)])
+
+
+# By exact type, since a subclass may have other formulas. Any other scheme decodes its candidates in torch.
+_DECODERS: dict[type[Scheme], GumbelMaxInNumpy | InverseTransformInNumpy] = {
+    GumbelMax: GumbelMaxInNumpy(),
+    InverseTransform: InverseTransformInNumpy(),
+}
+
+
+@lru_cache(maxsize=16)
+def _noise_ceilings(varieties: tuple[float, ...]) -> Array:
+    """Return the most Gumbel noise that a token of each bucket can get, under any of the varieties."""
+    normal = special.ndtri(np.arange(1, _NUM_BUCKETS + 1) / _NUM_BUCKETS).clip(max=_LARGEST_NORMAL)
+    variety = np.array(varieties)[:, None]
+    mixed = (np.sqrt(1 - variety) * normal + np.sqrt(variety) * _LARGEST_NORMAL).max(0)
+    # Near 1, float64 rounds a uniform so coarsely that its noise may grow by log 2.
+    return np.asarray(-np.log(-special.log_ndtr(mixed)) + (mixed > 7))
+
+
+def is_repeated(history: Array, contexts: Array) -> Tensor | bool:
+    """One pass finds the earlier contexts that start alike, and only those are compared in full."""
+    width = contexts.shape[1]
+    num_earlier = history.shape[1] - width
+    (places,) = (history[:, :num_earlier] == contexts[:, :1]).ravel().nonzero()
+    if not len(places):
+        return False
+    rows, starts = np.divmod(places, num_earlier)
+    is_same = (history[rows[:, None], starts[:, None] + np.arange(width)] == contexts[rows]).all(-1)
+    if not is_same.any():
+        return False
+    has_match = np.bincount(rows[is_same], minlength=len(history)) > 0
+    return torch.from_numpy(has_match[:, None] & (contexts[:, :1] != FILL))
+
+
+def adaptive_contexts(ids: Array, answers: Array) -> Array:
+    """Cut the last `ids` `(rows, 4)` of `answers` `(rows, 4 or more)`, as `formats/adaptive.py` does.
+
+    One pass finds where each row's last id has occurred before, and only those places are compared further back.
+    """
+    # The last three ids from the end back, and for each whether the suffix that it starts is too short.
+    last = answers[:, :-4:-1]
+    is_too_short = np.logical_and.accumulate((last + 1.0).cumprod(1) < _RARE_PRODUCTS, 1)
+    (places,) = (answers[:, :-1] == last[:, :1]).ravel().nonzero()
+    rows, ends = np.divmod(places, answers.shape[1] - 1)
+    for back in range(last.shape[1]):
+        if back:
+            is_same = (answers[rows, ends - back] == last[rows, back]) & (ends >= back)
+            rows, ends = rows[is_same], ends[is_same]
+        if not len(rows):
+            break
+        is_too_short[rows, back] = True
+    contexts = ids.copy()
+    contexts[:, 2::-1][~is_too_short] = adaptive.LEFT_OUT
+    return contexts
+
+
+def choose(
+    scheme: Scheme, format: Format, logits: Tensor, seeds: Seeds, near_ties: float | Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the tokens `(rows,)` and the rows' largest logits `(rows,)` in float64."""
+    if not logits.numel():
+        return logits.new_zeros(len(logits), dtype=torch.int64), logits.new_full([len(logits)], -torch.inf).double()
+    is_numpy_type = logits.dtype in (torch.float32, torch.float64)
+    values = (logits if is_numpy_type else logits.float()).numpy(force=True)
+    ratios = near_ties.cpu().numpy() if isinstance(near_ties, Tensor) else near_ties
+    if np.count_nonzero(ratios):
+        tokens, top = _choose_among_ties(scheme, format, values, seeds, ratios)
+    else:
+        tokens, top = _choose(scheme, format, values, seeds)
+    return torch.from_numpy(tokens), torch.from_numpy(top[:, 0])
+
+
+def choose_among(
+    scheme: Scheme, format: Format, tokens: Array, logits: Array, seeds: Seeds, near_ties: float
+) -> tuple[int, float]:
+    """The same for one row that an engine has narrowed down to these `tokens` `(n,)`, with their `logits` `(n,)`."""
+    if len(tokens) > _FEW or not math.isfinite(top := float(logits.max())):
+        whole = np.full((1, tokens.max() + 1), -np.inf, np.float32)
+        whole[0, tokens] = logits
+        chosen, tops = choose(scheme, format, torch.from_numpy(whole), seeds, near_ties)
+        return int(chosen), float(tops)
+    values = logits[None].astype(np.float64)
+    if near_ties:
+        values[values < top + np.log(near_ties)] = -np.inf
+    candidates = Candidates(tokens[None].astype(np.int64), values)
+    return int(_among(scheme, format, candidates, np.full((1, 1), top), seeds)[0]), top
+
+
+def _choose_among_ties(
+    scheme: Scheme, format: Format, logits: Array, seeds: Seeds, ratios: float | Array
+) -> tuple[Array, Array]:
+    """One pass finds the largest logit of each block of tokens. Only the blocks that hold a tie are read again."""
+    num_rows, num_tokens = logits.shape
+    block_tops = np.maximum.reduceat(logits, np.arange(0, num_tokens, _BLOCK), axis=1)
+    top = block_tops.max(-1, keepdims=True).astype(np.float64)
+    has_warm_rows = np.count_nonzero(ratios) < np.size(ratios)
+    if has_warm_rows or np.count_nonzero(np.isfinite(top)) < num_rows:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return _choose(scheme, format, np.where(logits < top + np.log(ratios), -np.inf, logits), seeds)
+
+    lowest = top + np.log(ratios)
+    rows, blocks = (block_tops >= lowest).nonzero()
+    tokens = blocks[:, None] * _BLOCK + _WITHIN_BLOCK
+    places = tokens + rows[:, None] * num_tokens
+    places = places[(logits.take(places, mode="clip") >= lowest[rows]) & (tokens < num_tokens)]
+    return _among(scheme, format, Candidates.at(places, logits.take(places), logits.shape), top, seeds), top
+
+
+def _choose(scheme: Scheme, format: Format, logits: Array, seeds: Seeds) -> tuple[Array, Array]:
+    sample, candidates = logits[:, ::_SAMPLE_STRIDE], None
+    candidate_share = _hash_of(format).candidate_share
+    most = len(logits) * max(candidate_share * sample.shape[1], _FEW / _SAMPLE_STRIDE)
+    if np.count_nonzero(sample != -np.inf) <= most:  # After top-k, one pass over the logits is all that it takes.
+        candidates = Candidates.where(logits != -np.inf, logits)
+    allowed = logits if candidates is None else candidates.logits
+    top = allowed.max(-1, keepdims=True, initial=-np.inf).astype(np.float64, copy=False)
+    if np.count_nonzero(is_sound := np.isfinite(top)) < len(top):
+        # A faulty row gets any token. Its largest logit tells the caller.
+        return _choose(scheme, format, np.where(is_sound, logits, 0), seeds)[0], top
+
+    if candidates is None:
+        lowest = (top - scheme.reach).astype(logits.dtype)
+        if type(scheme) in _DECODERS and np.count_nonzero(sample >= lowest) > most:
+            return _DECODERS[type(scheme)].among_all(logits, top, _in_numpy(format, seeds)), top
+        candidates = Candidates.where(logits >= lowest, logits)
+    return _among(scheme, format, candidates, top, seeds), top
+
+
+def _among(scheme: Scheme, format: Format, candidates: Candidates, top: Array, seeds: Seeds) -> Array:
+    if type(scheme) in _DECODERS:
+        return _DECODERS[type(scheme)].among(candidates, top, _in_numpy(format, seeds))
+    shifted, tokens = torch.from_numpy(candidates.logits - top), torch.from_numpy(candidates.tokens)
+    return candidates.tokens_at(scheme.decode(shifted, tokens, seeds.noise(scheme, format)).numpy())
+
+
+def _in_numpy(format: Format, seeds: Seeds) -> NumpyNoise:
+    variety = seeds.variety.numpy() if isinstance(seeds.variety, Tensor) else seeds.variety
+    return NumpyNoise(
+        _hash_of(format), seeds.keyed.numpy(), None if seeds.fresh is None else seeds.fresh.numpy(), variety
+    )
+
+
+def forced_scores(tokens: Tensor, logits: Tensor) -> Tensor:
+    """For float32. NumPy wakes no threads, and asks for huge pages, which spares a large batch its page faults."""
+    scores = np.empty(logits.shape, np.float32)
+    scores.fill(-np.inf)
+    scores[np.arange(len(scores)), tokens.numpy()] = 0.0
+    return torch.from_numpy(scores)

@@ -1,4 +1,0 @@
-"""Triton kernels for the native format. Importing any module of this package imports Triton.
-
-They are reached only through `marking/gpu.py`, which checks them against the torch code that they must equal.
-"""

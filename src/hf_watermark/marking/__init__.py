@@ -1,1 +1,0 @@
-"""A scheme under a key, and the one step that chooses marked tokens."""

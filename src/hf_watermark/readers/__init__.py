@@ -1,1 +1,0 @@
-"""Files, folders and standard input to records. `inputs/` has one file a format."""

@@ -1,1 +1,0 @@
-"""A detector, model or tokenizer in a folder or on the Hub."""

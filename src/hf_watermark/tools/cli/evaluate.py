@@ -1,0 +1,185 @@
+"""The commands `evaluate` and `simulate`, which measure error rates."""
+
+import importlib.util
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from hf_watermark.detection.config import near_ties_in_environment
+from hf_watermark.detection.conversation import Conversation
+from hf_watermark.settings import COLD_BELOW_HELP, NEAR_TIES_HELP, WatermarkOptions
+from hf_watermark.tools.audit.answers import CHAT_REQUESTS, DEFAULT_PROMPTS
+from hf_watermark.tools.cli import terminal
+from hf_watermark.tools.cli.options import (
+    Chat,
+    Device,
+    Dtype,
+    Encoding,
+    Overwrite,
+    PromptField,
+    SamplingOptions,
+    width_option,
+)
+from hf_watermark.tools.corpus.results_file import Reads, check_folder
+from hf_watermark.tools.keyring_file import read_prompts
+
+if TYPE_CHECKING:
+    from hf_watermark.settings import Sampling
+    from hf_watermark.tools.audit.texts import TextSource
+
+_FORCED_LENGTH = 100
+
+
+@dataclass(frozen=True)
+class SourceOptions:
+    prompts: Annotated[
+        str | None, Option(help="Prompts: one a line, or any table or document. Default: built-in ones.")
+    ] = None
+    field: PromptField = None
+    encoding: Encoding = None
+    chat: Chat = False
+    seed: Annotated[int, Option(min=0, help="Seed the sampling and the temporary keys.")] = 0
+    batch_size: Annotated[int, Option(min=1, help="How many texts to generate at once.")] = 50
+    cache_dir: Annotated[Path | None, Option(help="Where generations are kept. Default: in HF_HOME.")] = None
+
+    def source(
+        self, model: str, sampling: "Sampling", texts: int, length: int, device: str | None, dtype: str
+    ) -> "TextSource":
+        """Prompts are used again if there are fewer than `texts`."""
+        if self.prompts is None:
+            terminal.refuse_unused("--prompts", field=self.field, encoding=self.encoding)
+            given: Sequence[str | Conversation] = CHAT_REQUESTS if self.chat else DEFAULT_PROMPTS
+        else:
+            given = read_prompts(self.prompts, self.field, self.encoding, texts, chat=self.chat)
+        prompts = list(itertools.islice(itertools.cycle(given), texts))
+
+        from hf_watermark.tools.audit.texts import DEFAULT_CACHE, TextSource
+
+        cache = self.cache_dir or DEFAULT_CACHE
+        return TextSource(model, prompts, sampling, length, self.seed, self.batch_size, self.chat, device, dtype, cache)
+
+
+def can_plot() -> bool:
+    """Say whether matplotlib is there, and tell the user how to get it if not."""
+    if importlib.util.find_spec("matplotlib"):
+        return True
+    terminal.tell('Plots are left out: they need matplotlib. Run `pip install ".[plot]"` in the project\'s folder.')
+    return False
+
+
+def show_summary(report: dict[str, Any]) -> None:
+    words = report["summary"]
+    terminal.show(words["headline"])
+    for finding in words["findings"]:
+        terminal.show(f"- {finding}")
+    for sentence in filter(None, [*words["warnings"], words["requirement"]]):
+        terminal.show(sentence)
+
+
+def evaluate(
+    model: Annotated[str, Option(help="The model's Hub name or folder.")],
+    sampling: SamplingOptions,
+    texts_from: SourceOptions,
+    output: Annotated[Path, Option("--output", "-o", help="The folder for the results.")] = Path("evaluation"),
+    texts: Annotated[int, Option(min=1, help="How many texts to generate with each watermark.")] = 100,
+    max_new_tokens: Annotated[
+        int | None,
+        Option(
+            min=1, help="The longest text. Default: 300 for answers that may end, and 100 for texts of a forced length."
+        ),
+    ] = None,
+    alpha: Annotated[
+        float | None,
+        Option(help="The false-positive rate. Default: the detector's 0.001 for answers, and 0.01 for the tables."),
+    ] = None,
+    context_width: Annotated[
+        list[Any] | None,
+        width_option(
+            help="The context width to measure. Repeat it to compare others on edited text. Default: 4, 2 and 1."
+        ),
+    ] = None,
+    keys: Annotated[int, Option(min=1, help="How many keys each unmarked text is tested under.")] = 20,
+    peers: Annotated[bool, Option(help="Compare with transformers' green-list and SynthID watermarks.")] = True,
+    near_ties: Annotated[float | None, Option(help=NEAR_TIES_HELP)] = None,
+    cold_below: Annotated[float | None, Option(help=COLD_BELOW_HELP)] = None,
+    device: Device = None,
+    dtype: Dtype = "auto",
+    overwrite: Overwrite = False,
+    scheme: Annotated[str, Option(help="The scheme that you will deploy: gumbel or inverse.")] = "gumbel",
+    rule: Annotated[str, Option(help="The rule that you will detect with.")] = "contextual",
+) -> None:
+    """Measure how well the watermark works on a local model, and write a report. This needs no key."""
+    check_folder(output, overwrite)
+    for name in ("evaluation.json", "evaluation.html"):
+        Reads([texts_from.prompts]).check(output / name)
+    with_plots = can_plot()
+    source = texts_from.source(model, sampling.sampling(), texts, max_new_tokens or _FORCED_LENGTH, device, dtype)
+    stated = {"near_ties": near_ties, "cold_below": cold_below}
+    mark = WatermarkOptions.of(near_ties_in_environment() | {name: x for name, x in stated.items() if x is not None})
+    if mark.near_ties is None:
+        terminal.refuse_unused("--near-ties", cold_below=cold_below)
+    else:
+        source = replace(source, near_ties={"near_ties": mark.near_ties, "cold_below": mark.cold_below})
+
+    from hf_watermark.tools.audit.comparison import Comparison, LocalStudy, Plan
+    from hf_watermark.tools.audit.report import write_evaluation
+
+    alphas = (Plan.alpha, Plan.answer_alpha) if alpha is None else (alpha, alpha)
+    widths = tuple(dict.fromkeys(context_width or Plan.context_widths))
+    plan = Plan(alphas[0], widths, keys, peers, max_new_tokens or Plan.answer_limit, alphas[1])
+    study = LocalStudy(source, plan, scheme, rule)
+    with terminal.progress("Generating", texts * plan.num_generations, "texts") as advance:
+        comparison = Comparison(source, plan, advance)
+    with terminal.progress("Scoring", study.num_steps + comparison.num_steps, "steps") as advance:
+        report, results = study.report(advance), comparison.results(advance)
+    write_evaluation(output, report, results, with_plots=with_plots)
+
+    terminal.show(f"Answers of their natural length, with {scheme}, the {rule} rule and α = {plan.answer_alpha:g}:")
+    show_summary(report)
+    terminal.show(
+        f"To compare marks, with the end token forbidden and thresholds set to flag {plan.alpha:.2%} of unmarked text:"
+    )
+    for name, entry in results["comparison"].items():
+        share_found = entry["by_length"][-1]["detected"][0]
+        figures = f"{share_found:.0%} found at {source.length} tokens, perplexity {entry['perplexity'][0]:.2f}"
+        terminal.show(f"  {name}: {figures}")
+    terminal.show(f"  unmarked: perplexity {results['plain_perplexity'][0]:.2f}")
+    terminal.tell(f"Open {output / 'evaluation.html'} for the rest.")
+
+
+def simulate(
+    output: Annotated[Path, Option("--output", "-o", help="The folder for the results.")] = Path("simulation"),
+    b: Annotated[
+        list[float] | None,
+        Option("--b", help="The upper limit of the paper's Δ. Repeatable. Default: 0.1, 0.3, 0.5 and 0.7."),
+    ] = None,
+    texts: Annotated[int | None, Option(help="How many texts to simulate. Default: 5000.")] = None,
+    length: Annotated[int | None, Option(help="The longest text, in tokens. Default: 700.")] = None,
+    quick: Annotated[bool, Option("--quick", help="Simulate only 200 texts of 100 tokens, with b = 0.5.")] = False,
+    alpha: Annotated[float, Option(help="The false-positive rate.")] = 0.05,
+    delta_per_token: Annotated[
+        bool, Option("--delta-per-token", help="Draw Δ for each token, not once for each text.")
+    ] = False,
+    seed: Annotated[int, Option(min=0, help="Seed the simulation.")] = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run the paper's simulation with our samplers, and write its error rates as JSON and plots."""
+    check_folder(output, overwrite)
+    with_plots = can_plot()
+
+    from hf_watermark.schemes import SCHEMES
+    from hf_watermark.tools.audit import report as files
+    from hf_watermark.tools.audit import simulation
+
+    sizes = {"texts": 200, "length": 100} if quick else {}
+    sizes |= {name: size for name, size in (("texts", texts), ("length", length)) if size is not None}
+    study = simulation.Simulation(**sizes, alpha=alpha, delta_per_token=delta_per_token, seed=seed)
+    limits = b or ([0.5] if quick else [0.1, 0.3, 0.5, 0.7])
+    with terminal.progress("Simulating", study.texts * len(limits) * len(SCHEMES), "texts") as advance:
+        results = simulation.simulate(study, limits, advance)
+    files.write_simulation(output, results, with_plots=with_plots)
+    terminal.tell(f"Wrote the results to {output}.")
