@@ -12,7 +12,7 @@ from common import GPT2, LARGE, SMALL, argument_parser, size
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
-from hf_watermark.detection import EDITION, select_terms
+from hf_watermark.detection import select_terms
 from hf_watermark.detection.conversation import Conversation
 from hf_watermark.detection.helper_model import HelperModel
 from hf_watermark.detection.positions import PositionFinder
@@ -83,7 +83,7 @@ def fit_classes(scheme):
 
 def fit_helper(scheme, model):
     """Count as `hf-watermark calibrate` does, with the small model as the large one's helper."""
-    helper, counts = HelperModel(model, tokenizer_of(SMALL), Sampling(), scheme, EDITION), 0
+    helper, counts = HelperModel(model, tokenizer_of(SMALL), Sampling(), scheme), 0
     for arguments in FOR_HELPER:
         written = answers(*arguments)
         positions = positions_of(arguments[0], written)

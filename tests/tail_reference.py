@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from scipy import optimize, special
 
-from hf_watermark.detection import EDITION
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.stats.priors import assisted_test, classes_among_near_ties, contextual_test, fitted_classes
 from hf_watermark.stats.theory import make_rule, sum_test
@@ -76,7 +75,7 @@ class Case:
             test = assisted_test(make_rule(self.scheme, "optimal", None), None)
         elif self.rule in ("contextual", "near-ties"):
             fitted = fitted_classes if self.rule == "contextual" else classes_among_near_ties
-            test = contextual_test(fitted(EDITION, self.scheme), SCHEMES[self.scheme].distribution)
+            test = contextual_test(fitted(self.scheme), SCHEMES[self.scheme].distribution)
         else:
             test = sum_test(self.scheme, self.rule, self.delta)
         return test.with_second_pivot(self.key_b_probability)

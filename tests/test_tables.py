@@ -236,7 +236,7 @@ def test_no_secret_goes_into_the_caches_fast_hash(detector, monkeypatch):
     dataset, watermark = datasets.Dataset.from_dict({"text": ["a"]}), detector.watermark
     for function in (detector.detect_table, Keyring({"a": detector}).detect_table, lambda batch: watermark and batch):
         dataset.map(function, batched=True)
-    secret = mark_of(watermark).format.secret.reveal()
+    secret = mark_of(watermark).key.reveal()
     assert secret in pickle.dumps(detector)
     assert sum(b"scrypt$" in value for value in hashed) == 3
     assert not any(secret in value or KEY.encode() in value for value in hashed)

@@ -3,8 +3,9 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Generic, TypeVar, cast, overload
+from typing import Any, TypeVar, cast, overload
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from transformers.generation.configuration_utils import BaseWatermarkingConfig
 from hf_watermark._util.storing import write_whole
 from hf_watermark._util.tensors import check_ids, result_on, with_float64
 from hf_watermark._util.validation import is_missing, items_of, python_scalar, refuse_table
-from hf_watermark.detection import pipeline, pretrained, saved, scan
+from hf_watermark.detection import DETECTION_VERSION, pipeline, pretrained, saved, scan
 from hf_watermark.detection.conversation import Conversation, Prompt, is_message
 from hf_watermark.detection.key_set import KeyGroup, KeySet, group_of
 from hf_watermark.detection.pipeline import together
@@ -22,12 +23,12 @@ from hf_watermark.detection.saved import load
 from hf_watermark.detection.select_terms import Terms
 from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.formats.base import WORD
-from hf_watermark.formats.of_transformers import TransformersFormat
+from hf_watermark.formats.of_transformers import TransformersKey
 from hf_watermark.generation import callers
 from hf_watermark.generation.mark import Mark, config_of, mark_of, mark_of_config
-from hf_watermark.keys import GivenKey, Secret, config_in, default_key, refusing_key_file
-from hf_watermark.migrations import migrated
-from hf_watermark.settings import DetectorOptions, WatermarkOptions, without_idle_delta
+from hf_watermark.keys import GivenKey, Secret, config_in, default_key
+from hf_watermark.migrations import current_settings
+from hf_watermark.settings import WatermarkOptions
 from hf_watermark.stats.rule import Score
 from hf_watermark.watermark import Watermark, is_left_out_by_torch, reduced_for_hashing, watermark_of
 
@@ -103,10 +104,12 @@ def checked_batch(input_ids: Tensor, attention_mask: Tensor | None) -> tuple[Ten
     return torch.atleast_2d(ids), mask
 
 
-_VERSION = 1
+_PICKLE_VERSION = 2
 
 
 class PickledAsSettings:
+    """It is pickled as its keys and settings, so that inner classes are free to change."""
+
     __wrapped__: KeySet
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -120,12 +123,12 @@ class PickledAsSettings:
     def __getstate__(self) -> dict[str, Any]:
         """A subclass's own attributes are kept as they are."""
         keys = self.__wrapped__
-        plain = {"version": _VERSION, "alpha": keys.alpha, "groups": list(map(_plain, keys.groups))}
+        plain = {"version": _PICKLE_VERSION, "alpha": keys.alpha, "groups": list(map(_plain, keys.groups))}
         return {name: value for name, value in vars(self).items() if name != "_watermark"} | {"__wrapped__": plain}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state := migrated(state))
-        if (stored := state["__wrapped__"])["version"] > _VERSION:
+        vars(self).update(state)
+        if (stored := state["__wrapped__"])["version"] > _PICKLE_VERSION:
             raise ValueError("This pickle was made by a later release. Upgrade hf-watermark.")
         self.__wrapped__ = KeySet([_group(**group) for group in stored["groups"]], stored["alpha"])
 
@@ -133,8 +136,9 @@ class PickledAsSettings:
 def _plain(group: KeyGroup) -> dict[str, Any]:
     settings = {field.name: getattr(group.settings, field.name) for field in fields(DetectorSettings) if field.init}
     return {
-        "settings": settings | {"watermark": group.mark.options.to_dict()},
-        "secrets": [key.secret.reveal() for key in group.keys],
+        "settings": settings
+        | {"watermark": group.settings.watermark.to_dict(), "detection_version": DETECTION_VERSION},
+        "secrets": [key.reveal() for key in group.keys],
         "names": [key_name.name for key_name in group.key_names],
         "entries": [key_name[1:] for key_name in group.key_names],
     }
@@ -144,17 +148,15 @@ def _group(settings: dict[str, Any], names: list[str], secrets: list[bytes], ent
     options = WatermarkOptions.from_dict(settings["watermark"])
     key_names = [KeyName(name, *entry) for name, entry in zip(names, entries or [()] * len(names), strict=True)]
     mark = Mark.restored(map(Secret, secrets), options)
-    settings = without_idle_delta(settings) | {"watermark": options}
-    return KeyGroup(DetectorSettings(**settings), mark, key_names)
+    settings = current_settings(settings) | {"watermark": options}
+    return KeyGroup(DetectorSettings(**settings), mark.keys, key_names)
 
 
-AnyDetection = TypeVar("AnyDetection", bound=Detection)
-AnySpan = TypeVar("AnySpan", bound=Span)
 AnyTable = TypeVar("AnyTable")
 
 
-class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
-    """What `Detector` and `Keyring` share. A keyring's results also have the `name` of the key that was found."""
+class TextChecker(PickledAsSettings):
+    """What `Detector` and `Keyring` share."""
 
     @property
     def alpha(self) -> float:
@@ -162,12 +164,12 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
         return self.__wrapped__.alpha
 
     @overload
-    def detect(self, text: str, prompt: OnePrompt = None) -> AnyDetection: ...  # type: ignore[overload-overlap]
+    def detect(self, text: str, prompt: OnePrompt = None) -> Detection: ...  # type: ignore[overload-overlap]
 
     @overload
-    def detect(self, text: Iterable[str], prompt: Prompts = None) -> list[AnyDetection]: ...
+    def detect(self, text: Iterable[str], prompt: Prompts = None) -> list[Detection]: ...
 
-    def detect(self, text: Texts, prompt: Prompts = None) -> AnyDetection | list[AnyDetection]:
+    def detect(self, text: Texts, prompt: Prompts = None) -> Detection | list[Detection]:
         """Test one text as a whole, or each of many.
 
         Args:
@@ -183,8 +185,8 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
             TypeError: for a table or a mapping, or an item that is no string, such as None. The message names its row.
             ValueError: if the prompts do not match the texts in number, or there is no tokenizer.
         """
-        results: list[Any] = pipeline.detections(self.__wrapped__, *texts_and_prompts(text, prompt))
-        return cast("AnyDetection", results[0]) if isinstance(text, str) else Verdicts(results)
+        results = pipeline.detections(self.__wrapped__, *texts_and_prompts(text, prompt))
+        return results[0] if isinstance(text, str) else Verdicts(results)
 
     @overload
     def analyze(self, text: str, prompt: OnePrompt = None) -> Analysis: ...  # type: ignore[overload-overlap]
@@ -211,7 +213,7 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
         analyses = pipeline.analyses(self.__wrapped__, *texts_and_prompts(text, prompt))
         return analyses[0] if isinstance(text, str) else Verdicts(analyses)
 
-    def detect_together(self, texts: Iterable[str], prompt: Prompts = None) -> AnyDetection:
+    def detect_together(self, texts: Iterable[str], prompt: Prompts = None) -> Detection:
         """Give one verdict on many texts, such as one author's posts, each of which may be too short alone.
 
         Their scores are summed. A context counts once in the whole group, so copies add nothing. Choose the texts
@@ -228,9 +230,9 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
             TypeError: for a table or a mapping, or an item that is no string, such as None. The message names its row.
             ValueError: if the prompts do not match the texts in number, or there is no tokenizer.
         """
-        return cast("AnyDetection", together(self.__wrapped__, *texts_and_prompts(texts, prompt)))
+        return together(self.__wrapped__, *texts_and_prompts(texts, prompt)).whole
 
-    def locate(self, document: str) -> list[AnySpan]:
+    def locate(self, document: str) -> list[Span]:
         """Find the marked passages of a document. One with no mark yields any with a chance of at most α.
 
         Args:
@@ -246,7 +248,7 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
         if not isinstance(document, str):
             raise TypeError(f"Expected one document as a string, got {type(document).__name__}. For many, use analyze.")
         (verdict,) = pipeline.verdicts(self.__wrapped__, *texts_and_prompts([document], None), pipeline.PASSAGES)
-        return cast("list[AnySpan]", verdict.spans)
+        return verdict.spans
 
     def detect_table(self, table: AnyTable, field: str = "text", prefix: str = "") -> AnyTable:
         """Give each row of a table the verdict of `analyze`, as `hf-watermark detect --field FIELD` does.
@@ -286,7 +288,7 @@ class TextChecker(PickledAsSettings, Generic[AnyDetection, AnySpan]):
         return tables.result_schema(self.__wrapped__, prefix)
 
 
-class Detector(TextChecker[Detection, Span]):
+class Detector(TextChecker):
     """Says whether a text carries a watermark. It needs neither the model that wrote the text nor the prompt.
 
     The score is S = Σ h(pivot) over the scored tokens, and the p-value is the chance of a score at least that high
@@ -328,7 +330,6 @@ class Detector(TextChecker[Detection, Span]):
         True
     """
 
-    @refusing_key_file
     def __init__(
         self,
         watermark: Watermark | BaseWatermarkingConfig,
@@ -356,15 +357,16 @@ class Detector(TextChecker[Detection, Span]):
         if isinstance(tokenizer, str | os.PathLike):
             tokenizer = pretrained.load_tokenizer(os.fspath(tokenizer))
         parts: dict[str, Any] = {"tokenizer": tokenizer, "device": device, "model": model, "ignore": ignore}
-        group = KeyGroup.of(mark_of(watermark), **parts, **DetectorOptions.pick(locals()))
+        sampling = {"temperature": temperature, "top_k": top_k, "top_p": top_p}
+        group = KeyGroup.of(mark_of(watermark), rule=rule, delta=delta, alpha=alpha, repair=repair, **parts, **sampling)
         self._watermark = watermark
         self.__wrapped__ = KeySet.alone(group)
 
     @property
     def watermark(self) -> Any:
         """The `Watermark`, which configures `generate()` too; or transformers' config, whose repr shows its key."""
-        format = group_of(self).mark.format
-        return config_of(format) if isinstance(format, TransformersFormat) else self._watermark
+        key = group_of(self).keys[0]
+        return config_of(key) if isinstance(key, TransformersKey) else self._watermark
 
     @property
     def tokenizer(self) -> Any:
@@ -381,13 +383,13 @@ class Detector(TextChecker[Detection, Span]):
         """The Δ of the optimal rule, or None for its mixture of many."""
         return group_of(self).settings.delta
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._watermark = watermark_of(group_of(self).mark)
+    @cached_property
+    def _watermark(self) -> Watermark:
+        return watermark_of(group_of(self).mark)
 
     def __repr__(self) -> str:
-        format = group_of(self).mark.format
-        shown = f"{format.config_class}(<secret>)" if isinstance(format, TransformersFormat) else repr(self._watermark)
+        key = group_of(self).keys[0]
+        shown = f"{key.config_class}(<secret>)" if isinstance(key, TransformersKey) else repr(self._watermark)
         return f"Detector({shown}, rule={self.rule!r}, delta={self.delta}, alpha={self.alpha})"
 
     def detect_ids(self, input_ids: Tensor, attention_mask: Tensor | None = None) -> BatchDetection:
@@ -468,7 +470,6 @@ class Detector(TextChecker[Detection, Span]):
         return saved.push(group, repo_id, private=private, token=token, revision=revision, message=commit_message)
 
     @classmethod
-    @refusing_key_file
     def from_pretrained(
         cls,
         name_or_folder: str | os.PathLike[str],
@@ -501,7 +502,7 @@ class Detector(TextChecker[Detection, Span]):
                 it by name; `model=None` does without.
 
         Returns:
-            A detector that repeats the saved one's p-values.
+            A detector that finds the same marks. Its p-values are the same too, unless another release saved it.
 
         Raises:
             ValueError: if the key is missing or wrong, or the files are damaged or from a later release.
@@ -509,8 +510,9 @@ class Detector(TextChecker[Detection, Span]):
         """
         access: dict[str, Any] = {"token": token, "cache_dir": cache_dir, "local_files_only": local_files_only}
         keys = [GivenKey(default_key() if key is None else key, key_b)]
-        loaded = load(name_or_folder, keys, overrides, device=device, subfolder=subfolder, revision=revision, **access)
-        detector = cls(watermark_of(loaded.marks[0]), loaded.tokenizer, **loaded.options)
-        # A subclass's constructor takes only the public arguments, so the rest is added before anyone holds it.
-        detector.__wrapped__ = KeySet.alone(loaded.completed(group_of(detector)))
+        (group,) = load(
+            name_or_folder, keys, overrides, device=device, subfolder=subfolder, revision=revision, **access
+        )
+        detector = cls.__new__(cls)
+        detector.__wrapped__ = KeySet.alone(group)
         return detector

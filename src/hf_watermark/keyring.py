@@ -8,13 +8,12 @@ from typing import Any
 
 from hf_watermark._util.validation import flag
 from hf_watermark.detection.key_set import KeyGroup, group_of, ring_of
-from hf_watermark.detection.results import NamedDetection, NamedSpan
 from hf_watermark.detector import Detector, TextChecker
-from hf_watermark.keys import GivenKey, checked_bytes, refuse_key_as_name, refusing_key_file
+from hf_watermark.keys import GivenKey, checked_bytes, refuse_key_as_name
 from hf_watermark.watermark import Watermark
 
 
-class Keyring(TextChecker[NamedDetection, NamedSpan]):
+class Keyring(TextChecker):
     """Says whether any of many keys marked a text, and which.
 
     With K keys, the p-value is K times the least of theirs. The chance of naming a key that did not mark the text is at
@@ -40,7 +39,6 @@ class Keyring(TextChecker[NamedDetection, NamedSpan]):
         self.__wrapped__ = ring_of([group_of(detector).named(name) for name, detector in detectors.items()], alpha)
 
     @classmethod
-    @refusing_key_file
     def derived(
         cls,
         key: str | bytes | os.PathLike[str],

@@ -8,18 +8,14 @@ import os
 import re
 import secrets
 import unicodedata
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import wraps
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any
 
 from hf_watermark._util.decoding import decode
 from hf_watermark._util.redaction import is_noted_key, note_key
 from hf_watermark._util.storing import write_if_missing
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 KEY_VARIABLE = "HF_WATERMARK_KEY"
 KEY_FILE_VARIABLE = "HF_WATERMARK_KEY_FILE"
@@ -53,22 +49,6 @@ def generate_key() -> str:
     return secrets.token_hex(32)
 
 
-def refusing_key_file(function: Function) -> Function:
-    """Answer the keyword that the command line's --key-file suggests with the way to do it in Python."""
-
-    @wraps(function)
-    def checked(*args: Any, **options: Any) -> Any:
-        if name := next((name for name in options if name.startswith("key") and name.endswith("_file")), None):
-            raise TypeError(
-                f"There is no argument {name}. Use Watermark.from_file(path), or pass a pathlib.Path wherever a key is "
-                "taken."
-            )
-        return function(*args, **options)
-
-    return cast("Function", checked)
-
-
-@refusing_key_file
 def derive_key(key: str | bytes | os.PathLike[str], name: str | bytes) -> str:
     """Derive the key of a customer, a model or a quarter. It reveals neither `key` nor any other derived key.
 

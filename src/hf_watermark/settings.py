@@ -67,12 +67,6 @@ def _threshold(value: Any, name: str) -> float:
     return float(value)
 
 
-def _top_p(value: Any, name: str) -> Any:
-    """A whole 1 stays one, since receipts hold a digest of the settings' JSON."""
-    fraction(value, name, one=True)
-    return value
-
-
 def setting(text_type: Any, default: Any, help: str, check: Callable[[Any, str], Any] | None = None) -> Any:
     """Declare a field of an `Options` class.
 
@@ -104,7 +98,7 @@ class Options:
 
     @classmethod
     def of(cls: type[AnyOptions], values: Mapping[str, Any]) -> AnyOptions:
-        """Take this class's settings out of `values`, such as a function's `locals()`."""
+        """Take this class's settings out of `values`, and leave the others."""
         return cls(**cls.pick(values))
 
 
@@ -164,10 +158,7 @@ class WatermarkOptions(Options):
         """Return the settings as saved detectors and pickles store them."""
         warmup = self.effective_warmup
         resolved = {"warmup_tokens": warmup, "variety": self.variety if warmup else self.effective_variety}
-        settings = {**self.pick(vars(self)), **resolved, **self.format_options}
-        if self.near_ties is None:  # Unfinished runs hold these settings as they were before near-ties existed.
-            del settings["near_ties"], settings["cold_below"]
-        return settings
+        return {**self.pick(vars(self)), **resolved, **self.format_options}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "WatermarkOptions":
@@ -182,7 +173,9 @@ class Sampling(Options):
 
     temperature: float | None = setting(float, None, "Tell --model the temperature that wrote the text.", _temperature)
     top_k: int | None = setting(int, None, "Tell --model the top-k that wrote the text.", _count)
-    top_p: float | None = setting(float, None, "Tell --model the top-p that wrote the text.", _top_p)
+    top_p: float | None = setting(
+        float, None, "Tell --model the top-p that wrote the text.", partial(fraction, one=True)
+    )
 
     def generate_arguments(self) -> dict[str, Any]:
         """Return the arguments that make `generate()` sample so, whatever the model's own defaults."""

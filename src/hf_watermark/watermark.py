@@ -20,9 +20,9 @@ from hf_watermark.generation import callers
 from hf_watermark.generation.attachment import Attachment
 from hf_watermark.generation.continuous import reserve
 from hf_watermark.generation.llama_cpp import attach_to_llama
-from hf_watermark.generation.mark import Mark, checked_format, mark_of
+from hf_watermark.generation.mark import Mark, checked_format
 from hf_watermark.generation.processor import ConfiguredProcessor, WatermarkProcessor, marked_scores
-from hf_watermark.keys import GivenKey, Secret, create_key_file, default_key, read_key, refuse_config, refusing_key_file
+from hf_watermark.keys import GivenKey, Secret, create_key_file, default_key, read_key, refuse_config
 from hf_watermark.settings import WatermarkOptions, Width
 
 
@@ -90,7 +90,6 @@ class Watermark(BaseWatermarkingConfig):
     __wrapped__: Mark
     __dataclass_fields__ = _FieldsForTransformersOnly()
 
-    @refusing_key_file
     def __init__(
         self,
         key: str | bytes | int | os.PathLike[str],
@@ -105,7 +104,10 @@ class Watermark(BaseWatermarkingConfig):
         near_ties: float | None = None,
         cold_below: float = 0.5,
     ) -> None:
-        options, given = WatermarkOptions.of(locals()), GivenKey(key, key_b)
+        options = WatermarkOptions(
+            scheme, context_width, warmup_tokens, format, key_b_probability, variety, near_ties, cold_below
+        )
+        given = GivenKey(key, key_b)
         if options.near_ties is None and options.cold_below != WatermarkOptions.cold_below:
             raise ValueError("cold_below has no effect without near_ties. Give both, or neither.")
         if isinstance(key, os.PathLike):
@@ -165,7 +167,7 @@ class Watermark(BaseWatermarkingConfig):
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         if callers.is_hashed_by_datasets():
-            return reduced_for_hashing(dict(self), self.__wrapped__.format.secret)
+            return reduced_for_hashing(dict(self), self.__wrapped__.key)
         return (type(None), ()) if is_left_out_by_torch(self) else super().__reduce_ex__(protocol)
 
     @classmethod
@@ -174,12 +176,10 @@ class Watermark(BaseWatermarkingConfig):
 
     def __getstate__(self) -> dict[str, Any]:
         # Stored pickles depend on this layout, and on nothing else of the inner objects.
-        return {**dict(self), "keyed_format": self.__wrapped__.format}
+        return {**dict(self), "keyed_format": self.__wrapped__.key}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # The first release kept the key in a sampler.
-        keyed = mark_of(state["_sampler"]).format if "_sampler" in state else state["keyed_format"]
-        _wrap(self, Mark(WatermarkOptions.of(state), (keyed,)))
+        _wrap(self, Mark(WatermarkOptions.of(state), (state["keyed_format"],)))
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A Watermark cannot be changed, since its key is bound to its settings. Make a new one.")
@@ -313,8 +313,7 @@ def watermark_of(mark: Mark) -> Watermark:
 
 
 def _wrap(watermark: Watermark, mark: Mark) -> None:
-    settings = WatermarkOptions.pick(vars(mark.options)) | mark.options.to_dict()
-    vars(watermark).update(settings, variety=mark.options.effective_variety, __wrapped__=mark)
+    vars(watermark).update(mark.options.to_dict(), variety=mark.options.effective_variety, __wrapped__=mark)
 
 
 def _warn_left_out(place: str) -> None:

@@ -72,7 +72,7 @@ class Extension:
     def use_kernels(self, used):
         """Have the CPU take the GPU's way, under Triton's interpreter. Say whether it does."""
         gpu.DEVICE_TYPES = ("cpu",) * used
-        return gpu.supports(self.model_runner.sampler.logits_processors[-1]._mark.format, torch.device("cpu"))
+        return gpu.supports(self.model_runner.sampler.logits_processors[-1]._mark.key, torch.device("cpu"))
 
 
 # With this variable, the ranks after the first have another key.

@@ -8,7 +8,6 @@ import torch
 from scipy import stats
 
 from hf_watermark.settings import Sampling
-from hf_watermark.tools.audit.comparison import EDITS, natural_rates
 from hf_watermark.tools.audit.simulation import Simulation, simulate
 from hf_watermark.tools.audit.texts import TextSource
 

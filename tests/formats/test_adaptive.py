@@ -23,7 +23,7 @@ from hf_watermark import (
 )
 from hf_watermark.detection import positions
 from hf_watermark.detection.key_set import group_of
-from hf_watermark.generation.batch import PaddedBatch, StepNoise
+from hf_watermark.generation.batch import PaddedBatch
 from hf_watermark.generation.chooser import Chooser, RowMarks
 from hf_watermark.generation.mark import mark_of
 from hf_watermark.generation.step import adaptive_contexts, find_contexts
@@ -82,7 +82,7 @@ def test_a_detector_follows_the_specification_whatever_the_padding(fits_an_integ
 def test_no_context_is_used_twice_in_an_answer_whatever_the_warm_up(prompt, answer, warmup):
     mark, contexts, start = mark_of(ADAPTIVE), [], len(prompt) if warmup else 0
     for step in range(len(answer) + 1):
-        text, noise = prompt + answer[:step], StepNoise(0, step, 4, 1, slice(None))
+        text, noise = prompt + answer[:step], torch.tensor([[0]])
         batch = PaddedBatch(torch.tensor([text], dtype=torch.long), step, warmup, 0.0, noise)
         contexts.append([word % 2**32 for word in find_contexts(mark, batch).ids[0].tolist()])
         is_fresh = step < warmup or text[-4:] in [text[first : first + 4] for first in range(len(text) - 4)]

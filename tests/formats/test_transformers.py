@@ -16,7 +16,7 @@ from transformers import SynthIDTextWatermarkingConfig, WatermarkingConfig
 from hf_watermark import Detector, Keyring, Watermark
 from hf_watermark.detection.key_set import group_of
 from hf_watermark.formats import synthid
-from hf_watermark.formats.of_transformers import TransformersFormat
+from hf_watermark.formats.of_transformers import TransformersKey
 from tests.helpers import KEY, parse_jsonl, words
 
 SECRET, SIZE = 987_654_321, 50_304
@@ -60,7 +60,7 @@ def test_green_tokens_are_those_of_transformers(seeding, ratio, width, key):
 @pytest.mark.parametrize("options", [{}, {"sampling_table_size": 1024, "sampling_table_seed": 5}])
 def test_g_values_are_those_of_transformers_and_ranks_are_uniform(options):
     config, ids = SynthIDTextWatermarkingConfig(3, [1, -70_000, 2**40], **options), torch.randint(50_000, (2, 50))
-    format, size = group_of(Detector(config, None, marked_on="cpu")).mark.format, config.sampling_table_size
+    format, size = group_of(Detector(config, None, marked_on="cpu")).mark.key, config.sampling_table_size
     places = synthid.places(ids.unfold(1, 2, 1)[:, :-1], ids[:, 2:], size)
     expected = config.construct_processor(0, "cpu").compute_g_values(ids)
     assert np.array_equal(format.g_values(places.numpy()), expected)
@@ -132,7 +132,7 @@ def test_the_commands_take_a_config_as_the_key_and_never_show_it(name, texts, cl
 def pretend_gpu(patch, name):
     processors, threads = {"T4": (40, 1024), "A100": (108, 2048), "H100": (132, 2048)}[name]
     gpu = SimpleNamespace(name=name, multi_processor_count=processors, max_threads_per_multi_processor=threads)
-    patch.setattr(TransformersFormat, "generator", lambda _, seed: torch.Generator().manual_seed(seed))
+    patch.setattr(TransformersKey, "generator", lambda _, seed: torch.Generator().manual_seed(seed))
     patch.setattr(torch.cuda, "current_device", lambda: 0)
     patch.setattr(torch.cuda, "get_device_properties", lambda _: gpu)
 

@@ -69,7 +69,7 @@ def test_the_step_is_the_plain_decoder_on_the_ties(kind, size, spread, row_ratio
     logits = (spread * torch.randn(len(near_ties), size)).to(dtype)
     seeds = Contexts(mark, torch.randint(999, (len(logits), 4))).hashed()
     shifted = only_ties(logits, near_ties) - logits.amax(-1, keepdim=True)
-    expected = mark.scheme.decode(shifted, torch.arange(size), seeds.noise(mark.scheme, mark.format))
+    expected = mark.scheme.decode(shifted, torch.arange(size), seeds.noise(mark.scheme, mark.key))
     assert choose_tokens(mark.options, logits, seeds, near_ties).tokens.equal(expected)
     with pytest.MonkeyPatch.context() as patch:  # An accelerator's path.
         patch.setattr(torch.Tensor, "is_cpu", False)

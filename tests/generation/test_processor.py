@@ -245,7 +245,7 @@ def test_a_saved_model_holds_no_key_and_no_other_watermark(watermark, tmp_path):
     assert Detector(watermark, None).detect_ids(generate(model)).is_watermarked.all()
     with pytest.warns(UserWarning, match="UNMARKED"):
         model.save_pretrained(tmp_path)
-    secret = mark_of(watermark).format.secret.reveal()
+    secret = mark_of(watermark).key.reveal()
     for file in tmp_path.iterdir():
         assert not any(form in file.read_bytes() for form in (KEY.encode(), secret, secret.hex().encode()))
     assert AutoModelForCausalLM.from_pretrained(tmp_path).generation_config.watermarking_config is None
@@ -254,7 +254,7 @@ def test_a_saved_model_holds_no_key_and_no_other_watermark(watermark, tmp_path):
 def test_the_key_is_in_no_printed_form(watermark):
     config = GenerationConfig(watermarking_config=watermark)
     objects = [watermark, vars(watermark), watermark.to_dict(), watermark.to_json_string(), config, config.to_dict()]
-    objects += [Detector(watermark, None), vars(mark_of(watermark).format), pickle.dumps(watermark)]
+    objects += [Detector(watermark, None), vars(mark_of(watermark).key), pickle.dumps(watermark)]
     assert KEY not in repr(objects)
     assert copy.deepcopy(watermark) == watermark != Watermark(KEY + "2", watermark.scheme)
 

@@ -17,7 +17,7 @@ from hf_watermark.generation.mark import mark_of
 from tests.helpers import KEY, tiny_model
 
 WATERMARK = Watermark(KEY)
-SECRET = mark_of(WATERMARK).format.secret.reveal()
+SECRET = mark_of(WATERMARK).key.reveal()
 # Pickle's protocol 2, which torch uses, writes bytes as UTF-8 text.
 FORMS = (KEY.encode(), SECRET, SECRET.hex().encode(), SECRET.decode("latin-1").encode())
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from transformers import GenerationConfig
 
 from hf_watermark import Detector, Watermark
-from hf_watermark.generation.batch import PaddedBatch, StepNoise, TableBatch, TableRows, warmup_start
+from hf_watermark.generation.batch import PaddedBatch, TableBatch, TableRows, warmup_start
 from hf_watermark.generation.mark import mark_of
 from hf_watermark.generation.step import find_contexts
 from tests.helpers import KEY, WAYS, small_batches, tiny_model
@@ -64,7 +64,7 @@ def test_short_calls_still_vary(llama):
 def test_a_table_gives_a_short_request_the_contexts_of_generate(width, ids, step, max_new_tokens):
     mark, ids, zero = mark_of(Watermark(KEY, context_width=width)), torch.tensor([ids]), torch.tensor([0])
     options = mark.options
-    noise = StepNoise(1, step, options.longest_context, 1, slice(None))
+    noise = torch.tensor([[1]])
     padded = find_contexts(mark, PaddedBatch(ids, step, options.warmup_for(max_new_tokens), 0.0, noise)).ids
     start, rows = warmup_start(options, 14 - step, max_new_tokens), TableRows(zero, ids[:, -1], zero + 13, zero)
     of_table = find_contexts(mark, TableBatch(ids, zero + start, zero, rows, options.effective_warmup, 0.0)).ids

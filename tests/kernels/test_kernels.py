@@ -61,7 +61,7 @@ def test_the_golden_vectors(device):
     for scheme, width, context, token, s, t, pivot in vectors:
         mark = mark_of(Watermark("golden vectors key", scheme, int(width)))
         window = last_ids(torch.tensor(list(map(int, context.split())), device=device), int(width))
-        assert [f"{word % 2**64:016x}" for word in gpu.seeds([mark.format], window)[0].tolist()] == [s, t]
+        assert [f"{word % 2**64:016x}" for word in gpu.seeds([mark.key], window)[0].tolist()] == [s, t]
         assert mark.pivots(torch.tensor(int(token), device=device), window).item() == float(pivot)
 
 
@@ -133,9 +133,7 @@ def test_each_row_has_its_own_variety(device, watermark):
         ]
         on_cpu = choose_tokens(mark.options, logits, Contexts(mark, windows, fresh, varieties))
     seeds = Contexts(mark, windows, fresh, varieties).hashed()
-    plain = mark.scheme.decode(
-        logits.double() - logits.max(), torch.arange(20_000), seeds.noise(mark.scheme, mark.format)
-    )
+    plain = mark.scheme.decode(logits.double() - logits.max(), torch.arange(20_000), seeds.noise(mark.scheme, mark.key))
     by_kernel = choose_tokens(mark.options, logits.to(device), seeds)
     assert by_kernel.scores is not None and alone[0] != alone[2]
     assert by_kernel.tokens.tolist() == on_cpu.tokens.tolist() == plain.tolist() == alone
@@ -209,7 +207,7 @@ def test_detection_hashes_on_the_device(device, watermark, tokenizer, monkeypatc
     with torch_code():
         expected = Detector(watermark, None).pivots(ids)[0]
         text = words(tokenizer, 40, Watermark(derive_key(KEY, name)))
-    assert gpu.supports(mark_of(watermark).format, device)
+    assert gpu.supports(mark_of(watermark).key, device)
     monkeypatch.setattr("hf_watermark.formats.native._cbc_macs", None)
     assert Detector(watermark, None).pivots(ids.to(device))[0].cpu().equal(expected)
     assert Keyring.derived(KEY, ["a", name, "c"], tokenizer, device=device).detect(text).name == name

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from hf_watermark import Watermark
 from hf_watermark.generation import gpu
-from hf_watermark.generation.batch import PaddedBatch, StepNoise, TableBatch, TableRows
+from hf_watermark.generation.batch import PaddedBatch, TableBatch, TableRows
 from hf_watermark.generation.kernels import contexts as kernel
 from hf_watermark.generation.mark import mark_of
 from hf_watermark.generation.step import SlotKeys, check_device, choose_tokens, find_contexts
@@ -54,7 +54,7 @@ def test_a_context_is_the_texts_end_unless_it_is_warm_up_or_a_repeat(device, req
         else:
             assert window == ([-1] * width + text)[-width:]
     assert len(fresh.unique()) == len(fresh)
-    found = gpu.find_contexts(mark.format, mark.options, table_batch(mark, tensors, device))
+    found = gpu.find_contexts(mark.key, mark.options, table_batch(mark, tensors, device))
     assert found[0].cpu().equal(windows) and found[1].cpu().equal(fresh)
 
 
@@ -63,7 +63,7 @@ def test_a_context_is_the_texts_end_unless_it_is_warm_up_or_a_repeat(device, req
 def test_an_adaptive_context_follows_the_specification_in_a_table_and_in_a_padded_batch(device, requests, ids, warmup):
     tensors, texts = batch_of([([ids[number] for number in text], *rest) for text, *rest in requests])
     mark = mark_of(Watermark(KEY, context_width="adaptive", warmup_tokens=warmup))
-    by_kernel, _ = gpu.find_contexts(mark.format, mark.options, table_batch(mark, tensors, device))
+    by_kernel, _ = gpu.find_contexts(mark.key, mark.options, table_batch(mark, tensors, device))
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv(gpu.SWITCH, "0")
         assert find_contexts(mark, table_batch(mark, tensors)).ids.equal(by_kernel.cpu())
@@ -74,8 +74,8 @@ def test_an_adaptive_context_follows_the_specification_in_a_table_and_in_a_padde
         start = prompt if warmup else 0
         assert [word % 2**32 for word in context] == adaptive_block(text[start:], text[:start])
         row, padding = torch.tensor([[text[-1]] * 2 + text], device=device), torch.ones(1, 2, dtype=torch.bool)
-        padded = PaddedBatch(row, len(text) - prompt, warmup, 0.0, StepNoise(0, 0, 4, 1, slice(None)), padding)
-        assert gpu.find_contexts(mark.format, mark.options, padded)[0].tolist() == [context]
+        padded = PaddedBatch(row, len(text) - prompt, warmup, 0.0, torch.tensor([[0]]), padding)
+        assert gpu.find_contexts(mark.key, mark.options, padded)[0].tolist() == [context]
 
 
 @settings(max_examples=8)
@@ -89,7 +89,7 @@ def test_a_greedy_requests_contexts_are_those_of_generate_and_the_others_stay(de
         in_torch = find_contexts(mark, table_batch(mark, tensors)._replace(greedy_slots=greedy_slots))
         warm = find_contexts(mark, table_batch(mark, tensors))
         for row, (slot, (text, prompt)) in enumerate(zip(tensors[3], texts, strict=True)):
-            noise = StepNoise(row, 0, width, 1, slice(None))
+            noise = torch.tensor([[row]])
             alone = PaddedBatch(torch.tensor([text]), len(text) - prompt, width, 0.04, noise, is_greedy=True)
             expected = (find_contexts(mark, alone).ids[0], 0) if slot % 2 else (warm.ids[row], 0.04)
             for found in (by_kernel, in_torch):
@@ -120,7 +120,7 @@ def test_the_step_checks_itself_and_keeps_to_its_launches(device, scheme, most_l
 @pytest.mark.parametrize("scheme", ["gumbel", "inverse"])
 def test_no_size_of_batch_compiles_a_kernel_again(device, scheme):
     mark = mark_of(Watermark(KEY, scheme))
-    assert gpu.supports(mark.format, device)
+    assert gpu.supports(mark.key, device)
 
     def compiled_for(*sizes):
         with launches.recorded(runs=False) as made:

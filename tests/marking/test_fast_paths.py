@@ -9,7 +9,7 @@ from scipy import stats
 
 from hf_watermark import Detector, Keyring, Watermark, WatermarkProcessor
 from hf_watermark.formats import FORMATS
-from hf_watermark.formats.native import NativeFormat
+from hf_watermark.formats.native import NativeKey
 from hf_watermark.generation import gpu
 from hf_watermark.generation.mark import mark_of
 from hf_watermark.generation.step import Contexts, choose_among
@@ -19,12 +19,12 @@ from tests.format_reference import native_seed, splitmix, uniform
 from tests.helpers import KEY, KINDS, words
 
 
-class OtherUniforms(NativeFormat):
+class OtherUniforms(NativeKey):
     def token_uniforms(self, seeds, tokens):
         return 1 - super().token_uniforms(seeds, tokens)
 
 
-class OtherSeeds(NativeFormat):
+class OtherSeeds(NativeKey):
     def seeds(self, contexts):
         return super().seeds(contexts.flip(-1))
 
@@ -68,8 +68,8 @@ def test_the_kernels_are_not_used(pivot_of, monkeypatch):
     monkeypatch.setattr(gpu, "DEVICE_TYPES", ("cpu",))
     monkeypatch.setattr(gpu, "_is_sound", {torch.device("cpu"): True})
     mark, logits = mark_of(Watermark(KEY)), torch.zeros(1, 9)
-    assert not gpu.can_choose(mark.scheme, mark.format, logits)
-    assert gpu.can_choose(GumbelMax(), NativeFormat.without_key(), logits)
+    assert not gpu.can_choose(mark.scheme, mark.key, logits)
+    assert gpu.can_choose(GumbelMax(), NativeKey.without_secret(), logits)
 
 
 def test_one_text_many_texts_and_many_keys_get_the_subclasss_p_value(pivot_of, tokenizer):
@@ -88,11 +88,11 @@ def test_choosing_among_an_engines_candidates_gives_the_plain_decoders_token(kin
     mark, generator = mark_of(Watermark(**KINDS[kind])), np.random.default_rng(seed)
     tokens, logits = generator.permutation(5000)[:count].astype(np.intc), generator.normal(0, 1, count).astype("f")
     logits[1::3] = -np.inf
-    contexts = Contexts(mark, torch.from_numpy(generator.integers(5000, size=(1, 4))), key_draws=lambda: torch.ones(1))
+    contexts = Contexts(mark, torch.from_numpy(generator.integers(5000, size=(1, 4))), torch.tensor([[1]]))
     shifted = torch.full((1, 5000), -torch.inf, dtype=torch.float64)
     shifted[0, tokens] = torch.from_numpy(logits).double() - float(logits.max())
     shifted[shifted.exp() < near_ties] = -torch.inf
-    expected = mark.scheme.decode(shifted, torch.arange(5000), contexts.hashed().noise(mark.scheme, mark.format))
+    expected = mark.scheme.decode(shifted, torch.arange(5000), contexts.hashed().noise(mark.scheme, mark.key))
     assert choose_among(mark, tokens, logits, contexts, near_ties) == expected
     logits[0] = np.nan
     with pytest.raises(ValueError, match="holds NaN"):

@@ -40,7 +40,7 @@ def test_a_folder_round_trips_without_the_key(detector, saved):
     assert_same(Detector.from_pretrained(saved), detector)
     assert_same(Detector.from_pretrained(saved.parent, key=KEY, subfolder=saved.name), detector)
     assert Detector.from_pretrained(saved, alpha=1e-6).alpha == 1e-6
-    secret = mark_of(detector.watermark).format.secret.reveal()
+    secret = mark_of(detector.watermark).key.reveal()
     for file in saved.iterdir():
         assert file.suffix in (".json", ".md", ".txt")
         assert not any(form in file.read_bytes() for form in (KEY.encode(), secret, secret.hex().encode()))

@@ -3,6 +3,7 @@
 import codecs
 import io
 import re
+from collections.abc import Iterable
 from typing import BinaryIO, NamedTuple, TextIO
 
 
@@ -57,9 +58,6 @@ _UNDECODED = "\udcff"
 _HANDLER = "hf_watermark.mark"
 codecs.register_error(_HANDLER, lambda error: (_UNDECODED, getattr(error, "end", 0)))
 
-# What other code pages look like when read as cp1252: runs of accents and symbols, or symbols inside words.
-_NOT_WESTERN = re.compile("[¡-ÿ]{4}|[A-Za-z][£¥¯³¹¼¾¿±¶ŒŸ][a-z]|[\udcff]")
-
 
 def open_text(file: BinaryIO, encoding: str | None, *, strict_utf8: bool = False) -> tuple[TextIO, list[Note]]:
     """Return a seekable binary file as text, with line ends untouched. Pass what is read from it to `checked`."""
@@ -77,9 +75,8 @@ def open_text(file: BinaryIO, encoding: str | None, *, strict_utf8: bool = False
     elif codec and "utf" not in codec.lower() and not head.isascii() and _UNDECODED not in glance(head[:-3], None):
         notes.append(Note(f"The file is read as {encoding}, as stated, though it is valid UTF-8 too."))
     elif not (codec or strict_utf8 or is_utf8(file)):
-        _check_western(file)
-        notes.append(Note("The file is not UTF-8, and is read as Windows-1252.", "--encoding overrides that."))
-        codec = "cp1252"
+        codec = detected_codec(_lines_beyond_ascii(file))
+        notes.append(Note(f"The file is not UTF-8, and is read as {codec}.", "--encoding overrides that."))
     file.seek(0)
     return io.TextIOWrapper(file, codec or "utf-8", errors=_HANDLER, newline=""), notes
 
@@ -92,10 +89,18 @@ def glance(head: bytes, encoding: str | None) -> str:
 def _known_codec(head: bytes, stated: str | None) -> str | None:
     """A byte-order mark is no guess, and what the user states beats every guess."""
     marked = next((codec for mark, codec in _MARKS if head.startswith(mark)), None)
-    name = stated and codecs.lookup(stated).name
-    if name in ("utf-16", "utf-32"):  # Without a mark, these do not say which byte comes first.
-        return marked or f"{name}-{'be' if head[::4].count(0) > head[3::4].count(0) else 'le'}"
-    return marked or stated or _bare_utf16(head)
+    if marked or (stated and codecs.lookup(stated).name not in ("utf-16", "utf-32")):
+        return marked or stated
+    # Without a mark, UTF-16 and UTF-32 show by their NUL bytes, and so does their byte order.
+    codec = detected_codec(head) if b"\0" in head else ""
+    return codec if codec.startswith(("utf-16", "utf-32")) else stated and f"{codecs.lookup(stated).name}-le"
+
+
+def detected_codec(sample: bytes, candidates: Iterable[str] | None = None) -> str:
+    import chardet  # Late, since most files are UTF-8.
+
+    found = chardet.detect(sample, prefer_superset=True, compat_names=False, include_encodings=candidates)
+    return found["encoding"] or "cp1252"
 
 
 def checked(text: str) -> str:
@@ -111,16 +116,11 @@ def decode(content: bytes, encoding: str | None = None, *, strict_utf8: bool = F
     return NotedText(checked(stream.read()), notes)
 
 
-def _bare_utf16(head: bytes) -> str | None:
-    """Recognise UTF-16 without a byte-order mark by the NUL half of its ASCII characters."""
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 8 and min(even, odd) < max(even, odd) / 10:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
-
-
 def is_utf8(file: BinaryIO) -> bool:
-    """A UTF-8 file with some damage is still UTF-8. In a code page, valid sequences are rare accidents."""
+    """A UTF-8 file with some damage is still UTF-8, so that only its damaged records fail.
+
+    In a code page, valid sequences are rare accidents.
+    """
     file.seek(0)
     decoder = codecs.getincrementaldecoder("utf-8")(_HANDLER)
     valid = broken = 0
@@ -131,16 +131,8 @@ def is_utf8(file: BinaryIO) -> bool:
     return broken + decoder.decode(b"", final=True).count(_UNDECODED) <= valid
 
 
-def _check_western(file: BinaryIO) -> None:
+def _lines_beyond_ascii(file: BinaryIO) -> bytes:
+    """Only these show the code page, and in a corpus the first of them may come late."""
     file.seek(0)
-    foreign = accented = 0
-    while chunk := file.read(_CHUNK):
-        text = chunk.decode("cp1252", _HANDLER)
-        foreign += len(_NOT_WESTERN.findall(text))
-        accented += len(text) - len(text.encode("ascii", "ignore"))
-    if foreign > accented / 100:
-        raise AdvisedError(
-            "it is not UTF-8, and a file does not say which code page it is in. It does not look like Western "
-            "European text. Save it as UTF-8.",
-            "Or pass --encoding (such as cp1250, cp1251, gbk or shift_jis).",
-        )
+    chunk = next((chunk for chunk in iter(lambda: file.read(_CHUNK), b"") if not chunk.isascii()), b"")
+    return b"".join(line for line in chunk.splitlines(keepends=True) if not line.isascii())

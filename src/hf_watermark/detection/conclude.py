@@ -15,7 +15,14 @@ import numpy as np
 
 from hf_watermark._util.tensors import Array
 from hf_watermark.detection.read import Row
-from hf_watermark.detection.results import Analysis, Detection, KeyName, NamedDetection, NamedSpan, Span, key_name_in
+from hf_watermark.detection.results import (
+    Analysis,
+    Detection,
+    KeyName,
+    Span,
+    columns_of,
+    key_name_in,
+)
 from hf_watermark.detection.scan import Scan
 from hf_watermark.detection.search import Stretches
 from hf_watermark.detection.select_terms import Terms
@@ -107,22 +114,17 @@ class Verdict:
             **key_name_in(strongest),
         )
 
-    def row(self, share: float, length: int) -> dict[str, Any]:
-        """Return the `analysis` as the command and `detect_table` write it, with the whole text's score."""
-        analysis = self.analysis(share, length)
-        key_name = key_name_in(analysis) if isinstance(self.whole, NamedDetection) else {}
-        return {
-            "is_watermarked": analysis.is_watermarked,
-            "p_value": analysis.p_value,
-            "log_p_value": analysis.log_p_value,
-            "score": self.whole.score,
-            "num_scored_tokens": self.whole.num_scored_tokens,
-            "repairs": list(analysis.repairs),
-            **key_name,
-            "passages": [vars(span) | {"repairs": list(span.repairs)} for span in self.spans],
-            "marked_share": analysis.marked_share,
-            "too_short": self.too_short,
-        }
+    def row(self, kind: str, share: float, length: int, *, has_names: bool) -> dict[str, Any]:
+        """Return the columns of `ResultRow` that the verdict decides. A row of `locate` looks only at the passages."""
+        analysis, of_passage = self.analysis(share, length), columns_of("passage", has_names=has_names)
+        spans = [{name: vars(span)[name] for name in of_passage} | {"repairs": [*span.repairs]} for span in self.spans]
+        values = vars(self.whole) | vars(analysis) | {"spans": spans, "passages": spans, "too_short": self.too_short}
+        values["repairs"] = list(analysis.repairs)
+        if kind == "locate":
+            values |= {"is_watermarked": bool(spans), "num_scored_tokens": self.num_scored_tokens}
+            strongest = min(self.spans, key=attrgetter("log_p_value"), default=Span(0, 0, 1.0, 0.0, 0))
+            values |= key_name_in(strongest)
+        return {name: values[name] for name in columns_of(kind, has_names=has_names) if name in values}
 
 
 def conclude(rows: list[Row], terms: Terms, scan: Scan, plan: TestPlan) -> Iterator[Finding]:
@@ -151,11 +153,11 @@ def conclude(rows: list[Row], terms: Terms, scan: Scan, plan: TestPlan) -> Itera
         least_log_p = count * test.log_chance_of_best_score - math.log(row.variant.weight) + log_num_keys
         can_be_flagged = flagged or least_log_p <= log_alpha
         named = key_names[key]._asdict() if key_names and flagged else {}
-        whole = (NamedDetection if key_names else Detection)(*fields, **named, can_be_flagged=can_be_flagged)
+        whole = Detection(*fields, **named, can_be_flagged=can_be_flagged)
         yield finding(key, number, whole, min(key_log_p, 0.0), plan.order, key_log_p)
     for stretches in scan.stretches:
         for key, number, span in _spans(stretches, rows, plan):
-            named = NamedSpan(**vars(span), **key_names[key]._asdict()) if key_names else span
+            named = replace(span, **key_names[key]._asdict()) if key_names else span
             yield finding(key, number, named, span.log_p_value, plan.order, key)
 
 
@@ -164,7 +166,7 @@ def verdict(findings: list[Finding]) -> Verdict:
     findings.sort(key=attrgetter("rank"))
     wholes = [(finding.result, finding) for finding in findings if isinstance(finding.result, Detection)]
     whole, most_telling = wholes[0]
-    if not whole.can_be_flagged and any(other.can_be_flagged for other, _ in wholes):  # type: ignore[attr-defined]
+    if not whole.can_be_flagged and any(other.can_be_flagged for other, _ in wholes):
         whole = replace(whole, can_be_flagged=True)
     spans: list[Span] = []
     for finding in findings:

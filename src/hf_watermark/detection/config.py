@@ -11,7 +11,6 @@ from hf_watermark.settings import ONLY_FOR_MARKING, DetectorOptions, Options, Wa
 
 if TYPE_CHECKING:
     from hf_watermark.detection.key_set import KeyGroup
-    from hf_watermark.detection.saved import Loaded
     from hf_watermark.generation.mark import Mark
 
 DEVICE_HELP = "Where to run, such as cpu, cuda:1 or mps. Use auto to shard a model. Default: a GPU if there is one."
@@ -68,10 +67,10 @@ class DetectorConfig(SavedDetector, DetectorParts):
         for key in keys:
             refuse_config(key.value)
         if self.detector is not None:
-            loaded = self._load(keys, {"model": None}, bare=True)
-            if loaded.settings.watermark.format == "native":
+            groups = self._load(keys, {"model": None}, bare=True)
+            if groups[0].settings.watermark.format == "native":
                 checked_bytes(keys[0])  # A weak key may find old text, but it must mark no more.
-            return loaded.marks, loaded.tokenizer
+            return [group.mark for group in groups], groups[0].settings.tokenizer
         return list(map(self._mark, keys)), None
 
     def _mark(self, key: GivenKey) -> "Mark":
@@ -122,20 +121,18 @@ class DetectorConfig(SavedDetector, DetectorParts):
         if self.detector is None:
             tokenizer = part(pretrained.load_tokenizer, self.tokenizer or str(self.model))
             return [KeyGroup.of(mark, tokenizer=tokenizer, device=device, ignore=wording, **options) for mark in marks]
-        loaded = self._load(keys, options, bare=bare, device=device)
-        options = loaded.options | {"tokenizer": loaded.tokenizer, "ignore": [*loaded.options["ignore"], *wording]}
-        return [loaded.completed(KeyGroup.of(mark, **options)) for mark in loaded.marks]
+        return self._load(keys, options, more_wording=wording, bare=bare, device=device)
 
-    def _load(self, keys: Sequence[GivenKey], overrides: dict[str, Any], **how: Any) -> "Loaded":
+    def _load(self, keys: Sequence[GivenKey], overrides: dict[str, Any], **how: Any) -> list["KeyGroup"]:
         from hf_watermark.detection.saved import load
 
         fixed = WatermarkOptions.pick(self.stated) | {"vocab_size": self.vocab_size, "marked_on": self.marked_on}
         overrides = overrides | {name: fixed.pop(name) for name in ONLY_FOR_MARKING if name in fixed}
-        loaded = load(str(self.detector), keys, overrides, revision=self.revision, **how)
-        for name, saved in loaded.settings.watermark.to_dict().items():
+        groups = load(str(self.detector), keys, overrides, revision=self.revision, **how)
+        for name, saved in groups[0].settings.watermark.to_dict().items():
             if fixed.get(name) not in (None, saved):
                 raise ValueError(f"The saved detector has {name} {saved}, not {fixed[name]}. Leave that option out.")
-        return loaded
+        return groups
 
 
 def near_ties_in_environment() -> dict[str, Any]:

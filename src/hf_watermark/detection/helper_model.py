@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hf_watermark.detection import EDITION
 from hf_watermark.detection.conversation import ChatLog, Conversation, Prompt
 from hf_watermark.detection.positions import Positions
 from hf_watermark.detection.text.splitters import added_tokens, splitter_of
@@ -57,7 +56,7 @@ class Predictions:
 class Predictor:
     """Reads with a causal or encoder-decoder model, in overlapping windows and small batches."""
 
-    def __init__(self, model: Any, tokenizer: Any, edition: int = EDITION) -> None:
+    def __init__(self, model: Any, tokenizer: Any) -> None:
         if not (hasattr(model, "can_generate") and model.can_generate()):
             raise TypeError(
                 f"model must be a loaded language model with a head, got {type(model).__name__}. "
@@ -66,8 +65,7 @@ class Predictor:
         self._model = model
         self._tokenizer = tokenizer
         self._splitter = splitter_of(tokenizer)
-        # Detectors that were saved before edition 3 take a start token whose id is 0 for none.
-        start = tokenizer.bos_token_id if edition >= 3 else tokenizer.bos_token_id or None
+        start = tokenizer.bos_token_id
         self._opening = [(tokenizer.eos_token_id or 0) if start is None else start]
         config = self._model.config.get_text_config(decoder=True)
         self._size = config.vocab_size
@@ -186,11 +184,11 @@ def _largest(logits: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Prompter:
-    """Where `opens_turn` is set, a text with no prompt is read as a chat model's answer to a blank request."""
+    """A text with no prompt is read as a chat model's answer to a blank request."""
 
-    def __init__(self, tokenizer: Any, *, opens_turn: bool) -> None:
+    def __init__(self, tokenizer: Any) -> None:
         self._tokenizer = tokenizer
-        self._opening = self._written(_BLANK_REQUEST) if opens_turn and tokenizer.chat_template else None
+        self._opening = self._written(_BLANK_REQUEST) if tokenizer.chat_template else None
 
     def turns(self, ids: Tensor, in_text: Tensor, prompt: Prompt) -> Iterator[tuple[Tensor, str | None]]:
         """Split the ids of one row `(length,)` that are `in_text` into turns, each with its prompt as it is read."""
@@ -233,11 +231,11 @@ _WORST_TOKEN = -10.0
 class HelperModel:
     """Chooses and weighs terms without the key, which is why no model can make a p-value invalid."""
 
-    def __init__(self, model: Any, tokenizer: Any, sampling: Sampling, scheme: str, edition: int) -> None:
+    def __init__(self, model: Any, tokenizer: Any, sampling: Sampling, scheme: str) -> None:
         self.model = model
         self.sampling = sampling
-        self._predictor = Predictor(model, tokenizer, edition)
-        self._prompter = Prompter(tokenizer, opens_turn=edition > 1)
+        self._predictor = Predictor(model, tokenizer)
+        self._prompter = Prompter(tokenizer)
         self._scheme = SCHEMES[scheme]
 
     def predict(self, ids: Tensor, in_text: Tensor, prompts: Sequence[Prompt]) -> Predictions:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import groupby
@@ -12,10 +12,11 @@ import torch
 
 from hf_watermark._util.storing import digest
 from hf_watermark._util.validation import fraction, refuse_table, unwrap
+from hf_watermark.detection import DETECTION_VERSION
 from hf_watermark.detection.results import KeyName
 from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.detection.text.splitters import special_ids, splitter_of, tokenizer_digest
-from hf_watermark.formats.base import Format
+from hf_watermark.formats.base import Key
 from hf_watermark.generation.mark import Mark, derived_mark
 from hf_watermark.keys import Secret, slips_of
 from hf_watermark.settings import ONLY_FOR_MARKING, DetectorOptions
@@ -26,23 +27,23 @@ MAX_KEYS = 1_000_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KeyGroup:
-    """Keys with the same settings, so that a text's terms are selected once for all. `mark` holds them."""
+    """Keys with the same settings, so that a text's terms are selected once for all."""
 
     settings: DetectorSettings
-    mark: Mark
+    keys: tuple[Key, ...]
     key_names: Sequence[KeyName] = ()
 
     @classmethod
     def of(cls, mark: Mark, **settings: Any) -> "KeyGroup":
         """Return the group of one key, from the other fields of `DetectorSettings`."""
-        group = cls(DetectorSettings(watermark=mark.options, **settings), mark)
+        group = cls(DetectorSettings(watermark=mark.options, **settings), mark.keys)
         if group.settings.tokenizer is not None:
             splitter_of(group.settings.tokenizer)  # An unfit one is refused now, and not at the first text.
         return group
 
-    @property
-    def keys(self) -> Sequence[Format]:
-        return self.mark.keys
+    @cached_property
+    def mark(self) -> Mark:
+        return Mark(self.settings.watermark, self.keys)
 
     def with_settings(self, **changes: Any) -> "KeyGroup":
         return replace(self, settings=replace(self.settings, **changes))
@@ -66,7 +67,7 @@ class KeyGroup:
             known = set(names)
             names += dict.fromkeys(slip for name in names for slip in slips_of(name) if slip not in known)
         _check_size(len(names))
-        return cls(settings, derived_mark(key, names, settings.watermark), list(map(KeyName, names)))
+        return cls(settings, derived_mark(key, names, settings.watermark).keys, list(map(KeyName, names)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,10 +104,6 @@ class KeySet:
         return any(group.settings.model is not None for group in self.groups)
 
     @property
-    def editions(self) -> list[int]:
-        return [group.settings.edition for group in self.groups]
-
-    @property
     def ignore(self) -> tuple[str, ...]:
         """The wording that every key leaves out."""
         first, *others = (group.settings.ignore for group in self.groups)
@@ -116,30 +113,20 @@ class KeySet:
     def secret(self) -> Secret:
         """Stands for all the keys, in order. Unfinished runs and receipts hold its fingerprint."""
         if not self.has_names:
-            return self.groups[0].mark.format.secret
-        material = (key.secret.reveal() for group in self.groups for key in group.keys)
+            return self.groups[0].keys[0]
+        material = (key.reveal() for group in self.groups for key in group.keys)
         return Secret(hashlib.sha256(b"".join(material)).digest())
 
     def identity(self) -> dict[str, Any]:
         """Return everything but the keys that verdicts depend on."""
         if not self.has_names:
             return self.groups[0].settings.identity()
-        entries: list[tuple[dict[str, Any], list[str]]] = []
-        for before, group in zip([self.groups[0], *self.groups], self.groups, strict=False):
-            identity = group.settings.identity() | {"alpha": None}
-            # Groups that differ only in their edition were one in earlier releases, whose digest must stay.
-            if before.settings.edition == group.settings.edition or entries[-1][0] != identity:
-                entries.append((identity, []))
-            entries[-1][1].extend(key_name.name for key_name in group.key_names)
-        if revoked := [key_name for group in self.groups for key_name in group.key_names if key_name.revoked]:
-            return {"alpha": self.alpha, "keyring": digest([entries, revoked])}
+        entries = [(group.settings.identity() | {"alpha": None}, group.key_names) for group in self.groups]
         return {"alpha": self.alpha, "keyring": digest(entries)}
 
     def digest(self) -> str:
         """Return a digest that changes with any key or setting, and is too slow to guess keys with."""
-        editions = [group.settings.edition for group in self.groups for _ in group.keys]
-        # Detectors of the first edition keep the digest that their receipts have always had.
-        settings = digest(self.identity() | ({} if max(editions) == 1 else {"editions": editions}))
+        settings = digest([DETECTION_VERSION, self.identity()])
         return digest([settings, self.secret.fingerprint(bytes.fromhex(settings))])[:32]
 
 
@@ -175,37 +162,31 @@ def ring_of(groups: Sequence[KeyGroup], alpha: float) -> KeySet:
             members.append(group.with_settings(tokenizer=tokenizer, model=model))
         else:
             members.append(group)
-    joined = [group for by_settings in alike.values() for members in by_settings.values() for group in _joined(members)]
+    joined = [_joined(members) for by_settings in alike.values() for members in by_settings.values()]
     return KeySet(joined, fraction(alpha, "alpha"))
 
 
-def _joined(groups: list[KeyGroup]) -> Iterator[KeyGroup]:
-    """Yield the keys of all groups under the settings of the first."""
-    first, names_by_secret = groups[0], dict[bytes, KeyName]()
-    # Receipts hold a digest of the keys in their order, so editions part a group without sorting it.
-    for edition, run in groupby(groups, lambda group: group.settings.edition):
-        members = list(run)
-        keys = [key for group in members for key in group.keys]
-        key_names = [key_name for group in members for key_name in group.key_names]
-        for key, key_name in zip(keys, key_names, strict=True):
-            if (twin := names_by_secret.setdefault(key.secret.reveal(), key_name)) != key_name:
-                both = f"{twin.name!r} and {key_name.name!r}"
-                raise ValueError(f"{both} have the same key and settings, so no text could tell them apart.")
-        settings = first.settings if edition == first.settings.edition else replace(first.settings, edition=edition)
-        yield KeyGroup(settings, first.mark.with_keys(keys), key_names)
+def _joined(groups: list[KeyGroup]) -> KeyGroup:
+    """Return the keys of all groups under the settings of the first."""
+    keys = tuple(key for group in groups for key in group.keys)
+    key_names, names_by_secret = [name for group in groups for name in group.key_names], dict[bytes, KeyName]()
+    for key, key_name in zip(keys, key_names, strict=True):
+        if (twin := names_by_secret.setdefault(key.reveal(), key_name)) != key_name:
+            both = f"{twin.name!r} and {key_name.name!r}"
+            raise ValueError(f"{both} have the same key and settings, so no text could tell them apart.")
+    return KeyGroup(groups[0].settings, keys, key_names)
 
 
 def _shared_settings(group: KeyGroup) -> tuple[Any, ...]:
     """Return what must be equal for keys to be scanned together, apart from the tokenizer and the model."""
     settings = group.settings
     # The warm-up changes nothing in detection either, and a keyring has an α of its own.
-    of_watermark = dict.fromkeys(ONLY_FOR_MARKING) | settings.watermark.to_dict()
-    of_watermark |= dict.fromkeys(("warmup_tokens", *ONLY_FOR_MARKING))
+    of_watermark = settings.watermark.to_dict() | dict.fromkeys(("warmup_tokens", *ONLY_FOR_MARKING))
     of_detector = DetectorOptions.pick(vars(settings)) | {"alpha": None}
     calibration = None if settings.calibration is None else settings.calibration.numpy().tobytes()
     # The keys of transformers' watermarks cannot be scanned together.
-    lone_key = group.mark.format.secret.reveal() if settings.watermark.format_options else None
-    others = settings.prior, settings.ignore, settings.device, calibration, lone_key
+    lone_key = group.keys[0].reveal() if settings.watermark.format_options else None
+    others = settings.ignore, settings.device, calibration, lone_key
     return *of_watermark.items(), *of_detector.items(), *others
 
 

@@ -145,9 +145,9 @@ class _JointVariant(NamedTuple):
     variant: Variant
 
 
-def together(keys: KeySet, texts: Sequence[str], prompts: Sequence[Prompt]) -> Detection:
+def together(keys: KeySet, texts: Sequence[str], prompts: Sequence[Prompt]) -> Verdict:
     texts, prompts = (texts, prompts) if texts else ([""], [None])
-    return verdict([f for groups in keys.by_tokenisation for f in _joint_findings(keys, groups, texts, prompts)]).whole
+    return verdict([f for groups in keys.by_tokenisation for f in _joint_findings(keys, groups, texts, prompts)])
 
 
 def _joint_findings(

@@ -11,7 +11,7 @@ from hf_watermark._util.tensors import Array
 from hf_watermark.detection.text.splitters import Splitter, special_ids
 from hf_watermark.detection.text.variants import tokens_of, variants
 from hf_watermark.formats import adaptive
-from hf_watermark.formats.base import FILL, Format, Repeats, signed
+from hf_watermark.formats.base import FILL, Key, Repeats, signed
 from hf_watermark.settings import LONGEST_ADAPTIVE, WatermarkOptions
 
 ODD_MULTIPLIER = signed(0xD1342543DE82EF95, 64)
@@ -123,7 +123,7 @@ class PositionFinder:
     def __init__(
         self,
         options: WatermarkOptions,
-        format: type[Format],
+        format: type[Key],
         tokenizer: object,
         ignored: Tensor | None,
         repeats: Repeats | None = None,
@@ -200,13 +200,11 @@ class PositionFinder:
         return find_first((identities + 1) * ODD_MULTIPLIER, eligible & (identities >= 0))
 
 
-def hashes_of_wording(
-    wording: Sequence[str], splitter: Splitter, options: WatermarkOptions, edition: int
-) -> Tensor | None:
+def hashes_of_wording(wording: Sequence[str], splitter: Splitter, options: WatermarkOptions) -> Tensor | None:
     """Return the sorted hashes of every context with its token that the wording may have inside other texts."""
     forms = {form for text in wording for form in (text, " ".join(text.split()))}
     placed = [before + form for form in sorted(forms) for before in ("", " ")]
-    spelt = [variants(text, splitter.count, repair=True, edition=edition) for text in placed]
+    spelt = [variants(text, splitter.count, repair=True) for text in placed]
     width = options.longest_context
     rows = [np.append([FILL] * width, tokens.ids) for tokens in tokens_of(spelt, splitter, with_offsets=False)]
     joined = torch.from_numpy(np.concatenate(rows)).long()

@@ -60,7 +60,7 @@ class Batch(NamedTuple):
 def read(texts: Sequence[str], settings: DetectorSettings, *, with_offsets: bool = False) -> Iterator[Batch]:
     """Yield every variant of every text once, in no fixed order."""
     splitter, size = settings.splitter, CACHE_BLOCK if settings.is_on_cpu else _DEVICE_BLOCK
-    variants_of = partial(variants, count_tokens=splitter.count, repair=settings.repair, edition=settings.edition)
+    variants_of = partial(variants, count_tokens=splitter.count, repair=settings.repair)
     decoded = tokens_of_decoded(texts, settings.tokenizer)
     short = {n: variants_of(text) for n, text in enumerate(texts) if len(text) <= LONG_TEXT and n not in decoded}
     tokens = iter(tokens_of(list(short.values()), splitter, with_offsets=with_offsets))

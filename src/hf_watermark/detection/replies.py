@@ -1,13 +1,12 @@
-"""Joins the chunks of streamed answers into the replies that their APIs would have given whole."""
+"""The replies of models' APIs. Each protocol is one class, which reads its whole replies and joins its streams."""
 
-import re
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from hf_watermark._util.decoding import Note
-from hf_watermark.detection.conversation import other_text_fields
+from hf_watermark.detection.conversation import Conversation, is_message, other_text_fields, written_by_assistant
 
 Chunk = dict[str, Any]
 
@@ -16,8 +15,27 @@ _MIXED = Note("Chunks of several answers are mixed, and do not name their answer
 # A log may keep each chunk under one of the first names, and name its request under one of the second.
 _WRAPPERS = ("chunk", "data", "event")
 _REQUEST_IDS = ("request_id", "requestId", "stream_id", "trace_id", "correlation_id", "custom_id")
+_ASSISTANT: Chunk = {"role": "assistant"}
 # Each chunk may repeat these strings whole. Any other string in a delta goes on from the chunk before.
 _LABELS = {"role", "id", "type", "name", "format", "signature", "thoughtSignature"}
+
+
+class Answers(NamedTuple):
+    """The assistant's `messages` in a reply. `description` says in words how it was read.
+
+    The `unread` fields stand beside the messages, and hold a text that may be an answer.
+    """
+
+    messages: list[Chunk]
+    description: str
+    id: Any = None
+    unread: Sequence[str] = ()
+    notes: Sequence[Note] = ()
+
+    @classmethod
+    def of(cls, reply: Chunk, messages: list[Chunk], api: str, *read: str) -> "Answers":
+        name = reply.get("id") or reply.get("responseId")
+        return cls(messages, f"a response of {api}", name, other_text_fields(reply, *read))
 
 
 class _Pieces(list[str]):
@@ -65,17 +83,34 @@ def _object(value: Any) -> Chunk:
     return value if isinstance(value, dict) else {}
 
 
+def _all_have(items: Any, *fields: str) -> bool:
+    """Say whether it is a list of objects that each have one of the fields."""
+    is_list = isinstance(items, list) and bool(items)
+    return is_list and all(type(item) is dict and item.keys() & fields for item in items)
+
+
+def are_messages(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and all(map(is_message, value))
+
+
 class Stream(ABC):
     """The chunks of one answer so far. `first` is the row that held the first, with any wrapper around it."""
 
     # Whether a chunk that names no known answer belongs to one that is under way.
     has_nameless_chunks: ClassVar[bool] = False
+    # The fields of a chunk that hold a piece of the answer.
+    text_fields: ClassVar[tuple[str, ...]]
 
     def __init__(self, first: Chunk) -> None:
         self.first, self.num_chunks = first, 0
         self.has_ended = self.is_mixed = False
         self._fields: Chunk = {}
         self._parts: dict[str, Chunk] = {}
+
+    @staticmethod
+    @abstractmethod
+    def answers_in(reply: Chunk) -> Answers | None:
+        """Read a whole reply, if it is of this protocol."""
 
     @staticmethod
     @abstractmethod
@@ -167,6 +202,14 @@ class _Completions(_WithChoices):
     """OpenAI's Chat Completions, and the older Completions, whose choices have a `text`."""
 
     field, reason = "choices", "finish_reason"
+    text_fields = ("content", "text", "reasoning", "reasoning_content")
+
+    @staticmethod
+    def answers_in(reply: Chunk) -> Answers | None:
+        if not _all_have(reply.get("choices"), "message", "text"):
+            return None
+        messages = (choice.get("message") or {"content": choice.get("text")} for choice in reply["choices"])
+        return Answers.of(reply, [_ASSISTANT | message for message in messages], "the Chat Completions API", "choices")
 
     @staticmethod
     def has(chunk: Chunk) -> bool:
@@ -212,6 +255,15 @@ class _Gemini(_WithChoices):
     field, reason = "candidates", "finishReason"
     # A chunk this long that starts an answer, and has no name, is a whole reply whose other fields were not kept.
     _WHOLE_CHARACTERS = 200
+    text_fields = ("text",)
+
+    @staticmethod
+    def answers_in(reply: Chunk) -> Answers | None:
+        if not _all_have(reply.get("candidates"), "content", "finishReason"):
+            return None
+        contents = (candidate.get("content") for candidate in reply["candidates"])
+        parts = (content.get("parts") if isinstance(content, dict) else content for content in contents)
+        return Answers.of(reply, [_ASSISTANT | {"parts": of_one} for of_one in parts], "the Gemini API", "candidates")
 
     @staticmethod
     def has(chunk: Chunk) -> bool:
@@ -262,6 +314,18 @@ class _Gemini(_WithChoices):
 
 class _Ollama(Stream):
     _ESSENTIAL = frozenset(("response", "message", "thinking", "done", "done_reason"))
+    text_fields = ("content", "response", "thinking")
+
+    @staticmethod
+    def answers_in(reply: Chunk) -> Answers | None:
+        message, is_ollama = reply.get("message"), "done" in reply
+        if isinstance(message, dict) and (is_ollama or message.get("role") == "assistant"):
+            answers = Answers.of(reply, [_ASSISTANT | message], "Ollama", "message")
+            return answers if is_ollama else answers._replace(description="one message")
+        if not (is_ollama and isinstance(reply.get("response"), str)):
+            return None
+        message = _ASSISTANT | {"content": reply["response"], "thinking": reply.get("thinking")}
+        return Answers.of(reply, [message], "Ollama", "response", "thinking")
 
     @staticmethod
     def has(chunk: Chunk) -> bool:
@@ -294,6 +358,12 @@ class _Messages(Stream):
 
     has_nameless_chunks = True
     _EVENTS = ("message_start", "message_delta", "message_stop", "content_block_", "ping")
+    text_fields = ("text", "thinking")
+
+    @staticmethod
+    def answers_in(reply: Chunk) -> Answers | None:
+        is_answer = reply.get("role") == "assistant" and "content" in reply
+        return Answers.of(reply, [reply], "the Messages API", *reply) if is_answer else None
 
     @staticmethod
     def has(chunk: Chunk) -> bool:
@@ -335,6 +405,15 @@ class _Responses(Stream):
 
     has_nameless_chunks = True
     _ENDS = ("response.completed", "response.incomplete", "response.failed", "response.done")
+    text_fields = ("delta",)
+
+    @staticmethod
+    def answers_in(reply: Chunk) -> Answers | None:
+        output = reply.get("output")
+        if not (isinstance(output, list) and (reply.get("object") == "response" or are_messages(output))):
+            return None
+        messages = [item if is_message(item) else _ASSISTANT | {"content": [item]} for item in output]
+        return Answers.of(reply, messages, "the Responses API", "output", "output_text", "instructions")
 
     @staticmethod
     def has(chunk: Chunk) -> bool:
@@ -377,6 +456,28 @@ class _Responses(Stream):
 
 
 _PROTOCOLS = (_Completions, _Gemini, _Ollama, _Messages, _Responses)
+TEXT_FIELDS = sorted({name for protocol in _PROTOCOLS for name in protocol.text_fields})
+
+
+def answers_in(reply: Chunk) -> Answers | None:
+    """Read a whole reply. A row of a log may have the fields of several protocols, of which Ollama's say the least."""
+    protocols = _Completions, _Responses, _Messages, _Gemini, _Ollama
+    return next(filter(None, (protocol.answers_in(reply) for protocol in protocols)), None)
+
+
+def texts_in(reply: Chunk) -> list[str]:
+    """Return each choice's text with its reasoning and tool calls, as `detect` would read the saved reply.
+
+    Raises:
+        ValueError: if it is of no protocol that we know.
+    """
+    texts = []
+    for part in [reply | {"choices": [choice]} for choice in reply.get("choices") or ()] or [reply]:
+        if (answers := answers_in(part)) is None:
+            raise ValueError("It holds no answer.")
+        text, _ = written_by_assistant(Conversation.of(answers.messages))
+        texts.append(text.encode(errors="replace").decode())
+    return texts
 
 
 def _protocol_of(chunk: Any) -> type[Stream] | None:
@@ -392,10 +493,6 @@ def _wrapper_in(row: Chunk) -> str | None:
 
 def _request_in(row: Chunk) -> Any:
     return next(filter(None, map(row.get, _REQUEST_IDS)), None)
-
-
-# A line of JSON that `is_chunk` has this in it.
-MAY_BE_CHUNK = re.compile(r'"(?:choices|candidates|usageMetadata|done)"|"(?:response\.|message_|content_block_|ping)')
 
 
 def is_chunk(row: Chunk) -> bool:

@@ -1,7 +1,8 @@
 """What a detector returns."""
 
-from dataclasses import KW_ONLY, InitVar, dataclass, fields
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass, fields
+from functools import cache
+from typing import Any, NamedTuple, TypedDict, TypeVar, get_type_hints
 
 from torch import Tensor
 
@@ -63,6 +64,9 @@ class Detection(_Verdict):
         score: the sum of the rule's score over the scored tokens.
         num_scored_tokens: tokens that are not special, and whose context is whole and new.
         repairs: the kinds of damage that were undone for this verdict, such as `"invisible"` or `"wrapping"`.
+        name: of a keyring's key that was found. It is None for a `Detector`, and unless the text is flagged.
+        entry: the keyring file's entry that holds that key.
+        revoked: whether that entry says that the key has leaked, so that anyone could have forged the mark.
         can_be_flagged: false if even the best possible score of so few tokens has a p-value above α.
 
     Examples:
@@ -79,18 +83,15 @@ class Detection(_Verdict):
     score: float
     num_scored_tokens: int
     repairs: tuple[str, ...] = ()
-    _: KW_ONLY
-    # This is no field, since it would come before those of `NamedDetection`, and fields may only be added at the end.
-    can_be_flagged: InitVar[bool] = True
-
-    def __post_init__(self, can_be_flagged: bool) -> None:
-        if not can_be_flagged:
-            vars(self)["can_be_flagged"] = False
+    name: str | None = None
+    entry: str | None = None
+    revoked: bool = False
+    can_be_flagged: bool = True
 
     @property
     def too_short(self) -> bool:
         """Whether "not found" says nothing: fewer than 25 tokens were scored, or too few to reach α at all."""
-        return not self.is_watermarked and (self.num_scored_tokens < FEW_TOKENS or not self.can_be_flagged)  # type: ignore[attr-defined]
+        return not self.is_watermarked and (self.num_scored_tokens < FEW_TOKENS or not self.can_be_flagged)
 
 
 @dataclass(frozen=True)
@@ -134,6 +135,7 @@ class Span(_Result):
         log_p_value: its natural logarithm.
         num_scored_tokens: the scored tokens in it.
         repairs: the kinds of damage that were undone to find it.
+        name: of the keyring's key that marked it, with its `entry` and `revoked` as in `Detection`.
 
     Examples:
         >>> document = "I wrote the first sentence of this letter myself. " + marked_text
@@ -148,44 +150,14 @@ class Span(_Result):
     log_p_value: float
     num_scored_tokens: int
     repairs: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class NamedDetection(Detection):
-    """A keyring's verdict. It has the fields of `Detection`, and its p-value is corrected for all the keys.
-
-    Attributes:
-        name: of the key that was found; None unless the text is flagged.
-        entry: the keyring file's entry that holds the key.
-        revoked: whether that entry says that the key has leaked, so that anyone could have forged the mark.
-
-    Examples:
-        >>> Keyring({"chat": detector}).detect(marked_text).name
-        'chat'
-    """
-
     name: str | None = None
     entry: str | None = None
     revoked: bool = False
 
 
-@dataclass(frozen=True)
-class NamedSpan(Span):
-    """A passage that one of a keyring's keys marked. It has the fields of `Span`.
-
-    Attributes:
-        name: of that key.
-        entry: the keyring file's entry that holds the key.
-        revoked: whether that entry says that the key has leaked.
-
-    Examples:
-        >>> Keyring({"chat": detector}).locate(marked_text)[0].name
-        'chat'
-    """
-
-    name: str | None = None
-    entry: str | None = None
-    revoked: bool = False
+# A keyring's results under their other names.
+NamedDetection = Detection
+NamedSpan = Span
 
 
 @dataclass(frozen=True)
@@ -210,8 +182,8 @@ class Analysis(_Verdict):
         >>> analysis = detector.analyze(marked_text)
         >>> analysis.is_watermarked, analysis.too_short
         (True, False)
-        >>> sorted(analysis.to_dict()["spans"][0])
-        ['end', 'log_p_value', 'num_scored_tokens', 'p_value', 'repairs', 'start']
+        >>> analysis.to_dict()["spans"][0]["p_value"] < 0.001
+        True
     """
 
     is_watermarked: bool
@@ -239,6 +211,44 @@ class KeyName(NamedTuple):
     revoked: bool = False
 
 
-def key_name_in(result: object) -> dict[str, Any]:
-    """Return those fields of any result."""
-    return {field: getattr(result, field, KeyName._field_defaults.get(field)) for field in KeyName._fields}
+def key_name_in(result: Detection | Span | Analysis) -> dict[str, Any]:
+    """Return those fields of a result."""
+    return {field: getattr(result, field) for field in KeyName._fields}
+
+
+class ResultRow(TypedDict, total=False):
+    """Every column that a text's row may have, in their order. `docs/files.md` says what they mean."""
+
+    is_watermarked: bool
+    p_value: float
+    log_p_value: float
+    score: float
+    num_scored_tokens: int
+    spans: list[Span]
+    error: str
+    repairs: list[str]
+    extracted_text: str
+    name: str
+    passages: list[Span]
+    notes: list[str]
+    num_texts: int
+    entry: str
+    revoked: bool
+    too_short: bool
+    marked_share: float
+
+
+# The columns that each kind of row leaves out.
+_LEFT_OUT = {
+    "detect": {"spans", "extracted_text", "num_texts"},
+    "locate": {"p_value", "log_p_value", "score", "passages", "num_texts", "marked_share"},
+    "group": {"spans", "extracted_text", "passages", "marked_share"},
+}
+
+
+@cache
+def columns_of(kind: str, *, has_names: bool) -> dict[str, Any]:
+    """Return the columns of a `kind` of row, or of a "passage" in one, with their types. Only a keyring `has_names`."""
+    types = get_type_hints(Span if kind == "passage" else ResultRow)
+    left_out = _LEFT_OUT.get(kind, set()).union(() if has_names else KeyName._fields)
+    return {name: column_type for name, column_type in types.items() if name not in left_out}

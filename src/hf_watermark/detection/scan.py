@@ -11,7 +11,7 @@ from hf_watermark.detection.key_set import KeyGroup
 from hf_watermark.detection.positions import SHORT_ROW
 from hf_watermark.detection.search import Search, Stretches
 from hf_watermark.detection.select_terms import Terms
-from hf_watermark.formats.native import NativeFormat, cbc_macs
+from hf_watermark.formats.native import NativeKey, cbc_macs
 from hf_watermark.generation.mark import Mark
 from hf_watermark.generation.numpy_step import NativeHash
 from hf_watermark.stats.sum_test import SumTest
@@ -113,9 +113,9 @@ def _sum_of_short_row(terms: Terms, mark: Mark, test: SumTest) -> Tensor | None:
 
     Return None for any other batch, and for any format but the native one.
     """
-    ids, format = terms.tokens, mark.format
+    ids, format = terms.tokens, mark.key
     is_short_row = ids.shape[:-1] == (1,) and 0 < ids.numel() <= SHORT_ROW
-    if not (is_short_row and ids.is_cpu and ids.dtype == torch.int64) or type(format) is not NativeFormat:
+    if not (is_short_row and ids.is_cpu and ids.dtype == torch.int64) or type(format) is not NativeKey:
         return None
     # Scoring every position costs less than picking the scored ones first.
     seeds = cbc_macs([format], terms.positions.contexts.numpy())[0]

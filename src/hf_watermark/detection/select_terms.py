@@ -66,7 +66,7 @@ def select_terms(
         return Terms(positions, ids, None, classes)
     if settings.helper is None or not ids.numel():
         return Terms(positions, ids)
-    if (helper := (id(settings.model), settings.edition, ids.device)) not in predictions:
+    if (helper := (id(settings.model), ids.device)) not in predictions:
         predictions[helper] = settings.helper.predict(ids, positions.in_text, prompts)
     has_prompt = torch.tensor([bool(prompt) for prompt in prompts], device=ids.device)
     return Terms(positions, *settings.helper.terms(ids, predictions[helper], positions, has_prompt))

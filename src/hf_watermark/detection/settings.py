@@ -11,7 +11,6 @@ from torch import Tensor
 from hf_watermark._util.storing import digest
 from hf_watermark._util.tensors import usable_device
 from hf_watermark._util.validation import items_of
-from hf_watermark.detection import EDITION
 from hf_watermark.detection.helper_model import HelperModel
 from hf_watermark.detection.positions import PositionFinder, hashes_of_wording
 from hf_watermark.detection.text.splitters import Splitter, splitter_of, tokenizer_digest
@@ -27,7 +26,7 @@ from hf_watermark.stats.priors import (
     fitted_classes,
     has_fitted_classes,
 )
-from hf_watermark.stats.rule import PRIOR, Score
+from hf_watermark.stats.rule import Score
 from hf_watermark.stats.sum_test import SumTest
 from hf_watermark.stats.theory import CONTEXTUAL, NEAR_TIES, RULES_WITH_CLASSES, make_rule, refuse_idle_delta, sum_test
 
@@ -37,10 +36,8 @@ class DetectorSettings(DetectorOptions):
     """`Detector`'s arguments, and what is built from them. Nothing changes once it is built, so threads may share one.
 
     Attributes:
-        prior: the number of the prior that `delta=None` stands for.
         calibration: counts that fit the weights of `model` to a writer.
         measured: error rates that were measured with these settings, for a card.
-        edition: of the repairs and the fitted distributions.
     """
 
     watermark: WatermarkOptions
@@ -48,10 +45,8 @@ class DetectorSettings(DetectorOptions):
     device: str | torch.device | None = None
     model: Any = None
     ignore: tuple[str, ...] = ()
-    prior: int = PRIOR
     calibration: Tensor | None = None
     measured: dict[str, Any] | None = None
-    edition: int = EDITION
     test: SumTest = field(init=False)
     helper: HelperModel | None = field(init=False, default=None)
     fitted_classes: FittedClasses | None = field(init=False, default=None)
@@ -73,12 +68,12 @@ class DetectorSettings(DetectorOptions):
 
         scheme, format = self.watermark.scheme, ALL_FORMATS[self.watermark.format]
         if self.model is not None:
-            built["helper"] = HelperModel(self.model, self.tokenizer, self.sampling, scheme, self.edition)
+            built["helper"] = HelperModel(self.model, self.tokenizer, self.sampling, scheme)
         elif self.rule in RULES_WITH_CLASSES:
             fitted = classes_among_near_ties if self.rule == NEAR_TIES else fitted_classes
-            built["fitted_classes"] = fitted(self.edition, scheme)
+            built["fitted_classes"] = fitted(scheme)
         built["test"] = self._test_of_one_pivot().with_second_pivot(format.second_seed_chance(self.watermark))
-        ignored = hashes_of_wording(wording, self.splitter, self.watermark, self.edition) if wording else None
+        ignored = hashes_of_wording(wording, self.splitter, self.watermark) if wording else None
         repeats = format.repeats(self.watermark)
         built["find_positions"] = PositionFinder(self.watermark, format, self.tokenizer, ignored, repeats)
 
@@ -116,11 +111,11 @@ class DetectorSettings(DetectorOptions):
         if scheme in OF_TRANSFORMERS:
             return OF_TRANSFORMERS[scheme].test(self.watermark.format_options)
         if self.model is not None:
-            fitted = chat_helper_counts(self.edition, scheme) if self.tokenizer.chat_template else None
-            return assisted_test(make_rule(scheme, "optimal", None, self.prior), self.calibration, fitted)
+            fitted = chat_helper_counts(scheme) if self.tokenizer.chat_template else None
+            return assisted_test(make_rule(scheme, "optimal", None), self.calibration, fitted)
         if self.fitted_classes is not None:
             return contextual_test(self.fitted_classes, SCHEMES[scheme].distribution)
-        return sum_test(scheme, self.chosen_rule, self.delta, self.prior)
+        return sum_test(scheme, self.chosen_rule, self.delta)
 
     @cached_property
     def splitter(self) -> Splitter:
@@ -129,7 +124,7 @@ class DetectorSettings(DetectorOptions):
     @property
     def tokenisation(self) -> tuple[object, ...]:
         """Equal for settings that make the same tokens of any text."""
-        return id(self.tokenizer), self.repair, self.repair and self.edition
+        return id(self.tokenizer), self.repair
 
     @property
     def is_on_cpu(self) -> bool:
@@ -140,7 +135,7 @@ class DetectorSettings(DetectorOptions):
         return None if self.model is None else str(self.model.name_or_path)
 
     def identity(self) -> dict[str, Any]:
-        """Return these settings as plain data. Unfinished runs and receipts hold it or its digest, so it is fixed."""
+        """Return these settings as plain data. Unfinished runs hold it, and receipts its digest."""
         return {
             **{name: value for name, value in self.watermark.to_dict().items() if name not in ONLY_FOR_MARKING},
             **DetectorOptions.pick(vars(self)),
@@ -148,7 +143,6 @@ class DetectorSettings(DetectorOptions):
             "tokenizer": tokenizer_digest(self.tokenizer),
             "calibration": None if self.calibration is None else digest(self.calibration.tolist()),
             "ignore": digest(self.ignore) if self.ignore else None,
-            "prior": self.prior,
         }
 
     def required_tokenizer(self) -> Any:

@@ -21,6 +21,7 @@ import torch
 
 from hf_watermark.detection.key_set import KeyGroup
 from hf_watermark.detection.pipeline import detect_ids
+from hf_watermark.detection.replies import streams_of, texts_in
 from hf_watermark.engines.serving import Decision, Encode, Outcome
 from hf_watermark.generation.mark import Mark
 
@@ -151,23 +152,10 @@ class Monitor:
 def answer_in(body: bytes) -> str:
     """Return the text of the first answer in a reply, streamed or not. A part that was cut off is passed over."""
     is_stream = not body.lstrip().startswith(b"{")
-    parts = [line[5:] for line in body.splitlines() if line.startswith(b"data:")] if is_stream else [body]
-    texts: list[str] = []
-    for part in parts:
+    objects = []
+    for part in [line[5:] for line in body.splitlines() if line.startswith(b"data:")] if is_stream else [body]:
         with suppress(ValueError):
-            texts += filter(None, _texts_in(json.loads(part)))
-    return "".join(texts)
-
-
-def _texts_in(reply: dict[str, Any]) -> Iterator[str | None]:
-    """Knows OpenAI's completions, chats and responses, and Anthropic's messages, whole or as events."""
-    for choice in reply.get("choices") or ():
-        if not choice.get("index"):
-            yield choice.get("text") or (choice.get("message") or choice.get("delta") or {}).get("content")
-    if reply.get("type") == "response.output_text.delta":
-        yield reply["delta"]
-    elif reply.get("type") == "content_block_delta":
-        yield reply["delta"].get("text")
-    for message in reply.get("output") or [reply]:
-        if message.get("type") == "message":
-            yield from (part.get("text") for part in message["content"])
+            objects.append(json.loads(part))
+    with suppress(ValueError, IndexError):
+        return texts_in(streams_of(objects)[0].reply() if is_stream else objects[0])[0]
+    return ""

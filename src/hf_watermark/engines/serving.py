@@ -181,7 +181,7 @@ class Serving:
     def fingerprint(self, message: str = "") -> str:
         """Return a MAC of the settings and the `message`. Processes get the same one only if their keys agree."""
         signed = json.dumps(["hf-watermark/serving", self.settings(), message], sort_keys=True)
-        return hmac.digest(self.mark.format.secret.reveal(), signed.encode(), "sha256").hex()[:32]
+        return hmac.digest(self.mark.key.reveal(), signed.encode(), "sha256").hex()[:32]
 
     def check_tokenizer(self, of_model: Any) -> None:
         if self.tokenizer is not None and self.tokenizer.digest != tokenizer_digest(of_model):

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,8 +28,11 @@ class Repeats(NamedTuple):
     by_context: bool
 
 
-class Format(ABC):
-    """A keyed hash in two steps: a context gives a seed, and a seed gives every token a uniform number in (0, 1)."""
+class Key(Secret, ABC):
+    """A key's material, in one format. Its class is that format.
+
+    It hashes in two steps: a context gives a seed, and a seed gives every token a uniform number in (0, 1).
+    """
 
     name: ClassVar[str]
     # None where it can carry any scheme.
@@ -41,11 +44,22 @@ class Format(ABC):
     seed_type: ClassVar[torch.dtype] = torch.int64
 
     def __init__(self, secret: Secret, options: WatermarkOptions) -> None:
-        self.secret = secret
+        super().__init__(secret.reveal())
+        self.key_b_probability = options.key_b_probability
+
+    # What is cached for a key, such as the warnings given, belongs to that one object.
+    __hash__ = object.__hash__
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"secret": Secret(self.reveal()), "key_b_probability": self.key_b_probability}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__init__(state["secret"].reveal())
+        self.key_b_probability = state.get("key_b_probability")
 
     @classmethod
-    def without_key(cls) -> "Format":
-        """Return the format with no key. It cannot hash a context, but it can turn seeds into uniforms."""
+    def without_secret(cls) -> "Key":
+        """Return a key with no material. It cannot hash a context, but it can turn seeds into uniforms."""
         return cls.__new__(cls)
 
     @classmethod
@@ -73,9 +87,9 @@ class Format(ABC):
         """If a context has two candidate seeds, and so a token two pivots, return the chance of the second."""
         return None
 
-    def pick_seeds(self, candidates: Tensor, draw: Callable[[], Tensor]) -> Tensor:
-        """Return the seeds `(rows, 1, words)` to mark with. `draw` gives fresh uniform numbers `(rows,)`."""
-        return candidates
+    def pick_seeds(self, candidates: Tensor, draws: Tensor) -> Tensor:
+        """Return the seeds `(rows, 1, words)` to mark with. Of two candidates, the uniform `draws` `(rows,)` pick."""
+        return torch.where(draws[:, None, None] < (self.key_b_probability or 0), candidates[:, 1:], candidates[:, :1])
 
     @abstractmethod
     def seeds(self, contexts: Tensor) -> Tensor:
@@ -85,7 +99,7 @@ class Format(ABC):
         """
 
     @classmethod
-    def seeds_of_each(cls, keys: Sequence["Format"], contexts: Tensor) -> Tensor:
+    def seeds_of_each(cls, keys: Sequence["Key"], contexts: Tensor) -> Tensor:
         """Return the seeds `(keys, ...)` of `contexts` `(keys, ..., width)`, or `(1, ..., width)` for all keys."""
         by_key = contexts.expand(len(keys), *contexts.shape[1:])
         return torch.stack([key.seeds(of_key) for key, of_key in zip(keys, by_key, strict=True)])

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hf_watermark._util.validation import fraction, look_up, whole_number
 from hf_watermark.formats.base import Repeats
-from hf_watermark.formats.of_transformers import TransformersFormat
+from hf_watermark.formats.of_transformers import TransformersKey
 from hf_watermark.keys import Secret
 from hf_watermark.settings import WatermarkOptions
 
@@ -21,7 +21,7 @@ _TABLE_SIZE = 1_000_003
 _LISTS_KEPT = 8192
 
 
-class GreenListFormat(TransformersFormat):
+class GreenListKey(TransformersKey):
     """With a share γ of green tokens, a green token's uniform is 1 − γ / 2, and any other's (1 − γ) / 2."""
 
     name, only_scheme, config_class = "green-list", "green-list", "WatermarkingConfig"

@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from torch import Tensor
 
 from hf_watermark._util.tensors import CACHE_BLOCK, Array
-from hf_watermark.formats.base import FILL, Format, shift_right, signed
+from hf_watermark.formats.base import FILL, Key, shift_right, signed
 from hf_watermark.keys import GivenKey, Secret, checked_bytes
 from hf_watermark.settings import WatermarkOptions
 
@@ -38,7 +38,7 @@ def to_uniform(words: Tensor) -> Tensor:
     return shift_right(words, 12).bitwise_or_(_BITS_OF_ONE).view(torch.float64).sub_(1 - 2.0**-53)
 
 
-class NativeFormat(Format):
+class NativeKey(Key):
     """Seeds are the two halves `(s, t)` of the context's CBC-MAC; see `docs/format.md`."""
 
     name = "native"
@@ -53,20 +53,17 @@ class NativeFormat(Format):
         purpose = f"hf-watermark/1/{options.scheme}/{options.context_width}"
         return Secret(hmac.digest(material, purpose.encode(), "sha256"))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"secret": self.secret}
-
     @cached_property
     def encryptor(self) -> Any:
-        return Cipher(algorithms.AES(self.secret.reveal()), modes.ECB()).encryptor()
+        return Cipher(algorithms.AES(self.reveal()), modes.ECB()).encryptor()
 
     def seeds(self, contexts: Tensor) -> Tensor:
         seeds = cbc_macs([self], contexts.cpu().numpy()[None])[0, ..., None, :]
         return torch.from_numpy(seeds) if contexts.is_cpu else torch.from_numpy(seeds).to(contexts.device)
 
     @classmethod
-    def seeds_of_each(cls, keys: Sequence[Format], contexts: Tensor) -> Tensor:
-        macs = cbc_macs(cast("Sequence[NativeFormat]", keys), contexts.cpu().numpy())
+    def seeds_of_each(cls, keys: Sequence[Key], contexts: Tensor) -> Tensor:
+        macs = cbc_macs(cast("Sequence[NativeKey]", keys), contexts.cpu().numpy())
         return torch.from_numpy(macs[..., None, :]).to(contexts.device)
 
     def token_uniforms(self, seeds: Tensor, tokens: Tensor) -> Tensor:
@@ -76,13 +73,13 @@ class NativeFormat(Format):
         return to_uniform(seeds[..., 1])
 
 
-def cbc_macs(formats: Sequence[NativeFormat], contexts: Array) -> Array:
+def cbc_macs(keys: Sequence[NativeKey], contexts: Array) -> Array:
     """Return the seeds `(keys, ..., 2)` of `contexts` `(keys or 1, ..., width)`."""
     *shape, width = contexts.shape
-    if width == IDS_PER_BLOCK and len(formats) == 1 and contexts.size < CACHE_BLOCK // 16:
+    if width == IDS_PER_BLOCK and len(keys) == 1 and contexts.size < CACHE_BLOCK // 16:
         # The usual step: each context is one block, whose MAC is its encryption.
         with _encrypting:
-            encrypted = formats[0].encryptor.update(contexts.astype("<i4").tobytes())
+            encrypted = keys[0].encryptor.update(contexts.astype("<i4").tobytes())
         return np.frombuffer(bytearray(encrypted), "<i8").reshape(*shape, 2)
     words = np.full((*shape, width + -width % IDS_PER_BLOCK), FILL, "<i4")
     if words.size < CACHE_BLOCK // 16:
@@ -94,12 +91,16 @@ def cbc_macs(formats: Sequence[NativeFormat], contexts: Array) -> Array:
 
     # CBC-MAC by hand, because ECB lets one call serve every context of a key.
     size = 16 * blocks.shape[1]
-    output = np.empty(len(formats) * size + 16, np.uint8)  # update_into wants a spare block.
-    macs, written = output[:-16].view("<i4").reshape(len(formats), -1, IDS_PER_BLOCK), output.data
+    output = np.empty(len(keys) * size + 16, np.uint8)  # update_into wants a spare block.
+    macs, written = output[:-16].view("<i4").reshape(len(keys), -1, IDS_PER_BLOCK), output.data
     for position in range(blocks.shape[2]):
         block = blocks[:, :, position] ^ macs if position else blocks[:, :, position]
         plain, step = np.ascontiguousarray(block).view(np.uint8).ravel().data, size * (len(block) > 1)
         with _encrypting:
-            for index, keyed in enumerate(formats):
-                keyed.encryptor.update_into(plain[index * step : index * step + size], written[index * size :])
-    return macs.view("<i8").reshape(len(formats), *shape[1:], 2)
+            for index, key in enumerate(keys):
+                key.encryptor.update_into(plain[index * step : index * step + size], written[index * size :])
+    return macs.view("<i8").reshape(len(keys), *shape[1:], 2)
+
+
+# Stored pickles call the class by this name.
+NativeFormat = NativeKey

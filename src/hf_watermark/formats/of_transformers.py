@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from hf_watermark.formats.base import Format
+from hf_watermark.formats.base import Key
 from hf_watermark.keys import Secret
 from hf_watermark.settings import WatermarkOptions
 
@@ -17,7 +17,7 @@ from hf_watermark.settings import WatermarkOptions
 _BLOCK, _FEWEST_THREADS = 256, 40 * 1024
 
 
-class TransformersFormat(Format):
+class TransformersKey(Key):
     """Its `secret` is the JSON of the config's secret fields. A uniform is the pivot, and needs the whole context."""
 
     config_class: ClassVar[str]
@@ -41,7 +41,7 @@ class TransformersFormat(Format):
         """Return the arguments of the `config_class`, with the key."""
 
     def secret_values(self) -> dict[str, Any]:
-        return dict(json.loads(self.secret.reveal()))
+        return dict(json.loads(self.reveal()))
 
     def generator(self, seed: int) -> torch.Generator:
         """Each kind of device draws other numbers from the same seed."""

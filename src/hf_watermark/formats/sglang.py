@@ -9,23 +9,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from hf_watermark.formats.base import WORD, Format, shift_right, signed
+from hf_watermark.formats.base import WORD, Key, shift_right, signed
 from hf_watermark.keys import SECOND_KEY_VARIABLE, GivenKey, Secret, key_from_environment
 from hf_watermark.settings import WatermarkOptions
 
 
-class SGLangFormat(Format):
+class SGLangKey(Key):
     """A seed is MurmurHash3's state after the key and the context's hash, before the token."""
 
     name = "sglang"
     max_scored_tokens = 4096
     seed_type = torch.int32
-    # Earlier releases pickled this only if it was set.
-    key_b_probability: float | None = None
-
-    def __init__(self, secret: Secret, options: WatermarkOptions) -> None:
-        super().__init__(secret, options)
-        self.key_b_probability = options.key_b_probability
 
     @classmethod
     def secret_of(cls, key: GivenKey, options: WatermarkOptions) -> Secret:
@@ -48,7 +42,7 @@ class SGLangFormat(Format):
     def seeds(self, contexts: Tensor) -> Tensor:
         key_words = [
             torch.full((), word, dtype=torch.int32, device=contexts.device)
-            for (word,) in struct.iter_unpack("<i", self.secret.reveal())
+            for (word,) in struct.iter_unpack("<i", self.reveal())
         ]
         context_hash = murmur3(contexts.unbind(-1))
         state = _absorb(key_words[:2])
@@ -90,3 +84,7 @@ def _parse(key: str | int, name: str) -> bytes:
     if not isinstance(key, str) or not re.fullmatch(r"(0[xX])?[0-9a-fA-F]{1,16}", key):
         raise ValueError(f"SGLang's {name} is a string of 1 to 16 hex digits, with or without 0x. Use the engine's.")
     return int(key, 16).to_bytes(8, "little")
+
+
+# Stored pickles call the class by this name.
+SGLangFormat = SGLangKey

@@ -16,7 +16,7 @@ from torch import Tensor
 from hf_watermark._util.tensors import Array
 from hf_watermark._util.validation import whole_number
 from hf_watermark.formats.base import Repeats
-from hf_watermark.formats.of_transformers import TransformersFormat
+from hf_watermark.formats.of_transformers import TransformersKey
 from hf_watermark.keys import Secret
 from hf_watermark.settings import WatermarkOptions
 
@@ -27,7 +27,7 @@ _PLACES_AT_ONCE = 2**16
 _DECAY = 0.065
 
 
-class SynthIdFormat(TransformersFormat):
+class SynthIdKey(TransformersKey):
     name, only_scheme, config_class = "synthid", "synthid", "SynthIDTextWatermarkingConfig"
     defaults: ClassVar = {
         "ngram_len": None,
@@ -94,7 +94,7 @@ class SynthIdFormat(TransformersFormat):
     @cached_property
     def _ranks(self) -> Tensor:
         # The key shuffles the places first, so that it decides ties too.
-        seed = int.from_bytes(hashlib.sha256(self.secret.reveal()).digest()[:4], "big")
+        seed = int.from_bytes(hashlib.sha256(self.reveal()).digest()[:4], "big")
         shuffled = np.random.RandomState(seed).permutation(len(self._table))
         parts = np.array_split(shuffled, -(-len(shuffled) // _PLACES_AT_ONCE))
         weights = np.exp(-_DECAY * np.arange(self.options["depth"]))

@@ -2,12 +2,12 @@
 
 import hashlib
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from hf_watermark.formats.base import WORD, Format
+from hf_watermark.formats.base import WORD, Key
 from hf_watermark.keys import GivenKey, Secret
 from hf_watermark.settings import WatermarkOptions
 
@@ -15,17 +15,11 @@ _CONTEXT_DOMAIN = 0x574D4358
 _TOKEN_DOMAIN = 0x574D544B
 
 
-class VllmFormat(Format):
+class VllmKey(Key):
     """Seeds are the four words of the context's Philox state, then the key's low and high word."""
 
     name = "vllm"
     context_includes_prompt = False
-    # Earlier releases pickled this only if it was set.
-    key_b_probability: float | None = None
-
-    def __init__(self, secret: Secret, options: WatermarkOptions) -> None:
-        super().__init__(secret, options)
-        self.key_b_probability = options.key_b_probability
 
     @classmethod
     def secret_of(cls, key: GivenKey, options: WatermarkOptions) -> Secret:
@@ -44,14 +38,8 @@ class VllmFormat(Format):
         """The text does not show which of the two keys a step drew, so a detector must try both."""
         return None if options.key_b_probability in (0, 1) else options.key_b_probability
 
-    def pick_seeds(self, candidates: Tensor, draw: Callable[[], Tensor]) -> Tensor:
-        if self.key_b_probability is None or candidates.shape[1] == 1:
-            return candidates
-        uses_key_b = draw()[:, None, None] < self.key_b_probability
-        return torch.where(uses_key_b, candidates[:, 1:], candidates[:, :1])
-
     def seeds(self, contexts: Tensor) -> Tensor:
-        material = self.secret.reveal()
+        material = self.reveal()
         keys = [int.from_bytes(material[start : start + 8], "big") for start in range(0, len(material), 8)]
         width = contexts.shape[-1]
         columns = [contexts[..., slot] & WORD for slot in range(width)]
@@ -89,3 +77,7 @@ def philox(counter: Sequence[Tensor], key_low: Tensor | int, key_high: Tensor | 
         c1, c3 = product1, product0
         key_low, key_high = key_low + 0x9E3779B9, key_high + 0xBB67AE85
     return [c0, c1.bitwise_and_(WORD), c2, c3.bitwise_and_(WORD)]
+
+
+# Stored pickles call the class by this name.
+VllmFormat = VllmKey

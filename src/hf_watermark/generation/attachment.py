@@ -347,12 +347,6 @@ class _StandIn:
         else:
             vars(self._model)[self._name] = self._previous
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_watermark" in state:  # An earlier release pickled this model.
-            watermark = state.pop("_watermark")
-            state["_policy"] = watermark and Policy(watermark, "sample")
-        vars(self).update(state)
-
     def __reduce_ex__(self, protocol: Any) -> Any:
         if not callers.saved_by_torch():
             return super().__reduce_ex__(protocol)

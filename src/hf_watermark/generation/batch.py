@@ -1,12 +1,11 @@
 """What the marking step is given, and what its two halves hand on.
 
-Each way of generating gathers its state into a batch. A batch brings its own *fresh noise*: random numbers that do not
-come from the key. They stand in for the context in the warm-up and after a repeat, and they make the variety. The
-sources differ, because a seed must give the tokens that it has always given.
+Each way of generating gathers its state into a batch, in which every row has a random *nonce*. The nonce and the
+answer's length so far give the seed of a step's *fresh noise*: random numbers that do not come from the key. They
+stand in for the context in the warm-up and after a repeat, and they make the variety. Nothing else goes into them, so
+all ranks agree, and a draft model meets the same noise as its target.
 """
 
-from collections.abc import Callable
-from functools import lru_cache
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -14,101 +13,18 @@ import numpy as np
 import torch
 from torch import Tensor, distributed, nn
 
-from hf_watermark._util.tensors import Array, with_float64
-from hf_watermark.formats.base import FILL, Format, signed
+from hf_watermark._util.tensors import to_device, with_float64
+from hf_watermark.formats.base import FILL, Key, signed
 from hf_watermark.formats.native import GOLDEN_GAMMA, uniforms_at
 from hf_watermark.schemes.base import KeyedNoise, Noise, Scheme
 from hf_watermark.settings import WatermarkOptions
 
-
-class StepNoise(NamedTuple):
-    """The fresh noise of some `rows` of a padded batch, in the step of this number. It is drawn only when needed.
-
-    It depends on the nonce, the row and the step alone, so a draft model meets the same noise as its target.
-    """
-
-    nonce: int
-    step: int
-    width: int
-    batch_size: int
-    rows: slice | Array
-
-    def contexts(self) -> Tensor:
-        """Return random contexts `(rows, width)`. Hashed like real ones, they give noise that is new."""
-        return self._words()[:, 1:]
-
-    def variety_seeds(self) -> Tensor:
-        """Return the int64 seeds `(rows, 1)` of the noise that the variety mixes in."""
-        # Offset each row's seed by 2^32 numbers a step, so that no two steps share any.
-        offset = signed(self.step * GOLDEN_GAMMA << 32, 64)
-        return torch.from_numpy(_row_seeds(self.nonce, self.batch_size)[self.rows] + offset)
-
-    def key_draws(self) -> Tensor:
-        """Return uniform numbers `(rows,)`, for a format that draws one of two seeds."""
-        return self._words()[:, 0] / 2**32
-
-    def _words(self) -> Tensor:
-        generator = np.random.default_rng([self.nonce, self.step])
-        return torch.from_numpy(generator.integers(2**32, size=(self.batch_size, 1 + self.width))[self.rows])
-
-
-@lru_cache(maxsize=256)
-def _row_seeds(nonce: int, batch_size: int) -> Array:
-    return np.random.default_rng(nonce).integers(2**63, size=(batch_size, 1))
-
-
-class DrawnNoise(NamedTuple):
-    """The same, where the caller has drawn it already."""
-
-    random_contexts: Tensor
-    seeds: Tensor
-    draws: Tensor
-
-    def contexts(self) -> Tensor:
-        return self.random_contexts
-
-    def variety_seeds(self) -> Tensor:
-        return self.seeds
-
-    def key_draws(self) -> Tensor:
-        return self.draws
-
-
-class RepeatableNoise(NamedTuple):
-    """The same, but a row that `is_greedy` derives its noise from its `history` `(rows, length)` alone.
-
-    The derived ids are hashed under the key like any context, so one request and one key always give one text.
-    """
-
-    others: StepNoise | DrawnNoise
-    is_greedy: bool | Tensor
-    history: Tensor
-    width: int
-
-    def contexts(self) -> Tensor:
-        return self._for_greedy_rows(self._bits()[:, 1:] >> 20, self.others.contexts)
-
-    def variety_seeds(self) -> Tensor:
-        return self.others.variety_seeds()
-
-    def key_draws(self) -> Tensor:
-        draws = self._for_greedy_rows(self._bits()[:, :1] / 2**52, lambda: self.others.key_draws()[:, None])
-        return draws[:, 0].cpu()
-
-    def _bits(self) -> Tensor:
-        history = with_float64(self.history).long()
-        # Places count from the end and the fill adds nothing, so that padding does not change the digest.
-        steps_back = torch.arange(history.shape[1], 0, -1, device=history.device)
-        digest = _random_bits(history, steps_back).masked_fill_(history == FILL, 0).sum(-1, keepdim=True)
-        return _random_bits(digest, torch.arange(self.width + 1, device=history.device))
-
-    def _for_greedy_rows(self, derived: Tensor, of_others: Callable[[], Tensor]) -> Tensor:
-        if isinstance(self.is_greedy, bool):
-            return derived
-        return torch.where(self.is_greedy, derived, of_others().to(derived.device))
-
-
-FreshNoise = StepNoise | DrawnNoise
+# Each step has 2^32 numbers of its row's stream. The variety takes one for each token from the start, and the others
+# come from the end.
+STEP_STRIDE = signed(GOLDEN_GAMMA << 32, 64)
+_KEY_DRAW_PLACE, FIRST_CONTEXT_PLACE = -1, -2
+# The dimensions of a device mesh along which all ranks work on the same sequences, as torch and transformers name them.
+_SHARING = ("tp", "pp", "cp", "sp")
 
 
 class PaddedBatch(NamedTuple):
@@ -117,6 +33,7 @@ class PaddedBatch(NamedTuple):
     Attributes:
         ids: `(rows, length)`.
         answer_lengths: how many of a row's last ids were generated.
+        nonces: `(rows, 1)`, on the CPU.
         padding: `(rows, n)`, true where one of the first n ids is padding.
         is_greedy: whether a row must give the same tokens each time, as a greedy request among near-ties does.
     """
@@ -125,7 +42,7 @@ class PaddedBatch(NamedTuple):
     answer_lengths: int | Tensor
     warmup_tokens: int | Tensor
     variety: float | Tensor
-    noise: FreshNoise
+    nonces: Tensor
     padding: Tensor | None = None
     is_greedy: bool | Tensor = False
 
@@ -137,8 +54,16 @@ class PaddedBatch(NamedTuple):
         history[:, : self.padding.shape[1]].masked_fill_(self.padding.to(history.device), FILL)
         return history
 
-    def fresh_noise(self, width: int) -> FreshNoise:
-        return self.noise
+    def as_table(self) -> "TableBatch":
+        """Return the same rows as slots of a table, but for their `padding`. All must have the same settings."""
+        num_rows, length = self.ids.shape
+        # An offset of −1 says that even the last id is in the table.
+        vectors = np.array([0, 0, length - self.answer_lengths, self.is_greedy, length - 1, -1]).repeat(num_rows)
+        vectors[: 2 * num_rows] = np.append(self.nonces.numpy(), np.arange(num_rows))
+        # One copy for all of them, which does not wait for the device.
+        nonces, slots, starts, is_greedy, positions, offsets = to_device(vectors, self.ids.device).view(6, num_rows)
+        rows, settings = TableRows(slots, slots, positions, offsets), (int(self.warmup_tokens), float(self.variety))
+        return TableBatch(self.ids, starts, nonces, rows, *settings, is_greedy if self.is_greedy else None)
 
 
 class TableRows(NamedTuple):
@@ -189,14 +114,6 @@ class TableBatch(NamedTuple):
         drafted = last_ids[earlier_rows.clamp_min(0)]
         return torch.where(steps_back <= offsets[:, None], drafted, stored).masked_fill_(places < 0, FILL)
 
-    def fresh_noise(self, width: int) -> FreshNoise:
-        """It depends on the nonce and the position alone, so all ranks agree, and a draft changes nothing."""
-        positions = self.rows.positions.long()[:, None]
-        streams = _random_bits(self.nonces[self.rows.slots.long(), None], torch.zeros_like(positions))
-        places = positions * (width + 1) + torch.arange(width + 1, device=positions.device)
-        bits = _random_bits(streams, places)
-        return DrawnNoise(bits[:, 1:] >> 20, bits[:, :1], bits[:, 0] / 2**52)
-
 
 def warmup_start(options: WatermarkOptions, prompt_length: int, max_new_tokens: int | None) -> int:
     """Return where a table's one warm-up must start, for a request to get only as much of it as its length allows."""
@@ -205,11 +122,39 @@ def warmup_start(options: WatermarkOptions, prompt_length: int, max_new_tokens: 
     return min(prompt_length - excess, 0) if excess and options.is_adaptive else prompt_length - excess
 
 
+Batch = PaddedBatch | TableBatch
+
+
+def fresh_seeds(batch: Batch, history: Tensor) -> Tensor:
+    """Return the seeds `(rows, 1)` of this step's fresh noise.
+
+    A greedy row derives its seed from its `history` `(rows, length)` alone. What comes of it is hashed under the key
+    like any context, so one request and one key always give one text.
+    """
+    nonces = batch.nonces if isinstance(batch, PaddedBatch) else batch.nonces[batch.rows.slots.long(), None]
+    lengths, is_greedy = batch.answer_lengths, batch.is_greedy
+    seeds = nonces + (signed(lengths * STEP_STRIDE, 64) if isinstance(lengths, int) else lengths.long() * STEP_STRIDE)
+    if is_greedy is False:
+        return seeds
+    history = with_float64(history).long()
+    # Places count from the end and the fill adds nothing, so that padding does not change the digest.
+    steps_back = torch.arange(history.shape[1], 0, -1, device=history.device)
+    digests = _random_bits(history, steps_back).masked_fill_(history == FILL, 0).sum(-1, keepdim=True)
+    return digests if is_greedy is True else torch.where(is_greedy, digests, seeds)
+
+
+def random_contexts(fresh: Tensor, width: int) -> Tensor:
+    """Return `(rows, width)`, from the `fresh` seeds. Hashed like real contexts, they give noise that is new."""
+    return _random_bits(fresh, FIRST_CONTEXT_PLACE - torch.arange(width, device=fresh.device)) >> 20
+
+
+def key_draws(fresh: Tensor) -> Tensor:
+    """Return uniform numbers `(rows,)`, for a format that draws one of two seeds."""
+    return uniforms_at(fresh[:, 0], torch.full_like(fresh[:, 0], _KEY_DRAW_PLACE))
+
+
 def _random_bits(seeds: Tensor, places: Tensor) -> Tensor:
     return (uniforms_at(seeds, places) * 2**52).long()
-
-
-Batch = PaddedBatch | TableBatch
 
 
 def adapted_lengths(batch: Batch, length: int) -> int | Tensor:
@@ -239,17 +184,13 @@ class Seeds(NamedTuple):
         variety = self.variety.to(device) if isinstance(self.variety, Tensor) else self.variety
         return Seeds(self.keyed.to(device), None if self.fresh is None else self.fresh.to(device), variety)
 
-    def noise(self, scheme: Scheme, format: Format) -> Noise:
-        keyed = KeyedNoise(format, self.keyed)
+    def noise(self, scheme: Scheme, key: Key) -> Noise:
+        keyed = KeyedNoise(key, self.keyed)
         return keyed if self.fresh is None else scheme.varied(keyed, self.fresh, self.variety)
 
 
-# The dimensions of a device mesh along which all ranks work on the same sequences, as torch and transformers name them.
-_SHARING = ("tp", "pp", "cp", "sp")
-
-
 def fresh_nonce(model: object = None, seed: int | None = None) -> int:
-    """Return a seed for a call's fresh noise, from `seed` or else torch's generator.
+    """Return a call's nonce, from `seed` or else torch's generator.
 
     It is the same on all ranks that share the `model`'s sequences, and they all must call this. No other rank is
     waited for.

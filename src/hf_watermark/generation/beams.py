@@ -75,7 +75,7 @@ class BeamChooser(Chooser):
         """Return what to add to the `scores` `(rows, n)` of the `tokens`, which come likeliest first."""
         mark = group.mark
         seeds = self.contexts_of(group, batch_size, ids, is_greedy=self._is_greedy).hashed().to(tokens.device)
-        pivots = mark.scheme.pivot(tokens, seeds.noise(mark.scheme, mark.format))
+        pivots = mark.scheme.pivot(tokens, seeds.noise(mark.scheme, mark.key))
         evidence = mark.scheme.null_tail(pivots).log().neg().clamp_max(_MOST_EVIDENCE)
         # In unmarked text the evidence is exponential, and this is its mean after the cap.
         bonuses = BONUS_WEIGHT * (evidence - (1 - math.exp(-_MOST_EVIDENCE)))

@@ -11,9 +11,9 @@ from torch import Tensor
 from transformers import LogitsProcessor, StoppingCriteria
 
 from hf_watermark._util.tensors import Array, to_device, uncompiled
-from hf_watermark.formats.base import Format
+from hf_watermark.formats.base import Key
 from hf_watermark.generation import choice_log
-from hf_watermark.generation.batch import PaddedBatch, StepNoise, fresh_nonce
+from hf_watermark.generation.batch import PaddedBatch, fresh_nonce
 from hf_watermark.generation.greedy import Narrowing
 from hf_watermark.generation.mark import Mark, mark_of
 from hf_watermark.generation.step import (
@@ -58,10 +58,10 @@ class RowMarks:
                 "Give one entry for each prompt: a Watermark, or None to leave it unmarked."
             )
         if samples not in self._groups:
-            by_options: dict[WatermarkOptions, dict[int, Format]] = defaultdict(dict)
+            by_options: dict[WatermarkOptions, dict[int, Key]] = defaultdict(dict)
             for row in range(num_rows):
                 if (mark := self.marks[row // samples]) is not None:
-                    by_options[mark.options][row] = mark.format
+                    by_options[mark.options][row] = mark.key
             self._groups[samples] = [
                 RowGroup(Mark(options, tuple(keys.values())), _ALL_ROWS if len(keys) == num_rows else np.array([*keys]))
                 for options, keys in by_options.items()
@@ -136,6 +136,7 @@ class Chooser(LogitsProcessor):
         self._padding = padding
         self._samples = samples
         self._nonce = fresh_nonce() if nonce is None else nonce
+        self._nonces: Tensor | None = None
         self._logits_check = logits_check
         self._leaves_unmarked = leaves_unmarked
         self._narrowing = narrowing
@@ -192,8 +193,10 @@ class Chooser(LogitsProcessor):
             warmup, variety = options.warmup_for(self._max_new_tokens), options.effective_variety
         if padding is not None and group.rows is not _ALL_ROWS:
             padding = padding[to_device(group.rows, padding.device)]
-        noise = StepNoise(self._nonce, step, options.longest_context, batch_size, group.rows)
-        return find_contexts(group.mark, PaddedBatch(ids, step, warmup, variety, noise, padding, is_greedy))
+        if self._nonces is None or len(self._nonces) != batch_size:
+            self._nonces = self._nonce + torch.arange(batch_size, device="cpu")[:, None]
+        nonces = self._nonces if group.rows is _ALL_ROWS else self._nonces[group.rows]
+        return find_contexts(group.mark, PaddedBatch(ids, step, warmup, variety, nonces, padding, is_greedy))
 
     def _coldness(self, options: WatermarkOptions) -> tuple[float, bool]:
         """Return the ratio of the near-ties to sample among, or 0, and whether the call is greedy among them."""

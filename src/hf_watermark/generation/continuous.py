@@ -27,7 +27,7 @@ from transformers import LogitsProcessor
 from hf_watermark._util.tensors import Array, of_similar_length, with_float64
 from hf_watermark.formats import FORMATS
 from hf_watermark.generation import callers, choice_log, gpu, greedy
-from hf_watermark.generation.batch import DrawnNoise, PaddedBatch, Seeds, fresh_nonce
+from hf_watermark.generation.batch import PaddedBatch, Seeds, fresh_nonce
 from hf_watermark.generation.greedy import ALL_TOKENS, SETTINGS, Narrowing, check_call, is_warper, loosened, too_narrow
 from hf_watermark.generation.mark import Mark, mark_of
 from hf_watermark.generation.step import choose_tokens, find_contexts
@@ -173,7 +173,7 @@ class MarkedProcessors:
     def _words(self, states: list[Any]) -> Array:
         """Return `(requests, words)`."""
         words = np.zeros((len(states), self._num_words), np.int64)
-        words[:, _FRESH], words[:, _STATUS] = self._generator.integers(2**63, size=len(states)), _OPTED_OUT
+        words[:, _STATUS] = _OPTED_OUT
         by_width: dict[Width, dict[int, _History]] = defaultdict(dict)
         for row, state in enumerate(states):
             if (mark := self._mark_for(state.logit_processor_kwargs)) is not None:
@@ -181,14 +181,10 @@ class MarkedProcessors:
 
         for by_row in by_width.values():
             all_rows, histories = np.array(list(by_row)), list(by_row.values())
-            width = histories[0].mark.options.longest_context
-            random_contexts = self._generator.integers(2**32, size=(len(histories), width))
-            key_draws = self._generator.random(len(histories))
             for members in of_similar_length(np.array([len(history.ids) for history in histories]), _IDS_AT_ONCE):
                 rows = all_rows[members]
-                drawn = random_contexts[members], words[rows, _FRESH, None], key_draws[members]
-                noise = DrawnNoise(*map(torch.from_numpy, drawn))
-                seeds = find_contexts(*_gathered([histories[member] for member in members], noise)).hashed()
+                seeds = find_contexts(*_gathered([histories[member] for member in members])).hashed()
+                words[rows, _FRESH] = np.asarray(seeds.fresh)[:, 0]
                 words[rows, :_FRESH] = seeds.keyed[:, 0].long().numpy() ^ _SEED_MASK
                 words[rows, _VARIETY] = np.asarray(seeds.variety)[:, 0].view(np.int64)
             words[all_rows, _NEAR_TIES] = np.array([history.near_ties for history in histories]).view(np.int64)
@@ -204,7 +200,8 @@ class MarkedProcessors:
                 policy = self._defaults.policy if narrowing.do_sample else "sample"
                 near_ties = greedy.near_ties(mark.options, policy, narrowing)
                 is_greedy = near_ties > 0 and narrowing.is_greedy
-            self._histories[id(state)] = _History(state, mark, near_ties, is_greedy=is_greedy)
+            nonce = int(self._generator.integers(2**63))
+            self._histories[id(state)] = _History(state, mark, nonce, near_ties, is_greedy=is_greedy)
             weakref.finalize(state, self._histories.pop, id(state))
         self._histories[id(state)].catch_up(state.generated_tokens)
         return self._histories[id(state)]
@@ -216,14 +213,14 @@ def _narrows(processor: Any) -> bool:
 
 
 def _fixed_settings(mark: Mark) -> tuple[Any, ...]:
-    return mark.options.scheme, mark.options.format, mark.format.second_seed_chance(mark.options)
+    return mark.options.scheme, mark.options.format, mark.key.second_seed_chance(mark.options)
 
 
 class _History:
     """A request's ids in an array that grows, so that no step converts all of them again."""
 
-    def __init__(self, state: Any, mark: Mark, near_ties: float, *, is_greedy: bool) -> None:
-        self.mark, self.near_ties, self.is_greedy = mark, near_ties, is_greedy
+    def __init__(self, state: Any, mark: Mark, nonce: int, near_ties: float, *, is_greedy: bool) -> None:
+        self.mark, self.nonce, self.near_ties, self.is_greedy = mark, nonce, near_ties, is_greedy
         self.ids = array("q", state.initial_tokens)
         self._num_initial = len(self.ids)
         # A request that was preempted has its earlier output among its initial tokens. This view tells them apart.
@@ -239,7 +236,7 @@ class _History:
         self.ids.extend(generated[len(self.ids) - self._num_initial :])
 
 
-def _gathered(histories: list[_History], noise: DrawnNoise) -> tuple[Mark, PaddedBatch]:
+def _gathered(histories: list[_History]) -> tuple[Mark, PaddedBatch]:
     """Return the requests' keys as one mark, and their ids as one batch."""
     longest = max(len(history.ids) for history in histories)
     # The fill is −1, all of whose bytes are 0xFF.
@@ -252,11 +249,12 @@ def _gathered(histories: list[_History], noise: DrawnNoise) -> tuple[Mark, Padde
 
     answer_lengths = column([history.answer_length for history in histories])
     warmups = column([history.warmup for history in histories])
+    nonces = column([history.nonce for history in histories])
     varieties = column([mark.options.effective_variety for mark in marks])
-    keys = [marks[0].format] if all(mark is marks[0] for mark in marks) else [mark.format for mark in marks]
+    keys = [marks[0].key] if all(mark is marks[0] for mark in marks) else [mark.key for mark in marks]
     greedy_rows = [history.is_greedy for history in histories]
     is_greedy = any(greedy_rows) and column(greedy_rows)
-    return marks[0].with_keys(keys), PaddedBatch(ids, answer_lengths, warmups, varieties, noise, is_greedy=is_greedy)
+    return marks[0].with_keys(keys), PaddedBatch(ids, answer_lengths, warmups, varieties, nonces, is_greedy=is_greedy)
 
 
 def _choose(logits: Tensor, words: Tensor, scheme: str, format: str) -> tuple[Tensor, Tensor]:
@@ -417,7 +415,7 @@ def _install(manager: Any, mark: Mark, defaults: Defaults) -> None:
         return
     if not (all(hasattr(processors, name) for name in _LIST_INTERFACE) and hasattr(manager, _STEP)):
         raise ValueError(_TOO_OLD)
-    gpu.supports(mark.format, manager.model.device)  # Its first check cannot run inside a graph.
+    gpu.supports(mark.key, manager.model.device)  # Its first check cannot run inside a graph.
     listed = processors.logits_processor
     listed[:] = [entry for entry in listed if not isinstance(entry, Reservation)]
     nonce = fresh_nonce(manager.model, getattr(config, "seed", None))

@@ -20,13 +20,20 @@ from torch import Tensor
 
 from hf_watermark._util.tensors import to_device
 from hf_watermark.formats import adaptive
-from hf_watermark.formats.base import Format
-from hf_watermark.formats.native import NativeFormat
-from hf_watermark.generation.batch import Batch, DrawnNoise, RepeatableNoise, Seeds, TableBatch, adapted_lengths
+from hf_watermark.formats.base import Key
+from hf_watermark.formats.native import NativeKey
+from hf_watermark.generation.batch import (
+    Batch,
+    PaddedBatch,
+    Seeds,
+    TableBatch,
+    fresh_seeds,
+    random_contexts,
+)
 from hf_watermark.keys import Secret
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.schemes.base import Scheme
-from hf_watermark.settings import WatermarkOptions
+from hf_watermark.settings import ADAPTIVE, WatermarkOptions
 
 T = TypeVar("T")
 
@@ -39,16 +46,16 @@ _DTYPES = (torch.float16, torch.bfloat16, torch.float32)
 _is_sound: dict[torch.device, bool] = {}
 _checking = threading.Lock()
 # For each key and device, the last list of keys that began with it, and their round keys.
-_schedules: WeakKeyDictionary[Format, dict[torch.device, tuple[list[Secret], Tensor]]] = WeakKeyDictionary()
+_schedules: WeakKeyDictionary[Key, dict[torch.device, tuple[list[Secret], Tensor]]] = WeakKeyDictionary()
 
 
 def may_be_used() -> bool:
     return torch.cuda.is_available() or "cpu" in DEVICE_TYPES
 
 
-def supports(format: Format, device: torch.device) -> bool:
+def supports(key: Key, device: torch.device) -> bool:
     """Say whether the kernels hash for this format on this device. The first call for a device checks them there."""
-    if type(format) is not NativeFormat or device.type not in DEVICE_TYPES or torch.compiler.is_compiling():
+    if type(key) is not NativeKey or device.type not in DEVICE_TYPES or torch.compiler.is_compiling():
         return False
     if os.environ.get(SWITCH, "1").lower() in ("0", "false", "no", "off"):
         return False
@@ -59,25 +66,25 @@ def supports(format: Format, device: torch.device) -> bool:
     return _is_sound[device]
 
 
-def find_contexts(format: Format, options: WatermarkOptions, batch: Batch) -> tuple[Tensor, Tensor] | None:
-    """Return the contexts `(rows, width)` and the seeds `(rows, 1)` of the variety."""
+def find_contexts(key: Key, options: WatermarkOptions, batch: Batch) -> tuple[Tensor, Tensor] | None:
+    """Return the contexts `(rows, width)` and the seeds `(rows, 1)` of the fresh noise."""
     device = (batch.table if isinstance(batch, TableBatch) else batch.ids).device
     # Settings that differ between the rows of a padded batch come from the host, which then has the ids too.
-    if isinstance(batch.variety, Tensor) or not supports(format, device):
+    if isinstance(batch.variety, Tensor) or not supports(key, device):
         return None
     return _guarded(device, partial(_find_contexts, options, batch))
 
 
-def seeds(keys: Sequence[Format], contexts: Tensor) -> Tensor | None:
+def seeds(keys: Sequence[Key], contexts: Tensor) -> Tensor | None:
     """Return the seeds `(..., 1, 2)` of `contexts` `(..., width)`, under one key or one for each first index."""
     if not supports(keys[0], contexts.device):
         return None
     return _guarded(contexts.device, partial(_seeds, keys, contexts))
 
 
-def schedules_of(keys: Sequence[Format], device: torch.device) -> Tensor:
+def schedules_of(keys: Sequence[Key], device: torch.device) -> Tensor:
     """Return the round keys `(keys, 60)` on a device that `supports` them."""
-    return to_device(_kernels("aes").round_keys([key.secret.reveal() for key in keys]), device)
+    return to_device(_kernels("aes").round_keys([key.reveal() for key in keys]), device)
 
 
 def seeds_under(schedules: Tensor, contexts: Tensor) -> Tensor | None:
@@ -85,9 +92,9 @@ def seeds_under(schedules: Tensor, contexts: Tensor) -> Tensor | None:
     return _guarded(contexts.device, lambda: _kernels("aes").seeds(schedules, contexts[:, None]))
 
 
-def can_choose(scheme: Scheme, format: Format, logits: Tensor) -> bool:
+def can_choose(scheme: Scheme, key: Key, logits: Tensor) -> bool:
     has_kernel = scheme.kernel is not None and logits.dtype in _DTYPES
-    return has_kernel and supports(format, logits.device) and logits.numel() > 0
+    return has_kernel and supports(key, logits.device) and logits.numel() > 0
 
 
 def choose(
@@ -131,25 +138,17 @@ def _guarded(device: torch.device, launch: Callable[[], T]) -> T | None:
 
 
 def _find_contexts(options: WatermarkOptions, batch: Batch) -> tuple[Tensor, Tensor]:
-    kernel, width = _kernels("contexts"), options.longest_context
-    if isinstance(batch, TableBatch):
-        settings = width, batch.warmup_tokens, batch.greedy_slots
-        contexts, fresh = kernel.of_table(batch[:3], batch.rows, *settings, is_adaptive=options.is_adaptive)
-        return contexts, fresh
-    # One copy for both kinds of fresh noise, which does not wait for the device.
-    drawn = np.concatenate([batch.noise.contexts().numpy(), batch.noise.variety_seeds().numpy()], axis=None)
-    rows, device = len(batch.ids), batch.ids.device
-    random_contexts, fresh = to_device(drawn, device).split([rows * width, rows])
-    padding = None if batch.padding is None else batch.padding.to(device)
-    flags = {"warms_up": batch.answer_lengths < batch.warmup_tokens, "is_greedy": batch.is_greedy}
-    adapts_to = adapted_lengths(batch, batch.ids.shape[1]) if options.is_adaptive else None
-    contexts = kernel.of_padded(batch.ids, padding, random_contexts.view(rows, width), adapts_to=adapts_to, **flags)
-    return contexts, fresh[:, None]
+    table, padding = batch, None
+    if isinstance(batch, PaddedBatch):
+        table, padding = batch.as_table(), None if batch.padding is None else batch.padding.to(batch.ids.device)
+    kernel = _kernels("contexts")
+    contexts, fresh = kernel.of_table(table, padding, options.longest_context, is_adaptive=options.is_adaptive)
+    return contexts, fresh
 
 
-def _seeds(keys: Sequence[Format], contexts: Tensor) -> Tensor:
+def _seeds(keys: Sequence[Key], contexts: Tensor) -> Tensor:
     aes, device = _kernels("aes"), contexts.device
-    by_device, secrets = _schedules.setdefault(keys[0], {}), [key.secret for key in keys]
+    by_device, secrets = _schedules.setdefault(keys[0], {}), [Secret(key.reveal()) for key in keys]
     last_secrets, schedules = by_device.get(device, (None, None))
     if schedules is None or last_secrets != secrets:
         schedules = schedules_of(keys, device)
@@ -180,18 +179,21 @@ def _constant(value: float, device: torch.device) -> Tensor:
 def _check(device: torch.device) -> bool:
     """Run every kernel on a small case, beside the torch code on the CPU. This leaves torch's generator alone."""
     generator, rows = np.random.default_rng(0), 4
-    keys = [NativeFormat(Secret(generator.bytes(32)), WatermarkOptions()) for _ in range(rows)]
-    ids, random, fresh = (torch.from_numpy(generator.integers(2**31, size=(rows, n))) for n in (12, 5, 1))
+    keys = [NativeKey(Secret(generator.bytes(32)), WatermarkOptions()) for _ in range(rows)]
+    ids, nonces = (torch.from_numpy(generator.integers(2**31, size=(rows, n))) for n in (12, 1))
     ids[0, -5:] = ids[0, :5]
     logits = torch.from_numpy(generator.normal(0, 2, (rows, 1100))).float()
     logits[1, 50:] = -torch.inf
     near_ties = torch.tensor([[0.0], [0.0], [0.0], [0.3]], dtype=torch.float64, device="cpu")
 
-    of_padded = partial(_kernels("contexts").of_padded, ids.to(device), None, random.to(device))
-    reference = Seeds(NativeFormat.seeds_of_each(keys, torch.cat([random[:1], ids[1:, -5:]])), fresh, 0.04)
-    agrees = _seeds(keys, of_padded(warms_up=False, is_greedy=False)).cpu().equal(reference.keyed)
-    derived = RepeatableNoise(DrawnNoise(random, fresh, fresh), True, ids, 5).contexts()
-    agrees &= of_padded(warms_up=True, is_greedy=True).cpu().equal(derived)
+    warm, options = PaddedBatch(ids, 7, 4, 0.04, nonces), WatermarkOptions(context_width=5)
+    fresh, greedy = fresh_seeds(warm, ids), warm._replace(answer_lengths=0, is_greedy=True)
+    expected_contexts = torch.cat([random_contexts(fresh[:1], 5), ids[1:, -5:]])
+    reference = Seeds(NativeKey.seeds_of_each(keys, expected_contexts), fresh, 0.04)
+    contexts, fresh_on_device = _find_contexts(options, warm._replace(ids=ids.to(device)))
+    agrees = _seeds(keys, contexts).cpu().equal(reference.keyed) and fresh_on_device.cpu().equal(fresh)
+    derived, _ = _find_contexts(options, greedy._replace(ids=ids.to(device)))
+    agrees &= derived.cpu().equal(random_contexts(fresh_seeds(greedy, ids), 5))
     agrees &= _adaptive_contexts_agree(device)
     shifted = logits.double() - logits.amax(-1, keepdim=True)
     shifted[shifted < near_ties.log()] = -torch.inf
@@ -209,7 +211,6 @@ def _adaptive_contexts_agree(device: torch.device) -> bool:
     """The four rows' contexts have the widths 1 to 4: by their rarity, and by what has occurred."""
     rows = [[1, 2, 3, 4, 5, 9000], [9000, 2, 3, 4, 5, 9000], [1, 2, 3, 200, 201, 202], [7, 8, 9000, 7, 8, 9000]]
     ids = torch.tensor(rows, device="cpu")
-    expected, on_device = ids[:, -4:].clone(), ids.to(device)
+    expected, batch = ids[:, -4:].clone(), PaddedBatch(ids.to(device), ids.shape[1], 0, 0.0, ids[:, :1])
     adaptive.shorten(expected, adaptive.are_common(ids), adaptive.have_occurred(ids))
-    flags = {"warms_up": False, "is_greedy": False, "adapts_to": ids.shape[1]}
-    return expected.equal(_kernels("contexts").of_padded(on_device, None, on_device[:, :4].clone(), **flags).cpu())
+    return expected.equal(_find_contexts(WatermarkOptions(context_width=ADAPTIVE), batch)[0].cpu())

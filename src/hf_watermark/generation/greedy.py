@@ -16,7 +16,7 @@ from torch import Tensor
 from transformers import EtaLogitsWarper, LogitsProcessor, TemperatureLogitsWarper
 
 from hf_watermark._util.validation import look_up
-from hf_watermark.formats.base import Format
+from hf_watermark.formats.base import Key
 from hf_watermark.generation.mark import Mark
 from hf_watermark.settings import WatermarkOptions
 
@@ -138,7 +138,7 @@ _OUTCOMES = {"sample": "are sampled at temperature 1", "raise": "are refused", "
 # transformers refuses to sample at a temperature of 0. This one is as greedy.
 _NEARLY_ZERO = 1e-6
 
-_warned_of: WeakKeyDictionary[Format, set[str]] = WeakKeyDictionary()
+_warned_of: WeakKeyDictionary[Key, set[str]] = WeakKeyDictionary()
 
 
 def outcome(policy: str) -> str:
@@ -217,7 +217,7 @@ def check_call(mark: Mark, policy: str, narrowing: Narrowing) -> bool:
 
 
 def _warn_once(mark: Mark, topic: str, message: str) -> None:
-    topics = _warned_of.setdefault(mark.format, set())
+    topics = _warned_of.setdefault(mark.key, set())
     if topic not in topics:
         warnings.warn(message, stacklevel=2)
         topics.add(topic)  # Not before: where warnings are errors, every such call must fail.

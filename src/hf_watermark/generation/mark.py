@@ -14,8 +14,8 @@ from torch import Tensor
 from hf_watermark._util.tensors import uncompiled
 from hf_watermark._util.validation import look_up, python_scalar, unwrap
 from hf_watermark.formats import ALL_FORMATS, FORMATS, TRANSFORMERS_FORMATS
-from hf_watermark.formats.base import Format
-from hf_watermark.formats.of_transformers import TransformersFormat
+from hf_watermark.formats.base import Key
+from hf_watermark.formats.of_transformers import TransformersKey
 from hf_watermark.generation import gpu
 from hf_watermark.keys import KEY_VARIABLE, GivenKey, Secret, config_in, derived_key
 from hf_watermark.schemes import ALL_SCHEMES, SCHEMES
@@ -28,7 +28,7 @@ class Mark:
     """Options with their `keys`. Several keys belong to the entries along the contexts' first dimension."""
 
     options: WatermarkOptions
-    keys: tuple[Format, ...]
+    keys: tuple[Key, ...]
 
     @classmethod
     def of(cls, key: GivenKey, options: WatermarkOptions) -> "Mark":
@@ -53,11 +53,11 @@ class Mark:
         return ALL_SCHEMES[self.options.scheme]
 
     @property
-    def format(self) -> Format:
+    def key(self) -> Key:
         """The first key, for all that the keys have in common."""
         return self.keys[0]
 
-    def with_keys(self, keys: Iterable[Format]) -> "Mark":
+    def with_keys(self, keys: Iterable[Key]) -> "Mark":
         return Mark(self.options, tuple(keys))
 
     def __eq__(self, other: object) -> bool:
@@ -66,17 +66,17 @@ class Mark:
     def __hash__(self) -> int:
         return hash(tuple(self.options.to_dict().items()))
 
-    def _identity(self) -> tuple[dict[str, Any], list[Secret]]:
-        return self.options.to_dict(), [key.secret for key in self.keys]
+    def _identity(self) -> tuple[dict[str, Any], list[Key]]:
+        return self.options.to_dict(), list(self.keys)
 
     def seeds(self, contexts: Tensor) -> Tensor:
         """Hash `contexts` `(..., width)` to seeds `(..., candidates, words)` on their device."""
         if (by_kernel := gpu.seeds(self.keys, contexts)) is not None:
             return by_kernel
-        return self.format.seeds(contexts) if len(self.keys) == 1 else self.format.seeds_of_each(self.keys, contexts)
+        return self.key.seeds(contexts) if len(self.keys) == 1 else self.key.seeds_of_each(self.keys, contexts)
 
     def noise(self, contexts: Tensor) -> KeyedNoise:
-        return KeyedNoise(self.format, self.seeds(contexts))
+        return KeyedNoise(self.key, self.seeds(contexts))
 
     def pivots(self, tokens: Tensor, contexts: Tensor) -> Tensor:
         """Return the pivots `(...)` of `tokens` `(...)`, or `(..., 2)` where a context has two candidate seeds."""
@@ -85,7 +85,7 @@ class Mark:
         return self.scheme.pivot(tokens[..., None], self.noise(contexts)).squeeze(-1)
 
 
-def checked_format(options: WatermarkOptions) -> type[Format]:
+def checked_format(options: WatermarkOptions) -> type[Key]:
     """Return the format that the options name, if it can carry their scheme."""
     look_up(SCHEMES, options.scheme, "scheme")
     format = look_up(FORMATS, options.format, "format")
@@ -152,13 +152,13 @@ def mark_as_saved(key: object, saved: WatermarkOptions) -> Mark:
     return Mark.restored([secret], saved)
 
 
-def config_of(format: TransformersFormat) -> Any:
+def config_of(key: TransformersKey) -> Any:
     import transformers
 
-    return getattr(transformers, format.config_class)(**format.config())
+    return getattr(transformers, key.config_class)(**key.config())
 
 
-def _parts(key: object, vocab_size: int | None) -> tuple[type[TransformersFormat], Secret, dict[str, Any]]:
+def _parts(key: object, vocab_size: int | None) -> tuple[type[TransformersKey], Secret, dict[str, Any]]:
     """Return a config's format, its secret fields, and its public ones."""
     given = {name: _in_python(value) for name, value in (config_in(key) or {}).items()}
     format = next(format for format in TRANSFORMERS_FORMATS.values() if format.secret_fields[0] in given)

@@ -17,8 +17,8 @@ from torch import Tensor
 
 from hf_watermark._util.tensors import CACHE_BLOCK, Array
 from hf_watermark.formats import adaptive
-from hf_watermark.formats.base import FILL, Format, signed
-from hf_watermark.formats.native import GOLDEN_GAMMA, MIXERS, NativeFormat
+from hf_watermark.formats.base import FILL, Key, signed
+from hf_watermark.formats.native import GOLDEN_GAMMA, MIXERS, NativeKey
 from hf_watermark.generation.batch import Seeds
 from hf_watermark.schemes.base import Scheme
 from hf_watermark.schemes.gumbel import GumbelMax
@@ -50,14 +50,14 @@ class TorchHash:
     # With fewer candidates than this share of the vocabulary, their exact uniforms cost less than all tokens' buckets.
     candidate_share = 1 / 8
 
-    def __init__(self, format: Format) -> None:
-        self._format = format
+    def __init__(self, key: Key) -> None:
+        self._key = key
 
     def token_uniforms(self, seeds: Array, tokens: Array) -> Array:
-        return self._format.token_uniforms(torch.from_numpy(seeds), torch.from_numpy(tokens)).numpy()
+        return self._key.token_uniforms(torch.from_numpy(seeds), torch.from_numpy(tokens)).numpy()
 
     def step_uniform(self, seeds: Array) -> Array:
-        return self._format.step_uniform(torch.from_numpy(seeds)).numpy()
+        return self._key.step_uniform(torch.from_numpy(seeds)).numpy()
 
     def buckets(self, seeds: Array, start: int, out: Array, scratch: Array) -> None:
         """Write ⌊256 u⌋ to the int64 `out` `(rows, n)`, for the uniforms u of the n tokens from `start` on."""
@@ -86,9 +86,9 @@ class NativeHash(TorchHash):
         state >>= np.uint64(56)
 
 
-def _hash_of(format: Format) -> TorchHash:
+def _hash_of(key: Key) -> TorchHash:
     """A subclass of the native format may have other formulas."""
-    return NativeHash(format) if type(format) is NativeFormat else TorchHash(format)
+    return NativeHash(key) if type(key) is NativeKey else TorchHash(key)
 
 
 def _uniforms_at(seeds: Array, places: Array) -> Array:
@@ -302,9 +302,7 @@ def adaptive_contexts(ids: Array, answers: Array) -> Array:
     return contexts
 
 
-def choose(
-    scheme: Scheme, format: Format, logits: Tensor, seeds: Seeds, near_ties: float | Tensor
-) -> tuple[Tensor, Tensor]:
+def choose(scheme: Scheme, key: Key, logits: Tensor, seeds: Seeds, near_ties: float | Tensor) -> tuple[Tensor, Tensor]:
     """Return the tokens `(rows,)` and the rows' largest logits `(rows,)` in float64."""
     if not logits.numel():
         return logits.new_zeros(len(logits), dtype=torch.int64), logits.new_full([len(logits)], -torch.inf).double()
@@ -312,30 +310,30 @@ def choose(
     values = (logits if is_numpy_type else logits.float()).numpy(force=True)
     ratios = near_ties.cpu().numpy() if isinstance(near_ties, Tensor) else near_ties
     if np.count_nonzero(ratios):
-        tokens, top = _choose_among_ties(scheme, format, values, seeds, ratios)
+        tokens, top = _choose_among_ties(scheme, key, values, seeds, ratios)
     else:
-        tokens, top = _choose(scheme, format, values, seeds)
+        tokens, top = _choose(scheme, key, values, seeds)
     return torch.from_numpy(tokens), torch.from_numpy(top[:, 0])
 
 
 def choose_among(
-    scheme: Scheme, format: Format, tokens: Array, logits: Array, seeds: Seeds, near_ties: float
+    scheme: Scheme, key: Key, tokens: Array, logits: Array, seeds: Seeds, near_ties: float
 ) -> tuple[int, float]:
     """The same for one row that an engine has narrowed down to these `tokens` `(n,)`, with their `logits` `(n,)`."""
     if len(tokens) > _FEW or not math.isfinite(top := float(logits.max())):
         whole = np.full((1, tokens.max() + 1), -np.inf, np.float32)
         whole[0, tokens] = logits
-        chosen, tops = choose(scheme, format, torch.from_numpy(whole), seeds, near_ties)
+        chosen, tops = choose(scheme, key, torch.from_numpy(whole), seeds, near_ties)
         return int(chosen), float(tops)
     values = logits[None].astype(np.float64)
     if near_ties:
         values[values < top + np.log(near_ties)] = -np.inf
     candidates = Candidates(tokens[None].astype(np.int64), values)
-    return int(_among(scheme, format, candidates, np.full((1, 1), top), seeds)[0]), top
+    return int(_among(scheme, key, candidates, np.full((1, 1), top), seeds)[0]), top
 
 
 def _choose_among_ties(
-    scheme: Scheme, format: Format, logits: Array, seeds: Seeds, ratios: float | Array
+    scheme: Scheme, key: Key, logits: Array, seeds: Seeds, ratios: float | Array
 ) -> tuple[Array, Array]:
     """One pass finds the largest logit of each block of tokens. Only the blocks that hold a tie are read again."""
     num_rows, num_tokens = logits.shape
@@ -344,19 +342,19 @@ def _choose_among_ties(
     has_warm_rows = np.count_nonzero(ratios) < np.size(ratios)
     if has_warm_rows or np.count_nonzero(np.isfinite(top)) < num_rows:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return _choose(scheme, format, np.where(logits < top + np.log(ratios), -np.inf, logits), seeds)
+            return _choose(scheme, key, np.where(logits < top + np.log(ratios), -np.inf, logits), seeds)
 
     lowest = top + np.log(ratios)
     rows, blocks = (block_tops >= lowest).nonzero()
     tokens = blocks[:, None] * _BLOCK + _WITHIN_BLOCK
     places = tokens + rows[:, None] * num_tokens
     places = places[(logits.take(places, mode="clip") >= lowest[rows]) & (tokens < num_tokens)]
-    return _among(scheme, format, Candidates.at(places, logits.take(places), logits.shape), top, seeds), top
+    return _among(scheme, key, Candidates.at(places, logits.take(places), logits.shape), top, seeds), top
 
 
-def _choose(scheme: Scheme, format: Format, logits: Array, seeds: Seeds) -> tuple[Array, Array]:
+def _choose(scheme: Scheme, key: Key, logits: Array, seeds: Seeds) -> tuple[Array, Array]:
     sample, candidates = logits[:, ::_SAMPLE_STRIDE], None
-    candidate_share = _hash_of(format).candidate_share
+    candidate_share = _hash_of(key).candidate_share
     most = len(logits) * max(candidate_share * sample.shape[1], _FEW / _SAMPLE_STRIDE)
     if np.count_nonzero(sample != -np.inf) <= most:  # After top-k, one pass over the logits is all that it takes.
         candidates = Candidates.where(logits != -np.inf, logits)
@@ -364,28 +362,27 @@ def _choose(scheme: Scheme, format: Format, logits: Array, seeds: Seeds) -> tupl
     top = allowed.max(-1, keepdims=True, initial=-np.inf).astype(np.float64, copy=False)
     if np.count_nonzero(is_sound := np.isfinite(top)) < len(top):
         # A faulty row gets any token. Its largest logit tells the caller.
-        return _choose(scheme, format, np.where(is_sound, logits, 0), seeds)[0], top
+        return _choose(scheme, key, np.where(is_sound, logits, 0), seeds)[0], top
 
     if candidates is None:
         lowest = (top - scheme.reach).astype(logits.dtype)
         if type(scheme) in _DECODERS and np.count_nonzero(sample >= lowest) > most:
-            return _DECODERS[type(scheme)].among_all(logits, top, _in_numpy(format, seeds)), top
+            return _DECODERS[type(scheme)].among_all(logits, top, _in_numpy(key, seeds)), top
         candidates = Candidates.where(logits >= lowest, logits)
-    return _among(scheme, format, candidates, top, seeds), top
+    return _among(scheme, key, candidates, top, seeds), top
 
 
-def _among(scheme: Scheme, format: Format, candidates: Candidates, top: Array, seeds: Seeds) -> Array:
+def _among(scheme: Scheme, key: Key, candidates: Candidates, top: Array, seeds: Seeds) -> Array:
     if type(scheme) in _DECODERS:
-        return _DECODERS[type(scheme)].among(candidates, top, _in_numpy(format, seeds))
+        return _DECODERS[type(scheme)].among(candidates, top, _in_numpy(key, seeds))
     shifted, tokens = torch.from_numpy(candidates.logits - top), torch.from_numpy(candidates.tokens)
-    return candidates.tokens_at(scheme.decode(shifted, tokens, seeds.noise(scheme, format)).numpy())
+    return candidates.tokens_at(scheme.decode(shifted, tokens, seeds.noise(scheme, key)).numpy())
 
 
-def _in_numpy(format: Format, seeds: Seeds) -> NumpyNoise:
+def _in_numpy(key: Key, seeds: Seeds) -> NumpyNoise:
     variety = seeds.variety.numpy() if isinstance(seeds.variety, Tensor) else seeds.variety
-    return NumpyNoise(
-        _hash_of(format), seeds.keyed.numpy(), None if seeds.fresh is None else seeds.fresh.numpy(), variety
-    )
+    fresh = None if seeds.fresh is None else seeds.fresh.numpy()
+    return NumpyNoise(_hash_of(key), seeds.keyed.numpy(), fresh, variety)
 
 
 def forced_scores(tokens: Tensor, logits: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from hf_watermark.generation.step import (
     choose_tokens,
     last_ids,
 )
-from hf_watermark.keys import GivenKey, refusing_key_file
+from hf_watermark.keys import GivenKey
 from hf_watermark.schemes.base import Scheme
 from hf_watermark.schemes.gumbel import GumbelMax
 from hf_watermark.schemes.inverse import InverseTransform
@@ -28,7 +28,6 @@ class Sampler:
 
     _scheme: ClassVar[Scheme]
 
-    @refusing_key_file
     def __init__(
         self,
         key: str | bytes | int | os.PathLike[str],
@@ -38,14 +37,15 @@ class Sampler:
         key_b: str | os.PathLike[str] | None = None,
         key_b_probability: float | None = None,
     ) -> None:
-        self.__wrapped__ = Mark.of(GivenKey(key, key_b), WatermarkOptions.of({**locals(), "scheme": self._scheme.name}))
+        options = WatermarkOptions(self._scheme.name, context_width, format=format, key_b_probability=key_b_probability)
+        self.__wrapped__ = Mark.of(GivenKey(key, key_b), options)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(context_width={self.__wrapped__.options.context_width!r})"
 
     def __getstate__(self) -> dict[str, Any]:
         # These names are those of stored pickles.
-        return {"_width": self.__wrapped__.options.context_width, "_format": self.__wrapped__.format}
+        return {"_width": self.__wrapped__.options.context_width, "_format": self.__wrapped__.key}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         keyed = state["_format"]

@@ -19,7 +19,7 @@ _ALPHA = 1e-6
 
 def mark_like(mark: Mark) -> Mark:
     """Return the mark to ask for. It has another key, so that an engine that ignores a request's key fails too."""
-    secret = Secret(bytes(range(len(mark.format.secret.reveal()))))
+    secret = Secret(bytes(range(len(mark.key.reveal()))))
     width = mark.options.longest_context
     return Mark.restored(
         [secret], replace(mark.options, context_width=width, warmup_tokens=0, variety=0.0, near_ties=None)
@@ -38,6 +38,6 @@ def check_answer(mark: Mark, ids: Sequence[int]) -> None:
     # An engine that repeats itself must not count one lucky token many times.
     windows = torch.tensor(ids, device="cpu").unfold(0, mark.options.longest_context + 1, 1).unique(dim=0)
     pivots = mark.pivots(windows[:, -1], windows[:, :-1])
-    second_key = mark.format.second_seed_chance(mark.options)
+    second_key = mark.key.second_seed_chance(mark.options)
     if score_pivots(pivots, mark.options.scheme, key_b_probability=second_key).p_value > _ALPHA:
         raise RuntimeError("the answer does not carry the mark")

@@ -3,7 +3,6 @@
 Each uses the kernels where the format and the scheme offer them, and else torch or the tuned code for the CPU.
 """
 
-from collections.abc import Callable
 from math import inf, isfinite, log
 from typing import NamedTuple
 
@@ -15,7 +14,16 @@ from hf_watermark._util.tensors import Array, to_device, with_float64
 from hf_watermark.formats import FORMATS, adaptive
 from hf_watermark.formats.base import FILL
 from hf_watermark.generation import gpu, numpy_step
-from hf_watermark.generation.batch import Batch, RepeatableNoise, Seeds, TableBatch, TableRows, adapted_lengths
+from hf_watermark.generation.batch import (
+    Batch,
+    Seeds,
+    TableBatch,
+    TableRows,
+    adapted_lengths,
+    fresh_seeds,
+    key_draws,
+    random_contexts,
+)
 from hf_watermark.generation.mark import Mark
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.settings import LONGEST_ADAPTIVE, WatermarkOptions
@@ -28,12 +36,16 @@ class Contexts(NamedTuple):
     ids: Tensor
     fresh: Tensor | None = None
     variety: float | Tensor = 0.0
-    # Gives the numbers `(rows,)` with which a format draws one of two seeds. By default, torch's generator does.
-    key_draws: Callable[[], Tensor] | None = None
 
     def hashed(self) -> Seeds:
-        draw = self.key_draws or (lambda: torch.rand(len(self.ids), device="cpu"))
-        return Seeds(self.mark.format.pick_seeds(self.mark.seeds(self.ids), draw), self.fresh, self.variety)
+        keyed = self.mark.seeds(self.ids)
+        if keyed.shape[1] > 1:
+            draws = torch.rand(len(keyed), device="cpu") if self.fresh is None else key_draws(self.fresh)
+            keyed = self.mark.key.pick_seeds(keyed, draws.to(keyed.device))
+        return self.with_keyed(keyed)
+
+    def with_keyed(self, keyed: Tensor) -> Seeds:
+        return Seeds(keyed, self.fresh if _is_in_use(self.variety) else None, self.variety)
 
 
 class Choice(NamedTuple):
@@ -64,10 +76,9 @@ def find_contexts(mark: Mark, batch: Batch) -> Contexts:
     variety, and its random ids are a function of its text. An adaptive context is cut from the last four ids, so it
     is replaced in the same steps as one of width 4.
     """
-    if (by_kernel := gpu.find_contexts(mark.format, mark.options, batch)) is None:
+    if (by_kernel := gpu.find_contexts(mark.key, mark.options, batch)) is None:
         return _find_contexts_in_torch(mark, batch)
-    variety = _variety_of(batch)
-    return Contexts(mark, by_kernel[0], by_kernel[1] if _is_in_use(variety) else None, variety)
+    return Contexts(mark, *by_kernel, _variety_of(batch))
 
 
 def choose_tokens(
@@ -81,16 +92,16 @@ def choose_tokens(
         near_ties: a ratio r for all rows, or for each `(rows, 1)` in float64. A token is left out unless its logit is
             at least the row's largest plus log r. So 0 leaves out none.
     """
-    scheme, format = SCHEMES[options.scheme], FORMATS[options.format].without_key()
+    scheme, key = SCHEMES[options.scheme], FORMATS[options.format].without_secret()
     device = logits.device
-    if gpu.can_choose(scheme, format, logits):
+    if gpu.can_choose(scheme, key, logits):
         contexts = _hashed(contexts, device)
         if (by_kernel := gpu.choose(scheme, logits, contexts, near_ties)) is not None:
             return Choice(*by_kernel)
 
     logits = with_float64(logits)
     if logits.is_cpu:
-        tokens, top = numpy_step.choose(scheme, format, logits, _hashed(contexts, logits.device), near_ties)
+        tokens, top = numpy_step.choose(scheme, key, logits, _hashed(contexts, logits.device), near_ties)
         return Choice(tokens if device.type == "cpu" else tokens.to(device), top)
 
     # Shortcuts would make shapes depend on data, and so stall an accelerator.
@@ -104,7 +115,7 @@ def choose_tokens(
     shifted = logits - top  # A faulty row is NaN from here on, and gets any token.
     if _is_in_use(near_ties):
         shifted.masked_fill_(shifted < (near_ties.log() if isinstance(near_ties, Tensor) else log(near_ties)), -inf)
-    noise = contexts.to(device).noise(scheme, format)
+    noise = contexts.to(device).noise(scheme, key)
     return Choice(scheme.decode(shifted, torch.arange(logits.shape[1], device=device), noise), top_to_check[:, 0])
 
 
@@ -114,7 +125,7 @@ def choose_among(mark: Mark, tokens: Array, logits: Array, contexts: Contexts, n
     Raises:
         ValueError: if their `logits` `(n,)` give no distribution.
     """
-    token, top = numpy_step.choose_among(mark.scheme, mark.format, tokens, logits, contexts.hashed(), near_ties)
+    token, top = numpy_step.choose_among(mark.scheme, mark.key, tokens, logits, contexts.hashed(), near_ties)
     if not isfinite(top):
         check_maxima(np.array([top]))
     return token
@@ -126,9 +137,8 @@ def _hashed(contexts: Contexts | Seeds, device: torch.device) -> Seeds:
 
 def _find_contexts_in_torch(mark: Mark, batch: Batch) -> Contexts:
     width, history = mark.options.longest_context, batch.history()
-    drawn, is_greedy = batch.fresh_noise(width), batch.is_greedy
-    noise = drawn if is_greedy is False else RepeatableNoise(drawn, is_greedy, history, width)
-    if not mark.format.context_includes_prompt:
+    fresh = fresh_seeds(batch, history)
+    if not mark.key.context_includes_prompt:
         history = _answers_of(history, batch.answer_lengths)
     ids = last_ids(history, width)
 
@@ -139,10 +149,9 @@ def _find_contexts_in_torch(mark: Mark, batch: Batch) -> Contexts:
         if mark.options.is_adaptive:
             ids = adaptive_contexts(ids, _answers_of(history, adapted_lengths(batch, history.shape[1])))
     if is_fresh is not False:
-        random_ids = noise.contexts().to(ids.device)
+        random_ids = random_contexts(fresh, width).to(ids.device)
         ids = random_ids if is_fresh is True else torch.where(is_fresh, random_ids, ids)
-    variety = _variety_of(batch)
-    return Contexts(mark, ids, noise.variety_seeds() if _is_in_use(variety) else None, variety, noise.key_draws)
+    return Contexts(mark, ids, fresh, _variety_of(batch))
 
 
 def _variety_of(batch: Batch) -> float | Tensor:
@@ -238,7 +247,7 @@ def check_device(mark: Mark, device: torch.device) -> None:
         return TableBatch(table, prompt_lengths, nonces, TableRows(*rows), *settings)
 
     seeds = _find_contexts_in_torch(mark, batch_on(logits.device)).hashed()
-    expected, _ = numpy_step.choose(mark.scheme, mark.format, logits, seeds, near_ties)
+    expected, _ = numpy_step.choose(mark.scheme, mark.key, logits, seeds, near_ties)
     choice = choose_tokens(options, logits.to(device), find_contexts(mark, batch_on(device)), near_ties.to(device))
     if not choice.forced_scores(logits.to(device)).argmax(-1).cpu().equal(expected):
         raise RuntimeError(f"The watermark picks other tokens on {device} than on the CPU. Try {gpu.SWITCH}=0.")
@@ -249,23 +258,23 @@ class SlotKeys:
 
     def __init__(self, mark: Mark, num_slots: int) -> None:
         self._mark = mark
-        self._keys = np.full(num_slots, mark.format, object)
+        self._keys = np.full(num_slots, mark.key, object)
         # The kernels look a row's round keys up on the device, so the host need not know which row has which slot.
         self._schedules: Tensor | None = None
         self._changed: set[int] = set()
 
     def assign(self, slot: int, mark: Mark) -> None:
-        self._keys[slot] = mark.format
+        self._keys[slot] = mark.key
         self._changed.add(slot)
 
     def hashed(self, contexts: Contexts, slots: Tensor) -> Seeds:
         """Hash each row's context under the key of its slot, which `slots` `(rows,)` gives."""
         keyed = None
-        if gpu.supports(self._mark.format, contexts.ids.device):
+        if gpu.supports(self._mark.key, contexts.ids.device):
             keyed = gpu.seeds_under(self._current_schedules(contexts.ids)[slots.long()], contexts.ids)
         if keyed is None:
             return contexts._replace(mark=self._mark.with_keys(self._keys[slots.cpu().numpy()])).hashed()
-        return Seeds(keyed, contexts.fresh, contexts.variety)
+        return contexts.with_keyed(keyed)
 
     def _current_schedules(self, like: Tensor) -> Tensor:
         if self._schedules is None:

@@ -8,7 +8,7 @@ from typing import ClassVar, Protocol
 import torch
 from torch import Tensor
 
-from hf_watermark.formats.base import Format
+from hf_watermark.formats.base import Key
 from hf_watermark.formats.native import uniforms_at
 from hf_watermark.stats.rule import EDGE, PivotDistribution, Rule
 
@@ -27,14 +27,14 @@ class Noise(Protocol):
 class KeyedNoise:
     """The noise of the steps whose contexts gave `seeds` `(..., candidates, words)`."""
 
-    format: Format
+    key: Key
     seeds: Tensor
 
     def token_uniforms(self, tokens: Tensor) -> Tensor:
-        return self.format.token_uniforms(self.seeds, tokens)
+        return self.key.token_uniforms(self.seeds, tokens)
 
     def step_uniform(self) -> Tensor:
-        return self.format.step_uniform(self.seeds)
+        return self.key.step_uniform(self.seeds)
 
 
 @dataclass(frozen=True)

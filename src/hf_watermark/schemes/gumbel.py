@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from hf_watermark._util.tensors import Array
@@ -45,7 +44,6 @@ class GumbelOptimal(Optimal):
     """log(k r^(Δ / (1 − Δ)) + r^(D / (1 − D))), where k = ⌊1 / (1 − Δ)⌋ and D = k (1 − Δ)."""
 
     lowest_logit, exponent = -8.0, 0.5
-    first_deltas: ClassVar = torch.linspace(-math.log(999), 0, 25, dtype=torch.float64, device="cpu").sigmoid().tolist()
 
 
 class Aaronson(Rule):
@@ -102,7 +100,3 @@ class GumbelMax(Scheme):
 
     def null_tail(self, pivots: Tensor) -> Tensor:
         return 1 - pivots
-
-
-# A pickled score function names its distribution's class, which earlier releases called this.
-GumbelLaw = GumbelDistribution

@@ -45,7 +45,6 @@ class InverseOptimal(Optimal):
     """log(max(1 − r / (1 − Δ), floor) / ((1 − Δ)(1 − r)))."""
 
     lowest_logit, exponent = -3.0, 2.2
-    first_deltas: ClassVar = torch.linspace(0.001, 0.8, 25, dtype=torch.float64, device="cpu").tolist()
 
 
 class Negative(Rule):
@@ -100,7 +99,3 @@ class InverseTransform(Scheme):
             return of_alternatives + ((estimated[..., :1] - of_token).square() + of_token * of_token) / 2
 
         return ((error(true[..., :1], true[..., 1:]) + others) / error(1.0, 0.0)).sqrt()
-
-
-# A pickled score function names its distribution's class, which earlier releases called this.
-InverseLaw = InverseDistribution

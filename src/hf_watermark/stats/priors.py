@@ -18,8 +18,20 @@ from hf_watermark._util.tensors import Array
 from hf_watermark.stats.rule import KNOTS, PivotDistribution, Rule, ScoreTable
 from hf_watermark.stats.sum_test import SumTest
 
-# The editions that brought each part anew. Detectors of an earlier one could not have had a rule that needs it.
-_EDITIONS = {"tokens": (2,), "chat_helper": (2,), "near_ties": (3,)}
+# Saved calibrations are counts on these two grids of logits. Changing either needs a new format version.
+_LEVELS = torch.arange(-6.0, 8.0, dtype=torch.float64, device="cpu")
+CERTAINTIES = torch.arange(-7.0, 9.1, 0.5, dtype=torch.float64, device="cpu")
+# (without or with the prompt, the token or an alternative, the model's level, the true certainty)
+CALIBRATION_SHAPE = (2, 2, len(_LEVELS), len(CERTAINTIES))
+
+# The class of a token about which the model says nothing useful. It gets the model-free default's score.
+NEUTRAL = 0
+NUM_CLASSES = 1 + 4 * len(_LEVELS)
+
+# The share of terms taken to be unmarked (edited, say), which bounds the harm that one can do.
+_UNMARKED = 0.01
+# The distribution so far weighs as much as this many tokens of a calibration.
+_PRIOR_TOKENS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,50 +47,34 @@ class FittedClasses:
     counts: Array
 
 
-@cache
 def has_fitted_classes(scheme: str) -> bool:
-    return scheme in _stored("tokens", _EDITIONS["tokens"][-1])
+    return scheme in _fitted()["tokens"]
 
 
 @cache
-def fitted_classes(edition: int, scheme: str) -> FittedClasses:
-    if (stored := _stored("tokens", edition).get(scheme)) is None:
+def fitted_classes(scheme: str) -> FittedClasses:
+    if (stored := _fitted()["tokens"].get(scheme)) is None:
         raise ValueError(f"This rule has no distributions for the {scheme} scheme. Use the rule 'optimal'.")
     effects = {name: np.array(table) for name, table in stored["effects"].items()}
     return FittedClasses(effects, np.array(stored["edges"]), np.array(stored["counts"]))
 
 
 @cache
-def classes_among_near_ties(edition: int, scheme: str) -> FittedClasses:
+def classes_among_near_ties(scheme: str) -> FittedClasses:
     """The same classes, with the certainties that their tokens have in text that was sampled among near-ties."""
-    return replace(fitted_classes(edition, scheme), counts=np.array(_stored("near_ties", edition)[scheme]))
+    return replace(fitted_classes(scheme), counts=np.array(_fitted()["near_ties"][scheme]))
 
 
-def chat_helper_counts(edition: int, scheme: str) -> Array | None:
-    """Return a calibration that was made with chat models, if there is one for this edition and scheme."""
-    counts = _stored("chat_helper", edition).get(scheme) if edition >= _EDITIONS["chat_helper"][0] else None
+def chat_helper_counts(scheme: str) -> Array | None:
+    """Return a calibration that was made with chat models, if there is one for this scheme."""
+    counts = _fitted()["chat_helper"].get(scheme)
     return None if counts is None else np.array(counts)
 
 
-def _stored(part: str, edition: int) -> Any:
-    latest = max((fitted for fitted in _EDITIONS[part] if fitted <= edition), default=_EDITIONS[part][0])
-    return json.loads((resources.files("hf_watermark.stats") / f"edition_{latest}.json").read_text())[part]
-
-
-# Saved calibrations are counts on these two grids of logits. Changing either needs a new format version.
-_LEVELS = torch.arange(-6.0, 8.0, dtype=torch.float64, device="cpu")
-CERTAINTIES = torch.arange(-7.0, 9.1, 0.5, dtype=torch.float64, device="cpu")
-# (without or with the prompt, the token or an alternative, the model's level, the true certainty)
-CALIBRATION_SHAPE = (2, 2, len(_LEVELS), len(CERTAINTIES))
-
-# The class of a token about which the model says nothing useful. It gets the model-free default's score.
-NEUTRAL = 0
-NUM_CLASSES = 1 + 4 * len(_LEVELS)
-
-# The share of terms taken to be unmarked (edited, say), which bounds the harm that one can do.
-_UNMARKED = 0.01
-# The distribution so far weighs as much as this many tokens of a calibration.
-_PRIOR_TOKENS = 20
+@cache
+def _fitted() -> Any:
+    """The scripts in `benchmarks/fitting/` print the parts of this file."""
+    return json.loads((resources.files("hf_watermark.stats") / "fitted.json").read_text())
 
 
 def class_of(probability: Tensor, *, has_prompt: Tensor, is_alternative: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -30,8 +30,6 @@ KNOTS = (_ODDS / (1 + _ODDS)).clamp(EDGE, 1 - EDGE)
 
 # Maps float64 pivots to scores, element by element. Larger scores speak for a watermark.
 Score = Callable[[Tensor], Tensor]
-# The number of the prior that `delta=None` stands for. Saved detectors name theirs, so one must never change.
-PRIOR = 2
 # A score of the user's own is checked on this many pivots.
 _NUM_TRIED = 4096
 
@@ -117,14 +115,9 @@ class Rule:
     # (numbers of tokens, sums) -> log P(sum at least this large), for single pivots.
     exact_log_tail: Callable[[Array, Array], Array] | None = None
 
-    def __init__(self, distribution: PivotDistribution, delta: float | None, prior: int = PRIOR) -> None:
+    def __init__(self, distribution: PivotDistribution, delta: float | None) -> None:
         self.distribution = distribution
         self.delta = delta
-        self.prior = prior
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A score function is a method of its rule, so users' pickles hold rules. Earlier releases wrote `law`."""
-        vars(self).update({"distribution" if name == "law" else name: value for name, value in state.items()})
 
     def score(self, pivots: Tensor) -> Tensor:
         raise NotImplementedError
@@ -153,19 +146,12 @@ class Optimal(Rule):
 
     lowest_logit: ClassVar[float]
     exponent: ClassVar[float]
-    # Prior 1, which saved detectors of version 1 keep, is the average over these values of Δ.
-    first_deltas: ClassVar[list[float]]
 
     @cached_property
     def _table(self) -> ScoreTable:
-        if self.prior == 1:
-            count = len(self.first_deltas)
-            by_delta = map(self.distribution.least_favorable, self.first_deltas)
-            parts = [(certainty, weight / count) for mixture in by_delta for certainty, weight in mixture]
-        else:
-            certainties = torch.linspace(self.lowest_logit, 4.5, 41, dtype=torch.float64, device="cpu").sigmoid()
-            weights = certainties**self.exponent * (1 - certainties)
-            parts = [(1.0, 0.5), *zip(certainties.tolist(), (0.5 * weights / weights.sum()).tolist(), strict=True)]
+        certainties = torch.linspace(self.lowest_logit, 4.5, 41, dtype=torch.float64, device="cpu").sigmoid()
+        weights = certainties**self.exponent * (1 - certainties)
+        parts = [(1.0, 0.5), *zip(certainties.tolist(), (0.5 * weights / weights.sum()).tolist(), strict=True)]
         return _averaged_score(self.distribution, tuple(parts))
 
     def score(self, pivots: Tensor) -> Tensor:

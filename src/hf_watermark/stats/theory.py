@@ -16,7 +16,6 @@ from hf_watermark._util.validation import fraction, look_up, whole_number
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.stats.rule import (
     EDGE,
-    PRIOR,
     PivotDistribution,
     Rule,
     Score,
@@ -32,7 +31,7 @@ from hf_watermark.stats.tails import SumTail
 CONTEXTUAL, NEAR_TIES = RULES_WITH_CLASSES = "contextual", "near-ties"
 
 
-def make_rule(scheme: str, rule: str | Score, delta: float | None, prior: int = PRIOR) -> Rule:
+def make_rule(scheme: str, rule: str | Score, delta: float | None) -> Rule:
     chosen = look_up(SCHEMES, scheme, "scheme")
     delta = None if delta is None else fraction(delta, "delta")
     if callable(rule):
@@ -44,7 +43,7 @@ def make_rule(scheme: str, rule: str | Score, delta: float | None, prior: int = 
         raise ValueError(
             f"The rule {rule!r} belongs to the {owner} scheme. For {scheme}, choose one of: {', '.join(chosen.rules)}."
         )
-    return look_up(chosen.rules, rule, "rule")(chosen.distribution, delta, prior)
+    return look_up(chosen.rules, rule, "rule")(chosen.distribution, delta)
 
 
 def refuse_idle_delta(rule: object, delta: float | None) -> None:
@@ -133,15 +132,15 @@ def least_favorable_distribution(delta: float) -> Array:
     return np.concatenate([np.full(round(weight / probability), probability) for probability, weight in parts])
 
 
-def sum_test(scheme: str, rule: str | Score, delta: float | None, prior: int = PRIOR) -> SumTest:
+def sum_test(scheme: str, rule: str | Score, delta: float | None) -> SumTest:
     """Return the test for these settings. Named rules share their tables; a user's function may have changed."""
     chosen_rule = make_rule(scheme, rule, delta)
-    return SumTest(chosen_rule) if callable(rule) else _named_test(scheme, rule, chosen_rule.delta, prior)
+    return SumTest(chosen_rule) if callable(rule) else _named_test(scheme, rule, chosen_rule.delta)
 
 
 @lru_cache(maxsize=32)
-def _named_test(scheme: str, rule: str, delta: float | None, prior: int) -> SumTest:
-    return SumTest(make_rule(scheme, rule, delta, prior))
+def _named_test(scheme: str, rule: str, delta: float | None) -> SumTest:
+    return SumTest(make_rule(scheme, rule, delta))
 
 
 def score_pivots(

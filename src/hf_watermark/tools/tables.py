@@ -6,13 +6,14 @@ It imports pandas, Polars or pyarrow only for a table of that library, so none o
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from operator import methodcaller
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args, get_origin
 
 import numpy as np
 
 from hf_watermark._util.validation import is_missing, needing_extra
 from hf_watermark.detection import TEXTS_AT_ONCE, pipeline
 from hf_watermark.detection.key_set import KeySet
+from hf_watermark.detection.results import Span, columns_of
 from hf_watermark.detection.text.splitters import decoder_of
 from hf_watermark.tools.readers.contents import Content
 from hf_watermark.tools.readers.reading import content_of
@@ -21,10 +22,6 @@ from hf_watermark.tools.readers.rows import FieldError, column_of
 
 # A column's type is one of Python's scalar types, a list of one type, or a dictionary of a struct's fields.
 _Type = type | list[Any] | dict[str, Any]
-
-_P_VALUES = {"p_value": float, "log_p_value": float}
-_KEY_NAME = {"name": str, "entry": str, "revoked": bool}
-_PASSAGE = {"start": int, "end": int, **_P_VALUES, "num_scored_tokens": int, "repairs": [str]}
 
 
 class _Column(list[Any]):
@@ -89,14 +86,17 @@ def result_schema(keys: KeySet, prefix: str) -> Any:
 def _result_types(keys: KeySet, prefix: str) -> dict[str, _Type]:
     if not isinstance(prefix, str):
         raise TypeError(f"prefix must be a string, got {type(prefix).__name__}.")
-    types: dict[str, _Type] = {"is_watermarked": bool, **_P_VALUES, "score": float, "num_scored_tokens": int}
-    types |= {"error": str, "repairs": [str]}
-    if keys.has_names:
-        types |= {"name": str, "passages": [_PASSAGE | _KEY_NAME], "notes": [str], **_KEY_NAME}
-    else:
-        types |= {"passages": [_PASSAGE], "notes": [str]}
-    types |= {"too_short": bool, "marked_share": float}
-    return {prefix + name: value_type for name, value_type in types.items()}
+    types = columns_of("detect", has_names=keys.has_names)
+    passage = columns_of("passage", has_names=keys.has_names)
+    return {prefix + name: _column_type(hint, passage) for name, hint in types.items()}
+
+
+def _column_type(hint: Any, passage: dict[str, Any]) -> _Type:
+    if hint is Span:
+        return {name: _column_type(of_field, passage) for name, of_field in passage.items()}
+    if get_origin(hint) in (list, tuple):
+        return [_column_type(get_args(hint)[0], passage)]
+    return next(iter(get_args(hint)), hint)  # type: ignore[no-any-return]
 
 
 def _results(keys: KeySet, contents: list[Content | str]) -> Iterator[dict[str, Any]]:
@@ -107,7 +107,7 @@ def _results(keys: KeySet, contents: list[Content | str]) -> Iterator[dict[str, 
         if isinstance(content, str):
             yield {"error": content}
         else:
-            row = next(verdicts).row(pipeline.COMBINED[0], len(content.text))
+            row = next(verdicts).row("detect", pipeline.COMBINED[0], len(content.text), has_names=keys.has_names)
             yield row | {"notes": [note.text for note in content.notes]}
 
 

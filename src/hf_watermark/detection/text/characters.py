@@ -11,6 +11,7 @@ from functools import cache, lru_cache
 
 import regex
 
+from hf_watermark.detection.replies import TEXT_FIELDS
 from hf_watermark.detection.text.rewriting import Change, Damage, InspectedText, replacing
 
 # A model that writes this share of its spaces oddly is unheard of.
@@ -227,9 +228,7 @@ _ANY_ESCAPE = re.compile(
     )
 )
 _EVENT = re.compile(r'(?m)^(?:data: ?\{"|\{".*"(?:delta|done)": ?[{"f]).*')
-_PIECE = regex.compile(
-    r'"(?:content|text|delta|response|reasoning(?:_content)?|thinking)": ?"(?P<inside>(?:[^"\\\n]++|\\.)++)"'
-)
+_PIECE = regex.compile(rf'"(?:{"|".join(TEXT_FIELDS)})": ?"(?P<inside>(?:[^"\\\n]++|\\.)++)"')
 _NO_EVENT = re.compile(r"(?m)^(?!data:|event:|id:|[:{]).+\n")
 _FEWEST_PIECES = 20
 _ASSISTANT = re.compile(r"""role["']?\s?[:=]\s?["'](?:assistant|model)["']""")

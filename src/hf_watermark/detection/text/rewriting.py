@@ -128,11 +128,8 @@ class Damage:
 
 @dataclass(frozen=True)
 class Repair:
-    """Detectors that were saved before its `edition` do without it."""
-
     name: str
     find: Callable[[InspectedText], Damage | None]
-    edition: int = 1
 
 
 def replacing(pattern: Any, text: str, new: Callable[[str], str]) -> Iterator[Change]:

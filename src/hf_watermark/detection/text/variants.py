@@ -7,7 +7,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from hf_watermark.detection import EDITION
 from hf_watermark.detection.text import characters, layout, markdown
 from hf_watermark.detection.text import characters as escapes
 from hf_watermark.detection.text import characters as lookalikes
@@ -23,31 +22,31 @@ from hf_watermark.detection.text.rewriting import (
 )
 from hf_watermark.detection.text.splitters import Splitter, Tokens
 
-OF_ENCODING = (
-    Repair("stream", escapes.stream_events, edition=4),
-    Repair("escapes", escapes.json_escapes, edition=2),
-    Repair("escapes", escapes.escaped_letters, edition=4),
+_OF_ENCODING = (
+    Repair("stream", escapes.stream_events),
+    Repair("escapes", escapes.json_escapes),
+    Repair("escapes", escapes.escaped_letters),
     Repair("entities", characters.entities),
     Repair("mojibake", characters.mojibake),
 )
-OF_CHARACTERS = (
+_OF_CHARACTERS = (
     Repair("invisible", characters.invisible),
     Repair("forms", characters.forms),
     Repair("lookalikes", lookalikes.lookalikes),
 )
-OF_LAYOUT = (
+_OF_LAYOUT = (
     Repair("spaces", characters.unusual_spaces),
-    Repair("subtitles", layout.subtitles, edition=4),
-    Repair("gutter", layout.gutters, edition=4),
+    Repair("subtitles", layout.subtitles),
+    Repair("gutter", layout.gutters),
     Repair("quoting", layout.quoting),
     # Line numbers may stand beside a diff, and a mail may quote either.
-    Repair("gutter", layout.gutters, edition=4),
+    Repair("gutter", layout.gutters),
     Repair("spaces", layout.indentation),
     Repair("wrapping", layout.wrapping),
     Repair("spaces", layout.doubled_spaces),
 )
 # Models write these too, and more often keep their dashes than their quotes, so each step is a variant of its own.
-OF_TYPOGRAPHY = (
+_OF_TYPOGRAPHY = (
     Repair("typography", characters.quotes),
     Repair("typography", characters.dashes_and_ellipses),
 )
@@ -60,9 +59,8 @@ _DOUBTFUL = 0.2
 _TYPOGRAPHY_BESIDE_DAMAGE = 0.5
 # Damage comes in layers, in any order.
 _ROUNDS = 6
-# From this edition on, the text exactly as given is a variant. Programs and models both write decomposed accents.
-_EXACT_SINCE, _DECOMPOSED = 4, 0.5
-_GUESSES_SINCE = 4
+# The weight of the text exactly as given if its accents are decomposed, which programs and models both do.
+_DECOMPOSED = 0.5
 
 
 @dataclass(frozen=True)
@@ -76,11 +74,11 @@ class Variant:
         return self.rewritten.text
 
 
-def variants(text: str, count_tokens: CountTokens, *, repair: bool, edition: int = EDITION) -> list[Variant]:
+def variants(text: str, count_tokens: CountTokens, *, repair: bool) -> list[Variant]:
     """Return distinct variants. The first has no repairs, and is the likeliest form of the text's accents and lines."""
-    usual = Variant(clean(Rewritten(text), keeps_mixed_forms=edition >= _EXACT_SINCE))
-    repaired = _with_repairs(usual, count_tokens, edition) if repair else [usual]
-    if edition < _EXACT_SINCE or (text.isascii() and "\r" not in text) or not (others := _other_forms(text, usual)):
+    usual = Variant(clean(Rewritten(text), keeps_mixed_forms=True))
+    repaired = _with_repairs(usual, count_tokens) if repair else [usual]
+    if (text.isascii() and "\r" not in text) or not (others := _other_forms(text, usual)):
         return repaired
     rest = 1 - sum(other.weight for other in others)
     return _merged([*(replace(variant, weight=variant.weight * rest) for variant in repaired), *others])
@@ -104,17 +102,17 @@ def _merged(candidates: list[Variant]) -> list[Variant]:
     return list(distinct.values()) if len(distinct) > 1 else [replace(candidates[0], weight=1.0)]
 
 
-def _with_repairs(given: Variant, count_tokens: CountTokens, edition: int) -> list[Variant]:
+def _with_repairs(given: Variant, count_tokens: CountTokens) -> list[Variant]:
     is_prose = _is_prose(given.text)
-    may_guess = edition >= _GUESSES_SINCE and (not is_prose or markdown.may_have_lists(given.text))
+    may_guess = not is_prose or markdown.may_have_lists(given.text)
     if is_prose and given.text.isascii() and not may_guess:
         return [given]
 
-    sure, has_doubts = (given, False) if is_prose else _repaired(given, count_tokens, edition, in_doubt=False)
+    sure, has_doubts = (given, False) if is_prose else _repaired(given, count_tokens, in_doubt=False)
     rest = 1.0 if sure.text == given.text else 1 - _IN_SPITE_OF_DAMAGE
     choices = [(sure, rest)]
     if has_doubts:
-        doubtful, _ = _repaired(given, count_tokens, edition, in_doubt=True)
+        doubtful, _ = _repaired(given, count_tokens, in_doubt=True)
         choices = [(sure, rest * (1 - _DOUBTFUL)), (doubtful, rest * _DOUBTFUL)]
 
     if may_guess and (guesses := markdown.guesses(sure.text)):
@@ -138,24 +136,21 @@ def _is_prose(text: str) -> bool:
     return not (has_signs or odd_characters(text).strip("‘’“”–—…") or MAY_BE_WRAPPED.search(text))
 
 
-def _repaired(variant: Variant, count_tokens: CountTokens, edition: int, *, in_doubt: bool) -> tuple[Variant, bool]:
+def _repaired(variant: Variant, count_tokens: CountTokens, *, in_doubt: bool) -> tuple[Variant, bool]:
     """Return the repaired variant, and whether a doubtful repair was left out."""
-    of_encoding, of_layout = (
-        [repair for repair in step if repair.edition <= edition] for step in (OF_ENCODING, OF_LAYOUT)
-    )
     has_doubts = False
     for _ in range(_ROUNDS):
         before = variant
-        variant, doubts = _after(of_encoding, variant, count_tokens, in_doubt)
+        variant, doubts = _after(_OF_ENCODING, variant, count_tokens, in_doubt)
         # Another layer of mojibake would hold soft hyphens and control codes, which must not be dropped.
         if variant is before:
-            variant, more_doubts = _after(OF_CHARACTERS, variant, count_tokens, in_doubt)
+            variant, more_doubts = _after(_OF_CHARACTERS, variant, count_tokens, in_doubt)
             doubts |= more_doubts
         has_doubts |= doubts
         if variant is before:
             break
-    variant, doubts = _after(of_layout, variant, count_tokens, in_doubt)
-    cleaned = clean(variant.rewritten, keeps_mixed_forms=edition >= _EXACT_SINCE)
+    variant, doubts = _after(_OF_LAYOUT, variant, count_tokens, in_doubt)
+    cleaned = clean(variant.rewritten, keeps_mixed_forms=True)
     return replace(variant, rewritten=cleaned), has_doubts or doubts
 
 
@@ -163,7 +158,7 @@ def _with_plain_typography(variant: Variant, count_tokens: CountTokens) -> list[
     if variant.text.isascii():
         return []
     steps = [variant]
-    for repair in OF_TYPOGRAPHY:
+    for repair in _OF_TYPOGRAPHY:
         if (plainer := _after([repair], steps[-1], count_tokens, True)[0]) is not steps[-1]:
             steps.append(plainer)
     return steps[1:]

@@ -1,13 +1,12 @@
 """Finds each row's context in one launch: its last ids, or random ones in the warm-up and after a repeat."""
 
-from collections.abc import Sequence
-
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from hf_watermark.formats import adaptive
+from hf_watermark.generation.batch import FIRST_CONTEXT_PLACE, STEP_STRIDE, TableBatch, TableRows
 from hf_watermark.generation.kernels import blocks
 from hf_watermark.generation.kernels.blocks import uniform_bits
 
@@ -17,122 +16,41 @@ _REPEATED = tl.constexpr(-3)
 _LEFT_OUT = tl.constexpr(adaptive.LEFT_OUT)
 _RARE_SCALE = tl.constexpr(adaptive.RARE_SCALE)
 _RARE_BASE = tl.constexpr(adaptive.RARE_BASE)
+_STEP_STRIDE = tl.constexpr(STEP_STRIDE)
+_FIRST_CONTEXT_PLACE = tl.constexpr(FIRST_CONTEXT_PLACE)
+# These arguments change from step to step, in value or in alignment, and must not compile the kernel again.
+_CHANGING = ["table_stride", "mask_stride", "num_masked", "warmup", "prompt_lengths", "nonces", "greedy_slots"]
 
 
-def of_padded(
-    ids: Tensor,
-    padding: Tensor | None,
-    random: Tensor,
-    *,
-    warms_up: bool,
-    is_greedy: bool,
-    adapts_to: int | None = None,
-) -> Tensor:
-    """Return contexts `(rows, width)` from `ids` `(rows, length)`, `padding` `(rows, prompt)` and `random` ones.
-
-    For adaptive contexts, `adapts_to` is the number of last ids that count as the answer.
-    """
-    contexts, (rows, width) = torch.empty_like(random), random.shape
-    # With nothing to read, any pointer will do.
-    ids, length = (ids if ids.numel() else random), ids.shape[1]
-    mask, num_masked = random, 0
+def of_table(batch: TableBatch, padding: Tensor | None, width: int, *, is_adaptive: bool) -> tuple[Tensor, Tensor]:
+    """Return contexts `(rows, width)` and fresh seeds `(rows, 1)`. `padding` `(slots, n)` masks the first n ids."""
+    num_rows = len(batch.rows.slots)
+    contexts, fresh = (batch.nonces.new_empty(num_rows, size, dtype=torch.int64) for size in (width, 1))
+    # Where there is nothing to read, any pointer will do.
+    table = batch.table if batch.table.numel() else contexts
+    greedy_slots = batch.nonces if batch.greedy_slots is None else batch.greedy_slots
+    mask, num_masked = contexts, 0
     if padding is not None and padding.numel():
         mask, num_masked = padding.view(torch.uint8), padding.shape[1]
-    _of_padded[(rows,)](
-        *(
-            ids,
-            *ids.stride(),
-            length,
-            mask,
-            *mask.stride(),
-            num_masked,
-            random,
-            int(warms_up),
-            int(is_greedy),
-            length - (adapts_to or 0),
-            contexts,
-        ),
-        *(adapts_to is not None, width, triton.next_power_of_2(width), _BLOCK),
-        **blocks.OPTIONS,
-    )
-    return contexts
-
-
-def of_table(
-    of_slots: Sequence[Tensor],
-    of_rows: Sequence[Tensor],
-    width: int,
-    warmup: int,
-    greedy_slots: Tensor | None,
-    *,
-    is_adaptive: bool = False,
-) -> tuple[Tensor, Tensor]:
-    """Return contexts `(rows, width)` and the variety's seeds `(rows, 1)`, for the tensors of a `TableBatch`."""
-    # Without greedy requests their flags are not read, so any pointer will do.
-    flags = of_slots[1] if greedy_slots is None else greedy_slots
-    table, vectors = of_slots[0], [*of_slots[1:], flags, *of_rows]
-    rows = len(of_rows[0])
-    contexts, fresh = (table.new_empty(rows, size, dtype=torch.int64) for size in (width, 1))
-    _of_table[(rows,)](
-        *(table, table.stride(0), *(vector.contiguous() for vector in vectors), contexts, fresh),
-        *(warmup, greedy_slots is not None, is_adaptive, width, triton.next_power_of_2(width), _BLOCK),
+    vectors = batch.prompt_lengths, batch.nonces, greedy_slots, *batch.rows
+    _of_table[(num_rows,)](
+        *(table, *table.stride(), mask, *mask.stride(), num_masked),
+        *(*(vector.contiguous() for vector in vectors), batch.warmup_tokens, contexts, fresh),
+        *(batch.greedy_slots is not None, is_adaptive, width, triton.next_power_of_2(width), _BLOCK),
         **blocks.OPTIONS,
     )
     return contexts, fresh
 
 
-@triton.jit(
-    do_not_specialize=["row_stride", "length", "mask_stride", "num_masked", "warms_up", "is_greedy", "answer_start"]
-)
-def _of_padded(
-    ids: tl.tensor,
-    row_stride: int,
+@triton.jit(do_not_specialize=[*_CHANGING, *TableRows._fields])
+def _of_table(
+    table: tl.tensor,
+    table_stride: int,
     id_stride: int,
-    length: int,
     mask: tl.tensor,
     mask_stride: int,
     flag_stride: int,
     num_masked: int,
-    random: tl.tensor,
-    warms_up: int,
-    is_greedy: int,
-    answer_start: int,
-    contexts: tl.tensor,
-    ADAPTIVE: tl.constexpr,
-    WIDTH: tl.constexpr,
-    LANES: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> None:
-    row, lanes = tl.program_id(0).to(tl.int64), tl.arange(0, LANES).to(tl.int64)
-    stored, flags = ids + row * row_stride, mask + row * mask_stride
-    random_ids = tl.load(random + row * WIDTH + lanes, mask=lanes < WIDTH, other=0)
-    # There are no draft tokens, so all ids are stored ones.
-    context = _context(
-        stored,
-        id_stride,
-        length,
-        stored,
-        length,
-        flags,
-        flag_stride,
-        num_masked,
-        answer_start,
-        ADAPTIVE,
-        WIDTH,
-        LANES,
-        BLOCK,
-    )
-    if is_greedy > 0:
-        digest = _digest(stored, id_stride, length, stored, length, flags, flag_stride, num_masked, BLOCK)
-        random_ids = uniform_bits(digest, 1 + lanes) >> 20
-    context = tl.where((context == _REPEATED) | (warms_up > 0), random_ids, context)
-    tl.store(contexts + row * WIDTH + lanes, context, mask=lanes < WIDTH)
-
-
-@triton.jit(do_not_specialize=["slots", "last_ids", "positions", "offsets"])
-def _of_table(
-    table: tl.tensor,
-    table_stride: int,
     prompt_lengths: tl.tensor,
     nonces: tl.tensor,
     greedy_slots: tl.tensor,
@@ -140,9 +58,9 @@ def _of_table(
     last_ids: tl.tensor,
     positions: tl.tensor,
     offsets: tl.tensor,
+    warmup: int,
     contexts: tl.tensor,
     fresh: tl.tensor,
-    WARMUP: tl.constexpr,
     HAS_GREEDY: tl.constexpr,
     ADAPTIVE: tl.constexpr,
     WIDTH: tl.constexpr,
@@ -151,25 +69,34 @@ def _of_table(
 ) -> None:
     row, lanes = tl.program_id(0).to(tl.int64), tl.arange(0, LANES).to(tl.int64)
     slot, last = tl.load(slots + row).to(tl.int64), tl.load(positions + row).to(tl.int64)
-    stored, drafted = table + slot * table_stride, last_ids + row - last
-    num_stored = last - tl.load(offsets + row)
-    stream = uniform_bits(tl.load(nonces + slot), tl.zeros([], tl.int64))
-    random_ids = uniform_bits(stream, last * (WIDTH + 1) + 1 + lanes) >> 20
-    answer_start = tl.load(prompt_lengths + slot)
-    warms_up = last + 1 - answer_start < WARMUP
-    if WARMUP == 0:  # The prompt may then hold the earlier part of the answer.
-        answer_start *= 0
-    # There is no padding, so no flag is read.
+    stored, drafted, flags = table + slot * table_stride, last_ids + row - last, mask + slot * mask_stride
+    length, num_stored = last + 1, last - tl.load(offsets + row)
+    prompt_length = tl.load(prompt_lengths + slot).to(tl.int64)
+    # Without a warm-up, the prompt may hold the earlier part of the answer.
+    start = tl.where(warmup == 0, 0, prompt_length)
     context = _context(
-        stored, 1, num_stored, drafted, last + 1, stored, 1, 0, answer_start, ADAPTIVE, WIDTH, LANES, BLOCK
+        stored,
+        id_stride,
+        num_stored,
+        drafted,
+        length,
+        flags,
+        flag_stride,
+        num_masked,
+        start,
+        ADAPTIVE,
+        WIDTH,
+        LANES,
+        BLOCK,
     )
+    seed = tl.load(nonces + slot).to(tl.int64) + (length - prompt_length) * _STEP_STRIDE
     if HAS_GREEDY:  # noqa: SIM102 (This is decided when the kernel is compiled, and the next when it runs.)
         if tl.load(greedy_slots + slot) != 0:
-            digest = _digest(stored, 1, num_stored, drafted, last + 1, stored, 1, 0, BLOCK)
-            random_ids = uniform_bits(digest, 1 + lanes) >> 20
-    context = tl.where((context == _REPEATED) | warms_up, random_ids, context)
+            seed = _digest(stored, id_stride, num_stored, drafted, length, flags, flag_stride, num_masked, BLOCK)
+    is_fresh = (context == _REPEATED) | (length - prompt_length < warmup)
+    context = tl.where(is_fresh, uniform_bits(seed, _FIRST_CONTEXT_PLACE - lanes) >> 20, context)
     tl.store(contexts + row * WIDTH + lanes, context, mask=lanes < WIDTH)
-    tl.store(fresh + row, uniform_bits(stream, last * (WIDTH + 1)))
+    tl.store(fresh + row, seed)
 
 
 @triton.jit

@@ -111,7 +111,7 @@ def check_rewriter(send: Send, keys: "KeySet") -> None:
     from hf_watermark.detection.pipeline import together
 
     texts = [reply.text for reply in send(_CHECK_REQUESTS)]
-    pooled = together(keys, texts, [None] * len(texts))
+    pooled = together(keys, texts, [None] * len(texts)).whole
     if pooled.is_watermarked:
         raise ValueError(
             "The rewriter's own text carries this watermark, so its rewrites would be marked anew. Give "

@@ -19,10 +19,8 @@ import openai
 
 from hf_watermark._util.redaction import one_line
 from hf_watermark._util.storing import digest
-from hf_watermark.detection.conversation import Conversation, written_by_assistant
-from hf_watermark.detection.replies import streams_of
+from hf_watermark.detection.replies import streams_of, texts_in
 from hf_watermark.tools.audit.requests import Journal, Reply, Request, Secrets
-from hf_watermark.tools.readers.chat_logs import chat_in
 
 logger = logging.getLogger(__name__)
 
@@ -207,7 +205,7 @@ class Endpoint:
                     reply = streams_of(chunks)[0].reply()
             else:
                 reply = post(request.route, **call)
-            texts = _texts_in(reply)
+            texts = texts_in(reply)
         except openai.APIError:
             raise
         except Exception:  # The body may be anything, and a stream may break off with an error of the HTTP library.
@@ -287,15 +285,3 @@ def _retry_after(error: Exception) -> float | None:
     with suppress(ValueError, TypeError, OverflowError):
         return max(parsedate_to_datetime(value).timestamp() - time.time(), 0.0)
     return None
-
-
-def _texts_in(reply: Any) -> list[str]:
-    """Return each choice's text with its reasoning and tool calls, as `detect` would read the saved reply."""
-    parts = [reply | {"choices": [choice]} for choice in reply["choices"]] if reply.get("choices") else [reply]
-    texts = []
-    for part in parts:
-        if (chat := chat_in(part)) is None:
-            raise ValueError("It holds no answer.")
-        text, _ = written_by_assistant(Conversation.of(chat.request["messages"]))
-        texts.append(text.encode(errors="replace").decode())
-    return texts

@@ -57,14 +57,12 @@ def study_figures(report: Mapping[str, Any]) -> dict[str, Figure]:
     """Return the figures of a study, by name. Each has one panel, so that a narrow page can put one below another."""
     figures = {}
     curves: dict[str, list[_Point]] = {
-        "all answers" if row["temperature"] is None else f"temperature {row['temperature']:g}": [
-            (point["tokens"], point["share"], point["low"], point["high"]) for point in row["points"]
-        ]
+        "all answers" if row["temperature"] is None else f"temperature {row['temperature']:g}": _curve(row)
         for row in report["found"]["by_prefix"]
         if row["points"]
     }
     if curves:
-        figures["by_prefix"] = _shares("By length", "first tokens tested", curves)
+        figures["by_prefix"] = _shares("By length", curves)
         figures["by_prefix"].axes[0].axhline(TARGET_SHARE, color="grey", linewidth=0.8, zorder=0)
     if edits := [(row["edit"], row["after"]) for row in report["edits"] if row["after"]["answers"]]:
         names, shares = zip(("not edited", report["edits"][0]["before"]), *edits, strict=True)
@@ -78,33 +76,26 @@ def study_figures(report: Mapping[str, Any]) -> dict[str, Figure]:
     return figures
 
 
-def comparison_figures(results: Mapping[str, Any], scheme: str) -> dict[str, Figure]:
-    """Return the figures of a comparison, by name. Those of rules and of edits are for one `scheme`."""
-
-    def curve(rows: list[Any], x: str) -> list[_Point]:
-        return [(row[x], *row["detected"]) for row in rows]
-
-    marks = {name: curve(entry["by_length"], "length") for name, entry in results["comparison"].items()}
-    rules = {rule: curve(rows, "length") for rule, rows in results["by_length"][scheme].items()}
-    figures = {
-        "marks": _shares("Watermarks, at equal false positives", "tokens", marks),
-        "rules": _shares(f"Rules for {scheme}, at α = {results['settings']['alpha']:g}", "tokens", rules),
-    }
-    by_edit: dict[str, dict[str, list[_Point]]] = {}
-    for row in results["edits"]:
-        if (row["scheme"], row["rule"]) == (scheme, "optimal"):
-            points = by_edit.setdefault(row["edit"], {}).setdefault(f"width {row['context_width']}", [])
-            points += curve([row], "share")
-    for edit, curves in by_edit.items():
-        figures[edit] = _shares(edit.capitalize(), "tokens edited", curves)
-        figures[edit].axes[0].xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-
+def comparison_figures(results: Mapping[str, Any]) -> dict[str, Figure]:
+    """Return the figures of a comparison, by name. Each watermark is shown with its first rule."""
+    own, marks, rules = results["comparison"][0], dict[str, list[_Point]](), dict[str, list[_Point]]()
+    for row in results["comparison"]:
+        if curve := _curve(row["found"]["by_prefix"][0]):
+            marks.setdefault(row["watermark"], curve)
+            if (row["watermark"], row["context_width"]) == (own["watermark"], own["context_width"]):
+                rules[row["rule"]] = curve
+    panels = {"marks": ("Watermarks", marks), "rules": (f"Rules for {own['watermark']}", rules)}
+    figures = {name: _shares(title, curves) for name, (title, curves) in panels.items() if curves}
     figures["choices"], axis = _panel("How much choice the model has")
     shares = results["choices"]["top_probability_histogram"]
     axis.stairs(shares, np.linspace(0, 1, len(shares) + 1), fill=True, color="#0072B2")
     axis.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axis.set(xlabel="a step's top probability", ylabel="share of steps")
     return figures
+
+
+def _curve(by_prefix: Mapping[str, Any]) -> list[_Point]:
+    return [(point["tokens"], point["share"], point["low"], point["high"]) for point in by_prefix["points"]]
 
 
 def data_uri(figure: Figure) -> str:
@@ -146,7 +137,7 @@ def _rule_curves(axis: Any, by_rule: dict[str, dict[str, float]], *, complement:
         axis.plot(list(map(int, by_rule[name])), 1 - values if complement else values, label=label, **style)
 
 
-def _shares(title: str, x_label: str, curves: Mapping[str, list[_Point]]) -> Figure:
+def _shares(title: str, curves: Mapping[str, list[_Point]]) -> Figure:
     """Each curve is shifted a little sideways and the legend stands below, so that nothing hides anything else."""
     figure, axis = _panel(title)
     for number, (style, (name, points)) in enumerate(zip(itertools.cycle(_STYLES), curves.items())):
@@ -156,7 +147,7 @@ def _shares(title: str, x_label: str, curves: Mapping[str, list[_Point]]) -> Fig
         axis.update_datalim([(x.min(), 0), (x.max(), 1)])
         axis.errorbar(x, share, errors, label=name, elinewidth=0.6, transform=axis.transData + shift, **style)
     axis.margins(x=0.07)
-    axis.set(xlabel=x_label, ylabel="found", ylim=(-0.03, 1.03))
+    axis.set(xlabel="first tokens tested", ylabel="found", ylim=(-0.03, 1.03))
     axis.yaxis.set_major_formatter(PercentFormatter(1))
     axis.grid(alpha=0.25)
     figure.legend(loc="outside lower center", ncols=3, fontsize=9, frameon=False)

@@ -8,13 +8,17 @@ import io
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 from hf_watermark import __version__
 from hf_watermark._util.redaction import one_line, printable
 from hf_watermark._util.storing import write_whole
+from hf_watermark.detection import DETECTION_VERSION
 from hf_watermark.detection.key_set import KeyGroup, KeySet
+from hf_watermark.migrations import rates_in_first_evaluation
+from hf_watermark.settings import Width
 from hf_watermark.tools import wording
 from hf_watermark.tools.audit.study import (
     FEWEST_PROMPTS,
@@ -222,7 +226,7 @@ def page_of(
 
         drawn = plots.study_figures(report)
         if comparison is not None:
-            drawn |= plots.comparison_figures(comparison, report["record"]["detector"]["settings"][0]["scheme"])
+            drawn |= plots.comparison_figures(comparison)
         figures = {name: plots.data_uri(figure) for name, figure in drawn.items()}
     p_value = partial(wording.p_value, alpha=report["record"]["detector"]["alpha"])
     helpers = {"percent": percent, "p_value": p_value, "as_json": json.dumps}
@@ -234,15 +238,15 @@ def _detector(keys: KeySet) -> dict[str, Any]:
     settings = []
     for group in keys.groups:
         identity = group.settings.identity()
-        stated = {name: identity[name] for name in _DETECTOR_SETTINGS} | {"edition": group.settings.edition}
+        stated = {name: identity[name] for name in _DETECTOR_SETTINGS}
         stated["ignores_wording"] = bool(group.settings.ignore)
         settings += [stated] * (stated not in settings)
-    return {"alpha": keys.alpha, "keys": keys.size, "settings": settings}
+    return {"alpha": keys.alpha, "keys": keys.size, "detection_version": DETECTION_VERSION, "settings": settings}
 
 
-def write_evaluation(output: Path, report: dict[str, Any], comparison: dict[str, Any], *, with_plots: bool) -> None:
-    page = page_of(report, with_plots=with_plots, comparison=comparison)
-    _write(output, {"evaluation.json": as_json(comparison | {"study": report}), "evaluation.html": page})
+def write_evaluation(output: Path, results: dict[str, Any], *, with_plots: bool) -> None:
+    page = page_of(results["study"], with_plots=with_plots, comparison=results)
+    _write(output, {"evaluation.json": as_json(results), "evaluation.html": page})
 
 
 def write_simulation(output: Path, results: dict[str, Any], *, with_plots: bool) -> None:
@@ -269,17 +273,30 @@ def with_measured_rates(group: KeyGroup, path: Path) -> KeyGroup:
     """Return the detector with the error rates in an evaluation's JSON, if they were measured with its settings."""
     try:
         results = json.loads(read_text(path))
-        run = results["settings"]
-        rows = results["by_length"][group.mark.scheme.name][group.settings.rule]
-        measured = {"model": run["model"], "texts": run["texts"], "sampling": wording.sampling(run), "rows": rows}
-        if natural := results.get("natural", {}).get(group.mark.scheme.name):
-            rate = natural["detected"].get(group.settings.rule) if run["answer_alpha"] == run["alpha"] else None
-            measured["natural"] = rate and natural | {"detected": rate, "limit": run["answer_limit"]}
-        of_evaluation = {"alpha": run["alpha"], "context_width": run["context_widths"][0]}
+        run, scheme, rule = results["settings"], group.mark.scheme.name, str(group.settings.rule)
+        measured = {"model": run["model"], "texts": run["texts"], "sampling": wording.sampling(run)}
+        if results["format_version"] == 1:
+            width, rates = run["context_widths"][0], rates_in_first_evaluation(results, scheme, rule)
+        else:
+            width, rates = _rates_in(results, scheme, rule, group.settings.watermark.context_width)
+        of_evaluation = {"alpha": run["alpha"], "context_width": width}
     except (ValueError, LookupError, TypeError):
-        raise ValueError(f"{path} is not the JSON that `hf-watermark evaluate` writes.") from None
+        raise ValueError(f"{path} is not the JSON that `hf-watermark evaluate` writes, or lacks this rule.") from None
     of_detector = group.settings.identity()
     for name, value in (of_evaluation | {"delta": None, "format": "native", "model": None}).items():
         if of_detector[name] != value:
             raise ValueError(f"{path} was measured with {name} {value}, and this detector has {of_detector[name]}.")
-    return group.with_settings(measured=measured)
+    return group.with_settings(measured=measured | rates)
+
+
+def _rates_in(results: Report, scheme: str, rule: str, width: Width) -> tuple[Width, dict[str, Any]]:
+    """Return the width that was measured, which is this one if possible, and its rates as a card takes them."""
+    rows = [row for row in results["comparison"] if (row["watermark"], row["rule"]) == (scheme, rule)]
+    row = next((row for row in rows if row["context_width"] == width), rows[0])
+    found, rate = row["found"], itemgetter("share", "low", "high")
+    natural = {"detected": rate(found["all"]), "median_length": found["median_tokens"], "share_cut": row["share_cut"]}
+    return row["context_width"], {
+        "natural": natural | {"limit": results["settings"]["max_tokens"]},
+        "false_positives": rate(row["false_alarms"]["random_keys"]),
+        "rows": [{"length": point["tokens"], "detected": rate(point)} for point in found["by_prefix"][0]["points"]],
+    }

@@ -18,8 +18,7 @@ from hf_watermark.detection import pipeline
 from hf_watermark.detection.key_set import KeyGroup, KeySet
 from hf_watermark.detection.pipeline import together
 from hf_watermark.detection.results import Analysis, Detection, key_name_in
-from hf_watermark.formats.of_transformers import TransformersFormat
-from hf_watermark.generation.mark import Mark
+from hf_watermark.formats.of_transformers import TransformersKey
 from hf_watermark.keys import Secret
 from hf_watermark.tools.audit.answers import Answer, Sample
 from hf_watermark.tools.audit.edits import PASTED, TEXT_EDITS, Rewrites
@@ -61,6 +60,7 @@ class Study:
         required: the share of long answers that must be found at each temperature, if any.
         unmarked: texts that were written without the key.
         bypasses: each way round the mark that was tried, with its replies.
+        num_random_keys: how many keys to count false alarms under, if not the usual number.
     """
 
     detectors: Sequence[KeySet]
@@ -69,6 +69,7 @@ class Study:
     required: float | None = None
     unmarked: Sample | None = None
     bypasses: Sequence[tuple[Bypass, Sequence[Reply]]] = ()
+    num_random_keys: int | None = None
 
     NUM_STEPS = 5
 
@@ -126,7 +127,7 @@ class Study:
         return _share(answers, self._detect(answers, with_passages=with_passages))
 
     def _pooled(self, texts: Sequence[str]) -> Detection:
-        return together(self.detectors[0], texts, [None] * len(texts))
+        return together(self.detectors[0], texts, [None] * len(texts)).whole
 
     def _result(self) -> str:
         """A few flags may be false alarms, and a weak mark may show only in all the answers together."""
@@ -266,7 +267,7 @@ class Study:
             real_key |= {"unread": len(self.unmarked.failures)}
             texts = list(dict.fromkeys(answer.text for answer, _ in long_enough)) or texts
         texts = [text[:_CHARACTERS_PER_RANDOM_KEY] for text in _some(texts, _TEXTS_PER_RANDOM_KEY)]
-        num_keys = _RANDOM_KEYS if self._group.settings.model is None else _RANDOM_KEYS_WITH_MODEL
+        num_keys = self.num_random_keys or (_RANDOM_KEYS_WITH_MODEL if self._group.settings.helper else _RANDOM_KEYS)
         generator, alpha = Random(0), self.detectors[0].alpha
         flags = [
             result.is_watermarked
@@ -275,7 +276,7 @@ class Study:
             if not result.too_short
         ]
         random_keys = {"keys": num_keys, "texts": len(texts), "tests": len(flags), "found": sum(flags)}
-        random_keys |= _named(rate(flags) if flags else None)
+        random_keys |= _named(rate_over_groups(flags, range(len(flags))) if flags else None)
         return {"real_key": real_key, "random_keys": random_keys}
 
     def _examples(self) -> list[dict[str, Any]]:
@@ -348,24 +349,17 @@ def _counts(sample: Sample) -> dict[str, Any]:
 
 
 def _under_random_key(group: KeyGroup, generator: Random) -> KeyGroup:
-    format = group.mark.format
-    material = generator.randbytes(len(format.secret.reveal()))
-    if isinstance(format, TransformersFormat):
-        values, name = format.secret_values(), format.secret_fields[0]
+    key = group.keys[0]
+    material = generator.randbytes(len(key.reveal()))
+    if isinstance(key, TransformersKey):
+        values, name = key.secret_values(), key.secret_fields[0]
         numbers = [generator.randrange(2**24, 2**31) for _ in np.ravel(values[name])]
         material = json.dumps(values | {name: numbers if isinstance(values[name], list) else numbers[0]}).encode()
-    return replace(group, mark=Mark.restored([Secret(material)], group.mark.options), key_names=())
-
-
-def rate(outcomes: ArrayLike) -> list[float]:
-    """The share of true outcomes, with Wilson's interval."""
-    hits = np.asarray(outcomes, bool)
-    interval = stats.binomtest(int(hits.sum()), hits.size).proportion_ci(method="wilson")
-    return [float(hits.mean()), float(interval.low), float(interval.high)]
+    return replace(group, keys=(type(key)(Secret(material), group.settings.watermark),), key_names=())
 
 
 def rate_over_groups(outcomes: ArrayLike, groups: Sequence[Hashable]) -> list[float]:
-    """The share of true outcomes, where those of one group may depend on each other in any way.
+    """The share of true outcomes and its 95% interval, where those of one group may depend on each other in any way.
 
     The interval is Wilson's for the effective sample size (Σ nᵢ)² / Σ nᵢ² of groups of sizes nᵢ. That size is exact
     if a group's outcomes always agree, and errs on the wide side otherwise.
@@ -377,14 +371,8 @@ def rate_over_groups(outcomes: ArrayLike, groups: Sequence[Hashable]) -> list[fl
     return [share, min(max(low, 0.0), share), max(min(high, 1.0), share)]
 
 
-def mean(samples: ArrayLike) -> list[float]:
-    """The mean of independent samples, with Student's interval."""
-    values = np.asarray(samples, float)
-    centre = float(values.mean())
-    margin = float(stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)) if len(values) > 1 else 0.0
-    return [centre, centre - margin, centre + margin]
-
-
 def perplexity(log_likelihood: ArrayLike) -> list[float]:
-    """exp of the mean loss, from log-likelihoods `(texts, tokens)`. Texts are the independent samples."""
-    return [math.exp(value) for value in mean(-np.asarray(log_likelihood, float).mean(-1))]
+    """exp of the mean loss, with its 95% interval, from the log-likelihoods `(texts, tokens)` of independent texts."""
+    losses = -np.asarray(log_likelihood, float).mean(-1)
+    margin = stats.t.ppf(0.975, len(losses) - 1) * stats.sem(losses) if len(losses) > 1 else 0.0
+    return [math.exp(losses.mean() + side * margin) for side in (0, -1, 1)]

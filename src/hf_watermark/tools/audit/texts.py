@@ -1,7 +1,5 @@
 """Texts that a local model writes for a measurement or a calibration. Each batch is generated once, and cached."""
 
-import hashlib
-import json
 import random
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
@@ -10,18 +8,18 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import transformers
 from huggingface_hub.constants import HF_HOME
 from safetensors.torch import load_file, save
 from torch import Tensor
 from transformers import LogitsProcessor, LogitsProcessorList, SynthIDTextWatermarkingConfig, WatermarkingConfig
 
-from hf_watermark._util.storing import write_whole
+from hf_watermark._util.storing import digest, write_whole
 from hf_watermark._util.validation import whole_number
 from hf_watermark.detection import pretrained
 from hf_watermark.detection.conversation import Conversation
 from hf_watermark.detection.helper_model import HelperModel
 from hf_watermark.detection.key_set import KeyGroup
+from hf_watermark.generation.greedy import warpers_of
 from hf_watermark.settings import Sampling, Width
 from hf_watermark.stats.priors import CALIBRATION_SHAPE, count_calibration
 from hf_watermark.tools.corpus.generating import (
@@ -37,11 +35,10 @@ from hf_watermark.watermark import Watermark
 # The depth and the context of the example in transformers' documentation.
 _SYNTHID_DEPTH = 9
 _SYNTHID_NGRAM = 5
+# A calibration counts a step only if the writer had less than this chance to end its text there.
+_RARELY = 0.01
 
 DEFAULT_CACHE = Path(HF_HOME) / "hf_watermark"
-
-_Prompts = list[str | Conversation]
-_Columns = dict[str, Tensor]
 
 
 def our_key(seed: int) -> str:
@@ -68,7 +65,7 @@ PEERS: dict[str, Callable[[int], Any]] = {"green-list": green_list_config, "synt
 
 @dataclass(frozen=True)
 class Texts:
-    """Completions of equal length. Every field is `(texts, tokens)`.
+    """Completions. Every field is `(texts, tokens)`, and the `mask` is false from a text's end token on.
 
     `log_likelihood` is the token's at temperature 1. `top_probability` is the largest in the distribution that it
     was drawn from, after the sampling settings and before any watermark.
@@ -77,6 +74,7 @@ class Texts:
     ids: Tensor
     log_likelihood: Tensor
     top_probability: Tensor
+    mask: Tensor
 
 
 @dataclass(frozen=True)
@@ -125,7 +123,7 @@ class TextSource:
         return getattr(pretrained.load_config(self.model_name), "_commit_hash", None)
 
     def our_marks(self, scheme: str, width: Width) -> tuple[str, Callable[[int], Watermark]]:
-        """Return the `name` and the `config_for` with which `texts` and `answers` give text that carries our mark."""
+        """Return the `name` and the `config_for` with which `texts` gives text that carries our mark."""
 
         def config_for(seed: int) -> Watermark:
             return our_config(seed, scheme, width, **self.near_ties)
@@ -142,72 +140,49 @@ class TextSource:
         name: str,
         config_for: Callable[[int], Any] = lambda seed: None,
         advance: Callable[[int], None] = lambda done: None,
+        *,
+        may_end: bool = False,
     ) -> Texts:
-        """Return the texts marked with `config_for(a batch's seed)`, which `name` identifies in the cache."""
-        parts = self._cached(
-            name, self.length, lambda prompts, seed: self._forced(prompts, seed, config_for(seed)), advance
-        )
-        return Texts(*(torch.cat([part[field.name] for part in parts]) for field in fields(Texts)))
+        """Return the texts marked with `config_for(a batch's seed)`, which `name` identifies in the cache.
 
-    def answers(
-        self, name: str, config_for: Callable[[int], Any], limit: int, advance: Callable[[int], None]
-    ) -> list[list[int]]:
-        """As `texts`, but return the ids of answers that end where the model ends them, or after `limit` tokens."""
-        parts = self._cached(
-            f"{name}/answers",
-            limit,
-            lambda prompts, seed: self._natural(prompts, seed, config_for(seed), limit),
-            advance,
-        )
-        return [row[kept].tolist() for part in parts for row, kept in zip(part["ids"], part["mask"], strict=True)]
-
-    def _cached(
-        self, name: str, length: int, make: Callable[[_Prompts, int], _Columns], advance: Callable[[int], None]
-    ) -> list[_Columns]:
-        settings = [self.model_name, self._model_identity, self.dtype, asdict(self.sampling), length]
+        Unless they `may_end` sooner, all have the source's length.
+        """
+        settings = [self.model_name, self._model_identity, self.dtype, asdict(self.sampling), self.length]
         # Random generators, and so the peers' hashes, differ between kinds of device.
-        settings += [] if self.input_device.type == "cpu" else [self.input_device.type]
+        settings += [self.input_device.type, self.chat, name, may_end]
         parts = []
         for seed, rows in self.batches():
             prompts = list(self.prompts[rows])
             written = as_written(self.tokenizer, prompts, chat=self.chat) if self.chat else prompts
-            digest = hashlib.sha256(json.dumps([*settings, self.chat, name, seed, written]).encode()).hexdigest()
-            path = self.cache / f"{digest[:32]}.safetensors"
+            path = self.cache / f"{digest([*settings, seed, written])[:32]}.safetensors"
             if not path.exists():
                 self.cache.mkdir(parents=True, exist_ok=True)
-                write_whole({path: save({key: column.cpu().clone() for key, column in make(prompts, seed).items()})})
+                columns = vars(self._generate(prompts, seed, config_for(seed), may_end=may_end))
+                write_whole({path: save({field: column.cpu().clone() for field, column in columns.items()})})
             parts.append(load_file(path))
             advance(len(prompts))
-        return parts
+        return Texts(*(torch.cat([part[field.name] for part in parts]) for field in fields(Texts)))
 
-    def _forced(self, prompts: _Prompts, seed: int, config: Any) -> _Columns:
-        recorder = _Recorder(self.sampling)
-        ids = self._generate(
-            prompts, seed, config, self.length, min_new_tokens=self.length, logits_processor=[recorder]
-        )
-        recorder.note(ids[:, -1:])
-        columns = [ids, *torch.stack(recorder.steps[: self.length], dim=-1)]
-        return {field.name: column for field, column in zip(fields(Texts), columns, strict=True)}
-
-    def _natural(self, prompts: _Prompts, seed: int, config: Any, limit: int) -> _Columns:
-        ids, end = self._generate(prompts, seed, config, limit), self.model.generation_config.eos_token_id
-        return {"ids": ids, "mask": torch.isin(ids, ids.new_tensor(-1 if end is None else end)).cumsum(-1) == 0}
-
-    def _generate(self, prompts: _Prompts, seed: int, config: Any, limit: int, **options: Any) -> Tensor:
+    def _generate(self, prompts: Sequence[str | Conversation], seed: int, config: Any, *, may_end: bool) -> Texts:
         rows = encode_prompts(self.tokenizer, prompts, chat=self.chat)
         for row in rows:
-            check_room(self.model, len(row), self.length)
-        inputs = pad_prompts(self.model, self.tokenizer, rows)
+            check_room(self.model, len(row), 1 if may_end else self.length)
+        inputs, recorder = pad_prompts(self.model, self.tokenizer, rows), _Recorder(self.sampling)
         torch.manual_seed(seed)
         sequences = self.model.generate(
             **inputs,
             **self.sampling.generate_arguments(),
-            **options,
-            max_new_tokens=min(limit, room_after(self.model, max(map(len, rows)))),
+            min_new_tokens=0 if may_end else self.length,
+            max_new_tokens=min(self.length, room_after(self.model, max(map(len, rows)))),
+            logits_processor=[recorder],
             pad_token_id=self.tokenizer.pad_token_id,
             watermarking_config=config,
         )
-        return new_tokens_of(self.model, inputs, sequences)
+        ids, end = new_tokens_of(self.model, inputs, sequences), self.model.generation_config.eos_token_id
+        recorder.note(ids[:, -1:])
+        mask = torch.isin(ids, ids.new_tensor(-1 if end is None else end)).cumsum(-1) == 0
+        columns = ids, *torch.stack(recorder.steps[: ids.shape[1]], dim=-1), mask
+        return Texts(*(torch.nn.functional.pad(column, (0, self.length - ids.shape[1])) for column in columns))
 
 
 class _Recorder(LogitsProcessor):
@@ -215,7 +190,7 @@ class _Recorder(LogitsProcessor):
 
     def __init__(self, sampling: Sampling) -> None:
         self.steps: list[Tensor] = []
-        self._warpers: Any = _warpers(sampling)
+        self._warpers: Any = LogitsProcessorList(warpers_of(asdict(sampling)))
         self._pending: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
@@ -230,19 +205,6 @@ class _Recorder(LogitsProcessor):
             self.steps.append(torch.stack([log_likelihoods.gather(1, tokens)[:, 0], top]))
 
 
-def _warpers(sampling: Sampling) -> LogitsProcessorList:
-    """Return the processors that `generate()` applies for these settings."""
-    warpers = LogitsProcessorList([transformers.TemperatureLogitsWarper(float(sampling.temperature or 1))])
-    if sampling.top_k:
-        warpers.append(transformers.TopKLogitsWarper(sampling.top_k))
-    if sampling.top_p is not None and sampling.top_p < 1:
-        warpers.append(transformers.TopPLogitsWarper(sampling.top_p))
-    return warpers
-
-
-_RARELY = 0.01
-
-
 def calibrate(
     group: KeyGroup, source: TextSource, ids: Tensor, advance: Callable[[int], None] = lambda done: None
 ) -> KeyGroup:
@@ -253,7 +215,7 @@ def calibrate(
     settings, helper = group.settings, group.settings.helper
     if helper is None:
         raise ValueError("Only a detector with a model can be calibrated.")
-    writer = HelperModel(source.model, settings.tokenizer, source.sampling, group.mark.scheme.name, settings.edition)
+    writer = HelperModel(source.model, settings.tokenizer, source.sampling, group.mark.scheme.name)
     end = source.model.generation_config.eos_token_id
     ends = torch.tensor(-1 if end is None else end, dtype=torch.int64)
     counts = torch.zeros(CALIBRATION_SHAPE, dtype=torch.int64)

@@ -11,7 +11,7 @@ from typer import Option
 
 from hf_watermark.detection.config import near_ties_in_environment
 from hf_watermark.detection.conversation import Conversation
-from hf_watermark.settings import COLD_BELOW_HELP, NEAR_TIES_HELP, WatermarkOptions
+from hf_watermark.settings import COLD_BELOW_HELP, NEAR_TIES_HELP, DetectorOptions, WatermarkOptions
 from hf_watermark.tools.audit.answers import CHAT_REQUESTS, DEFAULT_PROMPTS
 from hf_watermark.tools.cli import terminal
 from hf_watermark.tools.cli.options import (
@@ -30,8 +30,6 @@ from hf_watermark.tools.keyring_file import read_prompts
 if TYPE_CHECKING:
     from hf_watermark.settings import Sampling
     from hf_watermark.tools.audit.texts import TextSource
-
-_FORCED_LENGTH = 100
 
 
 @dataclass(frozen=True)
@@ -86,23 +84,15 @@ def evaluate(
     texts_from: SourceOptions,
     output: Annotated[Path, Option("--output", "-o", help="The folder for the results.")] = Path("evaluation"),
     texts: Annotated[int, Option(min=1, help="How many texts to generate with each watermark.")] = 100,
-    max_new_tokens: Annotated[
-        int | None,
-        Option(
-            min=1, help="The longest text. Default: 300 for answers that may end, and 100 for texts of a forced length."
-        ),
-    ] = None,
-    alpha: Annotated[
-        float | None,
-        Option(help="The false-positive rate. Default: the detector's 0.001 for answers, and 0.01 for the tables."),
-    ] = None,
+    max_new_tokens: Annotated[int, Option(min=1, help="The longest answer.")] = 300,
+    alpha: Annotated[float, Option(help="The false-positive rate.")] = DetectorOptions.alpha,
     context_width: Annotated[
         list[Any] | None,
         width_option(
             help="The context width to measure. Repeat it to compare others on edited text. Default: 4, 2 and 1."
         ),
     ] = None,
-    keys: Annotated[int, Option(min=1, help="How many keys each unmarked text is tested under.")] = 20,
+    keys: Annotated[int, Option(min=1, help="How many random keys count the false alarms in the comparison.")] = 20,
     peers: Annotated[bool, Option(help="Compare with transformers' green-list and SynthID watermarks.")] = True,
     near_ties: Annotated[float | None, Option(help=NEAR_TIES_HELP)] = None,
     cold_below: Annotated[float | None, Option(help=COLD_BELOW_HELP)] = None,
@@ -117,7 +107,7 @@ def evaluate(
     for name in ("evaluation.json", "evaluation.html"):
         Reads([texts_from.prompts]).check(output / name)
     with_plots = can_plot()
-    source = texts_from.source(model, sampling.sampling(), texts, max_new_tokens or _FORCED_LENGTH, device, dtype)
+    source = texts_from.source(model, sampling.sampling(), texts, max_new_tokens, device, dtype)
     stated = {"near_ties": near_ties, "cold_below": cold_below}
     mark = WatermarkOptions.of(near_ties_in_environment() | {name: x for name, x in stated.items() if x is not None})
     if mark.near_ties is None:
@@ -125,28 +115,27 @@ def evaluate(
     else:
         source = replace(source, near_ties={"near_ties": mark.near_ties, "cold_below": mark.cold_below})
 
-    from hf_watermark.tools.audit.comparison import Comparison, LocalStudy, Plan
-    from hf_watermark.tools.audit.report import write_evaluation
+    from hf_watermark.tools.audit.comparison import Candidate, Comparison, candidates_beside
+    from hf_watermark.tools.audit.report import percent, write_evaluation
 
-    alphas = (Plan.alpha, Plan.answer_alpha) if alpha is None else (alpha, alpha)
-    widths = tuple(dict.fromkeys(context_width or Plan.context_widths))
-    plan = Plan(alphas[0], widths, keys, peers, max_new_tokens or Plan.answer_limit, alphas[1])
-    study = LocalStudy(source, plan, scheme, rule)
-    with terminal.progress("Generating", texts * plan.num_generations, "texts") as advance:
-        comparison = Comparison(source, plan, advance)
-    with terminal.progress("Scoring", study.num_steps + comparison.num_steps, "steps") as advance:
-        report, results = study.report(advance), comparison.results(advance)
-    write_evaluation(output, report, results, with_plots=with_plots)
-
-    terminal.show(f"Answers of their natural length, with {scheme}, the {rule} rule and α = {plan.answer_alpha:g}:")
-    show_summary(report)
-    terminal.show(
-        f"To compare marks, with the end token forbidden and thresholds set to flag {plan.alpha:.2%} of unmarked text:"
-    )
-    for name, entry in results["comparison"].items():
-        share_found = entry["by_length"][-1]["detected"][0]
-        figures = f"{share_found:.0%} found at {source.length} tokens, perplexity {entry['perplexity'][0]:.2f}"
-        terminal.show(f"  {name}: {figures}")
+    widths = context_width or [4, 2, 1]
+    own = Candidate(scheme, widths[0], rule)
+    candidates = candidates_beside(own, widths, peers=peers, near_ties=mark.near_ties is not None)
+    comparison = Comparison(source, candidates, alpha, keys)
+    with terminal.progress("Generating", comparison.num_texts, "texts") as advance:
+        comparison.generate(advance)
+    with terminal.progress("Scoring", len(candidates), "studies") as advance:
+        results = comparison.results(advance)
+    write_evaluation(output, results, with_plots=with_plots)
+    terminal.show(f"Answers of their natural length, with {scheme}, the {rule} rule and α = {alpha:g}:")
+    show_summary(results["study"])
+    terminal.show("Each watermark, on the same prompts:")
+    shown = set()
+    for row in results["comparison"]:
+        if (name := row["watermark"]) not in shown:
+            shown.add(name)
+            found = percent(row["found"]["all"]["share"])
+            terminal.show(f"  {name}: {found} found, perplexity {row['perplexity'][0]:.2f}")
     terminal.show(f"  unmarked: perplexity {results['plain_perplexity'][0]:.2f}")
     terminal.tell(f"Open {output / 'evaluation.html'} for the rest.")
 

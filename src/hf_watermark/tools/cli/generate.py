@@ -24,7 +24,6 @@ def generate(
     target: OutputOptions,
     mark: WatermarkFlags,
     text: Annotated[str | None, Argument(metavar="PROMPT", help="The text to continue.")] = None,
-    prompt: Annotated[str | None, Option(help="The same as PROMPT.")] = None,
     prompts: Annotated[str | None, Option(help="A file of prompts: one a line, or any table or document.")] = None,
     field: PromptField = None,
     encoding: Encoding = None,
@@ -44,14 +43,14 @@ def generate(
     dtype: Dtype = "auto",
 ) -> None:
     """Generate marked text, and print it without the prompt."""
-    if [text, prompt, prompts].count(None) != 2:
+    if (text is None) == (prompts is None):
         raise ValueError("Give one prompt, or a file of them with --prompts.")
     if derive_field is not None and (derive is not None or prompts is None):
         raise ValueError("--derive-field needs a file of --prompts, and no --derive.")
     key, config, chat = mark.only_key(), options.config_of(mark).with_environment(), chat or system is not None
     with ExitStack() as stack:
         processes = stack.enter_context(join_processes())
-        corpus: Corpus | OneText = OneText(text or prompt or "")
+        corpus: Corpus | OneText = OneText(text or "")
         if prompts is not None:
             check_standard_input(processes, [prompts])
             earlier = [path for path in files_of(target.output) if is_earlier(path, COMPLETIONS)]

@@ -43,8 +43,6 @@ class DeploymentFlags:
     ] = None
     metrics_port: Annotated[int | None, Option(min=0, max=65535, help="Serve Prometheus metrics on this port.")] = None
     metrics_host: Annotated[str | None, Option(help="The address for the metrics. Default: 127.0.0.1.")] = None
-    # It exists to be refused. Otherwise it would be passed on to the engine, which does not know it.
-    keyring: Annotated[str | None, Option(hidden=True)] = None
 
 
 def serve_model(
@@ -57,11 +55,6 @@ def serve_model(
 
     SIGHUP reloads the key's file.
     """
-    if flags.keyring is not None:
-        raise ValueError(
-            "A keyring is for detection. To mark each customer's text with a key of its own, give --key-file with the "
-            "secret, and --derive-header with the header that names the customer, such as X-Tenant."
-        )
     mark.only_key()
     deploy, arguments = partial(_deployment, mark, flags, greedy, Hangups()), arguments or []
     # transformers reads `repository:file.gguf` itself.

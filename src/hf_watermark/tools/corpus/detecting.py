@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
-from typing import Any
 
 from hf_watermark._util.redaction import redacted
 from hf_watermark._util.storing import write_whole
@@ -16,7 +15,7 @@ from hf_watermark.detection import TEXTS_AT_ONCE, pipeline
 from hf_watermark.detection.conclude import Verdict
 from hf_watermark.detection.key_set import KeyGroup, KeySet
 from hf_watermark.detection.pipeline import together
-from hf_watermark.detection.results import Detection, KeyName, key_name_in
+from hf_watermark.detection.results import KeyName, columns_of
 from hf_watermark.formats import FORMATS
 from hf_watermark.generation.mark import Mark, derived_mark
 from hf_watermark.schemes import SCHEMES
@@ -27,10 +26,12 @@ from hf_watermark.tools.keyring_file import Entry
 from hf_watermark.tools.readers.records import Record
 
 _BATCH_WITH_MODEL = 32
-_COLUMNS = {
-    "detect": ["is_watermarked", "p_value", "log_p_value", "score", "num_scored_tokens", "error", "repairs"],
-    "locate": ["is_watermarked", "num_scored_tokens", "spans", "error", "repairs", "extracted_text"],
-}
+# Under another width or scheme, marked text reads as unmarked. So a command that finds nothing tries these too.
+_WIDTHS: tuple[Width, ...] = (4, ADAPTIVE, 2, 1)
+# A fit stops the command, so chance must give one far more rarely than it gives a flag.
+_LARGEST_ALPHA, _SHARE_OF_ALPHA = 0.001, 0.1
+# These bound the work: the texts, their characters, the keys, and characters times keys.
+_MOST_TEXTS, _MOST_CHARACTERS, _MOST_KEYS, _MOST_WORK = 100, 200_000, 10_000, 10**8
 
 
 def detection_job(keys: KeySet, command: str, report: Report | None, *, combined: bool, chat: bool) -> Job:
@@ -40,10 +41,9 @@ def detection_job(keys: KeySet, command: str, report: Report | None, *, combined
         shares = pipeline.COMBINED if combined else pipeline.WHOLE
 
     def answer(record: Record, verdict: Verdict) -> RecordResult:
-        if command == "detect":
-            fields = verdict.row(shares[0], len(record.text))
-        else:
-            fields = _located(record, verdict, has_names=keys.has_names)
+        fields = verdict.row(command, shares[0], len(record.text), has_names=keys.has_names)
+        if command == "locate" and record.is_extracted:
+            fields["extracted_text"] = record.text
         fields["notes"] = list(map(str, record.notes))
         if report is None:
             return RecordResult(fields)
@@ -54,19 +54,10 @@ def detection_job(keys: KeySet, command: str, report: Report | None, *, combined
         texts, prompts = [record.text for record in records], [record.prompt for record in records]
         return list(map(answer, records, pipeline.verdicts(keys, texts, prompts, shares, with_evidence=bool(report))))
 
-    later = {
-        "name": keys.has_names,
-        "passages": command == "detect",
-        "notes": True,
-        "entry": keys.has_names,
-        "revoked": keys.has_names,
-        "too_short": True,
-        "marked_share": command == "detect",
-    }
-    columns = _COLUMNS[command] + [name for name, is_there in later.items() if is_there]
+    columns = list(columns_of(command, has_names=keys.has_names))
     settings = {"command": command, "combined": combined, "chat": chat} | keys.identity()
     size = _BATCH_WITH_MODEL if keys.has_model else TEXTS_AT_ONCE
-    return Job(work, columns, settings, keys.secret, size, overlaps=not keys.has_model, editions=keys.editions)
+    return Job(work, columns, settings, keys.secret, size, overlaps=not keys.has_model)
 
 
 def group_job(keys: KeySet, *, chat: bool) -> Job:
@@ -74,23 +65,15 @@ def group_job(keys: KeySet, *, chat: bool) -> Job:
 
     def answer(group: Record) -> RecordResult:
         texts, prompts = zip(*group.members, strict=True)
-        detection = together(keys, texts, prompts)
-        later = {"notes": list(map(str, group.notes)), "num_texts": len(texts), "too_short": detection.too_short}
-        return RecordResult(_fields(detection) | later)
+        fields = together(keys, texts, prompts).row("group", 1, len(group.text), has_names=keys.has_names)
+        return RecordResult(fields | {"notes": list(map(str, group.notes)), "num_texts": len(texts)})
 
     def work(groups: list[Record], number: int) -> list[RecordResult]:
         return list(map(answer, groups))
 
-    columns = [
-        *_COLUMNS["detect"],
-        *["name"] * keys.has_names,
-        "notes",
-        "num_texts",
-        *["entry", "revoked"] * keys.has_names,
-        "too_short",
-    ]
+    columns = list(columns_of("group", has_names=keys.has_names))
     settings = {"command": "detect", "chat": chat} | keys.identity()
-    return Job(work, columns, settings, keys.secret, _BATCH_WITH_MODEL, editions=keys.editions)
+    return Job(work, columns, settings, keys.secret, _BATCH_WITH_MODEL)
 
 
 class ReportWriter:
@@ -119,26 +102,6 @@ class ReportWriter:
         for answer in self._job.work(self._old, 0) if self._old else ():
             self._report.add(answer.section)
         self._old = []
-
-
-def _fields(detection: Detection) -> dict[str, Any]:
-    return {name: value for name, value in vars(detection).items() if name != "can_be_flagged"}
-
-
-def _located(record: Record, verdict: Verdict, *, has_names: bool) -> dict[str, Any]:
-    spans = [vars(span) for span in verdict.spans]
-    fields = {"is_watermarked": bool(spans), "num_scored_tokens": verdict.num_scored_tokens, "spans": spans}
-    fields |= {"repairs": verdict.repairs} | ({"extracted_text": record.text} if record.is_extracted else {})
-    if has_names:
-        fields |= key_name_in(min(verdict.spans, key=attrgetter("log_p_value"), default=None))
-    return fields | {"too_short": verdict.too_short}
-
-
-_WIDTHS: tuple[Width, ...] = (4, ADAPTIVE, 2, 1)
-# A fit stops the command, so chance must give one far more rarely than it gives a flag.
-_LARGEST_ALPHA, _SHARE_OF_ALPHA = 0.001, 0.1
-# These bound the work: the texts, their characters, the keys, and characters times keys.
-_MOST_TEXTS, _MOST_CHARACTERS, _MOST_KEYS, _MOST_WORK = 100, 200_000, 10_000, 10**8
 
 
 class TextSample:

@@ -132,7 +132,7 @@ class Writer:
         work = partial(self._complete, strict=strict)
         columns = ["prompt", "text", "error", *["name"] * is_named, *["messages"] * self._chat]
         settings = self._settings | self._arguments | mark.options.to_dict() | {"variety": mark.options.variety}
-        return Job(work, columns, settings, mark.format.secret, batch_size)
+        return Job(work, columns, settings, mark.key, batch_size)
 
     def _complete(self, records: list[Record], number: int, *, strict: bool) -> list[RecordResult]:
         rows, errors = [], {}

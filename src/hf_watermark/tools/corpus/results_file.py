@@ -17,12 +17,14 @@ from filelock import FileLock, Timeout
 from hf_watermark import __version__
 from hf_watermark._util.redaction import printable, redacted
 from hf_watermark._util.storing import naming
+from hf_watermark.detection import DETECTION_VERSION
 from hf_watermark.keys import Secret
 from hf_watermark.tools.readers.records import Records
 from hf_watermark.tools.readers.rows import MAX_RECORD_CHARACTERS
 
 Result = dict[str, Any]
 
+_RELEASE: dict[str, Any] = {"version": __version__, "detection_version": DETECTION_VERSION}
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 
 
@@ -50,7 +52,7 @@ class ResultsFile:
         except Timeout:
             raise ValueError(f"Another run is writing {self._path}. Wait for it, or choose another name.") from None
 
-        run = {"version": __version__, "settings": json.loads(json.dumps(settings)), "input": corpus.digest()}
+        run = _RELEASE | {"settings": json.loads(json.dumps(settings)), "input": corpus.digest()}
         if resumes:
             self._resume(run, secret)
         else:
@@ -82,7 +84,7 @@ class ResultsFile:
     def _resume(self, run: dict[str, Any], secret: Secret) -> None:
         try:
             self._state = state = json.loads(self._state_path.read_bytes())
-            began, is_of_another_release = state["settings"], state["version"] != run["version"]
+            began, is_of_another_release = state["settings"], not _RELEASE.items() <= state.items()
             changed = [name for name in began | run["settings"] if began.get(name) != run["settings"].get(name)]
             problems = {
                 f"it was started with other settings ({', '.join(changed)})": changed,

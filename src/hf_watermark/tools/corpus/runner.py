@@ -21,8 +21,8 @@ from hf_watermark._util.storing import digest
 from hf_watermark.detection import CHARACTERS_AT_ONCE, in_batches
 from hf_watermark.keys import Secret
 from hf_watermark.tools.corpus.results_file import Result, ResultsFile
+from hf_watermark.tools.readers.corpus import MAX_TURN
 from hf_watermark.tools.readers.records import Record, Records
-from hf_watermark.tools.readers.rows import MAX_TURN
 
 T = TypeVar("T")
 
@@ -87,19 +87,16 @@ def check_alike(processes: Processes, secret: Secret, settings: Mapping[str, Any
         secret: stands for the keys. Only its salted, slow fingerprint is sent to the others.
         inputs: a digest of each part of the input, under a description such as "the file a.txt".
     """
-    greetings: list[Any] = processes.gather({"version": __version__, "salt": secrets.token_bytes(16)})
-    # Releases that made no such check send something else first.
-    versions = [greeting["version"] if isinstance(greeting, dict) else "an earlier one" for greeting in greetings]
-    differences = _differences([{"the version of hf-watermark": version} for version in versions], shows_values=True)
+    described = {"the version of hf-watermark": __version__}
+    described |= {f"the setting {name}": repr(value) for name, value in settings.items()}
+    differences = _differences(processes.gather(described), shows_values=True)
+    # The scheme and the width are part of a secret, so it differs with them even under the same key.
     if not differences:
-        described = {f"the setting {name}": repr(value) for name, value in settings.items()}
-        differences = _differences(processes.gather(described), shows_values=True)
-        # The scheme and the width are part of a secret, so it differs with them even under the same key.
-        if not differences:
-            differences = _differences(processes.gather({"the key": secret.fingerprint(greetings[0]["salt"])}))
-        # A corpus may have millions of files, so their digests are sent only if there is a difference to name.
-        if len(set(processes.gather(digest(list(inputs.items()))))) > 1:
-            differences += _differences(processes.gather(dict(inputs))) or ["The order of the input files differs."]
+        salt = processes.gather(secrets.token_bytes(16))[0]
+        differences = _differences(processes.gather({"the key": secret.fingerprint(salt)}))
+    # A corpus may have millions of files, so their digests are sent only if there is a difference to name.
+    if len(set(processes.gather(digest(list(inputs.items()))))) > 1:
+        differences += _differences(processes.gather(dict(inputs))) or ["The order of the input files differs."]
     if differences:
         more = [f"There are {len(differences) - _MOST_NAMED:,} more differences."] * (len(differences) > _MOST_NAMED)
         lines = ["The processes were not given the same work, so nothing was done.", *differences[:_MOST_NAMED], *more]
@@ -149,7 +146,6 @@ class Job:
         work: answers sound records, given a number that no other batch of the run has.
         settings: everything but the key that results depend on.
         overlaps: whether threads may work on the next batches meanwhile. The tokenizer leaves Python free for them.
-        editions: those of the detectors. All processes must have the same, but a `.resume` file does not hold them.
     """
 
     work: Callable[[list[Record], int], list[RecordResult]]
@@ -158,7 +154,6 @@ class Job:
     secret: Secret
     batch_size: int
     overlaps: bool = False
-    editions: Sequence[int] = ()
 
 
 @dataclass(frozen=True)
@@ -176,7 +171,7 @@ def run(
 ) -> Generator[Done, None, None]:
     """Do the job, going on from an unfinished `output`. The leading process yields every record, once it is written."""
     if processes.size > 1:
-        check_alike(processes, job.secret, job.settings | {"edition": list(job.editions)}, corpus.digests())
+        check_alike(processes, job.secret, job.settings, corpus.digests())
     file = ResultsFile(output, job.columns) if output and processes.leads else None
     done, finished = 0, False
     written: _Position = (0, 0)

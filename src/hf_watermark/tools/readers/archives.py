@@ -13,12 +13,15 @@ from functools import partial
 from operator import itemgetter
 from typing import IO, Any, BinaryIO
 
-from hf_watermark._util.decoding import Note
+from hf_watermark._util.decoding import Note, detected_codec
 from hf_watermark.tools.readers.rows import DAMAGE, Member, Row, Source, open_zip
 
 # What reading a member may raise.
 MEMBER_DAMAGE = (*DAMAGE, zipfile.BadZipFile, tarfile.TarError, NotImplementedError, OverflowError, ValueError)
 _ENCRYPTED = 0x1
+_IN_UTF8, _UNICODE_PATH = 0x800, 0x7075
+# A zip file does not say which code page its names are in. Windows writes these, and macOS UTF-8 without saying so.
+_CODE_PAGES = ("utf-8", "cp850", "cp852", "cp857", "cp866", "cp932", "cp949", "gb18030", "cp1252")
 # Hidden files that programs make, and that hold nobody's writing.
 _HOUSEKEEPING = re.compile(r"(?:^|/)(?:__MACOSX/|\.DS_Store$|\._|~\$|\.~lock)")
 _LINK = "it is a link or a special file, and these are not followed."
@@ -133,19 +136,6 @@ class _Rewound(io.RawIOBase):
         return block or self._stream.read(size)
 
 
-_IN_UTF8, _UNICODE_PATH = 0x800, 0x7075
-_CYRILLIC_WORD = "[А-ЯЁЄЇЎ]+|[А-ЯЁЄЇЎ]?[а-яёєїў]+(?:[А-ЯЁЄЇЎ][а-яёєїў]{2,})*[А-ЯЁЄЇЎ]{0,2}|№"
-# A zip file does not say which code page its names are in. Each is tried in turn, until every run of letters that are
-# not ASCII looks right in it. macOS writes UTF-8 without saying so.
-_LOOKS_RIGHT = {
-    "utf-8": ".*",
-    "cp850": "[À-ÿ]{1,2}",
-    "cp866": _CYRILLIC_WORD,
-    "cp932": "[\u3000-\u30ff\u4e00-\u9fff\uff01-\uff5e]+",
-    "gbk": "[\u3000-\u303f\u4e00-\u9fff\uff01-\uff5e]+",
-}
-
-
 class DistinctNames:
     """Gives the second file of a name the folder `2/`, so that each has its own id and keeps its extension."""
 
@@ -165,7 +155,7 @@ def names_in_zip(entries: Sequence[zipfile.ZipInfo], encoding: str | None) -> li
     """`zipfile` reads a name as code page 437 unless it is flagged as UTF-8. The user's `encoding` is a last resort."""
     stated = list(map(_stated_name, entries))
     unstated = [entry.orig_filename.encode("cp437") for entry, name in zip(entries, stated, strict=True) if not name]
-    code_page = _code_page_of(b"/".join(unstated)) or encoding or "cp437"
+    code_page = detected_codec(b" ".join(unstated), _CODE_PAGES) if unstated else "utf-8"
     guessed = (name.decode(code_page, "replace").partition("\0")[0] for name in unstated)
     return [(name or next(guessed)).replace("\\", "/") for name in stated]
 
@@ -180,12 +170,4 @@ def _stated_name(entry: zipfile.ZipInfo) -> str | None:
         if kind == _UNICODE_PATH:
             return extra[9 : 4 + size].decode(errors="replace")
         extra = extra[4 + size :]
-    return None
-
-
-def _code_page_of(names: bytes) -> str | None:
-    for code_page, pattern in _LOOKS_RIGHT.items():
-        with suppress(UnicodeError):
-            if all(re.fullmatch(pattern, run) for run in re.findall(r"[^\x00-\x7f]+", names.decode(code_page))):
-                return code_page
     return None

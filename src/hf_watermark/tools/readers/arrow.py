@@ -1,14 +1,12 @@
 """Arrow, Parquet and the folders that `datasets` saves. Only the wanted columns are read."""
 
 import io
-import itertools
 import json
 from collections.abc import Iterable, Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from hf_watermark.tools.readers.rows import MAX_TURN, MIB, Row, Source, check_growth, column_of, library, no_such_column
+from hf_watermark.tools.readers.rows import MIB, Row, Source, check_growth, column_of, library, no_such_column
 
 # How a Zstandard and an LZ4 frame begin.
 _FRAMES = (0xFD2FB528, 0x184D2204)
@@ -26,7 +24,7 @@ def read_arrow(source: Source) -> Iterator[Row]:
             else:
                 reader = batches = pyarrow.ipc.open_stream(file)
             columns = _wanted_columns(reader.schema, source)
-            yield from _rows_of((batch.select(columns) for batch in batches), size, source.turns)
+            yield from _rows_of((batch.select(columns) for batch in batches), size)
     except (pyarrow.ArrowException, OSError, UnicodeError, OverflowError) as error:
         raise ValueError(f"it is not a readable Arrow file ({error})") from None
 
@@ -47,19 +45,14 @@ def _wanted_columns(schema: Any, source: Source) -> list[str]:
     return list(dict.fromkeys(filter(None, columns)))
 
 
-def _rows_of(batches: Iterable[Any], file_size: int, turns: tuple[bool, ...]) -> Iterator[Row]:
-    """Take `turns` at slices of rows. In place of a batch, a number stands for so many rows that are another's."""
-    number, unpacked, is_own = 0, 0, itertools.cycle(turns)
+def _rows_of(batches: Iterable[Any], file_size: int) -> Iterator[Row]:
+    number, unpacked = 0, 0
     for batch in batches:
-        if isinstance(batch, int):
-            yield (number := number + batch), None
-            continue
         batch.validate(full=True)  # A damaged offset would otherwise crash the process.
         # A column may store one long text for a million rows, so what they come to is counted too.
         check_growth(unpacked := unpacked + batch.nbytes, file_size)
         for start in range(0, len(batch), 16):
-            some_rows = batch.slice(start, 16)
-            for row in some_rows.to_pylist() if next(is_own) else [None] * len(some_rows):
+            for row in batch.slice(start, 16).to_pylist():
                 yield (number := number + 1), row
 
 
@@ -97,14 +90,8 @@ def read_parquet(source: Source) -> Iterator[Row]:
     pyarrow, parquet = (library(name, "parquet", "Parquet") for name in ("pyarrow", "pyarrow.parquet"))
     try:
         with source.open() as file, parquet.ParquetFile(file, buffer_size=2**20, pre_buffer=False) as table:
-            groups = list(map(table.metadata.row_group, range(table.num_row_groups)))
-            sizes, size = [group.total_byte_size for group in groups], file.seek(0, io.SEEK_END)
-            check_growth(sum(sizes), size)
-            read_group = partial(table.iter_batches, 16, columns=_wanted_columns(table.schema_arrow, source))
-            # Processes take turns at whole row groups, unless those are too few or too large.
-            by_group = len(sizes) >= len(source.turns) and max(sizes) <= MAX_TURN
-            turns = zip(enumerate(groups), itertools.cycle(source.turns if by_group else [True]))
-            parts = (read_group(row_groups=[n]) if is_own else [group.num_rows] for (n, group), is_own in turns)
-            yield from _rows_of(itertools.chain.from_iterable(parts), size, (True,) if by_group else source.turns)
+            groups, size = map(table.metadata.row_group, range(table.num_row_groups)), file.seek(0, io.SEEK_END)
+            check_growth(sum(group.total_byte_size for group in groups), size)
+            yield from _rows_of(table.iter_batches(16, columns=_wanted_columns(table.schema_arrow, source)), size)
     except (pyarrow.ArrowException, OSError, UnicodeError, OverflowError) as error:
         raise ValueError(f"it is not a readable Parquet file ({error})") from None

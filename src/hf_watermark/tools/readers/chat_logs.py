@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from hf_watermark._util.decoding import Note
-from hf_watermark.detection.conversation import is_message, other_text_fields
-from hf_watermark.detection.replies import streams_of
+from hf_watermark.detection.conversation import other_text_fields
+from hf_watermark.detection.replies import Answers, answers_in, are_messages, streams_of
 from hf_watermark.tools.readers.contents import OF_REQUEST, from_json
 from hf_watermark.tools.readers.json_records import Events, events_in, is_event_stream
 
@@ -26,16 +26,6 @@ class Chat(NamedTuple):
     """
 
     request: _Row
-    description: str
-    id: Any = None
-    unread: Sequence[str] = ()
-    notes: Sequence[Note] = ()
-
-
-class _Answers(NamedTuple):
-    """The assistant's `messages` in a reply."""
-
-    messages: list[_Row]
     description: str
     id: Any = None
     unread: Sequence[str] = ()
@@ -88,16 +78,16 @@ def _in_log(row: _Row) -> Chat | None:
     """A row is a reply, or holds one beside the messages or the whole request that asked for it."""
     request_field = next((name for name in _REQUESTS if row.get(name)), None)
     request = body if request_field and isinstance(body := _body_of(row[request_field]), dict) else row
-    messages_field = next((name for name in (*_MESSAGES, "input") if _are_messages(request.get(name))), None)
+    messages_field = next((name for name in (*_MESSAGES, "input") if are_messages(request.get(name))), None)
     asked = request[messages_field] if messages_field else []
     read = [request_field or "", messages_field or "", *OF_REQUEST]
-    if (answers := _answers_in(row)) is None:
+    if (answers := answers_in(row)) is None:
         reply_field = next((name for name in _REPLIES if row.get(name)), "")
         answers = _answers_in_field(row.get(reply_field), is_asked=bool(asked or request_field))
         if not (asked or answers):
             return None
         description = "a list of messages" if asked and request is row else "a gateway's request and response"
-        answers = (answers or _Answers([], ""))._replace(description=description)
+        answers = (answers or Answers([], ""))._replace(description=description)
         unread = [f"{reply_field}.{name}" for name in answers.unread]
         unread += other_text_fields(row, *read, *[reply_field] * bool(answers.messages))
     else:
@@ -114,10 +104,10 @@ def _body_of(value: Any) -> Any:
     return from_json(value["body"]) if isinstance(value, dict) and value.get("body") else value
 
 
-def _answers_in_field(value: Any, *, is_asked: bool) -> _Answers | None:
+def _answers_in_field(value: Any, *, is_asked: bool) -> Answers | None:
     """A plain string is an answer only if the row shows that something `is_asked`."""
     reply = _body_of(value)
-    if isinstance(reply, dict) and (answers := _answers_in(reply)):
+    if isinstance(reply, dict) and (answers := answers_in(reply)):
         return answers
     if isinstance(reply, str) and is_event_stream(reply):
         return _answers_in_stream(events_in(reply))
@@ -125,48 +115,18 @@ def _answers_in_field(value: Any, *, is_asked: bool) -> _Answers | None:
     chunks = reply.split("\n") if isinstance(reply, str) and reply.startswith('{"') else reply
     if isinstance(chunks, list) and (answers := _answers_in_stream(Events(list(map(from_json, chunks)), "", []))):
         return answers
-    return _Answers([{"role": "assistant", "content": value}], "") if is_asked and isinstance(value, str) else None
+    return Answers([{"role": "assistant", "content": value}], "") if is_asked and isinstance(value, str) else None
 
 
-def _answers_in_stream(events: Events) -> _Answers | None:
+def _answers_in_stream(events: Events) -> Answers | None:
     streams = streams_of(events.objects)
-    joined = [answers for stream in streams if (answers := _answers_in(stream.reply()))]
+    joined = [answers for stream in streams if (answers := answers_in(stream.reply()))]
     if not joined:
         return None
     messages = [message for answers in joined for message in answers.messages]
     messages.append({"role": "assistant", "content": events.other_lines})
     notes = dict.fromkeys([*events.notes, *(note for stream in streams for note in stream.notes)])
-    return _Answers(messages, "", joined[0].id, notes=list(notes))
-
-
-def _answers_in(row: _Row) -> _Answers | None:
-    choices, output, candidates = row.get("choices"), row.get("output"), row.get("candidates")
-    if _all_have(choices, "message", "text"):
-        messages = [
-            {"role": "assistant"} | (item.get("message") or {"content": item.get("text")}) for item in row["choices"]
-        ]
-        description, read = "a response of the Chat Completions API", ["choices"]
-    elif isinstance(output, list) and (row.get("object") == "response" or _are_messages(output)):
-        messages = [item if is_message(item) else {"role": "assistant", "content": [item]} for item in output]
-        description, read = "a response of the Responses API", ["output", "output_text", "instructions"]
-    elif row.get("role") == "assistant" and "content" in row:
-        return _Answers([row], "a response of the Messages API", row.get("id"))
-    elif _all_have(candidates, "content", "finishReason"):
-        messages = [{"role": "assistant", "parts": _gemini_parts(item.get("content"))} for item in row["candidates"]]
-        description, read = "a response of the Gemini API", ["candidates"]
-    elif isinstance(message := row.get("message"), dict) and (message.get("role") == "assistant" or "done" in row):
-        messages, read = [{"role": "assistant"} | message], ["message"]
-        description = "a response of Ollama" if "done" in row else "one message"
-    elif "done" in row and isinstance(row.get("response"), str):
-        messages = [{"role": "assistant", "content": row["response"], "thinking": row.get("thinking")}]
-        description, read = "a response of Ollama", ["response", "thinking"]
-    else:
-        return None
-    return _Answers(messages, description, row.get("id") or row.get("responseId"), other_text_fields(row, *read))
-
-
-def _gemini_parts(content: Any) -> Any:
-    return content.get("parts") if isinstance(content, dict) else content
+    return Answers(messages, "", joined[0].id, notes=list(notes))
 
 
 def _in_batch_result(row: _Row) -> Chat | None:
@@ -177,17 +137,6 @@ def _in_batch_result(row: _Row) -> Chat | None:
     if row.get("error") or body.get("error") or body.get("type") in ("errored", "canceled", "expired"):
         raise ValueError("it is a batch's request that failed, and has no answer.")
     return (chat := _in_row(row)) and chat._replace(id=None)
-
-
-def _are_messages(value: Any) -> bool:
-    return isinstance(value, list) and bool(value) and all(map(is_message, value))
-
-
-def _all_have(items: Any, *fields: str) -> bool:
-    """Say whether it is a list of objects that each have one of the fields."""
-    return (
-        isinstance(items, list) and bool(items) and all(type(item) is dict and item.keys() & fields for item in items)
-    )
 
 
 def _of_claude(message: _Row) -> _Row:

@@ -23,6 +23,9 @@ from hf_watermark.tools.readers.reading import FileState, files_below, records_o
 from hf_watermark.tools.readers.records import STANDARD_INPUT, Layout, Record, label_of
 from hf_watermark.tools.readers.rows import MAX_RECORD_CHARACTERS
 
+# The most bytes that one process reads in a row. Results are written in order, so the others must hold as much.
+MAX_TURN = 32 * rows.MIB
+
 
 @dataclass(frozen=True)
 class Corpus:
@@ -46,7 +49,7 @@ class Corpus:
         Small files are dealt out whole. At the rows of the others, the processes take turns.
         """
         sizes = [state.size * (size > 1) for state in self._states]
-        loads, largest = [0] * size, min(1.25 * sum(sizes) / size, rows.MAX_TURN)
+        loads, largest = [0] * size, min(1.25 * sum(sizes) / size, MAX_TURN)
         for index, length in enumerate(sizes):
             owner = loads.index(min(loads))
             loads[owner] += length + 1
@@ -68,8 +71,7 @@ class Corpus:
         return digest.hexdigest()
 
     def digests(self) -> dict[str, str]:
-        reading = f"{self.layout.identity()} {self.layout.finds_chats} {self.layout.group_field}"
-        digests = {"the fields, the format or the encoding to read": reading}
+        digests = {"the fields, the format or the encoding to read": self.layout.identity()}
         for (name, path), state in zip(self.files, self._states, strict=True):
             _add_file(digest := hashlib.sha256(), path, state)
             # A file may be named twice.
@@ -157,7 +159,7 @@ class GroupedCorpus:
     corpus: Corpus
 
     def digest(self) -> str:
-        return hashlib.sha256(ascii((self.corpus.digest(), self.corpus.layout.group_field)).encode()).hexdigest()
+        return self.corpus.digest()
 
     def digests(self) -> dict[str, str]:
         return self.corpus.digests()

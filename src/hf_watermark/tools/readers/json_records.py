@@ -11,11 +11,10 @@ from typing import Any, NamedTuple, TextIO
 
 from hf_watermark._util.decoding import Note, checked
 from hf_watermark.detection.conversation import SHORTEST_TEXT
-from hf_watermark.detection.replies import MAY_BE_CHUNK, Joiner, Stream, is_chunk
+from hf_watermark.detection.replies import Joiner, Stream, is_chunk
 from hf_watermark.tools.readers.rows import (
     MAX_RECORD_CHARACTERS,
     TOO_LARGE,
-    Borrowed,
     LongLine,
     NotedFields,
     Row,
@@ -135,10 +134,8 @@ def joined(rows: Iterable[Row]) -> Iterator[Row]:
 
     try:
         for row in rows:
-            if isinstance(row, Note) or not isinstance(fields := row[1], dict):
+            if isinstance(row, Note) or not (isinstance(fields := row[1], dict) and is_chunk(fields)):
                 waiting.append(row)
-            elif not is_chunk(fields):
-                waiting.append((row[0], None) if isinstance(fields, Borrowed) else row)
             elif (new := joiner.add(fields)) is not None:
                 waiting.append((row[0], new))
             yield from released(has_more=True)
@@ -148,9 +145,7 @@ def joined(rows: Iterable[Row]) -> Iterator[Row]:
     yield from released(has_more=False)
 
 
-def _fields_of(stream: Stream) -> dict[str, Any] | NotedFields | None:
-    if isinstance(stream.first, Borrowed):
-        return None
+def _fields_of(stream: Stream) -> dict[str, Any] | NotedFields:
     return stream.first if stream.is_whole_reply else NotedFields(stream.reply(), stream.notes)
 
 
@@ -165,7 +160,7 @@ _CUT = 32
 
 
 def read_lines(source: Source) -> Iterator[Row]:
-    return joined(parsed_lines(source, _parse, _JSON_SPELLING, MAY_BE_CHUNK))
+    return joined(parsed_lines(source, _parse, _JSON_SPELLING))
 
 
 def _parse(line: str) -> dict[str, Any]:

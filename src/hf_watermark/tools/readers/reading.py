@@ -98,11 +98,10 @@ def records_of(
         field=layout.text_field,
         other_fields=others + OF_REQUEST * layout.chat,
         encoding=layout.encoding,
-        turns=turns,
         allowance=Allowance(listed.size),
         fallback_fields=CHAT_COLUMNS * layout.finds_chats,
     )
-    file = _File(name, source, layout, (index,))
+    file = _File(name, source, layout, (index,), turns=turns)
     if listed.problem:
         yield file.fault(ValueError(listed.problem))
         return
@@ -125,7 +124,8 @@ def records_in(source: Source, layout: Layout) -> Iterator[Record]:
 class _File:
     """`position` holds its number in the corpus, and in each file that it lies in.
 
-    The `outer_notes` are those of such a file that has no record of its own.
+    The `outer_notes` are those of such a file that has no record of its own. Of its rows, this process takes those
+    whose turn, of the `turns` in a cycle, is true.
     """
 
     name: str
@@ -133,6 +133,7 @@ class _File:
     layout: Layout
     position: tuple[float, ...]
     outer_notes: tuple[Note, ...] = ()
+    turns: tuple[bool, ...] = (True,)
 
     def records(self) -> Iterator[Record]:
         notes = dict.fromkeys(self.outer_notes)
@@ -140,16 +141,16 @@ class _File:
         try:
             input_format, of_format = self.layout.format_of(self.source)
             is_one = input_format.holds in ("text", "document")
-            if is_one and not self.source.turns[0]:
+            if is_one and not self.turns[0]:
                 return
-            is_own = itertools.cycle([True] if input_format.skips or is_one else self.source.turns)
+            is_own = itertools.cycle([True] if is_one else self.turns)
             for row in itertools.chain(of_format, input_format.read(self.source)):
                 if isinstance(row, Note):
                     has_told &= row in notes
                     notes[row] = None
                     continue
                 (number, fields), has_told = row, True
-                if not next(is_own) or fields is None:
+                if not next(is_own):
                     continue
                 if isinstance(fields, Member):
                     # A mail with no text has no record of its own to tell what else in it was not read.
@@ -172,7 +173,7 @@ class _File:
         name, stated = f"{self.source.name}/{member.name}", self.layout.input_format
         is_of_members = holder.holds == "files" and stated is not None and INPUT_FORMATS[stated].holds != "files"
         layout = replace(self.layout, input_format=member.input_format or (stated if is_of_members else None))
-        inner = _File(name, replace(self.source, name=name, turns=(True,)), layout, (*self.position, number), notes)
+        inner = _File(name, replace(self.source, name=name), layout, (*self.position, number), notes)
         with ExitStack() as stack:
             try:
                 if len(self.position) > MAX_NESTING:

@@ -56,8 +56,6 @@ class InputFormat:
     extensions: tuple[str, ...] = ()
     # A pattern for the start of a binary format, which is then known under any name.
     signature: bytes | None = None
-    # Whether its reader heeds `Source.turns`.
-    skips: bool = False
 
 
 def _is_readable(name: str, content: bytes) -> bool:
@@ -76,15 +74,13 @@ _read_office = reader(office.extract)
 
 INPUT_FORMATS = {
     "text": InputFormat(rows.read_whole, "text"),
-    "lines": InputFormat(rows.read_each_line, "lines", skips=True),
-    "jsonl": InputFormat(json_records.read_lines, "rows", (".jsonl", ".ndjson"), skips=True),
+    "lines": InputFormat(rows.read_each_line, "lines"),
+    "jsonl": InputFormat(json_records.read_lines, "rows", (".jsonl", ".ndjson")),
     "json": InputFormat(json_records.read_values, "rows", (".json",)),
     "sse": InputFormat(event_stream.read_events, "rows", (".sse",)),
     "csv": InputFormat(delimited.read, "rows", (".csv", ".tsv")),
-    "parquet": InputFormat(arrow.read_parquet, "rows", (".parquet",), rb"PAR1\x15", skips=True),
-    "arrow": InputFormat(
-        arrow.read_arrow, "rows", (".arrow", ".arrows", ".feather"), rb"ARROW1\0|\xff{4}..\0\0", skips=True
-    ),
+    "parquet": InputFormat(arrow.read_parquet, "rows", (".parquet",), rb"PAR1\x15"),
+    "arrow": InputFormat(arrow.read_arrow, "rows", (".arrow", ".arrows", ".feather"), rb"ARROW1\0|\xff{4}..\0\0"),
     "html": InputFormat(reader(web_page.extract), "document", (".html", ".htm", ".xhtml")),
     "eml": InputFormat(reader(mail.extract, _is_readable), "document", (".eml", ".emlx", ".mht", ".mhtml")),
     "docx": InputFormat(reader(word.extract_word), "document", (".docx", ".docm"), rb"PK\x03\x04.*word/\w+\.xml"),

@@ -1,7 +1,7 @@
 """A text and its place in the input, and how the input is to be read."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from hf_watermark._util.decoding import Note
@@ -95,8 +95,8 @@ class Layout:
         return self.field is None and not self.of_prompts
 
     def identity(self) -> str:
-        """Return what the records depend on. Unfinished runs hold a digest of it."""
-        return repr((self.field, self.prompt_field, self.input_format, self.encoding, self.of_prompts, self.name_field))
+        """Return what the records depend on."""
+        return repr(replace(self, decode=None))
 
     def format_of(self, source: rows.Source) -> tuple[InputFormat, list[Note]]:
         has_field = bool(self.field or self.name_field or self.group_field)

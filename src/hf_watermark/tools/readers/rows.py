@@ -8,7 +8,6 @@ import dataclasses
 import gzip
 import importlib
 import io
-import itertools
 import lzma
 import math
 import re
@@ -142,8 +141,6 @@ class Unpacked(io.RawIOBase):
 # Five times the length of the longest novels.
 MAX_RECORD_CHARACTERS = 16_000_000
 TOO_LARGE = f"it is larger than the limit of {MAX_RECORD_CHARACTERS:,} characters for one record. Split it."
-# The most bytes that one process reads in a row. Results are written in order, so the others must hold as much.
-MAX_TURN = 32 * MIB
 
 ROWS_BEFORE_HEADER = 30
 
@@ -169,12 +166,7 @@ class NotedFields(NamedTuple):
     notes: list[Note]
 
 
-class Borrowed(dict[str, Any]):
-    """The fields of another process's row. They are parsed here too, since rows of ours may go on from them."""
-
-
-# None stands for rows up to that number, which another process reads.
-Row = tuple[int, dict[str, Any] | NotedFields | Member | ValueError | None] | Note
+Row = tuple[int, dict[str, Any] | NotedFields | Member | ValueError] | Note
 
 
 class FieldError(AdvisedError):
@@ -190,8 +182,6 @@ class Source:
     field: str
     other_fields: tuple[str, ...]
     encoding: str | None
-    # A reader that can skip rows parses only those whose turn, of these in a cycle, is true.
-    turns: tuple[bool, ...] = (True,)
     # The time that a document may take.
     seconds: float = 60
     # Shared by an archive and all that is in it.
@@ -272,25 +262,18 @@ def bounded_lines(stream: TextIO, spelling: int = 1) -> Iterator[str | LongLine]
         yield LongLine(quotes)
 
 
-def parsed_lines(
-    source: Source, parse: Callable[[str], dict[str, Any]], spelling: int = 1, borrowed: re.Pattern[str] | None = None
-) -> Iterator[Row]:
-    """Yield a row for each line that is not blank. Every process parses those that the pattern `borrowed` is in."""
+def parsed_lines(source: Source, parse: Callable[[str], dict[str, Any]], spelling: int = 1) -> Iterator[Row]:
+    """Yield a row for each line that is not blank."""
 
     def rows(stream: TextIO) -> Iterator[Row]:
-        numbered = enumerate(bounded_lines(stream, spelling), 1)
-        lines = ((number, line) for number, line in numbered if isinstance(line, LongLine) or not line.isspace())
-        for (number, line), is_own in zip(lines, itertools.cycle(source.turns)):
+        for number, line in enumerate(bounded_lines(stream, spelling), 1):
             try:
-                if not is_own:
-                    is_needed = borrowed and isinstance(line, str) and borrowed.search(line)
-                    yield number, Borrowed(parse(checked(str(line)))) if is_needed else None
-                elif isinstance(line, LongLine):
+                if isinstance(line, LongLine):
                     raise ValueError(TOO_LARGE)
-                else:
+                if not line.isspace():
                     yield number, parse(checked(line))
             except ValueError as error:
-                yield number, error if is_own else None
+                yield number, error
 
     return source.text_rows(rows)
 

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from hf_watermark._util.decoding import decode
 from hf_watermark.detection import pipeline
 from hf_watermark.detection.key_set import KeySet
-from hf_watermark.detection.results import Analysis, key_name_in
+from hf_watermark.detection.results import Analysis
 from hf_watermark.tools import wording
 from hf_watermark.tools.service import receipts, submissions
 from hf_watermark.tools.service.access import Audience, Limits, Refusal
@@ -51,7 +51,7 @@ def findings(analyses: Sequence[Analysis], submission: Submission, audience: Aud
         "log_p_value": strongest.log_p_value,
         "num_scored_tokens": sum(analysis.whole.num_scored_tokens for analysis in analyses),
         "spans": [
-            vars(span) | key_name_in(span) | {"start": start + span.start, "end": start + span.end}
+            vars(span) | {"start": start + span.start, "end": start + span.end}
             for analysis, start in zip(analyses, _starts(submission), strict=False)
             for span in analysis.spans
         ],

@@ -1,9 +1,11 @@
 """The bodies of requests and replies."""
 
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from hf_watermark.detection.results import Span
 from hf_watermark.tools.service.access import MAX_TEXTS
 
 _Prompt = str | list[dict[str, Any]] | None
@@ -55,40 +57,24 @@ class Health(BaseModel):
     status: str
 
 
-class _SignedVerdict(BaseModel):
+class PublicResult(BaseModel):
+    """What the public gets."""
+
     model_config = ConfigDict(extra="forbid")
 
     is_watermarked: bool
     verdict: Annotated[str, Field(description="In words. The first sentence is the headline.")]
     receipt: Annotated[str, Field(description="A JWT, signed by a key of /.well-known/jwks.json.")]
     revoked: Annotated[bool, Field(description="The mark was found under a leaked key, so anyone could forge it.")]
-
-
-class _Context(BaseModel):
-    """Fields may only be added at the end, so in an expert's result these follow the figures."""
-
     too_short: Annotated[bool, Field(description="Nothing was found, but there is too little text to tell.")]
     notes: Annotated[tuple[str, ...], Field(description="How a file was read, and what of it was not.")]
     provider: Annotated[str | None, Field(description="Whose watermark was looked for.")]
     warning: Annotated[str | None, Field(description="The verdict's words on a revoked key.")]
 
 
-class PublicResult(_Context, _SignedVerdict):
-    """What the public gets."""
-
-
-class Passage(BaseModel):
+@dataclass(frozen=True)
+class Passage(Span):
     """Characters `start` to `end` of the text, counted in Unicode code points."""
-
-    start: int
-    end: int
-    p_value: float
-    log_p_value: float
-    num_scored_tokens: int
-    repairs: tuple[str, ...]
-    name: str | None
-    entry: str | None
-    revoked: bool
 
 
 class FilePart(BaseModel):
@@ -100,7 +86,9 @@ class FilePart(BaseModel):
     is_watermarked: bool
 
 
-class _Figures(_SignedVerdict):
+class ExpertResult(PublicResult):
+    """What holders of a token get."""
+
     p_value: Annotated[float, Field(description="For the whole text and its passages together.")]
     log_p_value: float
     num_scored_tokens: int
@@ -109,11 +97,6 @@ class _Figures(_SignedVerdict):
     name: Annotated[str | None, Field(description="The keyring's key with the most evidence, if any is flagged.")]
     extracted_text: Annotated[str | None, Field(description="For an upload, the text that `spans` count in.")]
     entry: Annotated[str | None, Field(description="The keyring file's entry that holds that key.")]
-
-
-class ExpertResult(_Context, _Figures):
-    """What holders of a token get."""
-
     parts: list[FilePart]
 
 
