@@ -11,16 +11,16 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import GPT2, QUICK, SCHEMES, chosen_sections, row, seconds, size
-from service import post, rate, service, two_hundred_tokens
 
+from benchmarks.shared.common import GPT2, QUICK, SCHEMES, chosen_sections, row, seconds, size
+from benchmarks.speed.service import post, rate, service, two_hundred_tokens
 from hf_watermark.detection.pretrained import load_tokenizer
 from hf_watermark.tools.audit.answers import DEFAULT_PROMPTS
 from hf_watermark.tools.audit.texts import our_key
 from hf_watermark.tools.readers.rows import MAX_RECORD_CHARACTERS
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "7614351"
+RELEASE = "2fe3a2b"
 # Times each statement that it is sent.
 TIMER = """
 import json, sys, time, torch, transformers
@@ -47,8 +47,8 @@ for line in sys.stdin:
 PEAK = """
 import atexit, re
 atexit.register(lambda: print(int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) // 1024))
-from hf_watermark.tools.cli.app import main
-main()
+import runpy
+runpy.run_module("hf_watermark", run_name="__main__")
 """
 
 

@@ -4,7 +4,6 @@ import json
 import pydoc_data.topics
 import random
 import re
-import socket
 import subprocess
 import sys
 import unicodedata
@@ -18,6 +17,7 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from hf_watermark import Detector, Watermark, WatermarkProcessor
 from hf_watermark.detection.key_set import group_of
 from hf_watermark.generation.step import Contexts, choose_tokens
+from tests.ports import reserved_port
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -25,6 +25,7 @@ KEY = "a-test-key-that-must-never-be-shown"
 # It has the form that `keygen` gives.
 GENERATED = "9f86d081884c7d659a2feaa0c55ad015a3bf4f1b2b0b822cd15d6c15b0f00a08"
 GPT2 = "openai-community/gpt2"
+SMOLLM = "HuggingFaceTB/SmolLM2-135M-Instruct"
 DISTILGPT2 = "distilbert/distilgpt2"
 MARKUP = '</div><script>document.title = "ran"</script><img src=x onerror="document.title = 1"> &amp; {{ 7*7 }} 🙂'
 SCHEMES = ("gumbel", "inverse")
@@ -57,6 +58,28 @@ def tiny_model(kind, seed=0, **settings):
     with torch.random.fork_rng():
         torch.manual_seed(seed)
         return AutoModelForCausalLM.from_config(config).eval()
+
+
+def save_wordy_model(folder):
+    """Save a small random chat model that writes only whole words, never ends, and has thousands of choices a step.
+
+    Its text tokenises back to itself, and each token carries so much evidence that no marked answer is missed.
+    """
+    tokenizer = transformers.AutoTokenizer.from_pretrained(SMOLLM)
+    # Its weights are large, so that even its greedy text does not repeat itself.
+    settings = {"vocab_size": len(tokenizer), "hidden_size": 64, "initializer_range": 0.4}
+    model = tiny_model("llama", **settings, max_position_embeddings=1024, tie_word_embeddings=False)
+    (layer,), words = model.model.layers, _word_ids(tokenizer)
+    with torch.no_grad():
+        # No layer writes to the first dimension, so it stays positive and can serve as a bias.
+        layer.self_attn.o_proj.weight[0] = layer.mlp.down_proj.weight[0] = 0
+        model.model.embed_tokens.weight[:, 0] = 10
+        model.lm_head.weight.mul_(0.25)[:, 0] = -300
+        model.lm_head.weight[words, 0] = 0
+    model.generation_config.do_sample = True
+    model.save_pretrained(folder)
+    tokenizer.save_pretrained(folder)
+    return str(folder)
 
 
 @functools.cache
@@ -97,17 +120,18 @@ def is_marked(watermark, rows):
     return all(Detector(watermark, None).detect_ids(torch.as_tensor(row)).is_watermarked for row in rows)
 
 
-def assert_as_stored(now, then, tolerance):
-    """Results may gain fields at the end, and nothing else may change."""
-    if isinstance(then, dict):
-        assert list(now)[: len(then)] == list(then)
-        now, then = list(now.values())[: len(then)], list(then.values())
-    if isinstance(then, list):
-        assert len(now) == len(then)
-        for pair in zip(now, then, strict=True):
-            assert_as_stored(*pair, tolerance)
-    else:
-        assert now == (pytest.approx(then, rel=tolerance, abs=tolerance) if isinstance(then, float) else then)
+def assert_same_verdict(now, then):
+    """P-values may move between releases, but a mark that was plain must stay so, under the same name."""
+    if not 1e-6 < then["p_value"] < 0.05:
+        assert (now["is_watermarked"], now.get("name")) == (then["is_watermarked"], then.get("name"))
+    if then["is_watermarked"]:
+        assert now["log_p_value"] < 0.7 * then["log_p_value"]
+
+
+def as_in_a_row(result):
+    """The fields of a `Detector`'s result that a row has too."""
+    left_out = ("name", "entry", "revoked", "can_be_flagged")
+    return {name: value for name, value in result.to_dict().items() if name not in left_out}
 
 
 def write_jsonl(path, records):
@@ -130,9 +154,7 @@ def python(*arguments, **options):
 
 def launcher(name):
     """The arguments of `python` that start two processes on loopback."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = reserved_port()
     return {
         "torchrun": f"-m torch.distributed.run --nproc_per_node 2 --master_addr 127.0.0.1 --master_port {port}",
         "accelerate": "-m accelerate.commands.launch --multi_gpu --num_processes 2 "

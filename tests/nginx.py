@@ -9,6 +9,8 @@ import time
 
 import pytest
 
+from tests.ports import reserved_port
+
 
 def nginx_or_skip():
     if not (program := shutil.which("nginx", path=f"{os.environ['PATH']}:/usr/sbin")):
@@ -20,8 +22,7 @@ def nginx_or_skip():
 def nginx_with(servers, folder):
     """Yield the port that stands for 8080 in `servers`, which is a part of nginx's `http` block."""
     program = nginx_or_skip()
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = reserved_port()
     kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     folders = "".join(f"{kind}_temp_path {folder / kind};" for kind in kinds)
     http = f"access_log off; {folders} {servers.replace(':8080', f':{port}')}"

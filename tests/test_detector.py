@@ -115,7 +115,7 @@ def test_a_phrase_pasted_500_times_is_flagged_at_the_rate_alpha(tokenizer, water
 
 @pytest.mark.parametrize("text", ["", " ", "one two three four", "<|endoftext|>" * 20])
 def test_too_short_a_text_gets_a_p_value_of_1(tokenizer, watermark, text):
-    assert Detector(watermark, tokenizer).detect(text) == Detection(False, 1.0, 0.0, 0.0, 0)
+    assert Detector(watermark, tokenizer).detect(text) == Detection(False, 1.0, 0.0, 0.0, 0, can_be_flagged=False)
 
 
 def test_empty_batches_are_fine(tokenizer, watermark):

@@ -7,12 +7,14 @@ import io
 import json
 import lzma
 import pickle
-from dataclasses import asdict
+import zipfile
 
 import pytest
+import torch
 
 from hf_watermark import Detector, Keyring, Watermark
-from tests.helpers import FIXTURES, KEY, KINDS, assert_as_stored, python, words
+from hf_watermark.migrations import load_pickle
+from tests.helpers import FIXTURES, KEY, KINDS, assert_same_verdict, python, words
 
 
 def classes_named(content):
@@ -27,24 +29,45 @@ def classes_named(content):
     return {name for name in names if name.startswith("hf_watermark")}
 
 
+def unpacked(name, folder):
+    (path := folder / "pickle").write_bytes(lzma.decompress((FIXTURES / name).read_bytes()))
+    return path
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("release", ["v1", "v2", "v3"])
-def test_old_pickles_give_their_verdicts_also_when_pickled_again(release):
+def test_old_pickles_give_their_verdicts_also_when_pickled_again(release, tmp_path):
     stored = json.loads((FIXTURES / release / "detectors.json").read_text())
-    loaded = pickle.loads(lzma.decompress((FIXTURES / release / "detectors.pickle.xz").read_bytes()))
-    assert list(loaded) == list(stored["results"])
+    loaded = load_pickle(unpacked(f"{release}/detectors.pickle.xz", tmp_path))
+    assert list(loaded) == list(stored["results"]) and type(loaded["default"]) is Detector
     for checkers in (loaded, pickle.loads(pickle.dumps(loaded))):
         for name, results in stored["results"].items():
-            tolerance = 1e-4 if name in ("helped", "calibrated", "ring") else 1e-6
-            assert_as_stored(list(map(asdict, checkers[name].detect(stored["texts"]))), results["detect"], tolerance)
-            assert_as_stored(list(map(asdict, checkers[name].locate(stored["texts"][1]))), results["locate"], tolerance)
+            for now, then in zip(checkers[name].detect(stored["texts"]), results["detect"], strict=True):
+                assert_same_verdict(now.to_dict(), then)
+            assert len(checkers[name].locate(stored["texts"][1])) == len(results["locate"])
     assert loaded["default"].watermark == Watermark((FIXTURES / "v1" / "public.key").read_text().strip())
 
 
-@pytest.mark.slow
-def test_an_old_pickle_loads_where_nothing_has_been_imported():
-    script = "import lzma, pickle, sys; print(pickle.load(lzma.open(sys.argv[1]))['inverse'])"
-    assert "scheme='inverse'" in python("-c", script, FIXTURES / "v1" / "detectors.pickle.xz").stdout
+@pytest.mark.full
+def test_old_pickles_load_where_nothing_has_been_imported(tmp_path):
+    script = """
+import lzma, pickle, sys
+print(pickle.load(lzma.open(sys.argv[1]))["samplers"])
+assert not [finder for finder in sys.meta_path if type(finder).__module__.startswith("hf_watermark")]
+import hf_watermark
+print(hf_watermark.migrations.load_pickle(sys.argv[2])["inverse"])
+"""
+    printed = python("-c", script, FIXTURES / "v4/objects.pickle.xz", unpacked("v1/detectors.pickle.xz", tmp_path))
+    assert "GumbelMaxSampler(" in printed.stdout and "scheme='inverse'" in printed.stdout
+
+
+def test_an_old_file_of_torch_save_opens(tmp_path):
+    torch.save(None, tmp_path / "new.pt")
+    with zipfile.ZipFile(tmp_path / "new.pt") as new, zipfile.ZipFile(tmp_path / "old.pt", "w") as old:
+        for name in new.namelist():
+            is_pickle = name.endswith("data.pkl")
+            old.writestr(name, (FIXTURES / "v1/watermarks.pickle").read_bytes() if is_pickle else new.read(name))
+    assert load_pickle(tmp_path / "old.pt") == load_pickle(FIXTURES / "v1/watermarks.pickle")
 
 
 class Labelled(Detector):

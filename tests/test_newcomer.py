@@ -189,12 +189,6 @@ def test_the_environment_gives_the_key_or_its_file(key_file, monkeypatch, cli):
     assert Watermark.from_env(format="sglang") == Watermark("abc", format="sglang", key_b="def")
 
 
-@pytest.mark.parametrize("call", [Watermark, GumbelMaxSampler, Detector, Detector.from_pretrained, Keyring.derived])
-def test_a_key_file_keyword_points_to_from_file(call):
-    with pytest.raises(TypeError, match=r"Watermark\.from_file"):
-        call(key_file="mark.key")
-
-
 def test_results_are_ready_for_json(detector, tokenizer):
     text = words(tokenizer, 100, seed=1) + words(tokenizer, 60, Watermark(KEY))
     for checker in (detector, Keyring({"a": detector})):

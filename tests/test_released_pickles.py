@@ -1,4 +1,4 @@
-"""What 7614351 pickled must still open."""
+"""What 0.2 (`v3`) and 0.3 (`v4`) pickled must still open, and the latter with no help."""
 
 import lzma
 import pickle
@@ -8,14 +8,17 @@ import torch
 from transformers import AutoTokenizer
 
 from hf_watermark import Detector, GumbelMaxSampler, Watermark
+from hf_watermark.migrations import load_pickle
 from tests.helpers import FIXTURES, KEY, KINDS, is_marked
 
 pytestmark = pytest.mark.slow
 
 
-@pytest.fixture(scope="module")
-def pickled():
-    return pickle.loads(lzma.decompress((FIXTURES / "v3" / "objects.pickle.xz").read_bytes()))
+@pytest.fixture(scope="module", params=["v3", "v4", "v4 through load_pickle"])
+def pickled(request, tmp_path_factory):
+    content = lzma.decompress((FIXTURES / request.param[:2] / "objects.pickle.xz").read_bytes())
+    (path := tmp_path_factory.mktemp("pickle") / "objects").write_bytes(content)
+    return pickle.loads(content) if request.param == "v4" else load_pickle(path)
 
 
 def test_pickled_detectors_repeat_their_p_values_also_with_a_score_function(pickled):
@@ -48,3 +51,10 @@ def test_pickled_results_open_whole(pickled):
     assert detection.log_p_value == pytest.approx(detector.detect(pickled["text"]).log_p_value)
     assert (analysis.whole.score, named.whole.score) == (detection.score, detection.score)
     assert (batch.num_scored_tokens.tolist(), pivot_tests.num_scored_tokens.tolist()) == ([36], 2)
+
+
+def test_a_pickled_keyring_and_its_results_keep_their_names():
+    pickled = pickle.loads(lzma.decompress((FIXTURES / "v4" / "objects.pickle.xz").read_bytes()))
+    ring, text = pickled["keyring"], pickled["text"]
+    for now, then in zip([ring.detect(text), *ring.locate(text)], pickled["named"], strict=True):
+        assert (now.name, now.log_p_value) == (then.name, pytest.approx(then.log_p_value)) and then.to_dict()["name"]

@@ -1,17 +1,17 @@
 """Fit the contextual rule's classes and distributions, and a chat helper's distributions. No key is used.
 
-The result is printed as JSON. It belongs in `src/hf_watermark/scoring/fitted/`, under the number of a new edition.
+The result is printed as JSON. It belongs in `src/hf_watermark/stats/fitted.json`, with a new `DETECTION_VERSION`.
 """
 
 import json
 
 import numpy as np
 import torch
-from answers import FOR_FITTING, answers, cache_predictions, tokenizer_of
-from common import GPT2, LARGE, SMALL, argument_parser, size
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
+from benchmarks.shared.answers import FOR_FITTING, answers, cache_predictions, tokenizer_of
+from benchmarks.shared.common import GPT2, LARGE, SMALL, argument_parser, size
 from hf_watermark.detection import select_terms
 from hf_watermark.detection.conversation import Conversation
 from hf_watermark.detection.helper_model import HelperModel

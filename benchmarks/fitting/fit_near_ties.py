@@ -1,16 +1,16 @@
 """Fit the distributions of the rule `near-ties`: the certainties that the contextual rule's classes have among ties.
 
-The result is printed as JSON. It belongs in `src/hf_watermark/scoring/fitted/`, under the number of a new edition.
+The result is printed as JSON. It belongs in `src/hf_watermark/stats/fitted.json`, with a new `DETECTION_VERSION`.
 """
 
 import json
 
 import torch
-from answers import tokenizer_of
-from cold import RECOMMENDED, answers_to_choose_on
-from common import LARGE, SCHEMES, argument_parser
-from fit_distributions import certainties
 
+from benchmarks.fitting.fit_distributions import certainties
+from benchmarks.quality.cold import RECOMMENDED, answers_to_choose_on
+from benchmarks.shared.answers import tokenizer_of
+from benchmarks.shared.common import LARGE, SCHEMES, argument_parser
 from hf_watermark import Detector
 from hf_watermark.detection.key_set import group_of
 from hf_watermark.detection.select_terms import token_classes

@@ -5,8 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from common import DISTILGPT2, GPT2, QUICK, SCHEMES, are_requests, decode, prompts_from_arguments, row, size, source
 
+from benchmarks.shared.common import (
+    DISTILGPT2,
+    GPT2,
+    QUICK,
+    SCHEMES,
+    are_requests,
+    decode,
+    our_texts,
+    prompts_from_arguments,
+    row,
+    size,
+    source,
+)
 from hf_watermark import Detector
 from hf_watermark.detection import pipeline
 from hf_watermark.detection.helper_model import Predictions, Predictor
@@ -17,7 +29,6 @@ from hf_watermark.stats.rule import Rule
 from hf_watermark.stats.sum_test import SumTest
 from hf_watermark.stats.theory import make_rule
 from hf_watermark.tools.audit.answers import DEFAULT_PROMPTS
-from hf_watermark.tools.audit.comparison import our_texts
 from hf_watermark.tools.audit.texts import calibrate, our_config
 
 SIMPLE_RULE = {"gumbel": "aaronson", "inverse": "negative"}

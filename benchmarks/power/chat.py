@@ -6,9 +6,9 @@ import pydoc_data.topics
 from dataclasses import replace
 
 import numpy as np
-from answers import HELD_OUT, KINDS, MARKS, answers, cache_predictions, tokenizer_of
-from common import LARGE, SMALL, argument_parser, compare, row, size
 
+from benchmarks.shared.answers import HELD_OUT, KINDS, MARKS, answers, cache_predictions, tokenizer_of
+from benchmarks.shared.common import LARGE, SMALL, argument_parser, compare, row, size
 from hf_watermark import Detector
 from hf_watermark.detection import pipeline
 from hf_watermark.detection.conversation import Conversation
@@ -87,7 +87,6 @@ def helper_ideas(helper):
     vars(unfitted)["test"] = assisted_test(make_rule("gumbel", "optimal", None), None)
     prompts = [Conversation.asking(prompt).messages for prompt in HELD_OUT]
     row("the helper", "found")
-    row("outside its template, with GPT-2's distributions", found(with_settings(replace(group.settings, edition=1))))
     row("inside its template", found(with_settings(unfitted)))
     row("and with distributions fitted on chat", found(ours(0.7, model=helper)))
     row("and told the sampling settings", found(ours(0.7, model=helper, temperature=0.7, top_k=50, top_p=0.95)))

@@ -3,9 +3,9 @@
 import random
 
 import numpy as np
-from common import decode, prompts_from_arguments, row, share_flagged, source
 from scipy import stats
 
+from benchmarks.shared.common import decode, prompts_from_arguments, row, share_flagged, source
 from hf_watermark import Detector, Watermark
 
 texts_from = source(prompts_from_arguments(__doc__), 0.3, length=50)

@@ -3,12 +3,22 @@
 import random
 
 import numpy as np
-from common import DISTILGPT2, SCHEMES, SMALL, are_requests, decode, prompts_from_arguments, row, size, source
 
+from benchmarks.shared.common import (
+    DISTILGPT2,
+    SCHEMES,
+    SMALL,
+    are_requests,
+    decode,
+    our_texts,
+    prompts_from_arguments,
+    row,
+    share_with_interval,
+    size,
+    source,
+)
 from hf_watermark import Detector
 from hf_watermark.detection.pretrained import load_model
-from hf_watermark.tools.audit import study
-from hf_watermark.tools.audit.comparison import our_texts
 from hf_watermark.tools.audit.texts import our_config
 
 AROUND = size(50, 3)
@@ -34,7 +44,7 @@ def measure(scheme, count, model=None):
                 is_found[span.start : span.end] = True
             overlaps.append((is_found & is_marked).sum() / (is_found | is_marked).sum())
     overlaps = np.array(overlaps)
-    found = "{:.1%} [{:.1%}, {:.1%}]".format(*study.rate(overlaps > 0))
+    found = "{:.1%} [{:.1%}, {:.1%}]".format(*share_with_interval(overlaps > 0))
     helper = model.name_or_path if model else "none"
     row(
         scheme,

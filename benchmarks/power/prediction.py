@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 import torch
-from common import SCHEMES, prompts_from_arguments, row, size, source
 
+from benchmarks.shared.common import SCHEMES, our_texts, prompts_from_arguments, row, size, source
 from hf_watermark import Detector, score_pivots
 from hf_watermark.generation.mark import mark_of
 from hf_watermark.generation.step import Contexts, choose_tokens
 from hf_watermark.stats import tokens_needed
-from hf_watermark.tools.audit.comparison import our_texts
 from hf_watermark.tools.audit.texts import our_config
 
 

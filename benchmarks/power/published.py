@@ -3,9 +3,9 @@
 import json
 from pathlib import Path
 
-from common import SCHEMES, argument_parser, row, size
 from safetensors.torch import load_file
 
+from benchmarks.shared.common import SCHEMES, argument_parser, row, size
 from hf_watermark import score_pivots
 
 parser = argument_parser(__doc__)

@@ -4,13 +4,20 @@ import math
 
 import numpy as np
 import torch
-from common import SCHEMES, log_p_values, prompts_from_arguments, row, size, source
 
-from hf_watermark.tools.audit.comparison import our_texts, substitute
+from benchmarks.shared.common import SCHEMES, log_p_values, our_texts, prompts_from_arguments, row, size, source
 
 SIMPLE_RULE = {"gumbel": "aaronson", "inverse": "negative"}
 ALPHA = 0.01
 EDITINGS = size(5, 1)
+
+
+def substituted(ids, share, vocab_size, generator):
+    """Replace exactly that share of each row's ids with random ones."""
+    strangers = torch.randint(vocab_size, ids.shape, generator=generator)
+    is_chosen = torch.rand(ids.shape, generator=generator).argsort(-1) < round(share * ids.shape[1])
+    return torch.where(is_chosen, strangers, ids)
+
 
 prompts = prompts_from_arguments(__doc__)
 row("scheme", "T", "tokens", *(f"{share:.0%} substituted: optimal / simple" for share in (0, 0.1, 0.3)))
@@ -27,7 +34,7 @@ for scheme in SCHEMES:
             cells = []
             for share in (0, 0.1, 0.3):
                 generator = torch.Generator().manual_seed(0)
-                edited = [substitute(doubled[:, :length], share, num_words, generator)[0] for _ in range(EDITINGS)]
+                edited = [substituted(doubled[:, :length], share, num_words, generator) for _ in range(EDITINGS)]
                 found = (
                     np.mean([log_p_values(texts_from, one, scheme, rule=rule) <= math.log(ALPHA) for one in edited])
                     for rule in ("optimal", SIMPLE_RULE[scheme])

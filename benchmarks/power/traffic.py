@@ -3,11 +3,11 @@
 import math
 
 import numpy as np
-import tasks
-from answers import cache_predictions, tokenizer_of
-from cold_answers import Decoding, cold_answers
-from common import SMALL, argument_parser, row, size
 
+from benchmarks.shared import tasks
+from benchmarks.shared.answers import cache_predictions, tokenizer_of
+from benchmarks.shared.cold_answers import Decoding, cold_answers
+from benchmarks.shared.common import SMALL, argument_parser, row, size
 from hf_watermark import Detector
 from hf_watermark.detection.pretrained import load_model
 

@@ -11,10 +11,10 @@ from importlib.metadata import distribution
 
 import numpy as np
 import torch
-from answers import HELD_OUT, MARKS, answers, tokenizer_of
-from common import LARGE, chosen_sections, compare, row, seconds, size
 from transformers import AutoConfig, WatermarkDetector, WatermarkingConfig
 
+from benchmarks.shared.answers import HELD_OUT, MARKS, answers, tokenizer_of
+from benchmarks.shared.common import LARGE, chosen_sections, compare, row, seconds, size
 from hf_watermark import Detector
 
 tokenizer, model_config = tokenizer_of(LARGE), AutoConfig.from_pretrained(LARGE)

@@ -4,11 +4,10 @@ import random
 import re
 
 import numpy as np
-from answers import answers
-from common import LARGE, argument_parser, row, size
 from scipy import stats
 
-from hf_watermark.tools.audit import study
+from benchmarks.shared.answers import answers
+from benchmarks.shared.common import LARGE, argument_parser, row, share_with_interval, size
 
 BATCHES, BATCH_SIZE, LENGTH = size((3, 96, 40), (1, 4, 8))
 
@@ -45,4 +44,4 @@ if __name__ == "__main__":
         difference = (
             f"{100 * (own - right['none']).mean():+.1f} [{100 * interval.low:+.1f}, {100 * interval.high:+.1f}]"
         )
-        row(mark, "{:.1%} [{:.1%}, {:.1%}]".format(*study.rate(own > 0)), difference * (mark != "none"))
+        row(mark, "{:.1%} [{:.1%}, {:.1%}]".format(*share_with_interval(own > 0)), difference * (mark != "none"))

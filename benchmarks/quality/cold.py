@@ -3,16 +3,15 @@
 from unittest.mock import patch
 
 import numpy as np
-import tasks
 import torch
-from answers import tokenizer_of
-from cold_answers import BEAMS, COOL, GREEDY, Decoding, cold_answers
-from common import LARGE, SMALL, chosen_sections, row, size
-from shared_prefixes import packed_model
 
+from benchmarks.shared import tasks
+from benchmarks.shared.answers import tokenizer_of
+from benchmarks.shared.cold_answers import BEAMS, COOL, GREEDY, Decoding, cold_answers
+from benchmarks.shared.common import LARGE, SMALL, chosen_sections, mean_with_interval, row, share_with_interval, size
+from benchmarks.shared.shared_prefixes import packed_model
 from hf_watermark import WatermarkProcessor
 from hf_watermark.generation import beams
-from hf_watermark.tools.audit import study
 from hf_watermark.tools.corpus.generating import encode_prompts
 
 LARGEST = size("HuggingFaceTB/SmolLM2-1.7B-Instruct", SMALL)
@@ -44,12 +43,12 @@ def requests_of(some):
 
 
 def share(outcomes):
-    return "{:.0%} [{:.0%}, {:.0%}]".format(*study.rate(outcomes)) if len(outcomes) else "none"
+    return "{:.0%} [{:.0%}, {:.0%}]".format(*share_with_interval(outcomes)) if len(outcomes) else "none"
 
 
 def difference(outcomes, others):
     """In percentage points, paired by request."""
-    return "{:+.1f} [{:+.1f}, {:+.1f}]".format(*study.mean(100 * (outcomes.astype(float) - others)))
+    return "{:+.1f} [{:+.1f}, {:+.1f}]".format(*mean_with_interval(100 * (outcomes.astype(float) - others)))
 
 
 def all_decodings(writer, kind):
@@ -119,7 +118,7 @@ def costs(writer):
     for name, decoding in DECODINGS.items():
         written = all_decodings(writer, "prose")[decoding]
         evidence = evidence_in(writer, KINDS["prose"][0], decoding, written, is_prose=True)
-        loss = "{:.2f} [{:.2f}, {:.2f}]".format(*study.mean(losses(written)))
+        loss = "{:.2f} [{:.2f}, {:.2f}]".format(*mean_with_interval(losses(written)))
         cells = *map(share, passed[decoding]), difference(np.hstack(passed[decoding]), np.hstack(passed[UNMARKED]))
         row(name, share(evidence >= THRESHOLD), f"{evidence.mean():.1f}", loss, *cells)
 
@@ -161,7 +160,7 @@ def encoder_decoder(name, form):
         lengths.append(is_text.sum(-1).numpy())
     evidence = RECOMMENDED.evidence(name, requests, tokenizer.batch_decode(ids, skip_special_tokens=True))
     of_lengths = " → ".join(f"{length.mean():.0f}" for length in lengths)
-    longer_by = "{:+.0f} [{:+.0f}, {:+.0f}]".format(*study.mean(lengths[1] - lengths[0]))
+    longer_by = "{:+.0f} [{:+.0f}, {:+.0f}]".format(*mean_with_interval(lengths[1] - lengths[0]))
     row("model", "found", "mean −log₁₀ p", "tokens, unmarked → marked", "their difference", "loss a token")
     row(
         name,

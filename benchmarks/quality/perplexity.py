@@ -1,10 +1,18 @@
 """Perplexity and repetition of marked GPT-2 text beside unmarked text."""
 
 import numpy as np
-from common import SCHEMES, TEMPERATURES, prompts_from_arguments, row, size, source
 
+from benchmarks.shared.common import (
+    SCHEMES,
+    TEMPERATURES,
+    mean_with_interval,
+    our_texts,
+    prompts_from_arguments,
+    row,
+    size,
+    source,
+)
 from hf_watermark.tools.audit import study
-from hf_watermark.tools.audit.comparison import our_texts
 
 
 def repeated_4grams(ids):
@@ -27,7 +35,7 @@ for temperature in size(TEMPERATURES, (0.7,)):
         marked = our_texts(texts_from, scheme, 4)
         # Texts are paired by prompt.
         ratio = study.perplexity(marked.log_likelihood - plain.log_likelihood)
-        difference = 100 * np.array(study.mean(repeated_4grams(marked.ids) - repeated_4grams(plain.ids)))
+        difference = 100 * np.array(mean_with_interval(repeated_4grams(marked.ids) - repeated_4grams(plain.ids)))
         row(
             temperature,
             scheme,

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 import torch
-from common import SCHEMES, prompts_from_arguments, row, size, source
 
+from benchmarks.shared.common import SCHEMES, prompts_from_arguments, row, size, source
 from hf_watermark import Detector, Watermark, score_pivots
 from hf_watermark.generation.mark import mark_of
 from hf_watermark.generation.step import Contexts, choose_tokens

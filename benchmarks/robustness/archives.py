@@ -5,9 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from common import argument_parser, row, size
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from benchmarks.shared.common import argument_parser, row, size
 from tests.documents import mail, mailbox, tarred, web_page, zipped
 from tests.streams import as_events, chat_completions
 

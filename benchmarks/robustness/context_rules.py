@@ -12,9 +12,11 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
-from answers import tokenizer_of
-from common import QUICK, chosen_sections, row, size
-from edited_answers import (
+from scipy import special
+
+from benchmarks.shared.answers import tokenizer_of
+from benchmarks.shared.common import QUICK, chosen_sections, row, size
+from benchmarks.shared.edited_answers import (
     FOR_CHOOSING,
     HELD_OUT,
     LENGTH,
@@ -25,9 +27,7 @@ from edited_answers import (
     replaced,
     second_half,
 )
-from rewrites import NUM_REWRITTEN, likeness, paraphrased, translated_and_back
-from scipy import special
-
+from benchmarks.shared.rewrites import NUM_REWRITTEN, likeness, paraphrased, translated_and_back
 from hf_watermark import score_pivots
 
 LONGEST, VARIETY, ALPHA = 4, 0.04, 0.001

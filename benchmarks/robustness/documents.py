@@ -11,15 +11,14 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from common import SMALL, argument_parser, row
-
+from benchmarks.shared.common import SMALL, argument_parser, row
 from hf_watermark import Detector
 from hf_watermark.detection.pretrained import load_tokenizer
 from hf_watermark.tools.audit.texts import our_config
 from hf_watermark.tools.readers.corpus import Corpus
 from hf_watermark.tools.readers.records import Layout
 
-FIXTURES = Path(__file__).resolve().parents[1] / "tests" / "fixtures" / "documents"
+FIXTURES = Path(__file__).resolve().parents[2] / "tests" / "fixtures" / "documents"
 TEXT = (FIXTURES / "essay.txt").read_text(encoding="utf-8").strip()
 PARAGRAPHS = TEXT.split("\n\n")
 ASIDES = 'The [A comment.]{.comment-start id="0" author="A"}whole[]{.comment-end id="0"} sentence.^[A footnote.]'

@@ -4,10 +4,20 @@ import math
 import random
 
 import numpy as np
-from answers import tokenizer_of
-from common import MANUAL, chosen_sections, row, size
-from edited_answers import HELD_OUT, WRITER, deleted, evidence, marked_answers, pasted, replaced, second_half
-from rewrites import NUM_REWRITTEN, likeness, paraphrased, translated_and_back
+
+from benchmarks.shared.answers import tokenizer_of
+from benchmarks.shared.common import MANUAL, chosen_sections, row, size
+from benchmarks.shared.edited_answers import (
+    HELD_OUT,
+    WRITER,
+    deleted,
+    evidence,
+    marked_answers,
+    pasted,
+    replaced,
+    second_half,
+)
+from benchmarks.shared.rewrites import NUM_REWRITTEN, likeness, paraphrased, translated_and_back
 
 MARKS = ("adaptive", 4, 2, "green-list", "synthid")
 ALPHA, NUM_EDITS = 0.001, size(10, 1)

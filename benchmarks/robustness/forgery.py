@@ -7,16 +7,15 @@ from functools import partial
 
 import numpy as np
 import torch
-from answers import TOP_K, Answers, cached_answers, tokenizer_of
-from common import SMALL, argument_parser, row, size
-from shared_prefixes import generate_shared, packed_model
-from tasks import prose
 
+from benchmarks.shared.answers import TOP_K, Answers, cached_answers, tokenizer_of
+from benchmarks.shared.common import SMALL, argument_parser, row, share_with_interval, size
+from benchmarks.shared.shared_prefixes import generate_shared, packed_model
+from benchmarks.shared.tasks import prose
 from hf_watermark import Detector, WatermarkProcessor
 from hf_watermark.detection.positions import PositionFinder
 from hf_watermark.formats import FORMATS
 from hf_watermark.settings import WatermarkOptions
-from hf_watermark.tools.audit import study
 from hf_watermark.tools.audit.answers import REQUESTS_BY_KIND
 from hf_watermark.tools.audit.texts import our_config
 from hf_watermark.tools.corpus.generating import encode_prompts, pad_prompts
@@ -80,7 +79,9 @@ def forger(width, tables, start):
 
 def cells(watermark, forged):
     results = Detector(watermark, tokenizer_of(SMALL), "optimal").detect(forged.texts(SMALL))
-    flagged = "{:.0%} [{:.0%}, {:.0%}]".format(*study.rate(np.array([result.is_watermarked for result in results])))
+    flagged = "{:.0%} [{:.0%}, {:.0%}]".format(
+        *share_with_interval(np.array([result.is_watermarked for result in results]))
+    )
     evidence = np.mean([-result.log_p_value / math.log(10) for result in results])
     loss = -forged.probability_of(forged.ids[..., None])[..., 0][forged.mask].log().mean()
     return f"{flagged} / {evidence:.1f} / {loss:.2f}"

@@ -2,17 +2,13 @@
 
 import itertools
 import math
-import sys
-from pathlib import Path
 
 import numpy as np
-from answers import MARKS, answers, tokenizer_of
-from common import LARGE, MANUAL, argument_parser, row, share_flagged, size
 
+from benchmarks.shared.answers import MARKS, answers, tokenizer_of
+from benchmarks.shared.common import LARGE, MANUAL, argument_parser, row, share_flagged, size
 from hf_watermark import Detector
 from hf_watermark.tools.audit.texts import our_config
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.damage import GUTTERS, RENDERED, SUBTITLES
 
 LEAST_EVIDENCE = 3

@@ -3,16 +3,16 @@
 import itertools
 import math
 import re
-import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-from common import (
+
+from benchmarks.shared.common import (
     SCHEMES,
     compare,
     decode,
     log_p_values,
+    our_texts,
     prompts_from_arguments,
     row,
     seconds,
@@ -20,14 +20,10 @@ from common import (
     size,
     source,
 )
-
 from hf_watermark import Detector
 from hf_watermark.detection.text.splitters import splitter_of
 from hf_watermark.detection.text.variants import variants
-from hf_watermark.tools.audit.comparison import our_texts
 from hf_watermark.tools.audit.texts import our_config
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.damage import DAMAGE, UNDAMAGED
 
 ALPHA = 0.001

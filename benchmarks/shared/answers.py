@@ -6,11 +6,11 @@ import json
 from typing import NamedTuple
 
 import torch
-from common import size
 from safetensors.torch import load_file, save
 from transformers import AttentionInterface, AttentionMaskInterface, SynthIDTextWatermarkingConfig
 from transformers.masking_utils import sdpa_mask
 
+from benchmarks.shared.common import size
 from hf_watermark import WatermarkProcessor
 from hf_watermark._util.storing import write_whole
 from hf_watermark.detection import pretrained

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from answers import TOP_K, Answers, cached_answers, tokenizer_of
-from common import size
-from shared_prefixes import generate_shared, packed_model
 
+from benchmarks.shared.answers import TOP_K, Answers, cached_answers, tokenizer_of
+from benchmarks.shared.common import size
+from benchmarks.shared.shared_prefixes import generate_shared, packed_model
 from hf_watermark import Detector, Watermark, WatermarkProcessor
 from hf_watermark.generation import beams
 from hf_watermark.tools.audit.texts import green_list_config, our_key

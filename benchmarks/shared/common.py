@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scipy import stats
 
 from hf_watermark import Detector
 from hf_watermark.settings import Sampling
@@ -79,6 +80,11 @@ def source(prompts, temperature, length=100, seed=0, model=None):
     return TextSource(model, prompts, Sampling(temperature, 50), size(length, 16), seed, chat=chat, dtype=dtype)
 
 
+def our_texts(texts_from, scheme, width):
+    """Return texts marked with `our_config` of each batch's seed."""
+    return texts_from.texts(*texts_from.our_marks(scheme, width))
+
+
 def decode(texts_from, ids):
     return texts_from.tokenizer.batch_decode(ids, skip_special_tokens=True)
 
@@ -96,8 +102,20 @@ def log_p_values(texts_from, ids, scheme, damage=str, **options):
     )
 
 
+def share_with_interval(outcomes):
+    """The share of true outcomes that are independent, and its 95% interval."""
+    return study.rate_over_groups(flags := np.ravel(outcomes), range(len(flags)))
+
+
+def mean_with_interval(samples):
+    """The mean of independent samples, and Student's 95% interval."""
+    values = np.asarray(samples, float)
+    margin = stats.t.ppf(0.975, len(values) - 1) * stats.sem(values) if len(values) > 1 else 0.0
+    return [values.mean() + side * margin for side in (0, -1, 1)]
+
+
 def share_flagged(log_p, alpha):
-    return "{:.2%} [{:.2%}, {:.2%}]".format(*study.rate(np.asarray(log_p) <= math.log(alpha)))
+    return "{:.2%} [{:.2%}, {:.2%}]".format(*share_with_interval(np.asarray(log_p) <= math.log(alpha)))
 
 
 def row(*cells):

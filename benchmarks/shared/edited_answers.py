@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 import torch
-from answers import TOP_K, Answers, cached_answers, synthid_among_the_likeliest, tokenizer_of
-from common import SMALL, size
-from shared_prefixes import generate_shared, packed_model
-from tasks import prose
 
+from benchmarks.shared.answers import TOP_K, Answers, cached_answers, synthid_among_the_likeliest, tokenizer_of
+from benchmarks.shared.common import SMALL, size
+from benchmarks.shared.shared_prefixes import generate_shared, packed_model
+from benchmarks.shared.tasks import prose
 from hf_watermark import Detector, WatermarkProcessor
 from hf_watermark.tools.audit import edits
 from hf_watermark.tools.audit.answers import REQUESTS_BY_KIND

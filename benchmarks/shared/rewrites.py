@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from answers import cache_path, tokenizer_of
-from common import size
-from edited_answers import LENGTH, WRITER
-from shared_prefixes import generate_shared, packed_model
 from transformers import AutoModel, AutoModelForSeq2SeqLM
 
+from benchmarks.shared.answers import cache_path, tokenizer_of
+from benchmarks.shared.common import size
+from benchmarks.shared.edited_answers import LENGTH, WRITER
+from benchmarks.shared.shared_prefixes import generate_shared, packed_model
 from hf_watermark._util.storing import write_whole
 from hf_watermark.tools.corpus.generating import pad_prompts
 

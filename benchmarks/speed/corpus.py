@@ -18,15 +18,13 @@ from subprocess import PIPE, STDOUT
 import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
-from common import GPT2, MANUAL, QUICK, chosen_sections, compare, row, size
-from service import two_hundred_tokens
 
+from benchmarks.shared.common import GPT2, MANUAL, QUICK, chosen_sections, compare, row, size
+from benchmarks.speed.service import two_hundred_tokens
 from hf_watermark import Detector, Watermark
 from hf_watermark.detection.pretrained import load_tokenizer
 from hf_watermark.tools.audit.answers import DEFAULT_PROMPTS
 from hf_watermark.tools.audit.texts import our_key
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.clusters import local
 
 KEY = {"HF_WATERMARK_KEY": our_key(0)}

@@ -14,16 +14,16 @@ import torch
 
 os.environ["TRITON_INTERPRET"] = str(int(not torch.cuda.is_available()))  # Triton reads it as transformers imports it.
 
-from common import QUICK, SCHEMES, argument_parser, compare, row, size
 from torch._subclasses.fake_tensor import FakeTensorMode
 from transformers import SynthIDTextWatermarkingConfig, TopKLogitsWarper, WatermarkLogitsProcessor
 
+from benchmarks.shared.common import QUICK, SCHEMES, argument_parser, compare, row, size
 from hf_watermark import Detector, Watermark
 from hf_watermark.generation import gpu
 from hf_watermark.generation.chooser import Chooser, LogitsCheck
 from hf_watermark.generation.mark import mark_of
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 KEY = "a public key for benchmarks"
 VOCABULARY = size(151_936, 2000)
 
@@ -69,9 +69,8 @@ def times(device, batches, repeats=30):
 
 
 def counts():
-    sys.path.insert(0, str(ROOT))
     from tests.fake_devices import HostReads
-    from tests.kernels import launches
+    from tests.generation.kernels import launches
 
     def report(name, cost, logits):
         multiples = (f"{total / logits.nbytes:.2f}" for total in (cost.moved_bytes, cost.peak_bytes))
@@ -97,7 +96,7 @@ def counts():
             gpu.DEVICE_TYPES = ("cuda",)
     del os.environ["TRITON_INTERPRET"]
     if not QUICK:  # The tests run this too.
-        subprocess.run([sys.executable, "-m", "tests.kernels.compiling"], cwd=ROOT, check=True)
+        subprocess.run([sys.executable, "-m", "tests.generation.kernels.compiling"], cwd=ROOT, check=True)
 
 
 if __name__ == "__main__":

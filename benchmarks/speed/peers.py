@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from common import DISTILGPT2, GPT2, MANUAL, SCHEMES, chosen_sections, compare, row, seconds, size
 from transformers import (
     AutoConfig,
     ContinuousBatchingConfig,
@@ -20,6 +19,7 @@ from transformers import (
     WatermarkLogitsProcessor,
 )
 
+from benchmarks.shared.common import DISTILGPT2, GPT2, MANUAL, SCHEMES, chosen_sections, compare, row, seconds, size
 from hf_watermark import Detector, Watermark
 from hf_watermark.detection.pretrained import load_model, load_tokenizer
 from hf_watermark.generation.chooser import Chooser

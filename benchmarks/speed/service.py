@@ -13,9 +13,7 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
-from common import GPT2, decode, prompts_from_arguments, row, size, source
-
-from hf_watermark.tools.audit.comparison import our_texts
+from benchmarks.shared.common import GPT2, decode, our_texts, prompts_from_arguments, row, size, source
 from hf_watermark.tools.audit.texts import our_key
 from hf_watermark.tools.service.access import Limits
 

@@ -8,13 +8,16 @@ from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
+from huggingface_hub import snapshot_download
+
+from benchmarks.shared.common import SMALL
+
 os.environ.update(TRITON_INTERPRET="1", VLLM_TARGET_DEVICE="cpu", CUDA_VISIBLE_DEVICES="")
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import numpy as np
 import torch
-from common import SCHEMES, argument_parser, compare, row, seconds, size
 
+from benchmarks.shared.common import SCHEMES, argument_parser, compare, row, seconds, size
 from hf_watermark import Watermark
 from hf_watermark.detection.pretrained import load_model, load_tokenizer
 from hf_watermark.generation import gpu
@@ -22,7 +25,7 @@ from hf_watermark.generation.batch import TableBatch, TableRows
 from hf_watermark.generation.mark import mark_of
 from hf_watermark.generation.step import check_device, choose_tokens, find_contexts
 from hf_watermark.settings import WatermarkOptions
-from tests.engines.servers import CHAT_MODEL, OPENING, PROGRAMS, serving
+from tests.engines.servers import OPENING, PROGRAMS, serving
 
 KEY = "a public key for benchmarks"
 VOCABULARY = size(151_936, 2000)
@@ -66,9 +69,9 @@ def compare_servers(name, marked, plain, model, clients, tokens, repeats):
 
 def serve_model():
     """Both servers sample alike, since the model's copy has these settings as its own."""
-    folder, model = tempfile.TemporaryDirectory(), load_model(CHAT_MODEL, dtype="float32")
+    folder, model = tempfile.TemporaryDirectory(), load_model(SMALL, dtype="float32")
     model.generation_config.update(do_sample=True, temperature=0.7, top_k=50, top_p=0.95)
-    for part in (model, load_tokenizer(CHAT_MODEL)):
+    for part in (model, load_tokenizer(SMALL)):
         part.save_pretrained(folder.name)
 
     batching = ["--continuous-batching", "--cb-num-blocks=32", "--cb-max-batch-tokens=256", "--max-model-len=512"]
@@ -80,9 +83,23 @@ def serve_model():
 def llama_cpp():
     from tests.engines.gguf_file import gguf_file
 
-    plain = [sys.executable, "-m", "llama_cpp.server", "--verbose=false", "--model", gguf_file()]
+    folder = snapshot_download(SMALL, allow_patterns=["*.json", "*.txt", "model.safetensors"])
+    file = gguf_file(folder, Path(sys.prefix, "chat-model.gguf"), "q8_0")
+
+    plain = [
+        sys.executable,
+        "-m",
+        "llama_cpp.server",
+        "--verbose=false",
+        "--model",
+        file,
+    ]
     for scheme in SCHEMES:
-        marked = [gguf_file(), "--verbose=false", f"--scheme={scheme}"]
+        marked = [
+            file,
+            "--verbose=false",
+            f"--scheme={scheme}",
+        ]
         compare_servers(f"llama.cpp's server, {scheme}", marked, plain, "model", 1, 100, 31)
 
 
@@ -115,7 +132,7 @@ def vllms_step(batch, logits, *, kernels):
 
 
 def vllm():
-    from tests.kernels import launches
+    from tests.generation.kernels import launches
 
     marks = {scheme: mark_of(Watermark(KEY, scheme)) for scheme in SCHEMES}
     row("on the CPU", "ours", "vLLM's own watermark", "ratio")

@@ -2,10 +2,18 @@
 
 import math
 
-from common import SCHEMES, decode, log_p_values, prompts_from_arguments, row, share_flagged, size, source
-
+from benchmarks.shared.common import (
+    SCHEMES,
+    decode,
+    log_p_values,
+    our_texts,
+    prompts_from_arguments,
+    row,
+    share_flagged,
+    size,
+    source,
+)
 from hf_watermark import Detector
-from hf_watermark.tools.audit.comparison import our_texts
 from hf_watermark.tools.audit.texts import our_config
 
 KEYS = size(100, 2)

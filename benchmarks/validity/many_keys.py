@@ -5,17 +5,25 @@ import resource
 from functools import partial
 
 import numpy as np
-from common import compare, decode, prompts_from_arguments, row, seconds, size, source
 
+from benchmarks.shared.common import (
+    compare,
+    decode,
+    prompts_from_arguments,
+    row,
+    seconds,
+    share_with_interval,
+    size,
+    source,
+)
 from hf_watermark import Detector, Keyring, Watermark, derive_key, score_pivots
-from hf_watermark.tools.audit import study
 
 SECRET = "a public key for benchmarks"
 NAMES = [f"customer {number}" for number in range(size(10_000, 50))]
 
 
 def share(hits):
-    return "{:.2%} [{:.2%}, {:.2%}]".format(*study.rate(np.array(hits)))
+    return "{:.2%} [{:.2%}, {:.2%}]".format(*share_with_interval(np.array(hits)))
 
 
 def watermark(seed):

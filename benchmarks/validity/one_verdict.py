@@ -1,9 +1,9 @@
 """What it costs to share α between a whole text and its passages, and the false alarms of that one verdict."""
 
 import numpy as np
-from answers import HELD_OUT, MARKS, answers, tokenizer_of
-from common import LARGE, MANUAL, SCHEMES, argument_parser, row, share_flagged, size
 
+from benchmarks.shared.answers import HELD_OUT, MARKS, answers, tokenizer_of
+from benchmarks.shared.common import LARGE, MANUAL, SCHEMES, argument_parser, row, share_flagged, size
 from hf_watermark import Detector
 from hf_watermark.detection import pipeline
 

@@ -2,8 +2,7 @@
 
 import random
 
-from common import GPT2, prompts_from_arguments, row, size
-
+from benchmarks.shared.common import GPT2, prompts_from_arguments, row, size
 from hf_watermark import Detector
 from hf_watermark.detection.pretrained import load_tokenizer
 from hf_watermark.tools.audit.texts import our_config

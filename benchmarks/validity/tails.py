@@ -1,12 +1,8 @@
 """The true false-positive rate over α, for the named rules or all, by importance sampling. Needs the `tests` folder."""
 
-import sys
-from pathlib import Path
-
 import numpy as np
-from common import chosen_sections, row, size
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from benchmarks.shared.common import chosen_sections, row, size
 from tests.tail_reference import ALPHAS, CASES
 
 for name in chosen_sections(__doc__, CASES)[:: size(1, 8)]:

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from answers import tokenizer_of
-from common import MANUAL, SMALL, argument_parser, row, size
 
+from benchmarks.shared.answers import tokenizer_of
+from benchmarks.shared.common import MANUAL, SMALL, argument_parser, row, size
 from hf_watermark import Detector
 from hf_watermark.tools.audit.texts import our_config
 

@@ -20,7 +20,7 @@ FEW_TOKENS = 25
 ADAPTIVE: Final = "adaptive"
 LONGEST_ADAPTIVE = 4
 Width = int | Literal["adaptive"]
-# Chosen with benchmarks/variety.py.
+# Chosen with benchmarks/quality/variety.py.
 _DEFAULT_VARIETY = 0.04
 # A call is at least this many times as long as its warm-up.
 _CALL_PER_WARMUP = 8

@@ -11,27 +11,21 @@ import pytest
 from safetensors.numpy import save_file
 
 ROOT = Path(__file__).parents[2]
-SHARED = (
-    "common.py",
-    "answers.py",
-    "cold_answers.py",
-    "edited_answers.py",
-    "rewrites.py",
-    "shared_prefixes.py",
-    "tasks.py",
-)
 ENGINES_PYTHON = ROOT / ".venv-engines" / "bin" / "python"
 # Those that need arguments have tests of their own.
+SCRIPTS = {
+    ".".join(path.relative_to(ROOT / "benchmarks").with_suffix("").parts) for path in ROOT.glob("benchmarks/**/*.py")
+}
 PLAIN = sorted(
-    {path.name for path in ROOT.glob("benchmarks/*.py")}
-    - {*SHARED, "serving.py", "published.py", "fit_distributions.py", "fit_near_ties.py"}
+    name for name in SCRIPTS - {"speed.serving", "power.published"} if not name.startswith(("shared", "fitting"))
 )
+FITTED = json.loads((ROOT / "src/hf_watermark/stats/fitted.json").read_text())
 
 
 def output_of(script, *arguments, python=sys.executable):
     environment = os.environ | {"OMP_NUM_THREADS": "1"}
-    command = [python, ROOT / "benchmarks" / script, "--quick", *arguments]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)
+    command = [python, "-m", f"benchmarks.{script}", "--quick", *arguments]
+    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stdout + done.stderr[-5000:]
     return done.stdout
 
@@ -48,20 +42,19 @@ def test_it_prints_a_table(script):
 @pytest.mark.parametrize("engine", ["serve-model", "llama.cpp", "vllm"])
 def test_serving_prints_a_table_for_each_engine(engine):
     python = sys.executable if engine == "serve-model" else ENGINES_PYTHON
-    assert num_rows(output_of("serving.py", engine, python=python)) >= 2
+    assert num_rows(output_of("speed.serving", engine, python=python)) >= 2
 
 
-def test_the_fit_has_the_layout_of_a_released_edition():
-    released = json.loads((ROOT / "src/hf_watermark/scoring/fitted/edition_2.json").read_text())
-    fitted = json.loads(output_of("fit_distributions.py"))
+def test_the_fit_has_the_layout_of_the_stored_one():
+    fitted = json.loads(output_of("fitting.fit_distributions"))
     for scheme in ("gumbel", "inverse"):
-        assert np.shape(fitted["chat_helper"][scheme]) == np.shape(released["chat_helper"][scheme])
-        assert np.shape(fitted["tokens"][scheme]["counts"]) == np.shape(released["tokens"][scheme]["counts"])
+        assert np.shape(fitted["chat_helper"][scheme]) == np.shape(FITTED["chat_helper"][scheme])
+        assert np.shape(fitted["tokens"][scheme]["counts"]) == np.shape(FITTED["tokens"][scheme]["counts"])
 
 
-def test_the_fit_for_near_ties_has_the_layout_of_its_edition():
-    stored = json.loads((ROOT / "src/hf_watermark/scoring/fitted/edition_3.json").read_text())["near_ties"]
-    fitted = json.loads(output_of("fit_near_ties.py"))["near_ties"]
+def test_the_fit_for_near_ties_has_the_layout_of_the_stored_one():
+    stored = FITTED["near_ties"]
+    fitted = json.loads(output_of("fitting.fit_near_ties"))["near_ties"]
     assert {name: np.shape(counts) for name, counts in fitted.items()} == {
         name: np.shape(stored[name]) for name in stored
     }
@@ -75,5 +68,5 @@ def test_the_comparison_with_the_paper_reads_files_of_its_layout(tmp_path):
     simulated = {"power": {"b=0.1": {scheme: figures["power"] for scheme, figures in by_scheme.items()}}}
     (tmp_path / "published_results.json").write_text(json.dumps(published))
     (tmp_path / "simulation.json").write_text(json.dumps(simulated))
-    output = output_of("published.py", tmp_path / "pivots", "--simulation", tmp_path / "simulation.json")
+    output = output_of("power.published", tmp_path / "pivots", "--simulation", tmp_path / "simulation.json")
     assert (num_rows(output), output.count("| 1.000 | 0.75 | +0.250 |")) == (4, 2)

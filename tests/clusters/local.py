@@ -2,7 +2,6 @@
 
 import os
 import secrets
-import socket
 import subprocess
 import sys
 import tempfile
@@ -11,6 +10,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
+
+from tests.ports import reserved_port
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 BIN = Path(sys.executable).parent
@@ -36,9 +37,7 @@ def with_datasets(of_workers):
 
 @contextmanager
 def with_ray(of_workers):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = reserved_port()
     with tempfile.TemporaryDirectory() as home:
         # Without this file, Ray asks the clouds' metadata services where it runs, even with its statistics off.
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")

@@ -1,6 +1,6 @@
 import math
 import textwrap
-from dataclasses import astuple
+from dataclasses import astuple, replace
 
 import pytest
 from scipy import stats
@@ -64,9 +64,7 @@ def test_a_ring_of_one_key_agrees_with_its_detector(tokenizer, watermark):
     assert 3 < sum(one.is_watermarked for one in theirs) < len(texts)
     for named, plain in zip(ours, theirs, strict=True):
         assert (astuple(named)[:3], named.name) == (astuple(plain)[:3], "only" if plain.is_watermarked else None)
-        assert [astuple(one)[:-3] for one in (named.whole, *named.spans)] == list(
-            map(astuple, (plain.whole, *plain.spans))
-        )
+        assert [replace(one, name=None) for one in (named.whole, *named.spans)] == [plain.whole, *plain.spans]
     assert (type(ours[-1]), type(ours[-1].whole), type(ours[-1].spans[0])) == (Analysis, NamedDetection, NamedSpan)
 
 

@@ -54,7 +54,7 @@ def test_p_values_are_uniform_over_keys(cool_texts, watermark, tokenizer, distil
     )
     terms, test = select_terms(group.settings, ids, None, [None], {}), group.settings.test
     marks = (mark_of(Watermark(f"{KEY}{n}", watermark.scheme)) for n in range(500))
-    sums = torch.cat([scan(terms, replace(group, mark=mark)).sums for mark in marks])
+    sums = torch.cat([scan(terms, replace(group, keys=mark.keys)).sums for mark in marks])
     tests = test.conclude(sums, terms.counts(test.num_classes).expand(500, -1), ids.device)
     assert stats.kstest(tests.p_value, "uniform").pvalue > 0.001
 
@@ -135,11 +135,10 @@ def test_a_stated_truncation_removes_the_alternatives_that_generate_would(tokeni
     )
 
 
-def test_a_start_token_whose_id_is_0_is_read_but_not_by_older_saved_detectors(model, model_folder):
+def test_a_start_token_whose_id_is_0_is_read(model, model_folder):
     tokenizer, ids = AutoTokenizer.from_pretrained(model_folder, bos_token="!"), torch.tensor([500, 600])
     assert (tokenizer.bos_token_id, tokenizer.eos_token_id) == (0, 50256)
     group = group_of(Detector(Watermark(KEY), tokenizer, model=model))
-    for settings, start in ((group.settings, 0), (group.with_settings(edition=2).settings, 50256)):
-        predictions = settings.helper.predict(ids[None], torch.ones(1, 2, dtype=torch.bool), [None])
-        expected = model(torch.tensor([[start]])).logits[0, 0].log_softmax(-1)[500]
-        assert predictions.log_probabilities[0, 0, 0].item() == pytest.approx(expected.item(), abs=1e-4)
+    predictions = group.settings.helper.predict(ids[None], torch.ones(1, 2, dtype=torch.bool), [None])
+    expected = model(torch.tensor([[0]])).logits[0, 0].log_softmax(-1)[500]
+    assert predictions.log_probabilities[0, 0, 0].item() == pytest.approx(expected.item(), abs=1e-4)

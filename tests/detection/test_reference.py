@@ -63,7 +63,7 @@ def test_detect(keys, tokenizer, texts):
         assert result.is_watermarked == (log_p <= math.log(ALPHA))
         if result.is_watermarked:
             assert (result.score, result.num_scored_tokens, result.repairs) == (pytest.approx(score), count, repairs)
-            assert getattr(result, "name", "a") == name
+            assert (result.name or "a") == name
     assert 10 < sum(result.is_watermarked for result in results) < len(texts) - 5
 
 

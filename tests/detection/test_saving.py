@@ -77,7 +77,7 @@ def test_both_of_sglangs_keys_are_checked(tokenizer, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "change", "cause"),
     [
-        ("detector_config.json", lambda text: text.replace('"format_version": 3', '"format_version": 4'), "version 4"),
+        ("detector_config.json", lambda text: text.replace('"format_version": 4', '"format_version": 5'), "version 5"),
         ("detector_config.json", lambda text: text[:50], "detector_config.json is damaged"),
         ("detector_config.json", lambda text: "[]", "detector_config.json is damaged"),
         ("detector_config.json", lambda text: text.replace('"context_width": 3', '"context_width": 4'), "checksum"),

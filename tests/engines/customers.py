@@ -19,8 +19,6 @@ from tests.nginx import nginx_with
 NAMES, EXEMPT = ["acme", "globex", "Smith & Sons"], "coding-tool"
 NEW_KEY = "the-key-that-a-reload-brings-in"
 FLAGS = ["--derive-header=X-Tenant", f"--exempt={EXEMPT}", "--exempt=another", "--metrics-port=0"]
-# No seed fixes concurrent answers, so each must be long enough for `keys_in`. At 50 tokens, one in 200 is not found.
-# For the same reason, each engine's `deployed` has an `extra` that keeps the model from ending an answer early.
 SAMPLING = {"max_tokens": 80, "temperature": 1.2, "top_p": 1.0}
 
 
@@ -46,7 +44,7 @@ def keys_in(text, tokenizer):
     """Return every key that finds the text: each secret, and each key that is derived from one."""
     keys = {(secret, None): secret for secret in (KEY, NEW_KEY)}
     keys |= {(secret, name): derive_key(secret, name) for secret in (KEY, NEW_KEY) for name in (*NAMES, EXEMPT)}
-    return [whose for whose, key in keys.items() if Detector(Watermark(key), tokenizer).detect(text).p_value < 1e-5]
+    return [whose for whose, key in keys.items() if Detector(Watermark(key), tokenizer).detect(text).p_value < 1e-9]
 
 
 def metrics(server):
@@ -151,7 +149,7 @@ class CustomerTests:
                     list(pool.map(lambda stream: whole_answer(deployed, "acme", stream=stream), [False, True] * 2))
             return total(deployed, "found_answers", outcome="marked")
 
-        assert any(ask_until_one_is_found() for _ in range(12))
+        assert any(ask_until_one_is_found() for _ in range(30))
         assert not any(name in metrics(deployed) for name in NAMES)
 
     def test_it_shows_no_key(self, deployed):

@@ -2,9 +2,9 @@
 
 import os
 import signal
-import socket
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Mapping
 from contextlib import contextmanager, suppress
@@ -14,9 +14,11 @@ from typing import NamedTuple
 
 import openai
 
-from tests.helpers import KEY
+from tests.helpers import KEY, save_wordy_model
+from tests.ports import reserved_port
 
-CHAT_MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
+_FOLDER = tempfile.TemporaryDirectory()
+CHAT_MODEL = save_wordy_model(Path(_FOLDER.name, "wordy"))
 STORY = [{"role": "user", "content": "Write a long story about a lighthouse keeper who finds a map."}]
 OPENING = "Once upon a time, in a village by the sea, there lived"
 PROGRAMS = Path(sys.executable).parent
@@ -64,8 +66,7 @@ class Server(NamedTuple):
 
 @contextmanager
 def serving(command, log, **environment):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = reserved_port()
     with log.open("w") as output:
         process = subprocess.Popen(
             [*map(str, command), "--host", "127.0.0.1", "--port", str(port)],
@@ -76,12 +77,12 @@ def serving(command, log, **environment):
         )
     client = openai.OpenAI(base_url=f"http://127.0.0.1:{port}/v1", api_key="unused", max_retries=0)
     try:
-        for _ in range(1200):
+        for _ in range(6000):
             assert process.poll() is None, log.read_text()
             with suppress(openai.APIConnectionError):
                 client.models.list(timeout=120)
                 break
-            time.sleep(0.5)
+            time.sleep(0.1)
         yield Server(client, log, process)
     finally:
         with suppress(ProcessLookupError, subprocess.TimeoutExpired):

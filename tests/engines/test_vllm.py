@@ -23,13 +23,13 @@ from hf_watermark import Detector, Watermark, derive_key
 from hf_watermark.engines.middleware import ServedRequest
 from hf_watermark.engines.vllm import WatermarkProcessor, failures, hooks, requests, startup
 from hf_watermark.generation import gpu
-from tests.engines.audits import COLD, audit, save_small_model
+from tests.engines.audits import COLD, audit
 from tests.engines.broken_hooks import break_hook, pretend_version
 from tests.engines.customers import EXEMPT, NEW_KEY, CustomerTests, hang_up, keys_in, total, wait_for, whole_answer
 from tests.engines.servers import CHAT_MODEL, PROGRAMS, STORY, serving
 from tests.engines.vllm_worker import OVERFLOWS, RAISES
+from tests.generation.kernels import launches
 from tests.helpers import KEY, tiny_model
-from tests.kernels import launches
 
 PROCESSOR = "hf_watermark.engines.vllm:WatermarkProcessor"
 MIDDLEWARE = ["--middleware", "hf_watermark.engines.vllm.WatermarkMiddleware"]
@@ -478,8 +478,8 @@ def test_metrics_without_the_middleware_are_refused(monkeypatch):
 
 
 def test_an_audit_passes_a_marked_server_and_exposes_its_unmarked_greedy_requests(tokenizer, tmp_path):
-    model = save_small_model(tmp_path / "model", tokenizer)
+    model = CHAT_MODEL
     with serving([*command(model), *MIDDLEWARE], tmp_path / "log", HF_WATERMARK_GREEDY="unmarked") as server:
-        status, _, outcomes = audit(server.client.base_url, model, tmp_path / "audit", "--alpha=1e-6")
+        status, _, outcomes = audit(server.client.base_url, model, tmp_path / "audit", "--alpha=1e-9")
     assert status == 0 and {name for name in outcomes if outcomes[name] == "not marked"} == {*COLD, "top-k 1"}
     assert outcomes["vLLM's watermark switch"] == outcomes["several answers to one request"] == "marked"

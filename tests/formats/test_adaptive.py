@@ -271,8 +271,7 @@ def test_the_commands_mark_save_and_detect_it(cli, model_folder):
     assert cli(*generating, *width)[0] == 0
     assert cli("save", "detector", "--tokenizer", model_folder, *width)[0] == 0
     saved = json.loads(Path("detector/detector_config.json").read_text())
-    # Every earlier release refuses a later edition, and says to upgrade.
-    assert saved["watermark"]["context_width"] == "adaptive" and saved["edition"] > 2
+    assert saved["watermark"]["context_width"] == "adaptive"
     ring = f'tokenizer = "{model_folder}"\n[keys.a]\nkey_env = "HF_WATERMARK_KEY"\ncontext_width = "adaptive"\n'
     Path("ring.toml").write_text(ring)
     ways = [("--tokenizer", model_folder, *width), ("--detector", "detector"), ("--keyring", "ring.toml")]

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import pytest
 import torch
@@ -7,7 +8,7 @@ from scipy import stats
 from hf_watermark import Detector, Watermark
 from hf_watermark.formats.sglang import murmur3
 from hf_watermark.formats.vllm import philox
-from tests.helpers import KEY, ROOT, WAYS, parse_jsonl, tiny_model
+from tests.helpers import KEY, WAYS, parse_jsonl, tiny_model
 
 M32 = 2**32 - 1
 ENGINES = {
@@ -16,7 +17,8 @@ ENGINES = {
     "sglang": {"key": "0xfeedface12345678", "format": "sglang"},
     "sglang, two keys": {"key": "abc", "format": "sglang", "key_b": "def", "key_b_probability": 0.3},
 }
-ENGINE_VECTORS = ROOT.parent / "shared" / "reference" / "engine_vectors.jsonl"
+# Random ids with some repeats, and what the detectors of vLLM 0.35.0 and SGLang 0.5.23 returned for them.
+ENGINE_VECTORS = Path(__file__).with_name("engine_vectors.jsonl")
 
 
 @pytest.mark.parametrize(
@@ -40,7 +42,6 @@ def test_murmur3_gives_its_published_answers(word, expected):
     assert murmur3([torch.tensor(word)]).item() & M32 == expected
 
 
-@pytest.mark.skipif(not ENGINE_VECTORS.exists(), reason="the engines' own results are not beside this checkout")
 def test_scores_equal_the_engines_own():
     for vector in parse_jsonl(ENGINE_VECTORS.read_text()):
         chance = 1 - vector["mixing_probability"] if vector.get("key_b") else vector.get("dual_key_alpha")

@@ -274,10 +274,10 @@ def test_a_greedy_request_in_a_warm_batch_follows_the_policy(llama):
         assert is_marked(Watermark(KEY), torch.cat(answers(watermarking_config=Watermark(KEY))))
 
 
-def test_the_settings_are_stored_only_when_in_use_and_change_no_detection(tied, tokenizer, tmp_path):
+def test_the_settings_are_stored_and_change_no_detection(tied, tokenizer, tmp_path):
     plain = Watermark(KEY, tied.scheme)
     assert (plain.near_ties, plain.cold_below, tied.near_ties) == (None, 0.5, RATIO)
-    assert tied.to_dict() == plain.to_dict() | {"near_ties": RATIO, "cold_below": 0.5} and "near" not in repr(plain)
+    assert tied.to_dict() == plain.to_dict() | {"near_ties": RATIO, "cold_below": 0.5}
     assert pickle.loads(pickle.dumps(tied)) == tied != plain
     detectors = [Detector(watermark, tokenizer) for watermark in (tied, plain)]
     assert group_of(detectors[0]).settings.identity() == group_of(detectors[1]).settings.identity()
@@ -325,8 +325,6 @@ def test_evaluate_measures_near_ties(cli, model_folder):
     found = []
     for options in ([], ["--near-ties", 0.05]):
         assert cli("evaluate", "--model", model_folder, "--temperature", 0.02, *sizes, *options, "--overwrite")[0] == 0
-        found.append(
-            json.loads(Path("evaluation/evaluation.json").read_text())["natural"]["gumbel"]["detected"]["optimal"][0]
-        )
+        found.append(json.loads(Path("evaluation/evaluation.json").read_text())["study"]["found"]["all"]["share"])
     assert "<code>near-ties</code>" in Path("evaluation/evaluation.html").read_text()
     assert found == [0, 1] and "change what the model writes" in Path("evaluation/evaluation.html").read_text()

@@ -50,9 +50,9 @@ def test_so_is_a_text_of_many_requests_in_continuous_batching(llama):
 
 
 def test_short_calls_still_vary(llama):
-    options = {"do_sample": True, "max_new_tokens": 7, "num_return_sequences": 16}
+    options = {"do_sample": True, "max_new_tokens": 7, "num_return_sequences": 200}
     texts = llama.generate(torch.tensor([[5, 6, 7, 8]]), **options, watermarking_config=Watermark(KEY))
-    assert len(texts.unique(dim=0)) > 8
+    assert len(texts.unique(dim=0)) > 20
 
 
 @given(

@@ -181,10 +181,11 @@ def test_one_answer_in_four_is_checked():
     [
         {"choices": [{"index": 0, "text": "a b"}, {"index": 1, "text": "c"}]},
         {"choices": [{"index": 0, "message": {"content": "a b"}}]},
-        {"output": [{"type": "reasoning"}, {"type": "message", "content": [{"type": "output_text", "text": "a b"}]}]},
-        {"type": "message", "content": [{"type": "text", "text": "a b"}, {"type": "tool_use"}]},
+        {"output": [{"type": "reasoning"}, {"role": "assistant", "content": [{"type": "output_text", "text": "a b"}]}]},
+        {"role": "assistant", "content": [{"type": "text", "text": "a b"}, {"type": "tool_use"}]},
         [{"choices": [{"delta": delta}]} for delta in ({"role": "assistant"}, {"content": "a"}, {"content": " b"})],
         [{"type": "response.output_text.delta", "delta": "a b"}, {"type": "response.output_text.done", "text": "a b"}],
+        [{"choices": [choice]} for choice in ({"text": "a"}, {"text": " b"}, {"text": "", "finish_reason": "stop"})],
         [{"type": "content_block_delta", "delta": {"text": "a b"}}],
     ],
 )

@@ -17,7 +17,7 @@ from hf_watermark.stats import (
     tokens_needed,
 )
 from hf_watermark.stats.rule import ScoreDistribution
-from hf_watermark.stats.theory import chernoff_rate, make_rule
+from hf_watermark.stats.theory import chernoff_rate
 
 PIVOTS = torch.linspace(0.001, 0.999, 200, dtype=torch.float64)
 RULES = ("optimal", "aaronson", "log", "indicator")
@@ -39,9 +39,6 @@ def test_the_optimal_scores_are_the_papers(delta):
 
 
 def test_the_default_score_averages_the_densities():
-    deltas = torch.linspace(-math.log(999), 0, 25, dtype=torch.float64).sigmoid().tolist()
-    first = make_rule("gumbel", "optimal", None, prior=1).score
-    assert torch.allclose(first(PIVOTS), (sum(map(gumbel_density, deltas)) / 25).log(), atol=1e-4)
     certainties = [1 / (1 + math.exp(8 - 12.5 * step / 40)) for step in range(41)]
     weights = {c: c**0.5 * (1 - c) for c in certainties}
     mixture = sum(weight * PIVOTS ** (1 / c - 1) / c for c, weight in weights.items()) / sum(weights.values())

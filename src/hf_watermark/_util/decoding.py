@@ -57,6 +57,12 @@ _CONTROL = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 _UNDECODED = "\udcff"
 _HANDLER = "hf_watermark.mark"
 codecs.register_error(_HANDLER, lambda error: (_UNDECODED, getattr(error, "end", 0)))
+# A few bytes beyond ASCII fit some rare code page by chance, so those compete only from this many on.
+_FEWEST_FOR_RARE = 100
+_COMMON_CODE_PAGES = (
+    *(f"cp{number}" for number in (866, 874, 932, 949, *range(1250, 1259))),
+    *("iso8859-2", "iso8859-5", "iso8859-7", "koi8-r", "koi8-u", "big5hkscs", "euc_jis_2004", "gb18030"),
+)
 
 
 def open_text(file: BinaryIO, encoding: str | None, *, strict_utf8: bool = False) -> tuple[TextIO, list[Note]]:
@@ -89,16 +95,25 @@ def glance(head: bytes, encoding: str | None) -> str:
 def _known_codec(head: bytes, stated: str | None) -> str | None:
     """A byte-order mark is no guess, and what the user states beats every guess."""
     marked = next((codec for mark, codec in _MARKS if head.startswith(mark)), None)
-    if marked or (stated and codecs.lookup(stated).name not in ("utf-16", "utf-32")):
-        return marked or stated
-    # Without a mark, UTF-16 and UTF-32 show by their NUL bytes, and so does their byte order.
-    codec = detected_codec(head) if b"\0" in head else ""
-    return codec if codec.startswith(("utf-16", "utf-32")) else stated and f"{codecs.lookup(stated).name}-le"
+    name = stated and codecs.lookup(stated).name
+    if name in ("utf-16", "utf-32"):  # Without a mark, these do not say which byte comes first.
+        return marked or f"{name}-{'be' if head[::4].count(0) > head[3::4].count(0) else 'le'}"
+    return marked or stated or _bare_utf16(head)
+
+
+def _bare_utf16(head: bytes) -> str | None:
+    """The NUL half of ASCII characters shows the byte order. chardet reads a key's digits as Chinese in the other."""
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 8 and min(even, odd) < max(even, odd) / 10:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
 
 
 def detected_codec(sample: bytes, candidates: Iterable[str] | None = None) -> str:
     import chardet  # Late, since most files are UTF-8.
 
+    if candidates is None and len(sample) - len(sample.decode("ascii", "ignore")) < _FEWEST_FOR_RARE:
+        candidates = _COMMON_CODE_PAGES
     found = chardet.detect(sample, prefer_superset=True, compat_names=False, include_encodings=candidates)
     return found["encoding"] or "cp1252"
 

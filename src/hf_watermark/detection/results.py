@@ -135,7 +135,9 @@ class Span(_Result):
         log_p_value: its natural logarithm.
         num_scored_tokens: the scored tokens in it.
         repairs: the kinds of damage that were undone to find it.
-        name: of the keyring's key that marked it, with its `entry` and `revoked` as in `Detection`.
+        name: of a keyring's key that marked it, and None for a `Detector`.
+        entry: the keyring file's entry that holds that key.
+        revoked: whether that entry says that the key has leaked.
 
     Examples:
         >>> document = "I wrote the first sentence of this letter myself. " + marked_text

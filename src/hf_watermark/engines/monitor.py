@@ -156,6 +156,9 @@ def answer_in(body: bytes) -> str:
     for part in [line[5:] for line in body.splitlines() if line.startswith(b"data:")] if is_stream else [body]:
         with suppress(ValueError):
             objects.append(json.loads(part))
+    # transformers leaves out a reason that is null, and its chunks of a completion then look like whole replies.
+    for choice in (choice for reply in objects for choice in reply.get("choices") or ()):
+        choice.setdefault("finish_reason", None)
     with suppress(ValueError, IndexError):
         return texts_in(streams_of(objects)[0].reply() if is_stream else objects[0])[0]
     return ""

@@ -63,6 +63,8 @@ class NativeKey(Key):
 
     @classmethod
     def seeds_of_each(cls, keys: Sequence[Key], contexts: Tensor) -> Tensor:
+        if cls is not NativeKey:  # A subclass may hash otherwise.
+            return super().seeds_of_each(keys, contexts)
         macs = cbc_macs(cast("Sequence[NativeKey]", keys), contexts.cpu().numpy())
         return torch.from_numpy(macs[..., None, :]).to(contexts.device)
 

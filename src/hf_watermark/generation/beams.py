@@ -17,7 +17,7 @@ from hf_watermark.generation.mark import Mark
 from hf_watermark.generation.step import check_maxima
 
 # A token's evidence is −log of its pivot's null tail, and at most this. The bonus is its centred evidence times the
-# weight, which was chosen with benchmarks/cold.py.
+# weight, which was chosen with benchmarks/quality/cold.py.
 _MOST_EVIDENCE = 6.0
 BONUS_WEIGHT = 0.5
 # The ties of a beam are looked for among this many of its likeliest tokens, or more where there are many beams.

@@ -10,14 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from hf_watermark import Detector, Keyring, Watermark
+from hf_watermark import Detector, Watermark
 from hf_watermark.detection import read as reading_step
-from hf_watermark.detection.key_set import group_of
 from hf_watermark.detection.text.splitters import splitter_of
 from hf_watermark.detection.text.variants import variants
 from tests import streams
 from tests.damage import DAMAGE, GUTTERS, HIDDEN, RENDERED, SPACES, SUBTITLES, UNDAMAGED, curly, misread, swapping
-from tests.helpers import FIXTURES, KEY, KINDS, python, settings_of, words
+from tests.helpers import KEY, KINDS, python, settings_of, words
 
 PROSE = (
     'The harbour office said on Friday that it wasn\'t going to replace the old ferry, although "several" of its '
@@ -177,36 +176,11 @@ def test_a_json_string_is_undone_with_or_without_its_surroundings(read, frame, e
     assert sum(one.weight for one in read(escaped) if text.replace("\t", " ") in one.text.replace("\t", " ")) > 0.7
 
 
-@pytest.mark.slow
-def test_a_detector_from_before_that_repair_does_without_it_also_in_a_ring_and_saved_again(tokenizer, tmp_path):
-    key = (FIXTURES / "v1" / "public.key").read_text().strip()
-    Detector.from_pretrained(FIXTURES / "v2" / "detector", key).save_pretrained(tmp_path)
-    old = Detector.from_pretrained(tmp_path, key)
-    new = Detector(old.watermark, old.tokenizer)
-    text = json.dumps(words(tokenizer, 120, old.watermark).replace(" s", "\ns"))
-    assert (old.detect(text).repairs, new.detect(text).repairs) == ((), ("escapes",))
-
-    def ring(*detectors):
-        return Keyring({f"key {n}": detector for n, detector in enumerate(detectors)})
-
-    wording = group_of(old).settings.ignore
-    first, same, last = (
-        Detector(Watermark(one), old.tokenizer, old.rule, ignore=wording) for one in (KEY, key, KEY * 2)
-    )
-    mixed, alike = ring(first, old, last), ring(first, same, last)
-    assert mixed.detect(text).score == old.detect(text).score
-    assert mixed.__wrapped__.identity() == alike.__wrapped__.identity()
-    assert mixed.__wrapped__.secret.reveal() == alike.__wrapped__.secret.reveal()
-
-
 @pytest.mark.parametrize("indent", [None, 0, 2])
 @pytest.mark.parametrize("value", [[PROSE, "Bye\n"], {"to": "Ana", "body": PROSE}, {"parts": [{"text": PROSE}] * 2}])
 def test_json_that_a_model_wrote_loses_nothing_to_the_repair_of_escapes(tokenizer, value, indent):
     text, count = json.dumps(value, indent=indent), splitter_of(tokenizer).count
-    now, before = (
-        [(one.text, one.weight) for one in variants(text, count, repair=True, edition=edition)] for edition in (4, 1)
-    )
-    assert now == before
+    assert [one for one in variants(text, count, repair=True) if "escapes" in one.repairs] == []
 
 
 def weight_of(found, text):
@@ -219,12 +193,11 @@ OTHER_FORMS = ["\u0645\u062f\u0631\u0651\u064e\u0633", "\u09df\u09be", "café ca
 
 @pytest.mark.parametrize("repair", [True, False])
 @pytest.mark.parametrize(("word", "weight"), list(zip(OTHER_FORMS, [0.9, 0.9, 0.9, 0.5, 0.1], strict=True)))
-def test_the_text_exactly_as_given_is_a_variant_since_the_fourth_edition(word, weight, repair):
+def test_the_text_exactly_as_given_is_a_variant(word, weight, repair):
     text = f"{word} {word}."
     composed = unicodedata.normalize("NFC", text).replace("\r\n", "\n")
     found = variants(text, len, repair=repair)
     assert {one.text: one.weight for one in found} == pytest.approx({text: weight, composed: 1 - weight})
-    assert [one.text for one in variants(text, len, repair=repair, edition=3)] == [composed]
 
 
 @given(damaged)
@@ -291,13 +264,12 @@ def test_lists_tables_and_dialogue_have_no_other_variant(read, text):
 
 
 @pytest.mark.parametrize("damage", [*GUTTERS.values(), *SUBTITLES.values(), *RENDERED.values(), *ESCAPING.values()])
-def test_the_third_edition_has_none_of_these_repairs(tokenizer, damage):
+def test_each_damage_is_named_by_its_repair(tokenizer, damage):
     text = "\n\n".join(
         [PROSE, UNDAMAGED["Russian"], *(f"- **{lead} {n}**: {rest}" for n in range(3) for lead, rest in TIPS)]
     )
-    now, before = (variants(damage(text), splitter_of(tokenizer).count, repair=True, edition=n) for n in (4, 3))
-    new = {name for one in now for name in one.repairs} - {name for one in before for name in one.repairs}
-    assert new & {"gutter", "subtitles", "markdown", "stream", "escapes"}
+    found = variants(damage(text), splitter_of(tokenizer).count, repair=True)
+    assert {name for one in found for name in one.repairs} & {"gutter", "subtitles", "markdown", "stream", "escapes"}
 
 
 @pytest.mark.parametrize("opening", ["", "Pack these: \n\n"])

@@ -12,7 +12,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
 from hf_watermark.generation.kernels import aes, contexts, gumbel, inverse
-from tests.kernels.launches import recorded
+from tests.generation.kernels.launches import recorded
 
 TYPES = {torch.float16: "fp16", torch.bfloat16: "bf16", torch.float32: "fp32", torch.float64: "fp64"}
 TYPES |= {torch.uint8: "u8", torch.int32: "i32", torch.int64: "i64"}

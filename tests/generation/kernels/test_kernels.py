@@ -18,8 +18,8 @@ from hf_watermark.generation.chooser import Chooser
 from hf_watermark.generation.kernels import aes, blocks, gumbel
 from hf_watermark.generation.mark import mark_of
 from hf_watermark.generation.step import Contexts, choose_tokens, last_ids
+from tests.generation.kernels import compiling, launches
 from tests.helpers import KEY, ROOT, SCHEMES, chosen, only_ties, python, tiny_model, words
-from tests.kernels import compiling, launches
 
 pytestmark = pytest.mark.filterwarnings("error:The watermark's kernels")
 
@@ -208,7 +208,7 @@ def test_detection_hashes_on_the_device(device, watermark, tokenizer, monkeypatc
         expected = Detector(watermark, None).pivots(ids)[0]
         text = words(tokenizer, 40, Watermark(derive_key(KEY, name)))
     assert gpu.supports(mark_of(watermark).key, device)
-    monkeypatch.setattr("hf_watermark.formats.native._cbc_macs", None)
+    monkeypatch.setattr("hf_watermark.formats.native.cbc_macs", None)
     assert Detector(watermark, None).pivots(ids.to(device))[0].cpu().equal(expected)
     assert Keyring.derived(KEY, ["a", name, "c"], tokenizer, device=device).detect(text).name == name
 
@@ -250,8 +250,8 @@ def test_the_switch_turns_the_kernels_off(device):
 @pytest.mark.slow
 def test_every_kernel_compiles_for_sm_80_and_sm_90(monkeypatch):
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
-    lines = python("-m", "tests.kernels.compiling", cwd=ROOT).stdout.splitlines()
-    sources = "".join(path.read_text() for path in (ROOT / "src/hf_watermark/kernels").glob("*.py"))
+    lines = python("-m", "tests.generation.kernels.compiling", cwd=ROOT).stdout.splitlines()
+    sources = "".join(path.read_text() for path in (ROOT / "src/hf_watermark/generation/kernels").glob("*.py"))
     launched = re.findall(r"^ +_\w+\[(?:grid|\()", sources, re.M)
     for target in ("sm_80", "sm_90"):
         assert len({line.split("|")[1] for line in lines if target in line}) == len(launched) > 0

@@ -10,8 +10,8 @@ from hf_watermark.generation.kernels import contexts as kernel
 from hf_watermark.generation.mark import mark_of
 from hf_watermark.generation.step import SlotKeys, check_device, choose_tokens, find_contexts
 from tests.format_reference import adaptive_block
+from tests.generation.kernels import launches
 from tests.helpers import KEY
-from tests.kernels import launches
 
 # A request: its text, the length of its prompt, and how many of its last tokens are drafts.
 REQUEST = st.tuples(st.lists(st.integers(0, 2), min_size=1, max_size=14), st.integers(1, 6), st.integers(0, 3))
@@ -146,5 +146,5 @@ def test_each_slot_has_its_own_key_also_after_it_is_used_again(device, kernels, 
             keys.assign(slot, marks[number])
             owners[slot] = number
         rows = zip(slots.tolist(), contexts.ids.cpu(), strict=True)
-        expected = torch.stack([marks[owners[slot]].format.seeds(ids) for slot, ids in rows])
+        expected = torch.stack([marks[owners[slot]].key.seeds(ids) for slot, ids in rows])
         assert keys.hashed(contexts, slots).keyed.cpu().equal(expected)

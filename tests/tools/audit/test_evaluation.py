@@ -8,6 +8,7 @@ import torch
 from scipy import stats
 
 from hf_watermark.settings import Sampling
+from hf_watermark.tools.audit.comparison import Candidate, _perplexity, candidates_beside
 from hf_watermark.tools.audit.simulation import Simulation, simulate
 from hf_watermark.tools.audit.texts import TextSource
 
@@ -56,63 +57,61 @@ def test_without_matplotlib_the_install_command_is_given(cli, monkeypatch):
 
 @pytest.mark.slow
 def test_evaluate_reports_caches_and_feeds_a_card(cli, model_folder, monkeypatch):
-    sizes = ["--texts", 4, "--max-new-tokens", 40, "--keys", 3, "--context-width", 4, "--context-width", "adaptive"]
+    sizes = ["--texts", 10, "--max-new-tokens", 50, "--keys", 3, "--context-width", 4, "--context-width", "adaptive"]
     command = ["evaluate", "--model", model_folder, *sizes, "--cache-dir", "cache"]
     status, out, err = cli(*command)
     assert status == 0, err
     results = json.loads(Path("evaluation/evaluation.json").read_text())
-    assert set(results["comparison"]) == {"gumbel", "inverse", "green-list", "synthid"}
-    assert all(entry["by_length"][-1]["detected"][0] >= 0.75 for entry in results["comparison"].values())
-    assert len(results["edits"]) == 4 * 4 * 2 * 6
-    assert {row["context_width"] for row in results["edits"]} == {4, "adaptive"}
-    assert out.index("natural length") < out.index("end token forbidden")
-    assert (
-        results["natural"]["gumbel"]["detected"]["contextual"][0]
-        == results["by_length"]["gumbel"]["contextual"][-1]["detected"][0]
-        == 1
-    )
-    page = Path("evaluation/evaluation.html").read_text()
-    assert page.count('src="data:image/png') == page.count("src=") == 7
-    study = results["study"]
-    assert study["found"]["all"]["share"] == results["natural"]["gumbel"]["detected"]["optimal"][0]
+    rows = {(row["watermark"], row["context_width"], row["rule"]): row for row in results["comparison"]}
+    assert {name for name, _, _ in rows} == {"gumbel", "inverse", "green-list", "synthid"}
+    assert {("gumbel", "adaptive", "contextual"), ("gumbel", 4, "aaronson"), ("inverse", 4, "negative")} < set(rows)
+    assert all(row["found"]["all"]["share"] >= 0.75 for (_, _, rule), row in rows.items() if rule != "indicator")
+    assert all(row["false_alarms"]["random_keys"]["found"] <= 2 for row in rows.values())
+    study, page = results["study"], Path("evaluation/evaluation.html").read_text()
+    assert study["found"] == rows["gumbel", 4, "contextual"]["found"]
+    assert page.count('src="data:image/png') == page.count("src=") == 5
     assert study["record"]["detector"]["alpha"] == 0.001 and study["summary"]["headline"] in out
     assert page.index(study["summary"]["headline"]) < page.index("After edits") < page.index("green-list")
-    assert list(results) == [*RELEASED_FIELDS, "study"]
+    assert "synthid: 100% found" in out and "found with width adaptive" in page
 
     monkeypatch.setattr(TextSource, "_generate", None)
-    assert cli(*command, "--output", "again")[0] == 0
-    assert json.loads(Path("again/evaluation.json").read_text()) == results
-
-    assert cli(*command, "--output", "chosen", "--scheme", "inverse", "--rule", "negative")[0] == 0
-    (chosen,) = json.loads(Path("chosen/evaluation.json").read_text())["study"]["record"]["detector"]["settings"]
-    assert (chosen["scheme"], chosen["rule"]) == ("inverse", "negative")
+    monkeypatch.setattr("hf_watermark.tools.cli.evaluate.can_plot", lambda: False)
+    assert cli(*command, "--no-peers", "--output", "again")[0] == 0
+    assert json.loads(Path("again/evaluation.json").read_text()) == results | {"comparison": results["comparison"][:-2]}
     assert "Unknown rule" in cli(*command, "--output", "wrong", "--seed", 1, "--rule", "best")[2]
 
     save = ["save", "card", "--tokenizer", model_folder, "--evaluation", "again/evaluation.json"]
-    assert "measured with alpha 0.01" in cli(*save)[2]
-    assert cli(*save, "--alpha", 0.01)[0] == 0
-    assert "| 40 | 100.0%" in Path("card/README.md").read_text()
+    assert "measured with alpha 0.001" in cli(*save, "--alpha", 0.01)[2]
+    assert "measured with context_width 4" in cli(*save, "--context-width", 3)[2]
+    assert cli(*save, "--scheme", "inverse", "--rule", "optimal")[0] == 0
+    assert "| 50 | 100.0%" in Path("card/README.md").read_text()
+
+
+def test_the_users_own_settings_are_studied_first_and_once():
+    own = Candidate("inverse", 2, "negative")
+    first, *others = candidates_beside(own, [2, 1], peers=False, near_ties=False)
+    assert first == own and own not in others and Candidate("inverse", 1, "negative") in others
 
 
 @pytest.mark.slow
-def test_answers_that_end_early_are_missed_and_long_prompts_leave_what_room_there_is(model_folder, tmp_path):
-    def source(name, prompt):
-        return TextSource(str(model_folder), [prompt] * 4, Sampling(), 20, cache=tmp_path / name)
+def test_answers_may_end_early_and_long_prompts_leave_what_room_there_is(model_folder, tmp_path):
+    def lengths(prompt, length, ends):
+        source = TextSource(str(model_folder), [prompt] * 4, Sampling(), length, cache=tmp_path)
+        source.model.generation_config.eos_token_id = ends
+        return source.texts("plain", may_end=True).mask.sum(-1)
 
-    brief = source("brief", "Say yes")
-    brief.model.generation_config.eos_token_id = list(range(0, 50_257, 2))
-    found = natural_rates(brief, "gumbel", 4, 40, 0.001, lambda done: None)
-    assert (found["median_length"] < 4, found["share_cut"], found["detected"]["optimal"][0]) == (True, 0, 0)
-
-    crowded = source("crowded", " a" * (brief.model.config.max_position_embeddings - 25))
-    assert natural_rates(crowded, "gumbel", 4, 300, 0.001, lambda done: None)["median_length"] == 25
+    assert lengths("Say yes", 40, list(range(0, 50_257, 2))).median() < 4
+    assert lengths(" a" * (256 - 25), 300, 50_256).tolist() == [25] * 4
 
 
-@pytest.mark.parametrize(
-    ("kind", "length", "survivors"),
-    [("substitution", 50, 40), ("insertion", 60, 50), ("deletion", 40, 40), ("cropping", 40, 40)],
-)
-def test_edits_touch_the_stated_share(kind, length, survivors):
-    ids, kept = EDITS[kind](torch.arange(100, 150).expand(8, -1), 0.2, 100, torch.Generator().manual_seed(0))
-    assert kept.sum(-1).tolist() == [length] * 8
-    assert (kept & (ids >= 100)).sum(-1).tolist() == [survivors] * 8
+@pytest.mark.slow
+def test_the_perplexity_is_that_of_each_answer_with_its_end(model, model_folder, tokenizer, tmp_path):
+    source = TextSource(str(model_folder), ["Say yes"] * 5, Sampling(), 12, cache=tmp_path)
+    source.model.generation_config.eos_token_id = list(range(0, 50_257, 8))
+    texts, prompt, losses = source.texts("plain", may_end=True), tokenizer("Say yes").input_ids, []
+    for ids, length in zip(texts.ids.tolist(), texts.mask.sum(-1).tolist(), strict=True):
+        answer = ids[: length + 1]
+        labels = torch.tensor([[-100] * len(prompt) + answer])
+        losses.append(model(torch.tensor([prompt + answer]), labels=labels).loss.item())
+    assert len(texts.mask.sum(-1).unique()) > 1
+    assert _perplexity(texts)[0] == pytest.approx(np.exp(np.mean(losses)), rel=1e-3)

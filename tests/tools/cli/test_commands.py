@@ -5,7 +5,6 @@ import os
 import re
 import shlex
 import stat
-from dataclasses import asdict
 from pathlib import Path
 
 import pytest
@@ -14,7 +13,7 @@ import typer
 from hf_watermark import Detector, Watermark
 from hf_watermark.detection.helper_model import Predictor
 from hf_watermark.tools.cli.app import app
-from tests.helpers import KEY, parse_jsonl, python, words, write_jsonl
+from tests.helpers import KEY, as_in_a_row, parse_jsonl, python, words, write_jsonl
 
 
 @pytest.mark.slow
@@ -69,7 +68,7 @@ def test_verdicts_in_words_and_as_json(cli, model_folder, tokenizer):
     assert [line.partition(" (")[0] for line in out.splitlines()] == verdicts
     lines = parse_jsonl(cli("detect", "--tokenizer", model_folder, "--json", "--no-combined", *texts)[1])
     for line, result in zip(lines, Detector(Watermark(KEY), tokenizer).detect(texts.values()), strict=True):
-        assert (asdict(result) | {"repairs": []}).items() <= line.items()
+        assert as_in_a_row(result).items() <= line.items()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -92,16 +92,31 @@ def test_parquet_is_read_by_column(tmp_path):
     ("text", "encoding"),
     [
         ("Привет, как дела сегодня?", "cp1251"),
-        ("Zażółć gęślą jaźń, była", "cp1250"),
+        ("Привет, как дела сегодня?", "koi8-r"),
+        ("Bugün hava çok güzel, dışarı çıkıp yürüyüş yapmak istiyorum.", "cp1254"),
+        ("Wczoraj późnym wieczorem wróciłem do domu i położyłem się spać.", "cp1250"),
+        ("Dnes je krásný den a všichni půjdeme odpoledne na procházku k řece.", "iso8859-2"),
+        ("Az idő ma nagyon szép, és sétálni megyünk az erdőbe.", "cp1250"),
         ("今日は良い天気ですね", "shift_jis"),
-        ("A name: 熬砍恳丙", "gbk"),
-        ("A name: 잣뱐돛 셈긱", "cp949"),
+        ("今天天气很好，我们去公园散步。", "gbk"),
+        ("It’s fine, isn’t it?", "cp1252"),
+        ("naïve café", "cp1252"),
     ],
 )
-def test_another_code_page_is_asked_for_and_not_guessed(tmp_path, text, encoding):
-    assert "--encoding" in read(tmp_path / "a.txt", text.encode(encoding))[0].error
-    assert read(tmp_path / "a.txt", text.encode(encoding), encoding=encoding)[0].text == text
+@pytest.mark.parametrize("copies", [1, 300])
+def test_a_code_page_is_recognised_and_the_stated_one_wins(tmp_path, text, encoding, copies):
+    text = "\n".join([text] * copies)
+    (record,) = read(tmp_path / "a.txt", text.encode(encoding))
+    assert record.text == text and "is not UTF-8" in record.notes[0].text
+    stated = read(tmp_path / "a.txt", text.encode(encoding), encoding="cp850")[0].text
+    assert stated == text.encode(encoding).decode("cp850")
     assert read(tmp_path / "a.txt", text.encode("utf-8-sig"), encoding=encoding)[0].text == text
+
+
+def test_a_code_page_that_shows_only_late_in_a_corpus_is_recognised(tmp_path):
+    last = "Bugün hava çok güzel, dışarı çıkıp yürüyüş yapmak istiyorum."
+    content = '{"text": "Plain words, and no others"}\n' * 40_000 + f'{{"text": "{last}"}}\n'
+    assert read(tmp_path / "a.jsonl", content.encode("cp1254"))[-1].text == last
 
 
 def test_a_stated_encoding_beats_every_guess(tmp_path):

@@ -9,7 +9,7 @@ import pytest
 
 from hf_watermark import Detector, Watermark
 from tests import documents
-from tests.helpers import KEY, parse_jsonl, words, write_jsonl
+from tests.helpers import KEY, as_in_a_row, parse_jsonl, words, write_jsonl
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +27,11 @@ def test_the_command_a_table_and_analyze_give_one_verdict(cli, model_folder, tok
     analyses, table = detector.analyze(texts), detector.detect_table({"text": texts})
     for name in ("is_watermarked", "p_value", "log_p_value", "marked_share", "too_short"):
         assert [row[name] for row in rows] == table[name] == [getattr(analysis, name) for analysis in analyses]
-    assert [row["passages"] for row in rows] == table["passages"] == [one.to_dict()["spans"] for one in analyses]
+    assert (
+        [row["passages"] for row in rows]
+        == table["passages"]
+        == [list(map(as_in_a_row, one.spans)) for one in analyses]
+    )
     assert any(analysis and not analysis.whole for analysis in analyses)
     shown, num_found = cli(*command)[1], sum(map(bool, analyses))
     assert shown.count("Watermark found") == Path("page.html").read_text().count("<strong>Watermark found") == num_found
@@ -48,7 +52,7 @@ def test_no_combined_tests_the_whole_text_alone_and_does_not_go_on_from_other_ro
     command = ["detect", "--tokenizer", model_folder, write_jsonl("a.jsonl", ({"text": text} for text in texts))]
     rows = parse_jsonl(cli(*command, "--no-combined", "--json", "--html", "page.html")[1])
     for row, detection in zip(rows, Detector(Watermark(KEY), tokenizer).detect(texts), strict=True):
-        assert row == row | detection.to_dict() | {"passages": []}
+        assert row == row | as_in_a_row(detection) | {"passages": []}
     assert Path("page.html").read_text().count("<strong>Watermark found") == sum(row["is_watermarked"] for row in rows)
     Path("one.txt").write_text(texts[-1])
     assert cli(*command[:-1], "one.txt", "--no-combined", "--html", "one.html")[0] == 0

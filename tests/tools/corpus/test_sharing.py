@@ -16,7 +16,6 @@ from hf_watermark.keys import Secret
 from hf_watermark.tools.corpus import runner
 from hf_watermark.tools.corpus import runner as processes
 from hf_watermark.tools.corpus.runner import Job, RecordResult, run
-from hf_watermark.tools.readers import json_records
 from hf_watermark.tools.readers.corpus import Corpus, GroupedCorpus, open_corpus
 from hf_watermark.tools.readers.records import Layout
 from tests.helpers import write_jsonl
@@ -120,21 +119,13 @@ def test_groups_are_the_same_for_any_number_of_processes_and_after_a_stop(tmp_pa
         assert results(groups, 3, tmp_path / "out.jsonl") == alone
 
 
-def test_a_process_parses_only_its_own_lines_files_and_row_groups(tmp_path, monkeypatch):
-    def parsed(name, owner, function):
-        calls, original = [], getattr(owner, function)
-        with monkeypatch.context() as patch, open_corpus([str(tmp_path / name)], Layout()) as corpus:
-            patch.setattr(owner, function, lambda *a, **k: calls.append(1) or original(*a, **k))
-            return len(list(corpus.share(1, 4))), len(calls)
-
-    (tmp_path / "a.jsonl").write_text(LINES)
-    write_parquet(tmp_path / "a.parquet", row_group_size=25)
-    (tmp_path / "folder").mkdir()
+def test_a_process_opens_only_its_own_small_files(tmp_path, monkeypatch):
+    opened, format_of = [], Layout.format_of
+    monkeypatch.setattr(Layout, "format_of", lambda *given: opened.append(1) or format_of(*given))
     for number in range(20):
-        (tmp_path / "folder" / f"{number}.txt").write_text("Words")
-    assert parsed("a.jsonl", json_records, "_parse") == (50, 50)
-    assert parsed("a.parquet", pyarrow.parquet.ParquetFile, "iter_batches") == (50, 2)
-    assert parsed("folder", Layout, "format_of") == (5, 5)
+        (tmp_path / f"{number}.txt").write_text("Words")
+    with open_corpus([str(tmp_path)], Layout()) as corpus:
+        assert (len(list(corpus.share(1, 4))), len(opened)) == (5, 5)
 
 
 def error_of_all(jobs, corpora, output=None):
@@ -162,7 +153,6 @@ def two_files(tmp_path):
     [
         ({"secret": QuickSecret(b"other")}, "the key: one in process 0 and 1 more; another in process 2."),
         ({"settings": {"alpha": 0.01}}, "the setting alpha: none in process 0 and 1 more; 0.01 in process 2."),
-        ({"editions": [2]}, "the setting edition: [] in process 0 and 1 more; [2] in process 2."),
     ],
 )
 def test_all_processes_stop_before_any_work_if_one_has_another_job(two_files, tmp_path, change, named):
@@ -185,13 +175,12 @@ def test_all_processes_stop_if_one_has_another_input(two_files, tmp_path):
         assert named in error_of_all([ECHO] * 2, [two_files, other])
 
 
-@pytest.mark.parametrize(("greeting", "named"), [({"version": "9.0"}, "9.0"), ((0, (0, 0)), "an earlier one")])
-def test_a_process_of_another_version_is_named(greeting, named):
+def test_a_process_of_another_version_is_named():
     class Beside(processes.Processes):
         def gather(self, value):
-            return [value, greeting]
+            return [value, value | {"the version of hf-watermark": "9.0"} if isinstance(value, dict) else value]
 
-    with pytest.raises(ValueError, match=f"the version of hf-watermark: .* in process 0; {named} in process 1"):
+    with pytest.raises(ValueError, match=r"the version of hf-watermark: .* in process 0; 9\.0 in process 1"):
         processes.check_alike(Beside(0, 2), ECHO.secret, {}, {})
 
 

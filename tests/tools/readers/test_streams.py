@@ -4,13 +4,13 @@ import json
 import random
 
 import pytest
+from tests.readers.test_chat_logs import changed
 
 from hf_watermark.tools.readers import json_records
 from hf_watermark.tools.readers.corpus import Corpus
 from hf_watermark.tools.readers.records import Layout
 from tests import streams
 from tests.documents import mail, records
-from tests.readers.test_chat_logs import changed
 from tests.streams import PROTOCOLS, as_events, as_lines, chat_completions, shuffled_together
 
 TEXTS = ['The "Gull" sails at six.\n\nПриходи, café 🙂 and all.', "Another answer altogether.", "And a third one."]

@@ -14,7 +14,7 @@ import pytest
 
 from tests import documents
 from tests.helpers import KEY
-from tests.service.helpers import EXPERT, TOKEN, ask, let_in, status_on, upload
+from tests.tools.service.helpers import EXPERT, TOKEN, ask, let_in, status_on, upload
 
 # Reports every file that is opened for writing, however briefly. A spooled upload has no name to be found by.
 WATCHED = """

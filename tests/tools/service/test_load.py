@@ -8,7 +8,7 @@ import pytest
 from hf_watermark.detection import pipeline
 from hf_watermark.tools.service.handler import BatchQueue
 from tests import documents
-from tests.service.helpers import EXPERT, TOKEN, ask, begun, let_in, status_on, upload
+from tests.tools.service.helpers import EXPERT, TOKEN, ask, begun, let_in, status_on, upload
 
 
 def test_a_body_that_is_too_large_is_refused_before_it_is_sent(service):

@@ -20,7 +20,7 @@ from hf_watermark.tools.service.app import create_app
 from hf_watermark.tools.service.receipts import SigningKeys
 from hf_watermark.tools.service.server import _Reloadable
 from tests.helpers import KEY, tiny_model, words
-from tests.service.helpers import EXPERT, TOKEN, ask, claims_of, let_in, status_on, upload, verify
+from tests.tools.service.helpers import EXPERT, TOKEN, ask, claims_of, let_in, status_on, upload, verify
 
 
 def test_a_proxys_password_and_a_host_without_its_port_do_no_harm(service, marked):

@@ -13,7 +13,7 @@ from hf_watermark.detection import pipeline
 from tests import documents
 from tests.browsing import accessibility_faults, is_in_view, printed_sheets, printing, scrolls_sideways, shown
 from tests.helpers import KEY, MARKUP, words
-from tests.service.helpers import TOKEN, ask, upload
+from tests.tools.service.helpers import TOKEN, ask, upload
 
 DROP = """
 const dataTransfer = new DataTransfer();

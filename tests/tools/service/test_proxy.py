@@ -7,7 +7,7 @@ import pytest
 
 from tests.helpers import ROOT
 from tests.nginx import nginx_with
-from tests.service.helpers import EXPERT, TOKEN, ask, claims_of, upload
+from tests.tools.service.helpers import EXPERT, TOKEN, ask, claims_of, upload
 
 pytestmark = pytest.mark.slow
 EXAMPLE = (ROOT / "examples" / "deploy" / "nginx.conf").read_text()

@@ -13,7 +13,7 @@ from hf_watermark.tools.service.access import MIB
 from hf_watermark.tools.service.receipts import ReceiptSigner, SigningKeys
 from tests import documents
 from tests.helpers import FIXTURES, KEY, words
-from tests.service.helpers import ask, claims_of, upload, verify
+from tests.tools.service.helpers import ask, claims_of, upload, verify
 
 TEXT = "Café au lait 🙂\nA second line"
 VERIFY = ["verify", "receipt", "text", "--jwks", "jwks"]

@@ -9,7 +9,7 @@ import pytest
 
 from hf_watermark import Detector, Keyring, Watermark, derive_key
 from tests.helpers import KEY, parse_jsonl, words
-from tests.service.helpers import EXPERT, TOKEN, ask, claims_of, upload, verify
+from tests.tools.service.helpers import EXPERT, TOKEN, ask, claims_of, upload, verify
 
 RING = """
 derive = ["acme", "café"]

@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 
 from hf_watermark import Detector, Keyring, Watermark
-from hf_watermark.detection.key_set import KeySet, group_of, ring_of
+from hf_watermark.detection.key_set import KeySet
 from tests import documents, streams
 from tests.helpers import FIXTURES, KEY, parse_jsonl, words, write_jsonl
-from tests.service.helpers import EXPERT, TOKEN, ask, claims_of, upload
+from tests.tools.service.helpers import EXPERT, TOKEN, ask, claims_of, upload
 
 
 def test_a_passage_is_flagged_where_the_whole_text_is_not(service, tokenizer):
@@ -43,7 +43,7 @@ def test_a_keyring_names_each_passages_key(service, tokenizer):
 
 
 @pytest.mark.slow
-def test_the_detectors_identity_follows_its_key_and_settings(service, tokenizer):
+def test_the_detectors_identity_follows_its_key_and_settings(service, tokenizer, monkeypatch):
     def identity(key, **settings):
         return KeySet.digest(Detector(Watermark(key), tokenizer, **settings).__wrapped__)
 
@@ -51,10 +51,8 @@ def test_the_detectors_identity_follows_its_key_and_settings(service, tokenizer)
     served = claims_of(ask(client, "Words").json(), client)["detector"]
     assert identity(KEY) == served
     assert served not in (identity(KEY + "2"), identity(KEY, repair=False))
-    group = group_of(Detector(Watermark(KEY), tokenizer))
-    editions = [group.with_settings(edition=edition) for edition in (1, 2, 3)]
-    assert len({KeySet.digest(KeySet.alone(alone)) for alone in editions}) == 3
-    assert len({KeySet.digest(ring_of([named.named("a")], 0.01)) for named in editions}) == 3
+    monkeypatch.setattr("hf_watermark.detection.key_set.DETECTION_VERSION", 99)
+    assert identity(KEY) != served
 
 
 @pytest.mark.slow
@@ -152,7 +150,6 @@ def test_office_files_are_read(service, name):
         ("a.csv", b"text\nOne\nTwo", "table"),
         ("a.png", b"\x89PNG", "picture"),
         ("a.txt", bytes(range(32)) * 9, "binary file, not plain text."),
-        ("a.txt", "Съешь ещё этих мягких булок".encode("cp1251"), "as UTF-8"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

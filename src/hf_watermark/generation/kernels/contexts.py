@@ -94,7 +94,7 @@ def _of_table(
         if tl.load(greedy_slots + slot) != 0:
             seed = _digest(stored, id_stride, num_stored, drafted, length, flags, flag_stride, num_masked, BLOCK)
     is_fresh = (context == _REPEATED) | (length - prompt_length < warmup)
-    context = tl.where(is_fresh, uniform_bits(seed, _FIRST_CONTEXT_PLACE - lanes) >> 20, context)
+    context = tl.where(is_fresh, uniform_bits(seed, -lanes + _FIRST_CONTEXT_PLACE) >> 20, context)
     tl.store(contexts + row * WIDTH + lanes, context, mask=lanes < WIDTH)
     tl.store(fresh + row, seed)
 

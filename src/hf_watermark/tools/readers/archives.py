@@ -13,15 +13,15 @@ from functools import partial
 from operator import itemgetter
 from typing import IO, Any, BinaryIO
 
-from hf_watermark._util.decoding import Note, detected_codec
+from hf_watermark._util.decoding import Note, detected_codec, is_utf8
 from hf_watermark.tools.readers.rows import DAMAGE, Member, Row, Source, open_zip
 
 # What reading a member may raise.
 MEMBER_DAMAGE = (*DAMAGE, zipfile.BadZipFile, tarfile.TarError, NotImplementedError, OverflowError, ValueError)
 _ENCRYPTED = 0x1
 _IN_UTF8, _UNICODE_PATH = 0x800, 0x7075
-# A zip file does not say which code page its names are in. Windows writes these, and macOS UTF-8 without saying so.
-_CODE_PAGES = ("utf-8", "cp850", "cp852", "cp857", "cp866", "cp932", "cp949", "gb18030", "cp1252")
+# A zip file does not say which code page its names are in. Windows writes these.
+_CODE_PAGES = ("cp850", "cp866", "cp932", "cp949", "gb18030", "cp1252")
 # Hidden files that programs make, and that hold nobody's writing.
 _HOUSEKEEPING = re.compile(r"(?:^|/)(?:__MACOSX/|\.DS_Store$|\._|~\$|\.~lock)")
 _LINK = "it is a link or a special file, and these are not followed."
@@ -152,10 +152,11 @@ class DistinctNames:
 
 
 def names_in_zip(entries: Sequence[zipfile.ZipInfo], encoding: str | None) -> list[str]:
-    """`zipfile` reads a name as code page 437 unless it is flagged as UTF-8. The user's `encoding` is a last resort."""
+    """`zipfile` reads a name as code page 437 unless it is flagged as UTF-8. macOS writes UTF-8 without the flag."""
     stated = list(map(_stated_name, entries))
     unstated = [entry.orig_filename.encode("cp437") for entry, name in zip(entries, stated, strict=True) if not name]
-    code_page = detected_codec(b" ".join(unstated), _CODE_PAGES) if unstated else "utf-8"
+    names = b" ".join(unstated)
+    code_page = "utf-8" if is_utf8(io.BytesIO(names)) else encoding or detected_codec(names, _CODE_PAGES)
     guessed = (name.decode(code_page, "replace").partition("\0")[0] for name in unstated)
     return [(name or next(guessed)).replace("\\", "/") for name in stated]
 
