@@ -21,5 +21,7 @@ inputs = tokenizer(prompt, return_tensors="pt").to(model.device)
 output = model.generate(**inputs, do_sample=True, max_new_tokens=60)
 if distributed.get_rank() == 0:
     text = tokenizer.decode(output[0, inputs.input_ids.shape[1] :], skip_special_tokens=True)
-    print(text, Detector(watermark, tokenizer).detect(text), sep="\n")
+    print(text, Detector(watermark, tokenizer).detect(text), sep="\n", flush=True)
 distributed.destroy_process_group()
+# The model's mesh keeps gloo's threads alive. One that still frees a tensor while Python shuts down aborts the process.
+os._exit(0)

@@ -2,7 +2,6 @@
 
 import json
 import threading
-import time
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
@@ -12,7 +11,6 @@ class Call(NamedTuple):
     path: str
     headers: dict
     body: dict
-    time: float
 
     @property
     def prompt(self):
@@ -53,9 +51,7 @@ def endpoint(answer, models=("the-model",)):
 
         def do_POST(self):
             body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-            call = Call(
-                self.path, {name.lower(): value for name, value in self.headers.items()}, body, time.monotonic()
-            )
+            call = Call(self.path, {name.lower(): value for name, value in self.headers.items()}, body)
             server.calls.append(call)
             given = answer(call)
             self.reply(

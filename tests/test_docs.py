@@ -6,22 +6,31 @@
 import os
 import random
 import re
-import socket
 import subprocess
 import sys
-from contextlib import ExitStack
 from pathlib import Path
 from unittest import mock
 
 import pytest
 
 from hf_watermark import keys
-from tests.helpers import ROOT, python
+from tests.helpers import ROOT, SMOLLM, python, save_wordy_model
 from tests.nginx import nginx_or_skip
+from tests.ports import reserved_port
 from tests.relay import relaying
 
 PAGES = [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md"), ROOT / "model_cards" / "README.md"]
 PORT = r"\b(?:800[01]|8080|9464)\b"
+# P-values, counts of scored tokens, places in a text, ports, dates and times differ with the key and the machine.
+VARYING = "|".join(
+    [
+        r"(?<=p = )\d(?:\.\d+)?(?:e-\d+)?",
+        r"\d+(?= tokens scored)|(?<=tokens scored: )\d+",
+        r"(?<=characters )\d+|(?<=\d to )\d+",
+        PORT,
+        r"\d{4}-\d\d-\d\d|\d\d:\d\d:\d\d",
+    ]
+)
 # Stops any server that is still running, and keeps the exported variables for the Python blocks.
 FRAME = "trap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT\n{}\nenv -0 > .environment"
 
@@ -35,17 +44,29 @@ def name(page):
 
 
 def with_free_ports(script):
-    with ExitStack() as stack:
-        probes = {
-            port: stack.enter_context(socket.create_server(("127.0.0.1", 0))) for port in re.findall(PORT, script)
-        }
-        return re.sub(PORT, lambda port: str(probes[port[0]].getsockname()[1]), script)
+    ports = {port: str(reserved_port()) for port in set(re.findall(PORT, script))}
+    return re.sub(PORT, lambda port: ports[port[0]], script)
 
 
-def pattern_of(line):
-    """Figures differ with the key and the machine. A single digit must agree, unless it is a p-value."""
-    parts = re.split(r"\d[\d.,]*\d(?:e-\d+)?|\de-\d+|(?<=p = )\d", line.removesuffix("…").strip())
-    return r"[\d.,e-]+".join(map(re.escape, parts))
+def is_printed(line, printed):
+    """Every figure must agree, but for those that `VARYING` lists."""
+    parts = re.split(VARYING, line.removesuffix("…").strip())
+    pattern = r"\d[\d.:e-]*".join(map(re.escape, parts))
+    return re.search(rf"(?<![\d.]){pattern}(?!\d)", printed) is not None
+
+
+@pytest.mark.parametrize(
+    ("shown", "printed", "agrees"),
+    [
+        ("found in 100% of the answers …", "It was found in 100% of the answers (5 of 5).", True),
+        ("found in 100% of the answers …", "It was found in 0% of the answers (0 of 5).", False),
+        ("2 of 202 texts flagged", "12 of 202 texts flagged", False),
+        ("found (p = 2e-46, 146 tokens scored)", "found (p = 0.00012, 99 tokens scored)", True),
+        ("answers (14 of 14).", "answers (13 of 14).", False),
+    ],
+)
+def test_only_figures_that_vary_may_differ(shown, printed, agrees):
+    assert is_printed(shown, printed) == agrees
 
 
 @pytest.fixture(autouse=True)
@@ -55,7 +76,7 @@ def _seeded_keys(_repeatable, monkeypatch):
     monkeypatch.setattr(keys.secrets, "token_hex", lambda size: generator.randbytes(size).hex())
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_second_process_finds_the_text_of_the_readmes_first_example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("HF_WATERMARK_KEY")
@@ -64,7 +85,7 @@ def test_a_second_process_finds_the_text_of_the_readmes_first_example(tmp_path, 
     assert "story.txt: Watermark found" in python("-m", "hf_watermark", *command.split()[1:]).stdout
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("page", sorted(filter(blocks, PAGES)), ids=name)
 def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     script, folders = "".join(blocks(page, "bash")), [str(Path(sys.executable).parent), os.environ["PATH"]]
@@ -72,6 +93,9 @@ def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatc
         nginx_or_skip()
     if "hf-watermark serve-model" in script:
         pytest.importorskip("transformers", "5.27", "serve-model needs transformers 5.27")
+        # No seed reaches a server's process, so its answers must be ones that cannot be missed.
+        assert SMOLLM in script
+        script = script.replace(SMOLLM, save_wordy_model(tmp_path / "wordy"))
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("no_proxy", "127.0.0.1,localhost")
     monkeypatch.delenv("HF_WATERMARK_KEY")
@@ -87,7 +111,7 @@ def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatc
 
     printed = done.stdout + capsys.readouterr().out
     shown = [line for block in blocks(page, "text") for line in block.splitlines()]
-    assert [line for line in shown if not re.search(pattern_of(line), printed)] == [], printed
+    assert [line for line in shown if not is_printed(line, printed)] == [], printed
 
 
 def leads_somewhere(target, anchor):
@@ -104,7 +128,7 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not leads_somewhere(page.parent / link[0] if link[0] else page, link[1])] == []
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_command_is_installed():
     done = subprocess.run([Path(sys.executable).with_name("hf-watermark"), "keygen"], capture_output=True, text=True)
     assert re.fullmatch(r"[0-9a-f]{64}\n", done.stdout)

@@ -3,10 +3,10 @@ from pathlib import Path
 
 import pytest
 
-from tests.helpers import ROOT, launcher, parse_jsonl, python, small_batches, tiny_model
+from tests.helpers import GENERATED, ROOT, launcher, parse_jsonl, python, small_batches, tiny_model
 
 EXAMPLES = ROOT / "examples"
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.full
 
 
 @pytest.fixture
@@ -21,10 +21,11 @@ def example(capsys, monkeypatch):
     return run
 
 
-def test_the_demo_shows_both_verdicts(example):
+def test_the_demo_shows_both_verdicts(example, monkeypatch):
+    monkeypatch.setattr("hf_watermark.generate_key", lambda: GENERATED)
     marked, plain = example("demo.py").split("Plain text:")
     assert "=> Watermark found" in marked
-    assert "(p = " in plain  # Its key is random, so it is flagged once in a thousand runs.
+    assert "=> No watermark found" in plain
 
 
 def test_texts_from_two_processes_are_found_in_a_corpus(example, model_folder, tmp_path):

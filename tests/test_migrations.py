@@ -43,8 +43,11 @@ def test_old_pickles_give_their_verdicts_also_when_pickled_again(release, tmp_pa
     for checkers in (loaded, pickle.loads(pickle.dumps(loaded))):
         for name, results in stored["results"].items():
             for now, then in zip(checkers[name].detect(stored["texts"]), results["detect"], strict=True):
-                assert_same_verdict(now.to_dict(), then)
+                if not now.repairs:
+                    assert_same_verdict(now.to_dict(), then)
             assert len(checkers[name].locate(stored["texts"][1])) == len(results["locate"])
+    # This text has invisible characters, which the first release did not repair.
+    assert loaded["default"].detect(stored["texts"][4]).is_watermarked
     assert loaded["default"].watermark == Watermark((FIXTURES / "v1" / "public.key").read_text().strip())
 
 

@@ -99,6 +99,9 @@ def _present(module: str, name: str) -> Any:
 class _Placeholder:
     """Stands for an inner object of an earlier release, and only holds its attributes."""
 
+    def __init__(self, *arguments: object) -> None:
+        """Some were pickled with the arguments to build them from."""
+
 
 class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:

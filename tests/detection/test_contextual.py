@@ -17,11 +17,11 @@ from hf_watermark.detection.select_terms import select_terms
 from tests.format_reference import native_pivot, scored_positions
 from tests.helpers import KEY, KINDS, human_texts, settings_of, words
 
-FITTED = resources.files("hf_watermark.stats")
-CLASSES = json.loads((FITTED / "edition_2.json").read_text())["tokens"]
+FITTED = json.loads((resources.files("hf_watermark.stats") / "fitted.json").read_text())
+CLASSES = FITTED["tokens"]
 COUNTS = {
     "contextual": {scheme: classes["counts"] for scheme, classes in CLASSES.items()},
-    "near-ties": json.loads((FITTED / "edition_3.json").read_text())["near_ties"],
+    "near-ties": FITTED["near_ties"],
 }
 both_rules = pytest.mark.parametrize("rule", COUNTS)
 BOUNDARY = 5, 0

@@ -15,13 +15,19 @@ from hf_watermark.generation.mark import mark_of
 from tests.helpers import KEY, tiny_model, words
 
 PROMPT = "The committee published its report on Tuesday, and"
+# Answers to one prompt under one key are too much alike to be measured as independent texts.
+PROMPTS = [
+    f"The {who} {did} on Tuesday, and"
+    for who in ("committee", "bank", "hospital", "football club", "museum", "airline", "school", "army")
+    for did in ("published its report", "lost its case", "opened a new building")
+]
 
 
 @pytest.fixture(scope="module")
 def cool_texts(distilgpt2, tokenizer):
     torch.manual_seed(0)
     options = {"do_sample": True, "temperature": 0.5, "min_new_tokens": 40, "max_new_tokens": 40}
-    inputs = tokenizer([PROMPT] * 16, return_tensors="pt")
+    inputs = tokenizer(PROMPTS, return_tensors="pt", padding=True)
     return {
         scheme: tokenizer.batch_decode(
             distilgpt2.generate(**inputs, **options, watermarking_config=Watermark(KEY, scheme))[:, -40:]
@@ -40,11 +46,13 @@ def test_a_good_model_adds_evidence_and_a_useless_one_costs_little(cool_texts, w
     helped = Detector(watermark, tokenizer, model=distilgpt2)
     informed = Detector(watermark, tokenizer, model=distilgpt2, temperature=0.5, top_k=50, top_p=0.999)
     without_prompt = evidence(helped.detect(texts))
-    assert 1.1 * alone < without_prompt < evidence(helped.detect(texts, PROMPT))
-    assert evidence(informed.detect(texts, PROMPT)) > without_prompt
+    assert 1.1 * alone < without_prompt < evidence(helped.detect(texts, PROMPTS))
+    assert evidence(informed.detect(texts, PROMPTS)) > without_prompt
     confidently_wrong = tiny_model("gpt2", vocab_size=50257, eos_token_id=50256, initializer_range=3.0)
+    # A helper that does not fit is not used, which leaves the optimal rule.
+    optimal = evidence(Detector(watermark, tokenizer, "optimal").detect(texts))
     for useless in (model, confidently_wrong):
-        assert evidence(Detector(watermark, tokenizer, model=useless).detect(texts)) > 0.9 * alone
+        assert evidence(Detector(watermark, tokenizer, model=useless).detect(texts)) > 0.98 * optimal
 
 
 def test_p_values_are_uniform_over_keys(cool_texts, watermark, tokenizer, distilgpt2):

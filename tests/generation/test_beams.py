@@ -61,12 +61,13 @@ def test_the_texts_are_those_of_a_plain_search_with_the_bonus(llama):
 def test_the_scores_are_the_models_own_and_in_order(length_penalty):
     model = tiny_model("llama", vocab_size=12, initializer_range=0.1)
     options = BEAMS | {"eos_token_id": [2, 3], "length_penalty": length_penalty, "num_return_sequences": 3}
-    output = model.generate(PROMPT, **options, **WITH_SCORES, watermarking_config=TIED)
+    prompts = torch.randint(4, 12, (8, 5))
+    output = model.generate(prompts, **options, **WITH_SCORES, watermarking_config=TIED)
     new, lengths = output.sequences[:, 5:], (output.beam_indices >= 0).sum(-1)
     own = log_probabilities(model, output.sequences).gather(2, new[..., None])[..., 0] * (output.beam_indices >= 0)
     assert len(lengths.unique()) > 1
     assert torch.allclose(output.sequences_scores, own.sum(-1) / lengths**length_penalty, atol=1e-3)
-    assert output.sequences_scores.tolist() == sorted(output.sequences_scores.tolist(), reverse=True)
+    assert output.sequences_scores.view(8, 3).diff().max() <= 0
     transitions = model.compute_transition_scores(output.sequences, output.scores, output.beam_indices)
     assert torch.allclose(transitions, own, atol=1e-3)
     assert torch.stack(output.scores).logsumexp(-1).abs().max() < 1e-3

@@ -1,6 +1,7 @@
 """What each of two processes writes in each set-up. `test_ranks.py` runs this under torchrun, and reads the JSON."""
 
 import json
+import os
 import sys
 from pathlib import Path
 
@@ -67,3 +68,4 @@ for _ in range(1 + rank):
 (folder / f"{rank}.json").write_text(json.dumps(texts))
 distributed.barrier()
 distributed.destroy_process_group()
+os._exit(0)  # See examples/tensor_parallel.py.

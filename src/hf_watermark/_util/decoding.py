@@ -150,4 +150,4 @@ def _lines_beyond_ascii(file: BinaryIO) -> bytes:
     """Only these show the code page, and in a corpus the first of them may come late."""
     file.seek(0)
     chunk = next((chunk for chunk in iter(lambda: file.read(_CHUNK), b"") if not chunk.isascii()), b"")
-    return b"".join(line for line in chunk.splitlines(keepends=True) if not line.isascii())
+    return b"\n".join(line for line in dict.fromkeys(chunk.splitlines()) if not line.isascii())

@@ -20,7 +20,6 @@ from hf_watermark.stats import priors
 ALTERNATIVES = 50
 _MAX_WINDOW = 1024
 _LOGITS_AT_ONCE = 2**25
-_GROUP = 32
 # Logits are often padded beyond the vocabulary, and tokenizers hold a few added tokens, but never this many.
 _VOCABULARY_SLACK = 0.05
 
@@ -168,19 +167,10 @@ def _summarise(logits: Tensor, tokens: Tensor) -> Predictions:
 
 
 def _largest(logits: Tensor) -> tuple[Tensor, Tensor]:
-    """`topk`, but faster: the k largest lie in the k groups with the largest maxima."""
-    steps, size = logits.shape
-    groups = size // _GROUP
-    columns = torch.arange(size, device=logits.device)
-    if groups > ALTERNATIVES:
-        best = logits[:, : groups * _GROUP].view(steps, _GROUP, groups).amax(1).topk(ALTERNATIVES, sorted=False).indices
-        members = (best[:, None] + groups * columns[:_GROUP, None]).flatten(1)
-        columns = torch.cat([members, columns[groups * _GROUP :].expand(steps, -1)], dim=1)
-    columns = columns.expand(steps, -1)
-    values, places = logits.gather(1, columns).topk(min(ALTERNATIVES, size))
+    """`topk`, padded for a vocabulary that is smaller than the number of alternatives."""
+    values, ids = logits.topk(min(ALTERNATIVES, logits.shape[1]))
     missing = (0, ALTERNATIVES - values.shape[1])
-    pad = torch.nn.functional.pad
-    return pad(values, missing, value=-torch.inf), pad(columns.gather(1, places), missing)
+    return torch.nn.functional.pad(values, missing, value=-torch.inf), torch.nn.functional.pad(ids, missing)
 
 
 class Prompter:

@@ -4,12 +4,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from hf_watermark.generation.continuous import MarkedProcessors
+if TYPE_CHECKING:
+    from hf_watermark.generation.continuous import MarkedProcessors
 
 # Stands in the log for the token of a row that the caller left unmarked.
 ANY_TOKEN = -2
@@ -44,7 +45,7 @@ class ChoiceLog:
             if (ids := getattr(config, name, None)) is not None:
                 self._fillers.update(torch.as_tensor(ids).flatten().tolist())
 
-    def note_batching(self, processors: MarkedProcessors) -> None:
+    def note_batching(self, processors: "MarkedProcessors") -> None:
         self._batchings.append((processors, processors.num_prepared))
 
     def why_unmarked(self, output: Any) -> str | None:

@@ -11,22 +11,29 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
+from hf_watermark.generation.batch import TableBatch, TableRows
 from hf_watermark.generation.kernels import aes, contexts, gumbel, inverse
 from tests.generation.kernels.launches import recorded
 
 TYPES = {torch.float16: "fp16", torch.bfloat16: "bf16", torch.float32: "fp32", torch.float64: "fp64"}
 TYPES |= {torch.uint8: "u8", torch.int32: "i32", torch.int64: "i64"}
+# The type of the ids, the padding, whether a row is greedy, and whether contexts are adaptive.
+CONTEXTS = [
+    (torch.int64, torch.zeros(2, 5, dtype=torch.bool), False, False),
+    (torch.int64, torch.zeros(2, 5, dtype=torch.bool), False, True),
+    (torch.int32, None, True, False),
+    (torch.int32, None, True, True),
+]
 
 
 def launches(dtype):
     ids, logits = torch.zeros(2, 9, dtype=torch.int64), torch.zeros(2, 151_936, dtype=dtype)
     with recorded(runs=False) as made:
-        for adapts_to in (None, 4):
-            flags = {"warms_up": False, "is_greedy": False, "adapts_to": adapts_to}
-            windows = contexts.of_padded(ids, ids[:, :5] > 0, ids[:, :4].clone(), **flags)
-        of_slots, of_rows = [ids.int(), ids[:, 0].int(), ids[:, 0]], [ids[:, 0].int()] * 4
-        for greedy_slots, is_adaptive in ((None, False), (ids[:, 0].int(), False), (ids[:, 0].int(), True)):
-            contexts.of_table(of_slots, of_rows, 4, 4, greedy_slots, is_adaptive=is_adaptive)
+        for dtype_of_ids, padding, is_greedy, is_adaptive in CONTEXTS:
+            column = ids[:, 0].to(dtype_of_ids)
+            rows, greedy_slots = TableRows(*[column] * 4), column if is_greedy else None
+            batch = TableBatch(ids.to(dtype_of_ids), column, ids[:, 0], rows, 4, 0.0, greedy_slots)
+            windows, _ = contexts.of_table(batch, padding, 4, is_adaptive=is_adaptive)
         seeds = aes.seeds(torch.zeros(1, 60, dtype=torch.int32), windows[:, None])
         for scheme in (gumbel, inverse):
             scheme.decode(logits, seeds, seeds, *[seeds[:, 0, :1].double()] * 2)

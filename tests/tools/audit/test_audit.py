@@ -7,10 +7,10 @@ import re
 import signal
 import socket
 import threading
-import time
 from email.utils import formatdate
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -185,31 +185,55 @@ def test_failed_requests_are_counted_apart_and_their_errors_hide_secrets(audit, 
     assert [row["kind"] for row in report["found"]["by_kind"]] == list("ABCDEFGH")
 
 
-@pytest.mark.parametrize("as_date", [False, True])
-def test_after_a_429_no_thread_sends_until_the_stated_time(audit, marked, as_date):
-    answer, throttled, lock = in_turn(marked), [], threading.Lock()
+class FakeClock(threading.Event):
+    """The client's `time` and its event. Time stands still until all its threads wait, and then jumps."""
+
+    def __init__(self, num_threads):
+        super().__init__()
+        self.now, self.is_awaited, self._all = 0, threading.Event(), threading.Barrier(num_threads, timeout=60)
+
+    def time(self):
+        return self.now
+
+    monotonic = time
+
+    def wait(self, seconds):
+        until = self.now + seconds
+        self.is_awaited.set()
+        self._all.wait()
+        self.now = until
+        return False
+
+
+@pytest.mark.parametrize("stated", ["50", formatdate(50, usegmt=True)])
+def test_after_a_429_no_thread_sends_until_the_stated_time(audit, marked, stated, monkeypatch):
+    answer, clock, times, turns = in_turn(marked), FakeClock(3), [], itertools.count()
+    monkeypatch.setattr(client, "time", clock)
+    monkeypatch.setattr(client, "threading", SimpleNamespace(Event=lambda: clock))
 
     def limited(call):
-        with lock:
-            if not (call.is_check or throttled):
-                throttled.append(call.time)
-                return Raw(429, {}, [("Retry-After", formatdate(time.time() + 2, usegmt=True) if as_date else "1")])
-        time.sleep(0 if call.is_check or call.time > throttled[0] + 1 else 0.3)
+        if not call.is_check:
+            times.append(clock.now)
+            if next(turns) == 0:
+                return Raw(429, {}, [("Retry-After", stated)])
+            clock.is_awaited.wait(60)
         return answer(call)
 
     with endpoint(limited) as server:
         report = audit(server, "--concurrency", 3)[2]
-    assert report["answers"]["tested"] == 24 and len(server.calls) == 26
-    assert sum(call.time < throttled[0] + 1 for call in server.calls[1:]) <= 3
+    assert (report["answers"]["tested"], len(times), set(times)) == (24, 25, {0, 50})
+    assert times.count(0) <= 3
 
 
 @pytest.mark.parametrize("interruption", ["Ctrl-C", "outage", "long wait", "revoked"])
-def test_an_interrupted_audit_pays_for_no_answer_twice(audit, marked, interruption, request):
+def test_an_interrupted_audit_pays_for_no_answer_twice(audit, marked, interruption, request, monkeypatch):
     # A shell starts its background jobs with Ctrl-C ignored.
     request.addfinalizer(
         partial(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.default_int_handler))
     )
-    answer, paid, is_back = in_turn(marked), [], False
+    answer, paid, is_back, stopping = in_turn(marked), [], False, threading.Event()
+    events = itertools.chain([stopping], iter(threading.Event, None))
+    monkeypatch.setattr(client, "threading", SimpleNamespace(Event=events.__next__))
     faults = {"outage": Raw(502, "Bad gateway"), "long wait": Raw(429, {}, [("Retry-After", "3600")])}
 
     def flaky(call):
@@ -219,7 +243,7 @@ def test_an_interrupted_audit_pays_for_no_answer_twice(audit, marked, interrupti
             paid.append(json.dumps(call.body))
             if len(paid) == 7 and interruption == "Ctrl-C":
                 os.kill(os.getpid(), signal.SIGINT)
-                time.sleep(0.3)
+                stopping.wait(60)
         return answer(call)
 
     with endpoint(flaky) as server:

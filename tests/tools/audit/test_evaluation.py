@@ -6,22 +6,12 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
+from scipy.stats import binom
 
 from hf_watermark.settings import Sampling
 from hf_watermark.tools.audit.comparison import Candidate, _perplexity, candidates_beside
 from hf_watermark.tools.audit.simulation import Simulation, simulate
 from hf_watermark.tools.audit.texts import TextSource
-
-RELEASED_FIELDS = [
-    "format_version",
-    "settings",
-    "plain_perplexity",
-    "by_length",
-    "comparison",
-    "edits",
-    "choices",
-    "natural",
-]
 
 
 @pytest.mark.slow
@@ -66,7 +56,8 @@ def test_evaluate_reports_caches_and_feeds_a_card(cli, model_folder, monkeypatch
     assert {name for name, _, _ in rows} == {"gumbel", "inverse", "green-list", "synthid"}
     assert {("gumbel", "adaptive", "contextual"), ("gumbel", 4, "aaronson"), ("inverse", 4, "negative")} < set(rows)
     assert all(row["found"]["all"]["share"] >= 0.75 for (_, _, rule), row in rows.items() if rule != "indicator")
-    assert all(row["false_alarms"]["random_keys"]["found"] <= 2 for row in rows.values())
+    for alarms in (row["false_alarms"]["random_keys"] for row in rows.values()):
+        assert alarms["tests"] >= 30 and binom.sf(alarms["found"] - 1, alarms["tests"], 0.001) > 1e-6
     study, page = results["study"], Path("evaluation/evaluation.html").read_text()
     assert study["found"] == rows["gumbel", 4, "contextual"]["found"]
     assert page.count('src="data:image/png') == page.count("src=") == 5

@@ -151,3 +151,24 @@ def test_two_processes_share_generation(cli, model_folder, name):
     assert [text["row"] for text in texts] == [1, 2, 3, 4, 5]
     assert len({text["text"] for text in texts}) == 5
     assert "5 of 5 texts flagged" in cli("detect", "--tokenizer", model_folder, "texts.jsonl")[2]
+
+
+@pytest.mark.full
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the names of threads from /proc")
+def test_no_thread_of_the_process_group_outlives_a_run(tmp_path):
+    """One that does can abort the process as it ends."""
+    (tmp_path / "run.py").write_text(
+        "from pathlib import Path\n"
+        "from hf_watermark.tools.corpus.runner import join_processes\n"
+        "def has_gloo(): return any('gloo' in name.read_text() for name in Path('/proc/self/task').glob('*/comm'))\n"
+        "with join_processes():\n"
+        "    import torch.distributed.nn\n"
+        "    assert has_gloo()\n"
+        "print(has_gloo())\n"
+    )
+    assert (
+        python(*launcher("torchrun"), tmp_path / "run.py", env=os.environ | {"CUDA_VISIBLE_DEVICES": ""}).stdout.count(
+            "False"
+        )
+        == 2
+    )

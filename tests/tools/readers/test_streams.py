@@ -4,7 +4,6 @@ import json
 import random
 
 import pytest
-from tests.readers.test_chat_logs import changed
 
 from hf_watermark.tools.readers import json_records
 from hf_watermark.tools.readers.corpus import Corpus
@@ -12,6 +11,7 @@ from hf_watermark.tools.readers.records import Layout
 from tests import streams
 from tests.documents import mail, records
 from tests.streams import PROTOCOLS, as_events, as_lines, chat_completions, shuffled_together
+from tests.tools.readers.test_chat_logs import changed
 
 TEXTS = ['The "Gull" sails at six.\n\nПриходи, café 🙂 and all.', "Another answer altogether.", "And a third one."]
 HEADERS = "HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\nset-cookie: " + "a b " * 99 + "\r\n\r\n"

@@ -25,6 +25,7 @@ from hf_watermark.tools.cli.options import (
     Overwrite,
     WatermarkFlags,
     plan_keys,
+    refuse_unused,
 )
 from hf_watermark.tools.cli.serve import REPORT_FILES
 from hf_watermark.tools.cli.terminal import BAD_RECORDS
@@ -86,7 +87,7 @@ class RequestOptions:
             raise ValueError("--temperature must be a number, such as 0.7.")
         prompts: list[tuple[Any, str | None]]
         if self.prompts is None:
-            terminal.refuse_unused("--prompts", field=files.field, kind_field=files.kind_field)
+            refuse_unused("--prompts", field=files.field, kind_field=files.kind_field)
             prompts = [(request, KIND_OF_REQUEST[request]) for request in CHAT_REQUESTS[: self.texts or _TEXTS]]
         else:
             layout = Layout(
@@ -124,7 +125,7 @@ class FileOptions:
 
     def unmarked_texts(self, outputs: Sequence[Path]) -> Sample | None:
         if not self.unmarked:
-            terminal.refuse_unused("--unmarked", unmarked_field=self.unmarked_field)
+            refuse_unused("--unmarked", unmarked_field=self.unmarked_field)
             return None
         with open_corpus(self.unmarked, Layout(self.unmarked_field, encoding=self.encoding), outputs) as corpus:
             return _with_texts(read_sample(corpus), "--unmarked")
@@ -245,12 +246,12 @@ def _check_source(asking: RequestOptions, files: FileOptions) -> None:
     if asking.base_url:
         if not asking.model:
             raise ValueError("Give --model with the model's name at the endpoint.")
-        terminal.refuse_unused("--answers", prompt_field=files.prompt_field, input_format=files.input_format)
+        refuse_unused("--answers", prompt_field=files.prompt_field, input_format=files.input_format)
     else:
         unused = {name: getattr(asking, name) for name in ("prompts", "texts", "temperature", "max_new_tokens")}
-        terminal.refuse_unused("--base-url", **unused)
+        refuse_unused("--base-url", **unused)
     if asking.rewriter_url is None:
-        terminal.refuse_unused("--rewriter-url", rewriter_model=asking.rewriter_model)
+        refuse_unused("--rewriter-url", rewriter_model=asking.rewriter_model)
 
 
 def _with_texts(sample: Sample, option: str) -> Sample:

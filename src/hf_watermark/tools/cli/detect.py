@@ -12,7 +12,14 @@ from typer import Option
 from hf_watermark._util.redaction import one_line
 from hf_watermark.tools import wording
 from hf_watermark.tools.cli import terminal
-from hf_watermark.tools.cli.options import DetectorFlags, Encoding, KeyringPath, WatermarkFlags, plan_keys
+from hf_watermark.tools.cli.options import (
+    DetectorFlags,
+    Encoding,
+    KeyringPath,
+    WatermarkFlags,
+    plan_keys,
+    refuse_unused,
+)
 from hf_watermark.tools.cli.terminal import OutputOptions, Tally, check_standard_input
 from hf_watermark.tools.corpus.results_file import VERDICTS, Reads, check_name, check_writable, files_of, is_earlier
 from hf_watermark.tools.corpus.runner import Done, Processes, join_processes
@@ -122,7 +129,7 @@ def _prepare(
     )
     check_name(source.html, "A report", ".html", (".csv", ".json", ".jsonl"))
     if source.html is None:
-        terminal.refuse_unused("--html", shade_tokens=source.shade_tokens)
+        refuse_unused("--html", shade_tokens=source.shade_tokens)
     outputs = files_of(target.output) + ([source.html] if source.html else [])
     if len({path.resolve() for path in outputs}) < len(outputs):
         raise ValueError("--output and --html name the same file. Give each its own.")
@@ -142,7 +149,7 @@ def _prepare(
             if prompt_field and not keys.has_model:
                 raise ValueError("Only a model reads the prompt. Pass --model too, or leave out --prompt-field.")
             if not keys.has_model:
-                terminal.refuse_unused("--model", chat=source.chat)
+                refuse_unused("--model", chat=source.chat)
             corpus = replace(
                 corpus, layout=replace(layout, decode=decoder_of(group.settings.tokenizer for group in keys.groups))
             )

@@ -22,6 +22,7 @@ from hf_watermark.tools.cli.options import (
     Overwrite,
     PromptField,
     SamplingOptions,
+    refuse_unused,
     width_option,
 )
 from hf_watermark.tools.corpus.results_file import Reads, check_folder
@@ -49,7 +50,7 @@ class SourceOptions:
     ) -> "TextSource":
         """Prompts are used again if there are fewer than `texts`."""
         if self.prompts is None:
-            terminal.refuse_unused("--prompts", field=self.field, encoding=self.encoding)
+            refuse_unused("--prompts", field=self.field, encoding=self.encoding)
             given: Sequence[str | Conversation] = CHAT_REQUESTS if self.chat else DEFAULT_PROMPTS
         else:
             given = read_prompts(self.prompts, self.field, self.encoding, texts, chat=self.chat)
@@ -111,7 +112,7 @@ def evaluate(
     stated = {"near_ties": near_ties, "cold_below": cold_below}
     mark = WatermarkOptions.of(near_ties_in_environment() | {name: x for name, x in stated.items() if x is not None})
     if mark.near_ties is None:
-        terminal.refuse_unused("--near-ties", cold_below=cold_below)
+        refuse_unused("--near-ties", cold_below=cold_below)
     else:
         source = replace(source, near_ties={"near_ties": mark.near_ties, "cold_below": mark.cold_below})
 
@@ -161,8 +162,8 @@ def simulate(
     with_plots = can_plot()
 
     from hf_watermark.schemes import SCHEMES
-    from hf_watermark.tools.audit import report as files
     from hf_watermark.tools.audit import simulation
+    from hf_watermark.tools.audit.report import write_simulation
 
     sizes = {"texts": 200, "length": 100} if quick else {}
     sizes |= {name: size for name, size in (("texts", texts), ("length", length)) if size is not None}
@@ -170,5 +171,5 @@ def simulate(
     limits = b or ([0.5] if quick else [0.1, 0.3, 0.5, 0.7])
     with terminal.progress("Simulating", study.texts * len(limits) * len(SCHEMES), "texts") as advance:
         results = simulation.simulate(study, limits, advance)
-    files.write_simulation(output, results, with_plots=with_plots)
+    write_simulation(output, results, with_plots=with_plots)
     terminal.tell(f"Wrote the results to {output}.")

@@ -9,8 +9,17 @@ from typer import Argument, Option
 from hf_watermark._util.redaction import one_line
 from hf_watermark._util.validation import fraction
 from hf_watermark.keys import checked_bytes, derive_key
-from hf_watermark.tools.cli import options, terminal
-from hf_watermark.tools.cli.options import Chat, Device, Dtype, Encoding, PromptField, SamplingOptions, WatermarkFlags
+from hf_watermark.tools.cli import options
+from hf_watermark.tools.cli.options import (
+    Chat,
+    Device,
+    Dtype,
+    Encoding,
+    PromptField,
+    SamplingOptions,
+    WatermarkFlags,
+    refuse_unused,
+)
 from hf_watermark.tools.cli.terminal import OutputOptions, check_standard_input
 from hf_watermark.tools.corpus.results_file import COMPLETIONS, Reads, files_of, is_earlier
 from hf_watermark.tools.corpus.runner import join_processes
@@ -57,7 +66,7 @@ def generate(
             layout = Layout(field, encoding=encoding, of_prompts=True, name_field=derive_field, chat=chat)
             corpus = stack.enter_context(open_corpus([prompts], layout, earlier))
         else:
-            terminal.refuse_unused("--prompts", field=field, encoding=encoding)
+            refuse_unused("--prompts", field=field, encoding=encoding)
         target.check(Reads([*corpus.paths, *mark.key_files, *config.sources, model], COMPLETIONS))
 
         from hf_watermark.tools.corpus.generating import Marking, Writer

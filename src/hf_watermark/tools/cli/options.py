@@ -13,7 +13,6 @@ from typer import Option
 from hf_watermark.detection.config import DEVICE_HELP, DTYPE_HELP, DetectorConfig, DetectorParts, SavedDetector
 from hf_watermark.keys import KEY_VARIABLE, SECOND_KEY_VARIABLE, GivenKey, default_key, read_key
 from hf_watermark.settings import DetectorOptions, Options, Sampling, WatermarkOptions
-from hf_watermark.tools.cli import terminal
 from hf_watermark.tools.keyring_file import Entry, KeyringFile, read_wording
 
 if TYPE_CHECKING:
@@ -78,11 +77,11 @@ def width_option(**settings: Any) -> Any:
 def config_of(*flag_sets: "WatermarkFlags | DetectorFlags") -> DetectorConfig:
     config = DetectorConfig.of({name: value for flags in flag_sets for name, value in flags.stated.items()})
     if config.detector is None:
-        terminal.refuse_unused("--detector", revision=config.revision)
+        refuse_unused("--detector", revision=config.revision)
     if "cold_below" in config.stated and config.detector is None:
-        terminal.refuse_unused("--near-ties", cold_below="near_ties" not in config.with_environment().stated)
+        refuse_unused("--near-ties", cold_below="near_ties" not in config.with_environment().stated)
     if config.model is None:
-        terminal.refuse_unused("--model", dtype=config.dtype != "auto")
+        refuse_unused("--model", dtype=config.dtype != "auto")
     return config
 
 
@@ -116,7 +115,7 @@ class DetectorFlags:
 
     def __post_init__(self) -> None:
         if self.stated.get("rule", "optimal") != "optimal":
-            terminal.refuse_unused("--rule optimal", delta=self.stated.get("delta"))
+            refuse_unused("--rule optimal", delta=self.stated.get("delta"))
 
     def savable(self, mark: WatermarkFlags) -> tuple["KeyGroup", list[Path | str | None]]:
         """Return the detector of one key, and what was read for it."""
@@ -228,3 +227,10 @@ def _pop(member: "Field[Any]", values: dict[str, Any]) -> Any:
     if not isinstance(declared := get_args(member.type)[-1], _Declared):
         return values.pop(member.name)
     return {name: value for name in declared.annotations() if (value := values.pop(name)) is not None}
+
+
+def refuse_unused(needs: str, **options: object) -> None:
+    """Raise if one of these options was given, since they do nothing without what `needs` names."""
+    for name, value in options.items():
+        if value is not None and value is not False:
+            raise ValueError(f"--{name.replace('_', '-')} has no effect without {needs}. Add that, or leave it out.")

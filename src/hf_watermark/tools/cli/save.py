@@ -11,7 +11,7 @@ from hf_watermark.detection.config import DetectorParts
 from hf_watermark.keys import KEY_VARIABLE, checked_bytes, derive_key, generate_key, refuse_key_as_name
 from hf_watermark.tools.cli import terminal
 from hf_watermark.tools.cli.evaluate import SourceOptions
-from hf_watermark.tools.cli.options import DetectorFlags, ExactKey, Overwrite, WatermarkFlags
+from hf_watermark.tools.cli.options import DetectorFlags, ExactKey, Overwrite, WatermarkFlags, refuse_unused
 from hf_watermark.tools.corpus.results_file import Reads, check_folder
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def keygen(
     if derive is None and key_file:
         raise ValueError("--key-file names the key to derive from, and needs --derive. To write a key, use --output.")
     if derive is None:
-        terminal.refuse_unused("--derive", exact_key=exact_key)
+        refuse_unused("--derive", exact_key=exact_key)
         key = generate_key()
     else:
         key = derive_key(checked_bytes(WatermarkFlags(key_file, {}, None, exact_key).only_key()), derive)
@@ -62,7 +62,7 @@ class Destination:
             raise ValueError("Give a folder to save the detector in, or --push with a Hub repository.")
         check_folder(self.folder, self.overwrite)
         if self.push is None:
-            terminal.refuse_unused("--push", private=self.private)
+            refuse_unused("--push", private=self.private)
 
     def publish(self, group: "KeyGroup", reads: Reads) -> None:
         from hf_watermark.detection import saved

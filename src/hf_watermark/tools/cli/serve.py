@@ -141,20 +141,18 @@ def verify(
     """Check a receipt or an audit's report, offline and without the key. Exit status 1 says that it is not valid."""
     with needing_extra("audit" if text is None else "serve", "Checking a signature"):
         from hf_watermark.tools.service import receipts
-        from hf_watermark.tools.service import receipts as signed_reports
-        from hf_watermark.tools.service.receipts import read_jwk_set
 
-    keys, revoking_detector = read_jwk_set(jwks)
+    keys, revoking_detector = receipts.read_jwk_set(jwks)
     # Each file is read once, since it may be a pipe.
     content = b"" if receipt.is_dir() else receipt.read_bytes()
-    is_report = receipt.is_dir() or signed_reports.has_signature(content) or _looks_like_a_report(content)
+    is_report = receipt.is_dir() or receipts.has_signature(content) or _looks_like_a_report(content)
     if text is None and not is_report:
         raise ValueError(f"{receipt} is not an audit's report. To check a receipt, also name its text or file.")
     try:
         if is_report or text is None:
             files = _report_files(receipt, content, text)
-            claims = signed_reports.verified_report(files, keys)
-            words = signed_reports.report_summary(claims, list(files))
+            claims = receipts.verified_report(files, keys)
+            words = receipts.report_summary(claims, list(files))
         else:
             checked = sys.stdin.buffer.read() if str(text) == "-" else text.read_bytes()
             claims = receipts.verified_claims(receipts.receipt_in(glance(content, None)), keys)

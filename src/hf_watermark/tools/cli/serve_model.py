@@ -17,7 +17,7 @@ from hf_watermark._util.hangups import Hangups
 from hf_watermark._util.validation import needing_extra
 from hf_watermark.keys import KEY_FILE_VARIABLE, KEY_VARIABLE, key_from_environment
 from hf_watermark.tools.cli import options, terminal
-from hf_watermark.tools.cli.options import WatermarkFlags
+from hf_watermark.tools.cli.options import WatermarkFlags, refuse_unused
 
 if TYPE_CHECKING:
     from hf_watermark.engines.middleware import Deployment
@@ -106,7 +106,7 @@ def _deployment(
     from hf_watermark.engines.monitor import Counts, MetricsAddress
 
     if (address := MetricsAddress.of(flags.metrics_host, flags.metrics_port)) is None:
-        terminal.refuse_unused("--metrics-port", metrics_host=flags.metrics_host)
+        refuse_unused("--metrics-port", metrics_host=flags.metrics_host)
     serving, counts = _serving(mark, flags, greedy), None
     terminal.tell(str(serving))
     if address is not None:

@@ -32,13 +32,6 @@ def tell(text: str) -> None:
     _write(text, sys.stderr)
 
 
-def refuse_unused(needs: str, **options: object) -> None:
-    """Raise if one of these options was given, since they do nothing without what `needs` names."""
-    for name, value in options.items():
-        if value is not None and value is not False:
-            raise ValueError(f"--{name.replace('_', '-')} has no effect without {needs}. Add that, or leave it out.")
-
-
 @contextmanager
 def progress(description: str, total: int | None, unit: str, *, hidden: bool = False) -> Iterator[Callable[[int], Any]]:
     """Yield a function that advances a bar. Short jobs show none, and logs get a line now and then."""

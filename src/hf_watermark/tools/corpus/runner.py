@@ -69,7 +69,9 @@ def join_processes() -> Iterator[Processes]:
         yield Processes()
         return
 
-    import torch
+    # Imported later, by transformers, this module would hold the group in its default arguments. The group's threads
+    # would then outlive it, and one that still frees a tensor while Python shuts down aborts the process.
+    import torch.distributed.nn
     from accelerate import PartialState
 
     # Without a GPU, and without `cpu=True`, every process is told that it is the only one.

@@ -26,8 +26,6 @@ from hf_watermark.tools.readers import (
     rows,
     web_page,
 )
-from hf_watermark.tools.readers import json_records as event_stream
-from hf_watermark.tools.readers import office as word
 from hf_watermark.tools.readers.chat_logs import chat_in
 from hf_watermark.tools.readers.delimited import find_header
 from hf_watermark.tools.readers.isolation import reader
@@ -77,13 +75,13 @@ INPUT_FORMATS = {
     "lines": InputFormat(rows.read_each_line, "lines"),
     "jsonl": InputFormat(json_records.read_lines, "rows", (".jsonl", ".ndjson")),
     "json": InputFormat(json_records.read_values, "rows", (".json",)),
-    "sse": InputFormat(event_stream.read_events, "rows", (".sse",)),
+    "sse": InputFormat(json_records.read_events, "rows", (".sse",)),
     "csv": InputFormat(delimited.read, "rows", (".csv", ".tsv")),
     "parquet": InputFormat(arrow.read_parquet, "rows", (".parquet",), rb"PAR1\x15"),
     "arrow": InputFormat(arrow.read_arrow, "rows", (".arrow", ".arrows", ".feather"), rb"ARROW1\0|\xff{4}..\0\0"),
     "html": InputFormat(reader(web_page.extract), "document", (".html", ".htm", ".xhtml")),
     "eml": InputFormat(reader(mail.extract, _is_readable), "document", (".eml", ".emlx", ".mht", ".mhtml")),
-    "docx": InputFormat(reader(word.extract_word), "document", (".docx", ".docm"), rb"PK\x03\x04.*word/\w+\.xml"),
+    "docx": InputFormat(reader(office.extract_word), "document", (".docx", ".docm"), rb"PK\x03\x04.*word/\w+\.xml"),
     "xlsx": InputFormat(excel.read, "rows", (".xlsx", ".xlsm"), rb"PK\x03\x04.*xl/worksheets/"),
     "pdf": InputFormat(reader(pdf.extract, _is_readable), "document", (".pdf",), rb"(\xef\xbb\xbf)?\s*%PDF-"),
     "ipynb": InputFormat(reader(notebook.extract), "document", (".ipynb",)),
@@ -125,7 +123,7 @@ def format_of(source: Source, default: str, *, has_field: bool) -> tuple[str, li
     if named in _MISNAMED:
         named = None
     start = glance(head, source.encoding).lstrip()
-    if named in (None, "json", "jsonl") and not _JSON_START.match(start) and event_stream.is_event_stream(start):
+    if named in (None, "json", "jsonl") and not _JSON_START.match(start) and json_records.is_event_stream(start):
         return "sse", []
     if named in ("json", "jsonl"):
         return _json_layout(start, named), []
