@@ -15,7 +15,7 @@ from transformers import SynthIDTextWatermarkingConfig, WatermarkingConfig
 
 from hf_watermark import Detector, Keyring, Watermark
 from hf_watermark.detection.key_set import group_of
-from hf_watermark.formats import synthid
+from hf_watermark.formats import of_transformers
 from hf_watermark.formats.of_transformers import TransformersKey
 from tests.helpers import KEY, parse_jsonl, words
 
@@ -61,7 +61,7 @@ def test_green_tokens_are_those_of_transformers(seeding, ratio, width, key):
 def test_g_values_are_those_of_transformers_and_ranks_are_uniform(options):
     config, ids = SynthIDTextWatermarkingConfig(3, [1, -70_000, 2**40], **options), torch.randint(50_000, (2, 50))
     format, size = group_of(Detector(config, None, marked_on="cpu")).mark.key, config.sampling_table_size
-    places = synthid.places(ids.unfold(1, 2, 1)[:, :-1], ids[:, 2:], size)
+    places = of_transformers.places(ids.unfold(1, 2, 1)[:, :-1], ids[:, 2:], size)
     expected = config.construct_processor(0, "cpu").compute_g_values(ids)
     assert np.array_equal(format.g_values(places.numpy()), expected)
     labels = format.token_uniforms(torch.zeros(size, 1, 2, dtype=torch.long), torch.arange(size)[:, None]).flatten()

@@ -3,11 +3,9 @@
 from collections import ChainMap
 
 from hf_watermark.formats.base import Key
-from hf_watermark.formats.green_list import GreenListKey
 from hf_watermark.formats.native import NativeKey
-from hf_watermark.formats.of_transformers import TransformersKey
+from hf_watermark.formats.of_transformers import GreenListKey, SynthIdKey, TransformersKey
 from hf_watermark.formats.sglang import SGLangKey
-from hf_watermark.formats.synthid import SynthIdKey
 from hf_watermark.formats.vllm import VllmKey
 
 FORMATS: dict[str, type[Key]] = {format.name: format for format in (NativeKey, VllmKey, SGLangKey)}

@@ -10,7 +10,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from hf_watermark.formats.green_list import green_share
+from hf_watermark.formats.of_transformers import green_share
 from hf_watermark.schemes.base import Noise, Scheme
 from hf_watermark.schemes.gumbel import GumbelDistribution
 from hf_watermark.stats.rule import Rule
