@@ -10,7 +10,7 @@ AXE ?= 4.14.1
 # Unoptimised C++ builds in a few minutes. Leave this empty to measure speed.
 LLAMA_FLAGS ?= -DCMAKE_CXX_FLAGS_RELEASE=-O0 -DCMAKE_C_FLAGS_RELEASE=-O2
 
-.PHONY: install demo snapshot quick test test-engines test-vllm test-serve-model test-llama-cpp test-clusters test-benchmarks lint docs browser axe nginx java
+.PHONY: install demo snapshot test test-all test-full test-engines test-vllm test-serve-model test-llama-cpp test-clusters test-benchmarks lint docs browser axe nginx java
 
 install: .venv/.installed
 
@@ -28,11 +28,13 @@ demo: install
 snapshot: install
 	$(BIN)/python -m tests.snapshot
 
-quick: install
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
+test: install
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -rs -m "not full"
 
-test: install browser axe nginx
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -rs
+test-all: test test-full test-engines test-clusters test-benchmarks
+
+test-full: install browser axe nginx
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -rs -m full
 
 # Needs Python 3.11, Linux, a C++ compiler and `ps`, but no root.
 $(ENGINES)/.installed: pyproject.toml tests/engines/requirements.txt
@@ -46,7 +48,7 @@ $(ENGINES)/.installed: pyproject.toml tests/engines/requirements.txt
 	$(ENGINES)/bin/python -m compileall -qq -j 0 $(ENGINES)/lib || true
 	touch $@
 
-test-engines: install $(ENGINES)/.installed
+test-engines: install nginx $(ENGINES)/.installed
 	$(MAKE) --jobs 2 --output-sync test-vllm test-serve-model test-llama-cpp
 
 test-serve-model: install

@@ -31,8 +31,8 @@ _load_once = functools.cache(pretrained.load_tokenizer)
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if {"distilgpt2", "browser"} & set(item.fixturenames):
-            item.add_marker(pytest.mark.slow)
+        if "browser" in item.fixturenames:
+            item.add_marker(pytest.mark.full)
     gc.freeze()  # Continuous batching collects garbage at every stop, and need not search all that was imported.
 
 

@@ -17,6 +17,7 @@ END = 50256
 LINE_BREAKS = [198, 628]
 
 
+@pytest.mark.full
 def test_a_real_models_decoded_completions_are_found_and_plain_ones_are_not(distilgpt2, tokenizer):
     watermarks = [Watermark(KEY, scheme) for scheme in SCHEMES]
     inputs = tokenizer(["The council said", "In the spring of that year, the"] * 3, padding=True, return_tensors="pt")
@@ -74,7 +75,6 @@ def test_a_long_row_matches_the_reference_across_blocks():
         assert pivots[t].item() == native_pivot(KEY, "gumbel", 4, ids[:t].tolist(), ids[t].item())
 
 
-@pytest.mark.slow
 def test_a_text_gets_one_result_however_it_is_passed(tokenizer, watermark):
     texts = [words(tokenizer, length, seed=length) for length in (300, 7, 60, 20)]
     detector = Detector(watermark, tokenizer)
@@ -104,7 +104,6 @@ def test_what_editors_do_to_text_costs_only_the_weight_of_the_text_as_given(toke
         assert detector.detect(variant).p_value == pytest.approx(expected, rel=1e-6, abs=0)
 
 
-@pytest.mark.slow
 def test_a_phrase_pasted_500_times_is_flagged_at_the_rate_alpha(tokenizer, watermark):
     ids = torch.tensor(tokenizer(" all work and no play makes a dull day,")["input_ids"]).repeat(500)
     detectors = (Detector(Watermark(f"{KEY}{n}", watermark.scheme), tokenizer) for n in range(600))

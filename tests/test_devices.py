@@ -53,7 +53,6 @@ def test_a_greedy_step_among_near_ties_copies_no_more(watermark, device):
     assert traffic.copies == [3 * 5] if device == "cuda" else torch.float64 not in traffic.dtypes
 
 
-@pytest.mark.slow
 @can_fake
 @every_format
 def test_detection_on_fake_cuda_stays_there(watermark, tokenizer):

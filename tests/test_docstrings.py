@@ -54,8 +54,8 @@ def names():
     return names
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", CLASSES)
+@pytest.mark.full
 def test_the_example_of_a_class_runs(name, names):
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(CLASSES[name]), dict(names), name, None, 0)
     failed, attempted = doctest.DocTestRunner().run(example)

@@ -39,7 +39,6 @@ def detectors(tokenizer, model):
     }
 
 
-@pytest.mark.slow
 def test_a_ring_gives_the_least_p_value_of_a_loop_times_its_size(detectors, tokenizer):
     keyring, names = Keyring(detectors), [name for name in detectors if name != "t5"]
     texts = [words(tokenizer, 80 + seed, detectors[name].watermark, seed) for seed, name in enumerate(names)]
@@ -55,7 +54,6 @@ def test_a_ring_gives_the_least_p_value_of_a_loop_times_its_size(detectors, toke
     assert KEY not in repr(keyring)
 
 
-@pytest.mark.slow
 def test_a_document_may_show_several_keys(detectors, tokenizer):
     names = ["sibling", "helped inverse 1", "vllm two keys"]
     passages = [words(tokenizer, 130, detectors[name].watermark, seed) for seed, name in enumerate(names, 1)]
@@ -66,7 +64,6 @@ def test_a_document_may_show_several_keys(detectors, tokenizer):
         assert passage[130:-130] in document[span.start : span.end]
 
 
-@pytest.mark.slow
 def test_derived_names_are_traced_and_wrong_names_stay_within_alpha(tokenizer, watermark):
     names = [f"customer {number}" for number in range(3000)]
     keyring = Keyring.derived(KEY, names, tokenizer, scheme=watermark.scheme, context_width=3, alpha=0.3)
@@ -79,7 +76,6 @@ def test_derived_names_are_traced_and_wrong_names_stay_within_alpha(tokenizer, w
     assert stats.binomtest(alarms, 300, 1 - (1 - 0.3 / 3000) ** 3000).pvalue > 0.001
 
 
-@pytest.mark.slow
 def test_a_text_is_read_once_even_by_copies_of_a_tokenizer_and_a_model(tokenizer, model, monkeypatch):
     def detector(number, *settings):
         return Detector(Watermark(f"{KEY}{number}", *settings), copy.deepcopy(tokenizer), model=copy.deepcopy(model))
@@ -92,7 +88,6 @@ def test_a_text_is_read_once_even_by_copies_of_a_tokenizer_and_a_model(tokenizer
     assert calls == ["repair", "model"] * 2
 
 
-@pytest.mark.slow
 def test_memory_does_not_grow_with_keys_times_texts(tokenizer):
     keyring = Keyring.derived(KEY, map(str, range(2000)), tokenizer)
     texts = [words(tokenizer, 40, seed=seed) for seed in range(200)]

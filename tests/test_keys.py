@@ -103,7 +103,6 @@ def test_a_stored_odd_key_is_refused_by_the_command_until_it_is_called_exact(key
         assert "Watermark found" in cli("detect", "a.txt", *options)[1]
 
 
-@pytest.mark.slow
 def test_a_saved_detector_opens_with_its_odd_key_but_no_command_marks_with_it(cli, model_folder, tokenizer):
     Detector(Watermark(b"hunter2"), tokenizer).save_pretrained("saved")
     assert Detector.from_pretrained("saved", "hunter2").watermark == Watermark(b"hunter2")

@@ -34,7 +34,6 @@ def unpacked(name, folder):
     return path
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("release", ["v1", "v2", "v3"])
 def test_old_pickles_give_their_verdicts_also_when_pickled_again(release, tmp_path):
     stored = json.loads((FIXTURES / release / "detectors.json").read_text())
@@ -77,7 +76,6 @@ class Labelled(Detector):
     pass
 
 
-@pytest.mark.slow
 def test_a_pickle_names_no_inner_class(tokenizer, model):
     detectors = {name: Detector(Watermark(**kind), tokenizer, ignore=["A form"]) for name, kind in KINDS.items()}
     detectors["helped"] = Detector(Watermark(KEY + "2", variety=0.1), tokenizer, model=model, temperature=0.7)

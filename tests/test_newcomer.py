@@ -68,7 +68,7 @@ def test_the_default_rule(tokenizer, has_tokenizer, settings, rule):
     assert (default.rule, default.detect_ids(ids).to_dict()) == (rule, named.detect_ids(ids).to_dict())
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_saved_detector_keeps_its_rule_unless_an_override_needs_another(tokenizer, tmp_path):
     def loaded(saved, **overrides):
         Detector(Watermark(KEY), tokenizer, **saved).save_pretrained(tmp_path)
@@ -223,7 +223,7 @@ def test_the_version_is_the_installed_one():
     assert hf_watermark.__version__ == version("hf-watermark")
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_numpy_scalars_work_for_every_setting_and_are_saved(tokenizer, model, tmp_path):
     of_mark = {"scheme": "gumbel", "context_width": 3, "warmup_tokens": 2, "format": "vllm"}
     of_mark |= {"key_b_probability": 0.25, "variety": 0.125, "near_ties": 0.25, "cold_below": 0.75}

@@ -43,7 +43,6 @@ def test_pickled_samplers_still_give_their_pivots():
         assert sampler.pivot(ids[4], ids[:4]).item() == CASES[name]["first_pivots"][0]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("release", [RELEASE, FIXTURES / "v2"], ids=["v1", "v2"])
 def test_a_saved_detector_and_a_key_file_give_the_stored_verdicts(cli, release):
     shutil.copy(release / "corpus.jsonl", ".")
@@ -56,7 +55,6 @@ def test_a_saved_detector_and_a_key_file_give_the_stored_verdicts(cli, release):
         assert_same_verdict(now, then)
 
 
-@pytest.mark.slow
 def test_a_calibrated_detector_gives_the_stored_verdict():
     model = AutoModelForCausalLM.from_pretrained(RELEASE / "model")
     detector = Detector.from_pretrained(RELEASE / "calibrated", KEY, model=model)
@@ -66,7 +64,6 @@ def test_a_calibrated_detector_gives_the_stored_verdict():
     assert group_of(detector).settings.calibration.any()
 
 
-@pytest.mark.slow
 def test_a_first_version_detector_is_todays_and_can_be_saved_again(tmp_path):
     text = parse_jsonl((RELEASE / "corpus.jsonl").read_text())[0]["text"]
     detector, texts = Detector.from_pretrained(RELEASE / "detector", KEY), [text, text.replace(" ", "\u200b ")]
@@ -83,7 +80,6 @@ def test_measured_rates_stay_only_with_the_detection_that_they_were_measured_wit
     assert current_settings(stored | {"measured": "rates"}) == {"measured": "rates" if is_kept else None}
 
 
-@pytest.mark.slow
 def test_the_first_evaluation_file_still_feeds_a_card(cli):
     path = FIXTURES / "v4" / "evaluation.json"
     assert cli("save", "card", "--tokenizer", RELEASE / "model", "--evaluation", path)[0] == 0
@@ -92,7 +88,6 @@ def test_the_first_evaluation_file_still_feeds_a_card(cli):
     assert f"| {last['length']} | {last['detected'][0]:.1%}" in card and "the end token was forbidden" in card
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("release", "command", "output"),
     [
@@ -112,7 +107,6 @@ def test_a_run_that_an_earlier_release_began_is_left_whole(cli, monkeypatch, rel
     assert {path: path.read_bytes() for path in Path().iterdir()} == begun
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["contextual", "chat_helper"])
 def test_a_detector_of_version_3_repeats_its_p_values(name):
     """These hold the fitted distributions in place."""

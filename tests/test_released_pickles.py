@@ -11,8 +11,6 @@ from hf_watermark import Detector, GumbelMaxSampler, Watermark
 from hf_watermark.migrations import load_pickle
 from tests.helpers import FIXTURES, KEY, KINDS, is_marked
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.fixture(scope="module", params=["v3", "v4", "v4 through load_pickle"])
 def pickled(request, tmp_path_factory):

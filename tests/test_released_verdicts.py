@@ -25,7 +25,6 @@ def detector_of(watermark, model=False, **settings):
     return Detector(Watermark(**watermark), **parts(model), **settings)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_texts_get_the_verdicts_that_were_clear(case):
     if "ring" in case:  # Its entries share keys, so their rules decide which is named.

@@ -5,7 +5,6 @@ import pytest
 from tests.snapshot import FILE, RUNS
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_a_seeded_run_gives_what_the_snapshot_holds(name):
     # A logarithm's last bit differs between processors.

@@ -14,8 +14,8 @@ def at_share(log_p, share):
     return min(log_p - math.log(share), 0)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "helped"), [*((kind, False) for kind in KINDS), ("gumbel", True)])
+@pytest.mark.full
 def test_a_batch_gets_the_librarys_verdicts_and_passages_at_their_shares_of_alpha(tokenizer, model, kind, helped):
     watermark = Watermark(**KINDS[kind])
     plain, passage = words(tokenizer, 300), words(tokenizer, 90, watermark, seed=1)
@@ -45,7 +45,6 @@ def test_a_batch_gets_the_librarys_verdicts_and_passages_at_their_shares_of_alph
         ]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 5])
 def test_unmarked_texts_are_flagged_at_most_alpha_of_the_time(tokenizer, size):
     texts = [words(tokenizer, 120, seed=seed) for seed in range(2000)]

@@ -93,8 +93,8 @@ def test_a_long_row_gets_the_same_classes_in_pieces(tokenizer, monkeypatch):
     assert whole.unique().numel() > 3
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "rule"), [*((kind, "contextual") for kind in KINDS), ("inverse", "near-ties")])
+@pytest.mark.full
 def test_it_serves_passages_groups_rings_and_saved_detectors(tokenizer, kind, rule, tmp_path):
     watermark = Watermark(**KINDS[kind])
     detector, other = (Detector(one, tokenizer, rule) for one in (watermark, Watermark(KEY + "2")))
@@ -119,7 +119,6 @@ def test_it_says_what_it_needs(rule):
         score_pivots([0.5], rule=rule)
 
 
-@pytest.mark.slow
 @both_rules
 def test_p_values_of_human_text_are_uniform_over_keys(tokenizer, watermark, rule):
     texts = human_texts(10, 500) + human_texts(10, 90)

@@ -46,7 +46,6 @@ def read_by_helper(monkeypatch):
     return seen
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("place", PLACES.values(), ids=PLACES)
 def test_all_that_the_assistant_wrote_is_scored_and_nothing_that_others_wrote(tokenizer, place):
     detector, marked = Detector(Watermark(KEY), tokenizer), words(tokenizer, 60, Watermark(KEY))

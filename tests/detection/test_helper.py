@@ -40,6 +40,7 @@ def evidence(results):
     return -np.mean([result.log_p_value for result in results])
 
 
+@pytest.mark.full
 def test_a_good_model_adds_evidence_and_a_useless_one_costs_little(cool_texts, watermark, tokenizer, distilgpt2, model):
     texts = cool_texts[watermark.scheme]
     alone = evidence(Detector(watermark, tokenizer).detect(texts))
@@ -81,8 +82,8 @@ def test_the_predictions_are_the_models_own_distribution(model, tokenizer):
         assert torch.equal(found.alternatives[:, :2], alternatives.indices[:, :2])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["float32", "float16", "bfloat16", "offloaded"])
+@pytest.mark.full
 def test_long_texts_and_batches_work_in_bounded_memory(model_folder, tokenizer, watermark, variant, tmp_path):
     options = {"dtype": variant}
     if variant == "offloaded":
@@ -95,7 +96,7 @@ def test_long_texts_and_batches_work_in_bounded_memory(model_folder, tokenizer, 
     assert max(sizes) <= 2**25
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_an_encoder_decoder_model_helps():
     name, watermark = "google/flan-t5-small", Watermark(KEY)
     flan, tokenizer = AutoModelForSeq2SeqLM.from_pretrained(name), AutoTokenizer.from_pretrained(name)

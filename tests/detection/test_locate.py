@@ -14,8 +14,8 @@ def overlap(span, start, end):
     return (min(span.end, end) - max(span.start, start)) / (max(span.end, end) - min(span.start, start))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("with_model", [False, True])
+@pytest.mark.full
 def test_passages_are_found_apart_and_at_their_characters(tokenizer, watermark, model, with_model):
     passages = [words(tokenizer, 120, watermark, seed) for seed in (1, 2)]
     noise = "🙂 你好，世界\r\ncafe\u0301\r\n" * 150
@@ -37,10 +37,10 @@ def test_a_wholly_marked_text_is_one_span_and_an_empty_one_has_none(tokenizer):
     assert detector.locate("") == detector.locate("Too short.") == []
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings", [{"key": 7, "format": "vllm", "key_b_probability": 0.2}, {"key": "a", "format": "sglang"}]
 )
+@pytest.mark.full
 def test_an_engines_passage_is_found_late_in_a_long_document(tokenizer, model, settings):
     watermark = Watermark(**settings)
     before, passage = words(tokenizer, 4500), words(tokenizer, 100, watermark, seed=1)
@@ -49,7 +49,6 @@ def test_an_engines_passage_is_found_late_in_a_long_document(tokenizer, model, s
         assert overlap(span, len(before), len(before + passage)) > 0.8
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "rule"), [("gumbel", "optimal"), ("gumbel", "aaronson"), ("inverse", "optimal")])
 @pytest.mark.parametrize("length", [5, 1000])
 def test_unmarked_documents_yield_a_span_at_most_alpha_of_the_time(tokenizer, scheme, rule, length):

@@ -67,7 +67,6 @@ def test_detect(keys, tokenizer, texts):
     assert 10 < sum(result.is_watermarked for result in results) < len(texts) - 5
 
 
-@pytest.mark.slow
 @every_ring
 def test_locate(keys, tokenizer, texts):
     checker = built(keys, tokenizer)
@@ -77,7 +76,6 @@ def test_locate(keys, tokenizer, texts):
     assert 10 < sum(map(bool, found)) < len(texts) - 5
 
 
-@pytest.mark.slow
 @every_ring
 def test_analyze(keys, tokenizer, texts):
     for text, verdict in zip(texts, built(keys, tokenizer).analyze(texts), strict=True):

@@ -35,7 +35,6 @@ def assert_same(loaded, detector):
     assert loaded.detect(text) == detector.detect(text)
 
 
-@pytest.mark.slow
 def test_a_folder_round_trips_without_the_key(detector, saved):
     assert_same(Detector.from_pretrained(saved), detector)
     assert_same(Detector.from_pretrained(saved.parent, key=KEY, subfolder=saved.name), detector)
@@ -46,7 +45,6 @@ def test_a_folder_round_trips_without_the_key(detector, saved):
         assert not any(form in file.read_bytes() for form in (KEY.encode(), secret, secret.hex().encode()))
 
 
-@pytest.mark.slow
 def test_the_fingerprint_is_salted(detector, tmp_path, monkeypatch):
     monkeypatch.undo()  # The tests' fixed salt.
     for name in "ab":
@@ -64,7 +62,6 @@ def test_a_wrong_or_missing_key_is_refused(saved, monkeypatch):
         Detector.from_pretrained(saved)
 
 
-@pytest.mark.slow
 def test_both_of_sglangs_keys_are_checked(tokenizer, tmp_path, monkeypatch):
     detector = Detector(Watermark("abc", format="sglang", key_b="def"), tokenizer)
     detector.save_pretrained(tmp_path)
@@ -121,7 +118,7 @@ def test_cards_have_metadata_and_settings(saved):
         assert "| marked texts found |" in published.text
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_push_and_load_through_the_real_client(hub, detector, tokenizer, tmp_path):
     first = detector.push_to_hub("team/detector", private=True).rpartition("/")[2]
     other = Detector(Watermark(KEY), tokenizer)
@@ -144,7 +141,6 @@ def test_push_and_load_through_the_real_client(hub, detector, tokenizer, tmp_pat
     assert_same(Detector.from_pretrained("team/detector", cache_dir=cache, local_files_only=True), other)
 
 
-@pytest.mark.slow
 def test_a_detector_in_a_subfolder_of_a_repo_loads(hub, detector, saved):
     api = HfApi()
     api.create_repo("team/model")
@@ -167,7 +163,6 @@ def test_a_calibration_comes_back_from_the_hub(tokenizer, distilgpt2, hub):
     )
 
 
-@pytest.mark.slow
 def test_the_command_line_pushes_and_loads(tokenizer, model_folder, cli, hub, tmp_path):
     (tmp_path / "text.txt").write_text(words(tokenizer, 60, Watermark(KEY, "inverse")))
     assert cli("save", "--push", "mine", "--tokenizer", model_folder, "--scheme", "inverse")[0] == 0
@@ -175,8 +170,8 @@ def test_the_command_line_pushes_and_loads(tokenizer, model_folder, cli, hub, tm
     assert "not gumbel" in cli("detect", "--detector", "someone/mine", "--scheme", "gumbel", "text.txt")[2]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["openai-community/gpt2", "google/flan-t5-small", "openai/whisper-tiny"])
+@pytest.mark.full
 def test_the_command_line_needs_no_transformers_for_a_saved_detector(name, tmp_path):
     tokenizer = AutoTokenizer.from_pretrained(name)
     tokenizer.pad_token = "e"
@@ -189,7 +184,7 @@ def test_the_command_line_needs_no_transformers_for_a_saved_detector(name, tmp_p
     assert json.loads(printed)["score"] == Detector.from_pretrained(tmp_path / "saved").detect(text).score
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_models_folder_keeps_its_tokenizer(tokenizer, model, tmp_path):
     small = AutoTokenizer.from_pretrained(FIXTURES / "v1" / "model")
     model.save_pretrained(tmp_path / "model")
@@ -207,7 +202,6 @@ def test_a_models_folder_keeps_its_tokenizer(tokenizer, model, tmp_path):
     assert len(Detector.from_pretrained(tmp_path / "model", subfolder="watermark/").tokenizer) == len(small)
 
 
-@pytest.mark.slow
 def test_a_models_repository_keeps_its_tokenizer(tokenizer, hub):
     small = AutoTokenizer.from_pretrained(FIXTURES / "v1" / "model")
     for one in (tokenizer, small):
@@ -225,7 +219,6 @@ def test_a_models_repository_keeps_its_tokenizer(tokenizer, hub):
     ]
 
 
-@pytest.mark.slow
 def test_a_download_that_breaks_off_is_named(hub, monkeypatch):
     Detector(Watermark(KEY), AutoTokenizer.from_pretrained(FIXTURES / "v1" / "model")).push_to_hub("team/detector")
     repo = hub.repos["team/detector"]

@@ -31,6 +31,7 @@ CHECKERS = {
 
 
 @pytest.mark.parametrize("name", CHECKERS)
+@pytest.mark.full
 def test_it_changes_no_verdict_even_on_passages_that_barely_pass(name, tokenizer, monkeypatch):
     watermark = Watermark(KEY, "inverse" if name == "inverse" else "gumbel")
     marked, plain = words(tokenizer, 60, watermark).split(" "), human_texts(300, 500)

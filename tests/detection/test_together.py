@@ -44,7 +44,7 @@ def test_texts_too_short_alone_are_found_together_and_a_ring_names_their_key(tok
     assert found.log_p_value == pytest.approx(detector.detect_together(texts).log_p_value + math.log(2))
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_human_texts_with_copies_and_damage_are_flagged_at_most_alpha_of_the_time(tokenizer, watermark):
     texts = human_texts(6, 150) * 3
     texts[1] = texts[1].replace(" t", " \u200bt")

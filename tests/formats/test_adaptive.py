@@ -245,6 +245,7 @@ def test_a_pasted_answer_is_found_though_all_its_words_stood_far_before_it(adapt
     assert short.log_p_value == pytest.approx(detector.analyze(marked).log_p_value, rel=1e-3)
 
 
+@pytest.mark.full
 def test_long_text_that_repeats_its_words_has_passages_at_most_at_alpha(adaptive, tokenizer):
     """The same 300 words come again and again, each time with one other word after every third."""
     cycle = words(tokenizer, 300).split()
@@ -264,6 +265,7 @@ def test_ignored_wording_is_not_scored_however_short_its_contexts(tokenizer):
     assert ids[plain & ~ignoring].tolist() == [id_ for label in tokenizer(labels)["input_ids"] for id_ in label[1:]]
 
 
+@pytest.mark.full
 def test_the_commands_mark_save_and_detect_it(cli, model_folder):
     width = "--context-width", "adaptive"
     Path("prompts.txt").write_text("Once upon a time\n")

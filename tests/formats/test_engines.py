@@ -59,7 +59,6 @@ def test_scores_equal_the_engines_own():
             assert result.p_value.item() == pytest.approx(vector["p_value"], rel=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("engine", ENGINES)
 def test_text_generated_in_an_engines_format_is_found_by_every_rule(engine, way):

@@ -78,8 +78,8 @@ def test_a_pair_counts_once_and_the_tail_is_binomial():
     assert result.p_value.item() == pytest.approx(stats.binom.sf(green - 1, len(pairs), 12 / 50))
 
 
-@pytest.mark.slow
 @every_config
+@pytest.mark.full
 def test_the_whole_pipeline_works(name, texts, tokenizer):
     text, plain, detector = texts[name], words(tokenizer, 200, seed=9), Detector(CONFIGS[name], tokenizer, **ON_CPU)
     whole = detector.detect(text)
@@ -93,7 +93,6 @@ def test_the_whole_pipeline_works(name, texts, tokenizer):
     assert copy.detect(text) == whole and vars(copy.watermark) == vars(CONFIGS[name])
 
 
-@pytest.mark.slow
 def test_a_keyring_mixes_them_with_ours(texts, tokenizer):
     detectors = {name: Detector(config, tokenizer, **ON_CPU) for name, config in CONFIGS.items()}
     detectors["other"] = Detector(SynthIDTextWatermarkingConfig(4, list(range(16))), tokenizer, **ON_CPU)
@@ -102,8 +101,8 @@ def test_a_keyring_mixes_them_with_ours(texts, tokenizer):
     assert [result.name for result in found] == [*CONFIGS, "ours"]
 
 
-@pytest.mark.slow
 @every_config
+@pytest.mark.full
 def test_the_commands_take_a_config_as_the_key_and_never_show_it(name, texts, cli, model_folder):
     CONFIGS[name].to_json_file("key.json")
     Path("a.txt").write_text(texts[name])
@@ -128,7 +127,6 @@ def test_the_commands_take_a_config_as_the_key_and_never_show_it(name, texts, cl
             Detector.from_pretrained("saved", key)
 
 
-@pytest.mark.slow
 def pretend_gpu(patch, name):
     processors, threads = {"T4": (40, 1024), "A100": (108, 2048), "H100": (132, 2048)}[name]
     gpu = SimpleNamespace(name=name, multi_processor_count=processors, max_threads_per_multi_processor=threads)
@@ -185,7 +183,6 @@ def test_the_public_key_draws_a_warning():
         Detector(WatermarkingConfig(), None, **ON_CPU)
 
 
-@pytest.mark.slow
 @every_config
 def test_repetitive_text_is_flagged_at_most_alpha_of_the_time(name):
     generator = random.Random(0)

@@ -74,7 +74,6 @@ def test_every_call_is_marked(llama, call):
     assert is_marked(ATTACHED, call(llama))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("call", OWN_CALLS.values(), ids=OWN_CALLS)
 def test_a_calls_own_watermark_takes_precedence(llama, call, caplog):
     texts = call(llama)
@@ -102,7 +101,6 @@ def test_a_processor_that_was_used_before_marks_under_paged(llama):
     assert is_marked(OWN, paged(llama, logits_processor=processors))
 
 
-@pytest.mark.slow
 def test_a_persistent_manager_must_have_been_started_with_the_watermark():
     model, config = tiny_model("llama", eos_token_id=500), GenerationConfig(**SAMPLE)
     model.generate_batch([[5]], config, persistent_manager=True, **small_batches())
@@ -132,7 +130,6 @@ def test_a_pipeline_is_marked_whatever_its_calls_bring(model, tokenizer):
             assert is_marked(ATTACHED, [generator("Hello", return_tensors=True, **options)[0]["generated_token_ids"]])
 
 
-@pytest.mark.slow
 def test_image_text_to_text_is_marked(tokenizer):
     describer = tiny_models.llava_pipeline(tokenizer)
     ATTACHED.attach(describer.model)
@@ -153,7 +150,6 @@ def test_a_saved_pipeline_says_that_it_must_be_attached_again(model, tokenizer, 
     assert is_marked(ATTACHED, [reloaded("Hello", return_tensors=True, **WHOLE)[0]["generated_token_ids"]])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["blip", "blip2", "janus", "lora", "prompt_tuning"])
 def test_models_that_generate_through_another_are_marked(name):
     model, inputs = getattr(tiny_models, name)()
@@ -170,7 +166,6 @@ def test_a_peft_wrapper_marks_its_batches():
     assert is_marked(ATTACHED, new_tokens(model.generate_batch([[5]], config, **small_batches())))
 
 
-@pytest.mark.slow
 def test_a_diffusion_model_raises():
     model, inputs = tiny_models.diffusion()
     model.generate(**inputs, max_new_tokens=8, max_denoising_steps=2)
@@ -298,7 +293,6 @@ def test_a_call_that_goes_round_the_attachment_is_treated_like_any_other(way_rou
                 generate(PROMPT, **WHOLE, **unchecked)
 
 
-@pytest.mark.slow
 def test_a_manager_that_is_made_round_the_attachment_marks(llama):
     manager = type(llama).init_continuous_batching(llama, GenerationConfig(**SAMPLE), **small_batches())
     manager.start()

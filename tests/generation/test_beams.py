@@ -124,7 +124,7 @@ def test_nan_is_reported(llama):
         llama.generate(PROMPT, **BEAMS, logits_processor=[lambda _, x: x * torch.nan], watermarking_config=TIED)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_flan_t5_is_marked_under_attach():
     name = "google/flan-t5-small"
     model, tokenizer = AutoModelForSeq2SeqLM.from_pretrained(name), AutoTokenizer.from_pretrained(name)

@@ -36,7 +36,6 @@ def one_by_one(model, watermark, prompts=PROMPTS, **sampling):
     return [model.generate(torch.tensor([ids]), **options)[0, len(ids) :].tolist() for ids in prompts]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", REPEATABLE.values(), ids=REPEATABLE)
 @pytest.mark.parametrize("settings", [{}, {"max_batch_tokens": 8}], ids=["whole", "chunked prefill"])
 def test_without_a_warm_up_it_gives_the_tokens_of_generate(llama, kind, settings):
@@ -44,7 +43,6 @@ def test_without_a_warm_up_it_gives_the_tokens_of_generate(llama, kind, settings
     assert batch(llama, watermark, **settings) == one_by_one(llama, watermark)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", REPEATABLE.values(), ids=REPEATABLE)
 def test_preempted_requests_go_on_with_the_same_tokens(llama, kind, monkeypatch):
     small_batches()
@@ -56,7 +54,6 @@ def test_preempted_requests_go_on_with_the_same_tokens(llama, kind, monkeypatch)
     assert resets
 
 
-@pytest.mark.slow
 def test_adaptive_contexts_depend_on_the_answer_alone_as_in_generate(llama):
     """A greedy request is the one that has both a warm-up and only one possible text."""
     watermark, greedy = Watermark(KEY, context_width="adaptive", near_ties=0.2), {"do_sample": False}
@@ -77,7 +74,6 @@ def test_a_preempted_request_does_not_warm_up_again(llama, earlier_output, is_ke
     assert step(torch.zeros(1, dtype=torch.long), logits, arguments).argmax(-1).equal(keyed) == is_keyed
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("managers_warmup", [None, 0])
 def test_a_request_has_its_own_warm_up_and_variety(llama, watermark, managers_warmup):
     scheme = watermark.scheme
@@ -94,7 +90,6 @@ def test_a_request_has_its_own_warm_up_and_variety(llama, watermark, managers_wa
     assert is_marked(watermark, [tokens["fixed"], tokens["default"]])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 def test_several_samples_of_a_request_differ_and_are_marked(llama, kind):
     watermark = Watermark(**kind)
@@ -103,7 +98,6 @@ def test_several_samples_of_a_request_differ_and_are_marked(llama, kind):
     assert is_marked(watermark, texts)
 
 
-@pytest.mark.slow
 def test_a_manager_heeds_each_requests_settings(llama, watermark):
     cold = Watermark(KEY, watermark.scheme, warmup_tokens=0)
     config = GenerationConfig(**SAMPLE, top_p=0.99, watermarking_config=cold)
@@ -125,7 +119,6 @@ def test_the_paged_cache_is_marked(llama, watermark):
     assert is_marked(watermark, llama.generate(torch.tensor([[5, 6, 7], [8, 9, 3]]), **SAMPLE, **options)[0, :, 3:])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prompt", "settings"),
     [([1, 2, 3, 7], {}), ([1, 2, 3, 7, 1, 2, 3, 7], {"warmup_tokens": 0})],
@@ -140,7 +133,6 @@ def test_steps_without_the_key_follow_the_model(watermark, prompt, settings):
     assert stats.chisquare(counts, 600 * chances.softmax(-1)).pvalue > 0.001
 
 
-@pytest.mark.slow
 def test_a_seed_repeats_a_run(llama, watermark):
     assert batch(llama, watermark, seed=1) == batch(llama, watermark, seed=1) != batch(llama, watermark, seed=2)
 
@@ -179,7 +171,7 @@ def test_the_device_step_is_one_graph_and_copies_nothing_to_the_host(llama, kind
         assert traffic.copies == []
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_compiled_decoding_gives_the_same_tokens(llama):
     watermark = Watermark(KEY, warmup_tokens=0)
     compiling = transformers.CompileConfig(backend="aot_eager", mode=None, dynamic=True)
@@ -218,7 +210,6 @@ def test_a_transformers_without_the_hooks_is_refused(llama, watermark, monkeypat
         llama.generate_batch(PROMPTS, GenerationConfig(**SAMPLE, watermarking_config=watermark))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("fault", [torch.nan, -torch.inf, MemoryError])
 def test_an_error_in_the_step_fails_one_request_and_spares_the_others(llama, fault, monkeypatch):
     watermark, choose, window = (

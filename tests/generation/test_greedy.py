@@ -88,7 +88,6 @@ def test_an_unmarked_row_keeps_its_greedy_settings():
     assert is_marked(Watermark(KEY), texts[:1]) and texts[1].equal(model.generate(PROMPT, **SAMPLE, top_k=1)[0])
 
 
-@pytest.mark.slow
 def test_a_batch_with_top_k_1_is_sampled_without_attach():
     config = GenerationConfig(do_sample=True, top_k=1, max_new_tokens=40, watermarking_config=Watermark(KEY))
     (result,) = tiny_model("llama", eos_token_id=500).generate_batch([[5]], config, **small_batches()).values()
@@ -207,7 +206,6 @@ def test_a_generator_inside_the_model_is_attached_but_the_models_own_calls_of_it
     assert "generate" not in vars(model.thinker)
 
 
-@pytest.mark.slow
 def test_the_language_model_of_blip_2_is_attached():
     model, _ = tiny_models.blip2()
     Watermark(KEY).attach(model)

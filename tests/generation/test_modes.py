@@ -12,7 +12,7 @@ import transformers
 from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM, AutoTokenizer, LogitsProcessorList
 
 from hf_watermark import Detector, Watermark
-from tests.helpers import KEY, WAYS, tiny_model
+from tests.helpers import KEY, SCHEMES, WAYS, tiny_model
 
 SAMPLE = {"do_sample": True, "min_new_tokens": 30, "max_new_tokens": 30}
 PROMPT = torch.tensor([[5, 6, 7, 8, 9, 5, 6, 7]])
@@ -226,7 +226,6 @@ def device_map_auto(mark, fixture):
 NOT_ATTACHABLE = {"pickled_and_copied", "reused_from_several_threads", "bart"}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in MODES if name not in NOT_ATTACHABLE])
 def test_an_attached_model_marks_and_accepts_its_own_text(name, request, monkeypatch):
     watermark, attached, call = Watermark(KEY), [], transformers.PreTrainedModel.__getattribute__
@@ -246,9 +245,12 @@ def test_an_attached_model_marks_and_accepts_its_own_text(name, request, monkeyp
     assert Detector(watermark, None).detect_ids(new, new != 0).is_watermarked.all()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("name", MODES)
-def test_the_text_is_marked(name, way, watermark, request):
+# No mode knows of the scheme, so each mode and each way meets both schemes, but not in every combination.
+CASES = [(name, way, SCHEMES[(m + w) % 2]) for m, name in enumerate(MODES) for w, way in enumerate(WAYS)]
+
+
+@pytest.mark.parametrize(("name", "way", "scheme"), CASES)
+def test_the_text_is_marked(name, way, scheme, request):
+    watermark = Watermark(KEY, scheme)
     new = MODES[name](WAYS[way](watermark), request.getfixturevalue)
     assert Detector(watermark, None).detect_ids(new, new != 0).is_watermarked.all()

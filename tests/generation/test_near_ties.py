@@ -138,6 +138,7 @@ def test_cold_below_moves_the_threshold(llama):
 
 
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
+@pytest.mark.full
 def test_a_greedy_request_gives_one_text_under_one_key(llama, kind):
     watermark = Watermark(**kind, near_ties=RATIO)
     texts = [
@@ -157,11 +158,11 @@ def test_samples_at_a_low_temperature_differ(llama, tied):
     assert len(generate(llama, **COOL, num_return_sequences=8, watermarking_config=tied).unique(dim=0)) == 8
 
 
-@pytest.mark.slow
 @both_ways
 @pytest.mark.parametrize(
     "sampling", [GREEDY["no sampling"], GREEDY["top-k 1"], COOL], ids=["greedy", "top-k 1", "cool"]
 )
+@pytest.mark.full
 def test_drafting_changes_no_token_and_a_perfect_draft_is_accepted(tied, way, sampling):
     target, perfect, poor = (tiny_model("llama", seed, eos_token_id=500) for seed in (0, 0, 1))
     perfect.generation_config.update(num_assistant_tokens=9, assistant_confidence_threshold=0)
@@ -227,14 +228,12 @@ def managed(model, config, requests, **settings):
     return [result.error or torch.tensor([result.generated_tokens]) for result in results]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("sampling", GREEDY.values(), ids=GREEDY)
 def test_a_greedy_batch_gives_the_tokens_of_generate_also_after_preemption(llama, tied, sampling):
     texts = managed(llama, sampling | {"watermarking_config": tied}, [{}] * 3, num_blocks=8, safety_margin=0.0)
     assert torch.cat(texts).equal(generate(llama, watermarking_config=tied).expand(3, -1))
 
 
-@pytest.mark.slow
 def test_cold_and_warm_requests_share_a_batch(llama, tied):
     config = {"do_sample": True, "temperature": 0.9, "top_k": 40, "top_p": 0.99, "suppress_tokens": list(range(200))}
     requests = [{}, {"top_k": 1}, {"temperature": 0.0}, {"temperature": 0.2, "top_k": 2}, {"temperature": 0.6}]
@@ -256,7 +255,6 @@ def test_cold_and_warm_requests_share_a_batch(llama, tied):
     assert RATIO - 1e-4 < ratios(llama, PROMPT, cool, 200).min() < 0.6
 
 
-@pytest.mark.slow
 def test_a_greedy_request_in_a_warm_batch_follows_the_policy(llama):
     config, plain = {"do_sample": True, "temperature": 0.9, "top_k": 40}, generate(llama)
 
@@ -289,7 +287,7 @@ def test_the_settings_are_stored_and_change_no_detection(tied, tokenizer, tmp_pa
     assert Detector.from_pretrained(tmp_path, near_ties=None).watermark == plain
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_command_takes_the_flag_the_variable_or_a_saved_detectors(cli, model_folder, monkeypatch):
     def write(*options):
         return cli("generate", "Hello", "--model", model_folder, "--temperature", 0, "--max-new-tokens", 60, *options)
@@ -307,7 +305,7 @@ def test_the_command_takes_the_flag_the_variable_or_a_saved_detectors(cli, model
     assert write()[0] == 2 and "HF_WATERMARK_NEAR_TIES must be" in write()[2]
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_evaluate_measures_near_ties(cli, model_folder):
     sizes = [
         "--texts",

@@ -134,9 +134,9 @@ def test_a_row_depends_neither_on_its_neighbours_nor_on_padding(llama, watermark
     assert torch.equal(batch[0], generate(llama, ids[:1], **mark)[0])
 
 
-@pytest.mark.slow
 @both_ways
 @pytest.mark.parametrize("drafting", ["none", "assistant", "lookup"])
+@pytest.mark.full
 def test_drafting_changes_no_token_and_the_scores_are_the_models(llama, watermark, way, drafting):
     options = {"assistant": {"assistant_model": tiny_model("llama", 1)}, "lookup": {"prompt_lookup_num_tokens": 3}}
     outputs = {"output_scores": True, "return_dict_in_generate": True, "temperature": 0.5, "top_k": 0}
@@ -300,7 +300,6 @@ def test_a_greedy_call_is_told_once_that_it_samples(llama, watermark, way):
     assert "do_sample=True" in message
 
 
-@pytest.mark.slow
 def test_whisper_is_told_that_it_needs_a_temperature(watermark):
     whisper = WhisperForConditionalGeneration.from_pretrained("openai/whisper-tiny")
     options = {"top_k": 2, "max_new_tokens": 9, "language": "en", "watermarking_config": watermark}
@@ -333,7 +332,7 @@ def test_tensors_of_the_wrong_shape_are_named(watermark, ids, scores):
         WatermarkProcessor(watermark)(torch.ones(ids, dtype=torch.long), torch.zeros(scores))
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_processor_that_lives_until_exit_leaves_no_traceback():
     script = f"""
 import torch

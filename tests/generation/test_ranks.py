@@ -10,7 +10,7 @@ from hf_watermark.generation import batch
 from tests.helpers import KEY, ROOT, is_marked, launcher, python, small_batches, tiny_model
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_two_real_processes(tmp_path):
     small_batches()
     tiny_model("llama").save_pretrained(tmp_path)

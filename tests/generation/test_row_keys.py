@@ -25,7 +25,6 @@ def new_tokens(model, watermark, count=None, **options):
     return model.generate(prompts * mask, attention_mask=mask, **SAMPLE | options, logits_processor=processors)[:, 6:]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("samples", [1, 3])
 def test_a_rows_tokens_are_those_of_its_key_alone(llama, samples):
     mixed = new_tokens(llama, MARKS, num_return_sequences=samples).split(samples)

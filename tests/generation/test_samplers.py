@@ -49,7 +49,6 @@ def test_the_fast_paths_give_the_plain_decoders_tokens(scheme, size, rows, sprea
     assert mark.scheme.decode(shifted, torch.arange(size), mark.noise(context)).tolist() == expected
 
 
-@pytest.mark.slow
 def test_over_keys_the_token_follows_the_model(scheme):
     logits = torch.tensor([[0.5, 0.25, 0, 0.15, 0.07, 0.03]]).log()
     context = torch.tensor([[1, 2, 3, 4]])
@@ -58,7 +57,6 @@ def test_over_keys_the_token_follows_the_model(scheme):
     assert stats.chisquare(np.delete(counts, 2), 4000 * np.array([0.5, 0.25, 0.15, 0.07, 0.03])).pvalue > 0.001
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
 def test_rare_tokens_come_out_as_often_as_they_should(scheme, dtype):
     logits = torch.tensor([0, -2, -torch.inf, -7, -9, -10.5] + [-14] * 26, dtype=dtype)
@@ -70,7 +68,6 @@ def test_rare_tokens_come_out_as_often_as_they_should(scheme, dtype):
     assert stats.chisquare(np.delete(counts, 2), np.delete(expected, 2)).pvalue > 0.001
 
 
-@pytest.mark.slow
 def test_marked_pivots_follow_the_alternative_law(scheme):
     probabilities = [0.6, 0.3, 0.1] if scheme == "gumbel" else [0.7] + [0.3 / 3000] * 3000
     sampler, context = SAMPLERS[scheme](KEY), torch.randint(10**6, (3000, 4))
@@ -95,7 +92,6 @@ def test_nan_is_found_wherever_it_lies_in_a_large_vocabulary(scheme, place, num_
         SAMPLERS[scheme](KEY).sample(logits, torch.ones(2, 4, dtype=torch.long))
 
 
-@pytest.mark.slow
 def test_a_compiled_decoding_loop_leaves_the_hash_uncompiled(scheme):
     sampler, compiler = SAMPLERS[scheme](KEY), Compiler()
 

@@ -42,7 +42,6 @@ def test_a_trainer_saves_no_key(tmp_path):
     assert config.watermarking_config == WATERMARK
 
 
-@pytest.mark.slow
 def test_torch_save_of_a_model_or_a_pipeline_writes_no_key(tokenizer, tmp_path):
     model = tiny_model("llama")
     model.generation_config.watermarking_config = WATERMARK

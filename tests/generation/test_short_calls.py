@@ -38,7 +38,6 @@ def test_a_text_of_many_calls_is_marked_nearly_throughout(llama, way, width, len
     assert share_keyed(watermark, ids[0, 4:]) > 0.75
 
 
-@pytest.mark.slow
 def test_so_is_a_text_of_many_requests_in_continuous_batching(llama):
     watermark, ids = Watermark(KEY), [5, 6, 7, 8]
     config = GenerationConfig(do_sample=True, top_k=50, max_new_tokens=200, watermarking_config=watermark)

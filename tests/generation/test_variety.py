@@ -22,7 +22,6 @@ def test_a_bad_variety_is_named(variety):
         Watermark(KEY, variety=variety)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gumbel", "inverse", "vllm", "sglang"])
 def test_samples_differ_after_a_forced_opening_and_are_marked(name):
     def allowed(_, ids):
@@ -39,7 +38,6 @@ def test_samples_differ_after_a_forced_opening_and_are_marked(name):
     assert is_marked(Watermark(**KINDS[name], variety=0), varied)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("variety", [0.04, 0.9])
 @pytest.mark.parametrize("name", ["gumbel", "inverse", "vllm two keys", "sglang"])
 def test_tokens_keep_their_probabilities_rare_ones_too(name, variety):
@@ -87,7 +85,7 @@ def test_every_path_gives_the_formulas_tokens(scheme, size, spread, forbidden, v
     assert mark.scheme.decode(shifted, torch.arange(size), noise).tolist() == expected
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_it_is_saved_with_a_detector_and_set_on_the_command_line(cli, model_folder):
     assert cli("save", "saved", "--tokenizer", model_folder, "--variety", 0.3, "--warmup-tokens", 0)[0] == 0
     assert Detector.from_pretrained("saved").watermark == Watermark(KEY, warmup_tokens=0, variety=0.3)

@@ -35,7 +35,6 @@ def test_what_a_peft_wrapper_gives_back_is_marked_until_removal(method):
     assert not is_marked(WATERMARK, model.generate(PROMPT, **SAMPLE))
 
 
-@pytest.mark.slow
 def test_the_model_inside_a_compiled_wrapper_is_marked(llama):
     wrapper = torch.compile(llama, backend="eager")
     with WATERMARK.attach(wrapper):
@@ -52,8 +51,8 @@ def test_the_attached_generate_acts_like_a_bound_method(llama):
     assert is_marked(WATERMARK, [llama.generate(PROMPT, **SAMPLE)[0], method.__func__(other, PROMPT, **SAMPLE)[0]])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("way", ["attach", *WAYS])
+@pytest.mark.full
 def test_generate_can_be_compiled(llama, way):
     torch.compiler.reset()
     options = {} if way == "attach" and WATERMARK.attach(llama) else WAYS[way](WATERMARK)
@@ -89,7 +88,6 @@ def freeze(request):
         gc.freeze()
 
 
-@pytest.mark.slow
 def test_a_manager_that_was_made_before_marks_once_it_is_started(llama, freeze):
     manager = llama.init_continuous_batching(GenerationConfig(**SAMPLE), **small_batches())
     freeze()
@@ -105,7 +103,6 @@ def test_a_manager_that_was_warmed_up_before_refuses_until_removal(llama):
     assert not is_marked(WATERMARK, [answer(manager)])
 
 
-@pytest.mark.slow
 def test_a_running_manager_is_noticed(llama, freeze):
     with llama.continuous_batching_context_manager(**small_batches()):
         freeze()
@@ -122,7 +119,7 @@ def test_continuous_batching_is_refused_before_5_11(llama, monkeypatch):
         llama.generate_batch([[5]], GenerationConfig(**SAMPLE, watermarking_config=WATERMARK), **sizes)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_langchain_marks_with_attach_and_drops_the_option(model, tokenizer):
     langchain = pytest.importorskip("langchain_huggingface")
     options = {"do_sample": True, "min_new_tokens": 60, "max_new_tokens": 60, "return_full_text": False}
@@ -153,7 +150,6 @@ CALLS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 def test_greedy_calls_are_sampled_refused_or_left_unmarked(llama, call):
     plain, watermark = call(llama, **GREEDY), Watermark(KEY)
@@ -170,7 +166,6 @@ def test_greedy_calls_are_sampled_refused_or_left_unmarked(llama, call):
         assert is_marked(watermark, [call(llama, **GREEDY)])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "narrowing"),
     [(name, narrowing) for name in CALLS for narrowing in ({"top_k": 1}, {"temperature": 1e-6})]
@@ -178,6 +173,7 @@ def test_greedy_calls_are_sampled_refused_or_left_unmarked(llama, call):
     + [("generate", {"temperature": 0.0})],
     ids=str,
 )
+@pytest.mark.full
 def test_attach_takes_for_greedy_what_the_servers_do(llama, name, narrowing):
     call = CALLS[name]
     plain, watermark = call(llama, **GREEDY), Watermark(KEY)

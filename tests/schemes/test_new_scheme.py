@@ -45,7 +45,6 @@ def test_it_marks_in_generate(toy, top_k):
     assert Detector(toy, None).detect_ids(ids).is_watermarked.all()
 
 
-@pytest.mark.slow
 def test_every_way_of_detecting_uses_its_pivot(toy, tokenizer, model):
     text = words(tokenizer, 60, toy)
     ids = tokenizer(text)["input_ids"]
@@ -61,7 +60,6 @@ def test_every_way_of_detecting_uses_its_pivot(toy, tokenizer, model):
     assert efficiency_rate("optimal", 0.2, scheme="toy") == efficiency_rate("optimal", 0.2)
 
 
-@pytest.mark.slow
 def test_it_is_saved_and_used_from_the_command_line(toy, tokenizer, cli, tmp_path):
     Detector(toy, tokenizer).save_pretrained("detector")
     (tmp_path / "text.txt").write_text(words(tokenizer, 60, toy))

@@ -74,7 +74,7 @@ def test_a_key_from_the_environment_cannot_be_reloaded(deploy, monkeypatch, caps
     assert "cannot change while the server runs" in capsys.readouterr().err
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_saved_detector_must_follow_the_key_and_keep_its_settings(deploy, tmp_path, capsys):
     tokenizer = AutoTokenizer.from_pretrained(GPT2)
     Detector(Watermark(KEY), tokenizer).save_pretrained("saved")

@@ -14,7 +14,6 @@ from tests.tail_reference import CASES, null_pivots
 ALL_RULES = [(scheme, rule) for scheme, own in schemes.SCHEMES.items() for rule in own.rules]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("length", [1, 2, 10, 60])
 @pytest.mark.parametrize("name", CASES)
 def test_the_false_positive_rate_is_alpha_far_into_the_tail(name, length):

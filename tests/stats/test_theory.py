@@ -58,7 +58,6 @@ def test_rates_match_scipys_integrals_of_the_papers_formulas(delta, rates):
     assert [efficiency_rate(rule, delta) for rule in RULES] == pytest.approx(rates, rel=5e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("delta", [0.001, 0.01, 0.05, 0.17756, 0.3, 0.45, 0.55, 0.66, 0.8, 0.9, 0.97])
 def test_the_optimal_rule_leads(delta):
     others = [efficiency_rate(rule, delta) for rule in (*RULES[1:], torch.square, score_function())]
@@ -78,7 +77,6 @@ def test_rates_hold_where_delta_is_large():
     assert efficiency_rate("negative", 0.8, scheme="inverse") == math.inf
 
 
-@pytest.mark.slow
 def test_aaronson_and_log_cross_where_the_paper_says():
     crossing = optimize.brentq(
         lambda d: efficiency_rate("aaronson", d) - efficiency_rate("log", d), 0.1, 0.3, xtol=1e-7
@@ -128,7 +126,6 @@ def test_least_favorable_distributions():
     assert least_favorable_distribution(2 / 3) == pytest.approx([1 / 3] * 3)
 
 
-@pytest.mark.slow
 def test_delta_follows_the_top_probabilities():
     assert choose_delta([0.89] * 50 + [1.0] * 50) == 0.1
     assert choose_delta([0.3] * 10, scheme="inverse") == 0.5

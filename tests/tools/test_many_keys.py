@@ -45,7 +45,6 @@ def names(cli, *arguments):
     return [result["name"] for result in parse_jsonl(out)]
 
 
-@pytest.mark.slow
 def test_several_key_files_and_a_keyring_name_the_key(cli, files, model_folder):
     both = ["texts.jsonl", "--key-file", "ring/old.key", "--key-file", "ring/new.key"]
     expected = ["ring/old.key", None, None, "ring/new.key"]
@@ -63,7 +62,7 @@ def test_several_key_files_and_a_keyring_name_the_key(cli, files, model_folder):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_generate_and_keygen_derive(cli, files, model_folder):
     assert cli("keygen", "--derive", "globex", "-o", "globex.key")[0] == 0
     assert Path("globex.key").read_text() == derive_key(KEY, "globex") + "\n"
@@ -78,7 +77,6 @@ def test_generate_and_keygen_derive(cli, files, model_folder):
     assert found == [line["name"] for line in written] == ["globex", "7", "<acme>", "7", "7", "7", "7"]
 
 
-@pytest.mark.slow
 def test_resuming_notices_a_changed_ring(cli, files, monkeypatch):
     command = ["detect", "texts.jsonl", "--keyring", "ring/ring.toml", "-o", "out.csv"]
     with monkeypatch.context() as patch:

@@ -218,6 +218,7 @@ def test_a_datasets_other_columns_are_not_decoded(detector):
     assert dataset.map(detector.detect_table, batched=True).features["picture"] == features["picture"]
 
 
+@pytest.mark.full
 def test_the_caches_fingerprint_follows_the_key_and_the_settings(tokenizer, detector):
     others = [
         Detector(Watermark(KEY), tokenizer, **one) for one in ({"alpha": 0.01}, {"repair": False}, {"ignore": "A"})
@@ -242,7 +243,7 @@ def test_no_secret_goes_into_the_caches_fast_hash(detector, monkeypatch):
     assert not any(secret in value or KEY.encode() in value for value in hashed)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_later_process_finds_the_cache_again():
     code = f"""
 from datasets.fingerprint import Hasher

@@ -98,9 +98,10 @@ _LISTS_KEPT = 8192
 
 
 class GreenListKey(TransformersKey):
-    """The green list (Kirchenbauer et al., 2023): a seed permutes the vocabulary, whose start is green."""
+    """The green list (Kirchenbauer et al., 2023): a seed permutes the vocabulary, whose start is green.
 
-    """With a share γ of green tokens, a green token's uniform is 1 − γ / 2, and any other's (1 − γ) / 2."""
+    With a share γ of green tokens, a green token's uniform is 1 − γ / 2, and any other's (1 − γ) / 2.
+    """
 
     name, only_scheme, config_class = "green-list", "green-list", "WatermarkingConfig"
     defaults: ClassVar = {"greenlist_ratio": 0.25, "bias": 2.0, "seeding_scheme": "lefthash", "context_width": 1}

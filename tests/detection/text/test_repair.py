@@ -66,7 +66,6 @@ def test_latin_letters_in_russian_are_look_alikes_too(read):
     assert read(swapping("асеору", "aceopy")(UNDAMAGED["Russian"]))[1].text == UNDAMAGED["Russian"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 def test_every_format_and_a_helper_model_repair_unless_told_not_to(tokenizer, model, kind):
     watermark = Watermark(**kind)
@@ -89,7 +88,6 @@ def test_the_p_value_is_the_least_over_the_readings_weights(tokenizer, read):
     assert Detector(watermark, tokenizer).detect(text).p_value == pytest.approx(min(expected, 1))
 
 
-@pytest.mark.slow
 def test_alpha_holds_on_damaged_text_over_many_keys(tokenizer):
     text = DAMAGE["disguise mixture"](curly(PROSE[:160]))
     detectors = (Detector(Watermark(f"{KEY}{n}"), tokenizer, "aaronson", alpha=0.2) for n in range(500))
@@ -163,7 +161,7 @@ for unit in units:
 """
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_hostile_input_ends_where_quadratic_work_would_take_hours():
     python("-c", HOSTILE)
 

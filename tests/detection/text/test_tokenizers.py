@@ -78,8 +78,8 @@ def written(tokenizer, watermark):
     return ids[0].tolist()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", BACKENDS)
+@pytest.mark.full
 def test_each_backend_detects_locates_and_is_saved(name, tmp_path):
     tokenizer, watermark = BACKENDS[name](tmp_path), Watermark(KEY)
     text, filler = (tokenizer.decode(written(tokenizer, mark)) for mark in (watermark, Watermark(KEY + "2")))
@@ -93,13 +93,11 @@ def test_each_backend_detects_locates_and_is_saved(name, tmp_path):
     assert Detector(watermark, tokenizer, "contextual").detect(text).p_value < 1e-15
 
 
-@pytest.mark.slow
 def test_spellings_keep_the_space_before_a_word_in_every_vocabulary(splitter):
     text, spellings = "The harbour's 12 antidisestablishmentarians, at last.", splitter.spellings()
     assert "".join(spellings[id_] for id_ in splitter.split([text])[0].ids).strip() == text
 
 
-@pytest.mark.slow
 def test_another_threads_truncation_does_not_reach_us_nor_ours_theirs(monkeypatch):
     tokenizer = AutoTokenizer.from_pretrained(GPT2)
     text, detector = words(tokenizer, 50, Watermark(KEY)), Detector(Watermark(KEY), tokenizer)
@@ -111,7 +109,6 @@ def test_another_threads_truncation_does_not_reach_us_nor_ours_theirs(monkeypatc
     assert tokenizer.backend_tokenizer.truncation["max_length"] == 7
 
 
-@pytest.mark.slow
 def test_a_changed_tokenizer_is_copied_again(tokenizer):
     own, text = copy.deepcopy(tokenizer), "one two three four five <my marker> six"
     before = Detector(Watermark(KEY), own).detect(text)
@@ -138,7 +135,6 @@ RUNS = st.tuples(
 )
 
 
-@pytest.mark.slow
 @given(st.lists(RUNS, max_size=12), st.sampled_from([900, 2500]))
 def test_pieces_give_the_ids_and_offsets_of_one_call(splitter, runs, size):
     text = "".join(unit * count for unit, count in runs)
@@ -165,7 +161,6 @@ def test_offsets_are_the_tokenizers_own(splitter, pieces):
     assert tokens.offsets(np.arange(len(ids))).tolist() == offsets.tolist()
 
 
-@pytest.mark.slow
 def test_a_token_that_swallows_spaces_does_not_shift_offsets():
     tokenizer = AutoTokenizer.from_pretrained(GPT2)
     tokenizer.add_tokens([transformers.AddedToken("<é>", lstrip=True)])
@@ -186,8 +181,8 @@ def test_the_shortcut_for_byte_level_offsets_is_taken_and_right(tokenizer, text,
     assert [*map(tuple, tokens.offsets(np.arange(len(expected))).tolist())] == expected
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("name", "sampling"), [(GPT2, "dropout"), ("google/flan-t5-small", "alpha")])
+@pytest.mark.full
 def test_a_tokenizer_that_splits_at_random_gives_the_plain_ones_verdicts(name, sampling, tokenizer, tmp_path):
     plain, random = (AutoTokenizer.from_pretrained(name) for _ in range(2))
     if not hasattr(random.backend_tokenizer.model, sampling):
@@ -207,11 +202,11 @@ def test_a_sentencepiece_tokenizer_that_samples_is_refused():
         Detector(Watermark(KEY), sampling)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wrong_class", "name"),
     [("LlamaTokenizer", "HuggingFaceTB/SmolLM2-135M-Instruct"), ("GPT2Tokenizer", "google/flan-t5-small")],
 )
+@pytest.mark.full
 def test_a_tokenizer_of_another_familys_class_is_refused_and_the_advice_works(wrong_class, name):
     with pytest.raises(ValueError, match=r"mangles plain text.*LlamaTokenizer.*PreTrainedTokenizerFast"):
         Detector(Watermark(KEY), getattr(transformers, wrong_class).from_pretrained(name))

@@ -21,7 +21,7 @@ from hf_watermark.generation.step import Contexts, choose_tokens, last_ids
 from tests.generation.kernels import compiling, launches
 from tests.helpers import KEY, ROOT, SCHEMES, chosen, only_ties, python, tiny_model, words
 
-pytestmark = pytest.mark.filterwarnings("error:The watermark's kernels")
+pytestmark = [pytest.mark.full, pytest.mark.filterwarnings("error:The watermark's kernels")]
 
 
 @contextmanager
@@ -42,7 +42,6 @@ def test_aes_gives_the_standards_vector(device):
     assert macs(device, [bytes(range(32))], block[None, None]).tobytes().hex() == "8ea2b7ca516745bfeafc49904b496089"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("width", "count"), [(1, 1), (4, 70), (7, 3), (9, 2)])
 def test_aes_with_a_key_a_row_is_cryptographys_cbc_mac(device, width, count):
     generator = np.random.default_rng(width)
@@ -53,7 +52,6 @@ def test_aes_with_a_key_a_row_is_cryptographys_cbc_mac(device, width, count):
             assert Cipher(algorithms.AES(key), modes.CBC(bytes(16))).encryptor().update(message)[-16:] == mac.tobytes()
 
 
-@pytest.mark.slow
 def test_the_golden_vectors(device):
     page = (ROOT / "docs/format.md").read_text("utf-8")
     vectors = re.findall(r"^\| (\w+) \| (\d+) \| ([\d ]+) \| (\d+) \| `(\w+)` \| `(\w+)` \| ([\d.]+) \|$", page, re.M)
@@ -90,7 +88,6 @@ def test_the_noise_is_scipys_and_its_estimate_is_well_within_the_margin(device, 
     assert np.abs(estimates.cpu().numpy() + np.log(-special.log_ndtr(z))).max() < gumbel._MARGIN.value / 4
 
 
-@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     scheme=st.sampled_from(SCHEMES),
@@ -118,7 +115,6 @@ def test_the_tokens_are_the_references(
     assert step.scores.cpu().equal(torch.full((2, size), -torch.inf, dtype=dtype).scatter_(1, expected[:, None], 0))
 
 
-@pytest.mark.slow
 def test_each_row_has_its_own_variety(device, watermark):
     mark, logits, (windows, fresh) = (
         mark_of(watermark),
@@ -139,7 +135,6 @@ def test_each_row_has_its_own_variety(device, watermark):
     assert by_kernel.tokens.tolist() == on_cpu.tokens.tolist() == plain.tolist() == alone
 
 
-@pytest.mark.slow
 def test_close_calls_between_blocks_and_a_second_round_of_buckets(device, watermark):
     mark, windows, size = mark_of(watermark), torch.randint(2**31, (3, 4)), 9000
     with torch_code():
@@ -149,7 +144,6 @@ def test_close_calls_between_blocks_and_a_second_round_of_buckets(device, waterm
     assert chosen(mark, logits.to(device), windows.to(device)).cpu().equal(expected)
 
 
-@pytest.mark.slow
 def test_logits_may_lie_beyond_2_to_the_31(device, watermark, tmp_path):
     length = 2**31 + 2000
     if device.type == "cpu":  # A sparse file takes no memory.
@@ -162,7 +156,6 @@ def test_logits_may_lie_beyond_2_to_the_31(device, watermark, tmp_path):
         assert chosen(mark, logits, windows).equal(chosen(mark, logits.contiguous(), windows))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("near_ties", "top_k"), [(None, 50), (0.2, 1)])
 def test_generate_gives_the_references_tokens_with_padding_repeats_and_a_key_a_row(device, near_ties, top_k):
     model = tiny_model("llama", vocab_size=6, eos_token_id=None).to(device)
@@ -186,7 +179,6 @@ def test_generate_gives_the_references_tokens_with_padding_repeats_and_a_key_a_r
     assert len(made) > 9 * 8
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("value", "cause"), [(torch.nan, "Row 1 .* NaN"), (-torch.inf, "Row 1 has no allowed token")])
 def test_a_fault_in_the_last_step_is_reported_before_the_call_ends(device, watermark, value, cause):
     def spoil(ids, scores):
@@ -201,7 +193,6 @@ def test_a_fault_in_the_last_step_is_reported_before_the_call_ends(device, water
         WatermarkProcessor(watermark)(prompts, spoil(None, torch.zeros(2, 50, device=device)))
 
 
-@pytest.mark.slow
 def test_detection_hashes_on_the_device(device, watermark, tokenizer, monkeypatch):
     ids, name = torch.randint(1000, (3, 30)), "b"
     with torch_code():
@@ -213,7 +204,6 @@ def test_detection_hashes_on_the_device(device, watermark, tokenizer, monkeypatc
     assert Keyring.derived(KEY, ["a", name, "c"], tokenizer, device=device).detect(text).name == name
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "most_launches", "most_bytes"), [("gumbel", 4, 2.3), ("inverse", 10, 10)])
 def test_a_step_keeps_to_its_launches_and_bytes(device, scheme, most_launches, most_bytes):
     chooser = Chooser(mark_of(Watermark(KEY, scheme)), prompt_length=1)
@@ -225,7 +215,6 @@ def test_a_step_keeps_to_its_launches_and_bytes(device, scheme, most_launches, m
     assert device.type == "cuda" or 2 * logits.nbytes <= cost.moved_bytes <= most_bytes * logits.nbytes
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("fault", [lambda *_: 1 / 0, lambda *given: gumbel.decode(*given)])
 def test_a_kernel_that_fails_or_differs_is_replaced_with_one_warning(device, monkeypatch, fault):
     monkeypatch.setattr(gpu, "_is_sound", {})
@@ -247,7 +236,6 @@ def test_the_switch_turns_the_kernels_off(device):
     assert made == []
 
 
-@pytest.mark.slow
 def test_every_kernel_compiles_for_sm_80_and_sm_90(monkeypatch):
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     lines = python("-m", "tests.generation.kernels.compiling", cwd=ROOT).stdout.splitlines()

@@ -15,6 +15,7 @@ from tests.helpers import KEY
 
 # A request: its text, the length of its prompt, and how many of its last tokens are drafts.
 REQUEST = st.tuples(st.lists(st.integers(0, 2), min_size=1, max_size=14), st.integers(1, 6), st.integers(0, 3))
+pytestmark = pytest.mark.full
 
 
 def table_batch(mark, tensors, device="cpu"):
@@ -96,7 +97,6 @@ def test_a_greedy_requests_contexts_are_those_of_generate_and_the_others_stay(de
                 assert (found.ids[row].tolist(), found.variety[row].item()) == (expected[0].tolist(), expected[1])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "most_launches"), [("gumbel", 4), ("inverse", 10)])
 def test_the_step_checks_itself_and_keeps_to_its_launches(device, scheme, most_launches, monkeypatch):
     mark, (tensors, _) = mark_of(Watermark(KEY, scheme)), batch_of([([1, 2, 0, 1], 1, 1), ([2], 1, 0)])

@@ -23,7 +23,6 @@ from tests.helpers import FIXTURES, KEY, MARKUP, human_texts, words, write_jsonl
 
 API_KEY = "sk-the-secret-of-the-endpoint"
 LENGTH = 110
-pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(autouse=True)

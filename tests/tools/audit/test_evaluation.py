@@ -14,7 +14,7 @@ from hf_watermark.tools.audit.simulation import Simulation, simulate
 from hf_watermark.tools.audit.texts import TextSource
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_simulated_error_rates_match_a_direct_simulation():
     results = simulate(Simulation(texts=600, length=25), [0.1])
     for rule, by_length in results["type_1_error"]["inverse"].items():
@@ -28,7 +28,7 @@ def test_simulated_error_rates_match_a_direct_simulation():
     assert results["power"]["b=0.1"]["gumbel"]["aaronson"]["25"] == pytest.approx(expected, abs=0.06)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_simulate_writes_json_and_plots(cli):
     assert cli("simulate", "--quick", "--texts", 20, "--length", 12)[0] == 0
     assert set(json.loads(Path("simulation/simulation.json").read_text())["power"]["b=0.5"]) == {"gumbel", "inverse"}
@@ -45,7 +45,7 @@ def test_without_matplotlib_the_install_command_is_given(cli, monkeypatch):
     assert 'pip install ".[plot]"' in err
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_evaluate_reports_caches_and_feeds_a_card(cli, model_folder, monkeypatch):
     sizes = ["--texts", 10, "--max-new-tokens", 50, "--keys", 3, "--context-width", 4, "--context-width", "adaptive"]
     command = ["evaluate", "--model", model_folder, *sizes, "--cache-dir", "cache"]
@@ -84,7 +84,6 @@ def test_the_users_own_settings_are_studied_first_and_once():
     assert first == own and own not in others and Candidate("inverse", 1, "negative") in others
 
 
-@pytest.mark.slow
 def test_answers_may_end_early_and_long_prompts_leave_what_room_there_is(model_folder, tmp_path):
     def lengths(prompt, length, ends):
         source = TextSource(str(model_folder), [prompt] * 4, Sampling(), length, cache=tmp_path)
@@ -95,7 +94,6 @@ def test_answers_may_end_early_and_long_prompts_leave_what_room_there_is(model_f
     assert lengths(" a" * (256 - 25), 300, 50_256).tolist() == [25] * 4
 
 
-@pytest.mark.slow
 def test_the_perplexity_is_that_of_each_answer_with_its_end(model, model_folder, tokenizer, tmp_path):
     source = TextSource(str(model_folder), ["Say yes"] * 5, Sampling(), 12, cache=tmp_path)
     source.model.generation_config.eos_token_id = list(range(0, 50_257, 8))

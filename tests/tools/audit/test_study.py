@@ -52,8 +52,8 @@ def test_edits_touch_the_stated_share_of_words_in_any_script(pieces, share):
     assert count(edits.replaced(text, Random(0), share, ["new"])) == left
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["gumbel", "vllm two keys", "sglang", "green list", "synthid"])
+@pytest.mark.full
 def test_random_keys_flag_the_share_alpha(kind, tokenizer):
     of_transformers = {
         "green list": (WatermarkingConfig(hashing_key=2**25 + 1), {"vocab_size": 50257}),
@@ -70,7 +70,7 @@ def test_random_keys_flag_the_share_alpha(kind, tokenizer):
     assert stats.binomtest(random_keys["found"], 100 * count, 0.2).pvalue > 0.001
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_few_false_alarms_are_no_watermark_and_a_weak_mark_is_one(tokenizer):
     results = results_of(Detector(Watermark(KEY), tokenizer, alpha=0.05), human_texts(60, 300))
     assert results["found"]["all"]["found"] > 0 and results["result"] == "not found under this key"
@@ -81,7 +81,6 @@ def test_a_few_false_alarms_are_no_watermark_and_a_weak_mark_is_one(tokenizer):
     assert results_of(detector, ["Yes.", "No, thank you."])["result"] == "too little text to tell"
 
 
-@pytest.mark.slow
 def test_the_length_needed_is_that_from_which_detect_finds_nine_in_ten(tokenizer):
     texts = [words(tokenizer, 80, None, seed) + words(tokenizer, 70, Watermark(KEY), seed) for seed in range(10)]
     detector, found = Detector(Watermark(KEY), tokenizer), {}

@@ -94,7 +94,7 @@ def prompts_of_marked_run(cli, monkeypatch, folder):
     return seen
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_mistrals_tokenizer_encodes_the_chat_itself(cli, monkeypatch, tmp_path):
     folder = tmp_path / "mistral"
     tiny_model("mistral", vocab_size=131_072).save_pretrained(folder)
@@ -105,7 +105,6 @@ def test_mistrals_tokenizer_encodes_the_chat_itself(cli, monkeypatch, tmp_path):
     assert tokenizer.convert_tokens_to_ids("[INST]") in expected
 
 
-@pytest.mark.slow
 def test_a_vision_model_gets_its_processors_template_and_the_text_in_parts(cli, monkeypatch, tmp_path, tokenizer):
     folder, sizes = tmp_path / "llava", {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
     text = {"model_type": "llama", "vocab_size": 50_257, "intermediate_size": 16, **sizes}

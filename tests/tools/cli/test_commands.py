@@ -16,7 +16,6 @@ from hf_watermark.tools.cli.app import app
 from tests.helpers import KEY, as_in_a_row, parse_jsonl, python, words, write_jsonl
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("arguments", [["--help"], ["keygen"], ["detect", "--help"]])
 def test_help_and_keygen_do_not_import_torch(arguments):
     done = python("-X", "importtime", "-m", "hf_watermark", *arguments)
@@ -34,7 +33,6 @@ def test_help_explains_every_option_and_ends_with_an_example_that_parses(cli, na
     assert [option.name for option in command.params if not (option.hidden or option.help)] == []
 
 
-@pytest.mark.slow
 def test_keygen_makes_new_keys_in_private_files_and_replaces_none(cli):
     assert len({cli("keygen")[1] for _ in range(3)}) == 3
     _, out, err = cli("keygen", "--output", "my.key")
@@ -46,8 +44,8 @@ def test_keygen_makes_new_keys_in_private_files_and_replaces_none(cli):
     assert Path("my.key").read_text().strip() == key
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("mark", [[], ["--scheme", "inverse"], ["--format", "vllm"], ["--format", "sglang"]])
+@pytest.mark.full
 def test_generated_text_is_detected_from_standard_input(cli, model_folder, monkeypatch, mark):
     monkeypatch.setenv("HF_WATERMARK_KEY", "8154726390271645")
     command = ["generate", "--model", model_folder, "Hello", "--max-new-tokens", 70, "--seed", 1, *mark]
@@ -57,7 +55,6 @@ def test_generated_text_is_detected_from_standard_input(cli, model_folder, monke
     assert "Watermark found" in cli("detect", "--tokenizer", model_folder, *mark)[1]
 
 
-@pytest.mark.slow
 def test_verdicts_in_words_and_as_json(cli, model_folder, tokenizer):
     texts = {"a.txt": words(tokenizer, 60, Watermark(KEY)), "b.txt": words(tokenizer, 60), "c.txt": "Hi."}
     for name, text in texts.items():
@@ -97,7 +94,6 @@ def test_locate_gives_offsets_into_the_file(cli, model_folder, tokenizer):
     assert (span["start"], span["end"]) == pytest.approx((len(before), len(before + passage)), abs=30)
 
 
-@pytest.mark.slow
 def test_a_file_of_prompts_keeps_its_ids_and_survives_a_bad_one(cli, model_folder):
     prompts = ["Hello", "word " * 300, "", "A longer prompt than the first"]
     write_jsonl("prompts.jsonl", [{"id": f"p{n}", "prompt": prompt} for n, prompt in enumerate(prompts)])
@@ -113,7 +109,6 @@ def test_a_file_of_prompts_keeps_its_ids_and_survives_a_bad_one(cli, model_folde
     ]
 
 
-@pytest.mark.slow
 def test_a_calibrated_detector_is_saved_and_used(cli, model_folder, tokenizer):
     options = ["--model", model_folder, "--texts", 6, "--max-new-tokens", 20, "--cache-dir", "cache"]
     assert cli("calibrate", "first", *options)[0] == 0
@@ -177,7 +172,6 @@ def count_calls(monkeypatch, owner, name):
     return calls
 
 
-@pytest.mark.slow
 def test_generating_for_a_saved_detector_checks_the_key_once(cli, model_folder, monkeypatch):
     cli("save", "saved", "--tokenizer", model_folder)
     calls = count_calls(monkeypatch, hashlib, "scrypt")
@@ -185,7 +179,6 @@ def test_generating_for_a_saved_detector_checks_the_key_once(cli, model_folder, 
     assert len(calls) == 1
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("command", ["detect", "locate"])
 def test_a_report_changes_no_result_and_scores_nothing_again(cli, model_folder, tokenizer, monkeypatch, command):
     Path("a.txt").write_text(words(tokenizer, 60, Watermark(KEY)))
@@ -196,7 +189,6 @@ def test_a_report_changes_no_result_and_scores_nothing_again(cli, model_folder, 
     assert len(calls) == 1
 
 
-@pytest.mark.slow
 def test_a_resumed_run_reports_on_every_text(cli, model_folder, tokenizer, monkeypatch):
     write_jsonl("a.jsonl", [{"id": f"essay {n}", "text": words(tokenizer, 30, seed=n)} for n in range(40)])
     command = ["detect", "--model", model_folder, "a.jsonl", "-o", "out.jsonl", "--html", "page.html"]

@@ -60,7 +60,7 @@ def test_an_audit_writes_no_report_that_calls_such_answers_unmarked(cli, model_f
     assert (status, "--context-width adaptive" in err, Path("audit").exists()) == (2, True, False)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_human_text_fits_other_settings_no_more_often_than_their_share_of_alpha(tokenizer, monkeypatch):
     monkeypatch.setattr(detecting, "_LARGEST_ALPHA", 1)
     sample, fits = detecting.TextSample(), 0

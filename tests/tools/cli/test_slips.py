@@ -16,7 +16,6 @@ def everything():
     return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [
@@ -56,7 +55,6 @@ def test_a_file_on_standard_input_is_safe_and_earlier_results_in_a_folder_are_no
         assert "also an input" in cli(*command, "-o", "a.txt")[2]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.jsonl", "a.csv"])
 def test_a_wrong_field_stops_early_and_leaves_nothing(cli, model_folder, name):
     write_jsonl("a.jsonl", [{"body": "Words"}] * 8000)
@@ -133,7 +131,6 @@ def test_the_version_standard_input_and_ids_are_shown_plainly(cli, model_folder,
     )
 
 
-@pytest.mark.slow
 def test_private_is_never_uploaded_in_public(hub, tokenizer):
     detector = Detector(Watermark(KEY), tokenizer)
     detector.push_to_hub("team/open")

@@ -34,7 +34,6 @@ def test_a_passage_in_a_long_essay_stands_out(cli, model_folder, tokenizer):
     assert (out + err).count("does not show that a person wrote") == 1
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 def test_ignored_wording_is_not_scored_wherever_it_stands(tokenizer, model, kind):
     watermark = Watermark(**kind)
@@ -50,7 +49,6 @@ def test_ignored_wording_is_not_scored_wherever_it_stands(tokenizer, model, kind
     assert ignoring.detect(form + words(tokenizer, 60, watermark, seed=3)).is_watermarked
 
 
-@pytest.mark.slow
 def test_a_corpus_notices_a_shared_form_until_it_is_ignored(cli, model_folder, tokenizer):
     # A marked form stands for the unluckiest key.
     form = words(tokenizer, 60, Watermark(KEY))

@@ -81,7 +81,6 @@ def essays(cli, model_folder, tokenizer):
     return Path("page.html").resolve().as_uri()
 
 
-@pytest.mark.slow
 def test_a_class_opens_with_an_overview_that_leads_to_each_find_and_back(essays, screen):
     screen.get(essays)
     assert shown(screen, "#counts li") == ["2 found", "26 not found", "1 too short", "1 not read"]
@@ -109,7 +108,6 @@ def test_a_class_opens_with_an_overview_that_leads_to_each_find_and_back(essays,
     assert accessibility_faults(screen) == {}
 
 
-@pytest.mark.slow
 def test_only_finds_are_coloured_until_the_switch_is_on_and_print_keeps_colours_and_notes(essays, browser):
     browser.get(essays)
     whole, passage, *clean = styles(browser, ".verdict", "borderLeftColor")
@@ -128,7 +126,6 @@ def test_only_finds_are_coloured_until_the_switch_is_on_and_print_keeps_colours_
     assert NO_COLOUR not in styles(browser, by_chance, "backgroundColor")
 
 
-@pytest.mark.slow
 def test_thousands_of_inputs_are_all_counted_and_the_page_says_what_it_leaves_out(
     cli, model_folder, tokenizer, browser
 ):

@@ -22,7 +22,6 @@ def corpus(tokenizer, tmp_path):
     return make
 
 
-@pytest.mark.slow
 def test_results_keep_their_order_and_places_and_bad_records_get_a_line(cli, model_folder, corpus):
     Path("data/deep").mkdir(parents=True)
     Path("data/a.jsonl").write_text(corpus(5).read_text() + 'broken\n\n{"text": "No id."}\n')
@@ -59,7 +58,6 @@ def test_an_output_is_replaced_only_when_asked_and_never_by_two_runs(cli, model_
     assert cli(*command, "--overwrite")[0] == 0
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("ending", [".jsonl", ".csv"])
 def test_a_stopped_run_goes_on_only_as_it_began(cli, model_folder, corpus, monkeypatch, ending):
     source, output = corpus(1200), Path(f"out{ending}")
@@ -90,7 +88,7 @@ def test_a_stopped_run_goes_on_only_as_it_began(cli, model_folder, corpus, monke
     assert output.read_bytes() == Path(f"whole{ending}").read_bytes()
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_killed_process_loses_and_doubles_nothing(cli, model_folder, corpus):
     cli("save", "saved", "--tokenizer", model_folder)
     command, output = ["detect", "--detector", "saved", corpus(20_000), "--output", "out.jsonl"], Path("out.jsonl")
@@ -106,8 +104,8 @@ def shares(done):
     return [int(count) for _, count in sorted(re.findall(r"Process (\d) of 2 did (\d+) records", done.stderr))]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("name", "count"), [("torchrun", 1), ("torchrun", 1101), ("accelerate", 7)])
+@pytest.mark.full
 def test_two_processes_share_detection_and_agree_with_one(cli, model_folder, corpus, name, count):
     cli("save", "saved", "--tokenizer", model_folder)  # It starts without importing transformers.
     command = ["detect", "--detector", "saved", corpus(count), "--output"]
@@ -119,7 +117,7 @@ def test_two_processes_share_detection_and_agree_with_one(cli, model_folder, cor
     assert Path("two.jsonl").read_text() == Path("one.jsonl").read_text()
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_two_nodes_with_other_keys_and_inputs_both_stop_and_say_so(cli, model_folder, corpus):
     lines, launch, nodes = corpus(24).read_text().splitlines(keepends=True), launcher("accelerate"), []
     for rank, key in enumerate([KEY, KEY[::-1]]):
@@ -141,8 +139,8 @@ def test_two_nodes_with_other_keys_and_inputs_both_stop_and_say_so(cli, model_fo
     assert list(Path().glob("*/out*")) == []
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["torchrun", "accelerate"])
+@pytest.mark.full
 def test_two_processes_share_generation(cli, model_folder, name):
     Path("prompts.txt").write_text("Hello\n" * 5)
     command = ["generate", "--model", model_folder, "--prompts", "prompts.txt", "--max-new-tokens", 50, "--seed", 0]

@@ -150,7 +150,7 @@ def lying_zip():
     return bytes(content)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_bombs_are_refused_under_caps_on_memory_and_time(tmp_path):
     zeros = gzip.compress(bytes(2**24))
     directory = zipped({"a": b""})
@@ -180,8 +180,8 @@ print(json.dumps({str(one): [*Corpus([(str(one), one)], Layout())][-1].error for
     assert all("the limit of" in error for error in errors.values()), errors
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("pack", "bytes_a_member"), [(tarred, 20), (zipped, 1200)])
+@pytest.mark.full
 def test_memory_holds_no_more_than_a_zip_files_list(pack, bytes_a_member, tmp_path):
     peaks = []
     for count in (200, 2000):
@@ -216,7 +216,6 @@ def stopped(cli, monkeypatch, command, batches):
         assert cli(*command)[0] == 2
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("output", ["out.jsonl", "out.csv"])
 @pytest.mark.parametrize("batches", [2, 5])
 def test_a_run_goes_on_inside_an_archive(cli, model_folder, monkeypatch, output, batches):
@@ -228,7 +227,6 @@ def test_a_run_goes_on_inside_an_archive(cli, model_folder, monkeypatch, output,
     assert Path(output).read_bytes() == Path(f"whole-{output}").read_bytes()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", [*PACKERS, "a.mbox"])
 def test_any_damage_gives_records_or_a_clear_error(name):
     generator = random.Random(name)

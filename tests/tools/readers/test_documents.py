@@ -150,7 +150,6 @@ def test_nothing_in_a_document_or_beside_it_is_fetched_or_run(read, tmp_path, mo
     assert not Path("ran").exists()
 
 
-@pytest.mark.slow
 def test_a_reader_that_hangs_or_crashes_costs_one_document(read):
     with pytest.raises(ValueError, match="limit of 1 seconds"):
         isolation._ask((Call(time.sleep, 99),), 1)

@@ -96,7 +96,6 @@ def test_a_full_temporary_folder_is_not_blamed_on_the_archive(monkeypatch):
     assert small.text == "Few"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_leaves_no_temporary_file(model_folder, number):
     with tempfile.TemporaryDirectory() as scratch:

@@ -42,7 +42,6 @@ def told(record):
     return " ".join(note.text for note in record.notes)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", SAVED)
 def test_a_saved_text_keeps_its_evidence(detector, name):
     written = "\n\n".join(TEXT.split("\n\n")[:2]) if "short" in name else TEXT
@@ -183,7 +182,6 @@ def test_a_notebook_has_its_cells_and_outputs():
     assert record.text == "# A head\nWords\n\nprint(1)\n\nPrinted\n\n\n<Figure>" and "pictures" in told(record)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in SAVED if "-" not in name])
 def test_any_damage_gives_records_or_a_clear_error(name):
     generator = random.Random(name)

@@ -74,7 +74,7 @@ def test_mailmans_archives(name, sender, count):
     assert texts_of(name, b"".join(messages)) == [body.strip()] * count
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_picture_of_100_mib_costs_neither_the_body_nor_a_large_attachment():
     picture = b"\x89PNG" + random.Random(0).randbytes(2**20) * 100
     head = b"Content-Type: %s\nContent-Disposition: attachment\nContent-Transfer-Encoding: base64\n\n"

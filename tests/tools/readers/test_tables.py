@@ -210,7 +210,7 @@ with open_corpus(sys.argv[1:], Layout(encoding="utf-8")) as corpus:
 """
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_bombs_are_refused_under_a_cap_on_memory_and_time(tmp_path):
     block = b"\n" * 2**22
     for ending, pack in PACKERS.items():

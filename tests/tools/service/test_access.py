@@ -23,7 +23,6 @@ CLAIMS = {
 }
 
 
-@pytest.mark.slow
 def test_the_public_gets_the_verdict_alone_and_experts_the_figures(service, marked):
     client = service([TOKEN], public=True)
     public, expert = ask(client, marked).json(), ask(client, marked, **EXPERT).json()
@@ -54,7 +53,6 @@ def test_metrics_are_for_experts(service, marked):
     assert 'hf_watermark_requests_total{status="200"} 1.0' in metrics
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("headers", "status"),
     [

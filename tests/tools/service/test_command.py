@@ -49,7 +49,7 @@ def test_a_port_in_use_is_named(cli):
     assert (status, "in use" in err) == (2, True)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_nothing_is_kept_a_proxy_is_believed_and_stopping_finishes_requests(model_folder, marked, tmp_path):
     (tmp_path / "tokens").write_text(TOKEN)
     options = "--port 0 --token-file tokens --public --rate-limit 2 --trusted-proxy 127.0.0.1 --signing-key signing.key"

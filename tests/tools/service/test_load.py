@@ -35,7 +35,6 @@ def test_a_full_queue_is_refused_at_once_and_large_requests_leave_room(service):
         assert ask(client, "Words").status_code == 200
 
 
-@pytest.mark.slow
 def test_a_body_that_never_comes_gives_up_its_place(service):
     client = service(queue=1, seconds=1)
     with let_in(client, 11) as connection:
@@ -43,7 +42,6 @@ def test_a_body_that_never_comes_gives_up_its_place(service):
     assert ask(client, "Words").status_code == 200
 
 
-@pytest.mark.slow
 def test_a_document_that_overwhelms_its_reader_costs_that_request_only(service, marked):
     client = service()
     with ThreadPoolExecutor() as pool:
@@ -98,7 +96,6 @@ def test_a_failure_does_not_log_the_text(service, monkeypatch, caplog):
     assert "private words" not in caplog.text + response.text
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "body",
     [
@@ -127,8 +124,8 @@ def test_powershells_json_and_a_monitors_head_are_answered(service):
     assert client.head("/healthz").status_code == 200
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("headers", [{}, EXPERT], ids=["public", "expert"])
+@pytest.mark.full
 def test_generated_requests_get_only_documented_answers(service, headers):
     import schemathesis
     from schemathesis.specs.openapi import checks

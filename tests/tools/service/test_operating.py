@@ -76,7 +76,6 @@ def test_a_bad_text_among_many_gets_its_own_error(service, marked, monkeypatch, 
     assert "KeyError" in caplog.text and "Private" not in response.text + caplog.text
 
 
-@pytest.mark.slow
 def test_a_prompt_reaches_the_helper_and_the_receipt(service, chat_tokenizer, model, marked):
     detector, prompt = Detector(Watermark(KEY), chat_tokenizer, model=model), [{"role": "user", "content": "Why?"}]
     client = service(detector=detector)
@@ -105,7 +104,7 @@ def test_the_key_is_refused_as_a_token(cli, model_folder, monkeypatch):
     assert status == 2 and "is the watermark's key" in err
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_sighup_reloads_and_keeps_what_works(tmp_path, model_folder, tokenizer, marked):
     tokens, other = tmp_path / "tokens", {"Authorization": f"Bearer {TOKEN}2"}
     for path, content in {tokens: TOKEN, tmp_path / "a.key": KEY, tmp_path / "b.key": KEY + "2"}.items():
@@ -138,7 +137,7 @@ def test_sighup_reloads_and_keeps_what_works(tmp_path, model_folder, tokenizer, 
             process.terminate()
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_sighup_during_the_start_reloads_once_the_service_is_up(tmp_path, model_folder):
     (tokens := tmp_path / "tokens").write_text(TOKEN)
     options = ["--tokenizer", model_folder, "--token-file", tokens, "--signing-key", tmp_path / "new.key", "--port=0"]
@@ -156,7 +155,6 @@ def test_sighup_during_the_start_reloads_once_the_service_is_up(tmp_path, model_
             process.terminate()
 
 
-@pytest.mark.slow
 def test_a_reload_frees_the_helper_that_it_replaces(tokenizer, tmp_path):
     helpers, told = [], queue.SimpleQueue()
 

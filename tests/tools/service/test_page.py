@@ -154,7 +154,6 @@ def test_a_proxys_own_limit_is_put_in_words(browser, service):
     assert "too large" in page.outcome()
 
 
-@pytest.mark.slow
 def test_each_error_is_in_view_beside_its_cause_with_what_to_do(screen, service, marked):
     page = Page(screen, service([TOKEN], max_characters=2000))
 
@@ -195,7 +194,6 @@ def test_the_page_gives_up_on_a_service_that_hangs(screen, service, monkeypatch)
         release.set()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("way", ["dropped first", "dropped last", "dropped together", "pasted"])
 def test_a_receipt_is_offered_for_checking_and_not_scored(screen, service, marked, way):
     client = service(public=True)
@@ -220,7 +218,6 @@ def test_a_receipt_is_offered_for_checking_and_not_scored(screen, service, marke
     assert "found a watermark of Acme <i>" in page["#explanation"][0] and page[".downloads a"] == ["Print this result"]
 
 
-@pytest.mark.slow
 def test_a_revoked_key_stands_out_in_a_verdict_and_on_an_earlier_receipt(
     screen, service, marked, model_folder, tmp_path
 ):
@@ -239,7 +236,6 @@ def test_a_revoked_key_stands_out_in_a_verdict_and_on_an_earlier_receipt(
     assert is_in_view(screen, "#warning")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("public", [False, True])
 def test_the_first_printed_sheet_says_who_when_what_and_what_is_not_proved(browser, service, tokenizer, marked, public):
     page = Page(browser, service(public=public))
@@ -252,7 +248,6 @@ def test_the_first_printed_sheet_says_who_when_what_and_what_is_not_proved(brows
     assert re.search(r"On \d+ \w+ 20\d\d at \d\d:\d\d:\d\d \w+", printed)
 
 
-@pytest.mark.slow
 def test_the_receipt_of_a_file_near_the_limit_is_verified(browser, service, tmp_path):
     client = service()
     (tmp_path / "a.eml").write_bytes(mail := documents.mail("Words", attached={"a.png": b"\x89PNG" + bytes(7_700_000)}))

@@ -9,8 +9,8 @@ from tests.helpers import ROOT
 from tests.nginx import nginx_with
 from tests.tools.service.helpers import EXPERT, TOKEN, ask, claims_of, upload
 
-pytestmark = pytest.mark.slow
 EXAMPLE = (ROOT / "examples" / "deploy" / "nginx.conf").read_text()
+pytestmark = pytest.mark.full
 
 
 @pytest.fixture

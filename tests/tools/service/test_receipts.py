@@ -62,7 +62,6 @@ def test_files_are_verified_as_people_save_them(cli, receipt):
             assert (status, "found the text too short to say" in out) == (0, True)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "cause"),
     [(TEXT + ".", "another text"), ("", "another text"), (TEXT + "\n", "line"), (TEXT.replace("\n", "\r\n"), "line")],
@@ -99,7 +98,6 @@ def test_forged_receipts_are_refused(cli, receipt):
         assert cli(*VERIFY)[:2] == (1, "")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("change", ["restart", "replace", "name the old key", "name the old set"])
 def test_receipts_outlive_the_signing_key(cli, receipt, change):
     old = SigningKeys.open(Path("signing.key"))
@@ -157,7 +155,6 @@ def test_an_old_receipt_that_found_nothing_says_what_it_cannot_show(service, tmp
         assert words_ in verify(client, signed, TEXT.encode())["verdict"]
 
 
-@pytest.mark.slow
 def test_the_largest_file_and_the_largest_receipt_can_be_verified(service, tmp_path):
     client = service()
     content = documents.mail("Words", attached={"a.png": b"\x89PNG" + bytes(7_750_000)})

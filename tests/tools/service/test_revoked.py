@@ -46,7 +46,6 @@ def test_results_say_which_entry_and_whether_it_is_revoked(ring, texts):
     assert (ring.detect("Words").entry, ring.detect("Words").revoked) == (None, False)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("command", ["detect", "locate"])
 def test_the_terminal_the_rows_and_the_report_say_so(ring, texts, cli, command):
     for text, is_revoked in zip(texts, (True, False), strict=True):
@@ -57,7 +56,6 @@ def test_the_terminal_the_rows_and_the_report_say_so(ring, texts, cli, command):
         assert parse_jsonl(cli(*options, "--json")[1])[0]["revoked"] == is_revoked
 
 
-@pytest.mark.slow
 def test_the_public_learns_of_it_but_no_name(ring, texts, service, cli):
     client = service([TOKEN], public=True, detector=ring)
     reply = ask(client, texts[0])
@@ -74,7 +72,6 @@ def test_the_public_learns_of_it_but_no_name(ring, texts, service, cli):
     assert WARNING in cli("verify", "reply", "text", "--jwks", "keys")[1]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("lengths", [(70, 200), (200, 70)])
 def test_with_passages_of_two_keys_the_warning_names_the_revoked_one(ring, tokenizer, service, cli, lengths):
     old, new = Watermark(derive_key(KEY, "café")), Watermark(derive_key(KEY + "2", "acme"))
@@ -89,7 +86,6 @@ def test_with_passages_of_two_keys_the_warning_names_the_revoked_one(ring, token
     assert reply["verdict"].startswith("Watermark found, but it has been revoked") == (lengths[0] > lengths[1])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("public", [False, True])
 def test_a_receipt_from_before_the_revocation_draws_a_warning(ring, texts, tokenizer, service, cli, public):
     Path("before.toml").write_text(Path("ring.toml").read_text().replace("revoked = true", ""))

@@ -28,7 +28,6 @@ def test_a_mark_with_adaptive_contexts_is_found(service, tokenizer):
     assert [reply["is_watermarked"] for reply in replies] == [True, False]
 
 
-@pytest.mark.slow
 def test_a_keyring_names_each_passages_key(service, tokenizer):
     marks = {"new": Watermark(KEY), "old": Watermark(KEY + "2", "inverse"), "idle": Watermark(KEY + "3")}
     ring = Keyring({name: Detector(mark, tokenizer) for name, mark in marks.items()}, alpha=0.001)
@@ -42,7 +41,6 @@ def test_a_keyring_names_each_passages_key(service, tokenizer):
     assert ask(client, words(tokenizer, 90)).json()["name"] is None
 
 
-@pytest.mark.slow
 def test_the_detectors_identity_follows_its_key_and_settings(service, tokenizer, monkeypatch):
     def identity(key, **settings):
         return KeySet.digest(Detector(Watermark(key), tokenizer, **settings).__wrapped__)
@@ -55,7 +53,6 @@ def test_the_detectors_identity_follows_its_key_and_settings(service, tokenizer,
     assert identity(KEY) != served
 
 
-@pytest.mark.slow
 def test_a_saved_stream_is_joined_whether_it_is_uploaded_or_pasted(service, marked):
     client, events = service(), streams.as_events(streams.responses(marked))
     assert upload(client, "answer.txt", events.encode()).json()["extracted_text"] == marked
@@ -76,7 +73,6 @@ def test_uploads_are_read_and_hashed_as_sent(service, marked):
         assert claims_of(reply, client)["content_sha256"] == hashlib.sha256(content).hexdigest()
 
 
-@pytest.mark.slow
 def test_attachments_and_archives_are_read_and_what_is_not_is_named(service, tokenizer, marked):
     client, clean = service([TOKEN], public=True), words(tokenizer, 60)
     inside = {"a.txt": clean, "b.docx": documents.docx(marked), "c.csv": "text\nOne", "d.pdf": b"%PDF-1.4 nothing"}
@@ -100,7 +96,7 @@ def test_attachments_and_archives_are_read_and_what_is_not_is_named(service, tok
         assert upload(client, name, content).json()["is_watermarked"]
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_files_of_an_archive_share_alpha(service, tokenizer):
     detector = Detector(Watermark(KEY), tokenizer, alpha=0.2)
     client, texts = service(detector=detector), [words(tokenizer, 40, seed=seed) for seed in range(600)]
@@ -140,7 +136,6 @@ def test_office_files_are_read(service, name):
     assert reply["extracted_text"].startswith("In the realm of linguistic diversity")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "content", "cause"),
     [
@@ -160,8 +155,8 @@ def test_a_file_that_cannot_be_read_gets_its_cause_and_no_verdict(service, name,
     assert "--" not in response.text
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.full
 def test_the_service_the_command_and_analyze_agree_near_the_threshold(service, cli, model_folder, tokenizer, size):
     for number in range(size):
         Path(str(number)).write_text(KEY + "!" * number)
