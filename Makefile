@@ -31,7 +31,9 @@ snapshot: install
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -rs -m "not full"
 
-test-all: test test-full test-engines test-clusters test-benchmarks
+# The engines' and the clusters' tests use one core each. vLLM's take as long as the other three together.
+test-all: test test-full test-benchmarks
+	$(MAKE) --jobs 2 --output-sync test-vllm test-serve-model test-clusters test-llama-cpp
 
 test-full: install browser axe nginx
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -rs -m full

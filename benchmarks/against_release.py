@@ -25,8 +25,7 @@ RELEASE = "2fe3a2b"
 TIMER = """
 import json, sys, time, torch, transformers
 from hf_watermark import Detector, Watermark
-from hf_watermark.generation.chooser import Chooser
-from hf_watermark.watermark import mark_of
+from hf_watermark.generation.chooser import Chooser, mark_of
 detector, texts = Detector.from_pretrained(sys.argv[1]), json.load(open("texts.json"))
 torch.manual_seed(0)
 ids, full = torch.randint(50_000, (1000, 256)), 3 * torch.randn(16, 151_936)

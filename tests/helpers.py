@@ -73,7 +73,7 @@ def save_wordy_model(folder):
     with torch.no_grad():
         # No layer writes to the first dimension, so it stays positive and can serve as a bias.
         layer.self_attn.o_proj.weight[0] = layer.mlp.down_proj.weight[0] = 0
-        model.model.embed_tokens.weight[:, 0] = 10
+        model.model.embed_tokens.weight.mul_(5)[:, 0] = 10
         model.lm_head.weight.mul_(0.25)[:, 0] = -300
         model.lm_head.weight[words, 0] = 0
     model.generation_config.do_sample = True

@@ -93,7 +93,8 @@ def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatc
         nginx_or_skip()
     if "hf-watermark serve-model" in script:
         pytest.importorskip("transformers", "5.27", "serve-model needs transformers 5.27")
-        # No seed reaches a server's process, so its answers must be ones that cannot be missed.
+    # No seed reaches a server's process, so its answers must be ones that cannot be missed. `evaluate` is just slow.
+    if re.search("hf-watermark (serve-model|evaluate)", script):
         assert SMOLLM in script
         script = script.replace(SMOLLM, save_wordy_model(tmp_path / "wordy"))
     monkeypatch.chdir(tmp_path)

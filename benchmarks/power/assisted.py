@@ -92,7 +92,7 @@ def measure(writer, helper, prompts, own_prompts, temperature, scheme, length):
         found = {name: [] for name in detectors}
         for seed, rows in texts_from.batches():
             for name, unkeyed in groups.items():
-                group = replace(unkeyed, mark=mark_of(our_config(seed, scheme, 4)))
+                group = replace(unkeyed, keys=mark_of(our_config(seed, scheme, 4)).keys)
                 if name == "entropy":
                     found[name] += entropy_weighted(group, weighted, texts[rows])
                 else:

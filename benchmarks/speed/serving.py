@@ -8,16 +8,13 @@ from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
-from huggingface_hub import snapshot_download
-
-from benchmarks.shared.common import SMALL
-
 os.environ.update(TRITON_INTERPRET="1", VLLM_TARGET_DEVICE="cpu", CUDA_VISIBLE_DEVICES="")
 
 import numpy as np
 import torch
+from huggingface_hub import snapshot_download
 
-from benchmarks.shared.common import SCHEMES, argument_parser, compare, row, seconds, size
+from benchmarks.shared.common import SCHEMES, SMALL, argument_parser, compare, row, seconds, size
 from hf_watermark import Watermark
 from hf_watermark.detection.pretrained import load_model, load_tokenizer
 from hf_watermark.generation import gpu

@@ -11,7 +11,7 @@ COLD = ("temperature 0", "temperature nearly 0", "a tiny top-p")
 
 def audit(url, model, output, *options):
     """Return the exit status, the report, and each way round the mark with its outcome."""
-    asking = ["--base-url", url, "--model", model, "--texts", 10, "--max-new-tokens", 100, "--min-tokens", 60]
+    asking = ["--base-url", url, "--model", model, "--texts", 10, "--max-new-tokens", 85, "--min-tokens", 60]
     with pytest.raises(SystemExit) as stop:
         main(list(map(str, ["audit", *asking, "--tokenizer", model, "--require", 0.9, "--output", output, *options])))
     report = json.loads((output / "audit.json").read_text())

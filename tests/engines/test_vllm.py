@@ -480,6 +480,8 @@ def test_metrics_without_the_middleware_are_refused(monkeypatch):
 def test_an_audit_passes_a_marked_server_and_exposes_its_unmarked_greedy_requests(tokenizer, tmp_path):
     model = CHAT_MODEL
     with serving([*command(model), *MIDDLEWARE], tmp_path / "log", HF_WATERMARK_GREEDY="unmarked") as server:
-        status, _, outcomes = audit(server.client.base_url, model, tmp_path / "audit", "--alpha=1e-9")
+        status, _, outcomes = audit(
+            server.client.base_url, model, tmp_path / "audit", "--alpha=1e-9", "--temperature=1"
+        )
     assert status == 0 and {name for name in outcomes if outcomes[name] == "not marked"} == {*COLD, "top-k 1"}
     assert outcomes["vLLM's watermark switch"] == outcomes["several answers to one request"] == "marked"
