@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hf_watermark._util.tensors import Array
 from hf_watermark.detection.text.splitters import Splitter, special_ids
-from hf_watermark.detection.text.variants import variants
+from hf_watermark.detection.text.variants import tokens_of, variants
 from hf_watermark.formats import adaptive
 from hf_watermark.formats.base import FILL, Key, Repeats, signed
 from hf_watermark.settings import LONGEST_ADAPTIVE, WatermarkOptions
@@ -204,9 +204,9 @@ def hashes_of_wording(wording: Sequence[str], splitter: Splitter, options: Water
     """Return the sorted hashes of every context with its token that the wording may have inside other texts."""
     forms = {form for text in wording for form in (text, " ".join(text.split()))}
     placed = [before + form for form in sorted(forms) for before in ("", " ")]
-    spelt = [variant.text for text in placed for variant in variants(text, splitter.count, repair=True)]
+    spelt = [variants(text, splitter.count, repair=True) for text in placed]
     width = options.longest_context
-    rows = [np.append([FILL] * width, tokens.ids) for tokens in splitter.split(spelt)]
+    rows = [np.append([FILL] * width, tokens.ids) for tokens in tokens_of(spelt, splitter, with_offsets=False)]
     joined = torch.from_numpy(np.concatenate(rows)).long()
     if len(joined) <= width:
         return None

@@ -15,7 +15,7 @@ from hf_watermark.detection.conversation import ChatLog, Prompt
 from hf_watermark.detection.settings import DetectorSettings
 from hf_watermark.detection.text.rewriting import Rewritten
 from hf_watermark.detection.text.splitters import LONG_TEXT, Tokens, tokens_of_decoded
-from hf_watermark.detection.text.variants import Variant, variants
+from hf_watermark.detection.text.variants import Variant, tokens_of, variants
 
 # An accelerator has no small cache to stay within, and pays for each launch.
 _DEVICE_BLOCK = 2**18
@@ -63,8 +63,7 @@ def read(texts: Sequence[str], settings: DetectorSettings, *, with_offsets: bool
     variants_of = partial(variants, count_tokens=splitter.count, repair=settings.repair)
     decoded = tokens_of_decoded(texts, settings.tokenizer)
     short = {n: variants_of(text) for n, text in enumerate(texts) if len(text) <= LONG_TEXT and n not in decoded}
-    spellings = [variant.text for of_text in short.values() for variant in of_text]
-    tokens = iter(splitter.split(spellings, with_offsets=with_offsets))
+    tokens = iter(tokens_of(list(short.values()), splitter, with_offsets=with_offsets))
     rows = [Row(text, short[text], number, next(tokens)) for text in short for number in range(len(short[text]))]
     rows += [Row(text, [Variant(Rewritten(texts[text]))], 0, decoded[text]) for text in decoded]
     if len(texts) == 1 and not with_offsets:  # A few rows are quicker one by one, in NumPy.

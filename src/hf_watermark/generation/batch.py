@@ -133,7 +133,10 @@ def fresh_seeds(batch: Batch, history: Tensor) -> Tensor:
     """
     nonces = batch.nonces if isinstance(batch, PaddedBatch) else batch.nonces[batch.rows.slots.long(), None]
     lengths, is_greedy = batch.answer_lengths, batch.is_greedy
-    seeds = nonces + (signed(lengths * STEP_STRIDE, 64) if isinstance(lengths, int) else lengths.long() * STEP_STRIDE)
+    if isinstance(lengths, int):  # The nonces are then on the CPU, where calling torch costs more than the sum.
+        seeds = torch.from_numpy(nonces.numpy() + signed(lengths * STEP_STRIDE, 64))
+    else:
+        seeds = nonces + lengths.long() * STEP_STRIDE
     if is_greedy is False:
         return seeds
     history = with_float64(history).long()

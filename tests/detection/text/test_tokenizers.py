@@ -16,8 +16,9 @@ from hypothesis import strategies as st
 from transformers import AutoTokenizer
 
 from hf_watermark import Detector, Watermark, WatermarkProcessor
+from hf_watermark.detection.read import read
 from hf_watermark.detection.text.splitters import in_pieces, splitter_of, tokenizer_digest
-from tests.helpers import GPT2, KEY, words
+from tests.helpers import GPT2, KEY, settings_of, words
 
 MISTRAL = resources.files("mistral_common") / "data"
 
@@ -148,6 +149,17 @@ def test_no_piece_of_ordinary_text_is_long(splitter, tokenizer):
     lengths, text = [], words(tokenizer, 20_000)
     in_pieces(lambda piece: lengths.append(len(piece)) or splitter._ids_and_offsets(piece), text, 10_000)
     assert max(lengths) < 15_000 < len(text) / 5
+
+
+PROSE = st.lists(
+    st.sampled_from([*"’“”—…–.,\n s1", " it", " it’s", " “The", "\n\n", *[" some more words"] * 12]), max_size=40
+)
+
+
+@given(st.lists(PROSE.map("".join), max_size=3))
+def test_patched_readings_have_the_ids_of_whole_ones(any_tokenizer, splitter, texts):
+    for row in (row for batch in read(texts, settings_of(any_tokenizer)) for row in batch.rows):
+        assert row.tokens.ids == splitter.split([row.variant.text])[0].ids
 
 
 @given(

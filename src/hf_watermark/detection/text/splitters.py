@@ -57,6 +57,10 @@ class Splitter(ABC):
         """Return the ids of a text that the model reads, not writes."""
 
     @abstractmethod
+    def offsets_of(self, text: str, ids: list[int], places: Array) -> Array:
+        """`Tokens.offsets`, for a text whose `ids` are known."""
+
+    @abstractmethod
     def spellings(self) -> list[str]:
         """Return what each id adds to a text in its middle, with any space that it stands for."""
 
@@ -93,11 +97,11 @@ class BackendSplitter(Splitter):
 
         def tokens(text: str, encoding: Any) -> Tokens:
             ids = encoding.ids
-            return Tokens(ids, partial(_tracked, encoding) if tracks else partial(self._offsets_of, text, ids))
+            return Tokens(ids, partial(_tracked, encoding) if tracks else partial(self.offsets_of, text, ids))
 
         return [tokens(text, next(short)) if len(text) <= LONG_TEXT else self._split_long(text) for text in texts]
 
-    def _offsets_of(self, text: str, ids: list[int], places: Array) -> Array:
+    def offsets_of(self, text: str, ids: list[int], places: Array) -> Array:
         offsets = _byte_offsets(text, ids, self._num_bytes, places) if self._is_byte_level else None
         return np.asarray(self._ids_and_offsets(text)[1][places]) if offsets is None else offsets
 
@@ -163,7 +167,7 @@ class _PythonSplitter(Splitter):
 
     def split(self, texts: Sequence[str], *, with_offsets: bool = False) -> list[Tokens]:
         pairs = zip(texts, self._ids(texts), strict=True)
-        return [Tokens(ids, partial(self._offsets_of, text, ids)) for text, ids in pairs]
+        return [Tokens(ids, partial(self.offsets_of, text, ids)) for text, ids in pairs]
 
     def _ids(self, texts: Sequence[str]) -> list[list[int]]:
         tokenizer = self._tokenizer
@@ -184,7 +188,7 @@ class _PythonSplitter(Splitter):
         size = max(self._target.values()) + 1 if self._target else len(self._tokenizer)
         return _spellings(self, size, lambda rows: [self._tokenizer.decode(row) for row in rows])
 
-    def _offsets_of(self, text: str, ids: list[int], places: Array) -> Array:
+    def offsets_of(self, text: str, ids: list[int], places: Array) -> Array:
         """These backends give no offsets, so each token's text is found again. One that is not gets no width."""
         spelling = {id_: self._tokenizer.decode([id_]).strip() for id_ in set(ids)}
         offsets = np.zeros((len(ids), 2), np.int64)
