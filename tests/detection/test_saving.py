@@ -112,10 +112,11 @@ def test_cards_have_metadata_and_settings(saved):
     card = ModelCard.load(saved / "README.md")
     assert card.data.library_name == "hf-watermark"
     assert "| `context_width` | 3 |" in card.text
+    assert "near_ties" not in card.text and "cold_below" not in card.text
     for scheme in ("gumbel", "inverse"):
         published = ModelCard.load(ROOT / "model_cards" / f"gpt2-{scheme}.md")
         assert scheme in published.data.tags
-        assert "| marked texts found |" in published.text
+        assert "| answers found |" in published.text
 
 
 @pytest.mark.full
