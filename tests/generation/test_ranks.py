@@ -1,6 +1,8 @@
 """Ranks that share a sequence choose the same tokens, and all others stay independent."""
 
 import json
+from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import torch
@@ -35,3 +37,13 @@ def test_data_parallel_wrappers_are_told_what_to_attach_to():
     for wrapper in (torch.nn.DataParallel(tiny_model("llama")), distributed.__new__(distributed)):
         with pytest.raises(TypeError, match=r"Attach to its \.module"):
             Watermark(KEY).attach(wrapper)
+
+
+def test_the_shared_nonce_lies_on_the_ranks_own_gpu(monkeypatch):
+    model, places = torch.nn.Module(), []
+    model.parameters = lambda: [SimpleNamespace(device=torch.device(name)) for name in ("cpu", "cuda:3")]
+    monkeypatch.setattr(batch, "_groups_sharing", lambda _: [("cuda", None)])
+    monkeypatch.setattr(batch, "distributed", mock.Mock())
+    monkeypatch.setattr(torch, "tensor", lambda nonce, device: places.append(device) or nonce)
+    batch.fresh_nonce(model)
+    assert places == [torch.device("cuda:3")]

@@ -207,8 +207,10 @@ def fresh_nonce(model: object = None, seed: int | None = None) -> int:
         )
     if not (is_distributed and isinstance(model, nn.Module)):
         return nonce
-    for device, group in _groups_sharing(model):
-        shared = torch.tensor(nonce, device=device)
+    for device_type, group in _groups_sharing(model):
+        # In a new thread, such as a streamer's, a bare "cuda" would be device 0 on every rank.
+        devices = (weight.device for weight in model.parameters())
+        shared = torch.tensor(nonce, device=next((one for one in devices if one.type == device_type), device_type))
         distributed.broadcast(shared, distributed.get_global_rank(group, 0), group)
         nonce = int(shared)
     return nonce
