@@ -4,12 +4,15 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import pytest
+import torch.distributed.nn
 from filelock import FileLock
 
 from hf_watermark import Watermark
 from hf_watermark.detection import pipeline
+from hf_watermark.tools.corpus.runner import join_processes
 from tests.helpers import KEY, launcher, parse_jsonl, python, words, write_jsonl
 
 
@@ -170,3 +173,20 @@ def test_no_thread_of_the_process_group_outlives_a_run(tmp_path):
         )
         == 2
     )
+
+
+def test_more_processes_than_gpus_share_them_and_wait_for_hours_over_gloo(monkeypatch):
+    for name, value in {"WORLD_SIZE": "4", "RANK": "3", "LOCAL_RANK": "3"}.items():
+        monkeypatch.setenv(name, value)
+    group = dict.fromkeys(("init_process_group", "destroy_process_group"), mock.DEFAULT)
+    with (
+        mock.patch.multiple(
+            torch.cuda, is_available=lambda: True, device_count=lambda: 2, set_device=mock.DEFAULT
+        ) as cuda,
+        mock.patch.multiple(torch.distributed, get_rank=lambda: 3, **group) as joined,
+        join_processes() as processes,
+    ):
+        assert (processes.rank, processes.size, processes.device) == (3, 4, "cuda:1")
+    cuda["set_device"].assert_called_once_with("cuda:1")
+    call = joined["init_process_group"].call_args
+    assert call.args == ("gloo",) and call.kwargs["timeout"].total_seconds() > 10 * 3600

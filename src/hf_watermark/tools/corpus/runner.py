@@ -11,6 +11,7 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -27,6 +28,8 @@ from hf_watermark.tools.readers.records import Record, Records
 T = TypeVar("T")
 
 _MOST_NAMED = 8
+# One process may be busy with a large file while the others wait. One that is killed ends their wait at once.
+_LONGEST_WAIT = timedelta(days=1)
 
 
 @dataclass(frozen=True)
@@ -46,9 +49,11 @@ class Processes:
         if self.size == 1:
             return [value]
 
-        from accelerate.utils import gather_object
+        from torch import distributed
 
-        return list(gather_object([value]))
+        values = [value] * self.size
+        distributed.all_gather_object(values, value)
+        return values
 
     def collect(self, values: list[T]) -> list[T]:
         """Return all processes' values to the leading one, and none to the others. All must call this together."""
@@ -72,14 +77,15 @@ def join_processes() -> Iterator[Processes]:
     # Imported later, by transformers, this module would hold the group in its default arguments. The group's threads
     # would then outlive it, and one that still frees a tensor while Python shuts down aborts the process.
     import torch.distributed.nn
-    from accelerate import PartialState
 
-    # Without a GPU, and without `cpu=True`, every process is told that it is the only one.
-    state = PartialState(cpu=not torch.cuda.is_available())
-    if state.num_processes != expected:
-        raise ValueError(f"{expected} processes were started, but accelerate joined {state.num_processes}.")
-    yield Processes(state.process_index, state.num_processes, str(state.device))
-    state.destroy_process_group()
+    device = "cpu"
+    if torch.cuda.is_available():
+        device = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
+        torch.cuda.set_device(device)
+    # Only Python objects travel. NCCL would refuse two processes on one GPU.
+    torch.distributed.init_process_group("gloo", timeout=_LONGEST_WAIT)
+    yield Processes(torch.distributed.get_rank(), expected, device)
+    torch.distributed.destroy_process_group()
 
 
 def check_alike(processes: Processes, secret: Secret, settings: Mapping[str, Any], inputs: Mapping[str, str]) -> None:
