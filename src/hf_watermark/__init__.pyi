@@ -1,6 +1,7 @@
 from .detection.results import Analysis, BatchDetection, Detection, NamedDetection, NamedSpan, Span
 from .detector import Detector
 from .generation.attachment import Attachment
+from .generation.decoding_step import DecodingStep
 from .generation.processor import WatermarkProcessor
 from .generation.samplers import GumbelMaxSampler, InverseTransformSampler
 from .keyring import Keyring
@@ -15,6 +16,7 @@ __all__ = [
     "Analysis",
     "Attachment",
     "BatchDetection",
+    "DecodingStep",
     "Detection",
     "Detector",
     "GumbelMaxSampler",

@@ -58,11 +58,11 @@ RAISES, OVERFLOWS = 666, 667
 _choose = WatermarkProcessor._choose
 
 
-def choose_or_fail(processor, batch, logits):
+def choose_or_fail(processor, batch, logits, *rest):
     seeds, is_late = batch.nonces[batch.rows.slots], batch.answer_lengths[:, 0] > 8
     if (is_late & (seeds == RAISES)).any():
         raise MemoryError
-    return _choose(processor, batch, logits.masked_fill((is_late & (seeds == OVERFLOWS))[:, None], torch.nan))
+    return _choose(processor, batch, logits.masked_fill((is_late & (seeds == OVERFLOWS))[:, None], torch.nan), *rest)
 
 
 WatermarkProcessor._choose = choose_or_fail

@@ -16,6 +16,7 @@ from hf_watermark import Detector, Keyring, Watermark, WatermarkProcessor
 from hf_watermark.detection.key_set import group_of
 from hf_watermark.generation.mark import mark_of
 from hf_watermark.generation.step import Contexts, choose_tokens
+from hf_watermark.generation.truncation import Truncation
 from tests.helpers import KEY, KINDS, SCHEMES, WAYS, is_marked, only_ties, parse_jsonl, small_batches, tiny_model
 
 RATIO = 0.3
@@ -70,10 +71,10 @@ def test_the_step_is_the_plain_decoder_on_the_ties(kind, size, spread, row_ratio
     seeds = Contexts(mark, torch.randint(999, (len(logits), 4))).hashed()
     shifted = only_ties(logits, near_ties) - logits.amax(-1, keepdim=True)
     expected = mark.scheme.decode(shifted, torch.arange(size), seeds.noise(mark.scheme, mark.key))
-    assert choose_tokens(mark.options, logits, seeds, near_ties).tokens.equal(expected)
+    assert choose_tokens(mark.options, logits, seeds, Truncation(min_p=near_ties)).tokens.equal(expected)
     with pytest.MonkeyPatch.context() as patch:  # An accelerator's path.
         patch.setattr(torch.Tensor, "is_cpu", False)
-        assert choose_tokens(mark.options, logits, seeds, near_ties).tokens.equal(expected)
+        assert choose_tokens(mark.options, logits, seeds, Truncation(min_p=near_ties)).tokens.equal(expected)
 
 
 @both_ways

@@ -34,6 +34,18 @@ def to_device(array: Any, device: torch.device) -> Tensor:
     return tensor.pin_memory().to(device, non_blocking=True) if is_pinnable else tensor.to(device)
 
 
+def arrived(tensor: Tensor) -> Tensor:
+    """Wait for a copy that is to be cached, since another thread may next read it on another stream."""
+    if tensor.is_cuda and torch.cuda.is_available():
+        torch.cuda.current_stream(tensor.device).synchronize()
+    return tensor
+
+
+def is_capturing(device: torch.device) -> bool:
+    """Say whether work on this device is being recorded in a CUDA graph."""
+    return device.type == "cuda" and torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()
+
+
 def result_on(device: torch.device, tensor: Tensor) -> Tensor:
     """Return a result on the device that its input came from; one without float64 gets float32."""
     if tensor.dtype == torch.float64 and not _has_float64(device):

@@ -187,6 +187,12 @@ class Seeds(NamedTuple):
         variety = self.variety.to(device) if isinstance(self.variety, Tensor) else self.variety
         return Seeds(self.keyed.to(device), None if self.fresh is None else self.fresh.to(device), variety)
 
+    def of_rows(self, rows: list[int]) -> "Seeds":
+        if len(rows) == len(self.keyed):
+            return self
+        variety = self.variety[rows] if isinstance(self.variety, Tensor) else self.variety
+        return Seeds(self.keyed[rows], None if self.fresh is None else self.fresh[rows], variety)
+
     def noise(self, scheme: Scheme, key: Key) -> Noise:
         keyed = KeyedNoise(key, self.keyed)
         return keyed if self.fresh is None else scheme.varied(keyed, self.fresh, self.variety)

@@ -39,6 +39,8 @@ class Decoding:
     model: object
     # Whether the method learns that it may stop only a step later, so as never to wait for its device.
     defers_stop_check: bool
+    # Whether it is transformers' own loop that draws one token after another.
+    is_plain_sampling: bool
 
 
 def calling_list(processor: object) -> tuple[LogitsProcessorList | None, bool]:
@@ -85,6 +87,7 @@ def running_decodings() -> list[Decoding]:
                 drafts_in_other_vocabulary=values.get("assistant_tokenizer") is not None,
                 model=values.get(arguments.args[0]),
                 defers_stop_check=type(values.get("stop_check")).__name__ == "DeferredStopCheck",
+                is_plain_sampling=code.co_name == "_sample" and _module_of(frame) == GenerationMixin.__module__,
             )
         )
     return decodings

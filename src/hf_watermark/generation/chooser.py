@@ -1,8 +1,9 @@
 """Gathers a padded batch for the marking step, in one call of `generate()` or in a loop of the user's own."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from hf_watermark.generation.step import (
     choose_tokens,
     find_contexts,
 )
+from hf_watermark.generation.truncation import NO_TRUNCATION, Truncation
 from hf_watermark.settings import WatermarkOptions
 
 _ALL_ROWS = slice(None)
@@ -103,6 +105,44 @@ class LogitsCheck(StoppingCriteria):
         return torch.zeros(len(input_ids), dtype=torch.bool, device=input_ids.device)
 
 
+class _Decided(Tensor):
+    """Scores that allow one token a row. They are written out only if someone looks at them.
+
+    `generate()` only takes their softmax and draws from it, or takes their argmax. For a large vocabulary that costs
+    more than our whole step, and we know the result. Any other operation gets the real scores.
+    """
+
+    tokens: Tensor
+    written: Callable[[], Tensor]
+    is_untouched: bool
+    is_softmax: bool
+
+    @classmethod
+    def of(cls, tokens: Tensor, write: Callable[[], Tensor], *, is_softmax: bool = False) -> "_Decided":
+        decided = tokens[:0].as_subclass(cls)
+        vars(decided).update(tokens=tokens, written=cache(write), is_untouched=True, is_softmax=is_softmax)
+        return decided
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        options = {name: value for name, value in (kwargs or {}).items() if value is not None and name != "_stacklevel"}
+        if len(args) == 1 and isinstance(given := args[0], cls) and given.is_untouched:
+            if func is torch.argmax and options == {"dim": -1}:
+                return given.tokens
+            if func is torch.nn.functional.softmax and options == {"dim": -1} and not given.is_softmax:
+                return cls.of(given.tokens, lambda: given.written().softmax(-1), is_softmax=True)
+            if func is torch.multinomial and options == {"num_samples": 1} and given.is_softmax:
+                return given.tokens[:, None]
+        return func(*cls._real(args), **{name: cls._real(value) for name, value in (kwargs or {}).items()})
+
+    @classmethod
+    def _real(cls, value: Any) -> Any:
+        if isinstance(value, cls):
+            value.is_untouched = False
+            return value.written()
+        return type(value)(map(cls._real, value)) if type(value) in (list, tuple) else value
+
+
 class Chooser(LogitsProcessor):
     """Picks a token from final scores, and forbids all others so that any later sampling must take it.
 
@@ -116,6 +156,8 @@ class Chooser(LogitsProcessor):
         narrowing: of the call's settings. If it is cold for a mark with near-ties, those rows' scores must come without
             temperature and truncation. None stands for a warm call.
         max_new_tokens: of the call, if it is known.
+        truncation: that of the warpers which this replaces. Give one only if all rows are marked, and the scores go
+            straight to `generate()`'s draw. None says that they may go elsewhere.
     """
 
     def __init__(
@@ -130,6 +172,7 @@ class Chooser(LogitsProcessor):
         leaves_unmarked: bool = False,
         narrowing: Narrowing | None = None,
         max_new_tokens: int | None = None,
+        truncation: Truncation | None = None,
     ) -> None:
         self.marks = marks
         self._prompt_length = prompt_length
@@ -141,13 +184,15 @@ class Chooser(LogitsProcessor):
         self._leaves_unmarked = leaves_unmarked
         self._narrowing = narrowing
         self._max_new_tokens = max_new_tokens
+        self._truncation = truncation
         # The scores that each position was chosen from, kept only while someone will ask for them.
         self.real_scores: dict[int, Tensor] | None = None
         self.is_probed = False
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
         if torch.compiler.is_compiling():
-            return uncompiled(self.__call__, input_ids, scores)
+            # Compiled code needs real scores, and any view of `_Decided` ones is that.
+            return uncompiled(lambda: self(input_ids, scores)[:])
         if self.is_probed:
             self.is_probed = False
             return scores
@@ -172,7 +217,8 @@ class Chooser(LogitsProcessor):
         """Return the tokens and the new scores. A row in no group keeps its scores."""
         if len(groups) == 1 and groups[0].rows is _ALL_ROWS:
             choice = self._choose(groups[0], len(scores), ids, scores)
-            return choice.tokens, choice.forced_scores(scores)
+            write = partial(choice.forced_scores, scores)
+            return choice.tokens, write() if self._truncation is None else _Decided.of(choice.tokens, write)
         device = scores.device
         tokens, forced = torch.full((len(scores),), choice_log.ANY_TOKEN, device=device), scores.clone()
         for group in groups:
@@ -210,8 +256,9 @@ class Chooser(LogitsProcessor):
         if not logits.is_cpu:  # A sharded model's logits may come from another device than its ids.
             ids = ids.to(logits.device)
         contexts = self.contexts_of(group, batch_size, ids, is_greedy=is_greedy)
-        choice = choose_tokens(options, logits, contexts, near_ties)
-        if self._logits_check is None or choice.scores is None:
+        truncation = Truncation(min_p=near_ties) if near_ties else self._truncation or NO_TRUNCATION
+        choice = choose_tokens(options, logits, contexts, truncation)
+        if self._logits_check is None or choice.top.is_cpu:
             check_maxima(choice.top.cpu().numpy())
         else:  # Only the kernels leave the largest logits on their device.
             self._logits_check.watch(choice.top)

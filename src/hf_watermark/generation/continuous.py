@@ -4,6 +4,7 @@ So the host finds and hashes each request's context, and hands the seeds over in
 arguments. The last row says which requests have failed, so that an error stops no other: transformers would stop all.
 """
 
+import copy
 import gc
 import importlib
 import logging
@@ -31,20 +32,23 @@ from hf_watermark.generation.batch import PaddedBatch, Seeds, fresh_nonce
 from hf_watermark.generation.greedy import ALL_TOKENS, SETTINGS, Narrowing, check_call, is_warper, loosened, too_narrow
 from hf_watermark.generation.mark import Mark, mark_of
 from hf_watermark.generation.step import choose_tokens, find_contexts
+from hf_watermark.generation.truncation import NO_TRUNCATION, Truncation, only_forbids
 from hf_watermark.settings import WatermarkOptions, Width
 
 logger = logging.getLogger(__name__)
 
 _OPTION = "watermarking_config"
 # A request's int64 words are those of its keyed seed, and then these: the seed of its fresh noise, the bits of its
-# variety and of its ratio of near-ties, and its status.
-_FRESH, _VARIETY, _NEAR_TIES, _STATUS = -4, -3, -2, -1
+# variety, those of its temperature, top-k, top-p and min-p, and its status.
+_FRESH, _VARIETY, _TEMPERATURE, _MIN_P, _STATUS = -7, -6, -5, -2, -1
 _MARKED, _OPTED_OUT, _FAILED = 0, 1, 1 << 32
 # Keyed seeds come masked with this: vLLM's hold its key, and transformers prints a step's arguments in reprs. Only the
 # opaque operation takes it off, so that no compiled graph holds so large an integer.
 _SEED_MASK = secrets.randbits(62)
 # The most ids in one padded batch of histories.
 _IDS_AT_ONCE = 2**18
+# A warm-up that never ends samples as if there were no watermark.
+_ENDLESS = 2**62
 
 
 class Defaults(NamedTuple):
@@ -70,13 +74,20 @@ class MarkedProcessors:
         # Cold requests take their scores from before the first warper, so we run the processors up to there ourselves.
         self._penalties = list(takewhile(lambda entry: not _narrows(entry), processors.logits_processor))
         del processors.logits_processor[: len(self._penalties)]
+        # The step stands in for the warpers only if it can for all, since each finds its arguments by its place.
+        warpers = list(map(_as_in_generate, processors.logits_processor))
+        self._truncation, count = Truncation.of_last(warpers)
+        self._replaces_warpers = count == len(warpers)
+        if self._replaces_warpers:
+            processors.logits_processor.clear()
+        self._ranks_tokens = self._replaces_warpers and self._truncation.ranks_tokens
         self._generator = np.random.default_rng(nonce)
         # By the identity of a request's state. Its id would not do, since users may give one twice.
         self._histories: dict[int, _History] = {}
         example = mark.seeds(torch.zeros(1, mark.options.longest_context, dtype=torch.int64, device="cpu"))
         self._prepared: tuple[list[Any], Tensor] = [], example
         self._num_words = example.shape[-1] - _FRESH
-        self._first_row: int = processors.tensors_required
+        self._first_row: int = 0 if self._replaces_warpers else processors.tensors_required
         self.tensors_required = self._first_row + 2 * self._num_words
 
     @property
@@ -103,7 +114,8 @@ class MarkedProcessors:
         if mark is not None and (of_request := self._sampling_in(kwargs)):
             policy, settings = self._defaults.policy, self._defaults.settings | of_request
             greedy.check_call(mark, policy, Narrowing.of_settings(settings))
-            changes = greedy.accepted_temperature(settings) | greedy.loosened(mark, policy, settings)
+            changes = {"top_k": ALL_TOKENS} if of_request.get("top_k", 1) < 1 else {}
+            changes |= greedy.accepted_temperature(settings) | greedy.loosened(mark, policy, settings)
             # These are the request's own options, from which its warpers will read.
             kwargs |= {name: value or ALL_TOKENS for name, value in self._sampling_in(changes).items()}
 
@@ -121,6 +133,13 @@ class MarkedProcessors:
             self.num_prepared += len(states)
         return arg_storage
 
+    def check_kernels(self, model: Any) -> None:
+        """The kernels' check of themselves waits for the device, so it cannot run inside a graph."""
+        if gpu.supports(self.mark.key, model.device):
+            logits = torch.zeros(1, model.config.get_text_config().vocab_size, device=model.device, dtype=torch.float32)
+            words = logits.new_zeros(1, self._num_words, dtype=torch.int64)
+            _choose(logits, words, self.mark.options.scheme, self.mark.options.format, self._ranks_tokens)
+
     def failed_states(self) -> list[Any]:
         """After a step, return the states of the requests whose tokens must be dropped."""
         states, arguments = self._prepared
@@ -135,16 +154,18 @@ class MarkedProcessors:
             scores = processor(input_ids, scores)
         if self._processors.logits_processor:
             narrowed = self._processors(input_ids, scores, logits_processor_args)
-            scores = torch.where(words[:, _NEAR_TIES, None] == 0, narrowed, scores)
+            scores = torch.where(words[:, _MIN_P, None] == 0, narrowed, scores)
         logits = with_float64(scores)
         words = words.to(logits.device)
         choose = torch.ops.hf_watermark.choose if torch.compiler.is_compiling() else _choose
-        tokens, top = choose(logits, words, self.mark.options.scheme, self.mark.options.format)
+        tokens, top = choose(logits, words, self.mark.options.scheme, self.mark.options.format, self._ranks_tokens)
 
         is_sound = top.isfinite().to(scores.device)
         logits_processor_args[self.tensors_required - 1, : len(scores)] |= ~is_sound
-        keeps_scores = ((words[:, _STATUS] == _OPTED_OUT).to(scores.device) & is_sound)[:, None]
         places = tokens[:, None].to(scores.device)
+        if self._defaults.settings["do_sample"]:
+            return torch.full_like(scores, -torch.inf).scatter_(1, places, 0.0)
+        keeps_scores = ((words[:, _STATUS] == _OPTED_OUT).to(scores.device) & is_sound)[:, None]
         chosen = torch.where(keeps_scores, scores.gather(1, places), 0.0)
         return torch.where(keeps_scores, scores, -torch.inf).scatter_(1, places, chosen)
 
@@ -161,6 +182,12 @@ class MarkedProcessors:
     def _narrowing_of(self, kwargs: dict[str, Any]) -> Narrowing:
         return Narrowing.of_settings(self._defaults.settings | self._sampling_in(kwargs))
 
+    def _truncation_of(self, kwargs: dict[str, Any]) -> Truncation:
+        if not self._replaces_warpers:
+            return NO_TRUNCATION
+        settings = {"do_sample": True} | self._truncation._asdict() | self._sampling_in(kwargs)
+        return Truncation.of_last(greedy.warpers_of(settings | greedy.accepted_temperature(settings)))[0]
+
     def _words_or_failures(self, states: list[Any]) -> Array:
         try:
             return self._words(states)
@@ -173,11 +200,14 @@ class MarkedProcessors:
     def _words(self, states: list[Any]) -> Array:
         """Return `(requests, words)`."""
         words = np.zeros((len(states), self._num_words), np.int64)
-        words[:, _STATUS] = _OPTED_OUT
+        words[:, _TEMPERATURE:_STATUS], words[:, _STATUS] = _bits_of([NO_TRUNCATION]), _OPTED_OUT
         by_width: dict[Width, dict[int, _History]] = defaultdict(dict)
         for row, state in enumerate(states):
-            if (mark := self._mark_for(state.logit_processor_kwargs)) is not None:
-                by_width[mark.options.context_width][row] = self._history_of(state, mark)
+            # The manager only takes the best token, so we sample for the requests that have opted out too.
+            mark = self._mark_for(state.logit_processor_kwargs)
+            if mark is not None or self._defaults.settings["do_sample"]:
+                history = self._history_of(state, mark)
+                by_width[history.mark.options.context_width][row] = history
 
         for by_row in by_width.values():
             all_rows, histories = np.array(list(by_row)), list(by_row.values())
@@ -187,21 +217,24 @@ class MarkedProcessors:
                 words[rows, _FRESH] = np.asarray(seeds.fresh)[:, 0]
                 words[rows, :_FRESH] = seeds.keyed[:, 0].long().numpy() ^ _SEED_MASK
                 words[rows, _VARIETY] = np.asarray(seeds.variety)[:, 0].view(np.int64)
-            words[all_rows, _NEAR_TIES] = np.array([history.near_ties for history in histories]).view(np.int64)
+            words[all_rows, _TEMPERATURE:_STATUS] = _bits_of([history.truncation for history in histories])
             words[all_rows, _STATUS] = _MARKED
         return words
 
-    def _history_of(self, state: Any, mark: Mark) -> "_History":
+    def _history_of(self, state: Any, mark: Mark | None) -> "_History":
         if id(state) not in self._histories:
             near_ties, is_greedy = 0.0, False
-            if mark.options.near_ties is not None:
+            if mark is not None and mark.options.near_ties is not None:
                 narrowing = self._narrowing_of(state.logit_processor_kwargs)
                 # A manager that does not sample gets here only with requests that are to be marked.
                 policy = self._defaults.policy if narrowing.do_sample else "sample"
                 near_ties = greedy.near_ties(mark.options, policy, narrowing)
                 is_greedy = near_ties > 0 and narrowing.is_greedy
             nonce = int(self._generator.integers(2**63))
-            self._histories[id(state)] = _History(state, mark, nonce, near_ties, is_greedy=is_greedy)
+            cut = Truncation(min_p=near_ties) if near_ties else self._truncation_of(state.logit_processor_kwargs)
+            self._histories[id(state)] = history = _History(state, mark or self.mark, nonce, cut, is_greedy=is_greedy)
+            if mark is None:
+                history.warmup = _ENDLESS
             weakref.finalize(state, self._histories.pop, id(state))
         self._histories[id(state)].catch_up(state.generated_tokens)
         return self._histories[id(state)]
@@ -212,6 +245,18 @@ def _narrows(processor: Any) -> bool:
     return is_warper(processor) or hasattr(processor, "supported_kwargs")
 
 
+def _as_in_generate(processor: Any) -> Any:
+    """Return the warper that one of transformers' warpers for each request was made from, and any other as it is."""
+    if type(processor).__module__.startswith(_PACKAGE) and only_forbids(processor):
+        warpers = greedy.warpers_of({name: getattr(processor, name, None) for name in processor.supported_kwargs})
+        return warpers[0] if len(warpers) == 1 else processor
+    return processor
+
+
+def _bits_of(truncations: list[Truncation]) -> Array:
+    return np.array([settings.values for settings in truncations], np.float64).view(np.int64)
+
+
 def _fixed_settings(mark: Mark) -> tuple[Any, ...]:
     return mark.options.scheme, mark.options.format, mark.key.second_seed_chance(mark.options)
 
@@ -219,8 +264,8 @@ def _fixed_settings(mark: Mark) -> tuple[Any, ...]:
 class _History:
     """A request's ids in an array that grows, so that no step converts all of them again."""
 
-    def __init__(self, state: Any, mark: Mark, nonce: int, near_ties: float, *, is_greedy: bool) -> None:
-        self.mark, self.nonce, self.near_ties, self.is_greedy = mark, nonce, near_ties, is_greedy
+    def __init__(self, state: Any, mark: Mark, nonce: int, truncation: Truncation, *, is_greedy: bool) -> None:
+        self.mark, self.nonce, self.truncation, self.is_greedy = mark, nonce, truncation, is_greedy
         self.ids = array("q", state.initial_tokens)
         self._num_initial = len(self.ids)
         # A request that was preempted has its earlier output among its initial tokens. This view tells them apart.
@@ -257,11 +302,14 @@ def _gathered(histories: list[_History]) -> tuple[Mark, PaddedBatch]:
     return marks[0].with_keys(keys), PaddedBatch(ids, answer_lengths, warmups, varieties, nonces, is_greedy=is_greedy)
 
 
-def _choose(logits: Tensor, words: Tensor, scheme: str, format: str) -> tuple[Tensor, Tensor]:
+def _choose(logits: Tensor, words: Tensor, scheme: str, format: str, ranks_tokens: bool) -> tuple[Tensor, Tensor]:
     """Return the tokens `(rows,)` and the rows' largest logits `(rows,)`."""
     keyed = (words[:, None, :_FRESH] ^ _SEED_MASK).to(FORMATS[format].seed_type)
     seeds = Seeds(keyed, words[:, _FRESH, None], words[:, _VARIETY, None].view(torch.float64))
-    choice = choose_tokens(_options_of(scheme, format), logits, seeds, words[:, _NEAR_TIES, None].view(torch.float64))
+    settings = NO_TRUNCATION.with_values(words[:, _TEMPERATURE:_STATUS].view(torch.float64).split(1, dim=1))
+    if not ranks_tokens:
+        settings = settings._replace(top_k=NO_TRUNCATION.top_k, top_p=NO_TRUNCATION.top_p)
+    choice = choose_tokens(_options_of(scheme, format), logits, seeds, settings)
     return choice.tokens, choice.top
 
 
@@ -415,11 +463,14 @@ def _install(manager: Any, mark: Mark, defaults: Defaults) -> None:
         return
     if not (all(hasattr(processors, name) for name in _LIST_INTERFACE) and hasattr(manager, _STEP)):
         raise ValueError(_TOO_OLD)
-    gpu.supports(mark.key, manager.model.device)  # Its first check cannot run inside a graph.
     listed = processors.logits_processor
     listed[:] = [entry for entry in listed if not isinstance(entry, Reservation)]
     nonce = fresh_nonce(manager.model, getattr(config, "seed", None))
     manager.logit_processor = MarkedProcessors(processors, mark, nonce, defaults)
+    manager.logit_processor.check_kernels(manager.model)
+    # Our scores allow one token, so the manager needs no softmax and no draw. The config may be the user's own.
+    manager.generation_config = copy.copy(manager.generation_config)
+    manager.generation_config.do_sample = False
     vars(manager)[_STEP] = partial(_step_and_fail, getattr(manager, _STEP), manager.logit_processor)
     # The manager's own copy, in which it may have switched this on by itself.
     config.use_async_batching = False

@@ -1,6 +1,6 @@
-"""Launches the Triton kernels. They are used on a device only after they have matched the torch code on it.
+"""Launches the Triton kernels. Each is checked against the torch code when it is first needed on a device.
 
-Where they are not, or where one fails, the functions here return None, and their caller goes on without them.
+Where they cannot run, or one has failed, the functions here return None, and their caller goes on without them.
 """
 
 import contextlib
@@ -10,7 +10,7 @@ import os
 import threading
 import warnings
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -18,8 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hf_watermark._util.tensors import to_device
-from hf_watermark.formats import adaptive
+from hf_watermark._util.tensors import arrived, is_capturing, to_device
 from hf_watermark.formats.base import Key
 from hf_watermark.formats.native import NativeKey
 from hf_watermark.generation.batch import (
@@ -27,13 +26,11 @@ from hf_watermark.generation.batch import (
     PaddedBatch,
     Seeds,
     TableBatch,
-    fresh_seeds,
-    random_contexts,
 )
+from hf_watermark.generation.truncation import Truncation, truncated
 from hf_watermark.keys import Secret
-from hf_watermark.schemes import SCHEMES
 from hf_watermark.schemes.base import Scheme
-from hf_watermark.settings import ADAPTIVE, WatermarkOptions
+from hf_watermark.settings import WatermarkOptions
 
 T = TypeVar("T")
 
@@ -44,6 +41,7 @@ DEVICE_TYPES = ("cuda",)
 _DTYPES = (torch.float16, torch.bfloat16, torch.float32)
 
 _is_sound: dict[torch.device, bool] = {}
+_checked: set[tuple[torch.device, str]] = set()
 _checking = threading.Lock()
 # For each key and device, the last list of keys that began with it, and their round keys.
 _schedules: WeakKeyDictionary[Key, dict[torch.device, tuple[list[Secret], Tensor]]] = WeakKeyDictionary()
@@ -54,32 +52,35 @@ def may_be_used() -> bool:
 
 
 def supports(key: Key, device: torch.device) -> bool:
-    """Say whether the kernels hash for this format on this device. The first call for a device checks them there."""
+    """Say whether the kernels hash for this format on this device."""
     if type(key) is not NativeKey or device.type not in DEVICE_TYPES or torch.compiler.is_compiling():
         return False
     if os.environ.get(SWITCH, "1").lower() in ("0", "false", "no", "off"):
         return False
     if device not in _is_sound:
-        with _checking:
-            if device not in _is_sound:
-                _is_sound[device] = _has_triton(device) and bool(_guarded(device, partial(_check, device)))
+        _is_sound.setdefault(device, _has_triton(device))
     return _is_sound[device]
 
 
-def find_contexts(key: Key, options: WatermarkOptions, batch: Batch) -> tuple[Tensor, Tensor] | None:
-    """Return the contexts `(rows, width)` and the seeds `(rows, 1)` of the fresh noise."""
+def find_contexts(
+    key: Key, options: WatermarkOptions, batch: Batch, in_torch: Callable[[Batch], Any]
+) -> tuple[Tensor, Tensor] | None:
+    """Return the contexts `(rows, width)` and the seeds `(rows, 1)` of the fresh noise, as `in_torch` finds them."""
     device = (batch.table if isinstance(batch, TableBatch) else batch.ids).device
     # Settings that differ between the rows of a padded batch come from the host, which then has the ids too.
     if isinstance(batch.variety, Tensor) or not supports(key, device):
         return None
-    return _guarded(device, partial(_find_contexts, options, batch))
+    check = partial(_contexts_agree, options, batch, in_torch)
+    return _guarded(
+        device, partial(_find_contexts, options, batch), f"contexts of width {options.context_width}", check
+    )
 
 
 def seeds(keys: Sequence[Key], contexts: Tensor) -> Tensor | None:
     """Return the seeds `(..., 1, 2)` of `contexts` `(..., width)`, under one key or one for each first index."""
     if not supports(keys[0], contexts.device):
         return None
-    return _guarded(contexts.device, partial(_seeds, keys, contexts))
+    return _guarded(contexts.device, partial(_seeds, keys, contexts), "seeds", partial(_seeds_agree, contexts))
 
 
 def schedules_of(keys: Sequence[Key], device: torch.device) -> Tensor:
@@ -89,7 +90,11 @@ def schedules_of(keys: Sequence[Key], device: torch.device) -> Tensor:
 
 def seeds_under(schedules: Tensor, contexts: Tensor) -> Tensor | None:
     """Return the seeds `(rows, 1, 2)` of `contexts` `(rows, width)`, each under its own `schedules` `(rows, 60)`."""
-    return _guarded(contexts.device, lambda: _kernels("aes").seeds(schedules, contexts[:, None]))
+
+    def launch() -> Any:
+        return _kernels("aes").seeds(schedules, contexts[:, None])
+
+    return _guarded(contexts.device, launch, "seeds", partial(_seeds_agree, contexts))
 
 
 def can_choose(scheme: Scheme, key: Key, logits: Tensor) -> bool:
@@ -97,11 +102,11 @@ def can_choose(scheme: Scheme, key: Key, logits: Tensor) -> bool:
     return has_kernel and supports(key, logits.device) and logits.numel() > 0
 
 
-def choose(
-    scheme: Scheme, logits: Tensor, seeds: Seeds, near_ties: float | Tensor
-) -> tuple[Tensor, Tensor, Tensor] | None:
-    """Return the tokens `(rows,)`, the rows' largest logits `(rows,)`, and scores that allow only the tokens."""
-    return _guarded(logits.device, partial(_choose, scheme, logits, seeds, near_ties))
+def choose(scheme: Scheme, logits: Tensor, seeds: Seeds, truncation: Truncation) -> tuple[Tensor, Tensor] | None:
+    """Return the tokens `(rows,)` and the rows' largest logits `(rows,)`."""
+    name = f"{scheme.name} tokens after truncation" if truncation.forbids_tokens else f"{scheme.name} tokens"
+    check = partial(_tokens_agree, scheme, logits, truncation)
+    return _guarded(logits.device, partial(_choose, scheme, logits, seeds, truncation), name, check)
 
 
 def _kernels(name: str) -> Any:
@@ -119,10 +124,18 @@ def _has_triton(device: torch.device) -> bool:
     return True
 
 
-def _guarded(device: torch.device, launch: Callable[[], T]) -> T | None:
-    """Another shape or type compiles another kernel, so any launch may be the one that fails."""
+def _guarded(device: torch.device, launch: Callable[[], T], results: str, agrees: Callable[[], bool]) -> T | None:
+    """Launch kernels, but before their first `results` on this device, see that their check `agrees`.
+
+    Another shape or type compiles another kernel, so any launch may be the one that fails.
+    """
     try:
         with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+            if (device, results) not in _checked:
+                with _checking:
+                    if not agrees():
+                        raise ArithmeticError(f"they gave other {results} than the reference")
+                    _checked.add((device, results))
             return launch()
     except torch.OutOfMemoryError:
         raise
@@ -151,7 +164,7 @@ def _seeds(keys: Sequence[Key], contexts: Tensor) -> Tensor:
     by_device, secrets = _schedules.setdefault(keys[0], {}), [Secret(key.reveal()) for key in keys]
     last_secrets, schedules = by_device.get(device, (None, None))
     if schedules is None or last_secrets != secrets:
-        schedules = schedules_of(keys, device)
+        schedules = arrived(schedules_of(keys, device))
         by_device[device] = secrets, schedules
     *shape, width = contexts.shape
     by_key = contexts.reshape(shape[0] if shape else 1, int(np.prod(shape[1:])), width)
@@ -159,58 +172,56 @@ def _seeds(keys: Sequence[Key], contexts: Tensor) -> Tensor:
     return hashed.view(*((len(hashed), *shape[1:]) if shape else ()), 1, 2)
 
 
-def _choose(scheme: Scheme, logits: Tensor, seeds: Seeds, near_ties: float | Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _choose(scheme: Scheme, logits: Tensor, seeds: Seeds, truncation: Truncation) -> tuple[Tensor, Tensor]:
     keyed = seeds.keyed.contiguous()
     # Without variety the fresh seeds have no effect, so any will do.
     fresh = keyed if seeds.fresh is None else seeds.fresh.contiguous()
-    settings = (
-        setting if isinstance(setting, Tensor) else _constant(setting, logits.device).expand(len(logits), 1)
-        for setting in (seeds.variety, near_ties)
-    )
-    tokens, scores, top = _kernels(str(scheme.kernel)).decode(logits.detach(), keyed, fresh, *settings)
-    return tokens, top, scores
+    varieties, *settings = _of_each_row((seeds.variety, *truncation.values), logits)
+    given = logits.detach(), keyed, fresh, varieties, truncation.with_values(settings)
+    tokens, top = _kernels(str(scheme.kernel)).decode(*given, forbids_tokens=truncation.forbids_tokens)
+    return tokens, top
 
 
-@lru_cache(maxsize=64)
-def _constant(value: float, device: torch.device) -> Tensor:
-    return to_device(np.full((1, 1), value, np.float64), device)
+def _of_each_row(settings: Sequence[float | Tensor], logits: Tensor) -> list[Tensor]:
+    """Return the settings as float64 tensors `(rows, 1)`."""
+    numbers = [setting for setting in settings if not isinstance(setting, Tensor)]
+    if is_capturing(logits.device):  # A graph would repeat a copy from the host long after its source was freed.
+        made = (logits.new_full((len(logits), 1), number, dtype=torch.float64) for number in numbers)
+    else:
+        together = to_device(np.array(numbers, np.float64), logits.device)
+        made = (column for column in together[:, None, None].expand(-1, len(logits), 1).unbind())
+    return [setting if isinstance(setting, Tensor) else next(made) for setting in settings]
 
 
-def _check(device: torch.device) -> bool:
-    """Run every kernel on a small case, beside the torch code on the CPU. This leaves torch's generator alone."""
-    generator, rows = np.random.default_rng(0), 4
-    keys = [NativeKey(Secret(generator.bytes(32)), WatermarkOptions()) for _ in range(rows)]
-    ids, nonces = (torch.from_numpy(generator.integers(2**31, size=(rows, n))) for n in (12, 1))
-    ids[0, -5:] = ids[0, :5]
-    logits = torch.from_numpy(generator.normal(0, 2, (rows, 1100))).float()
-    logits[1, 50:] = -torch.inf
-    near_ties = torch.tensor([[0.0], [0.0], [0.0], [0.3]], dtype=torch.float64, device="cpu")
+# Each check has the sizes and types of the call that it precedes, so that it compiles no kernel of its own. None draws
+# from torch's generator.
 
-    warm, options = PaddedBatch(ids, 7, 4, 0.04, nonces), WatermarkOptions(context_width=5)
-    fresh, greedy = fresh_seeds(warm, ids), warm._replace(answer_lengths=0, is_greedy=True)
-    expected_contexts = torch.cat([random_contexts(fresh[:1], 5), ids[1:, -5:]])
-    reference = Seeds(NativeKey.seeds_of_each(keys, expected_contexts), fresh, 0.04)
-    contexts, fresh_on_device = _find_contexts(options, warm._replace(ids=ids.to(device)))
-    agrees = _seeds(keys, contexts).cpu().equal(reference.keyed) and fresh_on_device.cpu().equal(fresh)
-    derived, _ = _find_contexts(options, greedy._replace(ids=ids.to(device)))
-    agrees &= derived.cpu().equal(random_contexts(fresh_seeds(greedy, ids), 5))
-    agrees &= _adaptive_contexts_agree(device)
-    shifted = logits.double() - logits.amax(-1, keepdim=True)
-    shifted[shifted < near_ties.log()] = -torch.inf
-    for scheme in (scheme for scheme in SCHEMES.values() if scheme.kernel):
-        expected = scheme.decode(shifted, torch.arange(1100, device="cpu"), reference.noise(scheme, keys[0]))
-        tokens, _, scores = _choose(scheme, logits.to(device), reference.to(device), near_ties.to(device))
-        allowed = torch.full_like(logits, -torch.inf).scatter_(1, expected[:, None], 0.0)
-        agrees &= tokens.cpu().equal(expected) and scores.cpu().equal(allowed)
-    if not agrees:
-        raise ArithmeticError("they gave other results than the reference")
+
+def _contexts_agree(options: WatermarkOptions, batch: Batch, in_torch: Callable[[Batch], Any]) -> bool:
+    """A first step is mostly in the warm-up, so the batch is tried without one too."""
+    for tried in (batch, batch._replace(warmup_tokens=0)):
+        expected, (ids, fresh) = in_torch(tried), _find_contexts(options, tried)
+        if not (ids.cpu().equal(expected.ids.cpu()) and fresh.cpu().equal(expected.fresh.cpu())):
+            return False
     return True
 
 
-def _adaptive_contexts_agree(device: torch.device) -> bool:
-    """The four rows' contexts have the widths 1 to 4: by their rarity, and by what has occurred."""
-    rows = [[1, 2, 3, 4, 5, 9000], [9000, 2, 3, 4, 5, 9000], [1, 2, 3, 200, 201, 202], [7, 8, 9000, 7, 8, 9000]]
-    ids = torch.tensor(rows, device="cpu")
-    expected, batch = ids[:, -4:].clone(), PaddedBatch(ids.to(device), ids.shape[1], 0, 0.0, ids[:, :1])
-    adaptive.shorten(expected, adaptive.are_common(ids), adaptive.have_occurred(ids))
-    return expected.equal(_find_contexts(WatermarkOptions(context_width=ADAPTIVE), batch)[0].cpu())
+def _seeds_agree(like: Tensor) -> bool:
+    generator = np.random.default_rng(0)
+    keys = [NativeKey(Secret(generator.bytes(32)), WatermarkOptions()) for _ in range(4)]
+    contexts = torch.from_numpy(generator.integers(2**31, size=(len(keys), like.shape[-1])))
+    return _seeds(keys, contexts.to(like.device)).cpu().equal(NativeKey.seeds_of_each(keys, contexts))
+
+
+def _tokens_agree(scheme: Scheme, like: Tensor, truncation: Truncation) -> bool:
+    """With so few distinct logits, no cutoff falls within a rounding error of a token."""
+    generator, size = np.random.default_rng(0), like.shape[1]
+    logits = torch.from_numpy(generator.normal(0, 3, (2, size)).round(1)).to(like.dtype)
+    words = torch.from_numpy(generator.integers(2**63, size=(2, 1, 3)))
+    seeds = Seeds(words[..., :2], words[..., 2], 0.04)
+    by_row = torch.tensor([[0.7, 0, 0.9, 0], [1.0, 50, 0.8, 0.01]], dtype=torch.float64, device="cpu")
+    tried = truncation.with_values(by_row.split(1, dim=1)) if truncation.forbids_tokens else Truncation(0.7)
+    left, noise = truncated(logits, tried).double(), seeds.noise(scheme, NativeKey.without_secret())
+    expected = scheme.decode(left - left.amax(-1, keepdim=True), torch.arange(size, device="cpu"), noise)
+    tokens, _ = _choose(scheme, logits.to(like.device), seeds.to(like.device), tried.to(like.device))
+    return tokens.cpu().equal(expected)

@@ -20,6 +20,7 @@ from hf_watermark.formats import adaptive
 from hf_watermark.formats.base import FILL, Key, signed
 from hf_watermark.formats.native import GOLDEN_GAMMA, MIXERS, NativeKey
 from hf_watermark.generation.batch import Seeds
+from hf_watermark.generation.truncation import SAMPLE_STRIDE, Left, Truncation, is_on, left_in_row
 from hf_watermark.schemes.base import Scheme
 from hf_watermark.schemes.gumbel import GumbelMax
 from hf_watermark.schemes.inverse import InverseTransform
@@ -32,9 +33,10 @@ _ROUNDING = 1e-3
 # Above Φ⁻¹ of any uniform number of 52 bits.
 _LARGEST_NORMAL = 8.25
 _FIRST_PLACE = np.zeros((1, 1), np.int64)
+_NO_TOKENS = np.empty(0, np.intp)
 _NUM_BUCKETS = 256
-# Every path gives the same token, so a look at each 127th logit is enough to pick the fastest.
-_SAMPLE_STRIDE = 127
+# An exponential is slow where its result underflows. A weight this small is never chosen.
+_LEAST_EXPONENT = -700.0
 # The exact noise of this many tokens costs no more than narrowing them down.
 _FEW = 2048
 _BLOCK = 1024
@@ -226,6 +228,7 @@ class InverseTransformInNumpy:
             weights = buffer[: block.size].reshape(block.shape)
             weights[:] = logits[rows, tokens]
             weights -= top[rows]
+            np.maximum(weights, _LEAST_EXPONENT, out=weights)
             # torch's exponential is four times as fast as NumPy's.
             bucket_weights[rows].scatter_add_(1, torch.from_numpy(block), torch.from_numpy(weights).exp_())
         sums = sums.cumsum(-1)
@@ -302,18 +305,27 @@ def adaptive_contexts(ids: Array, answers: Array) -> Array:
     return contexts
 
 
-def choose(scheme: Scheme, key: Key, logits: Tensor, seeds: Seeds, near_ties: float | Tensor) -> tuple[Tensor, Tensor]:
+def choose(scheme: Scheme, key: Key, logits: Tensor, seeds: Seeds, truncation: Truncation) -> tuple[Tensor, Tensor]:
     """Return the tokens `(rows,)` and the rows' largest logits `(rows,)` in float64."""
     if not logits.numel():
         return logits.new_zeros(len(logits), dtype=torch.int64), logits.new_full([len(logits)], -torch.inf).double()
     is_numpy_type = logits.dtype in (torch.float32, torch.float64)
     values = (logits if is_numpy_type else logits.float()).numpy(force=True)
-    ratios = near_ties.cpu().numpy() if isinstance(near_ties, Tensor) else near_ties
-    if np.count_nonzero(ratios):
+    if is_on(truncation.temperature, 1):
+        with np.errstate(all="ignore"):
+            values = values / np.asarray(_on_host(truncation.temperature), values.dtype)
+    ratios = _on_host(truncation.min_p)
+    if truncation.ranks_tokens and (np.any(_on_host(truncation.top_k)) or np.any(_on_host(truncation.top_p) < 1)):
+        tokens, top = _choose_truncated(scheme, key, values, seeds, truncation)
+    elif np.count_nonzero(ratios):
         tokens, top = _choose_among_ties(scheme, key, values, seeds, ratios)
     else:
         tokens, top = _choose(scheme, key, values, seeds)
     return torch.from_numpy(tokens), torch.from_numpy(top[:, 0])
+
+
+def _on_host(setting: float | Tensor) -> float | Array:
+    return setting.cpu().numpy() if isinstance(setting, Tensor) else setting
 
 
 def choose_among(
@@ -323,13 +335,77 @@ def choose_among(
     if len(tokens) > _FEW or not math.isfinite(top := float(logits.max())):
         whole = np.full((1, tokens.max() + 1), -np.inf, np.float32)
         whole[0, tokens] = logits
-        chosen, tops = choose(scheme, key, torch.from_numpy(whole), seeds, near_ties)
+        chosen, tops = choose(scheme, key, torch.from_numpy(whole), seeds, Truncation(min_p=near_ties))
         return int(chosen), float(tops)
     values = logits[None].astype(np.float64)
     if near_ties:
         values[values < top + np.log(near_ties)] = -np.inf
     candidates = Candidates(tokens[None].astype(np.int64), values)
     return int(_among(scheme, key, candidates, np.full((1, 1), top), seeds)[0]), top
+
+
+def _choose_truncated(
+    scheme: Scheme, key: Key, logits: Array, seeds: Seeds, truncation: Truncation
+) -> tuple[Array, Array]:
+    """Where top-p parts equal logits, the row is sorted only if the token may depend on which of them stay."""
+    top = np.empty((len(logits), 1))
+    left_of: dict[int, Left] = {}
+    for row, settings in enumerate(truncation.of_each_row(len(logits))):
+        top[row] = row_top = float(logits[row].max())
+        if math.isfinite(row_top):  # A faulty row gets any token. Its largest logit tells the caller.
+            left_of[row] = left_in_row(logits[row], row_top, settings)
+    parted = {row: left for row, left in left_of.items() if len(left.ties)}
+
+    def tokens_without(dropped: dict[int, Array]) -> Array:
+        kept = {row: (left_of[row].lowest, ties) for row, ties in dropped.items()}
+        return _choose_among_kept(scheme, key, logits, top, seeds, kept)
+
+    if type(scheme) is GumbelMax:
+        # The best of all the ties and the other tokens is still the best once some ties are gone.
+        tokens = tokens_without(dict.fromkeys(left_of, _NO_TOKENS))
+        unsure = [row for row, left in parted.items() if tokens[row] in left.ties]
+    else:
+        # Under inverse transform, the two extremes are to drop the ties that come first in the line, or last.
+        firsts, lasts = {row: _NO_TOKENS for row in left_of if row not in parted}, {}
+        for row, left in parted.items():
+            if type(scheme) is InverseTransform and _are_few(logits[row], left.lowest):
+                uniforms = _hash_of(key).token_uniforms(seeds.keyed.numpy()[row], left.ties)
+                in_line = left.ties[uniforms.argsort()]
+                firsts[row], lasts[row] = in_line[: left.num_dropped], in_line[-left.num_dropped :]
+        tokens, others = tokens_without(firsts), tokens_without(lasts)
+        agreed = [row for row in lasts if tokens[row] == others[row] and tokens[row] not in parted[row].ties]
+        unsure = [row for row in parted if row not in agreed]
+    if unsure:
+        tokens[unsure] = tokens_without({row: parted[row].dropped_by_sort(logits[row]) for row in unsure})[unsure]
+    return tokens, top
+
+
+def _are_few(logits: Array, lowest: float) -> bool:
+    return bool(np.count_nonzero(logits[::SAMPLE_STRIDE] >= lowest) * SAMPLE_STRIDE <= 2 * _FEW)
+
+
+def _choose_among_kept(
+    scheme: Scheme, key: Key, logits: Array, top: Array, seeds: Seeds, kept: dict[int, tuple[float, Array]]
+) -> Array:
+    """Return tokens `(rows,)` for the rows in `kept`, which gives the lowest logit and the tokens to drop besides."""
+    tokens, places_of = np.zeros(len(logits), np.int64), {}
+    for row, (lowest, dropped) in sorted(kept.items()):
+        if _are_few(logits[row], lowest):  # Such rows are decoded together.
+            is_kept = logits[row] >= lowest
+            is_kept[dropped] = False
+            places_of[row] = is_kept.nonzero()[0]
+        else:
+            with np.errstate(over="ignore"):
+                below = float(np.nextafter(logits.dtype.type(lowest), logits.dtype.type(-np.inf)))
+            left = torch.threshold(torch.from_numpy(logits[row, None]), below, -math.inf).numpy()
+            left[0, dropped] = -np.inf
+            (tokens[row],), _ = _choose(scheme, key, left, seeds.of_rows([row]))
+    if rows := list(places_of):
+        places = np.concatenate([number * logits.shape[1] + places_of[row] for number, row in enumerate(rows)])
+        values = np.concatenate([logits[row].take(places_of[row]) for row in rows])
+        candidates = Candidates.at(places, values, (len(rows), logits.shape[1]))
+        tokens[rows] = _among(scheme, key, candidates, top[rows], seeds.of_rows(rows))
+    return tokens
 
 
 def _choose_among_ties(
@@ -353,9 +429,9 @@ def _choose_among_ties(
 
 
 def _choose(scheme: Scheme, key: Key, logits: Array, seeds: Seeds) -> tuple[Array, Array]:
-    sample, candidates = logits[:, ::_SAMPLE_STRIDE], None
+    sample, candidates = logits[:, ::SAMPLE_STRIDE], None
     candidate_share = _hash_of(key).candidate_share
-    most = len(logits) * max(candidate_share * sample.shape[1], _FEW / _SAMPLE_STRIDE)
+    most = len(logits) * max(candidate_share * sample.shape[1], _FEW / SAMPLE_STRIDE)
     if np.count_nonzero(sample != -np.inf) <= most:  # After top-k, one pass over the logits is all that it takes.
         candidates = Candidates.where(logits != -np.inf, logits)
     allowed = logits if candidates is None else candidates.logits

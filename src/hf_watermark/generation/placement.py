@@ -15,7 +15,8 @@ from hf_watermark.generation.beams import BeamChooser
 from hf_watermark.generation.callers import Decoding
 from hf_watermark.generation.chooser import Chooser, LogitsCheck, RowGroup, RowMarks, row_groups
 from hf_watermark.generation.greedy import NEARLY_CERTAIN, OPEN_GAP, Narrowing, WarperForWarmRows, is_warper, too_narrow
-from hf_watermark.generation.mark import Mark
+from hf_watermark.generation.mark import Mark, is_watermark
+from hf_watermark.generation.truncation import Truncation
 
 # A draft's token is reported as at most this many nats below the best, so that verification never divides by 0.
 _DRAFT_FLOOR = 10.0
@@ -76,6 +77,7 @@ def _chooser_for(marks: Mark | RowMarks, decoding: Decoding) -> Chooser:
 
     options: dict[str, Any] = {"nonce": fresh_nonce(decoding.model), "leaves_unmarked": is_unmarked}
     options["max_new_tokens"] = None if config.max_length is None else config.max_length - start
+    gives_scores = config.output_scores and config.return_dict_in_generate
     if has_beams:
         chooser = BeamChooser(marks, start, decoding.padding, config, **options)
     else:
@@ -83,11 +85,14 @@ def _chooser_for(marks: Mark | RowMarks, decoding: Decoding) -> Chooser:
         if gpu.may_be_used():
             options["logits_check"] = LogitsCheck(config.max_length if decoding.defers_stop_check else None)
             decoding.stopping_criteria.append(options["logits_check"])
+        num_marked = sum(num_rows if isinstance(group.rows, slice) else len(group.rows) for group in marked)
+        if decoding.is_plain_sampling and num_marked == num_rows and not (gives_scores or config.is_assistant):
+            options["truncation"] = _take_over_warpers(decoding.processors)
         chooser = Chooser(marks, start, decoding.padding, samples, narrowing=narrowing, **options)
     if marked and policy != "unmarked":
         watch_own_processors(decoding, chooser, marked, has_beams=has_beams)
     _place(chooser, decoding.processors)
-    if config.output_scores and config.return_dict_in_generate:
+    if gives_scores:
         decoding.stopping_criteria.insert(0, _ScoreRestorer(chooser, decoding))
     return chooser
 
@@ -106,6 +111,24 @@ def _leave_a_choice(
             for group in spared:
                 is_spared[group.rows] = True
             processors[index] = WarperForWarmRows(entry, None if is_spared.all() else is_spared)
+
+
+def _take_over_warpers(processors: LogitsProcessorList) -> Truncation:
+    """Take the last warpers out of the list, and return their settings.
+
+    The list is being run, and has got as far as our first entry, or a function that wraps it. No earlier one may go.
+    """
+    ours = [index for index, entry in enumerate(processors) if _is_ours(entry)]
+    later = [index for index in range(min(ours, default=0) + 1, len(processors)) if index not in ours]
+    truncation, count = Truncation.of_last([processors[index] for index in later])
+    for index in later[::-1][:count]:
+        del processors[index]
+    return truncation
+
+
+def _is_ours(processor: object) -> bool:
+    """Say whether this is a `Watermark` or its processor, which only see to it that there is a chooser."""
+    return _package_of(processor) == "hf_watermark" and (is_watermark(processor) or hasattr(processor, "watermark"))
 
 
 def _place(chooser: Chooser, processors: LogitsProcessorList, index: int | None = None) -> None:

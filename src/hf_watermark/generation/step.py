@@ -3,7 +3,8 @@
 Each uses the kernels where the format and the scheme offer them, and else torch or the tuned code for the CPU.
 """
 
-from math import inf, isfinite, log
+from functools import partial
+from math import isfinite
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from hf_watermark.generation.batch import (
     random_contexts,
 )
 from hf_watermark.generation.mark import Mark
+from hf_watermark.generation.truncation import NO_TRUNCATION, Truncation, is_on, truncated
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.settings import LONGEST_ADAPTIVE, WatermarkOptions
 
@@ -45,7 +47,7 @@ class Contexts(NamedTuple):
         return self.with_keyed(keyed)
 
     def with_keyed(self, keyed: Tensor) -> Seeds:
-        return Seeds(keyed, self.fresh if _is_in_use(self.variety) else None, self.variety)
+        return Seeds(keyed, self.fresh if is_on(self.variety, 0) else None, self.variety)
 
 
 class Choice(NamedTuple):
@@ -57,13 +59,9 @@ class Choice(NamedTuple):
 
     tokens: Tensor
     top: Tensor
-    # The kernels write `forced_scores` as they go.
-    scores: Tensor | None = None
 
     def forced_scores(self, logits: Tensor) -> Tensor:
         """Return scores like `logits` that are 0 for each row's token, and `-inf` elsewhere."""
-        if self.scores is not None:
-            return self.scores
         if logits.is_cpu and logits.dtype == torch.float32:
             return numpy_step.forced_scores(self.tokens, logits)
         return torch.full_like(logits, -torch.inf).scatter_(1, self.tokens[:, None], 0.0)
@@ -76,36 +74,33 @@ def find_contexts(mark: Mark, batch: Batch) -> Contexts:
     variety, and its random ids are a function of its text. An adaptive context is cut from the last four ids, so it
     is replaced in the same steps as one of width 4.
     """
-    if (by_kernel := gpu.find_contexts(mark.key, mark.options, batch)) is None:
-        return _find_contexts_in_torch(mark, batch)
+    in_torch = partial(_find_contexts_in_torch, mark)
+    if (by_kernel := gpu.find_contexts(mark.key, mark.options, batch, in_torch)) is None:
+        return in_torch(batch)
     return Contexts(mark, *by_kernel, _variety_of(batch))
 
 
 def choose_tokens(
-    options: WatermarkOptions, logits: Tensor, contexts: Contexts | Seeds, near_ties: float | Tensor = 0.0
+    options: WatermarkOptions, logits: Tensor, contexts: Contexts | Seeds, truncation: Truncation = NO_TRUNCATION
 ) -> Choice:
-    """Choose a token for each row of the final `logits` `(rows, vocabulary)`.
+    """Choose a token for each row of `logits` `(rows, vocabulary)`, among those that the `truncation` leaves.
 
     Continuous batching hashes its contexts on the host, before the logits exist, and so passes their `Seeds`.
-
-    Args:
-        near_ties: a ratio r for all rows, or for each `(rows, 1)` in float64. A token is left out unless its logit is
-            at least the row's largest plus log r. So 0 leaves out none.
     """
     scheme, key = SCHEMES[options.scheme], FORMATS[options.format].without_secret()
     device = logits.device
     if gpu.can_choose(scheme, key, logits):
         contexts = _hashed(contexts, device)
-        if (by_kernel := gpu.choose(scheme, logits, contexts, near_ties)) is not None:
+        if (by_kernel := gpu.choose(scheme, logits, contexts, truncation)) is not None:
             return Choice(*by_kernel)
 
     logits = with_float64(logits)
     if logits.is_cpu:
-        tokens, top = numpy_step.choose(scheme, key, logits, _hashed(contexts, logits.device), near_ties)
+        tokens, top = numpy_step.choose(scheme, key, logits, _hashed(contexts, logits.device), truncation)
         return Choice(tokens if device.type == "cpu" else tokens.to(device), top)
 
     # Shortcuts would make shapes depend on data, and so stall an accelerator.
-    logits = logits.detach()
+    logits = truncated(logits.detach(), truncation)
     top = top_to_check = logits.amax(-1, keepdim=True).double()
     if isinstance(contexts, Contexts):
         # The host hashes the contexts. The largest logits come along in that one copy.
@@ -113,8 +108,6 @@ def choose_tokens(
         top_to_check = torch.from_numpy(on_host.numpy()[:, -1:].view(np.float64))
         contexts = contexts._replace(ids=on_host[:, :-1]).hashed()
     shifted = logits - top  # A faulty row is NaN from here on, and gets any token.
-    if _is_in_use(near_ties):
-        shifted.masked_fill_(shifted < (near_ties.log() if isinstance(near_ties, Tensor) else log(near_ties)), -inf)
     noise = contexts.to(device).noise(scheme, key)
     return Choice(scheme.decode(shifted, torch.arange(logits.shape[1], device=device), noise), top_to_check[:, 0])
 
@@ -158,11 +151,6 @@ def _variety_of(batch: Batch) -> float | Tensor:
     if isinstance(is_greedy := batch.is_greedy, Tensor):
         return is_greedy.logical_not().double() * batch.variety
     return 0.0 if is_greedy else batch.variety
-
-
-def _is_in_use(setting: float | Tensor) -> bool:
-    """Looking at a tensor's values would wait for its device."""
-    return isinstance(setting, Tensor) or setting > 0
 
 
 def last_ids(history: Tensor, width: int) -> Tensor:
@@ -239,7 +227,7 @@ def check_device(mark: Mark, device: torch.device) -> None:
     logits = torch.from_numpy(generator.normal(0, 1, (4, 1000))).float()
     # With near-ties, the request that repeats itself is greedy.
     greedy_slots = torch.tensor([0, options.near_ties is not None, 0], dtype=torch.int32, device="cpu")
-    near_ties = greedy_slots[of_rows[0], None].double() * (options.near_ties or 0.0)
+    truncation = Truncation(0.7, 200, 0.9, greedy_slots[of_rows[0], None].double() * (options.near_ties or 0.0))
 
     def batch_on(device: torch.device) -> TableBatch:
         table, prompt_lengths, nonces, *rows = (torch.as_tensor(part, device=device) for part in (*of_slots, *of_rows))
@@ -247,9 +235,9 @@ def check_device(mark: Mark, device: torch.device) -> None:
         return TableBatch(table, prompt_lengths, nonces, TableRows(*rows), *settings)
 
     seeds = _find_contexts_in_torch(mark, batch_on(logits.device)).hashed()
-    expected, _ = numpy_step.choose(mark.scheme, mark.key, logits, seeds, near_ties)
-    choice = choose_tokens(options, logits.to(device), find_contexts(mark, batch_on(device)), near_ties.to(device))
-    if not choice.forced_scores(logits.to(device)).argmax(-1).cpu().equal(expected):
+    expected, _ = numpy_step.choose(mark.scheme, mark.key, logits, seeds, truncation)
+    choice = choose_tokens(options, logits.to(device), find_contexts(mark, batch_on(device)), truncation.to(device))
+    if not choice.tokens.cpu().equal(expected):
         raise RuntimeError(f"The watermark picks other tokens on {device} than on the CPU. Try {gpu.SWITCH}=0.")
 
 

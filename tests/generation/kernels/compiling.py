@@ -13,6 +13,7 @@ from triton.compiler import ASTSource
 
 from hf_watermark.generation.batch import TableBatch, TableRows
 from hf_watermark.generation.kernels import aes, contexts, gumbel, inverse
+from hf_watermark.generation.truncation import Truncation
 from tests.generation.kernels.launches import recorded
 
 TYPES = {torch.float16: "fp16", torch.bfloat16: "bf16", torch.float32: "fp32", torch.float64: "fp64"}
@@ -36,7 +37,9 @@ def launches(dtype):
             windows, _ = contexts.of_table(batch, padding, 4, is_adaptive=is_adaptive)
         seeds = aes.seeds(torch.zeros(1, 60, dtype=torch.int32), windows[:, None])
         for scheme in (gumbel, inverse):
-            scheme.decode(logits, seeds, seeds, *[seeds[:, 0, :1].double()] * 2)
+            settings = Truncation(*[column := seeds[:, 0, :1].double()] * 4)
+            scheme.decode(logits, seeds, seeds, column, settings, forbids_tokens=True)
+        gumbel.decode(logits, seeds, seeds, column, settings, forbids_tokens=False)
     return made
 
 

@@ -1,6 +1,7 @@
 import re
 import warnings
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,18 +9,20 @@ import torch
 import triton
 import triton.language as tl
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import special
 
 from hf_watermark import Detector, Keyring, Watermark, WatermarkProcessor, derive_key
 from hf_watermark.generation import gpu
 from hf_watermark.generation.chooser import Chooser
-from hf_watermark.generation.kernels import aes, blocks, gumbel
+from hf_watermark.generation.kernels import aes, blocks, cutoff, gumbel
 from hf_watermark.generation.mark import mark_of
 from hf_watermark.generation.step import Contexts, choose_tokens, last_ids
+from hf_watermark.generation.truncation import Truncation, truncated
 from tests.generation.kernels import compiling, launches
 from tests.helpers import KEY, ROOT, SCHEMES, chosen, only_ties, python, tiny_model, words
+from tests.truncation_reference import CASES, by_row, logits_of, warped
 
 pytestmark = [pytest.mark.full, pytest.mark.filterwarnings("error:The watermark's kernels")]
 
@@ -110,9 +113,29 @@ def test_the_tokens_are_the_references(
     mark, windows, fresh = mark_of(Watermark(KEY, scheme, variety=variety)), *torch.randint(2**31, (2, 5)).split(4, 1)
     with torch_code():
         expected = chosen(mark, only_ties(logits.cpu(), near_ties), windows, fresh)
-    step = choose_tokens(mark.options, logits, Contexts(mark, windows.to(device), fresh, float(variety)), near_ties)
+    step = choose_tokens(
+        mark.options, logits, Contexts(mark, windows.to(device), fresh, float(variety)), Truncation(min_p=near_ties)
+    )
     assert step.tokens.cpu().equal(expected)
-    assert step.scores.cpu().equal(torch.full((2, size), -torch.inf, dtype=dtype).scatter_(1, expected[:, None], 0))
+
+
+@settings(max_examples=25, phases=[Phase.generate])
+@given(**CASES, size=st.sampled_from([1, 7, 300, 4500]))
+def test_the_cutoff_and_the_token_are_those_of_transformers_warpers(device, scheme, settings, size, **kind):
+    logits, truncation = logits_of(len(settings), size, **kind), by_row(settings, kind["is_min_p_first"])
+    expected, mark = truncated(logits, truncation), mark_of(Watermark(KEY, scheme))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(torch, "sort", partial(torch.sort, stable=True))  # As it is on a GPU.
+        edge = (expected != warped(logits, settings, kind["is_min_p_first"])).sum(-1)
+    assert edge.max() <= (size > 1000 or kind["spread"] == 0)
+    ranks = cutoff.find(logits.to(device), truncation.to(device)).ranks.cpu()[:, None]
+    bits = (logits.float() / truncation.temperature.float()).view(torch.int32).long()
+    assert ((bits.where(bits >= 0, -(bits + 2**31)) << 32) + torch.arange(size) >= ranks).equal(expected.isfinite())
+    windows, fresh = torch.randint(2**31, (len(logits), 5)).split(4, 1)
+    contexts = Contexts(mark, windows.to(device), fresh, 0.04)
+    tokens = choose_tokens(mark.options, logits.to(device), contexts, truncation.to(device)).tokens
+    with torch_code():
+        assert tokens.cpu().equal(chosen(mark, expected, windows, fresh))
 
 
 def test_each_row_has_its_own_variety(device, watermark):
@@ -130,8 +153,9 @@ def test_each_row_has_its_own_variety(device, watermark):
         on_cpu = choose_tokens(mark.options, logits, Contexts(mark, windows, fresh, varieties))
     seeds = Contexts(mark, windows, fresh, varieties).hashed()
     plain = mark.scheme.decode(logits.double() - logits.max(), torch.arange(20_000), seeds.noise(mark.scheme, mark.key))
-    by_kernel = choose_tokens(mark.options, logits.to(device), seeds)
-    assert by_kernel.scores is not None and alone[0] != alone[2]
+    with launches.recorded() as made:
+        by_kernel = choose_tokens(mark.options, logits.to(device), seeds)
+    assert made and alone[0] != alone[2]
     assert by_kernel.tokens.tolist() == on_cpu.tokens.tolist() == plain.tolist() == alone
 
 
@@ -198,26 +222,49 @@ def test_detection_hashes_on_the_device(device, watermark, tokenizer, monkeypatc
     with torch_code():
         expected = Detector(watermark, None).pivots(ids)[0]
         text = words(tokenizer, 40, Watermark(derive_key(KEY, name)))
-    assert gpu.supports(mark_of(watermark).key, device)
+    assert gpu.seeds(mark_of(watermark).keys, ids[:, :4].to(device)) is not None
     monkeypatch.setattr("hf_watermark.formats.native.cbc_macs", None)
     assert Detector(watermark, None).pivots(ids.to(device))[0].cpu().equal(expected)
     assert Keyring.derived(KEY, ["a", name, "c"], tokenizer, device=device).detect(text).name == name
 
 
-@pytest.mark.parametrize(("scheme", "most_launches", "most_bytes"), [("gumbel", 4, 2.3), ("inverse", 10, 10)])
-def test_a_step_keeps_to_its_launches_and_bytes(device, scheme, most_launches, most_bytes):
-    chooser = Chooser(mark_of(Watermark(KEY, scheme)), prompt_length=1)
-    ids, logits = torch.randint(99, (1, 20), device=device), torch.randn(1, 20_000, device=device).half()
+@pytest.mark.parametrize(
+    ("scheme", "truncation", "most_launches", "most_bytes"),
+    [
+        ("gumbel", Truncation(0.7), 4, 1.2),
+        ("gumbel", Truncation(0.7, 0, 0.9), 6, 6),
+        ("gumbel", Truncation(0.7, 50, 0.9), 6, 6),
+        ("inverse", Truncation(0.7), 10, 5),
+        ("inverse", Truncation(0.7, 0, 0.9), 10, 8),
+    ],
+)
+def test_a_step_keeps_to_its_launches_and_bytes(device, scheme, truncation, most_launches, most_bytes):
+    chooser = Chooser(mark_of(Watermark(KEY, scheme)), prompt_length=1, truncation=truncation)
+    ids, logits = torch.randint(99, (1, 20), device=device), 4 * torch.randn(1, 20_000, device=device)
     chooser(ids, logits)
     cost = launches.cost(lambda: chooser(ids, logits))
     assert 0 < cost.launches <= most_launches
-    assert cost.peak_bytes < 1.3 * logits.nbytes
-    assert device.type == "cuda" or 2 * logits.nbytes <= cost.moved_bytes <= most_bytes * logits.nbytes
+    assert cost.peak_bytes < 0.3 * logits.nbytes
+    assert device.type == "cuda" or logits.nbytes <= cost.moved_bytes <= most_bytes * logits.nbytes
 
 
-@pytest.mark.parametrize("fault", [lambda *_: 1 / 0, lambda *given: gumbel.decode(*given)])
+@pytest.mark.parametrize("top_p", [1.0, 0.9])
+def test_a_first_call_compiles_only_the_kernels_that_later_ones_need(device, watermark, top_p, monkeypatch):
+    monkeypatch.setattr(gpu, "_checked", set())
+    chooser = Chooser(mark_of(watermark), prompt_length=1, truncation=Truncation(top_p=top_p))
+    ids, logits, calls = torch.randint(99, (3, 20), device=device), torch.randn(3, 2000, device=device).half(), []
+    for _ in range(2):
+        with launches.recorded() as made:
+            chooser(ids, logits)
+        calls.append(made)
+    assert len(calls[0]) > len(calls[1])
+    assert launches.compilations(calls[0]) == launches.compilations(calls[1])
+
+
+@pytest.mark.parametrize("fault", [lambda *_, **__: 1 / 0, gumbel.decode])
 def test_a_kernel_that_fails_or_differs_is_replaced_with_one_warning(device, monkeypatch, fault):
     monkeypatch.setattr(gpu, "_is_sound", {})
+    monkeypatch.setattr(gpu, "_checked", set())
     monkeypatch.setattr("hf_watermark.generation.kernels.inverse.decode", fault)
     processor = WatermarkProcessor(Watermark(KEY, "inverse"))
     ids, logits = torch.randint(99, (9, 5), device=device), torch.randn(9, 50, device=device)

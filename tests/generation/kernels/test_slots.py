@@ -9,6 +9,7 @@ from hf_watermark.generation.batch import PaddedBatch, TableBatch, TableRows
 from hf_watermark.generation.kernels import contexts as kernel
 from hf_watermark.generation.mark import mark_of
 from hf_watermark.generation.step import SlotKeys, check_device, choose_tokens, find_contexts
+from hf_watermark.generation.truncation import Truncation
 from tests.format_reference import adaptive_block
 from tests.generation.kernels import launches
 from tests.helpers import KEY
@@ -24,6 +25,13 @@ def table_batch(mark, tensors, device="cpu"):
     return TableBatch(
         table, prompt_lengths, nonces, TableRows(*rows), options.effective_warmup, options.effective_variety
     )
+
+
+def in_kernel(mark, batch):
+    with launches.recorded() as made:
+        contexts = find_contexts(mark, batch)
+    assert made and gpu.supports(mark.key, contexts.ids.device)
+    return contexts.ids, contexts.fresh
 
 
 def batch_of(requests):
@@ -55,7 +63,7 @@ def test_a_context_is_the_texts_end_unless_it_is_warm_up_or_a_repeat(device, req
         else:
             assert window == ([-1] * width + text)[-width:]
     assert len(fresh.unique()) == len(fresh)
-    found = gpu.find_contexts(mark.key, mark.options, table_batch(mark, tensors, device))
+    found = in_kernel(mark, table_batch(mark, tensors, device))
     assert found[0].cpu().equal(windows) and found[1].cpu().equal(fresh)
 
 
@@ -64,7 +72,7 @@ def test_a_context_is_the_texts_end_unless_it_is_warm_up_or_a_repeat(device, req
 def test_an_adaptive_context_follows_the_specification_in_a_table_and_in_a_padded_batch(device, requests, ids, warmup):
     tensors, texts = batch_of([([ids[number] for number in text], *rest) for text, *rest in requests])
     mark = mark_of(Watermark(KEY, context_width="adaptive", warmup_tokens=warmup))
-    by_kernel, _ = gpu.find_contexts(mark.key, mark.options, table_batch(mark, tensors, device))
+    by_kernel, _ = in_kernel(mark, table_batch(mark, tensors, device))
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv(gpu.SWITCH, "0")
         assert find_contexts(mark, table_batch(mark, tensors)).ids.equal(by_kernel.cpu())
@@ -76,7 +84,7 @@ def test_an_adaptive_context_follows_the_specification_in_a_table_and_in_a_padde
         assert [word % 2**32 for word in context] == adaptive_block(text[start:], text[:start])
         row, padding = torch.tensor([[text[-1]] * 2 + text], device=device), torch.ones(1, 2, dtype=torch.bool)
         padded = PaddedBatch(row, len(text) - prompt, warmup, 0.0, torch.tensor([[0]]), padding)
-        assert gpu.find_contexts(mark.key, mark.options, padded)[0].tolist() == [context]
+        assert in_kernel(mark, padded)[0].tolist() == [context]
 
 
 @settings(max_examples=8)
@@ -105,6 +113,7 @@ def test_the_step_checks_itself_and_keeps_to_its_launches(device, scheme, most_l
     check_device(mark_of(Watermark(KEY, scheme, "adaptive")), device)
     batch = table_batch(mark, tensors, device)
     logits = torch.randn(3, 50, device=device)
+    choose_tokens(mark.options, logits, find_contexts(mark, batch))
     assert (
         0
         < launches.cost(lambda: choose_tokens(mark.options, logits, find_contexts(mark, batch))).launches
@@ -120,16 +129,21 @@ def test_the_step_checks_itself_and_keeps_to_its_launches(device, scheme, most_l
 @pytest.mark.parametrize("scheme", ["gumbel", "inverse"])
 def test_no_size_of_batch_compiles_a_kernel_again(device, scheme):
     mark = mark_of(Watermark(KEY, scheme))
-    assert gpu.supports(mark.key, device)
 
-    def compiled_for(*sizes):
-        with launches.recorded(runs=False) as made:
+    def compiled_for(*sizes, runs=False):
+        with launches.recorded(runs=runs) as made:
             for size in sizes:
                 tensors, _ = batch_of([([1, 2, 0, 1, 2], 1, 0)] * size)
                 contexts = find_contexts(mark, table_batch(mark, tensors, device))
-                choose_tokens(mark.options, torch.zeros(size, 2000, device=device), contexts)
+                for truncation in (
+                    Truncation(),
+                    Truncation(0.7, 50, 0.9),
+                    Truncation(min_p=torch.zeros(size, 4, device=device).double()[:, 3:]),
+                ):
+                    choose_tokens(mark.options, torch.zeros(size, 2000, device=device), contexts, truncation)
         return launches.compilations(made)
 
+    compiled_for(1, runs=True)
     first = compiled_for(1)
     assert len(first) >= 4 and compiled_for(2, 3, 15, 16, 17, 32, 129, 256, 1000) == first
 

@@ -8,7 +8,6 @@ from hf_watermark._util.hooks import check_hooks, refusing_on_error
 ENGINE, _RUNNER = "vllm", "vllm.v1.worker.gpu"
 _PROCESSOR = f"{_RUNNER}.sample.logits_processor.interface"
 _SCHEDULER = "vllm.v1.core.sched.scheduler:Scheduler.update_from_output"
-_ROWS = "self, logits, expanded_idx_mapping, idx_mapping_np"
 
 FRONTEND_HOOKS = {
     f"{_PROCESSOR}:LogitsProcessor.validate_params": "sampling_params",
@@ -25,9 +24,6 @@ WORKER_HOOKS = {
     f"{_RUNNER}.async_utils:AsyncOutput.get_output": "self",
     f"{_RUNNER}.buffer_utils:UvaBackedTensor.copy_to_uva": "self",
     f"{_RUNNER}.sample.states:SamplingStates.add_request": "self, req_idx, sampling_params",
-    f"{_RUNNER}.sample.states:SamplingStates.apply_temperature": _ROWS,
-    f"{_RUNNER}.sample.states:SamplingStates.apply_min_p": _ROWS,
-    f"{_RUNNER}.sample.states:SamplingStates.apply_top_k_top_p": _ROWS,
     "vllm.v1.worker.worker_base:WorkerBase.compile_or_warm_up_model": "self",
 }
 

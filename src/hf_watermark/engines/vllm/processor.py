@@ -10,12 +10,16 @@ import torch
 from torch import Tensor
 from vllm.v1.worker.gpu.sample.logits_processor.interface import LogitsProcessor
 
+from hf_watermark.engines.serving import Decision
 from hf_watermark.engines.vllm import requests, startup
 from hf_watermark.engines.vllm.failures import StepFailures, hook_model_runner
 from hf_watermark.engines.vllm.requests import logger
 from hf_watermark.generation.batch import Seeds, TableBatch, TableRows, warmup_start
-from hf_watermark.generation.greedy import SWITCHED_OFF
+from hf_watermark.generation.greedy import warpers_of
 from hf_watermark.generation.step import Contexts, SlotKeys, choose_tokens, find_contexts
+from hf_watermark.generation.truncation import NO_TRUNCATION, SETTINGS, Truncation
+
+_IN_VLLMS_ORDER = Truncation(is_min_p_first=True)
 
 
 class VllmProcessor(LogitsProcessor):
@@ -35,14 +39,18 @@ class VllmProcessor(LogitsProcessor):
         hook_model_runner(VllmProcessor, vllm_config.scheduler_config.get_scheduler_cls())
         # Not at the top: the frontend imports this module too, and must not start the device.
         from vllm.v1.worker.gpu.buffer_utils import UvaBackedTensor
-        from vllm.v1.worker.gpu.sample.states import SamplingStates
 
         num_slots = req_states.max_num_reqs
         self._mark, self._serving, self._requests = serving.mark, serving, req_states
-        # vLLM applies temperature and truncation only after us, so we apply them first, with its own code.
-        self._sampling = SamplingStates(num_slots, req_states.vocab_size)
-        # For each slot: its ratio of near-ties, which is 0 for a warm request, and whether it is greedy among them.
-        self._near_ties = UvaBackedTensor(num_slots, dtype=torch.float64)
+        # vLLM would apply temperature and truncation only after us, so our step applies them.
+        self._settings = UvaBackedTensor((num_slots, len(SETTINGS)), dtype=torch.float64)
+        self._settings.np[:] = NO_TRUNCATION.values
+        self._vllms_settings: Any = None
+        self._has_drafts = vllm_config.speculative_config is not None
+        self._nonces = UvaBackedTensor(num_slots, dtype=torch.int64)
+        # vLLM keeps its table of ids in the host's memory, and the search for repeats reads whole rows in every step.
+        self._table = torch.zeros(req_states.all_token_ids.gpu.shape, dtype=torch.int32, device=req_states.device)
+        self._new_slots: set[int] = set()
         self._greedy_slots = UvaBackedTensor(num_slots, dtype=torch.int32)
         self._exempt_slots = UvaBackedTensor(num_slots, dtype=torch.int32)
         self._warmup_starts = UvaBackedTensor(num_slots, dtype=torch.int32)
@@ -54,32 +62,39 @@ class VllmProcessor(LogitsProcessor):
     def validate_params(cls, sampling_params: Any) -> None:
         requests.check_in_frontend(sampling_params)
 
+    def take_over(self, sampling_states: Any) -> None:
+        """From now on, switch truncation off for marked requests in these settings of vLLM's sampler."""
+        self._vllms_settings = sampling_states
+
     def add_request(self, req_idx: int, sampling_params: Any) -> bool:
         decision, is_admitted = requests.decide_in_worker(self._serving, sampling_params)
         self._refused_slots[req_idx] = not is_admitted
         self._exempt_slots.np[req_idx] = decision.mark is None
         prompt_length = int(self._requests.prompt_len.np[req_idx])
         self._warmup_starts.np[req_idx] = warmup_start(self._mark.options, prompt_length, sampling_params.max_tokens)
-        self._near_ties.np[req_idx] = decision.near_ties
+        self._settings.np[req_idx] = _truncation_of(decision, sampling_params).values
+        # vLLM seeds NumPy alike on all ranks, and draws its own seeds so too.
+        seed = sampling_params.seed
+        self._nonces.np[req_idx] = np.random.randint(2**63 - 1) if seed is None else seed
+        self._new_slots.add(req_idx)
         self._greedy_slots.np[req_idx] = decision.near_ties > 0 and decision.narrowing.is_greedy
         if self._keys is not None and decision.mark is not None:
             self._keys.assign(req_idx, decision.mark)
-        params, changes = copy.copy(sampling_params), decision.changes
-        if decision.near_ties or decision.mark is None:
-            changes = {name: SWITCHED_OFF[name] for name in requests.SETTINGS}
-        for name, value in changes.items():
-            setattr(params, name, value)
-        self._sampling.add_request(req_idx, params)
+        if decision.mark is not None and self._vllms_settings is not None:
+            params = copy.copy(sampling_params)
+            params.top_k, params.top_p, params.min_p = 0, 1.0, 0.0
+            # At 0 vLLM takes our token without a draw. But a draft model samples at this temperature.
+            params.temperature = params.temperature if self._has_drafts else 0.0
+            self._vllms_settings.add_request(req_idx, params)
         return decision.mark is not None
 
     def apply_staged_writes(self) -> None:
-        self._sampling.apply_staged_writes()
-        self._warmup_starts.copy_to_uva()
-        if self._mark.options.near_ties is not None:
-            self._near_ties.copy_to_uva()
-            self._greedy_slots.copy_to_uva()
-        if self._keys is not None:
-            self._exempt_slots.copy_to_uva()
+        for by_slot in (self._settings, self._nonces, self._warmup_starts, self._greedy_slots, self._exempt_slots):
+            by_slot.copy_to_uva()
+        while self._new_slots:
+            slot = self._new_slots.pop()
+            length = int(self._requests.prefill_len.np[slot])
+            self._table[slot, :length] = self._requests.all_token_ids.gpu[slot, :length]
 
     def begin_step(self) -> StepFailures:
         """Return the record of the requests that will fail from now on."""
@@ -95,43 +110,45 @@ class VllmProcessor(LogitsProcessor):
         if is_exempt.all():
             return logits
         self._failures.add(*ctx.idx_mapping_np[self._refused_slots[ctx.idx_mapping_np]].tolist())
-        rows = ctx.expanded_idx_mapping, ctx.idx_mapping_np
-        self._sampling.apply_temperature(logits, *rows)
-        self._sampling.apply_min_p(logits, *rows)
-        logits = self._sampling.apply_top_k_top_p(logits, *rows)
+        # Every id after the prompt comes in as some row's last. A draft that is rejected is overwritten later.
+        self._table[ctx.expanded_idx_mapping, ctx.pos.clamp_max(self._table.shape[1] - 1)] = ctx.input_ids.int()
+        # The host knows which settings no request of this step has, and so which kernels need not run.
+        are_on = (self._settings.np[ctx.idx_mapping_np] != NO_TRUNCATION.values).any(0).tolist()
         batch = TableBatch(
-            table=self._requests.all_token_ids.gpu,
+            table=self._table,
             prompt_lengths=self._warmup_starts.gpu,
-            nonces=self._sampling.seeds.gpu,
+            nonces=self._nonces.gpu,
             rows=TableRows(ctx.expanded_idx_mapping, ctx.input_ids, ctx.pos, ctx.expanded_local_pos),
             warmup_tokens=self._mark.options.effective_warmup,
             variety=self._mark.options.effective_variety,
             greedy_slots=self._greedy_slots.gpu if self._greedy_slots.np[ctx.idx_mapping_np].any() else None,
         )
         try:
-            scores = self._choose(batch, logits)
+            scores = self._choose(batch, logits, are_on)
         except Exception:
-            scores = self._choose_one_by_one(batch, logits, ctx.idx_mapping_np[is_exempt == 0].tolist())
+            scores = self._choose_one_by_one(batch, logits, are_on, ctx.idx_mapping_np[is_exempt == 0].tolist())
         if is_exempt.any():
             return torch.where(self._exempt_slots.gpu[batch.rows.slots.long(), None] != 0, logits, scores)
         return scores
 
-    def _choose(self, batch: TableBatch, logits: Tensor) -> Tensor:
-        options = self._mark.options
-        near_ties = 0.0 if options.near_ties is None else self._near_ties.gpu[batch.rows.slots.long(), None]
+    def _choose(self, batch: TableBatch, logits: Tensor, are_on: list[bool]) -> Tensor:
+        truncation = NO_TRUNCATION
+        if any(are_on):
+            columns = zip(self._settings.gpu[batch.rows.slots].split(1, dim=1), are_on, truncation.values, strict=True)
+            truncation = _IN_VLLMS_ORDER.with_values([column if is_on else off for column, is_on, off in columns])
         contexts = find_contexts(self._mark, batch)
         keyed: Contexts | Seeds = contexts if self._keys is None else self._keys.hashed(contexts, batch.rows.slots)
-        choice = choose_tokens(options, logits, keyed, near_ties)
+        choice = choose_tokens(self._mark.options, logits, keyed, truncation)
         self._failures.add_unless_finite(batch.rows.slots, choice.top)
         return choice.forced_scores(logits)
 
-    def _choose_one_by_one(self, batch: TableBatch, logits: Tensor, slots: list[int]) -> Tensor:
+    def _choose_one_by_one(self, batch: TableBatch, logits: Tensor, are_on: list[bool], slots: list[int]) -> Tensor:
         """After an error, find the requests that cause it, and serve the others."""
         for slot in slots:
             rows = (batch.rows.slots == slot).nonzero()[:, 0]
             alone = batch._replace(rows=TableRows(*(column[rows] for column in batch.rows)))
             try:
-                logits[rows] = self._choose(alone, logits[rows])
+                logits[rows] = self._choose(alone, logits[rows], are_on)
             except Exception:
                 logger.exception("The watermark could not choose a token, so a request is stopped.")
                 self._failures.add(slot)
@@ -139,6 +156,13 @@ class VllmProcessor(LogitsProcessor):
                 logits[rows] = -torch.inf
                 logits[rows, 0] = 0.0
         return logits
+
+
+def _truncation_of(decision: Decision, sampling_params: Any) -> Truncation:
+    if decision.near_ties or decision.mark is None:
+        return Truncation(min_p=decision.near_ties)
+    settings = requests.settings_of(sampling_params) | decision.changes
+    return Truncation.of_last(warpers_of({name: settings[name] for name in SETTINGS}))[0]
 
 
 def _names_of(processor_class: type) -> list[object]:

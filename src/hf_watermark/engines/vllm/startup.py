@@ -22,6 +22,7 @@ from hf_watermark.generation import self_test
 from hf_watermark.generation.batch import TableBatch, TableRows, warmup_start
 from hf_watermark.generation.greedy import Narrowing, warpers_of
 from hf_watermark.generation.step import check_device, choose_tokens, find_contexts
+from hf_watermark.generation.truncation import Truncation
 from hf_watermark.keys import GivenKey, default_key
 
 # Between them they launch every kernel that a request can, so that none is compiled while serving. With the logits of
@@ -127,20 +128,11 @@ def _check_sampler(runner: Any, serving: Serving) -> None:
     if runner.is_last_pp_rank:
         check_device(serving.mark, runner.device)
         with refusing_on_error(hooks.ENGINE, self_test.FAILURE), torch.inference_mode():
+            runner.sampler.logits_processors[-1].take_over(runner.sampler.sampling_states)
             for number, settings in enumerate(_SELF_TEST_SETTINGS):
                 _run_self_test(runner, serving, settings, np.random.default_rng(number))
-        _request_top_k_top_p_kernels(runner)
     warn_if_untried(hooks.ENGINE)
     logger.info("%s", serving)
-
-
-def _request_top_k_top_p_kernels(runner: Any) -> None:
-    """These differ with the batch's size. Where vLLM samples with FlashInfer, it would not compile them early."""
-    try:
-        with runner.jit_warmup_registry.activate():
-            pkgutil.resolve_name("vllm.v1.sample.ops.topk_topp_sampler:register_top_k_top_p_warmups")()
-    except (ImportError, AttributeError):
-        logger.warning("This vLLM may compile its kernels for top-k and top-p during the first requests.")
 
 
 def _run_self_test(runner: Any, serving: Serving, settings: dict[str, float], generator: np.random.Generator) -> None:
@@ -193,4 +185,4 @@ def _expected_token(serving: Serving, params: Any, ids: Tensor, logits: Tensor) 
         variety=options.effective_variety,
         greedy_slots=zero + 1 if decision.near_ties and decision.narrowing.is_greedy else None,
     )
-    return int(choose_tokens(options, logits, find_contexts(mark, batch), decision.near_ties).tokens)
+    return int(choose_tokens(options, logits, find_contexts(mark, batch), Truncation(min_p=decision.near_ties)).tokens)

@@ -11,7 +11,7 @@ import triton.language as tl
 from numpy.typing import NDArray
 from torch import Tensor
 
-from hf_watermark._util.tensors import to_device
+from hf_watermark._util.tensors import arrived, to_device
 from hf_watermark.generation.kernels import blocks
 
 # Each size of block would be compiled anew, so a small batch has this one too, and masks the rest.
@@ -37,7 +37,7 @@ def _tables() -> tuple[NDArray[Any], NDArray[Any]]:
 
 @cache
 def table_on(device: torch.device) -> Tensor:
-    return to_device(_tables()[1].view(np.int32), device)
+    return arrived(to_device(_tables()[1].view(np.int32), device))
 
 
 def round_keys(keys: Sequence[bytes]) -> NDArray[np.int32]:

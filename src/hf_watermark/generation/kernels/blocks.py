@@ -4,16 +4,28 @@ from typing import Any
 
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from hf_watermark.formats import native
+from hf_watermark.generation.truncation import Truncation
 
 SIZE = 1024
 # For every launch. Fused multiply-adds round otherwise than the torch code, whose tokens the kernels must give.
 OPTIONS = {"enable_fp_fusion": False}
 # Triton compiles a kernel again when an integer becomes 1 or a multiple of 16, or a pointer's alignment changes. These
 # arguments change so with the size of the batch, and gain nothing from it.
-OF_ROWS = ("seeds", "fresh", "varieties", "variety_stride", "near_ties", "ties_stride")
+OF_ROWS = ("seeds", "fresh", "varieties", "variety_stride", "temperatures", "temperature_stride")
 INFINITY = tl.constexpr(float("inf"))
+
+
+def with_strides(*settings: Any) -> list[Any]:
+    """Return the arguments for settings that are tensors `(rows, 1)`."""
+    return [argument for setting in settings for argument in (setting, setting.stride(0))]
+
+
+def logits_arguments(logits: Tensor, truncation: Truncation) -> list[Any]:
+    """Return the first six arguments of every kernel that reads logits."""
+    return [logits, *logits.stride(), logits.shape[1], *with_strides(truncation.temperature)]
 
 
 @triton.jit
@@ -24,32 +36,36 @@ def block_of_program(num_blocks: int, BLOCK: tl.constexpr) -> Any:
 
 
 @triton.jit
-def loaded(row_start: tl.tensor, stride: int, tokens: tl.tensor, wanted: tl.tensor) -> tl.tensor:
-    """Return logits in float32. A maximum would pass over NaN, so that becomes +inf, which is as much an error."""
+def loaded(
+    row_start: tl.tensor, stride: int, tokens: tl.tensor, wanted: tl.tensor, temperature: tl.tensor
+) -> tl.tensor:
+    """Return logits after the temperature, in float32. A maximum would pass over NaN, so that becomes +inf."""
     values = tl.where(wanted, tl.load(row_start + tokens * stride, mask=wanted).to(tl.float32), -INFINITY)
+    values = tl.div_rn(values, tl.zeros_like(values) + temperature.to(tl.float32))
     return tl.where(values == values, values, INFINITY)
 
 
 @triton.jit
-def forbid(scores: tl.tensor, row: tl.tensor, size: int, tokens: tl.tensor, BLOCK: tl.constexpr) -> None:
-    tl.store(scores + row * size + tokens, tl.full([BLOCK], -INFINITY, tl.float32), mask=tokens < size)
+def rank_of(values: tl.tensor, tokens: tl.tensor) -> tl.tensor:
+    """Return int64 numbers that order tokens by their float32 logits, and equal logits by their ids."""
+    bits = values.to(tl.int32, bitcast=True)
+    return (tl.where(bits < 0, 0 - (bits & 0x7FFFFFFF), bits).to(tl.int64) << 32) + tokens
+
+
+@triton.jit
+def logit_of(rank: tl.tensor) -> tl.tensor:
+    magnitude = tl.abs((rank >> 32).to(tl.int32)).to(tl.float32, bitcast=True)
+    return tl.where(rank < 0, -magnitude, magnitude)
+
+
+@triton.jit
+def after_cutoff(values: tl.tensor, tokens: tl.tensor, cutoff: tl.tensor) -> tl.tensor:
+    return tl.where(rank_of(values, tokens) >= cutoff, values, -INFINITY)
 
 
 @triton.jit
 def is_finite(value: tl.tensor) -> tl.tensor:
     return tl.abs(value) < INFINITY
-
-
-@triton.jit
-def least_shifted_logit(near_ties: tl.tensor) -> tl.tensor:
-    """log r for the float64 ratio r, or −inf where r is 0."""
-    return tl.where(near_ties > 0, tl.log(tl.where(near_ties > 0, near_ties, 1.0)), -INFINITY)
-
-
-@triton.jit
-def announce(token: tl.tensor, row: tl.tensor, size: int, scores: tl.tensor, chosen: tl.tensor) -> None:
-    tl.store(chosen + row, token)
-    tl.store(scores + row * size + token, tl.zeros([], tl.float32))
 
 
 _GAMMA = tl.constexpr(native.GOLDEN_GAMMA)

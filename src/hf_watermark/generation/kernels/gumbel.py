@@ -1,8 +1,7 @@
 """Gumbel-max in two launches.
 
 The first reads the logits, and estimates each block's best perturbed logit in float32. The second works out in float64
-only the blocks that may hold the winner, which is nearly always one a row. Among near-ties there is no estimate, and
-those are the blocks that hold a tie.
+only the blocks that may hold the winner, which is nearly always one a row. Truncation finds its cutoffs beforehand.
 """
 
 import torch
@@ -10,15 +9,13 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from hf_watermark.generation.kernels import blocks
+from hf_watermark.generation.kernels import blocks, cutoff
 from hf_watermark.generation.kernels.blocks import (
     INFINITY,
-    announce,
+    after_cutoff,
     block_of_program,
-    forbid,
     is_finite,
     is_upper,
-    least_shifted_logit,
     loaded,
     mixed,
     nearer_tail,
@@ -26,32 +23,31 @@ from hf_watermark.generation.kernels.blocks import (
     rough_tail,
     uniform_bits,
 )
+from hf_watermark.generation.truncation import Truncation
 
 # Several times the error of two estimates together.
 _MARGIN = tl.constexpr(0.05)
 
 
 def decode(
-    logits: Tensor, seeds: Tensor, fresh: Tensor, varieties: Tensor, near_ties: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the tokens `(rows,)`, the scores that allow only them, and the rows' largest logits in float64.
+    logits: Tensor, seeds: Tensor, fresh: Tensor, varieties: Tensor, truncation: Truncation, *, forbids_tokens: bool
+) -> tuple[Tensor, Tensor]:
+    """Return the tokens `(rows,)`, and the rows' largest logits in float64.
 
-    Each row has its `seeds` `(rows, 1, 2)`, `fresh` seed `(rows, 1)`, and variety and ratio `(rows, 1)` in float64.
+    Each row has its `seeds` `(rows, 1, 2)`, `fresh` seed `(rows, 1)`, and variety and settings `(rows, 1)` in float64.
     """
     rows, size = logits.shape
     num_blocks = triton.cdiv(size, blocks.SIZE)
     estimates = logits.new_empty(rows, num_blocks, 2, dtype=torch.float32)
-    scores, tokens, top = (
-        logits.new_empty(rows, size),
-        seeds.new_empty(rows),
-        seeds.new_empty(rows, dtype=torch.float64),
-    )
-    of_rows = seeds, fresh, varieties, varieties.stride(0), near_ties, near_ties.stride(0)
-    shared = (logits, *logits.stride(), size, num_blocks, *of_rows, estimates, scores)
-    _estimate[(rows * num_blocks,)](*shared, blocks.SIZE, **blocks.OPTIONS)
+    tokens, top = seeds.new_empty(rows), seeds.new_empty(rows, dtype=torch.float64)
+    # Where there is nothing to read, any pointer will do.
+    cutoffs = cutoff.find(logits, truncation).ranks if forbids_tokens else tokens
+    noise = seeds, fresh, *blocks.with_strides(varieties)
+    shared = *blocks.logits_arguments(logits, truncation), cutoffs, num_blocks, *noise, estimates
+    _estimate[(rows * num_blocks,)](*shared, forbids_tokens, blocks.SIZE, **blocks.OPTIONS)
     padded = triton.next_power_of_2(num_blocks)
-    _decide[(rows,)](*shared, tokens, top, blocks.SIZE, padded, num_warps=8, **blocks.OPTIONS)
-    return tokens, scores, top
+    _decide[(rows,)](*shared, tokens, top, forbids_tokens, blocks.SIZE, padded, num_warps=8, **blocks.OPTIONS)
+    return tokens, top
 
 
 @triton.jit
@@ -73,24 +69,27 @@ def _estimate(
     row_stride: int,
     stride: int,
     size: int,
+    temperatures: tl.tensor,
+    temperature_stride: int,
+    cutoffs: tl.tensor,
     num_blocks: int,
     seeds: tl.tensor,
     fresh: tl.tensor,
     varieties: tl.tensor,
     variety_stride: int,
-    near_ties: tl.tensor,
-    ties_stride: int,
     estimates: tl.tensor,
-    scores: tl.tensor,
+    CUTS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     program, row, tokens = block_of_program(num_blocks, BLOCK)
-    values = loaded(logits + row * row_stride, stride, tokens, tokens < size)
-    forbid(scores, row, size, tokens, BLOCK)
+    temperature = tl.load(temperatures + row * temperature_stride)
+    values = loaded(logits + row * row_stride, stride, tokens, tokens < size, temperature)
+    if CUTS:
+        values = after_cutoff(values, tokens, tl.load(cutoffs + row))
     top = tl.max(values, 0)
     best = tl.zeros([], tl.float32)
-    # After top-k, most blocks need no noise at all.
-    if is_finite(top) & (tl.load(near_ties + row * ties_stride) == 0):
+    # After truncation, most blocks need no noise at all.
+    if is_finite(top):
         bits, fresh_bits = uniform_bits(tl.load(seeds + 2 * row), tokens), uniform_bits(tl.load(fresh + row), tokens)
         best = tl.max(values - top + rough_gumbel(bits, fresh_bits, tl.load(varieties + row * variety_stride)), 0)
     tl.store(estimates + 2 * program, top)
@@ -103,17 +102,18 @@ def _decide(
     row_stride: int,
     stride: int,
     size: int,
+    temperatures: tl.tensor,
+    temperature_stride: int,
+    cutoffs: tl.tensor,
     num_blocks: int,
     seeds: tl.tensor,
     fresh: tl.tensor,
     varieties: tl.tensor,
     variety_stride: int,
-    near_ties: tl.tensor,
-    ties_stride: int,
     estimates: tl.tensor,
-    scores: tl.tensor,
     chosen: tl.tensor,
     row_tops: tl.tensor,
+    CUTS: tl.constexpr,
     BLOCK: tl.constexpr,
     BLOCKS: tl.constexpr,
 ) -> None:
@@ -124,10 +124,8 @@ def _decide(
     token = tl.zeros([], tl.int64)
     if is_finite(top):
         hopes = tops - top + tl.load(places + 1, mask=numbers < num_blocks, other=0.0)
-        least = least_shifted_logit(tl.load(near_ties + row * ties_stride))
-        holds_tie = tops.to(tl.float64) - top.to(tl.float64) >= least
-        may_win = tl.where(least > -INFINITY, holds_tie, hopes >= tl.max(hopes, 0) - _MARGIN)
-        pending = tl.where(may_win, numbers, BLOCKS)
+        pending = tl.where(hopes >= tl.max(hopes, 0) - _MARGIN, numbers, BLOCKS)
+        temperature = tl.load(temperatures + row * temperature_stride)
         best = tl.full([], -INFINITY, tl.float64)
         block = tl.min(pending, 0)
         while block < BLOCKS:
@@ -135,12 +133,13 @@ def _decide(
             bits = uniform_bits(tl.load(seeds + 2 * row), tokens)
             fresh_bits = uniform_bits(tl.load(fresh + row), tokens)
             uniforms = mixed(bits, fresh_bits, tl.load(varieties + row * variety_stride))
-            values = loaded(logits + row * row_stride, stride, tokens, tokens < size)
-            shifted = values.to(tl.float64) - top.to(tl.float64)
-            perturbed = tl.where(shifted >= least, shifted - tl.log(-tl.log(uniforms)), -INFINITY)
+            values = loaded(logits + row * row_stride, stride, tokens, tokens < size, temperature)
+            if CUTS:
+                values = after_cutoff(values, tokens, tl.load(cutoffs + row))
+            perturbed = values.to(tl.float64) - top.to(tl.float64) - tl.log(-tl.log(uniforms))
             highest = tl.max(perturbed, 0)
             token = tl.where(highest > best, tl.min(tl.where(perturbed == highest, tokens, size), 0), token)
             best = tl.maximum(best, highest)
             block = tl.min(tl.where(pending > block, pending, BLOCKS), 0)
     tl.store(row_tops + row, top.to(tl.float64))
-    announce(token, row, size, scores, chosen)
+    tl.store(chosen + row, token)
