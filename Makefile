@@ -10,7 +10,7 @@ AXE ?= 4.14.1
 # Unoptimised C++ builds in a few minutes. Leave this empty to measure speed.
 LLAMA_FLAGS ?= -DCMAKE_CXX_FLAGS_RELEASE=-O0 -DCMAKE_C_FLAGS_RELEASE=-O2
 
-.PHONY: install demo snapshot test test-all test-full test-engines test-vllm test-serve-model test-llama-cpp test-clusters test-benchmarks lint docs browser axe nginx java
+.PHONY: install demo snapshot test test-all test-full test-engines test-vllm test-serve-model test-llama-cpp test-clusters test-benchmarks test-gpu benchmark-gpu lint docs browser axe nginx java
 
 install: .venv/.installed
 
@@ -31,9 +31,9 @@ snapshot: install
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -rs -m "not full"
 
-# The engines' and the clusters' tests use one core each. vLLM's take as long as the other three together.
+# The engines' and the clusters' tests use one core each. vLLM's take as long as the others together.
 test-all: test test-full test-benchmarks
-	$(MAKE) --jobs 2 --output-sync test-vllm test-serve-model test-clusters test-llama-cpp
+	$(MAKE) --jobs 2 --output-sync test-vllm test-serve-model test-clusters test-llama-cpp test-gpu
 
 test-full: install browser axe nginx
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -rs -m full
@@ -70,6 +70,15 @@ test-clusters: .venv/.clusters java
 # Needs what the tests of the engines and the clusters need, since it runs their benchmarks too.
 test-benchmarks: .venv/.clusters java $(ENGINES)/.installed
 	$(BIN)/pytest --numprocesses 2 --dist worksteal --confcutdir tests/benchmarks tests/benchmarks
+
+# These two install nothing, since a GPU machine has its own torch and may have no network.
+GPU_PYTHON ?= $(or $(wildcard $(BIN)/python),$(PYTHON))
+
+test-gpu:
+	PYTHONPATH=src:$$PYTHONPATH $(GPU_PYTHON) -m pytest --confcutdir tests/gpu --durations 5 tests/gpu
+
+benchmark-gpu:
+	PYTHONPATH=src:$$PYTHONPATH $(GPU_PYTHON) -m benchmarks.speed.step step generation batching detection
 
 lint: install
 	$(BIN)/ruff check .

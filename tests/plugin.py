@@ -40,11 +40,6 @@ def pytest_unconfigure():
     gc.unfreeze()  # Or Triton reports leaks at exit.
 
 
-def pytest_runtest_setup(item):
-    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
-        pytest.skip("needs a CUDA device")
-
-
 @pytest.fixture(autouse=True)
 def _repeatable(monkeypatch, tmp_path_factory):
     torch.manual_seed(0)

@@ -1,4 +1,4 @@
-"""What can be shown of other devices without having one, and tests that run where a GPU exists."""
+"""What can be shown of other devices without having one. `tests/gpu` is for a real one."""
 
 from types import SimpleNamespace
 
@@ -89,33 +89,6 @@ def test_fake_mps_never_holds_float64(watermark):
         results.append(WatermarkProcessor(watermark)(ids, torch.zeros(3, 1000, device="mps")))
     assert {result.device.type for result in results} == {"mps"}
     assert torch.float64 not in traffic.dtypes
-
-
-@pytest.mark.cuda
-@every_format
-def test_cuda_gives_the_cpus_pivots_bit_for_bit(watermark, tokenizer):
-    detector, ids = Detector(watermark, tokenizer), torch.randint(50_257, (64, 100)).repeat(1, 2)
-    for on_cpu, on_cuda in zip(detector.pivots(ids), detector.pivots(ids.cuda()), strict=True):
-        assert on_cuda.is_cuda
-        assert torch.equal(on_cpu, on_cuda.cpu())
-    assert torch.allclose(detector.detect_ids(ids).log_p_value, detector.detect_ids(ids.cuda()).log_p_value.cpu())
-
-
-@pytest.mark.cuda
-@every_format
-def test_cuda_gives_the_cpus_tokens(watermark):
-    ids, logits, tokens = torch.randint(1000, (64, 20)), 3 * torch.randn(64, 151_936), []
-    for device in ("cpu", "cuda"):
-        torch.manual_seed(0)
-        tokens.append(WatermarkProcessor(watermark)(ids.to(device), logits.to(device)).argmax(-1).cpu())
-    assert torch.equal(*tokens)
-
-
-@pytest.mark.cuda
-def test_text_generated_on_cuda_is_found_on_the_cpu(watermark):
-    model, prompt = tiny_model("llama", eos_token_id=None).cuda().half(), torch.tensor([[5, 6, 7]]).cuda()
-    ids = model.generate(prompt, do_sample=True, max_new_tokens=40, watermarking_config=watermark)
-    assert Detector(watermark, None).detect_ids(ids.cpu()).is_watermarked.all()
 
 
 @pytest.mark.parametrize("has_fp64", [True, False])

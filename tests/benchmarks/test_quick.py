@@ -39,10 +39,14 @@ def test_it_prints_a_table(script):
     assert num_rows(output_of(script)) > 0
 
 
-@pytest.mark.parametrize("engine", ["serve-model", "llama.cpp", "vllm"])
+@pytest.mark.parametrize("engine", ["serve-model", "llama.cpp"])
 def test_serving_prints_a_table_for_each_engine(engine):
     python = sys.executable if engine == "serve-model" else ENGINES_PYTHON
     assert num_rows(output_of("speed.serving", engine, python=python)) >= 2
+
+
+def test_the_step_is_compared_with_vllms_where_that_is_installed():
+    assert "over vLLM" in output_of("speed.step", "step", python=ENGINES_PYTHON)
 
 
 def test_the_fit_has_the_layout_of_the_stored_one():

@@ -1,4 +1,4 @@
-"""Counts what a step costs a device: launches, bytes moved and memory held. `benchmarks/gpu.py` uses this too."""
+"""Counts what a step costs a device: launches, bytes moved and memory held. A benchmark uses this too."""
 
 import weakref
 from contextlib import contextmanager

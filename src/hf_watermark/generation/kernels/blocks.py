@@ -41,7 +41,7 @@ def loaded(
 ) -> tl.tensor:
     """Return logits after the temperature, in float32. A maximum would pass over NaN, so that becomes +inf."""
     values = tl.where(wanted, tl.load(row_start + tokens * stride, mask=wanted).to(tl.float32), -INFINITY)
-    values = tl.div_rn(values, tl.zeros_like(values) + temperature.to(tl.float32))
+    values = tl.div_rn(values, temperature.to(tl.float32))
     return tl.where(values == values, values, INFINITY)
 
 

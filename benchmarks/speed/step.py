@@ -1,0 +1,241 @@
+"""The step from raw logits to a token, and all of `generate()`, beside their peers: on a GPU if there is one.
+
+Only the section `edges` needs a network. vLLM's own step is among the peers where vLLM is installed.
+"""
+
+import importlib.util
+import itertools
+import os
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import torch
+
+if not torch.cuda.is_available():  # Triton reads this as transformers imports it.
+    os.environ.update(TRITON_INTERPRET="1", VLLM_TARGET_DEVICE="cpu")
+
+import tokenizers
+import transformers
+from transformers import GenerationConfig, LogitsProcessorList, SynthIDTextWatermarkingConfig, WatermarkingConfig
+
+from benchmarks.shared.common import MANUAL, QUICK, SCHEMES, SMALL, chosen_sections, row, seconds, size
+from hf_watermark import Detector, Watermark
+from hf_watermark.detection.pretrained import load_model, load_tokenizer
+from hf_watermark.generation import gpu
+from hf_watermark.generation.chooser import Chooser, LogitsCheck
+from hf_watermark.generation.greedy import warpers_of
+from hf_watermark.generation.mark import mark_of
+from hf_watermark.generation.step import Contexts, choose_tokens
+from hf_watermark.generation.truncation import Truncation
+
+HAS_GPU = torch.cuda.is_available()
+HAS_VLLM = importlib.util.find_spec("vllm") is not None
+DEVICE = torch.device("cuda:0" if HAS_GPU else "cpu")
+VOCABULARY = size(151_936, 2000)
+BATCHES = size((1, 32, 256) if HAS_GPU else (1, 16), (2,))
+MARKS = {scheme: Watermark("a public key for benchmarks", scheme) for scheme in SCHEMES}
+THEIR_MARKS = {"green list": WatermarkingConfig(), "SynthID": SynthIDTextWatermarkingConfig(5, list(range(9)))}
+SAMPLINGS = {
+    "top-p": {"temperature": 0.7, "top_k": 0, "top_p": 0.9},
+    "top-k and top-p": {"temperature": 0.7, "top_k": 50, "top_p": 0.9},
+}
+# Standard deviations of the logits. Top-p keeps some 60 tokens of the first, as of a trained model's, and two thirds of
+# the second, which a model has before it is trained.
+SPREADS = {"peaked": 3.0, "flat": 0.6}
+QWEN_SHAPE = {"hidden_size": 896, "intermediate_size": 4864, "num_hidden_layers": 24, "num_attention_heads": 14}
+TINY_SHAPE = {"hidden_size": 64, "intermediate_size": 64, "num_hidden_layers": 1, "num_attention_heads": 2}
+
+
+@torch.inference_mode()
+def medians(ways, repeats):
+    """Time the `ways` in turn, after a warm-up, and return each one's median in milliseconds."""
+
+    def finish(way):
+        way()
+        torch.get_device_module(DEVICE).synchronize()
+
+    times = [[seconds(partial(finish, way)) for way in ways.values()] for _ in range(1 + size(repeats, 1))]
+    return dict(zip(ways, 1000 * np.median(times[1:], axis=0), strict=True))
+
+
+def our_step(scheme, sampling, ids, logits):
+    """As `generate()` runs it after the warm-up, with its draw and its check of the logits."""
+    truncation, logits_check = Truncation.of_last(warpers_of(sampling))[0], LogitsCheck()
+    chooser = Chooser(mark_of(MARKS[scheme]), 1, logits_check=logits_check, truncation=truncation)
+    return lambda: (drawn(chooser(ids, logits)), logits_check.check())
+
+
+def transformers_step(sampling, ids, logits, config=None):
+    marks = [] if config is None else [config.construct_processor(VOCABULARY, logits.device)]
+    processors = LogitsProcessorList([*warpers_of(sampling), *marks])
+    return lambda: drawn(processors(ids, logits))
+
+
+def drawn(scores):
+    return torch.multinomial(torch.nn.functional.softmax(scores, dim=-1), num_samples=1)
+
+
+def vllms_step(sampling, ids, logits):
+    """Its temperature, truncation, contexts, search for repeats and choice. It works in place, and so on a copy."""
+    from vllm.v1.sample.ops import topk_topp_sampler, topk_topp_triton
+    from vllm.v1.watermarking.gpu_sampler import GPUWatermarkSampler
+    from vllm.v1.watermarking.gumbel import GumbelWatermarker
+    from vllm.v1.worker.gpu.sample import watermark
+
+    table, slots = ids.int(), torch.arange(len(ids), device=ids.device)
+    starts, lengths = torch.ones_like(table[:, 0]), torch.full_like(table[:, 0], ids.shape[1])
+    tensors = {"all_token_ids": table, "prompt_len": starts, "total_len": lengths}
+    states = SimpleNamespace(**{name: SimpleNamespace(gpu=tensor) for name, tensor in tensors.items()})
+    sampler = SimpleNamespace(watermarker=GumbelWatermarker(1), req_states=states)
+    top_k, top_p = starts * sampling["top_k"] if sampling["top_k"] else None, starts * sampling["top_p"]
+    truncate = topk_topp_sampler.apply_top_k_top_p_pytorch
+    if HAS_GPU:
+        truncate = partial(topk_topp_triton.apply_top_k_top_p_triton, has_topp_only_rows=top_k is None)
+
+    def call():
+        left = truncate(logits / sampling["temperature"], top_k, top_p)
+        contexts = GPUWatermarkSampler._get_contexts(sampler, slots)  # noqa: SLF001
+        watermark.repeated_context_mask(table, slots, starts, lengths, contexts, 8192)
+        return sampler.watermarker.sample(left, contexts)
+
+    return call
+
+
+def step():
+    peers = ["unmarked", *THEIR_MARKS, *(["vLLM"] if HAS_VLLM else [])]
+    row("a step", "ours", *(f"over {peer}" for peer in peers))
+    for batch, spread, name in itertools.product(BATCHES, SPREADS, SAMPLINGS):
+        ids = torch.randint(VOCABULARY, (batch, 200), device=DEVICE)
+        given = SAMPLINGS[name], ids, SPREADS[spread] * torch.randn(batch, VOCABULARY, device=DEVICE)
+        ways = {scheme: our_step(scheme, *given) for scheme in SCHEMES} | {"unmarked": transformers_step(*given)}
+        ways |= {peer: transformers_step(*given, config) for peer, config in THEIR_MARKS.items()}
+        times = medians(ways | ({"vLLM": vllms_step(*given)} if HAS_VLLM else {}), 20 if HAS_GPU else 5)
+        for scheme in SCHEMES:
+            ratios = (f"{times[scheme] / times[peer]:.3f}" for peer in peers)
+            row(f"batch {batch}, {spread}, {name}, {scheme}", f"{times[scheme]:.3g} ms", *ratios)
+
+
+def random_model(shape, vocabulary=VOCABULARY):
+    config = transformers.Qwen2Config(vocab_size=vocabulary, num_key_value_heads=2, tie_word_embeddings=True, **shape)
+    with DEVICE:
+        return transformers.AutoModelForCausalLM.from_config(config, dtype="bfloat16" if HAS_GPU else "float32").eval()
+
+
+def generation():
+    """The last column is the share of the gap between unmarked and greedy that the mark closes."""
+    model, length = random_model(size(QWEN_SHAPE, TINY_SHAPE)), size(16 if HAS_GPU else 8, 2)
+    row(
+        "generate()", "unmarked, a token", *(f"{way} over that" for way in ("greedy", *THEIR_MARKS, *SCHEMES)), "closed"
+    )
+    for batch, spread, name in itertools.product(BATCHES, SPREADS, SAMPLINGS):
+        torch.nn.init.constant_(model.model.norm.weight, SPREADS[spread] / (0.02 * model.config.hidden_size**0.5))
+        ids = torch.randint(VOCABULARY, (batch, 1), device=DEVICE)
+        greedy = partial(model.generate, ids, attention_mask=torch.ones_like(ids), max_new_tokens=length)
+        sample = partial(greedy, do_sample=True, **SAMPLINGS[name])
+        marked = {way: partial(sample, watermarking_config=config) for way, config in (THEIR_MARKS | MARKS).items()}
+        times = medians({"unmarked": sample, "greedy": greedy} | marked, 5 if batch == 1 else 3)
+        unmarked = times.pop("unmarked")
+        closed = (f"{(unmarked - times[scheme]) / (unmarked - times['greedy']):.2f}" for scheme in SCHEMES)
+        ratios = (f"{time / unmarked:.2f}" for time in times.values())
+        row(f"batch {batch}, {spread}, {name}", f"{unmarked / length:.1f} ms", *ratios, " and ".join(closed))
+
+
+def batching():
+    """Marked continuous batching is never asynchronous, which would hide the host's work behind the GPU's.
+
+    Without a GPU the model is tiny, so that the time of a step is nearly all that work.
+    """
+    model = random_model(size(QWEN_SHAPE, TINY_SHAPE)) if HAS_GPU else random_model(TINY_SHAPE, 500)
+    kinds = {"unmarked": (None, False)} | ({"unmarked and asynchronous": (None, True)} if HAS_GPU else {})
+    kinds |= {scheme: (watermark, False) for scheme, watermark in MARKS.items()}
+    length = size(100 if HAS_GPU else 30, 3)
+    row("a step of continuous batching", *kinds)
+    for batch in size((1, 32, 256), (2,)):
+        prompts, times = torch.randint(500, (batch, 4)).tolist(), {}
+        for name, (watermark, is_async) in kinds.items():
+            config = GenerationConfig(do_sample=True, eos_token_id=-1, **SAMPLINGS["top-p"])
+            config.watermarking_config = watermark
+            sizes = {"num_blocks": (batch + 1) * (length // 16 + 2), "page_size": 16, "max_batch_tokens": 4 * batch}
+            cache = transformers.ContinuousBatchingConfig(**sizes, use_async_batching=is_async)
+            with model.continuous_batching_context_manager(config, continuous_batching_config=cache) as manager:
+                times |= medians({name: partial(answer_all, manager, prompts, length)}, 3)
+        row(f"batch {batch}", *(f"{time / length:.2f} ms" for time in times.values()))
+
+
+def answer_all(manager, prompts, length):
+    manager.add_requests(prompts, max_new_tokens=length)
+    if errors := [result.error for _ in prompts if (result := manager.get_result(timeout=120)).error]:
+        raise RuntimeError(errors[0])
+
+
+def detection():
+    """The default rule needs a tokenizer, and `optimal` does not."""
+    words = {f" {'a' * (number % 9)}{number}": number for number in range(VOCABULARY)}
+    backend = tokenizers.Tokenizer(tokenizers.models.WordLevel(words, " 0"))
+    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=backend)
+    row("detect_ids", "time", "million tokens a second")
+    shapes = size(((1000, 256), (4096, 4096), (16, 2**20)) if HAS_GPU else ((1000, 256), (256, 4096)), ((2, 50),))
+    for shape, scheme, rule in itertools.product(shapes, SCHEMES, ("contextual", "optimal")):
+        ids = torch.randint(VOCABULARY, shape, device=DEVICE)
+        (time,) = medians({rule: partial(Detector(MARKS[scheme], tokenizer, rule).detect_ids, ids)}, 5).values()
+        row(f"{shape[0]:,} × {shape[1]:,}, {scheme}, {rule}", f"{time:.1f} ms", f"{ids.numel() / time / 1000:,.0f}")
+
+
+def counts():
+    """What can be told of a GPU's work without one. Triton's interpreter runs the kernels on one row."""
+    from tests.generation.kernels import launches
+
+    if HAS_GPU:
+        print("The counts need Triton's interpreter. For them, hide the GPU with CUDA_VISIBLE_DEVICES=.")
+        return
+    row("a step's kernels", "launches", "bytes moved / the logits'", "peak memory / the logits'")
+    gpu.DEVICE_TYPES, ids = ("cpu",), torch.randint(VOCABULARY, (1, 200))
+    cases = [("peaked", "no truncation", {"temperature": 0.7})]
+    cases += [(spread, *sampling) for spread in SPREADS for sampling in SAMPLINGS.items()]
+    for spread, name, sampling in cases:
+        given = sampling, ids, SPREADS[spread] * torch.randn(1, VOCABULARY)
+        ways = {scheme: our_step(scheme, *given) for scheme in SCHEMES} | {"unmarked": transformers_step(*given)}
+        for way, call in ways.items():
+            with np.errstate(all="ignore"):
+                call()
+                cost = launches.cost(call)
+            multiples = (f"{total / given[2].nbytes:.2f}" for total in (cost.moved_bytes, cost.peak_bytes))
+            row(f"{spread}, {name}, {way}", cost.launches, *multiples)
+    gpu.DEVICE_TYPES = ("cuda",)
+    if not QUICK:  # The tests run this too.
+        compiling = [sys.executable, "-m", "tests.generation.kernels.compiling"]
+        subprocess.run(compiling, cwd=Path(__file__).parents[2], env=os.environ | {"TRITON_INTERPRET": "0"}, check=True)
+
+
+@torch.inference_mode()
+def edges():
+    """transformers' running sum is in float32, so a token at the very edge of top-p may fall on its other side."""
+    model, tokenizer = load_model(SMALL, dtype="float32").to(DEVICE), load_tokenizer(SMALL)
+    ids = torch.tensor(tokenizer(MANUAL, verbose=False)["input_ids"][: size(256 * 160, 256)], device=DEVICE)
+    sampling, differing = SAMPLINGS["top-p"], dict.fromkeys(itertools.product(("float32", "bfloat16"), SCHEMES), 0)
+    warpers = LogitsProcessorList(warpers_of(sampling))
+    truncation = Truncation.of_last(warpers)[0]
+    for piece in ids.split(256):
+        exact = model(piece[None]).logits[0]
+        for name, logits in {"float32": exact, "bfloat16": exact.bfloat16().float()}.items():
+            left = warpers(piece[:, None], logits)
+            for scheme, watermark in MARKS.items():
+                contexts = Contexts(mark := mark_of(watermark), torch.randint(2**31, (len(piece), 4), device=DEVICE))
+                ours = choose_tokens(mark.options, logits, contexts, truncation).tokens
+                differing[name, scheme] += int((ours != choose_tokens(mark.options, left, contexts).tokens).sum())
+    for (name, scheme), count in differing.items():
+        row(f"{name}, {scheme}", f"{count} of {len(ids):,} steps choose another token than after the warpers")
+
+
+SECTIONS = {section.__name__: section for section in (step, generation, batching, detection, counts, edges)}
+
+if __name__ == "__main__":
+    chosen = chosen_sections(__doc__, SECTIONS)
+    print(torch.cuda.get_device_name() if HAS_GPU else "There is no GPU, so this runs on the CPU.")
+    for section in chosen:
+        torch.manual_seed(0)
+        SECTIONS[section]()
