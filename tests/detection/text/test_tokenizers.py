@@ -157,9 +157,9 @@ PROSE = st.lists(
 
 
 @given(st.lists(PROSE.map("".join), max_size=3))
-def test_patched_readings_have_the_ids_of_whole_ones(any_tokenizer, splitter, texts):
+def test_patched_readings_have_the_ids_of_whole_ones(any_tokenizer, texts):
     for row in (row for batch in read(texts, settings_of(any_tokenizer)) for row in batch.rows):
-        assert row.tokens.ids == splitter.split([row.variant.text])[0].ids
+        assert list(row.tokens.ids) == any_tokenizer(row.variant.text, add_special_tokens=False).input_ids
 
 
 @given(

@@ -19,6 +19,7 @@ import numpy as np
 
 from hf_watermark._util.storing import digest
 from hf_watermark._util.tensors import Array
+from hf_watermark.detection.text.known_words import KnownWords, splits_at_word_ends
 
 Ids = Sequence[int] | Array
 
@@ -48,6 +49,8 @@ class Tokens(NamedTuple):
 
 
 class Splitter(ABC):
+    known_words: KnownWords | None = None
+
     @abstractmethod
     def split(self, texts: Sequence[str], *, with_offsets: bool = False) -> list[Tokens]:
         """Return each text's tokens, with no special ones added. Their `offsets` need `with_offsets`."""
@@ -57,7 +60,7 @@ class Splitter(ABC):
         """Return the ids of a text that the model reads, not writes."""
 
     @abstractmethod
-    def offsets_of(self, text: str, ids: list[int], places: Array) -> Array:
+    def offsets_of(self, text: str, ids: Sequence[int], places: Array) -> Array:
         """`Tokens.offsets`, for a text whose `ids` are known."""
 
     @abstractmethod
@@ -90,18 +93,26 @@ class BackendSplitter(Splitter):
         counted = _byte_offsets(_PROBE, ids.tolist(), self._num_bytes, np.arange(len(ids)))
         return counted is not None and np.array_equal(offsets, counted)
 
+    @cached_property
+    def known_words(self) -> KnownWords | None:  # type: ignore[override]
+        return KnownWords(self._backend) if self._is_byte_level and splits_at_word_ends(self._backend) else None
+
     def split(self, texts: Sequence[str], *, with_offsets: bool = False) -> list[Tokens]:
-        tracks = with_offsets and not self._is_byte_level
-        encode = self._backend.encode_batch if tracks else self._backend.encode_batch_fast
-        short = iter(encode([text for text in texts if len(text) <= LONG_TEXT], add_special_tokens=False))
+        short = iter(self._split_short([text for text in texts if len(text) <= LONG_TEXT], with_offsets))
+        return [next(short) if len(text) <= LONG_TEXT else self._split_long(text) for text in texts]
 
-        def tokens(text: str, encoding: Any) -> Tokens:
-            ids = encoding.ids
-            return Tokens(ids, partial(_tracked, encoding) if tracks else partial(self.offsets_of, text, ids))
+    def _split_short(self, texts: list[str], with_offsets: bool) -> list[Tokens]:
+        if with_offsets and not self._is_byte_level:
+            encodings = self._backend.encode_batch(texts, add_special_tokens=False)
+            return [Tokens(encoding.ids, partial(_tracked, encoding)) for encoding in encodings]
+        of_texts: Sequence[Sequence[int]]
+        if self.known_words is None:
+            of_texts = [encoding.ids for encoding in self._backend.encode_batch_fast(texts, add_special_tokens=False)]
+        else:
+            of_texts = self.known_words.ids_of(texts)
+        return [Tokens(ids, partial(self.offsets_of, text, ids)) for text, ids in zip(texts, of_texts, strict=True)]
 
-        return [tokens(text, next(short)) if len(text) <= LONG_TEXT else self._split_long(text) for text in texts]
-
-    def offsets_of(self, text: str, ids: list[int], places: Array) -> Array:
+    def offsets_of(self, text: str, ids: Sequence[int], places: Array) -> Array:
         offsets = _byte_offsets(text, ids, self._num_bytes, places) if self._is_byte_level else None
         return np.asarray(self._ids_and_offsets(text)[1][places]) if offsets is None else offsets
 
@@ -188,7 +199,7 @@ class _PythonSplitter(Splitter):
         size = max(self._target.values()) + 1 if self._target else len(self._tokenizer)
         return _spellings(self, size, lambda rows: [self._tokenizer.decode(row) for row in rows])
 
-    def offsets_of(self, text: str, ids: list[int], places: Array) -> Array:
+    def offsets_of(self, text: str, ids: Sequence[int], places: Array) -> Array:
         """These backends give no offsets, so each token's text is found again. One that is not gets no width."""
         spelling = {id_: self._tokenizer.decode([id_]).strip() for id_ in set(ids)}
         offsets = np.zeros((len(ids), 2), np.int64)

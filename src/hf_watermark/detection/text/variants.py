@@ -185,13 +185,15 @@ def tokens_of(variants: Sequence[Sequence[Variant]], splitter: Splitter, *, with
     """Return the tokens of every variant of every text, in one list.
 
     A variant that differs only in a few typographic marks takes the other ids from its text. That saves a fifth of the
-    time of a batch of such texts.
+    time of a batch of such texts, unless the splitter knows its words anyway.
     """
     flat = [(variant, of_one[0]) for of_one in variants for variant in of_one]
     patches = {
         row: words
         for row, (variant, given) in enumerate(flat)
-        if variant.repairs == ("typography",) and (words := _changed_words(given.text, variant.text))
+        if variant.repairs == ("typography",)
+        and not splitter.known_words
+        and (words := _changed_words(given.text, variant.text))
     }
     spellings = list({spelling for words in patches.values() for pair in words for spelling in pair})
     unpatched = [variant.text for row, (variant, _) in enumerate(flat) if row not in patches]
