@@ -24,6 +24,7 @@ from hf_watermark.tools.cli.terminal import OutputOptions, Tally, check_standard
 from hf_watermark.tools.corpus.results_file import VERDICTS, Reads, check_name, check_writable, files_of, is_earlier
 from hf_watermark.tools.corpus.runner import Done, Processes, join_processes
 from hf_watermark.tools.corpus.summary import Summary, is_flagged
+from hf_watermark.tools.corpus.workers import in_workers, usable_cores, workers_for
 from hf_watermark.tools.keyring_file import Entry
 from hf_watermark.tools.readers.corpus import Corpus, GroupedCorpus, open_corpus
 from hf_watermark.tools.readers.recognition import INPUT_FORMATS
@@ -54,6 +55,9 @@ class InputOptions:
     shade_tokens: Annotated[
         bool, typer.Option("--shade-tokens", help="Show each token's evidence in the report. This helps a forger.")
     ] = False
+    jobs: Annotated[
+        int | None, typer.Option(min=1, help="Use this many processes. Default: one for each core, on a large input.")
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -95,9 +99,14 @@ class DetectionRun:
             if report is not None:
                 report.add(done)
 
-        tally = self.target.run(
-            job, records, self.processes, lambda done: f"{one_line(str(done.record.id))}: {describe(done)}", count
-        )
+        with in_workers(job, self._num_workers()) as spread:
+            tally = self.target.run(
+                spread,
+                records,
+                self.processes,
+                lambda done: f"{one_line(str(done.record.id))}: {describe(done)}",
+                count,
+            )
         misfit = fitting_settings(self.keys, self.entries, sample) if summary.has_found_nothing else None
         if report is not None:
             remarks = summary.on_chance() if tally.records > 1 else []
@@ -111,6 +120,17 @@ class DetectionRun:
         if summary.has_unflagged and not self.target.as_json:
             terminal.tell(NO_PROOF_OF_A_PERSON)
         return tally
+
+    def _num_workers(self) -> int:
+        is_on_cpu = all(group.settings.is_on_cpu for group in self.keys.groups)
+        if is_on_cpu and not self.keys.has_model and self.processes.size == 1:
+            return self.source.jobs or workers_for(self.corpus.num_bytes)
+        if self.source.jobs not in (None, 1):
+            raise ValueError(
+                "--jobs is for one command on the CPU, without --model. A model or a GPU uses all that it can, and a "
+                "launcher starts the processes itself. Leave out --jobs."
+            )
+        return 1
 
 
 @contextmanager
@@ -150,9 +170,9 @@ def _prepare(
                 raise ValueError("Only a model reads the prompt. Pass --model too, or leave out --prompt-field.")
             if not keys.has_model:
                 refuse_unused("--model", chat=source.chat)
-            corpus = replace(
-                corpus, layout=replace(layout, decode=decoder_of(group.settings.tokenizer for group in keys.groups))
-            )
+            decode = decoder_of(group.settings.tokenizer for group in keys.groups)
+            at_once = source.jobs or (usable_cores() if processes.size == 1 else 1)
+            corpus = replace(corpus, layout=replace(layout, decode=decode), documents_at_once=at_once)
             yield DetectionRun(keys, planned.entries, corpus, processes, source, target)
 
 

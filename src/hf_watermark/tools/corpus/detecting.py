@@ -57,7 +57,8 @@ def detection_job(keys: KeySet, command: str, report: Report | None, *, combined
     columns = list(columns_of(command, has_names=keys.has_names))
     settings = {"command": command, "combined": combined, "chat": chat} | keys.identity()
     size = _BATCH_WITH_MODEL if keys.has_model else TEXTS_AT_ONCE
-    return Job(work, columns, settings, keys.secret, size, overlaps=not keys.has_model)
+    # The tokenizer leaves Python free for a second thread.
+    return Job(work, columns, settings, keys.secret, size, threads=0 if keys.has_model else 2)
 
 
 def group_job(keys: KeySet, *, chat: bool) -> Job:

@@ -130,7 +130,6 @@ def _differences(facts: Sequence[Mapping[str, str]], *, shows_values: bool = Fal
 
 logger = logging.getLogger(__name__)
 
-_THREADS = 2
 # A process waits while this many characters of its records cannot be written yet.
 _CHARACTERS_AHEAD = 2 * MAX_TURN
 _END = (math.inf, 0)
@@ -153,7 +152,7 @@ class Job:
     Attributes:
         work: answers sound records, given a number that no other batch of the run has.
         settings: everything but the key that results depend on.
-        overlaps: whether threads may work on the next batches meanwhile. The tokenizer leaves Python free for them.
+        threads: how many may work on the next batches meanwhile.
     """
 
     work: Callable[[list[Record], int], list[RecordResult]]
@@ -161,7 +160,7 @@ class Job:
     settings: dict[str, Any]
     secret: Secret
     batch_size: int
-    overlaps: bool = False
+    threads: int = 0
 
 
 @dataclass(frozen=True)
@@ -303,15 +302,15 @@ def _worth_starting(records: Iterator[Record], *, has_output: bool) -> Iterator[
 
 def _answered(job: Job, records: Iterator[Record], number: int, stride: int) -> Iterator[list[Done]]:
     waiting: deque[Future[list[Done]]] = deque()
-    with ThreadPoolExecutor(_THREADS) as pool:
+    with ThreadPoolExecutor(job.threads or 1) as pool:
         for batch in in_batches(records, job.batch_size, lambda record: len(record.text)):
             work = partial(_answers, job, batch, number)
             number += stride * len(batch)
             # A text so long that it fills a batch would double the memory needed, and delay an interrupt.
-            is_ahead = job.overlaps and len(batch[-1].text) < CHARACTERS_AT_ONCE
+            is_ahead = job.threads > 0 and len(batch[-1].text) < CHARACTERS_AT_ONCE
             if is_ahead:
                 waiting.append(pool.submit(work))
-            while len(waiting) > _THREADS * is_ahead:
+            while len(waiting) > (job.threads if is_ahead else 0):
                 yield waiting.popleft().result()
             if not is_ahead:
                 yield work()

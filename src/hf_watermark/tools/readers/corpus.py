@@ -8,7 +8,10 @@ import shutil
 import sqlite3
 import sys
 import tempfile
+import time
+from collections import deque
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,12 +22,15 @@ from typing import BinaryIO
 from hf_watermark._util.decoding import Note
 from hf_watermark._util.storing import no_temporary_file
 from hf_watermark.tools.readers import rows
+from hf_watermark.tools.readers.isolation import abandon_all
 from hf_watermark.tools.readers.reading import FileState, files_below, records_of
+from hf_watermark.tools.readers.recognition import INPUT_FORMATS
 from hf_watermark.tools.readers.records import STANDARD_INPUT, Layout, Record, label_of
 from hf_watermark.tools.readers.rows import MAX_RECORD_CHARACTERS
 
 # The most bytes that one process reads in a row. Results are written in order, so the others must hold as much.
 MAX_TURN = 32 * rows.MIB
+_OF_DOCUMENTS = {name for kind in INPUT_FORMATS.values() if kind.holds == "document" for name in kind.extensions}
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,7 @@ class Corpus:
     layout: Layout
     # The state of each file when it was listed.
     listed: Sequence[FileState] = ()
+    documents_at_once: int = 1
 
     @cached_property
     def _states(self) -> Sequence[FileState]:
@@ -46,8 +53,27 @@ class Corpus:
     def share(self, rank: int, size: int) -> Iterator[Record]:
         """Yield, in order, the records of one of `size` processes. Several may meet the same fault of a file.
 
-        Small files are dealt out whole. At the rows of the others, the processes take turns.
+        Documents are extracted by other processes, so threads can wait for the next few meanwhile.
         """
+        waiting = deque[Future[Iterator[Record]]]()
+        pool = ThreadPoolExecutor(self.documents_at_once)
+        try:
+            for path, records in self._files_of(rank, size):
+                is_ahead = self.documents_at_once > 1 and path.suffix.lower() in _OF_DOCUMENTS
+                if is_ahead:
+                    waiting.append(pool.submit(_begun, records))
+                yield from _taken(waiting, self.documents_at_once if is_ahead else 0)
+                if not is_ahead:
+                    yield from records
+            yield from _taken(waiting, 0)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+            while any(begun.running() for begun in waiting):
+                abandon_all()
+                time.sleep(0.01)
+
+    def _files_of(self, rank: int, size: int) -> Iterator[tuple[Path, Iterator[Record]]]:
+        """Small files are dealt out whole. At the rows of the others, the processes take turns."""
         sizes = [state.size * (size > 1) for state in self._states]
         loads, largest = [0] * size, min(1.25 * sum(sizes) / size, MAX_TURN)
         for index, length in enumerate(sizes):
@@ -55,7 +81,12 @@ class Corpus:
             loads[owner] += length + 1
             if length > largest or owner == rank:
                 turns = [(owner + turn) % size == rank for turn in range(size if length > largest else 1)]
-                yield from records_of(*self.files[index], index, self.layout, tuple(turns), self._states[index])
+                name, path = self.files[index]
+                yield path, records_of(name, path, index, self.layout, tuple(turns), self._states[index])
+
+    @property
+    def num_bytes(self) -> int:
+        return sum(state.size for state in self._states)
 
     @property
     def paths(self) -> list[Path]:
@@ -81,6 +112,17 @@ class Corpus:
     def grown(self) -> list[str]:
         files = zip(self.files, self._states, strict=True)
         return [name for (name, path), state in files if FileState.of(path).size > state.size]
+
+
+def _begun(records: Iterator[Record]) -> Iterator[Record]:
+    """Read the first record now. A document's attachments follow it, and may be of any size."""
+    return itertools.chain(list(itertools.islice(records, 1)), records)
+
+
+def _taken(waiting: deque[Future[Iterator[Record]]], num_left: int) -> Iterator[Record]:
+    while len(waiting) > num_left:
+        yield from waiting[0].result()
+        waiting.popleft()
 
 
 def _add_file(digest: "hashlib._Hash", path: Path, state: FileState) -> None:

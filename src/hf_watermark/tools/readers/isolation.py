@@ -112,6 +112,7 @@ def _extracted(
 
 
 _idle: queue.SimpleQueue[subprocess.Popen[bytes]] = queue.SimpleQueue()
+_busy: set[subprocess.Popen[bytes]] = set()
 
 
 def _ask(request: tuple[Any, ...], seconds: float) -> dict[str, Any]:
@@ -124,6 +125,7 @@ def _ask(request: tuple[Any, ...], seconds: float) -> dict[str, Any]:
 
     timer = threading.Timer(seconds, give_up)
     timer.start()
+    _busy.add(worker)
     try:
         with contextlib.suppress(OSError):  # It has died.
             if requests is not None and replies is not None:
@@ -132,6 +134,7 @@ def _ask(request: tuple[Any, ...], seconds: float) -> dict[str, Any]:
                 line = replies.readline()
     finally:
         timer.cancel()
+        _busy.remove(worker)
         if line.endswith(b"\n") and not overdue.is_set():
             _idle.put(worker)
         else:
@@ -141,6 +144,12 @@ def _ask(request: tuple[Any, ...], seconds: float) -> dict[str, Any]:
             f"it takes more than the limit of {seconds:g} seconds to read." if overdue.is_set() else _TOO_MUCH
         )
     return dict(json.loads(line))
+
+
+def abandon_all() -> None:
+    """End the extractions that other threads wait for. An interrupt does not reach those threads."""
+    for worker in _busy.copy():
+        worker.kill()
 
 
 def _worker() -> subprocess.Popen[bytes]:
