@@ -1,7 +1,7 @@
 """Top-k, top-p and min-p without a sort. Together they come to one rank for each row, below which no token stays.
 
 The first launch notes the largest logit and the weight of each small block. The second closes in on the cutoff from
-both sides. Each of its rounds reads only the blocks that reach the rank that it tries, and those are mostly few.
+both sides. Each of its rounds reads only the blocks with a token between the rank that it tries and the upper side.
 """
 
 from typing import Any, NamedTuple
@@ -39,7 +39,7 @@ def find(logits: Tensor, truncation: Truncation) -> Cutoffs:
     """All settings must be tensors."""
     rows, size = logits.shape
     num_blocks = triton.cdiv(size, SMALL.value)
-    block_tops, block_weights = (logits.new_empty(rows, num_blocks, dtype=torch.float32) for _ in range(2))
+    block_tops, block_weights, rests = (logits.new_empty(rows, num_blocks, dtype=torch.float32) for _ in range(3))
     listed = logits.new_empty(rows, num_blocks, dtype=torch.int32)
     ranks, top = logits.new_empty(rows, dtype=torch.int64), logits.new_empty(rows, dtype=torch.float64)
     given = *blocks.logits_arguments(logits, truncation), num_blocks, block_tops, block_weights
@@ -47,7 +47,7 @@ def find(logits: Tensor, truncation: Truncation) -> Cutoffs:
 
     _survey[(rows * triton.cdiv(num_blocks, _SURVEYED.value),)](*given, **blocks.OPTIONS)
     padded, is_first = triton.next_power_of_2(num_blocks), int(truncation.is_min_p_first)
-    _cut[(rows,)](*given, *settings, is_first, listed, ranks, top, padded, num_warps=16, **blocks.OPTIONS)
+    _cut[(rows,)](*given, *settings, is_first, listed, rests, ranks, top, padded, num_warps=16, **blocks.OPTIONS)
     return Cutoffs(ranks, top, block_tops)
 
 
@@ -92,6 +92,7 @@ def _cut(
     min_p_stride: int,
     is_min_p_first: int,
     lists: tl.tensor,
+    all_rests: tl.tensor,
     ranks: tl.tensor,
     row_tops: tl.tensor,
     BLOCKS: tl.constexpr,
@@ -101,23 +102,38 @@ def _cut(
     top, lowest = tl.max(tops, 0), rank_of(tl.full([], _LEAST_FLOAT, tl.float32), 0)
     cutoff = lowest
     if is_finite(top):
-        start, listed = logits + row * row_stride, lists + row * num_blocks
+        start, listed, rests = logits + row * row_stride, lists + row * num_blocks, all_rests + row * num_blocks
         temperature = tl.load(temperatures + row * temperature_stride)
         top_k, top_p = tl.load(top_ks + row * top_k_stride), tl.load(top_ps + row * top_p_stride)
         likely = tl.maximum(_least_likely(top, tl.load(min_ps + row * min_p_stride)), lowest)
         cutoff = tl.where(is_min_p_first != 0, likely, lowest)
         if (top_k > 0) & (top_k < size):
-            kth = _rank_that_holds(top_k, cutoff, start, stride, size, temperature, tops, top, listed, True, BLOCKS)
+            kth = _rank_that_holds(
+                top_k, cutoff, start, stride, size, temperature, tops, top, listed, rests, True, BLOCKS
+            )
             cutoff = rank_of(logit_of(kth), 0)
         if top_p < 1:
             if cutoff > lowest:
-                total = _measured(cutoff, start, stride, size, temperature, tops, top, listed, False, BLOCKS)[0]
+                total = _measured(
+                    cutoff,
+                    rank_of(top, size - 1),
+                    start,
+                    stride,
+                    size,
+                    temperature,
+                    tops,
+                    top,
+                    listed,
+                    rests,
+                    False,
+                    BLOCKS,
+                )[0]
             else:
                 weights = tl.load(block_weights + row * num_blocks + numbers, mask=numbers < num_blocks, other=0.0)
                 total = tl.sum((weights * tl.exp(tops - top)).to(tl.float64), 0)
             wanted = top_p * exactly(_JUST_UNDER_ONE) * total
             cutoff = _rank_that_holds(
-                wanted, cutoff, start, stride, size, temperature, tops, top, listed, False, BLOCKS
+                wanted, cutoff, start, stride, size, temperature, tops, top, listed, rests, False, BLOCKS
             )
         cutoff = tl.maximum(cutoff, likely)
     tl.store(ranks + row, cutoff)
@@ -143,6 +159,7 @@ def _rank_that_holds(
     tops: tl.tensor,
     top: tl.tensor,
     listed: tl.tensor,
+    rests: tl.tensor,
     COUNTS: tl.constexpr,
     BLOCKS: tl.constexpr,
 ) -> tl.tensor:
@@ -151,25 +168,40 @@ def _rank_that_holds(
     If it `COUNTS`, only the rank's logit is settled, since all that tie with the k-th stay.
     """
     high = rank_of(top, size - 1)
+    # By how much the two ends exceed and miss what is wanted. The first is negative until it has been measured.
+    surplus, shortfall, was_enough = tl.full([], -1.0, tl.float64), wanted, tl.full([], 0, tl.int1)
     while (low >> 32 * COUNTS) < (high >> 32 * COUNTS):
-        # Halve the logits that are left, but feel the way down from the top, where few blocks need reading.
+        # Interpolate between the ends, but feel the way down from the top, where few blocks need reading.
         lower, upper = logit_of(low).to(tl.float64), logit_of(high).to(tl.float64)
-        logit = tl.maximum(0.5 * (lower + upper), 2 * upper - top.to(tl.float64) - 2).to(tl.float32)
-        between = tl.maximum(rank_of(logit, 0), ((low >> 32) + 1) << 32)
+        share = tl.where((surplus < 0) | COUNTS, 0.5, surplus / (tl.abs(surplus) + shortfall))
+        logit = tl.maximum(lower + share * (upper - lower), 2 * upper - top.to(tl.float64) - 2).to(tl.float32)
+        between = tl.minimum(tl.maximum(rank_of(logit, 0), ((low >> 32) + 1) << 32), high >> 32 << 32)
         tried = tl.where(lower < upper, between, low + (high - low + 1) // 2)
         reaches = tops >= logit_of(tried)
         if (tl.sum(reaches.to(tl.int32), 0) * COUNTS >= wanted) & (wanted > 0):
             low = rank_of(tl.min(tl.where(reaches, tops, INFINITY), 0), 0)
         else:
-            held, above, below = _measured(tried, start, stride, size, temperature, tops, top, listed, COUNTS, BLOCKS)
+            held, above, below = _measured(
+                tried, high, start, stride, size, temperature, tops, top, listed, rests, COUNTS, BLOCKS
+            )
             is_enough = (held >= wanted) & (held > 0)
             low, high = tl.where(is_enough, above, low), tl.where(is_enough, high, below)
+            # An end that stays twice counts half, or the other would only creep towards it: the Illinois method.
+            kept = tl.where(is_enough == was_enough, 0.5, 1.0)
+            surplus = tl.where(is_enough, held - wanted, kept * surplus)
+            shortfall, was_enough = tl.where(is_enough, kept * shortfall, wanted - held), is_enough
+            if not is_enough:
+                # All tokens from `tried` upwards stay. From now on, a block's top is that of its others.
+                wanted -= held
+                tl.debug_barrier()
+                tops = tl.where(reaches, tl.load(rests + tl.arange(0, BLOCKS), mask=reaches), tops)
     return low
 
 
 @triton.jit
 def _measured(
     rank: tl.tensor,
+    high: tl.tensor,
     start: tl.tensor,
     stride: int,
     size: int,
@@ -177,10 +209,14 @@ def _measured(
     tops: tl.tensor,
     top: tl.tensor,
     listed: tl.tensor,
+    rests: tl.tensor,
     COUNTS: tl.constexpr,
     BLOCKS: tl.constexpr,
 ) -> Any:
-    """Return the weight or number of the tokens from `rank` upwards, their lowest rank, and a bound on the others'."""
+    """Return the weight or number of the tokens from `rank` to `high`, their lowest rank, and a bound on lower ones.
+
+    For each block that it reads, it writes the largest logit of those lower tokens to `rests`.
+    """
     reaches = tops >= logit_of(rank)
     num_listed = tl.sum(reaches.to(tl.int32), 0)
     tl.debug_barrier()  # Every thread has read the last list.
@@ -196,10 +232,11 @@ def _measured(
         tokens = numbers[:, None] * SMALL + tl.arange(0, SMALL)[None, :]
         values = loaded(start, stride, tokens, (places < num_listed)[:, None] & (tokens < size), temperature)
         ranks = rank_of(values, tokens)
-        is_in = ranks >= rank
+        is_in = (ranks >= rank) & (ranks <= high)
+        tl.store(rests + numbers, tl.max(tl.where(ranks < rank, values, -INFINITY), 1), mask=places < num_listed)
         amounts = is_in.to(tl.float32) if COUNTS else tl.where(is_in, tl.exp(values - top), 0.0)
         held += tl.sum(amounts, 1).to(tl.float64)
         above = tl.where(is_in, tl.minimum(above, ranks), above)
-        below = tl.where(is_in, below, tl.maximum(below, ranks))
+        below = tl.where(ranks < rank, tl.maximum(below, ranks), below)
         first += _MEASURED
     return tl.sum(held, 0), tl.min(tl.min(above, 1), 0), tl.max(tl.max(below, 1), 0)
