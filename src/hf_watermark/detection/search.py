@@ -25,7 +25,7 @@ _TILTS = np.array([0.1, 0.2, 0.4, 0.7, 1.2, 2.0])
 # A fall in the log-likelihood ratio that splits a stretch into two passages.
 _GAP = 12.0
 # A bound on the rises pays only for this many rows, or rows and keys, at once. They are padded to whole blocks.
-_FEWEST_BOUNDED, _BLOCK = 32, 8
+_FEWEST_BOUNDED, _BLOCK = 8, 8
 
 
 class Stretches(NamedTuple):

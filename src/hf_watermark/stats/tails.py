@@ -205,12 +205,16 @@ class Saddlepoint:
 
     def _is_smooth(self, counts: Array, tilts: Array, variances: Array) -> Array:
         log_modulus = np.zeros(len(counts))
-        for tilt in np.unique(tilts):
-            rows = np.flatnonzero(tilts == tilt)
-            for token_class in np.flatnonzero(counts[rows].any(0)):
-                squared = _FREQUENCY**2 * self._tables[VARIANCE, tilt, token_class] / variances[rows]
-                envelope = self._envelope(int(tilt), int(token_class))
+        for tilt in np.unique(tilts).tolist():
+            rows, of_classes = np.flatnonzero(tilts == tilt), self._tables[VARIANCE, tilt]
+            totals = counts[rows].sum(0)
+            # As for one sum, the classes with the most variance mostly suffice.
+            for token_class in sorted(np.flatnonzero(totals).tolist(), key=(-of_classes * totals).__getitem__):
+                squared = _FREQUENCY**2 * of_classes[token_class] / variances[rows]
+                envelope = self._envelope(tilt, token_class)
                 log_modulus[rows] += counts[rows, token_class] * np.interp(squared, _SQUARED_FREQUENCIES, envelope)
+                if not len(rows := rows[log_modulus[rows] >= _MAX_LOG_MODULUS]):
+                    break
         return log_modulus < _MAX_LOG_MODULUS
 
     def _envelope(self, tilt: int, token_class: int) -> Array:

@@ -11,6 +11,7 @@ import time
 
 import httpx
 import pytest
+import uvicorn
 
 from tests import documents
 from tests.helpers import KEY
@@ -41,6 +42,14 @@ main()
 def test_it_refuses_to_start_unguarded(cli, options, cause):
     status, _, err = cli("serve", "--port", 0, *options)
     assert (status, cause in err, TOKEN in err) == (2, True, False)
+
+
+def test_the_parser_of_requests_is_the_one_that_limits_headers(cli, model_folder, monkeypatch):
+    """Left to itself, uvicorn takes any faster one that is installed."""
+    configs = []
+    monkeypatch.setattr(uvicorn, "Config", lambda *_, **options: configs.append(options) or 1 / 0)
+    cli("serve", "--tokenizer", model_folder, "--port", 0, "--signing-key", "signing.key")
+    assert [options["http"] for options in configs] == ["h11"]
 
 
 def test_a_port_in_use_is_named(cli):

@@ -86,6 +86,7 @@ def run(
     # The access log would show whatever a client puts in a URL.
     config = uvicorn.Config(
         app,
+        http="h11",  # Where httptools is installed it would be used, and it sets no limit on headers.
         ws="none",
         lifespan="off",  # It would keep the first app alive.
         log_level="warning",
