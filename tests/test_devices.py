@@ -10,6 +10,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from hf_watermark import Detector, Watermark, WatermarkProcessor, schemes
 from hf_watermark._util import tensors
 from hf_watermark.detection import positions
+from hf_watermark.detection.key_set import group_of
+from hf_watermark.detection.select_terms import token_classes
 from hf_watermark.generation import placement
 from hf_watermark.generation.chooser import Chooser, LogitsCheck
 from hf_watermark.generation.greedy import Narrowing
@@ -61,7 +63,10 @@ def test_detection_on_fake_cuda_stays_there(watermark, tokenizer):
         detector.detect_ids(torch.arange(20))  # Tables are built from real numbers.
         with FakeTensorMode(allow_non_fake_inputs=True), HostReads():
             ids = torch.zeros(3, 50, dtype=torch.long, device="cuda")
-            results = [*vars(detector.detect_ids(ids, torch.ones_like(ids))).values(), *detector.pivots(ids)]
+            with Traffic() as traffic:
+                results = [*vars(detector.detect_ids(ids, torch.ones_like(ids))).values(), *detector.pivots(ids)]
+        # Only the contexts go to the host, to be hashed where there are no kernels, and a few numbers for each row.
+        assert ids.numel() not in traffic.copies
         assert {result.device.type for result in results} == {"cuda"}
 
 
@@ -77,6 +82,20 @@ def test_the_accelerators_check_for_a_repeated_context_agrees_with_the_cpus(monk
     dense = _is_repeated(history, history[:, -4:])
     assert 0 < dense.sum() < 200
     assert torch.equal(dense, on_cpu)
+
+
+@pytest.mark.parametrize("shape", [(40, 30), (3, 5000), (2, 1), (2, 0)])
+def test_the_accelerators_classes_of_tokens_agree_with_the_cpus(tokenizer, monkeypatch, shape):
+    settings = group_of(Detector(Watermark(KEY), tokenizer)).settings
+    # Some ids are special or beyond the vocabulary, and some repeat from near or far.
+    choices = torch.tensor([*range(300, 700), *[tokenizer.eos_token_id] * 30, 10**6])
+    ids, mask = choices[torch.randint(len(choices), shape)], torch.arange(shape[1]) < 0.9 * shape[1]
+    ids[0, shape[1] // 2 :] = tokenizer.eos_token_id
+    finder = settings.find_positions
+    given = settings.fitted_classes, settings.splitter, finder, ids, finder(ids, mask.expand(shape))
+    on_cpu = token_classes(*given)
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    assert torch.equal(token_classes(*given), on_cpu)
 
 
 @can_fake

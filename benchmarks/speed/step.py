@@ -172,11 +172,14 @@ def answer_all(manager, prompts, length):
         raise RuntimeError(errors[0])
 
 
-def detection():
-    """The default rule needs a tokenizer, and `optimal` does not."""
+def made_up_tokenizer():
     words = {f" {'a' * (number % 9)}{number}": number for number in range(VOCABULARY)}
     backend = tokenizers.Tokenizer(tokenizers.models.WordLevel(words, " 0"))
-    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=backend)
+    return transformers.PreTrainedTokenizerFast(tokenizer_object=backend)
+
+
+def detection():
+    tokenizer = made_up_tokenizer()
     row("detect_ids", "time", "million tokens a second")
     shapes = size(((1000, 256), (4096, 4096), (16, 2**20)) if HAS_GPU else ((1000, 256), (256, 4096)), ((2, 50),))
     for shape, scheme, rule in itertools.product(shapes, SCHEMES, ("contextual", "optimal")):
@@ -187,6 +190,9 @@ def detection():
 
 def counts():
     """What can be told of a GPU's work without one. Triton's interpreter runs the kernels on one row."""
+    from torch._subclasses.fake_tensor import FakeTensorMode
+
+    from tests.fake_devices import HostReads
     from tests.generation.kernels import launches
 
     if HAS_GPU:
@@ -206,6 +212,17 @@ def counts():
             multiples = (f"{total / given[2].nbytes:.2f}" for total in (cost.moved_bytes, cost.peak_bytes))
             row(f"{spread}, {name}, {way}", cost.launches, *multiples)
     gpu.DEVICE_TYPES = ("cuda",)
+
+    row("detect_ids on a fake GPU, but for its one kernel", "launches", "bytes moved a token", "peak bytes a token")
+    for scheme in SCHEMES:
+        detector = Detector(MARKS[scheme], made_up_tokenizer())
+        detector.detect_ids(torch.arange(20))  # Tables are built from real numbers.
+        with FakeTensorMode(allow_non_fake_inputs=True), HostReads():
+            ids = torch.zeros(16, 4096, dtype=torch.int64, device="cuda")
+            with launches.Operations(cost := launches.Cost(), "cuda"):
+                detector.detect_ids(ids)
+        row(scheme, cost.launches, cost.moved_bytes // ids.numel(), cost.peak_bytes // ids.numel())
+
     if not QUICK:  # The tests run this too.
         compiling = [sys.executable, "-m", "tests.generation.kernels.compiling"]
         subprocess.run(compiling, cwd=Path(__file__).parents[2], env=os.environ | {"TRITON_INTERPRET": "0"}, check=True)

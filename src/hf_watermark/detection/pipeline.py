@@ -40,6 +40,8 @@ PASSAGES = (1, 1)
 
 # The search for pasted answers remembers this many scored tokens. In a row up to this length, it would gain little.
 _MEMORY, _LONG_ROW = 256, 1024
+# So many ids keep an accelerator busy for longer than its launches take, and need about 1 GiB there.
+_IDS_ON_DEVICE = 2**23
 
 
 def verdicts(
@@ -105,8 +107,8 @@ def analyses(keys: KeySet, texts: Sequence[str], prompts: Prompts, share: float 
 def detect_ids(group: KeyGroup, ids: Tensor, mask: Tensor | None, device: torch.device) -> BatchDetection:
     """Test rows of ids where they are, and return tensors on `device`. Ids have one variant, and a detector one key."""
     settings, parts = group.settings, []
-    in_one_piece = not ids.is_cpu and settings.helper is None
-    step = max(len(ids) if in_one_piece else CACHE_BLOCK // max(ids.shape[1], 1), 1)
+    size = _IDS_ON_DEVICE if not ids.is_cpu and settings.helper is None else CACHE_BLOCK
+    step = max(size // max(ids.shape[1], 1), 1)
     for start in range(0, max(len(ids), 1), step):
         some_ids, own_mask = ids[start : start + step], None if mask is None else mask[start : start + step]
         terms = select_terms(settings, some_ids, own_mask, [None] * len(some_ids), {})

@@ -143,8 +143,7 @@ class PositionFinder:
             row = ids.numpy()[0]
             if not np.count_nonzero(self._is_special.take(row, mode="clip")):
                 return _of_one_adaptive_row(row) if self._is_adaptive else _of_one_row(row, width)
-        table = torch.from_numpy(self._is_special).to(ids.device)
-        special = table.index_select(0, ids.clamp(0, len(table) - 1).flatten()).view(ids.shape)
+        special = self._are_special(ids)
         # Special tokens before the first word are padding or a start mark, whatever the mask says.
         is_word = ~special if mask is None else mask & ~special
         first_word = is_word.view(torch.uint8).argmax(-1, keepdim=True) if length else ids[:, :1]
@@ -179,6 +178,17 @@ class PositionFinder:
             return in_text
         up_to_last_word: Array = np.logical_or.accumulate((in_text & ~is_special)[:, ::-1], axis=1)[:, ::-1]
         return in_text & up_to_last_word
+
+    def up_to_last_word(self, ids: Tensor, in_text: Tensor) -> Tensor:
+        """The same in torch."""
+        from_end = (in_text & ~self._are_special(ids)).flip(-1).view(torch.uint8)
+        if not from_end.shape[1]:
+            return in_text
+        return in_text & (torch.arange(ids.shape[1], 0, -1, device=ids.device) > from_end.argmax(-1, keepdim=True))
+
+    def _are_special(self, ids: Tensor) -> Tensor:
+        table = torch.from_numpy(self._is_special).to(ids.device)
+        return table.index_select(0, ids.clamp(0, len(table) - 1).flatten()).view(ids.shape)
 
     def without_repeats(self, contexts: Tensor, tokens: Tensor) -> Positions:
         """Return the positions of rows of `contexts` `(batch, length, width)` that come from several texts."""

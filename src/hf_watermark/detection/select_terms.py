@@ -10,7 +10,7 @@ import regex
 import torch
 from torch import Tensor
 
-from hf_watermark._util.tensors import CACHE_BLOCK, Array, with_float64
+from hf_watermark._util.tensors import CACHE_BLOCK, Array, to_device, with_float64
 from hf_watermark.detection.conversation import Prompt
 from hf_watermark.detection.helper_model import Predictions
 from hf_watermark.detection.positions import PositionFinder, Positions
@@ -135,8 +135,12 @@ def effect_places(features: Features) -> dict[str, tuple[Array, ...]]:
 def token_classes(
     fitted: FittedClasses, splitter: Splitter, finder: PositionFinder, ids: Tensor, positions: Positions
 ) -> Tensor:
-    """Return the `classes` `(batch, length, 1)` of `Terms`. This runs on the host, whatever the ids' device."""
-    on_host, in_text, scored = (tensor.cpu().numpy() for tensor in (ids, positions.in_text, positions.scored))
+    """Return the `classes` `(batch, length, 1)` of `Terms`."""
+    if not ids.is_cpu:
+        return _classes_on_device(
+            fitted, splitter, ids, finder.up_to_last_word(ids, positions.in_text), positions.scored
+        )
+    on_host, in_text, scored = (tensor.numpy() for tensor in (ids, positions.in_text, positions.scored))
     in_text = finder.without_end_padding(on_host, in_text)
     table, classes = _classes_by_features(fitted), np.empty(ids.shape, np.int64)
     step = max(CACHE_BLOCK // max(len(ids), 1), 16 * _NEAR)
@@ -145,7 +149,24 @@ def token_classes(
         cells = np.ravel_multi_index(features(splitter, on_host[piece], in_text[piece]), table.shape)
         classes[:, start : start + step] = table.take(cells[:, start - first : start - first + step])
     classes[~scored] = -1
-    return torch.from_numpy(classes[..., None]).to(ids.device)
+    return torch.from_numpy(classes[..., None])
+
+
+def _classes_on_device(
+    fitted: FittedClasses, splitter: Splitter, ids: Tensor, in_text: Tensor, scored: Tensor
+) -> Tensor:
+    """The same in torch. The host would take many times as long over these as a GPU over all the rest."""
+    forms, table = (to_device(array, ids.device) for array in (_forms(splitter), _classes_by_features(fitted)))
+    last = len(forms) - 1
+    tokens = torch.nn.functional.pad(ids.clamp(0, last).int().masked_fill_(~in_text, last), (1, 1), value=last)
+    around, inner = forms.index_select(0, tokens.flatten()).view(tokens.shape), tokens[:, 1:-1]
+    cells = around[:, 1:-1].add(around[:, :-2], alpha=NUM_FORMS)
+    cells = around[:, 2:].add(cells, alpha=NUM_FORMS).mul_(table.shape[-1])
+    for values in (inner, inner.add(tokens[:, :-2].long(), alpha=len(forms))):
+        ordered, places = values.sort(stable=True)
+        is_near = (ordered[:, 1:] == ordered[:, :-1]) & (places[:, 1:] - places[:, :-1] <= _NEAR)
+        cells += torch.zeros_like(in_text).scatter_(1, places[:, 1:], is_near)
+    return table.flatten().index_select(0, cells.flatten()).view(ids.shape).masked_fill_(~scored, -1).long()[..., None]
 
 
 @cache

@@ -223,12 +223,14 @@ class InverseTransformInNumpy:
         """Find the bucket in whose weight U falls, and where it falls within that."""
         buckets, sums = np.empty(logits.shape, np.uint8), np.zeros((len(logits), 1 + _NUM_BUCKETS))
         bucket_weights, buffer = torch.from_numpy(sums[:, 1:]), np.empty(CACHE_BLOCK)
+        may_underflow = (logits[:, ::SAMPLE_STRIDE] < top + _LEAST_EXPONENT).any()
         for rows, tokens, block in noise.bucket_blocks(logits.shape[1]):
             buckets[rows, tokens] = block
             weights = buffer[: block.size].reshape(block.shape)
             weights[:] = logits[rows, tokens]
             weights -= top[rows]
-            np.maximum(weights, _LEAST_EXPONENT, out=weights)
+            if may_underflow:
+                np.maximum(weights, _LEAST_EXPONENT, out=weights)
             # torch's exponential is four times as fast as NumPy's.
             bucket_weights[rows].scatter_add_(1, torch.from_numpy(block), torch.from_numpy(weights).exp_())
         sums = sums.cumsum(-1)
