@@ -33,7 +33,7 @@ test: install
 
 # The engines' and the clusters' tests use one core each. vLLM's take as long as the others together.
 test-all: test test-full test-benchmarks
-	$(MAKE) --jobs 2 --output-sync test-vllm test-serve-model test-clusters test-llama-cpp test-gpu
+	OMP_NUM_THREADS=1 $(MAKE) --jobs 2 --output-sync test-vllm test-serve-model test-clusters test-llama-cpp test-gpu
 
 test-full: install browser axe nginx
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -rs -m full

@@ -101,7 +101,7 @@ def test_several_samples_of_a_request_differ_and_are_marked(llama, kind):
 def test_a_manager_heeds_each_requests_settings(llama, watermark):
     cold = Watermark(KEY, watermark.scheme, warmup_tokens=0)
     config = GenerationConfig(**SAMPLE, top_p=0.99, watermarking_config=cold)
-    requests = {"a": {"temperature": 1.5}, "b": {"top_k": 9}, "c": {"top_p": 0.9}}
+    requests = {"a": {"temperature": 1.5}, "b": {"top_k": 9}, "c": {"top_p": 0.9}, "d": {"top_k": 0}}
     manager = llama.init_continuous_batching(config, **small_batches(per_request_processors=True))
     manager.start()
     try:
@@ -112,6 +112,34 @@ def test_a_manager_heeds_each_requests_settings(llama, watermark):
         manager.stop()
     for name, settings in requests.items():
         assert [results[name].generated_tokens] == one_by_one(llama, cold, [[5, 6, 7]], **{"top_p": 0.99} | settings)
+
+
+@pytest.mark.parametrize("per_request", [False, True])
+def test_no_warper_and_no_draw_runs(llama, watermark, monkeypatch, per_request):
+    watermark, sampling = Watermark(KEY, watermark.scheme, warmup_tokens=0), {"top_p": 0.9, "min_p": 0.01}
+    expected = one_by_one(llama, watermark, **sampling)
+
+    def forbidden(function):
+        return lambda tensor, *rest, **named: None if tensor.shape[-1] == 500 else function(tensor, *rest, **named)
+
+    for name in ("sort", "topk", "multinomial"):
+        monkeypatch.setattr(torch, name, forbidden(getattr(torch, name)))
+    assert batch(llama, watermark, sampling=sampling, per_request_processors=per_request) == expected
+
+
+def test_a_request_that_opts_out_is_sampled_from_the_model_and_not_marked(llama, watermark):
+    chances, tokens = (llama(torch.tensor([[5, 6, 7]])).logits[0, -1].double() / 0.8).detach().topk(5)
+    config = GenerationConfig(
+        **SAMPLE | {"top_k": 5}, watermarking_config=Watermark(KEY, watermark.scheme, warmup_tokens=0)
+    )
+    lengths = [100] * 3 + [1] * 600
+    with llama.continuous_batching_context_manager(generation_config=config, **small_batches(seed=0)) as manager:
+        for length in lengths:
+            manager.add_request([5, 6, 7], max_new_tokens=length, watermarking_config=None)
+        texts = sorted((manager.get_result(timeout=60).generated_tokens for _ in lengths), key=len)
+    counts = torch.tensor(texts[:600]).flatten().bincount(minlength=500)[tokens]
+    assert stats.chisquare(counts, 600 * chances.softmax(-1)).pvalue > 0.001
+    assert not any(is_marked(config.watermarking_config, [text]) for text in texts[600:])
 
 
 def test_the_paged_cache_is_marked(llama, watermark):
