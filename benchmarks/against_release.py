@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.shared.common import GPT2, QUICK, SCHEMES, chosen_sections, row, seconds, size
+from benchmarks.shared.common import GPT2, QUICK, SCHEMES, chosen_sections, row, seconds, size, varied_texts
 from benchmarks.speed.service import post, rate, service, two_hundred_tokens
 from hf_watermark.detection.pretrained import load_tokenizer
 from hf_watermark.tools.audit.answers import DEFAULT_PROMPTS
@@ -123,9 +123,11 @@ def start(sources, texts):
 def corpus(sources, texts):
     backend = load_tokenizer(GPT2).backend_tokenizer
     Path("one.txt").write_text(texts["marked"][0])
+    corpora = {"varied": varied_texts(size(20_000, 20))}
     for share in size((0, 0.1, 1), (0.1,)):
         pools = [texts["marked" if number % 10 < 10 * share else "unmarked"] for number in range(size(30_000, 20))]
-        lines = [f"{number}{pool[number % len(pool)]}" for number, pool in enumerate(pools)]
+        corpora[f"{share:.0%} marked"] = [f"{number}{pool[number % len(pool)]}" for number, pool in enumerate(pools)]
+    for kind, lines in corpora.items():
         Path("all.jsonl").write_text("".join(json.dumps({"text": text}) + "\n" for text in lines))
 
         def tokenise(lines=lines):
@@ -136,7 +138,7 @@ def corpus(sources, texts):
             whole, only_start = (seconds(partial(detect, source, name)) for name in ("all.jsonl", "one.txt"))
             return (whole - only_start) / seconds(tokenise)
 
-        name = f"30,000 texts, {share:.0%} marked, less the start"
+        name = f"{len(lines):,} texts, {kind}, less the start"
         in_turn(name, "× the tokenizer's fastest call", [partial(ratio, source) for source in sources], 3)
 
 

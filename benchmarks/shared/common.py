@@ -5,7 +5,9 @@ import itertools
 import json
 import math
 import pydoc_data.topics
+import re
 import sys
+import sysconfig
 import time
 import warnings
 from pathlib import Path
@@ -83,6 +85,25 @@ def source(prompts, temperature, length=100, seed=0, model=None):
 def our_texts(texts_from, scheme, width):
     """Return texts marked with `our_config` of each batch's seed."""
     return texts_from.texts(*texts_from.our_marks(scheme, width))
+
+
+def varied_texts(count):
+    """Return up to `count` texts of about 1,000 characters: the wordy paragraphs of the installed packages' sources.
+
+    None repeats, and names from code make them rich in new words. So remembering words helps little with them.
+    """
+    texts, seen = [""], set()
+    for path in sorted(Path(sysconfig.get_path("purelib")).rglob("*.py")):
+        for paragraph in re.split(r"\n\s*\n", path.read_text("utf-8", "replace")):
+            line = " ".join(paragraph.split())[:500]
+            if len(line) > 150 and sum(map(str.isalpha, line)) > 0.75 * len(line) and line[:60] not in seen:
+                seen.add(line[:60])
+                if len(texts[-1]) > 800:
+                    texts.append("")
+                texts[-1] += f"{line}\n\n"
+        if len(texts) > count:
+            break
+    return texts[:count]
 
 
 def decode(texts_from, ids):

@@ -3,6 +3,7 @@
 The section `engines` needs what `make test-clusters` installs.
 """
 
+import itertools
 import os
 import random
 import re
@@ -19,7 +20,7 @@ import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from benchmarks.shared.common import GPT2, MANUAL, QUICK, chosen_sections, compare, row, size
+from benchmarks.shared.common import GPT2, MANUAL, QUICK, chosen_sections, compare, row, size, varied_texts
 from benchmarks.speed.service import two_hundred_tokens
 from hf_watermark import Detector, Watermark
 from hf_watermark.detection.pretrained import load_tokenizer
@@ -68,16 +69,16 @@ def growth():
 
 def ratios():
     backend = load_tokenizer(GPT2).backend_tokenizer
-    for share in size((0, 0.1, 1), (0.1,)):
-        texts = texts_of(size(5000, 20), share)
-
-        def tokenise(texts=texts):
-            for first in range(0, len(texts), 1000):
-                backend.encode_batch_fast(texts[first : first + 1000], add_special_tokens=False)
-
-        detect, table = partial(DETECTOR.detect, texts), partial(DETECTOR.detect_table, pa.table({"text": texts}))
-        compare(f"{share:.0%} marked, detect / the tokenizer's fastest call", detect, tokenise, 7)
-        compare(f"{share:.0%} marked, detect_table / detect", table, detect, 7)
+    step = size(1000, 2)
+    corpora = {f"{share:.0%} marked": texts_of(16 * step, share) for share in size((0, 0.1, 1), (0.1,))}
+    calls = {"detect": DETECTOR.detect, "detect_table": lambda texts: DETECTOR.detect_table(pa.table({"text": texts}))}
+    for kind, texts in (corpora | {"varied": varied_texts(16 * step)}).items():
+        # Each call gets texts that it has not seen, since a detector remembers words.
+        pieces = [texts[first : first + step] for first in range(0, len(texts), step)]
+        for number, (name, call) in enumerate(calls.items()):
+            ours = map(call, itertools.cycle(pieces[number::2]))
+            peer = map(partial(backend.encode_batch_fast, add_special_tokens=False), itertools.cycle(pieces[number::2]))
+            compare(f"{kind}, {name} / the tokenizer's fastest call", ours.__next__, peer.__next__, 7)
 
 
 def group():
