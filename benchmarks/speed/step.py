@@ -51,15 +51,19 @@ TINY_SHAPE = {"hidden_size": 64, "intermediate_size": 64, "num_hidden_layers": 1
 
 
 @torch.inference_mode()
-def medians(ways, repeats):
-    """Time the `ways` in turn, after a warm-up, and return each one's median in milliseconds."""
+def timed(ways, repeats):
+    """Time the `ways` in turn, after a warm-up, and return each one's milliseconds `(repeats,)`."""
 
     def finish(way):
         way()
         torch.get_device_module(DEVICE).synchronize()
 
     times = [[seconds(partial(finish, way)) for way in ways.values()] for _ in range(1 + size(repeats, 1))]
-    return dict(zip(ways, 1000 * np.median(times[1:], axis=0), strict=True))
+    return dict(zip(ways, 1000 * np.transpose(times[1:]), strict=True))
+
+
+def medians(ways, repeats):
+    return {way: np.median(times) for way, times in timed(ways, repeats).items()}
 
 
 def our_step(scheme, sampling, ids, logits):
@@ -127,21 +131,29 @@ def random_model(shape, vocabulary=VOCABULARY):
 
 def generation():
     """The last column is the share of the gap between unmarked and greedy that the mark closes."""
-    model, length = random_model(size(QWEN_SHAPE, TINY_SHAPE)), size(16 if HAS_GPU else 8, 2)
+    model, length = random_model(size(QWEN_SHAPE, TINY_SHAPE)), size(16 if HAS_GPU else 4, 2)
     row(
-        "generate()", "unmarked, a token", *(f"{way} over that" for way in ("greedy", *THEIR_MARKS, *SCHEMES)), "closed"
+        "generate()", "unmarked, a token", *(f"{way} over that" for way in ("greedy", *SCHEMES, *THEIR_MARKS)), "closed"
     )
     for batch, spread, name in itertools.product(BATCHES, SPREADS, SAMPLINGS):
         torch.nn.init.constant_(model.model.norm.weight, SPREADS[spread] / (0.02 * model.config.hidden_size**0.5))
         ids = torch.randint(VOCABULARY, (batch, 1), device=DEVICE)
         greedy = partial(model.generate, ids, attention_mask=torch.ones_like(ids), max_new_tokens=length)
         sample = partial(greedy, do_sample=True, **SAMPLINGS[name])
-        marked = {way: partial(sample, watermarking_config=config) for way, config in (THEIR_MARKS | MARKS).items()}
-        times = medians({"unmarked": sample, "greedy": greedy} | marked, 5 if batch == 1 else 3)
-        unmarked = times.pop("unmarked")
-        closed = (f"{(unmarked - times[scheme]) / (unmarked - times['greedy']):.2f}" for scheme in SCHEMES)
-        ratios = (f"{time / unmarked:.2f}" for time in times.values())
-        row(f"batch {batch}, {spread}, {name}", f"{unmarked / length:.1f} ms", *ratios, " and ".join(closed))
+        ours, theirs = (
+            {way: partial(sample, watermarking_config=mark) for way, mark in marks.items()}
+            for marks in (MARKS, THEIR_MARKS)
+        )
+        # The gap is small beside the noise of one call, so it takes many.
+        times = timed({"unmarked": sample, "greedy": greedy} | ours, 7 if HAS_GPU else 15)
+        ratios = over_unmarked(times) | over_unmarked(timed({"unmarked": sample} | theirs, 1))
+        closed = " and ".join(f"{(1 - ratios[scheme]) / (1 - ratios['greedy']):.2f}" for scheme in SCHEMES)
+        a_token = f"{np.median(times['unmarked']) / length:.1f} ms"
+        row(f"batch {batch}, {spread}, {name}", a_token, *(f"{ratio:.2f}" for ratio in ratios.values()), closed)
+
+
+def over_unmarked(times):
+    return {way: np.median(own / times["unmarked"]) for way, own in times.items() if way != "unmarked"}
 
 
 def batching():

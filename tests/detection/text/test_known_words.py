@@ -2,14 +2,16 @@
 
 import copy
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from tokenizers import AddedToken, Regex, normalizers, pre_tokenizers
 from transformers import AutoTokenizer
 
-from hf_watermark.detection.text import known_words
+from hf_watermark.detection.text import known_words, splitters
 from hf_watermark.detection.text.splitters import BackendSplitter
 from tests.helpers import GPT2, SMOLLM, words
 
@@ -85,3 +87,14 @@ def test_a_full_memory_is_emptied_while_threads_use_it(tokenizer, monkeypatch):
     with ThreadPoolExecutor(4) as pool:
         assert [list(ids) for (ids,) in pool.map(memory.ids_of, zip(texts))] == tokenizer(texts).input_ids
     assert len(memory._ids) < 600
+
+
+@given(TEXTS)
+def test_a_long_text_has_the_ids_and_offsets_of_one_call(both, parts):
+    (splitter, backend), text = both, " and ".join(parts * 3)
+    expected = backend.encode(text, add_special_tokens=False)
+    with mock.patch.object(splitters, "LONG_TEXT", 40):
+        (tokens,) = splitter.split([text], with_offsets=True)
+    assert list(tokens.ids) == expected.ids
+    places = np.arange(len(expected))[::-1]
+    assert tokens.offsets(places).tolist() == splitter.offsets_of(text, expected.ids, places).tolist()

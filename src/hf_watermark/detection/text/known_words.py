@@ -45,6 +45,14 @@ def splits_at_word_ends(backend: Any) -> bool:
     return pieces(probe) == [piece for word in (first, *(f" {word}" for word in later)) for piece in pieces(word)]
 
 
+def cuts_at_word_ends(text: str, least: int) -> list[int]:
+    """Return the edges of pieces of the text, of which all but the last have at `least` so many characters."""
+    cuts = [0]
+    while word_end := _WORD_END.search(text, cuts[-1] + least):
+        cuts.append(word_end.start())
+    return [*cuts, len(text)]
+
+
 class KnownWords:
     """The ids of the words that a tokenizer which `splits_at_word_ends` has met. Threads may share it."""
 

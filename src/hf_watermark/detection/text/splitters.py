@@ -19,7 +19,7 @@ import numpy as np
 
 from hf_watermark._util.storing import digest
 from hf_watermark._util.tensors import Array
-from hf_watermark.detection.text.known_words import KnownWords, splits_at_word_ends
+from hf_watermark.detection.text.known_words import KnownWords, cuts_at_word_ends, splits_at_word_ends
 
 Ids = Sequence[int] | Array
 
@@ -124,8 +124,22 @@ class BackendSplitter(Splitter):
         return _spellings(self, size, partial(self._backend.decode_batch, skip_special_tokens=False))
 
     def _split_long(self, text: str) -> Tokens:
-        ids, offsets = in_pieces(self._ids_and_offsets, text)
-        return Tokens(ids, offsets.__getitem__)
+        cuts = cuts_at_word_ends(text, LONG_TEXT // 4)
+        if self.known_words is None or max(np.diff(cuts)) > LONG_TEXT:
+            ids, offsets = in_pieces(self._ids_and_offsets, text)
+            return Tokens(ids, offsets.__getitem__)
+        of_pieces = [self.known_words.ids_of([text[start:stop]])[0] for start, stop in itertools.pairwise(cuts)]
+        ids, firsts = np.concatenate(of_pieces), np.cumsum([0, *map(len, of_pieces)])
+
+        def offsets_at(places: Array) -> Array:
+            offsets, pieces = np.empty((len(places), 2), np.int64), firsts.searchsorted(places, "right") - 1
+            for piece in np.unique(pieces).tolist():
+                own = text[cuts[piece] : cuts[piece + 1]], ids[firsts[piece] : firsts[piece + 1]].tolist()
+                is_inside = pieces == piece
+                offsets[is_inside] = cuts[piece] + self.offsets_of(*own, places[is_inside] - firsts[piece])
+            return offsets
+
+        return Tokens(ids, offsets_at)
 
     def _ids_and_offsets(self, text: str) -> tuple[Array, Array]:
         # Unlike `encode`, this lets other threads run meanwhile.
