@@ -15,13 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from transformers import MinPLogitsWarper, TemperatureLogitsWarper, TopKLogitsWarper, TopPLogitsWarper
 
 from hf_watermark._util.tensors import Array
 
 # In the order in which transformers applies them.
 SETTINGS = ("temperature", "top_k", "top_p", "min_p")
-_WARPERS = (TemperatureLogitsWarper, TopKLogitsWarper, TopPLogitsWarper, MinPLogitsWarper)
 # Nine of ten equal tokens hold 0.9, however p is rounded.
 JUST_UNDER_ONE = 1 - 1e-12
 # Sorting this many logits costs no more than narrowing them down.
@@ -48,9 +46,13 @@ class Truncation(NamedTuple):
     @classmethod
     def of_last(cls, processors: Sequence[Any]) -> tuple["Truncation", int]:
         """Return what the warpers at the end of these `processors` do, and how many of them it stands for."""
+        # Late, since detection imports this module, and a saved detector needs no transformers.
+        from transformers import MinPLogitsWarper, TemperatureLogitsWarper, TopKLogitsWarper, TopPLogitsWarper
+
+        warpers = TemperatureLogitsWarper, TopKLogitsWarper, TopPLogitsWarper, MinPLogitsWarper
         settings: dict[str, Any] = {}
         left = list(processors)
-        for name, warper in zip(reversed(SETTINGS), reversed(_WARPERS), strict=True):
+        for name, warper in zip(reversed(SETTINGS), reversed(warpers), strict=True):
             if left and type(left[-1]) is warper and only_forbids(left[-1]):
                 settings[name] = float(getattr(left.pop(), name))
         return cls(**settings), len(settings)
