@@ -21,6 +21,11 @@ from tests.helpers import KEY, parse_jsonl, words, write_jsonl
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux gets worker processes")
 
 
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+
 @pytest.fixture
 def rows(tokenizer):
     texts = [words(tokenizer, 30, Watermark(KEY) if n < 3 else None, seed=n) for n in range(20)]
