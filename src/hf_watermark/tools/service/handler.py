@@ -26,13 +26,15 @@ Outcome = TypeVar("Outcome")
 
 _SMALL_BODY = 2**16
 _READERS = 4
+# A reply and the client's next request take a few turns of the event loop, of microseconds each if it is idle.
+_QUIET_TURNS = 8
 # The longest text of each queue, and its batch size. A text never waits for one that is far longer.
 _BATCH_SIZES = {4_000: 64, 64_000: 4, float("inf"): 1}
 _WARM_UP = "The first text builds tables and loads code, which no user’s text should wait for.  " * 3
 
 
 class BatchQueue(Generic[Job, Outcome]):
-    """One thread, which takes up to `batch_size` of the jobs that came while it was busy. A lone job never waits."""
+    """One thread, which takes up to `batch_size` of the jobs that came while it was busy. No job waits for a timer."""
 
     def __init__(self, work: Callable[[Sequence[Job]], list[Outcome]], batch_size: int) -> None:
         self._work, self._batch_size = work, batch_size
@@ -49,7 +51,15 @@ class BatchQueue(Generic[Job, Outcome]):
 
     async def _run(self) -> None:
         while self._waiting:
+            await self._let_arrive()
             await self._settle([self._waiting.popleft() for _ in range(min(len(self._waiting), self._batch_size))])
+
+    async def _let_arrive(self) -> None:
+        """Let the requests that are being read join this batch. A larger one costs less for each text."""
+        quiet_turns = 0
+        while quiet_turns < _QUIET_TURNS and (count := len(self._waiting)) < self._batch_size:
+            await asyncio.sleep(0)
+            quiet_turns = quiet_turns + 1 if len(self._waiting) == count else 0
 
     async def _settle(self, batch: list[tuple[Job, "asyncio.Future[Outcome]"]]) -> None:
         try:
