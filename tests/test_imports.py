@@ -13,6 +13,15 @@ def test_the_library_loads_no_tool_and_no_engine():
 
 
 @pytest.mark.full
+def test_the_service_does_not_load_transformers_by_itself():
+    """Its generation code brings torch's compiler along, which takes 180 MiB."""
+    assert (
+        "transformers"
+        not in python("-c", "import sys, hf_watermark.tools.service.app; print(*sys.modules)").stdout.split()
+    )
+
+
+@pytest.mark.full
 def test_any_module_can_be_the_first():
     """A cycle of imports shows only when it is entered at the wrong module."""
     script = """

@@ -15,7 +15,7 @@ from python_multipart.multipart import Field, File, FormParser, parse_options_he
 
 from hf_watermark._util.redaction import one_line, printable
 from hf_watermark.detection.conversation import Prompt
-from hf_watermark.detector import texts_and_prompts
+from hf_watermark.detection.inputs import texts_and_prompts
 from hf_watermark.tools.readers.reading import records_in
 from hf_watermark.tools.readers.records import Layout
 from hf_watermark.tools.readers.rows import Allowance, Source
