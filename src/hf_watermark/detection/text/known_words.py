@@ -18,7 +18,7 @@ _SPACE = "Ġ"
 _NORMALIZERS = ("None", "NFC()", "Sequence(normalizers=[])")
 # One or two of each kind of character that tokenizers' patterns tell apart.
 _KINDS = ["a", "s", "A", "é", "\u0301", "1", "234", "'", ".", "/", "_", "你", "か", "🙂"]
-_SPACES = ["", " ", "\n", "\t", "\r\n", "\xa0"]
+_OTHER_SPACES = ["\n", "\t", "\r\n", "\xa0"]
 # New words are tokenised in lines of this many, which takes half as long as one by one.
 _LINE = 64
 # The memory is emptied once it holds about this many bytes.
@@ -38,8 +38,8 @@ def splits_at_word_ends(backend: Any) -> bool:
     def pieces(text: str) -> list[str]:
         return [piece for piece, _ in backend.pre_tokenizer.pre_tokenize_str(text)]
 
-    ends = [*_KINDS, *(f"{space}." for space in _SPACES[2:])]
-    starts = [*_KINDS, *(f"{space}{kind}" for space in _SPACES[1:] for kind in "a1.")]
+    ends = [*_KINDS, *(f"{space}." for space in _OTHER_SPACES)]
+    starts = [*_KINDS, *(f"{space}{kind}" for space in (" ", *_OTHER_SPACES) for kind in "a1.")]
     probe = "".join(f"{end} {start}" for end, start in itertools.product(ends, starts))
     first, *later = _WORD_END.split(probe)
     return pieces(probe) == [piece for word in (first, *(f" {word}" for word in later)) for piece in pieces(word)]
@@ -71,13 +71,15 @@ class KnownWords:
         new = set[str]().union(*of_texts).difference(known)
         # In a line, any other word could not be told from its neighbours.
         lined = [word for word in new if " " not in word and word[-1:].strip()]
-        others = new.difference(lined)
+        others = list(new.difference(lined))
         lines = [" " + " ".join(lined[start : start + _LINE]) for start in range(0, len(lined), _LINE)]
         pieces = [*firsts, *(f" {word}" for word in others), *lines]
-        ids = (array("I", own.ids) for own in self._backend.encode_batch_fast(pieces, add_special_tokens=False))
-        results = list(itertools.islice(ids, len(texts)))
-        known.update(zip(others, map(bytes, ids), strict=False))
-        known.update(dict(zip(lined, self._of_each_word(array("I", b"".join(ids))), strict=True)))
+        ids = [array("I", own.ids) for own in self._backend.encode_batch_fast(pieces, add_special_tokens=False)]
+        first_line = len(firsts) + len(others)
+        results, of_others, of_lines = ids[: len(firsts)], ids[len(firsts) : first_line], ids[first_line:]
+        known.update(zip(others, map(bytes, of_others), strict=True))
+        # Other threads must see none of these words unless all of them were told apart.
+        known.update(dict(zip(lined, self._of_each_word(array("I", b"".join(of_lines))), strict=True)))
         self._size += _BYTES_PER_WORD * len(new) + _BYTES_PER_CHARACTER * sum(map(len, new))
         for result, words in zip(results, of_texts, strict=True):
             result.frombytes(b"".join(map(known.__getitem__, words)))
