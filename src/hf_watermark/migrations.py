@@ -64,8 +64,8 @@ def current_settings(stored: Mapping[str, Any]) -> dict[str, Any]:
     """Return the settings of a saved or pickled detector of any release as today's detection takes them."""
     settings = without_idle_delta(stored)
     version = settings.pop("detection_version", settings.pop("edition", 1))
-    # Error rates hold only for the detection that they were measured with.
-    if settings.pop("prior", None) == 1 or version != DETECTION_VERSION:
+    # Error rates hold only for the detection that they were measured with. Version 5 only finds more lists than 4.
+    if settings.pop("prior", None) == 1 or version not in (4, DETECTION_VERSION):
         settings["measured"] = None
     return settings
 

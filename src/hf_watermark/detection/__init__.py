@@ -5,7 +5,7 @@ from typing import TypeVar
 
 # Goes up whenever a change moves p-values, as a new repair or newly fitted distributions do. Receipts and unfinished
 # runs hold it.
-DETECTION_VERSION = 4
+DETECTION_VERSION = 5
 
 T = TypeVar("T")
 

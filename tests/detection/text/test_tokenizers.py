@@ -13,12 +13,13 @@ import torch
 import transformers
 from hypothesis import given
 from hypothesis import strategies as st
+from tokenizers import Tokenizer
 from transformers import AutoTokenizer
 
 from hf_watermark import Detector, Watermark, WatermarkProcessor
 from hf_watermark.detection.read import read
 from hf_watermark.detection.text.splitters import in_pieces, splitter_of, tokenizer_digest
-from tests.helpers import GPT2, KEY, settings_of, words
+from tests.helpers import GPT2, KEY, SMOLLM, settings_of, words
 
 MISTRAL = resources.files("mistral_common") / "data"
 
@@ -224,3 +225,15 @@ def test_a_tokenizer_of_another_familys_class_is_refused_and_the_advice_works(wr
         Detector(Watermark(KEY), getattr(transformers, wrong_class).from_pretrained(name))
     advised = transformers.PreTrainedTokenizerFast.from_pretrained(name)
     assert tokenizer_digest(advised) == tokenizer_digest(AutoTokenizer.from_pretrained(name))
+
+
+@pytest.mark.parametrize("name", [SMOLLM, GPT2])
+def test_white_space_before_a_number_is_split_as_the_model_was_trained_to(name):
+    """transformers' class for both drops the step of SmolLM's own file that splits digits off."""
+    own, tokenizer = Tokenizer.from_pretrained(name), AutoTokenizer.from_pretrained(name)
+    text, before = (
+        "Tips:\n\n1. Sleep for  8 hours.\n\n2. Walk\n   10 km\n\nDone",
+        repr(tokenizer.backend_tokenizer.pre_tokenizer),
+    )
+    assert list(splitter_of(tokenizer).split([text])[0].ids) == own.encode(text).ids
+    assert repr(tokenizer.backend_tokenizer.pre_tokenizer) == before

@@ -16,6 +16,8 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from tokenizers import pre_tokenizers
+from tokenizers.pre_tokenizers import ByteLevel, Digits
 
 from hf_watermark._util.storing import digest
 from hf_watermark._util.tensors import Array
@@ -82,6 +84,7 @@ class BackendSplitter(Splitter):
             if getattr(backend.model, sampling, None):
                 setattr(backend.model, sampling, None)
         backend.encode_special_tokens = splits_special_tokens
+        _restore_digit_splitting(backend)
         self._backend = backend
         # A byte-level vocabulary spells each byte as one character.
         self._num_bytes = cache(lambda id_: len(backend.id_to_token(id_)))
@@ -146,6 +149,19 @@ class BackendSplitter(Splitter):
         (encoding,) = self._backend.encode_batch([text], add_special_tokens=False)
         offsets = np.fromiter(itertools.chain.from_iterable(encoding.offsets), np.int32)
         return np.array(encoding.ids, np.uint32), offsets.reshape(-1, 2)
+
+
+def _restore_digit_splitting(backend: Any) -> None:
+    """transformers' class for GPT-2 drops the step with which some tokenizers, such as SmolLM2's, split off each digit.
+
+    The white space before a number then gets other ids than such a model writes, in every item of a numbered list.
+    GPT-2's pattern alone would have given the vocabulary tokens of several digits, so their absence shows that step.
+    """
+    own = backend.pre_tokenizer
+    if isinstance(own, ByteLevel) and own.use_regex and not own.add_prefix_space:
+        has_word, *have_numbers = (backend.token_to_id(token) is not None for token in ("Ġthe", "Ġ1", "10", "00", "20"))
+        if has_word and not any(have_numbers):
+            backend.pre_tokenizer = pre_tokenizers.Sequence([Digits(individual_digits=True), own])
 
 
 def _refuse_mangling(backend: Any) -> None:
@@ -237,17 +253,21 @@ def splitter_of(tokenizer: Any) -> Splitter:
     if backend is None:
         return _PythonSplitter(tokenizer)
     splits_special = bool(getattr(tokenizer, "split_special_tokens", False))
-    state = (
-        id(backend),
-        splits_special,
-        len(added_tokens(tokenizer)),
-        repr((backend.normalizer, backend.pre_tokenizer)),
-    )
+
+    def state() -> object:
+        return (
+            id(backend),
+            splits_special,
+            len(added_tokens(tokenizer)),
+            repr((backend.normalizer, backend.pre_tokenizer)),
+        )
+
     with _lock:
-        if _known.get(tokenizer, (None,))[0] != state:
+        if _known.get(tokenizer, (None,))[0] != state():
             # Through the tokenizer, since some must mend their backend before and after it is copied.
             private = tokenizer if getattr(tokenizer, "is_private", False) else copy.deepcopy(tokenizer)
-            _known[tokenizer] = state, BackendSplitter(private.backend_tokenizer, splits_special)
+            splitter = BackendSplitter(private.backend_tokenizer, splits_special)
+            _known[tokenizer] = state(), splitter
         return _known[tokenizer][1]
 
 
