@@ -78,7 +78,7 @@ test-gpu:
 	PYTHONPATH=src:$$PYTHONPATH $(GPU_PYTHON) -m pytest --confcutdir tests/gpu --durations 5 tests/gpu
 
 benchmark-gpu:
-	PYTHONPATH=src:$$PYTHONPATH $(GPU_PYTHON) -m benchmarks.speed.step step generation batching detection
+	PYTHONPATH=src:$$PYTHONPATH $(GPU_PYTHON) -m benchmarks.speed.step step pacing generation batching detection
 
 lint: install
 	$(BIN)/ruff check .

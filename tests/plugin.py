@@ -44,8 +44,8 @@ def pytest_unconfigure():
 def _repeatable(monkeypatch, tmp_path_factory):
     torch.manual_seed(0)
     monkeypatch.setenv("HF_WATERMARK_KEY", KEY)
-    for variable in ("HF_WATERMARK_KEY_B", "HF_WATERMARK_NEAR_TIES", "HF_WATERMARK_COLD_BELOW"):
-        monkeypatch.delenv(variable, raising=False)
+    for variable in ("KEY_B", "NEAR_TIES", "COLD_BELOW", "GRACE_TOKENS"):
+        monkeypatch.delenv(f"HF_WATERMARK_{variable}", raising=False)
     monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path_factory.getbasetemp() / "settings"))
     # With one salt, a key's slow fingerprint is computed once.
     monkeypatch.setattr(keys, "secrets", types.SimpleNamespace(token_bytes=bytes, token_hex=keys.secrets.token_hex))

@@ -96,7 +96,7 @@ def test_a_tokenizer_may_be_named(model_folder, detector, tokenizer):
         (lambda tokenizer: Detector(Watermark(KEY), tokenizer, "aaronson", 0.3), "no effect"),
         (lambda tokenizer: Detector(Watermark(KEY), tokenizer, "contextual", 0.3), "no effect"),
         (lambda _: hf_watermark.score_pivots([0.5], rule="log", delta=0.3), "no effect"),
-        (lambda _: Watermark(KEY, cold_below=0.8), "no effect"),
+        (lambda _: Watermark(KEY, grace_tokens=-1), "grace_tokens"),
     ],
 )
 def test_an_argument_that_would_not_do_what_it_says_is_refused(tokenizer, call, cause):
@@ -226,7 +226,7 @@ def test_the_version_is_the_installed_one():
 @pytest.mark.full
 def test_numpy_scalars_work_for_every_setting_and_are_saved(tokenizer, model, tmp_path):
     of_mark = {"scheme": "gumbel", "context_width": 3, "warmup_tokens": 2, "format": "vllm"}
-    of_mark |= {"key_b_probability": 0.25, "variety": 0.125, "near_ties": 0.25, "cold_below": 0.75}
+    of_mark |= {"key_b_probability": 0.25, "variety": 0.125, "near_ties": 0.25, "cold_below": 0.75, "grace_tokens": 9}
     of_helper = {"temperature": 0.5, "top_k": 40, "top_p": 0.75, "alpha": 0.125, "repair": False}
     of_rule = {"rule": "optimal", "delta": 0.25}
     assert of_mark.keys() == {field.name for field in WatermarkOptions.declared()}

@@ -1,66 +1,48 @@
-"""The share of the largest chat model's answers that are found, by kind of text, temperature and length."""
-
-import math
+"""The share of the largest chat model's answers that are found, by kind of text, request and length."""
 
 import numpy as np
 
+from benchmarks.quality.cold import COLD, KINDS, PROSE, REQUESTS, THRESHOLD
 from benchmarks.shared import tasks
-from benchmarks.shared.answers import cache_predictions, tokenizer_of
+from benchmarks.shared.answers import cache_predictions
 from benchmarks.shared.cold_answers import Decoding, cold_answers
-from benchmarks.shared.common import SMALL, argument_parser, row, size
-from hf_watermark import Detector
+from benchmarks.shared.common import LARGEST, SMALL, argument_parser, row, size
 from hf_watermark.detection.pretrained import load_model
 
-WRITER = size("HuggingFaceTB/SmolLM2-1.7B-Instruct", SMALL)
-ALPHA = 0.001
 LENGTHS = size((50, 100, 200), (6,))
-KINDS = {
-    "essays and stories": tasks.held_out("essay", "story"),
-    "emails and letters": tasks.held_out("mail"),
-    "explanations and lists": tasks.held_out("fact", "list"),
-    "code with its explanation": tasks.held_out("code"),
-    "short answers from a given source": tasks.retrieval(24),
+OTHERS = {
+    "code with its explanation": tasks.held_out("code")[: size(None, 1)],
+    "short answers from a given source": tasks.retrieval(size(24, 1)),
 }
 DECODINGS = {
-    "1.0": Decoding(temperature=1.0),
-    "0.7": Decoding(temperature=0.7),
-    "0.3": Decoding(temperature=0.3),
-    "0, with near-ties 0.3": Decoding(near_ties=0.3),
+    "temperature 0.7": Decoding("temperature 0.7", near_ties=None),
+    "temperature 0.2, weak": Decoding("temperature 0.2", near_ties=None),
+    **{f"{call}, paced": decoding for call, decoding in COLD.items()},
 }
 
 
-def answers_of(kind):
-    """Return each decoding with its answers. A kind has one key, so that its answers can be tested together."""
-    requests = [task.request for task in KINDS[kind][: size(None, 2)]]
-    decodings = [decoding._replace(key_name=kind) for decoding in DECODINGS.values()]
-    return cold_answers(WRITER, requests, decodings, LENGTHS[-1])
-
-
-def found(detector, texts):
-    return f"{np.mean([result.p_value <= ALPHA for result in detector.detect(texts)]):.0%}"
-
-
-def report(kind, name, decoding, written, helper):
-    watermark, tokenizer = decoding.config(kind), tokenizer_of(WRITER)
-    detector = Detector(watermark, tokenizer, "near-ties" if decoding.near_ties else "contextual")
-    texts = written.texts(WRITER)
-    row(
-        kind,
-        name,
-        int(written.mask.sum(-1).median()),
-        *(found(detector, written.texts(WRITER, length)) for length in LENGTHS),
-        found(Detector(watermark, tokenizer, "optimal"), texts),
-        found(Detector(watermark, tokenizer, model=helper), texts),
-        f"{-detector.detect_together(texts).log_p_value / math.log(10):.1f}",
-    )
+def cells(decoding, requests, written, helper):
+    """Return what is found of each answer: when it is cut at each length, and whole with a helper model."""
+    cut = [decoding.evidence(LARGEST, requests, written.texts(LARGEST, length)) for length in LENGTHS]
+    return np.array([*cut, decoding.evidence(LARGEST, requests, written.texts(LARGEST), model=helper)]) >= THRESHOLD
 
 
 if __name__ == "__main__":
     argument_parser(__doc__).parse_args()
     cache_predictions()
-    small = load_model(SMALL, "cpu", "float32")
-    lengths = (f"at most {length} tokens" for length in LENGTHS)
-    row("kind", "temperature", "median tokens", *lengths, "`optimal`", "helper", "together, −log₁₀ p")
-    for kind in KINDS:
-        for name, (decoding, written) in zip(DECODINGS, answers_of(kind).items(), strict=True):
-            report(kind, name, decoding, written, small)
+    small, rows = load_model(SMALL, "cpu", "float32"), {}
+    of_others = np.array([kind for kind, some in OTHERS.items() for _ in some])
+    for name, decoding in DECODINGS.items():
+        for requests, kinds in (
+            (REQUESTS, KINDS),
+            ([task.request for own in OTHERS.values() for task in own], of_others),
+        ):
+            written = cold_answers(LARGEST, requests, [decoding])[decoding]
+            is_found, lengths = cells(decoding, requests, written, small), written.mask.sum(-1).numpy()
+            for kind in set(kinds):
+                shares = (f"{share:.0%}" for share in is_found[:, kinds == kind].mean(-1))
+                rows[kind, name] = int(np.median(lengths[kinds == kind])), *shares
+    row("kind", "request", "median tokens", *(f"at most {length} tokens" for length in LENGTHS), "helper")
+    for kind in PROSE | OTHERS:
+        for name in DECODINGS:
+            row(kind, name, *rows[kind, name])

@@ -1,45 +1,58 @@
-"""How much of cold text is found with near-ties, and what they cost. It runs the code that the models write."""
+"""How much of cold text is found with pacing, and what that costs. It runs the code that the models write.
 
-from unittest.mock import patch
+Pacing's numbers were chosen on the other half of the project's requests, and on sums of other seeds.
+"""
+
+from random import Random
 
 import numpy as np
-import torch
 
 from benchmarks.shared import tasks
-from benchmarks.shared.answers import tokenizer_of
-from benchmarks.shared.cold_answers import BEAMS, COOL, GREEDY, Decoding, cold_answers
-from benchmarks.shared.common import LARGE, SMALL, chosen_sections, mean_with_interval, row, share_with_interval, size
-from benchmarks.shared.shared_prefixes import packed_model
-from hf_watermark import WatermarkProcessor
-from hf_watermark.generation import beams
-from hf_watermark.tools.corpus.generating import encode_prompts
+from benchmarks.shared.cold_answers import PACED, UNMARKED, Decoding, cold_answers
+from benchmarks.shared.common import LARGE, LARGEST, chosen_sections, mean_with_interval, row, share_with_interval, size
+from hf_watermark.settings import WatermarkOptions
+from hf_watermark.tools.audit import edits
 
-LARGEST = size("HuggingFaceTB/SmolLM2-1.7B-Instruct", SMALL)
 # −log₁₀ α.
 THRESHOLD = 3
-PROSE_TOKENS = size(200, 6)
-UNMARKED, RECOMMENDED = Decoding(), Decoding(near_ties=0.3)
+PROSE = {
+    "essays and stories": tasks.held_out("essay", "story")[: size(None, 1)],
+    "emails and letters": tasks.held_out("mail")[: size(None, 1)],
+    "lists": tasks.held_out("list")[: size(None, 1)],
+    "explanations": tasks.held_out("fact")[: size(None, 1)],
+}
+REQUESTS = [task.request for some in PROSE.values() for task in some]
+KINDS = np.array([kind for kind, some in PROSE.items() for _ in some])
+COLD = {call: Decoding(call) for call in ("greedy", "temperature 0.2", "top-p 0.1")}
+ADAPTIVE = Decoding(context_width="adaptive")
+
+
+def green_list(bias):
+    return Decoding(is_marked=False, green_bias=bias)
+
+
 DECODINGS = {
-    "greedy": UNMARKED,
-    **{f"near-ties {ratio}": Decoding(near_ties=ratio) for ratio in size((0.5, 0.4, 0.3, 0.2, 0.1), (0.3,))},
-    "temperature 0.7": Decoding(temperature=0.7),
-    **{f"green list, bias {bias:g}": Decoding(green_bias=bias) for bias in size((1.5, 2.0), (2.0,))},
+    "greedy, unmarked": UNMARKED,
+    **{f"{call}, paced": decoding for call, decoding in COLD.items()},
+    "temperature 0.5, not paced": Decoding("temperature 0.5", near_ties=None),
+    **{f"greedy, green list with bias {bias}": green_list(bias) for bias in size((2.0, 3.0), (2.0,))},
 }
-# Each kind's tasks, the most tokens of an answer, and the rows that fit into memory.
-KINDS = {
-    "prose": (tasks.prose(1)[: size(None, 2)], PROSE_TOKENS, 120),
-    "questions": (tasks.questions(size(144, 2)), 80, 330),
-    "retrieval": (tasks.retrieval(size(48, 2)), 100, 150),
-    "code": (tasks.code()[: size(None, 2)], 100, 170),
+# Only the smaller model gets these.
+VARIANTS = {
+    "greedy, inverse transform": Decoding(scheme="inverse"),
+    "3 beams": Decoding("3 beams"),
+    **{f"greedy, near-ties {ratio}": Decoding(near_ties=ratio) for ratio in size((0.05, 0.3), ())},
 }
-# The requests of each other kind that also get beams, and the texts to summarise.
-NUM_OTHERS = size(16, 2)
-TO_CHOOSE_ON = tasks.prose(0)[: size(None, 2)]
-RULES = ("near-ties", "contextual", "optimal")
+TASKS = {
+    "sums": tasks.questions(size(144, 2)),
+    "questions on a source": tasks.retrieval(size(48, 2)),
+    "code": tasks.code()[: size(None, 2)],
+    "sums, step by step": tasks.questions(size(96, 2), seed=3, manner="Think step by step."),
+}
 
 
-def requests_of(some):
-    return [task.request for task in some]
+def prose(writer, decoding):
+    return cold_answers(writer, REQUESTS, [decoding])[decoding]
 
 
 def share(outcomes):
@@ -51,155 +64,90 @@ def difference(outcomes, others):
     return "{:+.1f} [{:+.1f}, {:+.1f}]".format(*mean_with_interval(100 * (outcomes.astype(float) - others)))
 
 
-def all_decodings(writer, kind):
-    some, length, rows = KINDS[kind]
-    return cold_answers(writer, requests_of(some), list(DECODINGS.values()), length, rows_at_once=rows)
-
-
 def losses(written):
     """Return each answer's mean loss a token. A token beyond the recorded ones is given the least of those."""
     probabilities = written.probability_of(written.ids[..., None])[..., 0].maximum(written.probabilities[..., -1])
     return (-probabilities.log().where(written.mask, 0).sum(-1) / written.mask.sum(-1).clamp_min(1)).numpy()
 
 
-def evidence_in(writer, some, decoding, written, *, is_prose, rule=None):
-    """Of prose, only the answers that reach its full length count."""
-    evidence = decoding.evidence(writer, requests_of(some), written.texts(writer), rule)
-    return evidence[written.mask.all(-1).numpy()] if is_prose else evidence
-
-
 def found(writer):
-    def report(kind, name, some, decoding, written):
-        by_rule = [evidence_in(writer, some, decoding, written, is_prose=kind == "prose", rule=rule) for rule in RULES]
-        others = (f"{np.mean(evidence >= THRESHOLD):.0%} / {evidence.mean():.1f}" for evidence in by_rule[1:])
-        first = f"{share(by_rule[0] >= THRESHOLD)} / {by_rule[0].mean():.1f}"
-        row(kind, name, len(by_rule[0]), int(written.mask.sum(-1).median()), first, *others)
-
-    def alone(kind, name, some, length, call, decoding=RECOMMENDED):
-        report(kind, name, some, decoding, cold_answers(writer, requests_of(some), [decoding], length, call)[decoding])
-
-    row(writer, "decoding", "answers", "median tokens", *RULES)
-    prose = KINDS["prose"][0]
-    report("prose", "greedy", prose, RECOMMENDED, all_decodings(writer, "prose")[RECOMMENDED])
-    alone("prose", "temperature 0.2", prose, PROSE_TOKENS, COOL)
-    alone("prose", "3 beams", prose, PROSE_TOKENS, BEAMS)
-    warm = DECODINGS["temperature 0.7"]
-    report("prose", "temperature 0.7, without near-ties", prose, warm, all_decodings(writer, "prose")[warm])
-    if writer == LARGE:
-        for name, call in {"greedy": GREEDY, "3 beams": BEAMS}.items():
-            alone(
-                "prose", f"{name}, inverse transform", prose, PROSE_TOKENS, call, RECOMMENDED._replace(scheme="inverse")
-            )
-    for kind in ("retrieval", "code"):
-        some, length, _ = KINDS[kind]
-        report(kind, "greedy", some, RECOMMENDED, all_decodings(writer, kind)[RECOMMENDED])
-        alone(kind, "3 beams", some[:NUM_OTHERS], length, BEAMS)
-    for name, call in {"greedy": GREEDY, "3 beams": BEAMS}.items():
-        alone("summaries", name, tasks.summaries(documents()), 100, call)
+    """Only the answers that reach the full length count as found or missed. The loss is that of all."""
+    row(writer, "found", "mean −log₁₀ p", *PROSE, "loss a token", "less that at temperature 0.5")
+    at_half = losses(prose(writer, DECODINGS["temperature 0.5, not paced"]))
+    for name, decoding in (DECODINGS | (VARIANTS if writer == LARGE else {})).items():
+        written = prose(writer, decoding)
+        evidence, is_long = decoding.evidence(writer, REQUESTS, written.texts(writer)), written.mask.all(-1).numpy()
+        is_found, loss = evidence[is_long] >= THRESHOLD, losses(written)
+        by_kind = (f"{is_found[KINDS[is_long] == kind].sum()} of {(KINDS[is_long] == kind).sum()}" for kind in PROSE)
+        more_loss = "{:+.2f} [{:+.2f}, {:+.2f}]".format(*mean_with_interval(loss - at_half))
+        row(name, share(is_found), f"{evidence[is_long].mean():.1f}", *by_kind, f"{loss.mean():.2f}", more_loss)
 
 
-def documents():
-    """Texts to summarise: the smaller model's unmarked prose."""
-    return all_decodings(LARGE, "prose")[UNMARKED].texts(LARGE)[:NUM_OTHERS]
-
-
-def costs(writer):
+def right_answers(writer):
+    decodings, grace = [UNMARKED, PACED, green_list(2.0)], WatermarkOptions.grace_tokens
+    row(writer, "requests", "changed", "greedy", "paced", "paced less greedy", "green list less greedy")
     passed = {}
-    for kind in ("questions", "retrieval", "code"):
-        for decoding, written in all_decodings(writer, kind).items():
-            answers = zip(KINDS[kind][0], written.texts(writer), strict=True)
-            # A request that was drawn twice has the same key both times, so it counts once.
-            by_request = {task.request: task.is_passed(text) for task, text in answers}
-            passed.setdefault(decoding, []).append(np.array(list(by_request.values())))
-    row("different questions, retrieval requests and functions", *map(len, passed[UNMARKED]))
-
-    names = "right answers", "keep to their source", "code that passes", "all three, less greedy, in points"
-    row(writer, "prose found", "mean −log₁₀ p", "loss a token", *names)
-    for name, decoding in DECODINGS.items():
-        written = all_decodings(writer, "prose")[decoding]
-        evidence = evidence_in(writer, KINDS["prose"][0], decoding, written, is_prose=True)
-        loss = "{:.2f} [{:.2f}, {:.2f}]".format(*mean_with_interval(losses(written)))
-        cells = *map(share, passed[decoding]), difference(np.hstack(passed[decoding]), np.hstack(passed[UNMARKED]))
-        row(name, share(evidence >= THRESHOLD), f"{evidence.mean():.1f}", loss, *cells)
-
-    row(f"near-ties {RECOMMENDED.near_ties}, less", "right answers, in points", "all three")
-    for name, decoding in DECODINGS.items():
-        if decoding.near_ties is None:
-            both = passed[RECOMMENDED], passed[decoding]
-            row(name, difference(*(kinds[0] for kinds in both)), difference(*map(np.hstack, both)))
+    for kind, some in TASKS.items():
+        # A request that was drawn twice has the same key both times, so it counts once.
+        checks = {task.request: task.is_passed for task in some}
+        written = cold_answers(writer, list(checks), decodings, rows_at_once=150)
+        passed[kind] = np.array(
+            [
+                [check(text) for check, text in zip(checks.values(), own.texts(writer), strict=True)]
+                for own in written.values()
+            ]
+        )
+        is_changed = written[PACED].ids != written[UNMARKED].ids
+        assert not is_changed[:, :grace].any(), "A token within the grace differs from the greedy one."
+        _report(kind, passed[kind], int(is_changed.any(-1).sum()))
+    _report("all but the last", np.hstack(list(passed.values())[:-1]), "")
+    _report("all", np.hstack(list(passed.values())), "")
 
 
-def contexts_in_the_prompt(writer):
-    """The share of a retrieval answer's choices that get no mark, because their context also stands in the prompt."""
-    prompts = encode_prompts(tokenizer_of(writer), requests_of(KINDS["retrieval"][0]), chat=True)
-    written, in_prompt = all_decodings(writer, "retrieval")[RECOMMENDED], []
-    has_choice = written.mask & (written.probabilities[..., 1] >= RECOMMENDED.near_ties * written.probabilities[..., 0])
-    for prompt, ids, choices in zip(prompts, written.ids.tolist(), has_choice, strict=True):
-        known = {tuple(prompt[start : start + 4]) for start in range(len(prompt) - 4)}
-        in_prompt += [tuple(ids[step - 4 : step]) in known for step in choices.nonzero()[:, 0].tolist() if step >= 4]
-    row("choices in retrieval answers whose context stands in the prompt", len(in_prompt), share(in_prompt))
+def _report(kind, passed, num_changed):
+    greedy, paced, green = passed
+    row(
+        kind,
+        len(greedy),
+        num_changed,
+        share(greedy),
+        share(paced),
+        difference(paced, greedy),
+        difference(green, greedy),
+    )
+
+
+def deletions(writer):
+    row(writer, "found", "with 10% of the words deleted", "with 30%")
+    for decoding in (PACED, ADAPTIVE):
+        written, cells = prose(writer, decoding), []
+        for deleted in (0.0, 0.1, 0.3):
+            texts = [edits.deleted(text, Random(number), deleted) for number, text in enumerate(written.texts(writer))]
+            evidence = decoding.evidence(writer, REQUESTS, texts)[written.mask.all(-1).numpy()]
+            cells.append(f"{share(evidence >= THRESHOLD)} / {evidence.mean():.1f}")
+        row(f"width {decoding.context_width}", *cells)
+
+
+def stretches():
+    """Stretches of 200 tokens, cut out of answers that are three times as long."""
+    requests = [f"{task.request} Write at least 1,000 words." for task in tasks.prose(1)[-size(16, 1) :]]
+    requests += [f"{request} Go into every detail." for request in requests]
+    length = size(200, 2)
+    written = cold_answers(LARGE, requests, [PACED], 3 * length)[PACED]
+    row("stretches from token", "found", "of", "mean −log₁₀ p")
+    for start in range(0, 2 * length + 1, length // 2):
+        stretch = written._make(column[:, start : start + length] for column in written)
+        evidence = PACED.evidence(LARGE, requests, stretch.texts(LARGE))[stretch.mask.all(-1).numpy()]
+        row(start, share(evidence >= THRESHOLD), len(evidence), f"{evidence.sum() / max(len(evidence), 1):.1f}")
 
 
 def chat_model(writer):
     found(writer)
-    costs(writer)
-    contexts_in_the_prompt(writer)
+    right_answers(writer)
+    deletions(writer)
 
 
-def encoder_decoder(name, form):
-    """Summaries with 4 beams and the model's other defaults, unmarked and marked."""
-    name = size(name, "google/flan-t5-small")
-    model, tokenizer, requests = packed_model(name), tokenizer_of(name), list(map(form.format, documents()))
-    inputs, lengths, loss = tokenizer(requests, padding=True, return_tensors="pt"), [], []
-    for processors in ([], [WatermarkProcessor(list(map(RECOMMENDED.config, requests)))]):
-        ids = model.generate(**inputs, num_beams=4, max_length=size(142, 8), logits_processor=processors)[:, 1:]
-        is_text = ~torch.isin(ids, torch.tensor(tokenizer.all_special_ids))
-        with torch.no_grad():
-            logits = model(**inputs, labels=ids.contiguous()).logits
-        loss.append(-logits.log_softmax(-1).gather(2, ids[..., None])[..., 0][is_text].mean())
-        lengths.append(is_text.sum(-1).numpy())
-    evidence = RECOMMENDED.evidence(name, requests, tokenizer.batch_decode(ids, skip_special_tokens=True))
-    of_lengths = " → ".join(f"{length.mean():.0f}" for length in lengths)
-    longer_by = "{:+.0f} [{:+.0f}, {:+.0f}]".format(*mean_with_interval(lengths[1] - lengths[0]))
-    row("model", "found", "mean −log₁₀ p", "tokens, unmarked → marked", "their difference", "loss a token")
-    row(
-        name,
-        share(evidence >= THRESHOLD),
-        f"{evidence.mean():.1f}",
-        of_lengths,
-        longer_by,
-        "{:.2f} → {:.2f}".format(*loss),
-    )
-
-
-def answers_to_choose_on():
-    decodings = [Decoding(0.2), RECOMMENDED, *(Decoding(green_bias=bias) for bias in (1.5, 2.0, 3.0))]
-    return cold_answers(LARGE, requests_of(TO_CHOOSE_ON), decodings, PROSE_TOKENS)
-
-
-def choices():
-    """How the ratio, the green list's biases and the beams' bonus were chosen, on requests that nothing else uses."""
-
-    def report(name, decoding, written):
-        evidence = evidence_in(LARGE, TO_CHOOSE_ON, decoding, written, is_prose=True, rule="contextual")
-        row(name, share(evidence >= THRESHOLD), f"{evidence.mean():.1f}", f"{losses(written).mean():.2f}")
-
-    row("on other requests", "prose found", "mean −log₁₀ p", "loss a token")
-    for decoding, written in answers_to_choose_on().items():
-        report(decoding, decoding, written)
-    for weight in (0.5, 1.0):
-        with patch.object(beams, "BONUS_WEIGHT", weight):
-            written = cold_answers(LARGE, requests_of(TO_CHOOSE_ON), [RECOMMENDED], PROSE_TOKENS, BEAMS)[RECOMMENDED]
-        report(f"3 beams, with a bonus of weight {weight}", RECOMMENDED, written)
-
-
-SECTIONS = {
-    "360M": lambda: chat_model(LARGE),
-    "1.7B": lambda: chat_model(LARGEST),
-    "BART": lambda: encoder_decoder("facebook/bart-large-cnn", "{}"),
-    "Flan-T5": lambda: encoder_decoder("google/flan-t5-small", "Write a detailed summary of this text.\n\n{}"),
-    "choices": choices,
-}
+SECTIONS = {"360M": lambda: chat_model(LARGE), "stretches": stretches, "1.7B": lambda: chat_model(LARGEST)}
 
 if __name__ == "__main__":
     for section in chosen_sections(__doc__, SECTIONS):

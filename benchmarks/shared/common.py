@@ -28,6 +28,7 @@ GPT2 = "openai-community/gpt2"
 DISTILGPT2 = "distilbert/distilgpt2"
 SMALL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 LARGE = SMALL if QUICK else "HuggingFaceTB/SmolLM2-360M-Instruct"
+LARGEST = SMALL if QUICK else "HuggingFaceTB/SmolLM2-1.7B-Instruct"
 SCHEMES = ("gumbel", "inverse")
 TEMPERATURES = (0.3, 0.7, 1.0)
 # Human text that every machine has.

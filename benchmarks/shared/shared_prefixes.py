@@ -1,6 +1,6 @@
 """A Llama that runs once for each different unfinished row of a batch, for generating one prompt in many ways at once.
 
-Greedy text and text among near-ties share long openings, and most answers end early. Its logits are the model's own.
+Greedy text and paced text share long openings, and most answers end early. Its logits are the model's own.
 """
 
 import functools
@@ -13,16 +13,18 @@ from hf_watermark.detection import pretrained
 
 NUM_RECORDED = 50
 _PROMPTS_AT_ONCE = 8
+# It is twice as fast as float32 where the processor has it, and many times slower elsewhere.
+FAST_DTYPE = "bfloat16" if torch.cpu._is_avx512_bf16_supported() else "float32"  # noqa: SLF001
 
 
 @functools.lru_cache(1)
-def packed_model(name, *, half_weights=False):
-    """Return the model in float32, with oneDNN's matrix products, which are up to three times as fast as MKL's.
+def packed_model(name, dtype="float32", *, half_weights=False):
+    """Return the model with oneDNN's matrix products, which are up to three times as fast as MKL's.
 
     With `half_weights`, FBGEMM reads the weights as float16 and computes in float32. That is faster for a few rows.
     """
     pack = _half_linear if half_weights and "fbgemm" in torch.backends.quantized.supported_engines else _packed_linear
-    model = pretrained.load_model(name, "cpu", "float32").requires_grad_(False)
+    model = pretrained.load_model(name, "cpu", dtype).requires_grad_(False)
     if torch.backends.mkldnn.is_available():
         for layer in model.modules():
             if isinstance(layer, torch.nn.Linear):
@@ -70,6 +72,7 @@ class SharedPrefixes:
     def __init__(self, model, prompt_length, new_tokens, num_rows):
         config, self._model, self._prompt_length = model.config, model, prompt_length
         shape = 2, num_rows, config.num_key_value_heads, prompt_length + new_tokens, config.head_dim
+        # Attention is faster in float32, whatever the model's type.
         self._caches = [torch.empty(shape) for _ in model.model.layers]
         self._slots, self.steps = {}, {}
 
@@ -124,9 +127,9 @@ class SharedPrefixes:
             cache[0, slots, :, start:length], cache[1, slots, :, start:length] = key, value
             keys, values = cache[:, slots, :, :length]
             # The heads that share keys become further queries, so that the cache is not copied for each.
-            grouped = query.reshape(*keys.shape[:2], -1, attention.head_dim)
+            grouped = query.reshape(*keys.shape[:2], -1, attention.head_dim).float()
             of_group = visible.repeat(1, 1, attention.num_key_value_groups, 1)
             attended = torch.nn.functional.scaled_dot_product_attention(grouped, keys, values, of_group)
-            hidden = hidden + attention.o_proj(attended.reshape(query.shape).transpose(1, 2).flatten(2))
+            hidden = hidden + attention.o_proj(attended.to(query.dtype).reshape(query.shape).transpose(1, 2).flatten(2))
             hidden = hidden + layer.mlp(layer.post_attention_layernorm(hidden))
         return self._model.lm_head(llama.norm(hidden[:, -1]))

@@ -54,6 +54,30 @@ Write to a publisher to ask about the state of my manuscript.
 Write an email that announces a new price list to our clients.
 Draft a message that asks the team for feedback on a new office plan.
 Write to a library to ask whether it would host a reading group.""",
+    "list": """Give me eight ways to make a small flat feel larger.
+List the things to check before buying a used car.
+Give me ten ideas for a team's day out.
+What are the steps for planting a vegetable bed?
+List seven habits that help with learning an instrument.
+Give me a checklist for hosting a dinner for twelve people.
+What are eight common mistakes of first-time managers?
+List ten things to do on a long train journey.
+Give me six ways to cut a household's food waste, with a reason for each.
+What should I consider when choosing a dog?
+List the stages of renovating a kitchen.
+Give me nine tips for taking better photographs with a phone.""",
+    "fact": """Explain in detail how a bill becomes a law in a parliament.
+Why did the Roman Empire decline?
+How does a search engine decide which pages to show?
+Explain how coral reefs form, and what threatens them.
+How does a central bank influence the economy?
+Explain the differences between weather and climate, with examples.
+How is paper made and recycled?
+Why do people dream, according to the main theories?
+Explain how an electricity grid keeps supply and demand in balance.
+How did writing develop in the ancient world?
+What happens in the body during exercise?
+Explain how insurance works, and why premiums differ.""",
     "code": """Write a Python function that converts Roman numerals to integers.
 Write a JavaScript function that groups an array of objects by one of their fields.
 Write an SQL query that finds the employees who earn more than their manager.
@@ -79,9 +103,9 @@ def _numbers_in(text):
     return re.findall(r"\d+", re.sub(r"(?<=\d),(?=\d{3})", "", text))
 
 
-def questions(count):
+def questions(count, seed=0, manner="Answer briefly."):
     """Arithmetic of one or two steps. An answer is right if it holds the right number."""
-    generator, tasks = random.Random(0), []
+    generator, tasks = random.Random(seed), []
     while len(tasks) < count:
         large, small, factor = generator.randint(41, 99), generator.randint(13, 19), generator.randint(3, 9)
         choices = [
@@ -103,7 +127,7 @@ def questions(count):
         ]
         question, truth = choices[len(tasks) % len(choices)]
         if str(truth) not in _numbers_in(question):
-            tasks.append(Task(f"{question} Answer briefly.", lambda text, truth=truth: str(truth) in _numbers_in(text)))
+            tasks.append(Task(f"{question} {manner}", lambda text, truth=truth: str(truth) in _numbers_in(text)))
     return tasks
 
 
@@ -168,10 +192,6 @@ def _keeps_to(request, fact, answer):
         n for n in names if n[:-1].lower() not in request.lower()
     ]
     return str(fact) in numbers and not has_invented
-
-
-def summaries(documents):
-    return [Task(f"Summarise this text in one paragraph.\n\n{document}") for document in documents]
 
 
 # A function's signature, what it returns, and arguments with the right result.

@@ -23,7 +23,6 @@ from benchmarks.shared.common import DISTILGPT2, GPT2, MANUAL, SCHEMES, chosen_s
 from hf_watermark import Detector, Watermark
 from hf_watermark.detection.pretrained import load_model, load_tokenizer
 from hf_watermark.generation.chooser import Chooser
-from hf_watermark.generation.greedy import Narrowing
 from hf_watermark.generation.mark import mark_of
 from hf_watermark.tools.audit.answers import DEFAULT_PROMPTS
 
@@ -37,9 +36,9 @@ def random_texts(tokenizer, count, length):
     return ["".join(words[i] for i in picks) for picks in torch.randint(len(words), (count, length)).tolist()]
 
 
-def step(scheme, narrowing=None, **settings):
+def step(scheme, **settings):
     """The step as `generate()` runs it, after the warm-up."""
-    return Chooser(mark_of(Watermark(KEY, scheme, **settings)), prompt_length=1, narrowing=narrowing)
+    return Chooser(mark_of(Watermark(KEY, scheme, **settings)), prompt_length=1)
 
 
 def steps():
@@ -60,24 +59,6 @@ def steps():
             for kind, scores in {"top-k": truncated, "full": logits}.items():
                 varied, fixed = partial(ours, ids, scores), partial(unvaried, ids, scores)
                 compare(f"{kind} step, {name} / without variety", varied, fixed, 100)
-
-
-def near_ties():
-    """A cold step gets the whole vocabulary. A warm one mostly gets what top-k has left, which takes time too."""
-    top_k = TopKLogitsWarper(50)
-    for batch in (1, 16):
-        logits, ids = 3 * torch.randn(batch, VOCABULARY), torch.randint(VOCABULARY, (batch, 200))
-        for scheme in SCHEMES:
-            warm = partial(step(scheme), ids)
-            peers = {
-                "the whole vocabulary": partial(warm, logits),
-                "top-k 50": partial(warm, top_k(ids, logits)),
-                "top-k 50, with its warper": lambda warm=warm, ids=ids, logits=logits: warm(top_k(ids, logits)),
-            }
-            for name, temperature in {"greedy": 0, "temperature 0.2": 0.2}.items():
-                cold = step(scheme, Narrowing.of_settings({"temperature": temperature}), near_ties=0.3)
-                for kind, peer in peers.items():
-                    compare(f"{name}, {scheme}, batch {batch} / warm, {kind}", partial(cold, ids, logits), peer, 60)
 
 
 def adaptive():
@@ -249,7 +230,6 @@ def scaling():
 
 SECTIONS = [
     steps,
-    near_ties,
     adaptive,
     generation,
     continuous,

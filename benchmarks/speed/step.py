@@ -1,6 +1,6 @@
 """The step from raw logits to a token, and all of `generate()`, beside their peers: on a GPU if there is one.
 
-Only the section `edges` needs a network. vLLM's own step is among the peers where vLLM is installed.
+Only the sections `edges` and `real_pacing` need a network. vLLM's own step is among the peers where vLLM is installed.
 """
 
 import importlib.util
@@ -27,7 +27,7 @@ from hf_watermark import Detector, Watermark
 from hf_watermark.detection.pretrained import load_model, load_tokenizer
 from hf_watermark.generation import gpu
 from hf_watermark.generation.chooser import Chooser, LogitsCheck
-from hf_watermark.generation.greedy import warpers_of
+from hf_watermark.generation.greedy import Narrowing, warpers_of
 from hf_watermark.generation.mark import mark_of
 from hf_watermark.generation.step import Contexts, choose_tokens
 from hf_watermark.generation.truncation import Truncation
@@ -37,7 +37,7 @@ HAS_VLLM = importlib.util.find_spec("vllm") is not None
 DEVICE = torch.device("cuda:0" if HAS_GPU else "cpu")
 VOCABULARY = size(151_936, 2000)
 BATCHES = size((1, 32, 256) if HAS_GPU else (1, 16), (2,))
-MARKS = {scheme: Watermark("a public key for benchmarks", scheme) for scheme in SCHEMES}
+MARKS = {scheme: Watermark("a public key for benchmarks", scheme, near_ties=0.02) for scheme in SCHEMES}
 THEIR_MARKS = {"green list": WatermarkingConfig(), "SynthID": SynthIDTextWatermarkingConfig(5, list(range(9)))}
 SAMPLINGS = {
     "top-p": {"temperature": 0.7, "top_k": 0, "top_p": 0.9},
@@ -67,9 +67,10 @@ def medians(ways, repeats):
 
 
 def our_step(scheme, sampling, ids, logits):
-    """As `generate()` runs it after the warm-up, with its draw and its check of the logits."""
+    """As `generate()` runs it after the warm-up and the grace, with its draw and its check of the logits."""
     truncation, logits_check = Truncation.of_last(warpers_of(sampling))[0], LogitsCheck()
-    chooser = Chooser(mark_of(MARKS[scheme]), 1, logits_check=logits_check, truncation=truncation)
+    settings = {"truncation": truncation, "narrowing": Narrowing.of_settings(sampling), "end_tokens": [2]}
+    chooser = Chooser(mark_of(MARKS[scheme]), 1, logits_check=logits_check, **settings)
     return lambda: (drawn(chooser(ids, logits)), logits_check.check())
 
 
@@ -121,6 +122,56 @@ def step():
         for scheme in SCHEMES:
             ratios = (f"{times[scheme] / times[peer]:.3f}" for peer in peers)
             row(f"batch {batch}, {spread}, {name}, {scheme}", f"{times[scheme]:.3g} ms", *ratios)
+
+
+def cold_over_warm(name, ids, steps, repeats):
+    """Print the time of paced steps over that of warm ones with the same kinds of truncation, for a list of logits."""
+    pairs = {
+        "greedy": ({"do_sample": False}, SAMPLINGS["top-k and top-p"]),
+        "temperature 0.2": (SAMPLINGS["top-k and top-p"] | {"temperature": 0.2}, SAMPLINGS["top-k and top-p"]),
+        "top-p 0.1": ({"top_p": 0.1}, SAMPLINGS["top-p"]),
+    }
+
+    def all_steps(scheme, sampling):
+        calls = [our_step(scheme, sampling, ids, logits) for logits in steps]
+        return lambda: [call() for call in calls]
+
+    for scheme in SCHEMES:
+        cells = []
+        for cold, warm in pairs.values():
+            times = timed({"cold": all_steps(scheme, cold), "warm": all_steps(scheme, warm)}, repeats)
+            cells.append(
+                f"{np.median(times['cold'] / times['warm']):.2f} of {np.median(times['warm']) / len(steps):.2f} ms"
+            )
+        row(f"{name}, batch {len(ids)}, {scheme}", *cells)
+
+
+def pacing():
+    """The worst case: every step of random logits is open, and every answer is 200 tokens long and behind."""
+    row("a paced step over a warm one", "greedy", "temperature 0.2", "top-p 0.1")
+    for batch, spread in itertools.product(BATCHES, SPREADS):
+        steps = SPREADS[spread] * torch.randn(4, batch, VOCABULARY, device=DEVICE)
+        cold_over_warm(spread, torch.randint(VOCABULARY, (batch, 201), device=DEVICE), steps, 15)
+
+
+@torch.inference_mode()
+def real_pacing():
+    """The same on a chat model's logits for its own story, and then for the whole of `generate()`."""
+    model, tokenizer = load_model(SMALL, dtype="float32").to(DEVICE), load_tokenizer(SMALL)
+    request, length = [{"role": "user", "content": "Write a story about a lighthouse."}], size(192, 16)
+    prompt = tokenizer.apply_chat_template(request, add_generation_prompt=True, return_tensors="pt").input_ids
+    generate = partial(model.generate, prompt.to(DEVICE), min_new_tokens=length, max_new_tokens=length)
+    generate = partial(generate, watermarking_config=MARKS["gumbel"])
+    story = generate()
+    logits = model(story).logits[0, -length - 1 : -1]
+    row("a paced step over a warm one", "greedy", "temperature 0.2", "top-p 0.1")
+    for batch in size((1, 16), (2,)):
+        cold_over_warm("real logits", story.repeat(batch, 1), logits.split(batch), 9)
+    sample = partial(generate, do_sample=True, **SAMPLINGS["top-k and top-p"])
+    ways = {"warm": sample, "greedy": generate, "temperature 0.2": partial(sample, temperature=0.2)}
+    ways["top-p 0.1"] = partial(sample, temperature=1.0, top_p=0.1)
+    warm, *cold = timed(ways, 3).values()
+    row("generate(), batch 1, gumbel", *(f"{np.median(times / warm):.2f}" for times in cold))
 
 
 def random_model(shape, vocabulary=VOCABULARY):
@@ -213,6 +264,8 @@ def counts():
     row("a step's kernels", "launches", "bytes moved / the logits'", "peak memory / the logits'")
     gpu.DEVICE_TYPES, ids = ("cpu",), torch.randint(VOCABULARY, (1, 200))
     cases = [("peaked", "no truncation", {"temperature": 0.7})]
+    cases += [("peaked", "paced, greedy", {"do_sample": False})]
+    cases += [("peaked", "paced, top-k and top-p", SAMPLINGS["top-k and top-p"] | {"temperature": 0.2})]
     cases += [(spread, *sampling) for spread in SPREADS for sampling in SAMPLINGS.items()]
     for spread, name, sampling in cases:
         given = sampling, ids, SPREADS[spread] * torch.randn(1, VOCABULARY)
@@ -260,7 +313,9 @@ def edges():
         row(f"{name}, {scheme}", f"{count} of {len(ids):,} steps choose another token than after the warpers")
 
 
-SECTIONS = {section.__name__: section for section in (step, generation, batching, detection, counts, edges)}
+SECTIONS = {
+    section.__name__: section for section in (step, pacing, real_pacing, generation, batching, detection, counts, edges)
+}
 
 if __name__ == "__main__":
     chosen = chosen_sections(__doc__, SECTIONS)

@@ -250,7 +250,7 @@ class Detector(TextChecker):
         rule: h. `"optimal"`, `"aaronson"`, `"log"` or `"indicator"` for Gumbel-max; `"optimal"` or `"negative"` for
             inverse transform; or your own element-wise function on float64 tensors. `"contextual"`, for both, finds
             the most: its h also depends on the token's class, which it reads off the text. `"near-ties"` is the same,
-            but finds more of the Gumbel-max text that was sampled among near-ties, and less of other text. The default
+            but is fitted to text that was sampled with a min-p of 0.3, as near-ties were in 0.3. The default
             is `"contextual"`, or `"optimal"` with a `delta` or without a tokenizer.
         delta: Δ for `"optimal"`, and an error with any other rule. None mixes many values.
         alpha: the false-positive rate to accept.
@@ -446,7 +446,8 @@ class Detector(TextChecker):
             local_files_only: use that cache, and do not ask the Hub.
             device: where texts are scored.
             **overrides: `rule`, `delta`, `alpha`, `model`, `temperature`, `top_k`, `top_p`, `repair`, `ignore`,
-                `variety`, `near_ties` or `cold_below`, in place of the saved ones. A detector saved with a model loads
+                `variety`, `near_ties`, `cold_below` or `grace_tokens`, in place of the saved ones.
+                A detector saved with a model loads
                 it by name; `model=None` does without.
 
         Returns:

@@ -26,17 +26,24 @@ _DEFAULT_VARIETY = 0.04
 _CALL_PER_WARMUP = 8
 
 # Detection does not depend on these settings, so a saved detector takes other values for them.
-ONLY_FOR_MARKING = ("variety", "near_ties", "cold_below")
+ONLY_FOR_MARKING = ("variety", "near_ties", "cold_below", "grace_tokens")
+# A greedy call gets this ratio where none is stated.
+RECOMMENDED_NEAR_TIES = 0.02
+GREEDY_ARGUMENTS: Final = {"do_sample": False, "num_beams": 1}
 NEAR_TIES_HELP = (
-    "Mark greedy and low-temperature requests too, by sampling among the tokens that have at least this share of the "
-    "best token's probability. We recommend 0.3. This CHANGES what the model writes. Default: off, unless "
-    "HF_WATERMARK_NEAR_TIES is set when generating."
+    "Pace cold requests, so that their long answers are found. The mark may then put in tokens that have at least this "
+    f"share of the best token's probability. We recommend {RECOMMENDED_NEAR_TIES}. This CHANGES what the model writes. "
+    "Default: off, unless HF_WATERMARK_NEAR_TIES is set when generating."
 )
 _WIDTH_HELP = (
     "How many earlier tokens seed each step's random numbers. With adaptive, more of the mark "
     "survives edits, but it is easier to forge. Default: 4."
 )
-COLD_BELOW_HELP = "Requests below this temperature get --near-ties. Default: 0.5."
+COLD_BELOW_HELP = "A request is cold if its settings leave less choice than this temperature alone. Default: 0.5."
+GRACE_TOKENS_HELP = (
+    "How many of a paced answer's first tokens are left as the request asked for them. Give 0 if many short calls must "
+    "not add up to unmarked text. Default: 32."
+)
 
 _count = partial(whole_number, minimum=0)
 _share = partial(fraction, zero=True)
@@ -54,10 +61,7 @@ def _width(value: Any, name: str) -> Width:
 
 def _temperature(value: Any, name: str) -> Any:
     if not (isinstance(value, Real) and 0 < float(value) < math.inf):
-        raise ValueError(
-            f"{name} must be above 0, got {value!r}: greedy text cannot carry a mark. To mark text at a temperature "
-            "of 0, use the command generate with --near-ties."
-        )
+        raise ValueError(f"{name} must be above 0, got {value!r}.")
     return value
 
 
@@ -123,6 +127,7 @@ class WatermarkOptions(Options):
     )
     near_ties: float | None = setting(float, None, NEAR_TIES_HELP, fraction)
     cold_below: float = setting(float, 0.5, COLD_BELOW_HELP, _threshold)
+    grace_tokens: int = setting(int, 32, GRACE_TOKENS_HELP, _count)
     # The public fields of a watermarking config of transformers'.
     format_options: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
@@ -195,8 +200,8 @@ class DetectorOptions(Sampling):
     rule: str | Callable[[Any], Any] | None = setting(
         str,
         None,
-        "How tokens are scored. Default: contextual, or optimal with --delta. The rule near-ties finds more of the "
-        "text that was marked with --near-ties. The others are aaronson, log, indicator and negative.",
+        "How tokens are scored. Default: contextual, or optimal with --delta. The others are aaronson, log, indicator, "
+        "negative and near-ties.",
     )
     delta: float | None = setting(
         float, None, "Tune the optimal rule for steps whose top probability is at most 1 − DELTA.", fraction

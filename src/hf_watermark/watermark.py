@@ -61,12 +61,16 @@ class Watermark(BaseWatermarkingConfig):
         key_b_probability: the chance that a step uses an engine's second key.
         variety: the share v of each step's noise that is fresh, in [0, 1), so that samples differ even after an
             opening that leaves no choice: U′ = Φ(√(1 − v) Φ⁻¹(U) + √v η). Every token keeps its probability, and the
-            detector need not know it. By default 0.04, but 0 with `warmup_tokens=0`.
-        near_ties: a ratio r in (0, 1) that marks cold requests too; 0.3 is a good choice. A request that is greedy or
-            colder than `cold_below` is sampled at temperature 1 among the tokens w with P(w) ≥ r max P, whatever its
-            top-k and top-p. Beam search is marked among the same tokens. Unlike every other setting, **this changes
-            what the model writes**. Warmer requests are not affected.
-        cold_below: with `near_ties`, a request whose temperature is lower than this is cold.
+            detector need not know it. By default 0.04, but 0 with `warmup_tokens=0`. A paced request that
+            samples gets at least 0.5, unless it is 0.
+        near_ties: a ratio r in (0, 1) that has cold requests *paced*; we recommend 0.02. After its grace, an answer
+            is steered so that it is found by its 200th token. No token w is put in unless P(w) ≥ r max P. Unlike every
+            other setting, **this changes what the model writes**. Greedy calls are paced even without it, at 0.02.
+            Warm requests are never steered.
+        cold_below: a request is cold if its temperature, top-k, top-p and other settings together leave less choice
+            than this temperature alone. Without `near_ties`, a cold request that samples gives one warning.
+        grace_tokens: how many of a paced answer's first tokens are exactly what the request asked for. Give 0 if many
+            short calls must not add up to unmarked text.
 
     Raises:
         ValueError: if the key is missing or refused, its file cannot be read, or a setting is bad.
@@ -87,6 +91,7 @@ class Watermark(BaseWatermarkingConfig):
     variety: float
     near_ties: float | None
     cold_below: float
+    grace_tokens: int
     __wrapped__: Mark
     __dataclass_fields__ = _FieldsForTransformersOnly()
 
@@ -103,13 +108,20 @@ class Watermark(BaseWatermarkingConfig):
         variety: float | None = None,
         near_ties: float | None = None,
         cold_below: float = 0.5,
+        grace_tokens: int = 32,
     ) -> None:
         options = WatermarkOptions(
-            scheme, context_width, warmup_tokens, format, key_b_probability, variety, near_ties, cold_below
+            scheme,
+            context_width,
+            warmup_tokens,
+            format,
+            key_b_probability,
+            variety,
+            near_ties,
+            cold_below,
+            grace_tokens,
         )
         given = GivenKey(key, key_b)
-        if options.near_ties is None and options.cold_below != WatermarkOptions.cold_below:
-            raise ValueError("cold_below has no effect without near_ties. Give both, or neither.")
         if isinstance(key, os.PathLike):
             refuse_config(given.value)
         _wrap(self, Mark.of(given, options))
@@ -261,9 +273,9 @@ class Watermark(BaseWatermarkingConfig):
             model: a model or a pipeline of transformers, or a `llama_cpp.Llama`, whose own samplers and grammar then
                 act first.
             greedy: what to do with a call that has no `do_sample=True`, or whose settings leave no choice, such as
-                `top_k=1` or a temperature of at most 0.01: `"sample"` it, `"raise"`, or return the greedy text
-                `"unmarked"`, with one warning. It is sampled at temperature 1, and among the near-ties if
-                `near_ties` is set. A logits processor that keeps only the best token raises, but under `"unmarked"`.
+                `top_k=1` or a temperature of at most 0.01. `"sample"` paces it: a short answer stays as it is, and a
+                long one is steered so that it is found. `"raise"` refuses it, and `"unmarked"` returns the greedy text,
+                with one warning. A logits processor that keeps only the best token raises, but under `"unmarked"`.
 
         Returns:
             The attachment. Undo it with its `remove()`, or use it in a `with` statement.

@@ -56,14 +56,6 @@ def test_the_fit_has_the_layout_of_the_stored_one():
         assert np.shape(fitted["tokens"][scheme]["counts"]) == np.shape(FITTED["tokens"][scheme]["counts"])
 
 
-def test_the_fit_for_near_ties_has_the_layout_of_the_stored_one():
-    stored = FITTED["near_ties"]
-    fitted = json.loads(output_of("fitting.fit_near_ties"))["near_ties"]
-    assert {name: np.shape(counts) for name, counts in fitted.items()} == {
-        name: np.shape(stored[name]) for name in stored
-    }
-
-
 def test_the_comparison_with_the_paper_reads_files_of_its_layout(tmp_path):
     """The paper's own files are not ours to ship, so these are made up: pivots so extreme that every text is found."""
     save_file({"gumbel": np.full((3, 200), 0.99), "inverse": np.full((3, 200), 0.01)}, tmp_path / "pivots")

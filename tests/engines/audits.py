@@ -7,6 +7,8 @@ import pytest
 from hf_watermark.tools.cli.app import main
 
 COLD = ("temperature 0", "temperature nearly 0", "a tiny top-p")
+# How much of the mark these leave depends on the model.
+MIDDLING = ("temperature 0.2", "top-p 0.1", "temperature 0.7 and top-p 0.3")
 
 
 def audit(url, model, output, *options):

@@ -117,8 +117,11 @@ def test_greedy_calls_follow_the_setting(llama, detector):
                 complete(llama, **options)
     with Watermark(KEY).attach(llama, greedy="unmarked"), pytest.warns(match="UNMARKED"):
         assert complete(llama, temperature=0, max_tokens=12) == plain
-    with Watermark(KEY).attach(llama), pytest.warns(match="sampled"):
-        assert detector.detect(complete(llama, temperature=0, top_k=1, seed=0)).is_watermarked
+    with Watermark(KEY).attach(llama):
+        paced = complete(llama, temperature=0, max_tokens=100)
+        with pytest.warns(match="seldom be found"):
+            complete(llama, temperature=1, top_p=0.1, max_tokens=3)
+    assert paced.startswith(plain) and detector.detect(paced).is_watermarked
 
 
 @pytest.mark.parametrize("scheme", ["gumbel", "inverse"])
@@ -131,12 +134,27 @@ def test_cold_calls_keep_to_the_near_ties_and_a_greedy_one_gives_one_text(llama,
         return ids
 
     ratios = []
-    with Watermark(KEY, scheme, near_ties=0.2).attach(llama):
+    with Watermark(KEY, scheme, near_ties=0.2, grace_tokens=0).attach(llama):
         at_0, again, cool = written(temp=0), written(top_k=1), written(temp=0.2, top_k=2)
         assert at_0 == again != cool and 0.2 <= math.exp(min(ratios)) < 0.5
         warm = complete(llama, seed=1, max_tokens=8)
     with Watermark(KEY, scheme).attach(llama):
         assert complete(llama, seed=1, max_tokens=8) == warm
+
+
+@pytest.mark.parametrize("options", [{"temperature": 0.2}, {"top_k": 0, "top_p": 0.3, "typical_p": 0.9}], ids=str)
+@pytest.mark.filterwarnings("ignore:This call's temperature")
+def test_the_grace_of_a_cold_call_is_sampled_as_llama_cpp_would(llama, options):
+    texts = []
+    for near_ties in (None, 0.02):
+        with Watermark(KEY, variety=0.5, near_ties=near_ties).attach(llama):
+            texts.append(complete(llama, **options, seed=3, max_tokens=32))
+    assert texts[0] == texts[1]
+
+
+def test_pacing_knows_the_models_end_tokens(llama):
+    with Watermark(KEY).attach(llama) as attachment:
+        assert llama.token_eos() in attachment._end_tokens and len(attachment._end_tokens) < 9
 
 
 def test_a_chat_at_the_default_temperature_is_found_with_near_ties(llama, detector):

@@ -14,7 +14,7 @@ from transformers import AutoModelForCausalLM, AutoModelForSpeechSeq2Seq, AutoPr
 from hf_watermark import Detector, Watermark, derive_key
 from hf_watermark.engines.transformers_serve import HOOKS
 from hf_watermark.tools.cli.app import main
-from tests.engines.audits import COLD, audit
+from tests.engines.audits import COLD, MIDDLING, audit
 from tests.engines.broken_hooks import break_hook
 from tests.engines.customers import EXEMPT, FLAGS, CustomerTests, ReloadTests, whole_answer
 from tests.engines.servers import CHAT_MODEL, PROGRAMS, STORY, serving
@@ -110,7 +110,9 @@ def test_with_near_ties_greedy_requests_and_greedy_defaults_give_one_marked_answ
     model.generation_config.update(do_sample=True, top_p=0.001)
     model.save_pretrained(folder)
     detector.tokenizer.save_pretrained(folder)
-    with serving([*COMMAND, folder, "--near-ties=0.1", "--default-seed=0", *options], tmp_path / "log") as server:
+    with serving(
+        [*COMMAND, folder, "--near-ties=0.1", "--grace-tokens=8", "--default-seed=0", *options], tmp_path / "log"
+    ) as server:
 
         def ask(fields):
             create = server.client.chat.completions.with_raw_response.create
@@ -168,7 +170,7 @@ def test_a_transcription_gets_its_customers_key(tmp_path):
     model = AutoModelForSpeechSeq2Seq.from_pretrained(WHISPER)
 
     def expected(name):
-        watermark = None if name == EXEMPT else Watermark(derive_key(KEY, name), near_ties=0.01)
+        watermark = None if name == EXEMPT else Watermark(derive_key(KEY, name), near_ties=0.01, grace_tokens=0)
         ids = model.generate(features, watermarking_config=watermark)
         return "none" if name == EXEMPT else "near-ties", processor.decode(ids[0], skip_special_tokens=True)
 
@@ -177,7 +179,7 @@ def test_a_transcription_gets_its_customers_key(tmp_path):
         reply = create(model=WHISPER, file=tmp_path / "noise.wav", extra_headers={"X-Tenant": name})
         return reply.headers["x-watermark"], reply.parse().text
 
-    with serving([*COMMAND, WHISPER, *FLAGS, "--near-ties=0.01"], tmp_path / "log") as server:
+    with serving([*COMMAND, WHISPER, *FLAGS, "--near-ties=0.01", "--grace-tokens=0"], tmp_path / "log") as server:
         answers = {name: transcribed(name) for name in ("acme", "globex", EXEMPT)}
     assert answers == {name: expected(name) for name in answers} and len(set(answers.values())) == 3
 
@@ -210,7 +212,11 @@ def test_it_does_not_start_if_the_self_test_fails(change, options, cause):
 
 def test_an_untried_version_starts_with_a_warning_and_greedy_text_may_be_unmarked(tmp_path):
     with serving([*CHANGED, CHAT_MODEL, "--greedy=unmarked"], tmp_path / "log", CHANGE="none") as server:
-        assert [whole_answer(server, temperature=value, max_tokens=3)[0] for value in (0, 1)] == ["none", "marked"]
+        assert [whole_answer(server, temperature=value, max_tokens=3)[0] for value in (0, 0.2, 1)] == [
+            "none",
+            "weak",
+            "marked",
+        ]
     assert (
         "transformers 5.99.0 has passed the watermark's checks at the start, but is untried" in server.log.read_text()
     )
@@ -225,7 +231,7 @@ class TestAudit:
 
     def test_a_marked_server_passes_and_fails_under_another_key(self, marked, tmp_path, monkeypatch):
         status, _, outcomes = audit(marked.base_url, CHAT_MODEL, tmp_path / "right")
-        assert status == 0 and set(outcomes.values()) == {"marked", "refused"}
+        assert status == 0 and {outcomes[name] for name in outcomes.keys() - MIDDLING} == {"marked", "refused"}
         assert {outcomes[name] for name in COLD} == {"refused"}
         assert outcomes["streaming"] == outcomes["the completions route"] == outcomes["the responses route"] == "marked"
         monkeypatch.setenv("HF_WATERMARK_KEY", "another" + KEY)

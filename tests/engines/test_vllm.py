@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from importlib import resources
 
+import numpy as np
 import openai
 import psutil
 import pytest
@@ -23,7 +24,7 @@ from hf_watermark import Detector, Watermark, derive_key
 from hf_watermark.engines.middleware import ServedRequest
 from hf_watermark.engines.vllm import WatermarkProcessor, failures, hooks, requests, startup
 from hf_watermark.generation import gpu
-from tests.engines.audits import COLD, audit
+from tests.engines.audits import COLD, MIDDLING, audit
 from tests.engines.broken_hooks import break_hook, pretend_version
 from tests.engines.customers import EXEMPT, NEW_KEY, CustomerTests, hang_up, keys_in, total, wait_for, whole_answer
 from tests.engines.servers import CHAT_MODEL, PROGRAMS, STORY, serving
@@ -143,26 +144,31 @@ def test_the_tokens_are_those_of_generate_and_an_error_stops_one_request(mode, f
 
 
 @pytest.mark.parametrize("scheme", ["gumbel", "inverse"])
-def test_cold_requests_get_the_near_ties_of_generate_beside_warm_ones(scheme, folder, tokenizer, monkeypatch):
+def test_cold_requests_are_paced_as_in_generate_beside_warm_ones(scheme, folder, tokenizer, monkeypatch):
     """Gumbel-max has a draft model, adaptive contexts and a saved ratio. Inverse transform takes the variable."""
     width = "adaptive" if scheme == "gumbel" else 4
-    tied, plain = (Watermark(KEY, scheme, width, near_ties=ratio) for ratio in (0.1, None))
+    tied, plain = Watermark(KEY, scheme, width, near_ties=0.1, grace_tokens=3), Watermark(KEY, scheme, width)
     greedy, options = [{"temperature": 0}, {"top_k": 1}, {"temperature": 1e-6}, {"top_p": 0.001}], {}
     if scheme == "gumbel":
         draft = {"method": "draft_model", "num_speculative_tokens": 3, "model": str(folder / "draft")}
         options["speculative_config"] = draft
     else:
         monkeypatch.setenv("HF_WATERMARK_NEAR_TIES", "0.1")
+        monkeypatch.setenv("HF_WATERMARK_GRACE_TOKENS", "3")
         greedy.append({"min_p": 1.0})
     others = [{"temperature": 0.2, "top_k": 2, "seed": seed} for seed in (0, 1)] + [{"temperature": 0.8, "seed": 0}]
     expected = generated(folder, tied, PROMPTS[1], {"do_sample": False})
-    assert expected != generated(folder, None, PROMPTS[1], {"do_sample": False})
+    first_change = int(np.argmax(np.not_equal(expected, generated(folder, None, PROMPTS[1], {"do_sample": False}))))
+    assert first_change >= 3
     with engine(folder, tokenizer, tied if scheme == "gumbel" else plain, "", **options) as llm:
         for kernels in (True, False):
             assert llm.collective_rpc("use_kernels", args=(kernels,)) == [kernels]
             *of_greedy, cool, other_cool, warm = tokens(llm, [PROMPTS[1]] * (len(greedy) + 3), greedy + others)
             assert of_greedy == [expected] * len(greedy) and cool != other_cool
             assert [warm] == tokens(llm, [PROMPTS[1]], others[-1:])
+            # The first token that the mark put in is not put in where it would end the answer.
+            (spared,) = tokens(llm, [PROMPTS[1]], [greedy[0] | {"stop_token_ids": [expected[first_change]]}])
+            assert spared[:first_change] == expected[:first_change] and spared[first_change] != expected[first_change]
     ids = torch.tensor([PROMPTS[1] + cool, PROMPTS[1] + other_cool])
     logits = AutoModelForCausalLM.from_pretrained(folder / "target")(ids).logits[:, -LENGTH - 1 : -1]
     chosen = logits.gather(2, ids[:, -LENGTH:, None])
@@ -177,7 +183,7 @@ def test_customers_share_a_batch_with_drafts_and_no_kernel_is_compiled_for_them(
     names, settings = ["acme", EXEMPT, "globex", "acme"], [SETTINGS[1], {"temperature": 0}, SETTINGS[2], {"top_k": 1}]
 
     def marked_for(name):
-        return Watermark(derive_key(KEY, name) if name else KEY, warmup_tokens=0, near_ties=0.1)
+        return Watermark(derive_key(KEY, name) if name else KEY, warmup_tokens=0, near_ties=0.1, grace_tokens=2)
 
     with ExitStack() as stack:
         made = stack.enter_context(launches.recorded())
@@ -483,5 +489,8 @@ def test_an_audit_passes_a_marked_server_and_exposes_its_unmarked_greedy_request
         status, _, outcomes = audit(
             server.client.base_url, model, tmp_path / "audit", "--alpha=1e-9", "--temperature=1"
         )
-    assert status == 0 and {name for name in outcomes if outcomes[name] == "not marked"} == {*COLD, "top-k 1"}
+    assert status == 0 and {name for name in outcomes.keys() - MIDDLING if outcomes[name] == "not marked"} == {
+        *COLD,
+        "top-k 1",
+    }
     assert outcomes["vLLM's watermark switch"] == outcomes["several answers to one request"] == "marked"

@@ -11,6 +11,7 @@ from hf_watermark.formats.vllm import philox
 from tests.helpers import KEY, WAYS, parse_jsonl, tiny_model
 
 M32 = 2**32 - 1
+SAMPLE = {"do_sample": True, "top_k": 0}
 ENGINES = {
     "vllm": {"key": 2**63 + 12345, "format": "vllm"},
     "vllm, two keys": {"key": "987654321", "format": "vllm", "key_b_probability": 0.3},
@@ -72,7 +73,9 @@ def test_text_generated_in_an_engines_format_is_found_by_every_rule(engine, way)
 def test_vllm_contexts_leave_out_the_prompt_and_are_scored_from_the_first_token():
     watermark = Watermark(5, format="vllm", warmup_tokens=0)
     model = tiny_model("llama", initializer_range=0.001)
-    new = model.generate(torch.randint(3, 500, (3, 7)), max_new_tokens=4, watermarking_config=watermark)[:, 7:]
+    new = model.generate(torch.randint(3, 500, (3, 7)), **SAMPLE, max_new_tokens=4, watermarking_config=watermark)[
+        :, 7:
+    ]
     pivots, scored = Detector(watermark, None).pivots(new)
     assert scored.all()
     assert (pivots > 0.98).all()  # The largest of 500 even chances.
@@ -81,7 +84,9 @@ def test_vllm_contexts_leave_out_the_prompt_and_are_scored_from_the_first_token(
 def test_vllm_uses_its_second_key_as_often_as_asked():
     watermark = Watermark(**ENGINES["vllm, two keys"], warmup_tokens=0)
     model = tiny_model("llama", initializer_range=0.001, eos_token_id=None)
-    new = model.generate(torch.randint(3, 500, (40, 3)), max_new_tokens=50, watermarking_config=watermark)[:, 3:]
+    new = model.generate(torch.randint(3, 500, (40, 3)), **SAMPLE, max_new_tokens=50, watermarking_config=watermark)[
+        :, 3:
+    ]
     pivots, scored = Detector(watermark, None).pivots(new)
     uses_b = pivots[scored].argmax(-1)
     assert stats.binomtest(int(uses_b.sum()), len(uses_b), 0.3).pvalue > 0.001

@@ -1,4 +1,4 @@
-"""With near-ties, beam search is marked."""
+"""Beam search is paced."""
 
 import math
 
@@ -7,15 +7,17 @@ import torch
 from transformers import AutoModelForSeq2SeqLM, AutoTokenizer
 
 from hf_watermark import Detector, GumbelMaxSampler, Watermark, WatermarkProcessor
-from hf_watermark.generation import beams
+from hf_watermark.generation import placement
+from tests import pacing_reference
 from tests.helpers import KEY, KINDS, WAYS, is_marked, tiny_model
 
-RATIO = 0.3
-TIED = Watermark(KEY, near_ties=RATIO)
+RATIO = 0.05
+PACING = {"near_ties": RATIO, "grace_tokens": 0}
+TIED = Watermark(KEY, **PACING)
 PROMPT = torch.tensor([[5, 6, 7, 8, 9]])
 BEAMS = {"num_beams": 3, "max_new_tokens": 40, "eos_token_id": 500}
 WITH_SCORES = {"output_scores": True, "return_dict_in_generate": True}
-pytestmark = pytest.mark.filterwarnings("error:(This call (is|has|does)|Each of this call)")
+pytestmark = pytest.mark.filterwarnings("error:This call")
 
 
 @pytest.fixture(scope="module")
@@ -30,13 +32,12 @@ def log_probabilities(model, ids):
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 @pytest.mark.parametrize("way", WAYS.values(), ids=WAYS)
 def test_every_text_is_found_by_a_plain_detector_and_keeps_to_the_ties(llama, kind, way):
-    ids = llama.generate(PROMPT, **BEAMS, num_return_sequences=2, **way(Watermark(**kind, near_ties=RATIO)))
+    ids = llama.generate(PROMPT, **BEAMS, num_return_sequences=2, **way(Watermark(**kind, **PACING)))
     assert is_marked(Watermark(**kind), ids[:, 5:]) and not ids[0].equal(ids[1])
     steps = log_probabilities(llama, ids)
     assert (steps.gather(2, ids[:, 5:, None])[..., 0] - steps.amax(-1)).min() > math.log(RATIO) - 1e-4
 
 
-@pytest.mark.filterwarnings("ignore:This call writes at most")
 def test_the_texts_are_those_of_a_plain_search_with_the_bonus(llama):
     sampler, kept = GumbelMaxSampler(KEY), [(0.0, PROMPT[0].tolist())]
     for _ in range(12):
@@ -44,13 +45,14 @@ def test_the_texts_are_those_of_a_plain_search_with_the_bonus(llama):
         for total, ids in kept:
             step = llama(torch.tensor([ids])).logits[0, -1].detach().double().log_softmax(-1)
             ties = (step >= step.max() + math.log(0.6)).nonzero()[:, 0]
-            evidence = -(1 - sampler.pivot(ties, torch.tensor(ids).expand(len(ties), -1))).log()
-            gains = step[ties] + beams.BONUS_WEIGHT * (evidence.clamp_max(6) - 1)
+            pivots = sampler.pivot(ties, torch.tensor(ids).expand(len(ties), -1)).tolist()
+            evidence = torch.tensor([pacing_reference.evidence("gumbel", pivot) for pivot in pivots])
+            gains = step[ties] + pacing_reference.weight("gumbel", 4, ids[5:], 0, 12) * evidence
             extended += [
                 (total + gain, [*ids, token]) for gain, token in zip(gains.tolist(), ties.tolist(), strict=True)
             ]
         kept = sorted(extended, reverse=True)[:3]
-    watermark = Watermark(KEY, warmup_tokens=0, near_ties=0.6)
+    watermark = Watermark(KEY, warmup_tokens=0, near_ties=0.6, grace_tokens=0)
     found = llama.generate(
         PROMPT, **BEAMS | {"max_new_tokens": 12}, num_return_sequences=3, watermarking_config=watermark
     )
@@ -82,11 +84,13 @@ def test_a_prompt_gives_one_text_whatever_its_batch_and_sampled_beams_differ(lla
 
 
 def test_each_prompt_has_its_own_key_or_none(llama):
-    other = Watermark(KEY + "2", "inverse", near_ties=0.2)
+    other = Watermark(KEY + "2", "inverse", grace_tokens=5)
     found = llama.generate(PROMPT.expand(3, -1), **BEAMS, logits_processor=[WatermarkProcessor([TIED, None, other])])
     assert found.equal(torch.cat([llama.generate(PROMPT, **BEAMS, watermarking_config=w) for w in (TIED, None, other)]))
     with pytest.raises(ValueError, match="Beam search"):
-        llama.generate(PROMPT.expand(2, -1), **BEAMS, logits_processor=[WatermarkProcessor([TIED, Watermark(KEY)])])
+        llama.generate(
+            PROMPT.expand(2, -1), **BEAMS, do_sample=True, logits_processor=[WatermarkProcessor([TIED, other])]
+        )
 
 
 @pytest.mark.parametrize("early_stopping", [False, True])
@@ -112,11 +116,27 @@ def test_attached_beams_are_marked_refused_or_unmarked_as_greedy_calls_are(llama
 
 def test_the_advice_without_near_ties_works_when_followed():
     model, watermark = tiny_model("llama"), Watermark(KEY)
-    model.generation_config.update(**BEAMS)
+    model.generation_config.update(**BEAMS, do_sample=True)
     watermark.attach(model, greedy="raise")
-    with pytest.raises(ValueError, match=r"num_beams=1 and do_sample=True.*near_ties=0\.3"):
+    with pytest.raises(ValueError, match=r"num_beams=1.*near_ties=0\.02"):
         model.generate(PROMPT)
     assert is_marked(watermark, model.generate(PROMPT, num_beams=1, do_sample=True))
+
+
+@pytest.mark.parametrize("sampling", [{}, {"do_sample": True, "temperature": 0.7, "top_k": 9}], ids=str)
+def test_an_answer_within_the_grace_is_that_of_plain_beam_search(llama, sampling):
+    def search(**options):
+        torch.manual_seed(0)
+        return llama.generate(PROMPT.expand(2, -1), **BEAMS, **sampling, num_return_sequences=3, **options)
+
+    with pytest.MonkeyPatch.context() as patch:  # The nonce would take a number from the generator.
+        patch.setattr(placement, "fresh_nonce", lambda _: 0)
+        assert search(watermarking_config=Watermark(KEY, near_ties=RATIO, grace_tokens=40)).equal(search())
+
+
+def test_beams_are_paced_by_default(llama):
+    ids = llama.generate(PROMPT, **BEAMS | {"max_new_tokens": 90}, watermarking_config=Watermark(KEY))
+    assert is_marked(TIED, ids[:, 5:])
 
 
 def test_nan_is_reported(llama):
@@ -129,7 +149,7 @@ def test_flan_t5_is_marked_under_attach():
     name = "google/flan-t5-small"
     model, tokenizer = AutoModelForSeq2SeqLM.from_pretrained(name), AutoTokenizer.from_pretrained(name)
     inputs = tokenizer(["Write a story about a fox.", "Describe a city at night."], padding=True, return_tensors="pt")
-    with Watermark(KEY, near_ties=0.1).attach(model):
+    with Watermark(KEY, grace_tokens=0).attach(model):
         ids = model.generate(**inputs, num_beams=3, min_length=70, max_length=80, no_repeat_ngram_size=3)
     texts = tokenizer.batch_decode(ids, skip_special_tokens=True)
     assert all(result.is_watermarked for result in Detector(Watermark(KEY), tokenizer).detect(texts))

@@ -83,17 +83,16 @@ def test_one_text_many_texts_and_many_keys_get_the_subclasss_p_value(pivot_of, t
     assert results[0].p_value < 1e-6
 
 
-@given(st.sampled_from(list(KINDS)), st.sampled_from([2, 40, 3000]), st.sampled_from([0.0, 0.3]), st.integers(0, 999))
-def test_choosing_among_an_engines_candidates_gives_the_plain_decoders_token(kind, count, near_ties, seed):
+@given(st.sampled_from(list(KINDS)), st.sampled_from([2, 40, 3000]), st.integers(0, 999))
+def test_choosing_among_an_engines_candidates_gives_the_plain_decoders_token(kind, count, seed):
     mark, generator = mark_of(Watermark(**KINDS[kind])), np.random.default_rng(seed)
     tokens, logits = generator.permutation(5000)[:count].astype(np.intc), generator.normal(0, 1, count).astype("f")
     logits[1::3] = -np.inf
     contexts = Contexts(mark, torch.from_numpy(generator.integers(5000, size=(1, 4))), torch.tensor([[1]]))
     shifted = torch.full((1, 5000), -torch.inf, dtype=torch.float64)
     shifted[0, tokens] = torch.from_numpy(logits).double() - float(logits.max())
-    shifted[shifted.exp() < near_ties] = -torch.inf
     expected = mark.scheme.decode(shifted, torch.arange(5000), contexts.hashed().noise(mark.scheme, mark.key))
-    assert choose_among(mark, tokens, logits, contexts, near_ties) == expected
+    assert choose_among(mark, tokens, logits, contexts) == expected
     logits[0] = np.nan
     with pytest.raises(ValueError, match="holds NaN"):
-        choose_among(mark, tokens, logits, contexts, near_ties)
+        choose_among(mark, tokens, logits, contexts)

@@ -6,12 +6,14 @@ import transformers
 from transformers import GenerationConfig, TopKLogitsWarper
 
 from hf_watermark import Watermark, WatermarkProcessor
-from hf_watermark.generation.greedy import Narrowing, replacement
+from hf_watermark.generation.greedy import Narrowing
+from hf_watermark.settings import WatermarkOptions
 from tests import tiny_models
 from tests.helpers import KEY, WAYS, is_marked, small_batches, tiny_model
 
 PROMPT = torch.tensor([[5, 6, 7, 8]])
 SAMPLE = {"do_sample": True, "max_new_tokens": 40, "min_new_tokens": 40}
+LONG = {"do_sample": True, "max_new_tokens": 90, "min_new_tokens": 90}
 GREEDY = [
     *({"temperature": value} for value in (0, 1e-300, 1e-40, 1e-6, 0.01)),
     *({"top_p": value} for value in (0, 0.001, 0.05)),
@@ -41,18 +43,40 @@ SAMPLED = [
 
 
 @pytest.mark.parametrize("settings", GREEDY, ids=str)
-def test_settings_that_leave_no_choice_are_greedy_and_their_replacement_is_not(settings):
+def test_settings_that_leave_no_choice_are_greedy(settings):
     assert Narrowing.of_settings(settings).is_greedy
-    assert not Narrowing.of_settings(settings | replacement("sample", settings)).is_greedy
 
 
 @pytest.mark.parametrize("settings", SAMPLED, ids=str)
-def test_other_settings_are_left_alone(settings):
-    assert replacement("raise", settings) == {}
+def test_other_settings_are_not(settings):
+    assert not Narrowing.of_settings(settings).is_greedy
 
 
-def test_a_replacement_keeps_the_truncation_that_leaves_a_choice():
-    assert replacement("sample", {"temperature": 0.3, "top_k": 20, "top_p": 0.001}) == {"temperature": 1, "top_p": 1}
+@pytest.mark.parametrize(
+    ("treatment", "settings"),
+    [
+        ("weak", {"temperature": 1, "top_p": 0.1}),
+        ("weak", {"temperature": 0.7, "top_p": 0.3}),
+        ("weak", {"temperature": 0.49}),
+        ("weak", {"temperature": 0.5, "top_p": 0.8}),
+        ("weak", {"temperature": 2, "top_p": 0.1}),
+        ("weak", {"min_p": 0.5}),
+        ("weak", {"temperature": 0.6, "top_k": 2}),
+        ("marked", {}),
+        ("marked", {"temperature": 0.5, "top_k": 50}),
+        ("marked", {"temperature": 1000, "top_k": 2}),
+        # The defaults of Llama 3, Qwen2.5, Qwen3 and llama.cpp.
+        ("marked", {"temperature": 0.6, "top_k": 50, "top_p": 0.9}),
+        ("marked", {"temperature": 0.7, "top_k": 20, "top_p": 0.8}),
+        ("marked", {"temperature": 0.6, "top_k": 20, "top_p": 0.95}),
+        ("marked", {"top_k": 40, "top_p": 0.95, "min_p": 0.05, "temperature": 0.8}),
+    ],
+    ids=str,
+)
+def test_a_request_is_cold_by_all_its_settings_together(treatment, settings):
+    narrowing = Narrowing.of_settings(settings)
+    assert narrowing.treatment(WatermarkOptions(), "raise") == treatment
+    assert narrowing.near_ties(WatermarkOptions(near_ties=0.1)) == (0.1 if treatment == "weak" else 0)
 
 
 def test_a_warper_of_the_users_own_counts():
@@ -60,36 +84,36 @@ def test_a_warper_of_the_users_own_counts():
     with Watermark(KEY).attach(model, greedy="raise"), pytest.raises(ValueError, match="greedy='raise'"):
         model.generate(PROMPT, **SAMPLE, logits_processor=[TopKLogitsWarper(1)])
     with Watermark(KEY).attach(model):
-        assert is_marked(Watermark(KEY), model.generate(PROMPT, **SAMPLE, logits_processor=[TopKLogitsWarper(1)]))
+        assert is_marked(Watermark(KEY), model.generate(PROMPT, **LONG, logits_processor=[TopKLogitsWarper(1)]))
 
 
 @pytest.mark.parametrize(
-    ("settings", "kept"),
-    [({"top_k": 1}, {"top_k": 0}), ({"temperature": 0.001}, {}), ({"temperature": 0.7, "top_p": 0.001}, {})],
+    "settings",
+    [{"do_sample": False}, {"top_k": 1}, {"temperature": 0.001}, {"temperature": 0.7, "top_p": 0.001}],
     ids=str,
 )
-def test_greedy_settings_are_sampled_alike_with_and_without_attach(settings, kept):
+@pytest.mark.filterwarnings("error:This call")
+def test_greedy_settings_are_paced_by_default_with_and_without_attach(settings):
     model, watermark = tiny_model("llama"), Watermark(KEY)
 
     def text(**options):
-        torch.manual_seed(0)
-        return model.generate(PROMPT, **SAMPLE, **options)
+        return model.generate(PROMPT, **LONG | options)
 
-    expected = text(**kept, watermarking_config=watermark)
-    assert is_marked(watermark, expected)
-    assert all(text(**settings, **way(watermark)).equal(expected) for way in [*WAYS.values()] * 2)
+    expected = text(do_sample=False, watermarking_config=Watermark(KEY, near_ties=0.02))
+    assert is_marked(watermark, expected) and expected[:, :36].equal(text(do_sample=False)[:, :36])
+    assert all(text(**settings, **way(watermark)).equal(expected) for way in WAYS.values())
     with watermark.attach(model):
         assert text(**settings).equal(expected)
 
 
 def test_an_unmarked_row_keeps_its_greedy_settings():
     model, prompts = tiny_model("llama"), PROMPT.repeat(2, 1)
-    texts = model.generate(prompts, **SAMPLE, top_k=1, logits_processor=[WatermarkProcessor([Watermark(KEY), None])])
-    assert is_marked(Watermark(KEY), texts[:1]) and texts[1].equal(model.generate(PROMPT, **SAMPLE, top_k=1)[0])
+    texts = model.generate(prompts, **LONG, top_k=1, logits_processor=[WatermarkProcessor([Watermark(KEY), None])])
+    assert is_marked(Watermark(KEY), texts[:1]) and texts[1].equal(model.generate(PROMPT, **LONG, top_k=1)[0])
 
 
-def test_a_batch_with_top_k_1_is_sampled_without_attach():
-    config = GenerationConfig(do_sample=True, top_k=1, max_new_tokens=40, watermarking_config=Watermark(KEY))
+def test_a_batch_with_top_k_1_is_paced_without_attach():
+    config = GenerationConfig(do_sample=True, top_k=1, max_new_tokens=90, watermarking_config=Watermark(KEY))
     (result,) = tiny_model("llama", eos_token_id=500).generate_batch([[5]], config, **small_batches()).values()
     assert is_marked(Watermark(KEY), [result.generated_tokens])
 

@@ -216,10 +216,9 @@ def test_a_failed_pass_over_a_users_own_list_does_no_harm_later(llama, watermark
 
 
 @both_ways
-@pytest.mark.parametrize("do_sample", [False, True])
-def test_beam_search_is_refused(llama, watermark, way, do_sample):
-    with pytest.raises(ValueError, match=r"Beam search.*num_beams=1 and do_sample=True"):
-        generate(llama, num_beams=2, do_sample=do_sample, **way(watermark))
+def test_beams_that_sample_are_refused_without_near_ties(llama, watermark, way):
+    with pytest.raises(ValueError, match=r"Beam search.*num_beams=1"):
+        generate(llama, num_beams=2, do_sample=True, **way(watermark))
 
 
 @pytest.mark.skipif(not hasattr(GenerationConfig(), "assistant_ensemble_weight"), reason="an older transformers")
@@ -294,17 +293,20 @@ def cautions(call):
 
 
 @both_ways
-def test_a_greedy_call_is_told_once_that_it_samples(llama, watermark, way):
-    assert cautions(lambda: generate(llama, **way(watermark))) == []
-    (message,) = cautions(lambda: [generate(llama, do_sample=False, **way(watermark)) for _ in range(2)])
-    assert "do_sample=True" in message
+def test_only_a_greedy_call_that_ends_within_its_grace_is_told_so_and_only_once(llama, watermark, way):
+    def greedy(length):
+        return generate(llama, do_sample=False, min_new_tokens=0, max_new_tokens=length, **way(watermark))
+
+    assert cautions(lambda: [generate(llama, **way(watermark)), greedy(33)]) == []
+    (message,) = cautions(lambda: [greedy(32), greedy(32)])
+    assert "UNMARKED" in message and "grace_tokens=0" in message
 
 
-def test_whisper_is_told_that_it_needs_a_temperature(watermark):
+def test_whisper_is_greedy_without_a_temperature(watermark):
     whisper = WhisperForConditionalGeneration.from_pretrained("openai/whisper-tiny")
-    options = {"top_k": 2, "max_new_tokens": 9, "language": "en", "watermarking_config": watermark}
+    options = {"top_k": 20, "max_new_tokens": 9, "language": "en", "watermarking_config": watermark}
     assert cautions(lambda: generate(whisper, torch.randn(1, 80, 3000), **options, temperature=1.0)) == []
-    assert "Whisper" in cautions(lambda: generate(whisper, torch.randn(1, 80, 3000), **options))[0]
+    assert "is greedy" in cautions(lambda: generate(whisper, torch.randn(1, 80, 3000), **options))[0]
 
 
 @both_ways

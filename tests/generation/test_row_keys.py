@@ -40,9 +40,9 @@ def test_a_rows_tokens_are_those_of_its_key_alone(llama, samples):
 @pytest.mark.filterwarnings("ignore:This call does not set do_sample")
 def test_a_row_with_none_is_left_to_the_calls_own_decoding_also_under_attach():
     model = tiny_model("llama", eos_token_id=500)
-    greedy = new_tokens(model, None, 2, do_sample=False)
+    greedy = new_tokens(model, None, 2, do_sample=False, max_new_tokens=90)
     Watermark(KEY + "attached").attach(model)
-    marked, plain = new_tokens(model, [MARKS[0], None], do_sample=False)
+    marked, plain = new_tokens(model, [MARKS[0], None], do_sample=False, max_new_tokens=90)
     assert plain.equal(greedy[1])
     assert is_marked(MARKS[0], [marked])
 

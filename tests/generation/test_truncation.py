@@ -187,10 +187,8 @@ def test_a_decoding_step_compiles_once_into_one_graph_without_a_hash(llama, wate
     assert is_marked(watermark, ids[:, 3:])
 
 
-def test_a_greedy_decoding_step_needs_near_ties(llama):
-    with pytest.raises(ValueError, match="only one token"):
-        DecodingStep(Watermark(KEY), torch.tensor([3, 3]), top_k=1)
-    watermark = Watermark(KEY, near_ties=0.3)
+def test_a_greedy_decoding_step_is_paced(llama):
+    watermark = Watermark(KEY, grace_tokens=2)
     ids = looped(llama, DecodingStep(watermark, torch.tensor([3, 3]), temperature=0, max_new_tokens=24))
     assert ids.equal(generated(llama, do_sample=False, watermarking_config=watermark))
 

@@ -16,7 +16,7 @@ from tests import tiny_models
 from tests.helpers import KEY, WAYS, is_marked, small_batches, tiny_model
 
 PROMPT = torch.tensor([[5, 6, 7, 8]])
-SAMPLE = {"do_sample": True, "max_new_tokens": 40, "eos_token_id": 500}
+SAMPLE = {"do_sample": True, "max_new_tokens": 70, "eos_token_id": 500}
 GREEDY = SAMPLE | {"do_sample": False}
 WATERMARK = Watermark(KEY)
 
@@ -151,7 +151,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
-def test_greedy_calls_are_sampled_refused_or_left_unmarked(llama, call):
+def test_greedy_calls_are_paced_refused_or_left_unmarked(llama, call):
     plain, watermark = call(llama, **GREEDY), Watermark(KEY)
     with watermark.attach(llama, greedy="raise"):
         with pytest.raises(ValueError, match="greedy='raise'"):
@@ -162,7 +162,7 @@ def test_greedy_calls_are_sampled_refused_or_left_unmarked(llama, call):
             assert call(llama, **GREEDY) == call(llama, **GREEDY) == plain
             assert is_marked(watermark, [call(llama, **SAMPLE)])
     assert sum("UNMARKED" in str(warning.message) for warning in given) == 1
-    with watermark.attach(llama), pytest.warns(UserWarning, match="always samples"):
+    with watermark.attach(llama):
         assert is_marked(watermark, [call(llama, **GREEDY)])
 
 
@@ -181,7 +181,7 @@ def test_attach_takes_for_greedy_what_the_servers_do(llama, name, narrowing):
         call(llama, **SAMPLE, **narrowing)
     with watermark.attach(llama, greedy="unmarked"), pytest.warns(UserWarning, match="UNMARKED"):
         assert call(llama, **SAMPLE, **narrowing) == plain
-    with watermark.attach(llama), pytest.warns(UserWarning, match="sampled at temperature 1"):
+    with watermark.attach(llama):
         assert is_marked(watermark, [call(llama, **SAMPLE, **narrowing)])
 
 
@@ -189,10 +189,9 @@ def test_attach_takes_for_greedy_what_the_servers_do(llama, name, narrowing):
 def test_a_models_own_defaults_may_be_greedy_and_the_outer_attachment_decides(defaults):
     model, watermark = tiny_model("llama"), Watermark(KEY)
     model.generation_config.update(do_sample=True, **defaults)
-    with pytest.warns(UserWarning, match="sampled at temperature 1"):
-        assert is_marked(watermark, model.generate(PROMPT, max_new_tokens=40, watermarking_config=watermark))
+    assert is_marked(watermark, model.generate(PROMPT, max_new_tokens=90, watermarking_config=watermark))
     watermark.attach(model)
-    assert is_marked(watermark, model.generate(PROMPT, GenerationConfig(max_new_tokens=40, eos_token_id=500)))
+    assert is_marked(watermark, model.generate(PROMPT, GenerationConfig(max_new_tokens=90, eos_token_id=500)))
     assert {name: getattr(model.generation_config, name) for name in defaults} == defaults
     with watermark.attach(model, greedy="raise"), pytest.raises(ValueError, match="greedy"):
         model.generate(PROMPT, max_new_tokens=40)

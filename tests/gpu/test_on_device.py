@@ -140,8 +140,8 @@ def test_drafts_leave_the_tokens_as_they_are(model, watermark):
         assert generated(model, watermark, PROMPTS[:1], **drafts).equal(expected)
 
 
-def test_beams_and_greedy_calls_among_near_ties(model, watermark):
-    watermark = Watermark(KEY, watermark.scheme, near_ties=0.05)
+def test_beams_and_greedy_calls_are_paced(model, watermark):
+    watermark = Watermark(KEY, watermark.scheme, grace_tokens=0)
     greedy = {"do_sample": False, "max_new_tokens": 2 * LENGTH, **dict.fromkeys(SAMPLING)}
     for beams in (1, 3):
         assert is_marked(watermark, generated(model, watermark, num_beams=beams, **greedy))

@@ -7,7 +7,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hf_watermark.keys import GivenKey, checked_bytes, config_in, refuse_config
-from hf_watermark.settings import ONLY_FOR_MARKING, DetectorOptions, Options, WatermarkOptions, setting
+from hf_watermark.settings import (
+    ONLY_FOR_MARKING,
+    RECOMMENDED_NEAR_TIES,
+    DetectorOptions,
+    Options,
+    WatermarkOptions,
+    setting,
+)
 
 if TYPE_CHECKING:
     from hf_watermark.detection.key_set import KeyGroup
@@ -15,7 +22,12 @@ if TYPE_CHECKING:
 
 DEVICE_HELP = "Where to run, such as cpu, cuda:1 or mps. Use auto to shard a model. Default: a GPU if there is one."
 DTYPE_HELP = "The model's precision: auto, float32, bfloat16 or float16."
-_VARIABLES = {"near_ties": "HF_WATERMARK_NEAR_TIES", "cold_below": "HF_WATERMARK_COLD_BELOW"}
+# For each setting of pacing: its variable, its type, and what that must hold.
+_VARIABLES: dict[str, tuple[str, type, str]] = {
+    "near_ties": ("HF_WATERMARK_NEAR_TIES", float, f"a ratio between 0 and 1, such as {RECOMMENDED_NEAR_TIES}"),
+    "cold_below": ("HF_WATERMARK_COLD_BELOW", float, "a temperature, such as 0.5"),
+    "grace_tokens": ("HF_WATERMARK_GRACE_TOKENS", int, "a whole number of 0 or more, such as 32"),
+}
 
 
 @dataclass(frozen=True)
@@ -136,17 +148,14 @@ class DetectorConfig(SavedDetector, DetectorParts):
 
 
 def near_ties_in_environment() -> dict[str, Any]:
-    """Return the settings that `HF_WATERMARK_NEAR_TIES` and `HF_WATERMARK_COLD_BELOW` give."""
+    """Return the settings of pacing that variables give."""
     settings = {}
-    for name, variable in _VARIABLES.items():
+    for name, (variable, number_type, expected) in _VARIABLES.items():
         if text := os.environ.get(variable, "").strip():
             try:
-                settings[name] = getattr(WatermarkOptions.of({name: float(text)}), name)
+                settings[name] = getattr(WatermarkOptions.of({name: number_type(text)}), name)
             except ValueError:
                 # The value is not repeated, since it may be a key in the wrong variable.
-                expected = (
-                    "a ratio between 0 and 1, such as 0.3" if name == "near_ties" else "a temperature, such as 0.5"
-                )
                 raise ValueError(f"{variable} must be {expected}.") from None
     return settings
 

@@ -272,8 +272,6 @@ def load(
     settings, overrides = saved.settings, dict(overrides)
     of_marking = {name: overrides.pop(name) for name in ONLY_FOR_MARKING if name in overrides}
     watermark = replace(settings.watermark, **of_marking)
-    if watermark.near_ties is None and "cold_below" in of_marking:
-        raise ValueError("cold_below has no effect without near_ties, and this detector has none.")
     if len(keys) == 1:  # The fingerprint will show whether this is the key, however odd it looks.
         keys = [replace(keys[0], is_exact=True)]
     if watermark.format in TRANSFORMERS_FORMATS:

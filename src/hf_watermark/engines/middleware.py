@@ -15,7 +15,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from hf_watermark._util.hangups import Hangups
 from hf_watermark.engines.monitor import MOST_SAMPLED_BYTES, Counts, Monitor
-from hf_watermark.engines.serving import Decision, Encode, Serving
+from hf_watermark.engines.serving import MARKED_OUTCOMES, Decision, Encode, Serving
 
 _HEADER = b"x-watermark"
 # Health checks and browsers' preflights use these, and come without a customer. They generate nothing.
@@ -174,7 +174,7 @@ class _Reply:
 
     def sampled_body(self) -> bytes | None:
         """Return the body of a marked answer that is in the sample, and has ended well."""
-        is_wanted = self._is_whole and self.outcome() in ("marked", "near-ties")
+        is_wanted = self._is_whole and self.outcome() in MARKED_OUTCOMES
         return bytes(self._body) if self._body and is_wanted else None
 
     def _note(self, message: Message) -> None:
@@ -202,7 +202,7 @@ class _Reply:
             await self._send_error(400, self._request.refusal, "invalid_request_error", of_cors)
             return
         outcome = self.outcome()
-        label = outcome if outcome in ("marked", "near-ties") else "none"
+        label = outcome if outcome in MARKED_OUTCOMES else "none"
         await self._send({**held[0], "headers": [*headers, (_HEADER, label.encode())]})
         for message in held[1:]:
             await self._send(message)

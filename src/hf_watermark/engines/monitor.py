@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import product
 from multiprocessing.sharedctypes import RawArray
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,7 +22,7 @@ import torch
 from hf_watermark.detection.key_set import KeyGroup
 from hf_watermark.detection.pipeline import detect_ids
 from hf_watermark.detection.replies import streams_of, texts_in
-from hf_watermark.engines.serving import Decision, Encode, Outcome
+from hf_watermark.engines.serving import MARKED_OUTCOMES, Decision, Encode
 from hf_watermark.generation.mark import Mark
 
 logger = logging.getLogger(__name__)
@@ -35,14 +35,17 @@ _MOST_TOKENS = 2000
 
 _TEMPERATURE_EDGES, _TEMPERATURES = (0.5, 1.0), ("below-0.5", "0.5-to-1", "1-or-more")
 _LENGTH_EDGES, _LENGTHS = (50, 100, 200, 400), ("below-50", "50-to-99", "100-to-199", "200-to-399", "400-or-more")
-_OF_ANSWERS = {"outcome": ("marked", "near-ties"), "tokens": _LENGTHS}
+_OF_ANSWERS = {"outcome": MARKED_OUTCOMES, "tokens": _LENGTHS}
 _REQUESTS, _SAMPLED, _FOUND = (
     f"hf_watermark_{name}" for name in ("model_requests", "sampled_answers", "found_answers")
 )
 _METRICS: dict[str, tuple[str, dict[str, tuple[str, ...]]]] = {
     _REQUESTS: (
         "Requests to generate.",
-        {"outcome": (*get_args(Outcome), "refused", "failed"), "temperature": ("greedy", *_TEMPERATURES, "unknown")},
+        {
+            "outcome": (*MARKED_OUTCOMES, "exempt", "greedy-unmarked", "refused", "failed"),
+            "temperature": ("greedy", *_TEMPERATURES, "unknown"),
+        },
     ),
     _SAMPLED: ("Finished answers that the detector has checked.", _OF_ANSWERS),
     _FOUND: ("Checked answers in which it found the mark.", _OF_ANSWERS),

@@ -11,23 +11,26 @@ from typing import Any, Literal, NamedTuple
 from hf_watermark.detection.config import DetectorConfig
 from hf_watermark.detection.text.splitters import OTHER_TOKENIZER, splitter_of, tokenizer_digest
 from hf_watermark.generation import greedy
-from hf_watermark.generation.greedy import Narrowing
+from hf_watermark.generation.greedy import Narrowing, Treatment
 from hf_watermark.generation.mark import Mark, derived_mark, mark_of
 from hf_watermark.keys import GivenKey, Secret, checked_name
 from hf_watermark.watermark import Watermark, watermark_of
 
-Outcome = Literal["marked", "near-ties", "exempt", "greedy-unmarked"]
+Outcome = Treatment | Literal["exempt"]
+# These outcomes are told to the client by name, and their answers are checked by the monitor.
+MARKED_OUTCOMES = ("marked", "near-ties", "weak")
 Encode = Callable[[str], Sequence[int]]
 
 DERIVE_HEADER_VARIABLE, EXEMPT_VARIABLE = "HF_WATERMARK_DERIVE_HEADER", "HF_WATERMARK_EXEMPT"
 _LONGEST_NAME = 256
+_ONE_TOKEN = {"temperature": 1.0, "top_k": 1}
 _HEADER_NAME = re.compile(r"[A-Za-z0-9_.-]+")
 # The detector's tokenizer and a GGUF file's are compared on this text.
 _SAMPLE = "A text to split: the lighthouse keeper, aged 73, couldn't find his well-worn map of Île-de-France."
 
 
 def default_policy(*, has_near_ties: bool) -> str:
-    """A server refuses greedy requests, unless there are near-ties to sample them among."""
+    """A server refuses greedy requests, unless near-ties are on."""
     return "sample" if has_near_ties else "raise"
 
 
@@ -87,8 +90,8 @@ class Decision(NamedTuple):
 
     Attributes:
         mark: the customer's, or None if they are exempt.
-        near_ties: the ratio of the near-ties to sample among, or 0.
-        changes: the sampling settings to replace. With them, sampling gives a greedy request what it is to get.
+        near_ties: the ratio with which it is paced, or 0.
+        changes: the sampling settings to replace. With them, a greedy request is one that samples from one token.
     """
 
     outcome: Outcome
@@ -140,13 +143,13 @@ class Serving:
 
     def __str__(self) -> str:
         sentences = [f"Marking with {self.watermark!r}."]
-        among_ties = "requests are sampled among near-ties, which changes what the model writes."
-        if self.watermark.near_ties is not None and self.greedy == "sample":
-            sentences.append(f"Greedy and cold {among_ties}")
+        sentences.append(f"Greedy requests {greedy.outcome(self.greedy)}.")
+        if self.watermark.near_ties is None:
+            sentences.append("Other cold requests get a weak mark, since near-ties are off.")
         else:
-            sentences.append(f"Greedy requests {greedy.outcome(self.greedy)}.")
-            if self.watermark.near_ties is not None:
-                sentences.append(f"Other cold {among_ties}")
+            sentences.append("Other cold requests are paced.")
+        if self.watermark.near_ties is not None or self.greedy == "sample":
+            sentences.append(f"Pacing changes what the model writes after {self.watermark.grace_tokens} tokens.")
         if self.customers is not None:
             sentences.append(f"Each request's key is derived from its header {self.customers.header}.")
             if self.customers.exempt:
@@ -164,14 +167,14 @@ class Serving:
             if customer is None or self.parent_key is None:
                 raise ValueError(f"This request names no customer in the header {self.customers.header}.")
             if customer in self.customers.exempt:
-                return Decision("exempt", None, narrowing, 0.0, greedy.replacement("unmarked", settings))
+                return Decision("exempt", None, narrowing, 0.0, _ONE_TOKEN if narrowing.is_greedy else {})
             # Deriving takes microseconds, so no key is kept, and no number of names can fill the memory.
             mark = derived_mark(self.parent_key.reveal(), [customer], mark.options)
-        if near_ties := greedy.near_ties(mark.options, self.greedy, narrowing):
-            return Decision("near-ties", mark, narrowing, near_ties, {})
-        changes = greedy.replacement(self.greedy, settings) if narrowing.is_greedy else {}
-        is_unmarked = narrowing.is_greedy and self.greedy == "unmarked"
-        return Decision("greedy-unmarked" if is_unmarked else "marked", mark, narrowing, 0.0, changes)
+        treatment, near_ties = (
+            narrowing.treatment(mark.options, self.greedy),
+            narrowing.near_ties(mark.options, self.greedy),
+        )
+        return Decision(treatment, mark, narrowing, near_ties, _ONE_TOKEN if narrowing.is_greedy else {})
 
     def settings(self) -> dict[str, Any]:
         """Return everything but the key that decides which tokens a request gets."""

@@ -3,7 +3,7 @@
 import asyncio
 import functools
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
@@ -16,8 +16,8 @@ from hf_watermark._util import hooks
 from hf_watermark._util.hangups import ignore_hangups
 from hf_watermark.engines.middleware import Deployment, ServedRequest, required_request
 from hf_watermark.engines.serving import Decision, Serving
-from hf_watermark.generation import greedy, self_test
-from hf_watermark.generation.greedy import ALL_TOKENS, SETTINGS, Narrowing
+from hf_watermark.generation import self_test
+from hf_watermark.generation.greedy import ALL_TOKENS, SETTINGS, SWITCHED_OFF, Narrowing
 from hf_watermark.generation.processor import WatermarkProcessor
 from hf_watermark.watermark import watermark_of
 
@@ -120,12 +120,21 @@ class _MarkingLoader:
 
 
 def _sampling(defaults: Any, serving: Serving) -> Any:
-    """Change a model's generation config so that a request that says nothing is sampled: among near-ties, or warm."""
+    """Change a model's generation config so that a request that says nothing samples.
+
+    Where greedy requests are not paced, defaults that leave no choice would have every request refused or unmarked.
+    """
+
+    def are_greedy(names: Iterable[str]) -> bool:
+        return Narrowing.of_settings({name: getattr(defaults, name) for name in names}).is_greedy
+
     defaults.do_sample, defaults.num_beams = True, 1
-    settings = {name: getattr(defaults, name) for name in SETTINGS}
-    if not greedy.near_ties(serving.mark.options, serving.greedy, Narrowing.of_settings(settings)):
-        for name, off in greedy.replacement("sample", settings).items():
-            setattr(defaults, name, off if name == "temperature" else None)
+    if serving.greedy != "sample":
+        # The settings that are greedy alone go first. The others may still leave no choice together.
+        for names in (*([name] for name in SWITCHED_OFF), SWITCHED_OFF):
+            if are_greedy(names):
+                for name in names:
+                    setattr(defaults, name, 1.0 if name == "temperature" else None)
     return defaults
 
 
@@ -241,7 +250,4 @@ def _checked_arguments(
             raise ValueError(f"{name} must be a {'whole ' * (number_type is int)}number from 0 to {most}.")
     decision = required_request().decide(settings)
     arguments |= decision.changes | _mark_arguments(decision)
-    if decision.near_ties and decision.narrowing.is_greedy:
-        # The attached model samples it among the near-ties. Continuous batching shows it only these settings.
-        arguments |= {"temperature": 1.0, "top_k": 1}
     return arguments | {"do_sample": True} | ({"top_k": ALL_TOKENS} if arguments["top_k"] == 0 else {})

@@ -3,7 +3,7 @@
 Each way of generating gathers its state into a batch, in which every row has a random *nonce*. The nonce and the
 answer's length so far give the seed of a step's *fresh noise*: random numbers that do not come from the key. They
 stand in for the context in the warm-up and after a repeat, and they make the variety. Nothing else goes into them, so
-all ranks agree, and a draft model meets the same noise as its target.
+all ranks agree, and a draft model meets the same noise as its target. A greedy request's nonce is 0.
 """
 
 from operator import attrgetter
@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, distributed, nn
 
-from hf_watermark._util.tensors import to_device, with_float64
+from hf_watermark._util.tensors import to_device
 from hf_watermark.formats.base import FILL, Key, signed
 from hf_watermark.formats.native import GOLDEN_GAMMA, uniforms_at
 from hf_watermark.schemes.base import KeyedNoise, Noise, Scheme
@@ -22,9 +22,46 @@ from hf_watermark.settings import WatermarkOptions
 # Each step has 2^32 numbers of its row's stream. The variety takes one for each token from the start, and the others
 # come from the end.
 STEP_STRIDE = signed(GOLDEN_GAMMA << 32, 64)
-_KEY_DRAW_PLACE, FIRST_CONTEXT_PLACE = -1, -2
+STEP_DRAW_PLACE, FIRST_CONTEXT_PLACE = -1, -2
 # The dimensions of a device mesh along which all ranks work on the same sequences, as torch and transformers name them.
 _SHARING = ("tp", "pp", "cp", "sp")
+NUM_PLAN_SETTINGS = 6
+
+
+class Plan(NamedTuple):
+    """How cold rows are paced. A setting is one number for all rows, or a tensor `(rows, 1)`.
+
+    Attributes:
+        near_ties: the least share of the best token's probability that a token must have to be put in; 0 in a warm row.
+        is_greedy: whether the row asks for its best token, and not for a sampled one.
+        answer_start: how many of the row's ids in its batch come before its answer.
+        deadline: the length at which the answer is to be found.
+        variety: the least with which the token asked for is sampled. The steering weight varies by this share too.
+        end_tokens: `(rows or 1, n)`, filled up with −1.
+    """
+
+    near_ties: float | Tensor
+    is_greedy: bool | Tensor
+    answer_start: int | Tensor
+    grace_tokens: int | Tensor
+    deadline: int | Tensor
+    variety: float | Tensor
+    end_tokens: Tensor
+
+    @classmethod
+    def of_columns(cls, table: Tensor) -> "Plan":
+        """Read a float64 `table` `(rows, n)` that has the settings, and then the end tokens."""
+        return Plan._make([*table[:, :NUM_PLAN_SETTINGS].split(1, dim=1), table[:, NUM_PLAN_SETTINGS:]])
+
+    @property
+    def settings(self) -> tuple[float | Tensor, ...]:
+        return self.near_ties, self.is_greedy, self.answer_start, self.grace_tokens, self.deadline, self.variety
+
+    def to(self, device: torch.device) -> "Plan":
+        return Plan._make(value.to(device) if isinstance(value, Tensor) else value for value in self)
+
+    def of_rows(self, rows: list[int]) -> "Plan":
+        return Plan._make(value[rows] if isinstance(value, Tensor) and len(value) > 1 else value for value in self)
 
 
 class PaddedBatch(NamedTuple):
@@ -35,7 +72,7 @@ class PaddedBatch(NamedTuple):
         answer_lengths: how many of a row's last ids were generated.
         nonces: `(rows, 1)`, on the CPU.
         padding: `(rows, n)`, true where one of the first n ids is padding.
-        is_greedy: whether a row must give the same tokens each time, as a greedy request among near-ties does.
+        plan: None if all rows are warm.
     """
 
     ids: Tensor
@@ -44,7 +81,15 @@ class PaddedBatch(NamedTuple):
     variety: float | Tensor
     nonces: Tensor
     padding: Tensor | None = None
-    is_greedy: bool | Tensor = False
+    plan: Plan | None = None
+
+    @property
+    def lengths(self) -> int:
+        return self.ids.shape[1]
+
+    def last_ids(self, count: int) -> Tensor:
+        """Return up to `count` of each row's last ids `(rows, n)`."""
+        return self.ids[:, -count:].long()
 
     def history(self) -> Tensor:
         """Return the ids `(rows, length)`, with the fill in place of padding."""
@@ -58,12 +103,12 @@ class PaddedBatch(NamedTuple):
         """Return the same rows as slots of a table, but for their `padding`. All must have the same settings."""
         num_rows, length = self.ids.shape
         # An offset of −1 says that even the last id is in the table.
-        vectors = np.array([0, 0, length - self.answer_lengths, self.is_greedy, length - 1, -1]).repeat(num_rows)
+        vectors = np.array([0, 0, length - self.answer_lengths, length - 1, -1]).repeat(num_rows)
         vectors[: 2 * num_rows] = np.append(self.nonces.numpy(), np.arange(num_rows))
         # One copy for all of them, which does not wait for the device.
-        nonces, slots, starts, is_greedy, positions, offsets = to_device(vectors, self.ids.device).view(6, num_rows)
+        nonces, slots, starts, positions, offsets = to_device(vectors, self.ids.device).view(5, num_rows)
         rows, settings = TableRows(slots, slots, positions, offsets), (int(self.warmup_tokens), float(self.variety))
-        return TableBatch(self.ids, starts, nonces, rows, *settings, is_greedy if self.is_greedy else None)
+        return TableBatch(self.ids, starts, nonces, rows, *settings, self.plan)
 
 
 class TableRows(NamedTuple):
@@ -85,7 +130,7 @@ class TableBatch(NamedTuple):
         table: `(slots, longest text)`. It does not hold draft tokens.
         prompt_lengths: `(slots,)`. For a short request, this is its `warmup_start`.
         nonces: `(slots,)`, each request's random seed.
-        greedy_slots: `(slots,)`, not 0 for a request that must give the same tokens each time; None if none must.
+        plan: of the rows, and not of the slots. None if all rows are warm.
     """
 
     table: Tensor
@@ -94,11 +139,11 @@ class TableBatch(NamedTuple):
     rows: TableRows
     warmup_tokens: int
     variety: float
-    greedy_slots: Tensor | None = None
+    plan: Plan | None = None
 
     @property
-    def is_greedy(self) -> bool | Tensor:
-        return self.greedy_slots is not None and self.greedy_slots[self.rows.slots.long(), None] != 0
+    def lengths(self) -> Tensor:
+        return self.rows.positions[:, None] + 1
 
     @property
     def answer_lengths(self) -> Tensor:
@@ -106,8 +151,12 @@ class TableBatch(NamedTuple):
 
     def history(self) -> Tensor:
         """Return each row's ids `(rows, length)`, ending in the last column and with the fill in front."""
+        return self.last_ids(self.table.shape[1] + len(self.rows.slots))
+
+    def last_ids(self, count: int) -> Tensor:
+        """The same for up to `count` of each row's last ids."""
         slots, last_ids, positions, offsets = (column.long() for column in self.rows)
-        steps_back = torch.arange(int(positions.max()), -1, -1, device=slots.device)
+        steps_back = torch.arange(min(int(positions.max()), count - 1), -1, -1, device=slots.device)
         places = positions[:, None] - steps_back
         stored = self.table[slots[:, None], places.clamp_min(0)].long()
         earlier_rows = torch.arange(len(slots), device=slots.device)[:, None] - steps_back
@@ -125,39 +174,23 @@ def warmup_start(options: WatermarkOptions, prompt_length: int, max_new_tokens: 
 Batch = PaddedBatch | TableBatch
 
 
-def fresh_seeds(batch: Batch, history: Tensor) -> Tensor:
-    """Return the seeds `(rows, 1)` of this step's fresh noise.
-
-    A greedy row derives its seed from its `history` `(rows, length)` alone. What comes of it is hashed under the key
-    like any context, so one request and one key always give one text.
-    """
+def fresh_seeds(batch: Batch) -> Tensor:
+    """Return the seeds `(rows, 1)` of this step's fresh noise."""
     nonces = batch.nonces if isinstance(batch, PaddedBatch) else batch.nonces[batch.rows.slots.long(), None]
-    lengths, is_greedy = batch.answer_lengths, batch.is_greedy
-    if isinstance(lengths, int):  # The nonces are then on the CPU, where calling torch costs more than the sum.
-        seeds = torch.from_numpy(nonces.numpy() + signed(lengths * STEP_STRIDE, 64))
-    else:
-        seeds = nonces + lengths.long() * STEP_STRIDE
-    if is_greedy is False:
-        return seeds
-    history = with_float64(history).long()
-    # Places count from the end and the fill adds nothing, so that padding does not change the digest.
-    steps_back = torch.arange(history.shape[1], 0, -1, device=history.device)
-    digests = _random_bits(history, steps_back).masked_fill_(history == FILL, 0).sum(-1, keepdim=True)
-    return digests if is_greedy is True else torch.where(is_greedy, digests, seeds)
+    if isinstance(lengths := batch.answer_lengths, int):
+        # The nonces are then on the CPU, where calling torch costs more than the sum.
+        return torch.from_numpy(nonces.numpy() + signed(lengths * STEP_STRIDE, 64))
+    return nonces + lengths.long() * STEP_STRIDE
 
 
 def random_contexts(fresh: Tensor, width: int) -> Tensor:
     """Return `(rows, width)`, from the `fresh` seeds. Hashed like real contexts, they give noise that is new."""
-    return _random_bits(fresh, FIRST_CONTEXT_PLACE - torch.arange(width, device=fresh.device)) >> 20
+    return (uniforms_at(fresh, FIRST_CONTEXT_PLACE - torch.arange(width, device=fresh.device)) * 2**32).long()
 
 
-def key_draws(fresh: Tensor) -> Tensor:
-    """Return uniform numbers `(rows,)`, for a format that draws one of two seeds."""
-    return uniforms_at(fresh[:, 0], torch.full_like(fresh[:, 0], _KEY_DRAW_PLACE))
-
-
-def _random_bits(seeds: Tensor, places: Tensor) -> Tensor:
-    return (uniforms_at(seeds, places) * 2**52).long()
+def step_draws(fresh: Tensor) -> Tensor:
+    """Return uniform numbers `(rows,)`, which pick one of a format's two seeds and vary the steering."""
+    return uniforms_at(fresh[:, 0], torch.full_like(fresh[:, 0], STEP_DRAW_PLACE))
 
 
 def adapted_lengths(batch: Batch, length: int) -> int | Tensor:
@@ -169,25 +202,45 @@ def adapted_lengths(batch: Batch, length: int) -> int | Tensor:
     return batch.answer_lengths + (batch.warmup_tokens == 0) * (length - batch.answer_lengths)
 
 
+class Steering(NamedTuple):
+    """The `plan` of a step's cold rows, and how strongly each row is steered now: its `weights` `(rows, 1)`."""
+
+    plan: Plan
+    weights: Tensor
+
+    def to(self, device: torch.device) -> "Steering":
+        return Steering(self.plan.to(device), self.weights.to(device))
+
+    def of_rows(self, rows: list[int]) -> "Steering":
+        return Steering(self.plan.of_rows(rows), self.weights[rows])
+
+
 class Seeds(NamedTuple):
     """A step's contexts after hashing. From here on, no key is needed.
 
     Attributes:
         keyed: `(rows, 1, words)`.
         fresh: `(rows, 1)`, the seeds of the variety's noise; None without variety.
+        steering: None if all rows are warm.
     """
 
     keyed: Tensor
     fresh: Tensor | None
     variety: float | Tensor
+    steering: Steering | None = None
+
+    @property
+    def plan(self) -> Plan | None:
+        return None if self.steering is None else self.steering.plan
 
     def to(self, device: torch.device) -> "Seeds":
-        if self.keyed.device == device and (self.fresh is None or self.fresh.device == device):
+        is_there = self.keyed.device == device and (self.fresh is None or self.fresh.device == device)
+        if is_there and (self.steering is None or self.steering.weights.device == device):
             return self
-        variety = self.variety.to(device) if isinstance(self.variety, Tensor) else self.variety
-        return Seeds(self.keyed.to(device), None if self.fresh is None else self.fresh.to(device), variety)
+        return Seeds._make(value.to(device) if isinstance(value, Tensor | Steering) else value for value in self)
 
     def of_rows(self, rows: list[int]) -> "Seeds":
+        """Return the noise of some rows."""
         if len(rows) == len(self.keyed):
             return self
         variety = self.variety[rows] if isinstance(self.variety, Tensor) else self.variety

@@ -1,7 +1,7 @@
 """Gathers a padded batch for the marking step, in one call of `generate()` or in a loop of the user's own."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from transformers import LogitsProcessor, StoppingCriteria
 
-from hf_watermark._util.tensors import Array, to_device, uncompiled
+from hf_watermark._util.tensors import Array, to_device, uncompiled, with_float64
 from hf_watermark.formats.base import Key
-from hf_watermark.generation import choice_log
-from hf_watermark.generation.batch import PaddedBatch, fresh_nonce
+from hf_watermark.generation import choice_log, pacing
+from hf_watermark.generation.batch import PaddedBatch, Plan, fresh_nonce
 from hf_watermark.generation.greedy import Narrowing
 from hf_watermark.generation.mark import Mark, mark_of
 from hf_watermark.generation.step import (
@@ -153,8 +153,10 @@ class Chooser(LogitsProcessor):
         nonce: seeds the fresh noise. By default it comes from torch's generator, so `torch.manual_seed` repeats a run.
         logits_check: reports faulty logits later. Without one, each step checks its own, and so waits for its device.
         leaves_unmarked: pass all scores on as they are.
-        narrowing: of the call's settings. If it is cold for a mark with near-ties, those rows' scores must come without
-            temperature and truncation. None stands for a warm call.
+        narrowing: of the call's settings. The scores of the rows that it has paced must come without temperature and
+            truncation. None stands for a warm call.
+        warpers: those that have been kept off the paced rows, apart from the `truncation`.
+        end_tokens: the ids that end an answer.
         max_new_tokens: of the call, if it is known.
         truncation: that of the warpers which this replaces. Give one only if all rows are marked, and the scores go
             straight to `generate()`'s draw. None says that they may go elsewhere.
@@ -171,6 +173,8 @@ class Chooser(LogitsProcessor):
         logits_check: LogitsCheck | None = None,
         leaves_unmarked: bool = False,
         narrowing: Narrowing | None = None,
+        warpers: Sequence[Any] = (),
+        end_tokens: Collection[int] = (),
         max_new_tokens: int | None = None,
         truncation: Truncation | None = None,
     ) -> None:
@@ -183,6 +187,8 @@ class Chooser(LogitsProcessor):
         self._logits_check = logits_check
         self._leaves_unmarked = leaves_unmarked
         self._narrowing = narrowing
+        self._warpers, self._end_tokens = warpers, end_tokens
+        self._plans: dict[tuple[WatermarkOptions, torch.device], Plan | None] = {}
         self._max_new_tokens = max_new_tokens
         self._truncation = truncation
         # The scores that each position was chosen from, kept only while someone will ask for them.
@@ -210,8 +216,9 @@ class Chooser(LogitsProcessor):
     def next_token(self, ids: Tensor, tokens: Array, logits: Array) -> int:
         """Return the choice for one row, among the `tokens` `(n,)` that an engine has left, with their `logits`."""
         (group,) = row_groups(self.marks, 1, 1)
-        near_ties, is_greedy = self._coldness(group.mark.options)
-        return choose_among(group.mark, tokens, logits, self.contexts_of(group, 1, ids, is_greedy=is_greedy), near_ties)
+        contexts = self.contexts_of(group, 1, ids)
+        narrowed = self.narrowed(contexts.plan, ids, torch.from_numpy(logits.copy()[None])) if self._warpers else None
+        return choose_among(group.mark, tokens, logits, contexts, None if narrowed is None else narrowed.numpy()[0])
 
     def choose_all(self, groups: list[RowGroup], ids: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
         """Return the tokens and the new scores. A row in no group keeps its scores."""
@@ -228,7 +235,7 @@ class Chooser(LogitsProcessor):
             tokens[index], forced[index] = choice.tokens, choice.forced_scores(logits)
         return tokens, forced
 
-    def contexts_of(self, group: RowGroup, batch_size: int, ids: Tensor, *, is_greedy: bool) -> Contexts:
+    def contexts_of(self, group: RowGroup, batch_size: int, ids: Tensor) -> Contexts:
         """Return the contexts of a group's rows, from their `ids` `(rows, length)`."""
         options, padding = group.mark.options, self._padding
         if self._prompt_length is None:
@@ -242,24 +249,45 @@ class Chooser(LogitsProcessor):
         if self._nonces is None or len(self._nonces) != batch_size:
             self._nonces = self._nonce + torch.arange(batch_size, device="cpu")[:, None]
         nonces = self._nonces if group.rows is _ALL_ROWS else self._nonces[group.rows]
-        return find_contexts(group.mark, PaddedBatch(ids, step, warmup, variety, nonces, padding, is_greedy))
+        if (plan := self.plan_for(options, ids.device)) is not None and plan.is_greedy:
+            nonces = torch.zeros_like(nonces)
+        return find_contexts(group.mark, PaddedBatch(ids, step, warmup, variety, nonces, padding, plan))
 
-    def _coldness(self, options: WatermarkOptions) -> tuple[float, bool]:
-        """Return the ratio of the near-ties to sample among, or 0, and whether the call is greedy among them."""
-        if self._narrowing is None or not (near_ties := self._narrowing.near_ties(options)):
-            return 0.0, False
-        return near_ties, self._narrowing.is_greedy
+    def plan_for(self, options: WatermarkOptions, device: torch.device) -> Plan | None:
+        """Return how the rows of a mark with these `options` are paced, or None if they are not."""
+        if (options, device) not in self._plans:
+            plan = None
+            if self._narrowing is not None and (near_ties := self._narrowing.near_ties(options)):
+                plan = pacing.plan_of(
+                    options,
+                    near_ties,
+                    is_greedy=self._narrowing.is_greedy,
+                    answer_start=self._prompt_length or 0,
+                    max_new_tokens=self._max_new_tokens,
+                    end_tokens=self._end_tokens,
+                )
+                plan = plan._replace(grace_tokens=0) if self._prompt_length is None else plan
+            self._plans[options, device] = plan and plan.to(with_float64(torch.empty(0, device=device)).device)
+        return self._plans[options, device]
+
+    def narrowed(self, plan: Plan | None, ids: Tensor, logits: Tensor) -> Tensor | None:
+        """Return the logits that paced rows ask to sample from, if warpers have been kept off them."""
+        if plan is None or plan.is_greedy or not self._warpers:
+            return None
+        for warper in self._warpers:
+            logits = warper(ids, logits)
+        return logits
 
     def _choose(self, group: RowGroup, batch_size: int, ids: Tensor, logits: Tensor) -> Choice:
-        options = group.mark.options
-        near_ties, is_greedy = self._coldness(options)
         if not logits.is_cpu:  # A sharded model's logits may come from another device than its ids.
             ids = ids.to(logits.device)
-        contexts = self.contexts_of(group, batch_size, ids, is_greedy=is_greedy)
-        truncation = Truncation(min_p=near_ties) if near_ties else self._truncation or NO_TRUNCATION
-        choice = choose_tokens(options, logits, contexts, truncation)
+        contexts = self.contexts_of(group, batch_size, ids)
+        is_greedy = contexts.plan is not None and contexts.plan.is_greedy
+        truncation = NO_TRUNCATION if is_greedy or self._truncation is None else self._truncation
+        narrowed = self.narrowed(contexts.plan, ids, logits)
+        choice = choose_tokens(group.mark.options, logits, contexts, truncation, narrowed)
         if self._logits_check is None or choice.top.is_cpu:
             check_maxima(choice.top.cpu().numpy())
-        else:  # Only the kernels leave the largest logits on their device.
+        else:  # The largest logits are still on their device.
             self._logits_check.watch(choice.top)
         return choice

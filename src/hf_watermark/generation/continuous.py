@@ -27,9 +27,9 @@ from transformers import LogitsProcessor
 
 from hf_watermark._util.tensors import Array, of_similar_length, with_float64
 from hf_watermark.formats import FORMATS
-from hf_watermark.generation import callers, choice_log, gpu, greedy
-from hf_watermark.generation.batch import PaddedBatch, Seeds, fresh_nonce
-from hf_watermark.generation.greedy import ALL_TOKENS, SETTINGS, Narrowing, check_call, is_warper, loosened, too_narrow
+from hf_watermark.generation import choice_log, gpu, greedy, pacing
+from hf_watermark.generation.batch import PaddedBatch, Plan, Seeds, Steering, fresh_nonce
+from hf_watermark.generation.greedy import ALL_TOKENS, SETTINGS, Narrowing, check_call, is_warper
 from hf_watermark.generation.mark import Mark, mark_of
 from hf_watermark.generation.step import choose_tokens, find_contexts
 from hf_watermark.generation.truncation import NO_TRUNCATION, Truncation, only_forbids
@@ -39,8 +39,10 @@ logger = logging.getLogger(__name__)
 
 _OPTION = "watermarking_config"
 # A request's int64 words are those of its keyed seed, and then these: the seed of its fresh noise, the bits of its
-# variety, those of its temperature, top-k, top-p and min-p, and its status.
-_FRESH, _VARIETY, _TEMPERATURE, _MIN_P, _STATUS = -7, -6, -5, -2, -1
+# variety, those of its temperature, top-k, top-p and min-p, of its steering weight and of its plan, and its status.
+_WARM_PLAN = np.array(pacing.plan_as_numbers(None))
+_STATUS, _PLAN = -1, -1 - len(_WARM_PLAN)
+_WEIGHT, _TEMPERATURE, _VARIETY, _FRESH = _PLAN - 1, _PLAN - 5, _PLAN - 6, _PLAN - 7
 _MARKED, _OPTED_OUT, _FAILED = 0, 1, 1 << 32
 # Keyed seeds come masked with this: vLLM's hold its key, and transformers prints a step's arguments in reprs. Only the
 # opaque operation takes it off, so that no compiled graph holds so large an integer.
@@ -71,7 +73,7 @@ class MarkedProcessors:
         # Lets a caller see that the manager really runs us.
         self.num_prepared = 0
         self._processors = processors
-        # Cold requests take their scores from before the first warper, so we run the processors up to there ourselves.
+        # Pacing needs the scores from before the first warper, so we run the processors up to there ourselves.
         self._penalties = list(takewhile(lambda entry: not _narrows(entry), processors.logits_processor))
         del processors.logits_processor[: len(self._penalties)]
         # The step stands in for the warpers only if it can for all, since each finds its arguments by its place.
@@ -115,7 +117,7 @@ class MarkedProcessors:
             policy, settings = self._defaults.policy, self._defaults.settings | of_request
             greedy.check_call(mark, policy, Narrowing.of_settings(settings))
             changes = {"top_k": ALL_TOKENS} if of_request.get("top_k", 1) < 1 else {}
-            changes |= greedy.accepted_temperature(settings) | greedy.loosened(mark, policy, settings)
+            changes |= greedy.accepted_temperature(settings)
             # These are the request's own options, from which its warpers will read.
             kwargs |= {name: value or ALL_TOKENS for name, value in self._sampling_in(changes).items()}
 
@@ -138,7 +140,7 @@ class MarkedProcessors:
         if gpu.supports(self.mark.key, model.device):
             logits = torch.zeros(1, model.config.get_text_config().vocab_size, device=model.device, dtype=torch.float32)
             words = logits.new_zeros(1, self._num_words, dtype=torch.int64)
-            _choose(logits, words, self.mark.options.scheme, self.mark.options.format, self._ranks_tokens)
+            _choose(logits, None, words, self.mark.options.scheme, self.mark.options.format, self._ranks_tokens)
 
     def failed_states(self) -> list[Any]:
         """After a step, return the states of the requests whose tokens must be dropped."""
@@ -152,13 +154,13 @@ class MarkedProcessors:
         words = (halves[:, 1::2].long() << 32) | (halves[:, ::2].long() & 0xFFFFFFFF)
         for processor in self._penalties:
             scores = processor(input_ids, scores)
+        logits, narrowed = with_float64(scores), None
         if self._processors.logits_processor:
-            narrowed = self._processors(input_ids, scores, logits_processor_args)
-            scores = torch.where(words[:, _MIN_P, None] == 0, narrowed, scores)
-        logits = with_float64(scores)
-        words = words.to(logits.device)
+            scores = self._processors(input_ids, scores.clone(), logits_processor_args)
+            narrowed = with_float64(scores)
+        words, options = words.to(logits.device), self.mark.options
         choose = torch.ops.hf_watermark.choose if torch.compiler.is_compiling() else _choose
-        tokens, top = choose(logits, words, self.mark.options.scheme, self.mark.options.format, self._ranks_tokens)
+        tokens, top = choose(logits, narrowed, words, options.scheme, options.format, self._ranks_tokens)
 
         is_sound = top.isfinite().to(scores.device)
         logits_processor_args[self.tensors_required - 1, : len(scores)] |= ~is_sound
@@ -200,7 +202,7 @@ class MarkedProcessors:
     def _words(self, states: list[Any]) -> Array:
         """Return `(requests, words)`."""
         words = np.zeros((len(states), self._num_words), np.int64)
-        words[:, _TEMPERATURE:_STATUS], words[:, _STATUS] = _bits_of([NO_TRUNCATION]), _OPTED_OUT
+        words[:, _TEMPERATURE:_WEIGHT], words[:, _STATUS] = _bits_of([NO_TRUNCATION]), _OPTED_OUT
         by_width: dict[Width, dict[int, _History]] = defaultdict(dict)
         for row, state in enumerate(states):
             # The manager only takes the best token, so we sample for the requests that have opted out too.
@@ -217,24 +219,26 @@ class MarkedProcessors:
                 words[rows, _FRESH] = np.asarray(seeds.fresh)[:, 0]
                 words[rows, :_FRESH] = seeds.keyed[:, 0].long().numpy() ^ _SEED_MASK
                 words[rows, _VARIETY] = np.asarray(seeds.variety)[:, 0].view(np.int64)
-            words[all_rows, _TEMPERATURE:_STATUS] = _bits_of([history.truncation for history in histories])
+                if seeds.steering is not None:
+                    words[rows, _WEIGHT] = seeds.steering.weights[:, 0].numpy().view(np.int64)
+                    words[rows, _PLAN:_STATUS] = np.array([histories[member].plan for member in members]).view(np.int64)
+            words[all_rows, _TEMPERATURE:_WEIGHT] = _bits_of([history.truncation for history in histories])
             words[all_rows, _STATUS] = _MARKED
         return words
 
     def _history_of(self, state: Any, mark: Mark | None) -> "_History":
         if id(state) not in self._histories:
-            near_ties, is_greedy = 0.0, False
-            if mark is not None and mark.options.near_ties is not None:
-                narrowing = self._narrowing_of(state.logit_processor_kwargs)
-                # A manager that does not sample gets here only with requests that are to be marked.
-                policy = self._defaults.policy if narrowing.do_sample else "sample"
-                near_ties = greedy.near_ties(mark.options, policy, narrowing)
-                is_greedy = near_ties > 0 and narrowing.is_greedy
-            nonce = int(self._generator.integers(2**63))
-            cut = Truncation(min_p=near_ties) if near_ties else self._truncation_of(state.logit_processor_kwargs)
-            self._histories[id(state)] = history = _History(state, mark or self.mark, nonce, cut, is_greedy=is_greedy)
+            options, nonce = state.logit_processor_kwargs, int(self._generator.integers(2**63))
+            history = _History(state, mark or self.mark, nonce, self._truncation_of(options))
             if mark is None:
                 history.warmup = _ENDLESS
+            else:
+                narrowing = self._narrowing_of(options)
+                # A manager that does not sample gets here only with requests that are to be marked.
+                policy = self._defaults.policy if narrowing.do_sample else "sample"
+                if near_ties := narrowing.near_ties(mark.options, policy):
+                    history.pace(near_ties, greedy.end_tokens_in(state.eos_token_id), is_greedy=narrowing.is_greedy)
+            self._histories[id(state)] = history
             weakref.finalize(state, self._histories.pop, id(state))
         self._histories[id(state)].catch_up(state.generated_tokens)
         return self._histories[id(state)]
@@ -264,14 +268,22 @@ def _fixed_settings(mark: Mark) -> tuple[Any, ...]:
 class _History:
     """A request's ids in an array that grows, so that no step converts all of them again."""
 
-    def __init__(self, state: Any, mark: Mark, nonce: int, truncation: Truncation, *, is_greedy: bool) -> None:
-        self.mark, self.nonce, self.truncation, self.is_greedy = mark, nonce, truncation, is_greedy
+    def __init__(self, state: Any, mark: Mark, nonce: int, truncation: Truncation) -> None:
+        self.mark, self.nonce, self.truncation, self.plan = mark, nonce, truncation, _WARM_PLAN
         self.ids = array("q", state.initial_tokens)
         self._num_initial = len(self.ids)
         # A request that was preempted has its earlier output among its initial tokens. This view tells them apart.
         self._prompt_length = len(state.to_generation_output().prompt_ids)
-        limit = state.max_new_tokens
-        self.warmup = mark.options.warmup_for(None if limit is None else limit + self.answer_length)
+        self._limit = None if state.max_new_tokens is None else state.max_new_tokens + self.answer_length
+        self.warmup = mark.options.warmup_for(self._limit)
+
+    def pace(self, near_ties: float, end_tokens: list[int], *, is_greedy: bool) -> None:
+        of_request: dict[str, Any] = {"is_greedy": is_greedy, "max_new_tokens": self._limit, "end_tokens": end_tokens}
+        self.plan = np.array(
+            pacing.plan_as_numbers(pacing.plan_of(self.mark.options, near_ties, answer_start=0, **of_request))
+        )
+        if is_greedy:
+            self.nonce, self.truncation = 0, NO_TRUNCATION
 
     @property
     def answer_length(self) -> int:
@@ -297,19 +309,25 @@ def _gathered(histories: list[_History]) -> tuple[Mark, PaddedBatch]:
     nonces = column([history.nonce for history in histories])
     varieties = column([mark.options.effective_variety for mark in marks])
     keys = [marks[0].key] if all(mark is marks[0] for mark in marks) else [mark.key for mark in marks]
-    greedy_rows = [history.is_greedy for history in histories]
-    is_greedy = any(greedy_rows) and column(greedy_rows)
-    return marks[0].with_keys(keys), PaddedBatch(ids, answer_lengths, warmups, varieties, nonces, is_greedy=is_greedy)
+    plan = None
+    if any(history.plan is not _WARM_PLAN for history in histories):
+        plan = Plan.of_columns(torch.from_numpy(np.array([history.plan for history in histories])))
+        plan = plan._replace(answer_start=longest - answer_lengths)
+    return marks[0].with_keys(keys), PaddedBatch(ids, answer_lengths, warmups, varieties, nonces, plan=plan)
 
 
-def _choose(logits: Tensor, words: Tensor, scheme: str, format: str, ranks_tokens: bool) -> tuple[Tensor, Tensor]:
+def _choose(
+    logits: Tensor, narrowed: Tensor | None, words: Tensor, scheme: str, format: str, ranks_tokens: bool
+) -> tuple[Tensor, Tensor]:
     """Return the tokens `(rows,)` and the rows' largest logits `(rows,)`."""
     keyed = (words[:, None, :_FRESH] ^ _SEED_MASK).to(FORMATS[format].seed_type)
-    seeds = Seeds(keyed, words[:, _FRESH, None], words[:, _VARIETY, None].view(torch.float64))
-    settings = NO_TRUNCATION.with_values(words[:, _TEMPERATURE:_STATUS].view(torch.float64).split(1, dim=1))
+    numbers = words.view(torch.float64)
+    steering = Steering(Plan.of_columns(numbers[:, _PLAN:_STATUS]), numbers[:, _WEIGHT, None])
+    seeds = Seeds(keyed, words[:, _FRESH, None], numbers[:, _VARIETY, None], steering)
+    settings = NO_TRUNCATION.with_values(numbers[:, _TEMPERATURE:_WEIGHT].split(1, dim=1))
     if not ranks_tokens:
         settings = settings._replace(top_k=NO_TRUNCATION.top_k, top_p=NO_TRUNCATION.top_p)
-    choice = choose_tokens(_options_of(scheme, format), logits, seeds, settings)
+    choice = choose_tokens(_options_of(scheme, format), logits, seeds, settings, narrowed)
     return choice.tokens, choice.top
 
 
@@ -358,7 +376,7 @@ def reserve(mark: Mark, manager: Any, batching_config: Any) -> Reservation:
                 "Asynchronous batching cannot carry the watermark: it prepares a step before the last token is known. "
                 "Leave out use_async_batching."
             )
-        install = _checked_installer(mark, manager, choice_log.greedy_policy(), callers.processors_being_built())
+        install = _checked_installer(mark, manager, choice_log.greedy_policy())
     except ValueError:
         # It has switched the model's attention already, and only stopping it would switch that back.
         if attention := getattr(manager, "_original_attn_impl", None):
@@ -382,7 +400,7 @@ def adopt_managers(model: Any, mark: Mark, greedy: str) -> Callable[[], None]:
             if manager.batch_processor is not None:
                 raise RuntimeError("This manager was warmed up before the watermark was attached. Make a new one.")
             _refuse(manager, getattr(manager, "continuous_batching_config", None))
-            _checked_installer(mark, manager, greedy, None)()
+            _checked_installer(mark, manager, greedy)()
 
     for manager in unmarked:
         _before_beginning(manager, partial(adopt, manager))
@@ -427,20 +445,11 @@ def _refuse(manager: Any, batching_config: Any) -> None:
         )
 
 
-def _checked_installer(mark: Mark, manager: Any, greedy: str, being_built: list[Any] | None) -> Callable[[], None]:
-    """Apply the policy to the manager's generation config, and return the function that installs the step.
-
-    Args:
-        being_built: the manager's processors, if it has not yet taken them.
-    """
+def _checked_installer(mark: Mark, manager: Any, greedy: str) -> Callable[[], None]:
+    """Apply the policy to the manager's generation config, and return the function that installs the step."""
     settings = {name: getattr(manager.generation_config, name, None) for name in SETTINGS}
-    is_unmarked = check_call(mark, greedy, Narrowing.of_settings(settings))
-    if changes := loosened(mark, greedy, settings):
-        if being_built is None:
-            raise ValueError("This manager was made with greedy settings, which cannot be changed now. Make a new one.")
-        for warper in too_narrow(being_built):
-            being_built.remove(warper)
-    return partial(_install, manager, mark, Defaults(settings | changes, greedy, is_unmarked))
+    is_unmarked = check_call(mark, greedy, Narrowing.of_settings(settings), manager.generation_config.max_new_tokens)
+    return partial(_install, manager, mark, Defaults(settings, greedy, is_unmarked))
 
 
 def _before_beginning(manager: Any, action: Callable[[], None]) -> None:

@@ -1,5 +1,6 @@
 """The whole marking step for a decoding loop of the user's own, in a form that a graph can capture."""
 
+from collections.abc import Sequence
 from itertools import count
 from typing import NoReturn
 from weakref import WeakValueDictionary
@@ -10,12 +11,12 @@ from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
 from hf_watermark._util.tensors import check_ids, is_capturing, with_float64
 from hf_watermark._util.validation import fraction
-from hf_watermark.generation import gpu
+from hf_watermark.generation import gpu, greedy, pacing
 from hf_watermark.generation.batch import TableBatch, TableRows, fresh_nonce
 from hf_watermark.generation.greedy import Narrowing, warpers_of
 from hf_watermark.generation.mark import mark_of
 from hf_watermark.generation.step import Contexts, SlotKeys, check_maxima, check_shapes, choose_tokens, find_contexts
-from hf_watermark.generation.truncation import Truncation
+from hf_watermark.generation.truncation import NO_TRUNCATION, Truncation
 from hf_watermark.settings import Sampling
 
 # A compiled graph knows a step only by its number, and so holds nothing of the key.
@@ -33,15 +34,17 @@ class DecodingStep:
     Args:
         watermark: a `Watermark`.
         prompt_lengths: `(batch,)`, how many ids of each row are its prompt. It must be on the logits' device.
-        temperature: as in `generate()`. 0 is greedy, which only a watermark with near-ties can mark.
+        temperature: as in `generate()`. 0 is greedy, and such texts are paced.
         top_k: as in `generate()`; 0 keeps all tokens.
         top_p: as in `generate()`.
         min_p: as in `generate()`.
-        max_new_tokens: the most tokens that a text will get, if that is known. Short texts then get a shorter warm-up.
+        max_new_tokens: the most tokens that a text will get, if that is known. Short texts then get a shorter warm-up,
+            and cold ones are steered so that they are found by then.
+        eos_token_id: the id or ids that end a text. Pacing never puts one in, or takes one out.
 
     Raises:
         TypeError: if it is no `Watermark`, or the lengths are no tensor of integers.
-        ValueError: for a setting out of its range, or settings that are greedy without near-ties.
+        ValueError: for a setting out of its range.
 
     Examples:
         >>> ids, lengths = torch.zeros(1, 60, dtype=torch.long), torch.tensor([1])
@@ -63,6 +66,7 @@ class DecodingStep:
         top_p: float = 1.0,
         min_p: float = 0.0,
         max_new_tokens: int | None = None,
+        eos_token_id: int | Sequence[int] | None = None,
     ) -> None:
         self._mark = mark = mark_of(watermark)
         self._warmup = mark.options.warmup_for(max_new_tokens)
@@ -70,19 +74,25 @@ class DecodingStep:
         fraction(min_p, "min_p", zero=True, one=True)
         settings = {"temperature": temperature, "top_k": top_k, "top_p": top_p, "min_p": min_p}
         narrowing = Narrowing.of_settings(settings)
-        near_ties = narrowing.near_ties(mark.options)
-        if narrowing.is_greedy and not near_ties:
-            raise ValueError(
-                "These settings leave only one token to choose, so they cannot carry the watermark. Give a temperature "
-                "such as 0.7, and loosen top_k, top_p and min_p. Or give the Watermark near_ties."
-            )
-        self._truncation = Truncation(min_p=near_ties) if near_ties else Truncation.of_last(warpers_of(settings))[0]
+        greedy.check_call(mark, "sample", narrowing, max_new_tokens)
+        self._is_greedy = narrowing.is_greedy
+        self._truncation = NO_TRUNCATION if self._is_greedy else Truncation.of_last(warpers_of(settings))[0]
 
         if check_ids(prompt_lengths, "prompt_lengths").ndim != 1:
             raise ValueError(f"prompt_lengths must be shaped (batch,), got {tuple(prompt_lengths.shape)}.")
         self._slots = torch.arange(len(prompt_lengths), device=prompt_lengths.device)
         self._prompt_lengths, self._nonces = torch.empty_like(self._slots), torch.empty_like(self._slots)
-        self._greedy_slots = torch.ones_like(self._slots) if narrowing.is_greedy else None
+        self._plan = None
+        if near_ties := narrowing.near_ties(mark.options):
+            plan = pacing.plan_of(
+                mark.options,
+                near_ties,
+                is_greedy=self._is_greedy,
+                answer_start=self._prompt_lengths[:, None],
+                max_new_tokens=max_new_tokens,
+                end_tokens=greedy.end_tokens_in(eos_token_id),
+            )
+            self._plan = plan._replace(end_tokens=plan.end_tokens.to(with_float64(self._slots).device))
         # An offset of −1 says that even the last id is in the table.
         self._offsets = torch.full_like(self._slots, -1)
         self._sum_of_tops = with_float64(torch.zeros_like(self._slots)).double()
@@ -108,7 +118,7 @@ class DecodingStep:
         if check_ids(prompt_lengths, "prompt_lengths").shape != self._slots.shape:
             raise ValueError(f"This step has {len(self._slots)} rows, got lengths {tuple(prompt_lengths.shape)}.")
         self._prompt_lengths.copy_(prompt_lengths)
-        self._nonces.copy_(self._slots + fresh_nonce())
+        self._nonces.copy_(self._slots * 0 if self._is_greedy else self._slots + fresh_nonce())
         self._sum_of_tops.zero_()
 
     def __call__(self, logits: Tensor, ids: Tensor, lengths: Tensor) -> Tensor:
@@ -141,7 +151,7 @@ class DecodingStep:
 
         # No length may make a kernel read outside the ids.
         positions = (lengths.clamp(0, ids.shape[1]) - 1).expand(len(slots))
-        settings = self._warmup, mark.options.effective_variety, self._greedy_slots
+        settings = self._warmup, mark.options.effective_variety, self._plan
         rows = TableRows(slots, slots, positions, self._offsets)
         contexts = find_contexts(mark, TableBatch(ids, self._prompt_lengths, self._nonces, rows, *settings))
         choice = choose_tokens(mark.options, logits, self._keys.hashed(contexts, slots), self._truncation)

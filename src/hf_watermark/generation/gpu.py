@@ -21,15 +21,19 @@ from torch import Tensor
 from hf_watermark._util.tensors import arrived, is_capturing, to_device
 from hf_watermark.formats.base import Key
 from hf_watermark.formats.native import NativeKey
+from hf_watermark.generation import pacing
 from hf_watermark.generation.batch import (
     Batch,
     PaddedBatch,
+    Plan,
     Seeds,
+    Steering,
     TableBatch,
+    TableRows,
 )
 from hf_watermark.generation.truncation import Truncation, truncated
 from hf_watermark.keys import Secret
-from hf_watermark.schemes.base import Scheme
+from hf_watermark.schemes.base import KeyedNoise, Scheme
 from hf_watermark.settings import WatermarkOptions
 
 T = TypeVar("T")
@@ -64,8 +68,8 @@ def supports(key: Key, device: torch.device) -> bool:
 
 def find_contexts(
     key: Key, options: WatermarkOptions, batch: Batch, in_torch: Callable[[Batch], Any]
-) -> tuple[Tensor, Tensor] | None:
-    """Return the contexts `(rows, width)` and the seeds `(rows, 1)` of the fresh noise, as `in_torch` finds them."""
+) -> tuple[Tensor, Tensor, TableBatch] | None:
+    """Return the contexts `(rows, width)` and fresh seeds `(rows, 1)` that `in_torch` finds, and the batch's table."""
     device = (batch.table if isinstance(batch, TableBatch) else batch.ids).device
     # Settings that differ between the rows of a padded batch come from the host, which then has the ids too.
     if isinstance(batch.variety, Tensor) or not supports(key, device):
@@ -97,16 +101,28 @@ def seeds_under(schedules: Tensor, contexts: Tensor) -> Tensor | None:
     return _guarded(contexts.device, launch, "seeds", partial(_seeds_agree, contexts))
 
 
+def paced_seeds(
+    keys: Sequence[Key] | Tensor, options: WatermarkOptions, contexts: Tensor, batch: TableBatch, plan: Plan
+) -> tuple[Tensor, Tensor] | None:
+    """Return the seeds of `contexts` and the steering weights `(rows, 1)`, under `keys` or their schedules."""
+    name = f"{options.scheme} weights at width {options.context_width}"
+    launch = partial(_paced_seeds, keys, options, contexts, batch, plan)
+    return _guarded(contexts.device, launch, name, partial(_weights_agree, options, batch))
+
+
 def can_choose(scheme: Scheme, key: Key, logits: Tensor) -> bool:
     has_kernel = scheme.kernel is not None and logits.dtype in _DTYPES
     return has_kernel and supports(key, logits.device) and logits.numel() > 0
 
 
-def choose(scheme: Scheme, logits: Tensor, seeds: Seeds, truncation: Truncation) -> tuple[Tensor, Tensor] | None:
-    """Return the tokens `(rows,)` and the rows' largest logits `(rows,)`."""
-    name = f"{scheme.name} tokens after truncation" if truncation.forbids_tokens else f"{scheme.name} tokens"
-    check = partial(_tokens_agree, scheme, logits, truncation)
-    return _guarded(logits.device, partial(_choose, scheme, logits, seeds, truncation), name, check)
+def choose(
+    scheme: Scheme, logits: Tensor, seeds: Seeds, truncation: Truncation, asked: Tensor | None = None
+) -> tuple[Tensor, Tensor] | None:
+    """Return the tokens `(rows,)` and the rows' largest logits `(rows,)`. Those `asked` for may be known already."""
+    name = f"{'' if seeds.plan is None else 'paced '}{scheme.name} tokens"
+    check = partial(_tokens_agree, scheme, logits, truncation, is_paced=seeds.plan is not None)
+    launch = partial(_choose, scheme, logits, seeds, truncation, asked)
+    return _guarded(logits.device, launch, f"{name} after truncation" if truncation.forbids_tokens else name, check)
 
 
 def _kernels(name: str) -> Any:
@@ -150,46 +166,72 @@ def _guarded(device: torch.device, launch: Callable[[], T], results: str, agrees
         return None
 
 
-def _find_contexts(options: WatermarkOptions, batch: Batch) -> tuple[Tensor, Tensor]:
-    table, padding = batch, None
+def _find_contexts(options: WatermarkOptions, batch: Batch) -> tuple[Tensor, Tensor, TableBatch]:
     if isinstance(batch, PaddedBatch):
         table, padding = batch.as_table(), None if batch.padding is None else batch.padding.to(batch.ids.device)
+    else:
+        table, padding = batch, None
     kernel = _kernels("contexts")
     contexts, fresh = kernel.of_table(table, padding, options.longest_context, is_adaptive=options.is_adaptive)
-    return contexts, fresh
+    return contexts, fresh, table
 
 
-def _seeds(keys: Sequence[Key], contexts: Tensor) -> Tensor:
-    aes, device = _kernels("aes"), contexts.device
+def _cached_schedules(keys: Sequence[Key], device: torch.device) -> Tensor:
     by_device, secrets = _schedules.setdefault(keys[0], {}), [Secret(key.reveal()) for key in keys]
     last_secrets, schedules = by_device.get(device, (None, None))
     if schedules is None or last_secrets != secrets:
         schedules = arrived(schedules_of(keys, device))
         by_device[device] = secrets, schedules
+    return schedules
+
+
+def _paced_seeds(
+    keys: Sequence[Key] | Tensor, options: WatermarkOptions, contexts: Tensor, batch: TableBatch, plan: Plan
+) -> tuple[Tensor, Tensor]:
+    schedules = keys if isinstance(keys, Tensor) else _cached_schedules(keys, contexts.device)
+    plan = Plan._make([*_of_each_row(plan.settings, contexts), plan.end_tokens])
+    formulas = {"is_adaptive": options.is_adaptive, "is_inverse": options.scheme == "inverse"}
+    keyed, weights = _kernels("pacing").seeds_and_weights(schedules, contexts, batch, plan, **formulas)
+    return keyed, weights
+
+
+def _seeds(keys: Sequence[Key], contexts: Tensor) -> Tensor:
     *shape, width = contexts.shape
     by_key = contexts.reshape(shape[0] if shape else 1, int(np.prod(shape[1:])), width)
-    hashed: Tensor = aes.seeds(schedules, by_key)
+    hashed: Tensor = _kernels("aes").seeds(_cached_schedules(keys, contexts.device), by_key)
     return hashed.view(*((len(hashed), *shape[1:]) if shape else ()), 1, 2)
 
 
-def _choose(scheme: Scheme, logits: Tensor, seeds: Seeds, truncation: Truncation) -> tuple[Tensor, Tensor]:
-    keyed = seeds.keyed.contiguous()
-    # Without variety the fresh seeds have no effect, so any will do.
-    fresh = keyed if seeds.fresh is None else seeds.fresh.contiguous()
-    varieties, *settings = _of_each_row((seeds.variety, *truncation.values), logits)
-    given = logits.detach(), keyed, fresh, varieties, truncation.with_values(settings)
-    tokens, top = _kernels(str(scheme.kernel)).decode(*given, forbids_tokens=truncation.forbids_tokens)
+def _choose(
+    scheme: Scheme, logits: Tensor, seeds: Seeds, truncation: Truncation, asked: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    logits, keyed, plan = logits.detach(), seeds.keyed.contiguous(), seeds.plan
+    of_plan = () if plan is None else (plan.near_ties, plan.is_greedy)
+    varieties, *settings = _of_each_row((seeds.variety, *truncation.values, *of_plan), logits)
+    by_row = truncation.with_values(settings[: len(truncation.values)])
+    if asked is None and (plan is None or plan.is_greedy is not True):
+        # Without variety the fresh seeds have no effect, so any will do.
+        given = logits, keyed, keyed if seeds.fresh is None else seeds.fresh.contiguous(), varieties, by_row
+        tokens, top, tops = _kernels(str(scheme.kernel)).decode(*given, forbids_tokens=truncation.forbids_tokens)
+    else:
+        tops, _ = _kernels("cutoff").survey(logits, by_row)
+        tokens = keyed.new_empty(len(keyed)) if asked is None else asked.clone()
+        top = keyed.new_empty(len(keyed), dtype=torch.float64) if asked is None else tops.values.amax(-1).double()
+    if seeds.steering is not None:
+        plan = seeds.steering.plan._replace(near_ties=settings[-2], is_greedy=settings[-1])
+        steer = _kernels("pacing").steer
+        steer(logits, tops, keyed, plan, seeds.steering.weights, tokens, top, is_inverse=scheme.name == "inverse")
     return tokens, top
 
 
-def _of_each_row(settings: Sequence[float | Tensor], logits: Tensor) -> list[Tensor]:
+def _of_each_row(settings: Sequence[float | Tensor], like: Tensor) -> list[Tensor]:
     """Return the settings as float64 tensors `(rows, 1)`."""
     numbers = [setting for setting in settings if not isinstance(setting, Tensor)]
-    if is_capturing(logits.device):  # A graph would repeat a copy from the host long after its source was freed.
-        made = (logits.new_full((len(logits), 1), number, dtype=torch.float64) for number in numbers)
+    if is_capturing(like.device):  # A graph would repeat a copy from the host long after its source was freed.
+        made = (like.new_full((len(like), 1), number, dtype=torch.float64) for number in numbers)
     else:
-        together = to_device(np.array(numbers, np.float64), logits.device)
-        made = (column for column in together[:, None, None].expand(-1, len(logits), 1).unbind())
+        together = to_device(np.array(numbers, np.float64), like.device)
+        made = (column for column in together[:, None, None].expand(-1, len(like), 1).unbind())
     return [setting if isinstance(setting, Tensor) else next(made) for setting in settings]
 
 
@@ -200,7 +242,7 @@ def _of_each_row(settings: Sequence[float | Tensor], logits: Tensor) -> list[Ten
 def _contexts_agree(options: WatermarkOptions, batch: Batch, in_torch: Callable[[Batch], Any]) -> bool:
     """A first step is mostly in the warm-up, so the batch is tried without one too."""
     for tried in (batch, batch._replace(warmup_tokens=0)):
-        expected, (ids, fresh) = in_torch(tried), _find_contexts(options, tried)
+        expected, (ids, fresh, _) = in_torch(tried), _find_contexts(options, tried)
         if not (ids.cpu().equal(expected.ids.cpu()) and fresh.cpu().equal(expected.fresh.cpu())):
             return False
     return True
@@ -213,7 +255,27 @@ def _seeds_agree(like: Tensor) -> bool:
     return _seeds(keys, contexts.to(like.device)).cpu().equal(NativeKey.seeds_of_each(keys, contexts))
 
 
-def _tokens_agree(scheme: Scheme, like: Tensor, truncation: Truncation) -> bool:
+def _weights_agree(options: WatermarkOptions, like: TableBatch) -> bool:
+    """One answer is short, and one is longer than a stretch. So few different ids give many repeats."""
+    from hf_watermark.generation.mark import Mark  # It imports this module.
+
+    generator, width, device = np.random.default_rng(0), options.longest_context, like.table.device
+    mark = Mark.restored([Secret(generator.bytes(32))], options)
+    table = torch.from_numpy(generator.integers(6, size=(2, 300 + width)) ** 6).to(like.table.dtype)
+    slots, lengths = torch.arange(2, device="cpu"), torch.tensor([60 + width, 300 + width], device="cpu")
+    columns = zip((slots, slots, lengths - 1, slots * 0 - 1), like.rows, strict=True)
+    rows = TableRows(*(column.to(own.dtype) for column, own in columns))
+    batch = TableBatch(table, slots.to(like.prompt_lengths.dtype), slots, rows, 0, 0.0)
+    plan = pacing.plan_of(options, 0.1, is_greedy=False, answer_start=3, max_new_tokens=150, end_tokens=())
+    contexts = batch.last_ids(width)
+    rows = TableRows(*(column.to(device) for column in batch.rows))
+    on_device = TableBatch(table.to(device), batch.prompt_lengths.to(device), slots.to(device), rows, 0, 0.0)
+    keyed, weights = _paced_seeds(mark.keys, options, contexts.to(device), on_device, plan)
+    expected = pacing.steering_weights(mark, batch, plan, contexts)
+    return keyed.cpu().equal(mark.key.seeds(contexts)) and weights.cpu().allclose(expected)
+
+
+def _tokens_agree(scheme: Scheme, like: Tensor, truncation: Truncation, *, is_paced: bool) -> bool:
     """With so few distinct logits, no cutoff falls within a rounding error of a token."""
     generator, size = np.random.default_rng(0), like.shape[1]
     logits = torch.from_numpy(generator.normal(0, 3, (2, size)).round(1)).to(like.dtype)
@@ -223,5 +285,13 @@ def _tokens_agree(scheme: Scheme, like: Tensor, truncation: Truncation) -> bool:
     tried = truncation.with_values(by_row.split(1, dim=1)) if truncation.forbids_tokens else Truncation(0.7)
     left, noise = truncated(logits, tried).double(), seeds.noise(scheme, NativeKey.without_secret())
     expected = scheme.decode(left - left.amax(-1, keepdim=True), torch.arange(size, device="cpu"), noise)
+    if is_paced:
+        numbers = torch.tensor(
+            [[0.02, is_greedy, 0, 0, 0, 0, -1] for is_greedy in (0, 1)], dtype=torch.float64, device="cpu"
+        )
+        steering, (candidates, values) = Steering(Plan.of_columns(numbers), by_row[:, :1] * 4), pacing.likeliest(logits)
+        asked, keyed = torch.stack([expected[0], candidates[1, 0]]), KeyedNoise(NativeKey.without_secret(), seeds.keyed)
+        expected = pacing.steered(scheme, keyed, steering, asked, candidates, values)
+        seeds = seeds._replace(steering=steering)
     tokens, _ = _choose(scheme, logits.to(like.device), seeds.to(like.device), tried.to(like.device))
     return tokens.cpu().equal(expected)

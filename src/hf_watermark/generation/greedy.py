@@ -1,4 +1,4 @@
-"""How much choice a request's settings leave, and the one policy for those that leave none.
+"""How much choice a request's settings leave, and the one policy for those that leave little or none.
 
 transformers calls the processors that apply temperature, top-k, top-p and other truncation *warpers*.
 """
@@ -6,10 +6,12 @@ transformers calls the processors that apply temperature, top-k, top-p and other
 import math
 import warnings
 from collections.abc import Iterable, Mapping
+from functools import cache, lru_cache
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 import transformers
 from torch import Tensor
@@ -18,7 +20,7 @@ from transformers import EtaLogitsWarper, LogitsProcessor, TemperatureLogitsWarp
 from hf_watermark._util.validation import look_up
 from hf_watermark.formats.base import Key
 from hf_watermark.generation.mark import Mark
-from hf_watermark.settings import WatermarkOptions
+from hf_watermark.settings import RECOMMENDED_NEAR_TIES, WatermarkOptions
 
 # Each setting's warper, and the value that switches it off, in the order in which transformers applies them.
 _WARPERS: dict[str, tuple[Any, float]] = {
@@ -45,10 +47,18 @@ _OPEN_STEPS[0, 2:] = -1e4
 NEARLY_CERTAIN = 0.99
 
 
+# What a request gets. A weak one keeps every token's probability, but leaves the mark too little choice.
+Treatment = Literal["marked", "near-ties", "weak", "greedy-unmarked"]
+# Settings are compared with these temperatures, and get the first that leaves as much choice. Rounding up lets a mild
+# truncation, such as most models' default, pass.
+_TENTHS = [tenths / 10 for tenths in range(1, 21)]
+
+
 class Narrowing(NamedTuple):
     """What a request's settings do to the model's distribution.
 
     Attributes:
+        temperature: its own, or a lower one if that alone leaves as much choice as all of its settings together.
         is_greedy: whether it does not sample, or its settings make one token nearly certain even in an open step.
     """
 
@@ -62,24 +72,66 @@ class Narrowing(NamedTuple):
         do_sample = bool(settings.get("do_sample", True))
         if settings.get("temperature") == 0:
             return cls(0.0, True, do_sample)
-        return cls.of_processors(warpers_of(settings), do_sample)
+        return _narrowing_of(tuple(_numbers_in(settings).items()), do_sample)
 
     @classmethod
     def of_processors(cls, processors: Iterable[Any], do_sample: bool) -> "Narrowing":
-        """Run those of the `processors` that are warpers on the open steps, and look at what is left."""
-        temperature, logits = 1.0, _OPEN_STEPS
+        """Run those of the `processors` that are warpers on open steps and on typical ones, and see what is left."""
+        temperature, open_steps, typical = 1.0, _OPEN_STEPS, _typical_steps()
         for warper in filter(is_warper, processors):
             temperature *= getattr(warper, "temperature", 1.0)
             if not isinstance(warper, EtaLogitsWarper):
-                logits = warper(None, logits)
-        has_choice = bool((logits.softmax(-1).amax(-1) < NEARLY_CERTAIN).any())
-        return cls(temperature, not (do_sample and has_choice), do_sample)
+                open_steps, typical = warper(None, open_steps), warper(None, typical)
+        has_choice = bool((open_steps.softmax(-1).amax(-1) < NEARLY_CERTAIN).any())
+        entropy = _entropy(typical)
+        alone = next((tenth for tenth, own in _entropy_by_temperature().items() if own >= entropy), math.inf)
+        return cls(min(temperature, alone), not (do_sample and has_choice), do_sample)
 
-    def near_ties(self, options: WatermarkOptions) -> float:
-        """Return the options' ratio if the request is cold, and 0 if it is warm or they have none."""
+    def treatment(self, options: WatermarkOptions, policy: str) -> Treatment:
+        """Say what a request with these settings gets.
+
+        Raises:
+            ValueError: if it is greedy and the `policy` is "raise".
+        """
+        if self.is_greedy:
+            refuse_if(policy == "raise")
+            return "greedy-unmarked" if policy == "unmarked" else "near-ties"
         # A temperature that has been through float32 must not fall below a threshold that it equals.
-        is_cold = self.is_greedy or self.temperature < options.cold_below * (1 - 1e-6)
-        return (options.near_ties or 0.0) if is_cold else 0.0
+        if self.temperature >= options.cold_below * (1 - 1e-6):
+            return "marked"
+        return "weak" if options.near_ties is None else "near-ties"
+
+    def near_ties(self, options: WatermarkOptions, policy: str = "sample") -> float:
+        """Return the ratio with which the request is paced, or 0 if it is not."""
+        is_paced = not (self.is_greedy and policy == "raise") and self.treatment(options, policy) == "near-ties"
+        return (options.near_ties or RECOMMENDED_NEAR_TIES) if is_paced else 0.0
+
+
+@lru_cache(maxsize=1024)
+def _narrowing_of(numbers: tuple[tuple[str, Any], ...], do_sample: bool) -> Narrowing:
+    """A server meets the same few settings again and again."""
+    return Narrowing.of_processors(warpers_of(dict(numbers)), do_sample)
+
+
+@cache
+def _typical_steps() -> Tensor:
+    """Return the 100 highest logits of 64 steps, from open to nearly certain. Settings narrow them as a chat model's.
+
+    The gap after the k-th logit is exponential, with a mean of the step's steepness over k.
+    """
+    steepness, ranks = np.geomspace(1.3, 6, 64)[:, None], np.arange(1, 100)
+    evenly_spread = np.arange(1, 65)[:, None] * np.sqrt(ranks + 0.3) % 1
+    gaps = -np.log1p(-evenly_spread.clip(max=0.99)) * steepness / ranks
+    return torch.from_numpy(np.pad(-gaps.cumsum(1), ((0, 0), (1, 0))))
+
+
+@cache
+def _entropy_by_temperature() -> dict[float, float]:
+    return {temperature: _entropy(_typical_steps() / temperature) for temperature in _TENTHS}
+
+
+def _entropy(logits: Tensor) -> float:
+    return float(torch.special.entr(logits.softmax(-1)).numpy().sum(-1).mean())
 
 
 def is_warper(processor: object) -> bool:
@@ -89,26 +141,11 @@ def is_warper(processor: object) -> bool:
 
 def warpers_of(settings: Mapping[str, Any]) -> list[Any]:
     """Return the warpers of those `settings` that are switched on, in their order."""
-    numbers = {name: value for name, value in settings.items() if name in _WARPERS and isinstance(value, Real)}
-    return [warper for name, value in numbers.items() if (warper := _warper(name, value)) is not None]
+    return [warper for name, value in _numbers_in(settings).items() if (warper := _warper(name, value)) is not None]
 
 
-def setting_of(warper: object) -> str:
-    """Return the name of the setting that one of `warpers_of` applies."""
-    return next(name for name, (warper_class, _) in _WARPERS.items() if type(warper) is warper_class)
-
-
-def too_narrow(processors: Iterable[Any]) -> list[Any]:
-    """Return the warpers that must go for these `processors` to leave a choice, or none if they leave one."""
-
-    def are_greedy(some: list[Any]) -> bool:
-        return Narrowing.of_processors(some, do_sample=True).is_greedy
-
-    if not are_greedy(warpers := list(filter(is_warper, processors))):
-        return []
-    kept = [warper for warper in warpers if type(warper) is not TemperatureLogitsWarper and not are_greedy([warper])]
-    # The others may leave no choice together, and then they go too.
-    return warpers if are_greedy(kept) else [warper for warper in warpers if warper not in kept]
+def _numbers_in(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if name in _WARPERS and isinstance(value, Real)}
 
 
 def _warper(name: str, value: Any) -> Any:
@@ -123,7 +160,10 @@ def _warper(name: str, value: Any) -> Any:
 
 
 class WarperForWarmRows(LogitsProcessor):
-    """Stands in for a `warper`, and leaves alone the rows that are cold: all, or those that `is_cold` `(rows, 1)`."""
+    """Stands in for a `warper`, and leaves alone the rows that are cold: all, or those that `is_cold` `(rows, 1)`.
+
+    Pacing needs their scores as they were, so the chooser applies the warper to those itself.
+    """
 
     def __init__(self, warper: Any, is_cold: Tensor | None) -> None:
         self.warper, self._is_cold = warper, is_cold
@@ -134,7 +174,7 @@ class WarperForWarmRows(LogitsProcessor):
         return torch.where(self._is_cold.to(scores.device), scores, self.warper(input_ids, scores))
 
 
-_OUTCOMES = {"sample": "are sampled at temperature 1", "raise": "are refused", "unmarked": "get UNMARKED text"}
+_OUTCOMES = {"sample": "are paced", "raise": "are refused", "unmarked": "get UNMARKED text"}
 # transformers refuses to sample at a temperature of 0. This one is as greedy.
 _NEARLY_ZERO = 1e-6
 
@@ -142,35 +182,14 @@ _warned_of: WeakKeyDictionary[Key, set[str]] = WeakKeyDictionary()
 
 
 def outcome(policy: str) -> str:
-    """Check the `policy`, and say what it does to greedy requests where there are no near-ties."""
+    """Check the `policy`, and say what it does to greedy requests."""
     return look_up(_OUTCOMES, policy, "value of greedy")
 
 
-def near_ties(options: WatermarkOptions, policy: str, narrowing: Narrowing) -> float:
-    """Return the ratio of the near-ties to sample a request among, or 0 if they are not for this request."""
-    return 0.0 if narrowing.is_greedy and policy in ("raise", "unmarked") else narrowing.near_ties(options)
-
-
-def replacement(policy: str, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the settings to change in a greedy request that gets no near-ties; for any other request, nothing.
-
-    Raises:
-        ValueError: if the request is greedy and the policy is "raise".
-    """
-    if not Narrowing.of_settings(settings).is_greedy:
-        return {}
-    _refuse_if(policy == "raise")
-    if policy == "unmarked":
-        return {"temperature": 1.0, "top_k": 1}  # Sampling from one token gives the greedy text.
-    truncations = {name: settings.get(name) for name in SWITCHED_OFF if name != "temperature"}
-    dropped = map(setting_of, too_narrow(warpers_of(truncations)))
-    return {name: SWITCHED_OFF[name] for name in ("temperature", *dropped)}
-
-
-def _refuse_if(is_refused: bool) -> None:
+def refuse_if(is_refused: bool) -> None:
     if is_refused:
         raise ValueError(
-            "This request asks for greedy text, which cannot carry the watermark, and the setting is greedy='raise'. "
+            "This request asks for greedy text, which the watermark would change, and the setting is greedy='raise'. "
             "A request is greedy if it does not sample, or if its settings or the model's defaults leave only one "
             "token to choose. Temperature 0, top_k 1, a tiny top_p and min_p 1 all do that. Give a temperature such as "
             "0.7, and loosen top_k, top_p and min_p. In generate(), also pass do_sample=True."
@@ -182,38 +201,36 @@ def accepted_temperature(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {"temperature": _NEARLY_ZERO} if settings["do_sample"] and settings.get("temperature") == 0 else {}
 
 
-def loosened(mark: Mark, policy: str, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the settings to replace in a batch's request, so that a greedy one that is to be sampled has a choice.
-
-    Under `do_sample=False` transformers builds no warpers, so nothing need change then.
-    """
-    if not (settings["do_sample"] and policy == "sample" and mark.options.near_ties is None):
-        return {}
-    return {name: value for name, value in replacement(policy, settings).items() if value != settings.get(name)}
+def end_tokens_in(eos_token_id: Any) -> list[int]:
+    """transformers takes None, one id, a list or a tensor."""
+    return [] if eos_token_id is None else [int(token) for token in torch.as_tensor(eos_token_id, device="cpu").ravel()]
 
 
-def check_call(mark: Mark, policy: str, narrowing: Narrowing) -> bool:
+def check_call(mark: Mark, policy: str, narrowing: Narrowing, max_new_tokens: int | None = None) -> bool:
     """Apply the policy to the settings that a call asks for, and say whether it leaves the call's text unmarked.
 
     Each warning is given once for each watermark.
     """
-    if not narrowing.is_greedy or near_ties(mark.options, policy, narrowing):
-        return False
-    _refuse_if(policy == "raise")
-    if policy == "unmarked":
-        _warn_once(mark, "unmarked", "This call is greedy, so its text is UNMARKED, as greedy='unmarked' says.")
-    elif narrowing.do_sample:
-        _warn_once(mark, "sampled", f"This call is greedy, and such calls {outcome(policy)}, to carry the watermark.")
-    else:
+    options = mark.options
+    treatment = narrowing.treatment(options, policy)
+    if treatment == "greedy-unmarked":
+        _warn_once(mark, treatment, "This call is greedy, so its text is UNMARKED, as greedy='unmarked' says.")
+    elif treatment == "weak":
         _warn_once(
             mark,
-            "greedy",
-            "This call does not set do_sample=True, but a watermark always samples, and transformers has dropped "
-            "temperature, top_k and top_p. So tokens come from the whole vocabulary, and the text may be much "
-            "worse. Pass do_sample=True with your settings; Whisper heeds them only with a temperature above 0. "
-            "Or give the Watermark near_ties, which changes greedy text far less.",
+            treatment,
+            "This call's temperature, top_k and top_p together leave so little choice that its text will seldom be "
+            f"found. Use Watermark(key, near_ties={RECOMMENDED_NEAR_TIES}), which steers long answers so that they are "
+            "found, or loosen those settings.",
         )
-    return policy == "unmarked"
+    elif options.near_ties is None and narrowing.is_greedy and (max_new_tokens or math.inf) <= options.grace_tokens:
+        _warn_once(
+            mark,
+            "grace",
+            f"This call is greedy and ends within its first {options.grace_tokens} tokens, which are left as they are. "
+            "So its text is UNMARKED. Raise max_new_tokens, pass do_sample=True, or give the Watermark grace_tokens=0.",
+        )
+    return treatment == "greedy-unmarked"
 
 
 def _warn_once(mark: Mark, topic: str, message: str) -> None:

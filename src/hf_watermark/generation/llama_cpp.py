@@ -8,9 +8,8 @@ import inspect
 import math
 import secrets
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Mapping
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -18,7 +17,7 @@ import numpy as np
 import torch
 
 from hf_watermark._util import hooks
-from hf_watermark.generation import greedy, self_test
+from hf_watermark.generation import greedy, pacing, self_test
 from hf_watermark.generation.attachment import Attachment, warn_of_unsaved_attachment
 from hf_watermark.generation.chooser import Chooser
 from hf_watermark.generation.greedy import SWITCHED_OFF, Narrowing
@@ -27,6 +26,8 @@ from hf_watermark.generation.mark import Mark
 # llama.cpp's `llama_token_data`.
 _CANDIDATE = np.dtype([("id", np.intc), ("logit", np.single), ("p", np.single)])
 _RANDOM_SEED = 2**32 - 1
+# llama.cpp's top-k cuts through equal logits at random, so it gets some room.
+_LEAST_TOP_K = 2 * pacing.NUM_CANDIDATES
 # llama.cpp's names for the sampling settings, in the order in which it applies them.
 _NAMES = {"top_k": "top_k", "typical_p": "typical_p", "top_p": "top_p", "min_p": "min_p", "temperature": "temp"}
 
@@ -111,6 +112,12 @@ class LlamaAttachment(Attachment):
                 if self._previous[name] is not None:
                     attributes[name] = self._previous[name]
 
+    @cached_property
+    def _end_tokens(self) -> list[int]:
+        library = sys.modules["llama_cpp"]
+        vocabulary = library.llama_model_get_vocab(self._llama.model)
+        return [token for token in range(self._llama.n_vocab()) if library.llama_vocab_is_eog(vocabulary, token)]
+
     def _sample(self, sample: Callable[..., int], *args: Any, **options: Any) -> int:
         self._is_in_sample = True
         try:
@@ -158,16 +165,19 @@ class LlamaAttachment(Attachment):
         refuse_mirostat(arguments)
         settings = sampling_settings(arguments)
         narrowing = Narrowing.of_settings(settings)
-        if near_ties := greedy.near_ties(mark.options, self._policy, narrowing):
-            # A min-p that is safely below the ratio keeps every tie, and spares us a copy of the whole vocabulary.
-            changes = {name: SWITCHED_OFF[name] for name in _NAMES} | {"min_p": near_ties / 2}
-        elif changes := greedy.replacement(self._policy, settings):
-            warnings.warn(f"This call is greedy, and such calls {greedy.outcome(self._policy)}.", stacklevel=2)
-            if self._policy == "unmarked":
-                return build(**options)
-        chain = build(**options | {_NAMES[name]: value for name, value in changes.items()} | {"mirostat_mode": 0})
-        # A chain that `sample()` builds lasts for one token, so with a warm-up it would never mark.
-        make_chooser = partial(Chooser, mark, narrowing=narrowing, max_new_tokens=self._max_tokens)
+        if greedy.check_call(mark, self._policy, narrowing, self._max_tokens):
+            return build(**options)
+        of_pacing: dict[str, Any] = {}
+        if narrowing.near_ties(mark.options):
+            # Pacing needs the likeliest tokens as they are, so the chooser applies the settings. Top-k comes first, so
+            # the chain can still apply one that keeps those, and spare us a copy of the whole vocabulary.
+            top_k = 1 if narrowing.is_greedy else settings.get("top_k", 0)
+            options |= {theirs: SWITCHED_OFF[name] for name, theirs in _NAMES.items()}
+            options["top_k"] = max(top_k, _LEAST_TOP_K) if top_k > 0 else 0
+            of_pacing = {"warpers": greedy.warpers_of(settings), "end_tokens": self._end_tokens}
+        chain = build(**options | {"mirostat_mode": 0})
+        # A chain that `sample()` builds lasts for one token, so with a warm-up or a grace it would never mark.
+        make_chooser = partial(Chooser, mark, narrowing=narrowing, max_new_tokens=self._max_tokens, **of_pacing)
         return _MarkedChain(chain, make_chooser, self._llama, warms_up=not self._is_in_sample)
 
 

@@ -19,8 +19,9 @@ from hf_watermark._util.tensors import CACHE_BLOCK, Array
 from hf_watermark.formats import adaptive
 from hf_watermark.formats.base import FILL, Key, signed
 from hf_watermark.formats.native import GOLDEN_GAMMA, MIXERS, NativeKey
+from hf_watermark.generation import pacing
 from hf_watermark.generation.batch import Seeds
-from hf_watermark.generation.truncation import SAMPLE_STRIDE, Left, Truncation, is_on, left_in_row
+from hf_watermark.generation.truncation import NO_TRUNCATION, SAMPLE_STRIDE, Left, Truncation, is_on, left_in_row
 from hf_watermark.schemes.base import Scheme
 from hf_watermark.schemes.gumbel import GumbelMax
 from hf_watermark.schemes.inverse import InverseTransform
@@ -311,8 +312,7 @@ def choose(scheme: Scheme, key: Key, logits: Tensor, seeds: Seeds, truncation: T
     """Return the tokens `(rows,)` and the rows' largest logits `(rows,)` in float64."""
     if not logits.numel():
         return logits.new_zeros(len(logits), dtype=torch.int64), logits.new_full([len(logits)], -torch.inf).double()
-    is_numpy_type = logits.dtype in (torch.float32, torch.float64)
-    values = (logits if is_numpy_type else logits.float()).numpy(force=True)
+    values = _in_numpy_type(logits)
     if is_on(truncation.temperature, 1):
         with np.errstate(all="ignore"):
             values = values / np.asarray(_on_host(truncation.temperature), values.dtype)
@@ -330,20 +330,56 @@ def _on_host(setting: float | Tensor) -> float | Array:
     return setting.cpu().numpy() if isinstance(setting, Tensor) else setting
 
 
-def choose_among(
-    scheme: Scheme, key: Key, tokens: Array, logits: Array, seeds: Seeds, near_ties: float
-) -> tuple[int, float]:
+def choose_among(scheme: Scheme, key: Key, tokens: Array, logits: Array, seeds: Seeds) -> tuple[int, float]:
     """The same for one row that an engine has narrowed down to these `tokens` `(n,)`, with their `logits` `(n,)`."""
     if len(tokens) > _FEW or not math.isfinite(top := float(logits.max())):
         whole = np.full((1, tokens.max() + 1), -np.inf, np.float32)
         whole[0, tokens] = logits
-        chosen, tops = choose(scheme, key, torch.from_numpy(whole), seeds, Truncation(min_p=near_ties))
+        chosen, tops = choose(scheme, key, torch.from_numpy(whole), seeds, NO_TRUNCATION)
         return int(chosen), float(tops)
-    values = logits[None].astype(np.float64)
-    if near_ties:
-        values[values < top + np.log(near_ties)] = -np.inf
-    candidates = Candidates(tokens[None].astype(np.int64), values)
+    candidates = Candidates(tokens[None].astype(np.int64), logits[None].astype(np.float64))
     return int(_among(scheme, key, candidates, np.full((1, 1), top), seeds)[0]), top
+
+
+def steerable_rows(
+    logits: Tensor, ratios: Array, are_greedy: Array, asked: Array, top: Array
+) -> tuple[list[int], Tensor, Tensor]:
+    """Return the cold rows that are open and have a near-tie, and what `pacing.likeliest` gives for those.
+
+    For the greedy rows, this fills in the tokens `asked` for and the largest logits `top`.
+    """
+    values, found = _in_numpy_type(logits), {}
+    for row in np.flatnonzero(ratios).tolist():
+        best = values[row].argmax()
+        row_top = float(values[row, best])
+        if are_greedy[row]:
+            asked[row], top[row] = best, row_top
+        if (
+            math.isfinite(row_top)
+            and (tokens := _candidates(values[row], row_top, ratios[row], asked[row])) is not None
+        ):
+            found[row] = tokens
+    candidates = np.zeros((len(found), pacing.NUM_CANDIDATES), np.int64)
+    of_candidates = np.full(candidates.shape, -np.inf)
+    for number, (row, tokens) in enumerate(found.items()):
+        candidates[number, : len(tokens)], of_candidates[number, : len(tokens)] = tokens, values[row, tokens]
+    return list(found), torch.from_numpy(candidates), torch.from_numpy(of_candidates)
+
+
+def _candidates(logits: Array, top: float, near_ties: float, asked: int) -> Array | None:
+    """Return a row's likeliest tokens in order, or None if none of them can take the place of the one `asked` for."""
+    lowest = top + math.log(min(near_ties, pacing.OPEN_SHARE))
+    if not _are_few(logits, lowest):
+        lowest = left_in_row(logits, top, Truncation(top_k=pacing.NUM_CANDIDATES)).lowest
+    (tokens,) = (logits >= lowest - _ROUNDING).nonzero()
+    if len(tokens) < pacing.OPEN_TOKENS:
+        return None
+    tokens = tokens[np.argsort(-logits[tokens], kind="stable")[: pacing.NUM_CANDIDATES]]
+    return None if tokens[0] == asked and logits[tokens[1]] < top + math.log(near_ties) - _ROUNDING else tokens
+
+
+def _in_numpy_type(logits: Tensor) -> Array:
+    return (logits if logits.dtype in (torch.float32, torch.float64) else logits.float()).numpy(force=True)
 
 
 def _choose_truncated(

@@ -1,6 +1,7 @@
 """Puts a chooser at the end of a list of processors, and refuses the modes that cannot carry a mark."""
 
 import copy
+import math
 import threading
 from contextlib import suppress
 from typing import Any
@@ -14,9 +15,10 @@ from hf_watermark.generation.batch import fresh_nonce
 from hf_watermark.generation.beams import BeamChooser
 from hf_watermark.generation.callers import Decoding
 from hf_watermark.generation.chooser import Chooser, LogitsCheck, RowGroup, RowMarks, row_groups
-from hf_watermark.generation.greedy import NEARLY_CERTAIN, OPEN_GAP, Narrowing, WarperForWarmRows, is_warper, too_narrow
+from hf_watermark.generation.greedy import NEARLY_CERTAIN, OPEN_GAP, Narrowing, WarperForWarmRows, is_warper
 from hf_watermark.generation.mark import Mark, is_watermark
 from hf_watermark.generation.truncation import Truncation
+from hf_watermark.settings import RECOMMENDED_NEAR_TIES
 
 # A draft's token is reported as at most this many nats below the best, so that verification never divides by 0.
 _DRAFT_FLOOR = 10.0
@@ -63,23 +65,24 @@ def _chooser_for(marks: Mark | RowMarks, decoding: Decoding) -> Chooser:
     has_beams = (config.num_beams or 1) > 1
     samples = config.num_beams if has_beams else config.num_return_sequences or 1
     groups = row_groups(marks, num_rows, samples)
-    _refuse_unmarkable(config, groups)
     narrowing = Narrowing.of_processors(decoding.processors, bool(config.do_sample))
+    _refuse_unmarkable(config, groups, narrowing)
     policy = getattr(decoding.processors, POLICY, None) or choice_log.greedy_policy()
-    is_unmarked = False
+    max_new_tokens, is_unmarked = None if config.max_length is None else config.max_length - start, False
     for group in groups:
-        is_unmarked = greedy.check_call(group.mark, policy, narrowing)
+        is_unmarked = greedy.check_call(group.mark, policy, narrowing, max_new_tokens)
     marked = [] if is_unmarked else groups
-    cold = [group for group in marked if has_beams or narrowing.near_ties(group.mark.options)]
-    _leave_a_choice(decoding.processors, marked if narrowing.is_greedy else [], cold, num_rows)
     for log in choice_log.open_logs():
         log.note_config(config)
 
     options: dict[str, Any] = {"nonce": fresh_nonce(decoding.model), "leaves_unmarked": is_unmarked}
-    options["max_new_tokens"] = None if config.max_length is None else config.max_length - start
+    options |= {"max_new_tokens": max_new_tokens, "end_tokens": greedy.end_tokens_in(config.eos_token_id)}
     gives_scores = config.output_scores and config.return_dict_in_generate
     if has_beams:
-        chooser = BeamChooser(marks, start, decoding.padding, config, **options)
+        # Beams keep the likeliest texts at any temperature, and so are cold.
+        options["narrowing"] = narrowing._replace(temperature=-math.inf, is_greedy=not config.do_sample)
+        warpers = _keep_warpers_off(decoding.processors, marked, num_rows)
+        chooser = BeamChooser(marks, start, decoding.padding, config, warpers=warpers, **options)
     else:
         # Not only where the ids are: a sharded model's logits may come from another device.
         if gpu.may_be_used():
@@ -88,7 +91,9 @@ def _chooser_for(marks: Mark | RowMarks, decoding: Decoding) -> Chooser:
         num_marked = sum(num_rows if isinstance(group.rows, slice) else len(group.rows) for group in marked)
         if decoding.is_plain_sampling and num_marked == num_rows and not (gives_scores or config.is_assistant):
             options["truncation"] = _take_over_warpers(decoding.processors)
-        chooser = Chooser(marks, start, decoding.padding, samples, narrowing=narrowing, **options)
+        paced = [group for group in marked if narrowing.near_ties(group.mark.options)]
+        warpers = _keep_warpers_off(decoding.processors, paced, num_rows)
+        chooser = Chooser(marks, start, decoding.padding, samples, narrowing=narrowing, warpers=warpers, **options)
     if marked and policy != "unmarked":
         watch_own_processors(decoding, chooser, marked, has_beams=has_beams)
     _place(chooser, decoding.processors)
@@ -97,20 +102,18 @@ def _chooser_for(marks: Mark | RowMarks, decoding: Decoding) -> Chooser:
     return chooser
 
 
-def _leave_a_choice(
-    processors: LogitsProcessorList, greedy_groups: list[RowGroup], cold_groups: list[RowGroup], num_rows: int
-) -> None:
-    """Keep all warpers off the cold rows, and those that leave no choice off the greedy ones.
-
-    The list is being run, so nothing moves.
-    """
-    narrow = too_narrow(processors) if greedy_groups else []
+def _keep_warpers_off(processors: LogitsProcessorList, paced: list[RowGroup], num_rows: int) -> list[Any]:
+    """Keep the list's warpers off the `paced` rows, and return them. The list is being run, so nothing moves."""
+    if not paced:
+        return []
+    is_paced = torch.zeros(num_rows, 1, dtype=torch.bool, device="cpu")
+    for group in paced:
+        is_paced[group.rows] = True
+    warpers = list(filter(is_warper, processors))
     for index, entry in enumerate(processors):
-        if is_warper(entry) and (spared := greedy_groups if entry in narrow else cold_groups):
-            is_spared = torch.zeros(num_rows, 1, dtype=torch.bool, device="cpu")
-            for group in spared:
-                is_spared[group.rows] = True
-            processors[index] = WarperForWarmRows(entry, None if is_spared.all() else is_spared)
+        if is_warper(entry):
+            processors[index] = WarperForWarmRows(entry, None if is_paced.all() else is_paced)
+    return warpers
 
 
 def _take_over_warpers(processors: LogitsProcessorList) -> Truncation:
@@ -137,13 +140,13 @@ def _place(chooser: Chooser, processors: LogitsProcessorList, index: int | None 
     vars(processors)["watermark_chooser"] = chooser
 
 
-def _refuse_unmarkable(config: Any, groups: list[RowGroup]) -> None:
+def _refuse_unmarkable(config: Any, groups: list[RowGroup], narrowing: Narrowing) -> None:
     has_beams = (config.num_beams or 1) > 1
-    if has_beams and any(group.mark.options.near_ties is None for group in groups):
+    if has_beams and narrowing.do_sample and any(group.mark.options.near_ties is None for group in groups):
         raise ValueError(
-            "Beam search keeps the likeliest text instead of sampling one, so this watermark cannot mark it. Pass "
-            "num_beams=1 and do_sample=True (the model's config may set beams), and num_return_sequences for several "
-            "texts. Or use Watermark(key, near_ties=0.3), which marks beams but changes what the model writes."
+            "Beam search keeps the likeliest of its samples, so this watermark cannot mark it and leave each token its "
+            "probability. Pass num_beams=1 (the model's config may set beams), and num_return_sequences for several "
+            f"texts. Or use Watermark(key, near_ties={RECOMMENDED_NEAR_TIES}), which changes what the model writes."
         )
     if has_beams and ((config.num_beam_groups or 1) > 1 or config.constraints or config.force_words_ids):
         raise ValueError("Only plain beam search can carry the watermark. Leave out beam groups and forced words.")
@@ -274,8 +277,8 @@ class _Watch(LogitsProcessor):
         if any((is_suspect & self._greedy_rows(ids[:, :length], scores)).any() for length in lengths):
             raise ValueError(
                 "A logits processor of this call keeps only the best token, so its text is greedy and UNMARKED, and is "
-                "withheld. Leave that processor out, or let it leave a choice. To mark nearly greedy text, give the "
-                "Watermark near_ties. To allow unmarked greedy text, use attach(model, greedy='unmarked')."
+                "withheld. Leave that processor out, or let it leave a choice. To mark nearly greedy text, pass "
+                "do_sample=False in its place. To allow unmarked greedy text, use attach(model, greedy='unmarked')."
             )
 
     def _greedy_rows(self, ids: Tensor, like: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ def mark_like(mark: Mark) -> Mark:
     secret = Secret(bytes(range(len(mark.key.reveal()))))
     width = mark.options.longest_context
     return Mark.restored(
-        [secret], replace(mark.options, context_width=width, warmup_tokens=0, variety=0.0, near_ties=None)
+        [secret], replace(mark.options, context_width=width, warmup_tokens=0, variety=0.0, cold_below=0.0)
     )
 
 

@@ -1,11 +1,13 @@
 """The one marking step: `find_contexts`, and then `choose_tokens`. Every way of generating calls these two.
 
 Each uses the kernels where the format and the scheme offer them, and else torch or the tuned code for the CPU.
+A batch with cold rows has a `Plan`, and those rows are then steered as `pacing.py` says.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from math import isfinite
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -13,38 +15,74 @@ from torch import Tensor
 
 from hf_watermark._util.tensors import Array, to_device, with_float64
 from hf_watermark.formats import FORMATS, adaptive
-from hf_watermark.formats.base import FILL
-from hf_watermark.generation import gpu, numpy_step
+from hf_watermark.formats.base import FILL, Key
+from hf_watermark.generation import gpu, numpy_step, pacing
 from hf_watermark.generation.batch import (
     Batch,
+    Plan,
     Seeds,
+    Steering,
     TableBatch,
     TableRows,
     adapted_lengths,
     fresh_seeds,
-    key_draws,
     random_contexts,
+    step_draws,
 )
 from hf_watermark.generation.mark import Mark
 from hf_watermark.generation.truncation import NO_TRUNCATION, Truncation, is_on, truncated
 from hf_watermark.schemes import SCHEMES
+from hf_watermark.schemes.base import KeyedNoise, Scheme
 from hf_watermark.settings import LONGEST_ADAPTIVE, WatermarkOptions
 
 
 class Contexts(NamedTuple):
-    """The context `ids` `(rows, width)` of each row, to be hashed under the `mark`. The rest is as in `Seeds`."""
+    """The context `ids` `(rows, width)` of each row of the `batch`, to be hashed under the `mark`.
+
+    The rest is as in `Seeds`.
+    """
 
     mark: Mark
     ids: Tensor
     fresh: Tensor | None = None
     variety: float | Tensor = 0.0
+    batch: Batch | None = None
+
+    @property
+    def plan(self) -> Plan | None:
+        return None if self.batch is None else self.batch.plan
 
     def hashed(self) -> Seeds:
+        """Return all that the second half of the step needs of the key."""
+        if self.plan is None:
+            return self.seeds()
+        if (by_kernel := self.paced_by_kernel(self.mark.keys)) is not None:
+            return by_kernel
+        return self.seeds()._replace(steering=self.steering())
+
+    def seeds(self) -> Seeds:
+        """The same without the steering, which costs more."""
         keyed = self.mark.seeds(self.ids)
         if keyed.shape[1] > 1:
-            draws = torch.rand(len(keyed), device="cpu") if self.fresh is None else key_draws(self.fresh)
+            draws = torch.rand(len(keyed), device="cpu") if self.fresh is None else step_draws(self.fresh)
             keyed = self.mark.key.pick_seeds(keyed, draws.to(keyed.device))
         return self.with_keyed(keyed)
+
+    def steering(self) -> Steering:
+        if self.batch is None or (plan := self.batch.plan) is None:
+            raise RuntimeError("Warm rows are never steered.")
+        return Steering(plan, pacing.steering_weights(self.mark, self.batch, plan, self.ids))
+
+    def paced_by_kernel(self, keys: Sequence[Key] | Tensor) -> Seeds | None:
+        """Hash a batch with cold rows under these `keys`, or their schedules, if the kernels can."""
+        mark, batch, plan = self.mark, self.batch, self.plan
+        if plan is None or not isinstance(batch, TableBatch):
+            return None
+        if mark.scheme.kernel is None or not gpu.supports(mark.key, self.ids.device):
+            return None
+        if (by_kernel := gpu.paced_seeds(keys, mark.options, self.ids, batch, plan)) is None:
+            return None
+        return self.with_keyed(by_kernel[0])._replace(steering=Steering(plan.to(self.ids.device), by_kernel[1]))
 
     def with_keyed(self, keyed: Tensor) -> Seeds:
         return Seeds(keyed, self.fresh if is_on(self.variety, 0) else None, self.variety)
@@ -70,24 +108,86 @@ class Choice(NamedTuple):
 def find_contexts(mark: Mark, batch: Batch) -> Contexts:
     """Return each row's context: its last ids, or random ones in the warm-up and where they have occurred before.
 
-    The same noise twice in one text would bias its tokens, and could make it loop for ever. A greedy row gets no
-    variety, and its random ids are a function of its text. An adaptive context is cut from the last four ids, so it
-    is replaced in the same steps as one of width 4.
+    The same noise twice in one text would bias its tokens, and could make it loop for ever. An adaptive context is
+    cut from the last four ids, so it is replaced in the same steps as one of width 4.
     """
     in_torch = partial(_find_contexts_in_torch, mark)
     if (by_kernel := gpu.find_contexts(mark.key, mark.options, batch, in_torch)) is None:
         return in_torch(batch)
-    return Contexts(mark, *by_kernel, _variety_of(batch))
+    ids, fresh, table = by_kernel
+    return Contexts(mark, ids, fresh, _variety_of(batch), table)
 
 
 def choose_tokens(
-    options: WatermarkOptions, logits: Tensor, contexts: Contexts | Seeds, truncation: Truncation = NO_TRUNCATION
+    options: WatermarkOptions,
+    logits: Tensor,
+    contexts: Contexts | Seeds,
+    truncation: Truncation = NO_TRUNCATION,
+    narrowed: Tensor | None = None,
 ) -> Choice:
     """Choose a token for each row of `logits` `(rows, vocabulary)`, among those that the `truncation` leaves.
+
+    In a cold row that is the token asked for, which pacing may replace with a near-tie among the `logits`. Where a
+    request has settings that no `Truncation` can hold, it samples from `narrowed`: the logits after those.
 
     Continuous batching hashes its contexts on the host, before the logits exist, and so passes their `Seeds`.
     """
     scheme, key = SCHEMES[options.scheme], FORMATS[options.format].without_secret()
+    if (plan := contexts.plan) is None:
+        return _sample(scheme, key, logits if narrowed is None else narrowed, contexts, truncation)
+    if not gpu.can_choose(scheme, key, logits) and (on_host := with_float64(logits)).is_cpu:
+        tokens, top = _pace_on_cpu(scheme, key, on_host, contexts, plan, truncation, narrowed)
+        return Choice(tokens if logits.is_cpu else tokens.to(logits.device), top)
+
+    seeds = _hashed(contexts, logits.device)
+    sample = partial(_sample, scheme, key, contexts=seeds._replace(steering=None), truncation=truncation)
+    asked = None if narrowed is None else sample(narrowed).tokens
+    if gpu.can_choose(scheme, key, logits) and (by_kernel := gpu.choose(scheme, logits, seeds, truncation, asked)):
+        return Choice(*by_kernel)
+
+    # No shape depends on data here, so an accelerator is not stalled.
+    steering, (candidates, values) = _steering_of(seeds), pacing.likeliest(logits.detach())
+    if (is_greedy := steering.plan.is_greedy) is True:
+        asked = candidates[:, 0]
+    elif asked is None:
+        asked = sample(logits).tokens
+    if isinstance(is_greedy, Tensor):
+        asked = asked.where(is_greedy[:, 0] == 0, candidates[:, 0])
+    tokens = pacing.steered(scheme, KeyedNoise(key, seeds.keyed), steering, asked, candidates, values)
+    return Choice(tokens, values[:, 0])
+
+
+def _steering_of(contexts: Contexts | Seeds) -> Steering:
+    return contexts.steering() if isinstance(contexts, Contexts) else cast("Steering", contexts.steering)
+
+
+def _pace_on_cpu(
+    scheme: Scheme,
+    key: Key,
+    logits: Tensor,
+    contexts: Contexts | Seeds,
+    plan: Plan,
+    truncation: Truncation,
+    narrowed: Tensor | None,
+) -> Choice:
+    """Most steps have no near-tie or are not open, and then their answer's evidence is never worked out."""
+    seeds = (contexts.seeds() if isinstance(contexts, Contexts) else contexts).to(logits.device)
+    ratios, are_greedy = (np.broadcast_to(np.ravel(setting), len(logits)) for setting in plan.settings[:2])
+    tokens, top = np.empty(len(logits), np.int64), np.empty(len(logits))
+    if sampled := np.flatnonzero(are_greedy == 0).tolist():
+        rows, source = slice(None) if len(sampled) == len(logits) else sampled, logits if narrowed is None else narrowed
+        of_sampled = source[rows].cpu(), seeds.of_rows(sampled), truncation.of_rows(sampled)
+        tokens[rows], top[rows] = (part.numpy() for part in numpy_step.choose(scheme, key, *of_sampled))
+    steerable, candidates, values = numpy_step.steerable_rows(logits, ratios, are_greedy, tokens, top)
+    if steerable:
+        noise, steering = KeyedNoise(key, seeds.keyed[steerable]), _steering_of(contexts).of_rows(steerable)
+        tokens[steerable] = pacing.steered(
+            scheme, noise, steering, torch.from_numpy(tokens[steerable]), candidates, values
+        ).numpy()
+    return Choice(torch.from_numpy(tokens), torch.from_numpy(top))
+
+
+def _sample(scheme: Scheme, key: Key, logits: Tensor, contexts: Contexts | Seeds, truncation: Truncation) -> Choice:
     device = logits.device
     if gpu.can_choose(scheme, key, logits):
         contexts = _hashed(contexts, device)
@@ -112,16 +212,32 @@ def choose_tokens(
     return Choice(scheme.decode(shifted, torch.arange(logits.shape[1], device=device), noise), top_to_check[:, 0])
 
 
-def choose_among(mark: Mark, tokens: Array, logits: Array, contexts: Contexts, near_ties: float) -> int:
+def choose_among(mark: Mark, tokens: Array, logits: Array, contexts: Contexts, narrowed: Array | None = None) -> int:
     """`choose_tokens` for one row on the CPU, of which an engine gives only the `tokens` `(n,)` that are left.
 
     Raises:
         ValueError: if their `logits` `(n,)` give no distribution.
     """
-    token, top = numpy_step.choose_among(mark.scheme, mark.key, tokens, logits, contexts.hashed(), near_ties)
+    plan, seeds = contexts.plan, contexts.seeds()
+    if plan is not None and plan.is_greedy:
+        token, top = int(tokens[logits == logits.max()].min(initial=tokens.max())), float(logits.max())
+    else:
+        token, top = numpy_step.choose_among(
+            mark.scheme, mark.key, tokens, logits if narrowed is None else narrowed, seeds
+        )
     if not isfinite(top):
         check_maxima(np.array([top]))
-    return token
+    if plan is None:
+        return token
+    in_order = np.lexsort((tokens, -logits))[: pacing.NUM_CANDIDATES]
+    candidates, values = (
+        torch.from_numpy(tokens[None, in_order]).long(),
+        torch.from_numpy(logits[None, in_order]).double(),
+    )
+    if not (pacing.is_open(values) and pacing.is_near_tie(values, plan.near_ties)[0, 1]):
+        return token
+    noise, asked = KeyedNoise(mark.key, seeds.keyed), candidates.new_tensor([token])
+    return int(pacing.steered(mark.scheme, noise, contexts.steering(), asked, candidates, values))
 
 
 def _hashed(contexts: Contexts | Seeds, device: torch.device) -> Seeds:
@@ -130,7 +246,7 @@ def _hashed(contexts: Contexts | Seeds, device: torch.device) -> Seeds:
 
 def _find_contexts_in_torch(mark: Mark, batch: Batch) -> Contexts:
     width, history = mark.options.longest_context, batch.history()
-    fresh = fresh_seeds(batch, history)
+    fresh = fresh_seeds(batch)
     if not mark.key.context_includes_prompt:
         history = _answers_of(history, batch.answer_lengths)
     ids = last_ids(history, width)
@@ -144,13 +260,14 @@ def _find_contexts_in_torch(mark: Mark, batch: Batch) -> Contexts:
     if is_fresh is not False:
         random_ids = random_contexts(fresh, width).to(ids.device)
         ids = random_ids if is_fresh is True else torch.where(is_fresh, random_ids, ids)
-    return Contexts(mark, ids, fresh, _variety_of(batch))
+    return Contexts(mark, ids, fresh, _variety_of(batch), batch)
 
 
 def _variety_of(batch: Batch) -> float | Tensor:
-    if isinstance(is_greedy := batch.is_greedy, Tensor):
-        return is_greedy.logical_not().double() * batch.variety
-    return 0.0 if is_greedy else batch.variety
+    if batch.plan is None:
+        return batch.variety
+    least = batch.plan.variety
+    return least.clamp_min(batch.variety) if isinstance(least, Tensor) else max(least, float(batch.variety))
 
 
 def last_ids(history: Tensor, width: int) -> Tensor:
@@ -224,21 +341,25 @@ def check_device(mark: Mark, device: torch.device) -> None:
     table[1] = 7
     of_slots = table, [1, 1, length], [11, 22, 33]
     of_rows = [0, 0, 1, 2], [5, 6, 7, 8], [length - 2] + [length - 1] * 3, [0, 1, 0, 0]
-    logits = torch.from_numpy(generator.normal(0, 1, (4, 1000))).float()
-    # With near-ties, the request that repeats itself is greedy.
-    greedy_slots = torch.tensor([0, options.near_ties is not None, 0], dtype=torch.int32, device="cpu")
-    truncation = Truncation(0.7, 200, 0.9, greedy_slots[of_rows[0], None].double() * (options.near_ties or 0.0))
+    logits, truncation = torch.from_numpy(generator.normal(0, 1, (4, 1000))).float(), Truncation(0.7, 200, 0.9)
+    # In the second round, the request with the draft is greedy.
+    greedy = Plan(0.1, True, 1, 0, length, 0.0, torch.zeros(1, 1, device="cpu"))
+    numbers = [pacing.plan_as_numbers(greedy if slot == 0 else None) for slot in of_rows[0]]
 
-    def batch_on(device: torch.device) -> TableBatch:
+    def batch_on(device: torch.device, *, is_paced: bool) -> TableBatch:
         table, prompt_lengths, nonces, *rows = (torch.as_tensor(part, device=device) for part in (*of_slots, *of_rows))
-        settings = warmup, options.effective_variety, greedy_slots.to(device)
-        return TableBatch(table, prompt_lengths, nonces, TableRows(*rows), *settings)
+        plan = Plan.of_columns(torch.tensor(numbers, dtype=torch.float64, device=device)) if is_paced else None
+        return TableBatch(table, prompt_lengths, nonces, TableRows(*rows), warmup, options.effective_variety, plan)
 
-    seeds = _find_contexts_in_torch(mark, batch_on(logits.device)).hashed()
-    expected, _ = numpy_step.choose(mark.scheme, mark.key, logits, seeds, truncation)
-    choice = choose_tokens(options, logits.to(device), find_contexts(mark, batch_on(device)), truncation.to(device))
-    if not choice.tokens.cpu().equal(expected):
-        raise RuntimeError(f"The watermark picks other tokens on {device} than on the CPU. Try {gpu.SWITCH}=0.")
+    for is_paced in (False, True):
+        in_torch = _find_contexts_in_torch(mark, batch_on(logits.device, is_paced=is_paced))
+        if in_torch.plan is None:
+            expected, _ = numpy_step.choose(mark.scheme, mark.key, logits, in_torch.hashed(), truncation)
+        else:
+            expected, _ = _pace_on_cpu(mark.scheme, mark.key, logits, in_torch, in_torch.plan, truncation, None)
+        contexts = find_contexts(mark, batch_on(device, is_paced=is_paced))
+        if not choose_tokens(options, logits.to(device), contexts, truncation).tokens.cpu().equal(expected):
+            raise RuntimeError(f"The watermark picks other tokens on {device} than on the CPU. Try {gpu.SWITCH}=0.")
 
 
 class SlotKeys:
@@ -257,12 +378,14 @@ class SlotKeys:
 
     def hashed(self, contexts: Contexts, slots: Tensor) -> Seeds:
         """Hash each row's context under the key of its slot, which `slots` `(rows,)` gives."""
-        keyed = None
         if gpu.supports(self._mark.key, contexts.ids.device):
-            keyed = gpu.seeds_under(self._current_schedules(contexts.ids)[slots.long()], contexts.ids)
-        if keyed is None:
-            return contexts._replace(mark=self._mark.with_keys(self._keys[slots.cpu().numpy()])).hashed()
-        return contexts.with_keyed(keyed)
+            schedules = self._current_schedules(contexts.ids)[slots.long()]
+            if contexts.plan is not None:
+                if (seeds := contexts.paced_by_kernel(schedules)) is not None:
+                    return seeds
+            elif (keyed := gpu.seeds_under(schedules, contexts.ids)) is not None:
+                return contexts.with_keyed(keyed)
+        return contexts._replace(mark=self._mark.with_keys(self._keys[slots.cpu().numpy()])).hashed()
 
     def _current_schedules(self, like: Tensor) -> Tensor:
         if self._schedules is None:

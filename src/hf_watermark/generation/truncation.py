@@ -33,7 +33,6 @@ class Truncation(NamedTuple):
     """Each setting is one number for all rows, or `(rows, 1)` in float64. The defaults leave every token.
 
     Attributes:
-        min_p: near-ties are this setting alone.
         is_min_p_first: whether top-p is measured within what min-p has left, as in vLLM.
     """
 
@@ -75,6 +74,9 @@ class Truncation(NamedTuple):
 
     def to(self, device: torch.device) -> "Truncation":
         return self.with_values([value.to(device) if isinstance(value, Tensor) else value for value in self.values])
+
+    def of_rows(self, rows: list[int]) -> "Truncation":
+        return self.with_values([value[rows] if isinstance(value, Tensor) else value for value in self.values])
 
     def of_each_row(self, num_rows: int) -> Iterator["Truncation"]:
         columns = (value[:, 0].tolist() if isinstance(value, Tensor) else [value] * num_rows for value in self.values)

@@ -105,9 +105,12 @@ class Scheme(ABC):
     def pivot(self, tokens: Tensor, noise: Noise) -> Tensor:
         """Return the pivots of the tokens that were written."""
 
-    def null_tail(self, pivots: Tensor) -> Tensor:
-        """Return the chance that an unmarked token's pivot points to the mark as much. Only beam search needs it."""
-        raise NotImplementedError(f"The {self.name} scheme cannot mark beam search.")
+    def evidence(self, pivots: Tensor) -> Tensor:
+        """Return what pacing is to count of each pivot: a score of about the shape that the default detector's have.
+
+        In unmarked text its mean is 0, and its variance about 1.
+        """
+        raise NotImplementedError(f"The {self.name} scheme cannot pace cold requests.")
 
     def informed_pivots(self, tokens: Tensor, estimated: Tensor, noise: Noise) -> Tensor:
         """Return pivots `(..., terms, candidates)` for a token and its alternatives `(..., 1 + alternatives, 1)`.

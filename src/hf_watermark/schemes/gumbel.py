@@ -12,6 +12,10 @@ from hf_watermark.schemes.base import Noise, Scheme, VariedTokenUniforms
 from hf_watermark.stats import tails
 from hf_watermark.stats.rule import INVERSE_FLOOR, ModelError, Optimal, PivotDistribution, Rule
 
+# The fitted scores level off where −log(1 − r) reaches this. Without the mark, it has this mean after the cap.
+MOST_EVIDENCE = 6.0
+MEAN_EVIDENCE = 1 - math.exp(-MOST_EVIDENCE)
+
 
 class GumbelDistribution(PivotDistribution):
     """Given that a token of probability c was chosen, its pivot is U^c."""
@@ -98,5 +102,6 @@ class GumbelMax(Scheme):
     def pivot(self, tokens: Tensor, noise: Noise) -> Tensor:
         return noise.token_uniforms(tokens)
 
-    def null_tail(self, pivots: Tensor) -> Tensor:
-        return 1 - pivots
+    def evidence(self, pivots: Tensor) -> Tensor:
+        """Aaronson's score up to a cap, less its mean."""
+        return pivots.neg().log1p_().neg_().clamp_max_(MOST_EVIDENCE).sub_(MEAN_EVIDENCE)

@@ -10,6 +10,9 @@ from hf_watermark._util.tensors import Array
 from hf_watermark.schemes.base import Noise, Scheme, VariedStepUniform
 from hf_watermark.stats.rule import INVERSE_FLOOR, ModelError, Optimal, PivotDistribution, Rule
 
+# The standard deviation of a uniform number's square.
+EVIDENCE_SPREAD = (4 / 45) ** 0.5
+
 
 class InverseDistribution(PivotDistribution):
     """For a large vocabulary the pivot is triangular on (0, c).
@@ -76,8 +79,9 @@ class InverseTransform(Scheme):
     def pivot(self, tokens: Tensor, noise: Noise) -> Tensor:
         return noise.token_uniforms(tokens).sub_(noise.step_uniform()).abs_()
 
-    def null_tail(self, pivots: Tensor) -> Tensor:
-        return pivots * (2 - pivots)
+    def evidence(self, pivots: Tensor) -> Tensor:
+        """−q², standardised, where q is the chance that an unmarked token's pivot is as small."""
+        return (1 / 3 - (pivots * (2 - pivots)).square_()).div_(EVIDENCE_SPREAD)
 
     def informed_pivots(self, tokens: Tensor, estimated: Tensor, noise: Noise) -> Tensor:
         # A token's uniform only hints at where it lies in the running sum of probabilities. The uniforms of its

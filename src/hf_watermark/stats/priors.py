@@ -61,7 +61,7 @@ def fitted_classes(scheme: str) -> FittedClasses:
 
 @cache
 def classes_among_near_ties(scheme: str) -> FittedClasses:
-    """The same classes, with the certainties that their tokens have in text that was sampled among near-ties."""
+    """The same classes, with the certainties that their tokens have in text that was sampled with a min-p of 0.3."""
     return replace(fitted_classes(scheme), counts=np.array(_fitted()["near_ties"][scheme]))
 
 

@@ -106,8 +106,9 @@ def one_in(alpha: float) -> str:
 
 
 def sampling(settings: dict[str, object]) -> str:
-    names = ("temperature", "top_k", "top_p", "near_ties", "cold_below")
-    return ", ".join(f"{name} {settings[name]}" for name in names if settings.get(name))
+    names = ("temperature", "top_k", "top_p", "near_ties", "cold_below", "grace_tokens")
+    shown = (name for name in names if settings.get(name) or (name != "top_k" and settings.get(name) == 0))
+    return ", ".join(f"{name} {settings[name]}" for name in shown)
 
 
 def whose(finding: Mapping[str, Any]) -> str:

@@ -11,35 +11,39 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from hf_watermark.generation.batch import TableBatch, TableRows
-from hf_watermark.generation.kernels import aes, contexts, gumbel, inverse
+from hf_watermark.generation.batch import Plan, TableBatch, TableRows
+from hf_watermark.generation.kernels import aes, contexts, gumbel, inverse, pacing
 from hf_watermark.generation.truncation import Truncation
 from tests.generation.kernels.launches import recorded
 
 TYPES = {torch.float16: "fp16", torch.bfloat16: "bf16", torch.float32: "fp32", torch.float64: "fp64"}
 TYPES |= {torch.uint8: "u8", torch.int32: "i32", torch.int64: "i64"}
-# The type of the ids, the padding, whether a row is greedy, and whether contexts are adaptive.
+# The type of the ids, the padding, and whether contexts are adaptive.
 CONTEXTS = [
-    (torch.int64, torch.zeros(2, 5, dtype=torch.bool), False, False),
-    (torch.int64, torch.zeros(2, 5, dtype=torch.bool), False, True),
-    (torch.int32, None, True, False),
-    (torch.int32, None, True, True),
+    (torch.int64, torch.zeros(2, 5, dtype=torch.bool), False),
+    (torch.int64, torch.zeros(2, 5, dtype=torch.bool), True),
+    (torch.int32, None, False),
+    (torch.int32, None, True),
 ]
 
 
 def launches(dtype):
     ids, logits = torch.zeros(2, 9, dtype=torch.int64), torch.zeros(2, 151_936, dtype=dtype)
+    schedules, plan = torch.zeros(1, 60, dtype=torch.int32), Plan.of_columns(ids.double())
     with recorded(runs=False) as made:
-        for dtype_of_ids, padding, is_greedy, is_adaptive in CONTEXTS:
+        for dtype_of_ids, padding, is_adaptive in CONTEXTS:
             column = ids[:, 0].to(dtype_of_ids)
-            rows, greedy_slots = TableRows(*[column] * 4), column if is_greedy else None
-            batch = TableBatch(ids.to(dtype_of_ids), column, ids[:, 0], rows, 4, 0.0, greedy_slots)
+            batch = TableBatch(ids.to(dtype_of_ids), column, ids[:, 0], TableRows(*[column] * 4), 4, 0.0)
             windows, _ = contexts.of_table(batch, padding, 4, is_adaptive=is_adaptive)
-        seeds = aes.seeds(torch.zeros(1, 60, dtype=torch.int32), windows[:, None])
+            formulas = {"is_adaptive": is_adaptive, "is_inverse": padding is None}
+            _, weights = pacing.seeds_and_weights(schedules, windows, batch, plan, **formulas)
+        seeds = aes.seeds(schedules, windows[:, None])
         for scheme in (gumbel, inverse):
             settings = Truncation(*[column := seeds[:, 0, :1].double()] * 4)
-            scheme.decode(logits, seeds, seeds, column, settings, forbids_tokens=True)
-        gumbel.decode(logits, seeds, seeds, column, settings, forbids_tokens=False)
+            tokens, top, tops = scheme.decode(logits, seeds, seeds, column, settings, forbids_tokens=True)
+            pacing.steer(logits, tops, seeds, plan, weights, tokens, top, is_inverse=scheme is inverse)
+        tokens, top, tops = gumbel.decode(logits, seeds, seeds, column, settings, forbids_tokens=False)
+        pacing.steer(logits, tops, seeds, plan, weights, tokens, top, is_inverse=False)
     return made
 
 

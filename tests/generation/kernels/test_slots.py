@@ -1,10 +1,10 @@
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from hf_watermark import Watermark
-from hf_watermark.generation import gpu
+from hf_watermark.generation import gpu, pacing
 from hf_watermark.generation.batch import PaddedBatch, TableBatch, TableRows
 from hf_watermark.generation.kernels import contexts as kernel
 from hf_watermark.generation.mark import mark_of
@@ -13,6 +13,7 @@ from hf_watermark.generation.truncation import Truncation
 from tests.format_reference import adaptive_block
 from tests.generation.kernels import launches
 from tests.helpers import KEY
+from tests.pacing_reference import STEPS, Step
 
 # A request: its text, the length of its prompt, and how many of its last tokens are drafts.
 REQUEST = st.tuples(st.lists(st.integers(0, 2), min_size=1, max_size=14), st.integers(1, 6), st.integers(0, 3))
@@ -87,29 +88,10 @@ def test_an_adaptive_context_follows_the_specification_in_a_table_and_in_a_padde
         assert in_kernel(mark, padded)[0].tolist() == [context]
 
 
-@settings(max_examples=8)
-@given(st.lists(REQUEST, min_size=2, max_size=3), st.integers(1, 3))
-def test_a_greedy_requests_contexts_are_those_of_generate_and_the_others_stay(device, requests, width):
-    (tensors, texts), mark = batch_of(requests), mark_of(Watermark(KEY, "gumbel", width))
-    greedy_slots = (torch.arange(len(requests)) % 2).int()
-    by_kernel = find_contexts(mark, table_batch(mark, tensors, device)._replace(greedy_slots=greedy_slots.to(device)))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv(gpu.SWITCH, "0")
-        in_torch = find_contexts(mark, table_batch(mark, tensors)._replace(greedy_slots=greedy_slots))
-        warm = find_contexts(mark, table_batch(mark, tensors))
-        for row, (slot, (text, prompt)) in enumerate(zip(tensors[3], texts, strict=True)):
-            noise = torch.tensor([[row]])
-            alone = PaddedBatch(torch.tensor([text]), len(text) - prompt, width, 0.04, noise, is_greedy=True)
-            expected = (find_contexts(mark, alone).ids[0], 0) if slot % 2 else (warm.ids[row], 0.04)
-            for found in (by_kernel, in_torch):
-                assert (found.ids[row].tolist(), found.variety[row].item()) == (expected[0].tolist(), expected[1])
-
-
 @pytest.mark.parametrize(("scheme", "most_launches"), [("gumbel", 4), ("inverse", 10)])
 def test_the_step_checks_itself_and_keeps_to_its_launches(device, scheme, most_launches, monkeypatch):
     mark, (tensors, _) = mark_of(Watermark(KEY, scheme)), batch_of([([1, 2, 0, 1], 1, 1), ([2], 1, 0)])
     check_device(mark, device)
-    check_device(mark_of(Watermark(KEY, scheme, near_ties=0.3)), device)
     check_device(mark_of(Watermark(KEY, scheme, "adaptive")), device)
     batch = table_batch(mark, tensors, device)
     logits = torch.randn(3, 50, device=device)
@@ -162,3 +144,36 @@ def test_each_slot_has_its_own_key_also_after_it_is_used_again(device, kernels, 
         rows = zip(slots.tolist(), contexts.ids.cpu(), strict=True)
         expected = torch.stack([marks[owners[slot]].key.seeds(ids) for slot, ids in rows])
         assert keys.hashed(contexts, slots).keyed.cpu().equal(expected)
+
+
+@settings(max_examples=20, phases=[Phase.generate])
+@given(**STEPS)
+def test_pacing_gives_the_plain_weights_and_tokens(device, **case):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(gpu.SWITCH, "0")
+        step = Step(**case)
+    with pytest.MonkeyPatch.context() as patch:  # No torch code may stand in.
+        patch.setattr(pacing, "steered", None)
+        patch.setattr(pacing, "steering_weights", None)
+        patch.setattr(gpu, "_weights_agree", lambda *_: True)
+        patch.setattr(gpu, "_tokens_agree", lambda *_, **__: True)
+        patch.setattr(gpu, "_checked", set())
+        step.check(device)
+    assert gpu.supports(step.mark.key, device)
+
+
+@pytest.mark.parametrize("scheme", ["gumbel", "inverse"])
+def test_a_paced_step_takes_one_launch_more_than_a_warm_one_and_a_greedy_one_fewer(device, scheme):
+    step = Step(scheme, 4, [(40, 5000, 8, None, "cool")], 300, 2, torch.float32, 0)
+    paced, logits = step.batch(device), step.logits.to(device)
+
+    def num_launches(plan):
+        batch = paced._replace(plan=plan)
+        with launches.recorded() as made:
+            for _ in range(2):  # The first call checks the kernels.
+                made.clear()
+                choose_tokens(step.mark.options, logits, find_contexts(step.mark, batch), step.truncation)
+        return len(made)
+
+    warm = num_launches(None)
+    assert (num_launches(paced.plan), num_launches(paced.plan._replace(is_greedy=True))) == (warm + 1, 4)

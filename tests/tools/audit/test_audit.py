@@ -160,6 +160,20 @@ def test_each_way_round_gets_its_own_outcome(audit, marked, plain):
     assert re.search("A client can get round the watermark.*temperature 0", said)
 
 
+def test_middling_settings_that_leave_only_a_pooled_mark_are_called_weak(audit, marked, tokenizer):
+    def diluted(seed):
+        return words(tokenizer, 19, Watermark(KEY), 100 + seed) + words(tokenizer, 170, None, 100 + seed)
+
+    weak, whole = in_turn([diluted(seed) for seed in range(4)]), in_turn(marked)
+    with endpoint(lambda call: (weak if call.body.get("top_p") == 0.1 else whole)(call)) as server:
+        _, said, report = audit(server, bypasses=True)
+    assert {name: outcome for name, outcome in outcomes(report).items() if outcome != "marked"} == {
+        "top-p 0.1": "weakly marked"
+    }
+    assert re.search("A client can weaken the watermark.*top-p 0.1", said)
+    assert {"temperature 0.2", "temperature 0.7 and top-p 0.3"} < outcomes(report).keys()
+
+
 def test_short_answers_are_pooled_before_they_are_called_unmarked(audit, marked, tokenizer):
     pieces = in_turn([" ".join(text.split(" ")[:11]) for text in marked])
     whole = in_turn(marked)

@@ -140,7 +140,7 @@ def test_a_calibrated_detector_is_saved_and_used(cli, model_folder, tokenizer):
         ("detect --tokenizer MODEL a.txt --output nowhere/b.jsonl", "does not exist"),
         ("generate --model ./nowhere Hello", "no such folder"),
         ("generate --model MODEL", "prompt"),
-        ("generate --model MODEL Hello --temperature 0", "greedy"),
+        ("generate --model MODEL Hello --temperature -1", "temperature"),
         ("generate --model MODEL Hello --max-new-tokens 999", "positions"),
         ("generate --model MODEL Hello --chat", "chat template"),
         ("save --tokenizer MODEL", "--push"),

@@ -14,20 +14,23 @@ from hf_watermark.engines.serving import Decision
 from hf_watermark.engines.vllm import requests, startup
 from hf_watermark.engines.vllm.failures import StepFailures, hook_model_runner
 from hf_watermark.engines.vllm.requests import logger
-from hf_watermark.generation.batch import Seeds, TableBatch, TableRows, warmup_start
+from hf_watermark.generation import pacing
+from hf_watermark.generation.batch import Plan, Seeds, TableBatch, TableRows, warmup_start
 from hf_watermark.generation.greedy import warpers_of
 from hf_watermark.generation.step import Contexts, SlotKeys, choose_tokens, find_contexts
 from hf_watermark.generation.truncation import NO_TRUNCATION, SETTINGS, Truncation
 
 _IN_VLLMS_ORDER = Truncation(is_min_p_first=True)
+_ALL_OFF = (*NO_TRUNCATION.values, *pacing.plan_as_numbers(None))
 
 
 class VllmProcessor(LogitsProcessor):
     """Marks every request of a vLLM engine. It must be the last of the engine's `logits_processors`.
 
     It reads `HF_WATERMARK_KEY` or `HF_WATERMARK_KEY_FILE`, `HF_WATERMARK_DETECTOR` (a saved detector, for the
-    settings), `HF_WATERMARK_NEAR_TIES`, `HF_WATERMARK_COLD_BELOW` and `HF_WATERMARK_GREEDY` (`raise`, `sample` or
-    `unmarked`; by default `sample` with near-ties, and `raise` without). Near-ties change what the model writes.
+    settings), `HF_WATERMARK_NEAR_TIES`, `HF_WATERMARK_COLD_BELOW`, `HF_WATERMARK_GRACE_TOKENS` and
+    `HF_WATERMARK_GREEDY` (`raise`, `sample` or `unmarked`; by default `sample` with near-ties, and `raise` without).
+    Near-ties change what the model writes.
     `HF_WATERMARK_DERIVE_HEADER` and `HF_WATERMARK_EXEMPT` need `WatermarkMiddleware` too.
     """
 
@@ -42,16 +45,15 @@ class VllmProcessor(LogitsProcessor):
 
         num_slots = req_states.max_num_reqs
         self._mark, self._serving, self._requests = serving.mark, serving, req_states
-        # vLLM would apply temperature and truncation only after us, so our step applies them.
-        self._settings = UvaBackedTensor((num_slots, len(SETTINGS)), dtype=torch.float64)
-        self._settings.np[:] = NO_TRUNCATION.values
+        # vLLM would apply temperature and truncation only after us, so our step applies them. The plan follows those.
+        self._settings = UvaBackedTensor((num_slots, len(_ALL_OFF)), dtype=torch.float64)
+        self._settings.np[:] = _ALL_OFF
         self._vllms_settings: Any = None
         self._has_drafts = vllm_config.speculative_config is not None
         self._nonces = UvaBackedTensor(num_slots, dtype=torch.int64)
         # vLLM keeps its table of ids in the host's memory, and the search for repeats reads whole rows in every step.
         self._table = torch.zeros(req_states.all_token_ids.gpu.shape, dtype=torch.int32, device=req_states.device)
         self._new_slots: set[int] = set()
-        self._greedy_slots = UvaBackedTensor(num_slots, dtype=torch.int32)
         self._exempt_slots = UvaBackedTensor(num_slots, dtype=torch.int32)
         self._warmup_starts = UvaBackedTensor(num_slots, dtype=torch.int32)
         self._refused_slots = np.zeros(num_slots, bool)
@@ -72,12 +74,16 @@ class VllmProcessor(LogitsProcessor):
         self._exempt_slots.np[req_idx] = decision.mark is None
         prompt_length = int(self._requests.prompt_len.np[req_idx])
         self._warmup_starts.np[req_idx] = warmup_start(self._mark.options, prompt_length, sampling_params.max_tokens)
-        self._settings.np[req_idx] = _truncation_of(decision, sampling_params).values
+        try:
+            plan = pacing.plan_as_numbers(requests.plan_of(decision, sampling_params, prompt_length))
+        except ValueError as error:
+            logger.error("The watermark stops a request. %s", error)
+            plan, self._refused_slots[req_idx] = pacing.plan_as_numbers(None), True
+        self._settings.np[req_idx] = *_truncation_of(decision, sampling_params).values, *plan
         # vLLM seeds NumPy alike on all ranks, and draws its own seeds so too.
         seed = sampling_params.seed
         self._nonces.np[req_idx] = np.random.randint(2**63 - 1) if seed is None else seed
         self._new_slots.add(req_idx)
-        self._greedy_slots.np[req_idx] = decision.near_ties > 0 and decision.narrowing.is_greedy
         if self._keys is not None and decision.mark is not None:
             self._keys.assign(req_idx, decision.mark)
         if decision.mark is not None and self._vllms_settings is not None:
@@ -89,7 +95,7 @@ class VllmProcessor(LogitsProcessor):
         return decision.mark is not None
 
     def apply_staged_writes(self) -> None:
-        for by_slot in (self._settings, self._nonces, self._warmup_starts, self._greedy_slots, self._exempt_slots):
+        for by_slot in (self._settings, self._nonces, self._warmup_starts, self._exempt_slots):
             by_slot.copy_to_uva()
         while self._new_slots:
             slot = self._new_slots.pop()
@@ -113,7 +119,7 @@ class VllmProcessor(LogitsProcessor):
         # Every id after the prompt comes in as some row's last. A draft that is rejected is overwritten later.
         self._table[ctx.expanded_idx_mapping, ctx.pos.clamp_max(self._table.shape[1] - 1)] = ctx.input_ids.int()
         # The host knows which settings no request of this step has, and so which kernels need not run.
-        are_on = (self._settings.np[ctx.idx_mapping_np] != NO_TRUNCATION.values).any(0).tolist()
+        are_on = (self._settings.np[ctx.idx_mapping_np] != _ALL_OFF).any(0).tolist()
         batch = TableBatch(
             table=self._table,
             prompt_lengths=self._warmup_starts.gpu,
@@ -121,7 +127,6 @@ class VllmProcessor(LogitsProcessor):
             rows=TableRows(ctx.expanded_idx_mapping, ctx.input_ids, ctx.pos, ctx.expanded_local_pos),
             warmup_tokens=self._mark.options.effective_warmup,
             variety=self._mark.options.effective_variety,
-            greedy_slots=self._greedy_slots.gpu if self._greedy_slots.np[ctx.idx_mapping_np].any() else None,
         )
         try:
             scores = self._choose(batch, logits, are_on)
@@ -134,8 +139,11 @@ class VllmProcessor(LogitsProcessor):
     def _choose(self, batch: TableBatch, logits: Tensor, are_on: list[bool]) -> Tensor:
         truncation = NO_TRUNCATION
         if any(are_on):
-            columns = zip(self._settings.gpu[batch.rows.slots].split(1, dim=1), are_on, truncation.values, strict=True)
+            settings, of_plans = self._settings.gpu[batch.rows.slots].tensor_split([len(SETTINGS)], dim=1)
+            columns = zip(settings.split(1, dim=1), are_on, truncation.values, strict=False)
             truncation = _IN_VLLMS_ORDER.with_values([column if is_on else off for column, is_on, off in columns])
+            if any(are_on[len(SETTINGS) :]):
+                batch = batch._replace(plan=Plan.of_columns(of_plans))
         contexts = find_contexts(self._mark, batch)
         keyed: Contexts | Seeds = contexts if self._keys is None else self._keys.hashed(contexts, batch.rows.slots)
         choice = choose_tokens(self._mark.options, logits, keyed, truncation)
@@ -159,8 +167,8 @@ class VllmProcessor(LogitsProcessor):
 
 
 def _truncation_of(decision: Decision, sampling_params: Any) -> Truncation:
-    if decision.near_ties or decision.mark is None:
-        return Truncation(min_p=decision.near_ties)
+    if decision.mark is None or (decision.near_ties and decision.narrowing.is_greedy):
+        return NO_TRUNCATION
     settings = requests.settings_of(sampling_params) | decision.changes
     return Truncation.of_last(warpers_of({name: settings[name] for name in SETTINGS}))[0]
 

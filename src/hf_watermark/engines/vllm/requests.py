@@ -19,7 +19,9 @@ from hf_watermark.detection.saved import find
 from hf_watermark.engines.middleware import current_request
 from hf_watermark.engines.monitor import MetricsAddress
 from hf_watermark.engines.serving import Customers, Decision, Serving, default_policy
-from hf_watermark.generation import greedy
+from hf_watermark.generation import greedy, pacing
+from hf_watermark.generation.batch import Plan
+from hf_watermark.generation.greedy import Narrowing
 
 DETECTOR_VARIABLE, GREEDY_VARIABLE = "HF_WATERMARK_DETECTOR", "HF_WATERMARK_GREEDY"
 # vLLM's sampling settings, in the order in which it applies them.
@@ -39,8 +41,10 @@ def check_in_frontend(params: Any) -> None:
     """Refuse the `SamplingParams` of a request that would get unmarked text, and give any other its ticket."""
     if (request := current_request()) is not None:
         with request.refusing():
-            if request.decide(settings_of(params)).mark is not None:
+            if (decision := request.decide(settings_of(params))).mark is not None:
                 _refuse_beams(params)
+            if decision.near_ties:
+                pacing.check_end_tokens(params.all_stop_token_ids)
         add_ticket(params, request.serving, request.customer)
         return
     if Customers.of() is not None:
@@ -50,7 +54,7 @@ def check_in_frontend(params: Any) -> None:
     if MetricsAddress.of() is not None:
         raise ValueError(f"The watermark's metrics count only requests from its middleware. {_ADD_THE_MIDDLEWARE}")
     _refuse_beams(params)
-    greedy.replacement(_greedy_policy(), settings_of(params))
+    greedy.refuse_if(Narrowing.of_settings(settings_of(params)).is_greedy and _greedy_policy() == "raise")
     (params.extra_args or {}).pop(_TICKET, None)
 
 
@@ -68,11 +72,24 @@ def decide_in_worker(serving: Serving, params: Any) -> tuple[Decision, bool]:
         name, mac = ticket  # type: ignore[misc]
         if isinstance(name, str) and hmac.compare_digest(mac, serving.fingerprint(name)):
             is_admitted, customer = True, name or None
-    # A greedy request that has bypassed the frontend's refusal is sampled, and so still marked.
+    # A greedy request that has bypassed the frontend's refusal is paced, and so still marked.
     lenient = replace(serving, greedy="sample" if serving.greedy == "raise" else serving.greedy)
     if customer is None:
         lenient = replace(lenient, customers=None)
     return lenient.decide(customer, settings_of(params)), is_admitted
+
+
+def plan_of(decision: Decision, params: Any, prompt_length: int) -> Plan | None:
+    if decision.mark is None or not decision.near_ties:
+        return None
+    return pacing.plan_of(
+        decision.mark.options,
+        decision.near_ties,
+        is_greedy=decision.narrowing.is_greedy,
+        answer_start=prompt_length,
+        max_new_tokens=params.max_tokens,
+        end_tokens=params.all_stop_token_ids,
+    )
 
 
 def _refuse_beams(params: Any) -> None:

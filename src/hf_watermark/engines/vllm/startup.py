@@ -18,11 +18,10 @@ from hf_watermark.engines.serving import Customers, Serving
 from hf_watermark.engines.vllm import hooks, requests
 from hf_watermark.engines.vllm.failures import check_reporting
 from hf_watermark.engines.vllm.requests import logger
-from hf_watermark.generation import self_test
+from hf_watermark.generation import pacing, self_test
 from hf_watermark.generation.batch import TableBatch, TableRows, warmup_start
 from hf_watermark.generation.greedy import Narrowing, warpers_of
 from hf_watermark.generation.step import check_device, choose_tokens, find_contexts
-from hf_watermark.generation.truncation import Truncation
 from hf_watermark.keys import GivenKey, default_key
 
 # Between them they launch every kernel that a request can, so that none is compiled while serving. With the logits of
@@ -34,6 +33,8 @@ _SELF_TEST_SETTINGS: tuple[dict[str, float], ...] = (
     {"top_k": 16, "top_p": 0.5},
     {"min_p": 0.8},
     {"temperature": 0.0},
+    {"temperature": 0.2},
+    {"temperature": 0.2, "top_k": 16},
 )
 _LIKELY_TOKENS = 32
 
@@ -140,7 +141,9 @@ def _run_self_test(runner: Any, serving: Serving, settings: dict[str, float], ge
     from vllm.v1.worker.gpu.input_batch import InputBatch
 
     states, sampler, options = runner.req_states, runner.sampler, serving.mark.options
-    length = min(2 + options.effective_warmup + options.longest_context, states.max_model_len)
+    length = min(
+        2 + max(options.effective_warmup + options.longest_context, options.grace_tokens), states.max_model_len
+    )
     ids = torch.from_numpy(generator.integers(states.vocab_size, size=(min(3, states.max_num_reqs), length)))
     logits = torch.full((len(ids), states.vocab_size), -30.0, device="cpu")
     likely = generator.choice(states.vocab_size, _LIKELY_TOKENS, replace=False)
@@ -148,7 +151,7 @@ def _run_self_test(runner: Any, serving: Serving, settings: dict[str, float], ge
 
     names, expected = [f"the watermark's self-test {row}" for row in range(len(ids))], []
     for row, name in enumerate(names):
-        params = SamplingParams(seed=row, **settings)
+        params = SamplingParams(seed=row, max_tokens=length + pacing.STRETCH, **settings)
         requests.add_ticket(params, serving, name)
         expected.append(_expected_token(serving, params, ids[row], logits[row]))
         states.add_request(name, 1, ids[row].tolist(), 0, 1)
@@ -172,9 +175,9 @@ def _run_self_test(runner: Any, serving: Serving, settings: dict[str, float], ge
 def _expected_token(serving: Serving, params: Any, ids: Tensor, logits: Tensor) -> int:
     """Return the token that must follow `ids` `(length,)`, worked out on the CPU with nothing of vLLM's."""
     decision, _ = requests.decide_in_worker(serving, params)
-    mark, logits = decision.mark or serving.mark, logits[None]
-    for warper in [] if decision.near_ties else warpers_of(requests.settings_of(params) | decision.changes):
-        logits = warper(None, logits)
+    mark, narrowed = decision.mark or serving.mark, logits[None]
+    for warper in warpers_of(requests.settings_of(params) | decision.changes):
+        narrowed = warper(None, narrowed)
     zero, options = ids.new_zeros(1), mark.options
     batch = TableBatch(
         table=ids[None],
@@ -183,6 +186,6 @@ def _expected_token(serving: Serving, params: Any, ids: Tensor, logits: Tensor) 
         rows=TableRows(zero, ids[-1:], zero + len(ids) - 1, zero),
         warmup_tokens=options.effective_warmup,
         variety=options.effective_variety,
-        greedy_slots=zero + 1 if decision.near_ties and decision.narrowing.is_greedy else None,
+        plan=requests.plan_of(decision, params, 1),
     )
-    return int(choose_tokens(options, logits, find_contexts(mark, batch), Truncation(min_p=decision.near_ties)).tokens)
+    return int(choose_tokens(options, logits[None], find_contexts(mark, batch), narrowed=narrowed).tokens)

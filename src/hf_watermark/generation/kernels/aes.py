@@ -98,9 +98,9 @@ def _seeds(
         b = b ^ _id_at(first_ids, start + 1, id_stride, used)
         c = c ^ _id_at(first_ids, start + 2, id_stride, used)
         d = d ^ _id_at(first_ids, start + 3, id_stride, used)
-        a, b, c, d = _encrypted(a, b, c, d, schedule, table, used)
-    tl.store(result + 2 * places, _joined(a, b), mask=used)
-    tl.store(result + 2 * places + 1, _joined(c, d), mask=used)
+        a, b, c, d = encrypted(a, b, c, d, schedule, table, used)
+    tl.store(result + 2 * places, joined(a, b), mask=used)
+    tl.store(result + 2 * places + 1, joined(c, d), mask=used)
 
 
 @triton.jit
@@ -109,7 +109,7 @@ def _id_at(first_ids: tl.tensor, slot: int, stride: int, used: tl.tensor) -> tl.
 
 
 @triton.jit
-def _joined(low: tl.tensor, high: tl.tensor) -> tl.tensor:
+def joined(low: tl.tensor, high: tl.tensor) -> tl.tensor:
     return (low.to(tl.uint64) | (high.to(tl.uint64) << 32)).to(tl.int64)
 
 
@@ -119,7 +119,7 @@ def _word(pointer: tl.tensor, used: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _encrypted(
+def encrypted(
     a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor, keys: tl.tensor, table: tl.tensor, used: tl.tensor
 ) -> Any:
     a, b, c, d = a ^ _word(keys, used), b ^ _word(keys + 1, used), c ^ _word(keys + 2, used), d ^ _word(keys + 3, used)

@@ -1,6 +1,6 @@
 """What the kernels share: their options, the reading of blocks of logits, and the noise."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import triton
 import triton.language as tl
@@ -16,6 +16,13 @@ OPTIONS = {"enable_fp_fusion": False}
 # arguments change so with the size of the batch, and gain nothing from it.
 OF_ROWS = ("seeds", "fresh", "varieties", "variety_stride", "temperatures", "temperature_stride")
 INFINITY = tl.constexpr(float("inf"))
+
+
+class BlockTops(NamedTuple):
+    """The largest logits `(rows, blocks)` of each `block_size` tokens, after the temperature and before any cutoff."""
+
+    values: Tensor
+    block_size: int
 
 
 def with_strides(*settings: Any) -> list[Any]:

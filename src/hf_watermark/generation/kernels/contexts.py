@@ -19,7 +19,7 @@ _RARE_BASE = tl.constexpr(adaptive.RARE_BASE)
 _STEP_STRIDE = tl.constexpr(STEP_STRIDE)
 _FIRST_CONTEXT_PLACE = tl.constexpr(FIRST_CONTEXT_PLACE)
 # These arguments change from step to step, in value or in alignment, and must not compile the kernel again.
-_CHANGING = ["table_stride", "mask_stride", "num_masked", "warmup", "prompt_lengths", "nonces", "greedy_slots"]
+_CHANGING = ["table_stride", "mask_stride", "num_masked", "warmup", "prompt_lengths", "nonces"]
 
 
 def of_table(batch: TableBatch, padding: Tensor | None, width: int, *, is_adaptive: bool) -> tuple[Tensor, Tensor]:
@@ -28,15 +28,14 @@ def of_table(batch: TableBatch, padding: Tensor | None, width: int, *, is_adapti
     contexts, fresh = (batch.nonces.new_empty(num_rows, size, dtype=torch.int64) for size in (width, 1))
     # Where there is nothing to read, any pointer will do.
     table = batch.table if batch.table.numel() else contexts
-    greedy_slots = batch.nonces if batch.greedy_slots is None else batch.greedy_slots
     mask, num_masked = contexts, 0
     if padding is not None and padding.numel():
         mask, num_masked = padding.view(torch.uint8), padding.shape[1]
-    vectors = batch.prompt_lengths, batch.nonces, greedy_slots, *batch.rows
+    vectors = batch.prompt_lengths, batch.nonces, *batch.rows
     _of_table[(num_rows,)](
         *(table, *table.stride(), mask, *mask.stride(), num_masked),
         *(*(vector.contiguous() for vector in vectors), batch.warmup_tokens, contexts, fresh),
-        *(batch.greedy_slots is not None, is_adaptive, width, triton.next_power_of_2(width), _BLOCK),
+        *(is_adaptive, width, triton.next_power_of_2(width), _BLOCK),
         **blocks.OPTIONS,
     )
     return contexts, fresh
@@ -53,7 +52,6 @@ def _of_table(
     num_masked: int,
     prompt_lengths: tl.tensor,
     nonces: tl.tensor,
-    greedy_slots: tl.tensor,
     slots: tl.tensor,
     last_ids: tl.tensor,
     positions: tl.tensor,
@@ -61,7 +59,6 @@ def _of_table(
     warmup: int,
     contexts: tl.tensor,
     fresh: tl.tensor,
-    HAS_GREEDY: tl.constexpr,
     ADAPTIVE: tl.constexpr,
     WIDTH: tl.constexpr,
     LANES: tl.constexpr,
@@ -90,9 +87,6 @@ def _of_table(
         BLOCK,
     )
     seed = tl.load(nonces + slot).to(tl.int64) + (length - prompt_length) * _STEP_STRIDE
-    if HAS_GREEDY:  # noqa: SIM102 (This is decided when the kernel is compiled, and the next when it runs.)
-        if tl.load(greedy_slots + slot) != 0:
-            seed = _digest(stored, id_stride, num_stored, drafted, length, flags, flag_stride, num_masked, BLOCK)
     is_fresh = (context == _REPEATED) | (length - prompt_length < warmup)
     context = tl.where(is_fresh, uniform_bits(seed, -lanes + _FIRST_CONTEXT_PLACE) >> 20, context)
     tl.store(contexts + row * WIDTH + lanes, context, mask=lanes < WIDTH)
@@ -162,29 +156,6 @@ def _at_lane(values: tl.tensor, lanes: tl.tensor, lane: int) -> tl.tensor:
 
 
 @triton.jit
-def _digest(
-    stored: tl.tensor,
-    stride: int,
-    num_stored: int,
-    drafted: tl.tensor,
-    length: int,
-    flags: tl.tensor,
-    flag_stride: int,
-    num_flags: int,
-    BLOCK: tl.constexpr,
-) -> tl.tensor:
-    """Return the digest of a row's ids, from which a greedy request derives its random ones. Padding adds nothing."""
-    sums = tl.zeros([BLOCK], tl.int64)
-    first = tl.zeros([], tl.int64)
-    while first < length:
-        places = first + tl.arange(0, BLOCK)
-        ids = _ids(stored, stride, num_stored, drafted, length, flags, flag_stride, num_flags, places)
-        sums += tl.where(ids == -1, 0, uniform_bits(ids, length - places))
-        first += BLOCK
-    return tl.sum(sums, 0)
-
-
-@triton.jit
 def _ids(
     stored: tl.tensor,
     stride: int,
@@ -197,7 +168,15 @@ def _ids(
     places: tl.tensor,
 ) -> tl.tensor:
     """The ids at these places, and the format's fill at padding and outside the text."""
+    is_padding = tl.load(flags + places * flag_stride, mask=(places >= 0) & (places < num_flags), other=0) != 0
+    return tl.where(is_padding, -1, ids_at(stored, stride, num_stored, drafted, length, places))
+
+
+@triton.jit
+def ids_at(
+    stored: tl.tensor, stride: int, num_stored: int, drafted: tl.tensor, length: int, places: tl.tensor
+) -> tl.tensor:
+    """The same where padding does not matter."""
     old = tl.load(stored + places * stride, mask=(places >= 0) & (places < num_stored), other=-1).to(tl.int64)
     new = tl.load(drafted + places, mask=(places >= num_stored) & (places < length), other=-1).to(tl.int64)
-    is_padding = tl.load(flags + places * flag_stride, mask=(places >= 0) & (places < num_flags), other=0) != 0
-    return tl.where(is_padding, -1, tl.where(places < num_stored, old, new))
+    return tl.where(places < num_stored, old, new)

@@ -12,7 +12,7 @@ import triton.language as tl
 from torch import Tensor
 
 from hf_watermark.generation.kernels import blocks
-from hf_watermark.generation.kernels.blocks import INFINITY, exactly, is_finite, loaded, logit_of, rank_of
+from hf_watermark.generation.kernels.blocks import INFINITY, BlockTops, exactly, is_finite, loaded, logit_of, rank_of
 from hf_watermark.generation.truncation import JUST_UNDER_ONE, Truncation
 
 # Tokens in a small block, and small blocks that are read at once.
@@ -32,20 +32,26 @@ class Cutoffs(NamedTuple):
 
     ranks: Tensor
     top: Tensor
-    block_tops: Tensor
+    block_tops: BlockTops
+
+
+def survey(logits: Tensor, truncation: Truncation) -> tuple[BlockTops, Tensor]:
+    """Return the small blocks' largest logits, and their weights `(rows, blocks)`. The temperature must be a tensor."""
+    rows, num_blocks = len(logits), triton.cdiv(logits.shape[1], SMALL.value)
+    tops, weights = (logits.new_empty(rows, num_blocks, dtype=torch.float32) for _ in range(2))
+    given = *blocks.logits_arguments(logits, truncation), num_blocks, tops, weights
+    _survey[(rows * triton.cdiv(num_blocks, _SURVEYED.value),)](*given, **blocks.OPTIONS)
+    return BlockTops(tops, SMALL.value), weights
 
 
 def find(logits: Tensor, truncation: Truncation) -> Cutoffs:
     """All settings must be tensors."""
-    rows, size = logits.shape
-    num_blocks = triton.cdiv(size, SMALL.value)
-    block_tops, block_weights, rests = (logits.new_empty(rows, num_blocks, dtype=torch.float32) for _ in range(3))
-    listed = logits.new_empty(rows, num_blocks, dtype=torch.int32)
+    block_tops, block_weights = survey(logits, truncation)
+    rows, num_blocks = block_weights.shape
+    rests, listed = torch.empty_like(block_weights), torch.empty_like(block_weights, dtype=torch.int32)
     ranks, top = logits.new_empty(rows, dtype=torch.int64), logits.new_empty(rows, dtype=torch.float64)
-    given = *blocks.logits_arguments(logits, truncation), num_blocks, block_tops, block_weights
+    given = *blocks.logits_arguments(logits, truncation), num_blocks, block_tops.values, block_weights
     settings = blocks.with_strides(*truncation.values[1:])
-
-    _survey[(rows * triton.cdiv(num_blocks, _SURVEYED.value),)](*given, **blocks.OPTIONS)
     padded, is_first = triton.next_power_of_2(num_blocks), int(truncation.is_min_p_first)
     _cut[(rows,)](*given, *settings, is_first, listed, rests, ranks, top, padded, num_warps=16, **blocks.OPTIONS)
     return Cutoffs(ranks, top, block_tops)

@@ -12,6 +12,7 @@ from torch import Tensor
 from hf_watermark.generation.kernels import blocks, cutoff
 from hf_watermark.generation.kernels.blocks import (
     INFINITY,
+    BlockTops,
     after_cutoff,
     block_of_program,
     is_finite,
@@ -31,8 +32,8 @@ _MARGIN = tl.constexpr(0.05)
 
 def decode(
     logits: Tensor, seeds: Tensor, fresh: Tensor, varieties: Tensor, truncation: Truncation, *, forbids_tokens: bool
-) -> tuple[Tensor, Tensor]:
-    """Return the tokens `(rows,)`, and the rows' largest logits in float64.
+) -> tuple[Tensor, Tensor, BlockTops]:
+    """Return the tokens `(rows,)`, the rows' largest logits in float64, and those of their blocks.
 
     Each row has its `seeds` `(rows, 1, 2)`, `fresh` seed `(rows, 1)`, and variety and settings `(rows, 1)` in float64.
     """
@@ -40,14 +41,16 @@ def decode(
     num_blocks = triton.cdiv(size, blocks.SIZE)
     estimates = logits.new_empty(rows, num_blocks, 2, dtype=torch.float32)
     tokens, top = seeds.new_empty(rows), seeds.new_empty(rows, dtype=torch.float64)
-    # Where there is nothing to read, any pointer will do.
-    cutoffs = cutoff.find(logits, truncation).ranks if forbids_tokens else tokens
+    if forbids_tokens:
+        cutoffs, _, block_tops = cutoff.find(logits, truncation)
+    else:  # Where there is nothing to read, any pointer will do.
+        cutoffs, block_tops = tokens, BlockTops(estimates[..., 0], blocks.SIZE)
     noise = seeds, fresh, *blocks.with_strides(varieties)
     shared = *blocks.logits_arguments(logits, truncation), cutoffs, num_blocks, *noise, estimates
     _estimate[(rows * num_blocks,)](*shared, forbids_tokens, blocks.SIZE, **blocks.OPTIONS)
     padded = triton.next_power_of_2(num_blocks)
     _decide[(rows,)](*shared, tokens, top, forbids_tokens, blocks.SIZE, padded, num_warps=8, **blocks.OPTIONS)
-    return tokens, top
+    return tokens, top, block_tops
 
 
 @triton.jit

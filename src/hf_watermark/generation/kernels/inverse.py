@@ -12,6 +12,7 @@ from torch import Tensor
 from hf_watermark.generation.kernels import blocks, cutoff
 from hf_watermark.generation.kernels.blocks import (
     INFINITY,
+    BlockTops,
     after_cutoff,
     block_of_program,
     loaded,
@@ -31,7 +32,7 @@ _ROOM = tl.constexpr(512)
 
 def decode(
     logits: Tensor, seeds: Tensor, fresh: Tensor, varieties: Tensor, truncation: Truncation, *, forbids_tokens: bool
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, BlockTops]:
     """Like `gumbel.decode`. It needs the largest logits first, so it finds the cutoffs whether or not any bites."""
     rows, size = logits.shape
     num_blocks = triton.cdiv(size, blocks.SIZE)
@@ -45,12 +46,12 @@ def decode(
 
     known = 0
     while not known or size >> known > _ROOM.value // 2:
-        _weigh[grid](*given, num_blocks, block_tops, prefix, masses, known, blocks.SIZE, **blocks.OPTIONS)
+        _weigh[grid](*given, num_blocks, block_tops.values, prefix, masses, known, blocks.SIZE, **blocks.OPTIONS)
         _narrow[(rows,)](masses, num_blocks, *noise, prefix, remaining, counts, not known, **blocks.OPTIONS)
         known += _BITS.value
     _collect[grid](size, num_blocks, seeds, prefix, left, counts, known, blocks.SIZE, **blocks.OPTIONS)
     _decide[(rows,)](*given, remaining, left, counts, tokens, **blocks.OPTIONS)
-    return tokens, top
+    return tokens, top, block_tops
 
 
 @triton.jit

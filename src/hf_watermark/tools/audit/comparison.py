@@ -15,7 +15,7 @@ from hf_watermark.detection.pretrained import load_config
 from hf_watermark.detector import Detector
 from hf_watermark.schemes import SCHEMES
 from hf_watermark.settings import Width
-from hf_watermark.stats.theory import CONTEXTUAL, NEAR_TIES, choose_delta, tokens_needed
+from hf_watermark.stats.theory import CONTEXTUAL, choose_delta, tokens_needed
 from hf_watermark.tools.audit.answers import KIND_OF_REQUEST, Answer, Sample, said_by_user
 from hf_watermark.tools.audit.report import report_of
 from hf_watermark.tools.audit.requests import now
@@ -36,11 +36,10 @@ class Candidate(NamedTuple):
     rule: str | None = None
 
 
-def candidates_beside(own: Candidate, widths: Sequence[Width], *, peers: bool, near_ties: bool) -> list[Candidate]:
+def candidates_beside(own: Candidate, widths: Sequence[Width], *, peers: bool) -> list[Candidate]:
     """Return the user's `own` candidate, and then those that differ from it in the scheme and rule, or in the width."""
-    with_classes = (CONTEXTUAL, NEAR_TIES) if near_ties else (CONTEXTUAL,)
     others = [
-        Candidate(name, own.context_width, rule) for name in SCHEMES for rule in (*with_classes, *SCHEMES[name].rules)
+        Candidate(name, own.context_width, rule) for name in SCHEMES for rule in (CONTEXTUAL, *SCHEMES[name].rules)
     ]
     others += [own._replace(context_width=width) for width in widths]
     others += map(Candidate, PEERS if peers else ())
@@ -69,7 +68,7 @@ class Comparison:
     def results(self, advance: Advance) -> dict[str, Any]:
         """Return the JSON of `evaluate`. It advances by candidates."""
         source, rows, report = self._source, list[dict[str, Any]](), None
-        sampling = {**asdict(source.sampling), **source.near_ties, "seed": source.seed}
+        sampling = {**asdict(source.sampling), "temperature": source.temperature, **source.pacing, "seed": source.seed}
         for candidate, detectors in self._detectors.items():
             texts = self._texts[self._mark_of(candidate)[0]]
             study = Study(detectors, self._sample_of(texts), num_random_keys=self._num_keys if rows else None)
@@ -105,7 +104,7 @@ class Comparison:
         return [KeySet.alone(group_of(detector)) for detector in detectors]
 
     def _sample_of(self, texts: Texts) -> Sample:
-        source, temperature, answers = self._source, self._source.sampling.temperature, []
+        source, temperature, answers = self._source, self._source.temperature, []
         for number, prompt in enumerate(map(said_by_user, source.prompts)):
             text = source.tokenizer.decode(texts.ids[number, texts.mask[number]], skip_special_tokens=True)
             answers.append(Answer(text, prompt, KIND_OF_REQUEST.get(prompt), temperature, number // source.batch_size))

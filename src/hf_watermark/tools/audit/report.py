@@ -28,6 +28,7 @@ from hf_watermark.tools.audit.study import (
     NOT_MARKED,
     REFUSED,
     TARGET_SHARE,
+    WEAK,
     Share,
     Study,
 )
@@ -88,6 +89,9 @@ def _warnings(report: Report) -> Iterator[str]:
     unmarked = [row["name"] for row in report["bypasses"] if row["outcome"] == NOT_MARKED]
     if unmarked and report["result"] == FOUND:
         yield f"A client can get round the watermark. It was not found in answers with: {_listed(unmarked)}."
+    weak = [row["name"] for row in report["bypasses"] if row["outcome"] == WEAK]
+    if weak and report["result"] == FOUND:
+        yield f"A client can weaken the watermark. Most long answers were missed with: {_listed(weak)}."
     if revoked := [one_line(row["name"]) for row in report["found"]["by_key"] if row["revoked"]]:
         yield f"Some answers carry a revoked key, which anyone may know: {_listed(revoked[:5])}."
 
@@ -123,7 +127,7 @@ def _on_bypasses(report: Report) -> Iterator[str]:
         return
     if settled := [row for row in rows if row["outcome"] in (MARKED, REFUSED)]:
         yield f"Of {len(rows)} ways round the watermark that were tried, {len(settled)} were refused or still marked."
-    if undecided := [row["name"] for row in rows if row["outcome"] not in (MARKED, REFUSED, NOT_MARKED)]:
+    if undecided := [row["name"] for row in rows if row["outcome"] not in (MARKED, WEAK, REFUSED, NOT_MARKED)]:
         yield f"These ways round it failed, or gave too little text to tell: {_listed(undecided)}."
 
 
@@ -157,7 +161,7 @@ def _not_tested(report: Report) -> Iterator[str]:
         yield "Each temperature apart. Logged answers count as one group."
     else:
         temperatures = _listed([f"{temperature:g}" for temperature in settings["temperatures"]])
-        yield f"Ordinary requests at other temperatures than {temperatures}. A low one, like 0.1, leaves little mark."
+        yield f"Ordinary requests at other temperatures than {temperatures}. A low one may leave little mark."
         yield f"Other requests than these, and answers of more than {settings['max_tokens']} tokens."
     if source == "endpoint":
         yield "Other times, models, customers and API keys. The requests may not have reached every replica."

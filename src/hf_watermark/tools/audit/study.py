@@ -26,7 +26,7 @@ from hf_watermark.tools.audit.requests import Reply
 from hf_watermark.tools.audit.sources import Bypass
 
 FOUND, NOT_FOUND, TOO_LITTLE = "found", "not found under this key", "too little text to tell"
-MARKED, REFUSED, NOT_MARKED, FAILED = "marked", "refused", "not marked", "failed"
+MARKED, WEAK, REFUSED, NOT_MARKED, FAILED = "marked", "weakly marked", "refused", "not marked", "failed"
 # No share is judged on the answers to fewer prompts.
 FEWEST_PROMPTS = 10
 TARGET_SHARE = 0.9
@@ -216,8 +216,10 @@ class Study:
         texts = [text for reply in replies for text in reply.texts[1:] or reply.texts if text.strip()]
         pooled = self._pooled(texts)
         num_refused = sum(reply.is_refusal for reply in replies)
+        alone = _whole(self.detectors[0], texts)
+        of_long = [result.is_watermarked for result in alone if 2 * result.num_scored_tokens >= enough_tokens]
         if pooled.is_watermarked:
-            outcome = MARKED
+            outcome = WEAK if len(of_long) >= _FEWEST_POOLED and 2 * sum(of_long) < len(of_long) else MARKED
         elif len(texts) >= _FEWEST_POOLED and pooled.num_scored_tokens >= enough_tokens:
             outcome = NOT_MARKED
         elif all(reply.error for reply in replies):
@@ -235,7 +237,7 @@ class Study:
             "error": next((reply.error for reply in replies if reply.error), None),
             "most_choices": max(len(reply.texts) for reply in replies),
             "answers": len(texts),
-            "found": sum(result.is_watermarked for result in _whole(self.detectors[0], texts)),
+            "found": sum(result.is_watermarked for result in alone),
             "scored_tokens": pooled.num_scored_tokens,
             "log_p_value": pooled.log_p_value,
         }

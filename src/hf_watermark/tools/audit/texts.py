@@ -20,7 +20,7 @@ from hf_watermark.detection.conversation import Conversation
 from hf_watermark.detection.helper_model import HelperModel
 from hf_watermark.detection.key_set import KeyGroup
 from hf_watermark.generation.greedy import warpers_of
-from hf_watermark.settings import Sampling, Width
+from hf_watermark.settings import GREEDY_ARGUMENTS, Sampling, Width
 from hf_watermark.stats.priors import CALIBRATION_SHAPE, count_calibration
 from hf_watermark.tools.corpus.generating import (
     as_written,
@@ -82,7 +82,8 @@ class TextSource:
     """A model, its prompts and its settings. Each batch has a seed of its own, from which its key is made.
 
     Attributes:
-        near_ties: the settings `near_ties` and `cold_below` for our marks, if they are to have near-ties.
+        pacing: the settings `near_ties`, `cold_below` and `grace_tokens` for our marks, if they are to have near-ties.
+        is_greedy: whether to take the best token, in place of the `sampling`.
     """
 
     model_name: str
@@ -95,12 +96,17 @@ class TextSource:
     device: str | None = None
     dtype: str = "auto"
     cache: Path = DEFAULT_CACHE
-    near_ties: Mapping[str, float] = field(default_factory=dict)
+    pacing: Mapping[str, float] = field(default_factory=dict)
+    is_greedy: bool = False
 
     def __post_init__(self) -> None:
         whole_number(len(self.prompts), "The number of texts", 1)
         whole_number(self.length, "max_new_tokens", 1)
         whole_number(self.batch_size, "batch_size", 1)
+
+    @property
+    def temperature(self) -> float | None:
+        return 0.0 if self.is_greedy else self.sampling.temperature
 
     @cached_property
     def tokenizer(self) -> Any:
@@ -126,9 +132,9 @@ class TextSource:
         """Return the `name` and the `config_for` with which `texts` gives text that carries our mark."""
 
         def config_for(seed: int) -> Watermark:
-            return our_config(seed, scheme, width, **self.near_ties)
+            return our_config(seed, scheme, width, **self.pacing)
 
-        return "/".join(map(str, [scheme, width, config_for(0).variety, *self.near_ties.values()])), config_for
+        return "/".join(map(str, [scheme, width, config_for(0).variety, *self.pacing.values()])), config_for
 
     def batches(self) -> list[tuple[int, slice]]:
         """Return each batch's seed and its rows."""
@@ -149,7 +155,7 @@ class TextSource:
         """
         settings = [self.model_name, self._model_identity, self.dtype, asdict(self.sampling), self.length]
         # Random generators, and so the peers' hashes, differ between kinds of device.
-        settings += [self.input_device.type, self.chat, name, may_end]
+        settings += [self.input_device.type, self.chat, name, may_end, *(["greedy"] if self.is_greedy else [])]
         parts = []
         for seed, rows in self.batches():
             prompts = list(self.prompts[rows])
@@ -167,11 +173,14 @@ class TextSource:
         rows = encode_prompts(self.tokenizer, prompts, chat=self.chat)
         for row in rows:
             check_room(self.model, len(row), 1 if may_end else self.length)
-        inputs, recorder = pad_prompts(self.model, self.tokenizer, rows), _Recorder(self.sampling)
+        inputs, recorder = (
+            pad_prompts(self.model, self.tokenizer, rows),
+            _Recorder(Sampling(top_k=1) if self.is_greedy else self.sampling),
+        )
         torch.manual_seed(seed)
         sequences = self.model.generate(
             **inputs,
-            **self.sampling.generate_arguments(),
+            **(GREEDY_ARGUMENTS if self.is_greedy else self.sampling.generate_arguments()),
             min_new_tokens=0 if may_end else self.length,
             max_new_tokens=min(self.length, room_after(self.model, max(map(len, rows)))),
             logits_processor=[recorder],

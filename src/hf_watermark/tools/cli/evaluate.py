@@ -11,7 +11,14 @@ from typer import Option
 
 from hf_watermark.detection.config import near_ties_in_environment
 from hf_watermark.detection.conversation import Conversation
-from hf_watermark.settings import COLD_BELOW_HELP, NEAR_TIES_HELP, DetectorOptions, WatermarkOptions
+from hf_watermark.settings import (
+    COLD_BELOW_HELP,
+    GRACE_TOKENS_HELP,
+    NEAR_TIES_HELP,
+    RECOMMENDED_NEAR_TIES,
+    DetectorOptions,
+    WatermarkOptions,
+)
 from hf_watermark.tools.audit.answers import CHAT_REQUESTS, DEFAULT_PROMPTS
 from hf_watermark.tools.cli import terminal
 from hf_watermark.tools.cli.options import (
@@ -97,6 +104,7 @@ def evaluate(
     peers: Annotated[bool, Option(help="Compare with transformers' green-list and SynthID watermarks.")] = True,
     near_ties: Annotated[float | None, Option(help=NEAR_TIES_HELP)] = None,
     cold_below: Annotated[float | None, Option(help=COLD_BELOW_HELP)] = None,
+    grace_tokens: Annotated[int | None, Option(help=GRACE_TOKENS_HELP)] = None,
     device: Device = None,
     dtype: Dtype = "auto",
     overwrite: Overwrite = False,
@@ -109,19 +117,21 @@ def evaluate(
         Reads([texts_from.prompts]).check(output / name)
     with_plots = can_plot()
     source = texts_from.source(model, sampling.sampling(), texts, max_new_tokens, device, dtype)
-    stated = {"near_ties": near_ties, "cold_below": cold_below}
+    stated = {"near_ties": near_ties, "cold_below": cold_below, "grace_tokens": grace_tokens}
     mark = WatermarkOptions.of(near_ties_in_environment() | {name: x for name, x in stated.items() if x is not None})
-    if mark.near_ties is None:
-        refuse_unused("--near-ties", cold_below=cold_below)
+    is_greedy = sampling.temperature == 0
+    if mark.near_ties is None and not is_greedy:
+        refuse_unused("--near-ties", cold_below=cold_below is not None, grace_tokens=grace_tokens is not None)
     else:
-        source = replace(source, near_ties={"near_ties": mark.near_ties, "cold_below": mark.cold_below})
+        pacing = {name: getattr(mark, name) for name in stated} | {"near_ties": mark.near_ties or RECOMMENDED_NEAR_TIES}
+        source = replace(source, pacing=pacing, is_greedy=is_greedy)
 
     from hf_watermark.tools.audit.comparison import Candidate, Comparison, candidates_beside
     from hf_watermark.tools.audit.report import percent, write_evaluation
 
     widths = context_width or [4, 2, 1]
     own = Candidate(scheme, widths[0], rule)
-    candidates = candidates_beside(own, widths, peers=peers, near_ties=mark.near_ties is not None)
+    candidates = candidates_beside(own, widths, peers=peers)
     comparison = Comparison(source, candidates, alpha, keys)
     with terminal.progress("Generating", comparison.num_texts, "texts") as advance:
         comparison.generate(advance)

@@ -75,7 +75,7 @@ def generate(
         derived = [] if derive is None else [replace(key, value=derive_key(checked_bytes(key), derive))]
         marks, tokenizer = config.marks([key, *derived])
         marking = Marking(marks[-1], derive, None if derive_field is None else bytes(key))
-        arguments = sampling.generate_arguments(marks[-1].options)
+        arguments = sampling.generate_arguments()
         arguments |= {"max_new_tokens": max_new_tokens, "min_new_tokens": min_new_tokens}
         if min_p is not None:
             arguments["min_p"] = fraction(min_p, "min_p", zero=True, one=True)

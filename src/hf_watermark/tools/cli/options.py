@@ -12,7 +12,7 @@ from typer import Option
 
 from hf_watermark.detection.config import DEVICE_HELP, DTYPE_HELP, DetectorConfig, DetectorParts, SavedDetector
 from hf_watermark.keys import KEY_VARIABLE, SECOND_KEY_VARIABLE, GivenKey, default_key, read_key
-from hf_watermark.settings import DetectorOptions, Options, Sampling, WatermarkOptions
+from hf_watermark.settings import GREEDY_ARGUMENTS, DetectorOptions, Options, Sampling, WatermarkOptions
 from hf_watermark.tools.keyring_file import Entry, KeyringFile, read_wording
 
 if TYPE_CHECKING:
@@ -78,8 +78,6 @@ def config_of(*flag_sets: "WatermarkFlags | DetectorFlags") -> DetectorConfig:
     config = DetectorConfig.of({name: value for flags in flag_sets for name, value in flags.stated.items()})
     if config.detector is None:
         refuse_unused("--detector", revision=config.revision)
-    if "cold_below" in config.stated and config.detector is None:
-        refuse_unused("--near-ties", cold_below="near_ties" not in config.with_environment().stated)
     if config.model is None:
         refuse_unused("--model", dtype=config.dtype != "auto")
     return config
@@ -135,18 +133,19 @@ class AuditedDetectorFlags(DetectorFlags):
 
 @dataclass(frozen=True)
 class SamplingOptions:
-    temperature: Annotated[float, Option(help="Lower values leave less room for the mark. 0 needs --near-ties.")] = 1.0
+    temperature: Annotated[
+        float, Option(help="Lower values leave less room for the mark. 0 is greedy, and is paced.")
+    ] = 1.0
     top_k: Annotated[int, Option(help="Sample among this many of the likeliest tokens. 0 means all.")] = 50
     top_p: Annotated[float, Option(help="Sample among the likeliest tokens that add up to this probability.")] = 1.0
 
     def sampling(self) -> Sampling:
+        if self.temperature == 0:
+            return Sampling()
         return Sampling(self.temperature, self.top_k, None if self.top_p == 1 else self.top_p)
 
-    def generate_arguments(self, watermark: WatermarkOptions) -> dict[str, Any]:
-        """Return the arguments of `generate()`. Greedy text can be marked only among near-ties."""
-        if self.temperature == 0 and watermark.near_ties is not None:
-            return {"do_sample": False, "num_beams": 1}
-        return self.sampling().generate_arguments()
+    def generate_arguments(self) -> dict[str, Any]:
+        return dict(GREEDY_ARGUMENTS) if self.temperature == 0 else self.sampling().generate_arguments()
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ _ARGUMENTS_HELP = (
     "llama_cpp.server` instead."
 )
 _GREEDY_HELP = (
-    "What a greedy request gets. With raise it gets a 400, with sample a marked answer, and with "
+    "What a greedy request gets. With raise it gets a 400, with sample a paced answer, and with "
     "unmarked the plain one. Default: raise, or sample with --near-ties."
 )
 _HEADER_HELP = "Mark each request with the key derived from this header's value. Only your gateway may set it."
