@@ -12,7 +12,7 @@ from hf_watermark._util import tensors
 from hf_watermark.detection import positions
 from hf_watermark.detection.key_set import group_of
 from hf_watermark.detection.select_terms import token_classes
-from hf_watermark.generation import pacing, placement
+from hf_watermark.generation import placement
 from hf_watermark.generation.chooser import Chooser, LogitsCheck
 from hf_watermark.generation.greedy import Narrowing
 from hf_watermark.generation.mark import mark_of
@@ -46,11 +46,9 @@ def test_a_step_on_fake_cuda_makes_one_small_copy_to_the_host(watermark, dtype):
 
 @pytest.mark.parametrize("device", ["cuda", pytest.param("mps", marks=can_fake)])
 @pytest.mark.parametrize("sampling", [{"do_sample": False}, {"temperature": 0.2}], ids=str)
-def test_a_paced_step_without_kernels_copies_only_ids_to_the_host(watermark, device, sampling, monkeypatch):
+def test_a_paced_step_without_kernels_copies_only_ids_to_the_host(watermark, device, sampling):
     mark = mark_of(Watermark(KEY, watermark.scheme, near_ties=0.3))
     chooser = Chooser(mark, 49, narrowing=Narrowing.of_settings(sampling))
-    # The host works the evidence out from real numbers, which fake tensors do not hold.
-    monkeypatch.setattr(pacing, "_evidence_of", lambda _, ids, __: ids.double())
     with FakeTensorMode(allow_non_fake_inputs=True), HostReads():
         ids, logits = torch.zeros(3, 50, dtype=torch.long, device=device), torch.zeros(3, 1000, device=device)
         with Traffic() as traffic:

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, distributed, nn
 
-from hf_watermark._util.tensors import to_device
+from hf_watermark._util.tensors import Array, to_device
 from hf_watermark.formats.base import FILL, Key, signed
 from hf_watermark.formats.native import GOLDEN_GAMMA, uniforms_at
 from hf_watermark.schemes.base import KeyedNoise, Noise, Scheme
@@ -59,9 +59,6 @@ class Plan(NamedTuple):
 
     def to(self, device: torch.device) -> "Plan":
         return Plan._make(value.to(device) if isinstance(value, Tensor) else value for value in self)
-
-    def of_rows(self, rows: list[int]) -> "Plan":
-        return Plan._make(value[rows] if isinstance(value, Tensor) and len(value) > 1 else value for value in self)
 
 
 class PaddedBatch(NamedTuple):
@@ -211,9 +208,6 @@ class Steering(NamedTuple):
     def to(self, device: torch.device) -> "Steering":
         return Steering(self.plan.to(device), self.weights.to(device))
 
-    def of_rows(self, rows: list[int]) -> "Steering":
-        return Steering(self.plan.of_rows(rows), self.weights[rows])
-
 
 class Seeds(NamedTuple):
     """A step's contexts after hashing. From here on, no key is needed.
@@ -232,6 +226,9 @@ class Seeds(NamedTuple):
     @property
     def plan(self) -> Plan | None:
         return None if self.steering is None else self.steering.plan
+
+    def weights_of(self, rows: Array) -> Array:
+        return np.zeros((len(rows), 1)) if self.steering is None else self.steering.weights.numpy()[rows]
 
     def to(self, device: torch.device) -> "Seeds":
         is_there = self.keyed.device == device and (self.fresh is None or self.fresh.device == device)

@@ -89,9 +89,9 @@ class BeamChooser(Chooser):
         mark, contexts = group.mark, self.contexts_of(group, batch_size, ids)
         # No token is sampled here, so the bonus needs no more variety than a warm step has.
         contexts = contexts._replace(variety=0.0 if plan.is_greedy else mark.options.effective_variety)
-        seeds, weights = contexts.seeds().to(tokens.device), contexts.steering().weights.to(tokens.device)
+        seeds, weights = contexts.seeds().to(tokens.device), contexts.weights().to(tokens.device)
         evidence = mark.scheme.evidence(mark.scheme.pivot(tokens, seeds.noise(mark.scheme, mark.key)))
-        bonuses = evidence * weights * pacing.is_open(scores)
+        bonuses: Tensor = evidence * weights * pacing.is_open(scores)
         return bonuses.where(pacing.is_near_tie(scores, plan.near_ties), -self._penalty)
 
     def _sums_of(self, ids: Tensor) -> tuple[Tensor, Tensor]:

@@ -33,7 +33,7 @@ from hf_watermark.generation.batch import (
 )
 from hf_watermark.generation.truncation import Truncation, truncated
 from hf_watermark.keys import Secret
-from hf_watermark.schemes.base import KeyedNoise, Scheme
+from hf_watermark.schemes.base import Scheme
 from hf_watermark.settings import WatermarkOptions
 
 T = TypeVar("T")
@@ -271,8 +271,8 @@ def _weights_agree(options: WatermarkOptions, like: TableBatch) -> bool:
     rows = TableRows(*(column.to(device) for column in batch.rows))
     on_device = TableBatch(table.to(device), batch.prompt_lengths.to(device), slots.to(device), rows, 0, 0.0)
     keyed, weights = _paced_seeds(mark.keys, options, contexts.to(device), on_device, plan)
-    expected = pacing.steering_weights(mark, batch, plan, contexts)
-    return keyed.cpu().equal(mark.key.seeds(contexts)) and weights.cpu().allclose(expected)
+    expected = pacing.steering_weights(mark, batch, plan, contexts, np.arange(2))
+    return keyed.cpu().equal(mark.key.seeds(contexts)) and np.allclose(weights.cpu().numpy(), expected)
 
 
 def _tokens_agree(scheme: Scheme, like: Tensor, truncation: Truncation, *, is_paced: bool) -> bool:
@@ -289,9 +289,8 @@ def _tokens_agree(scheme: Scheme, like: Tensor, truncation: Truncation, *, is_pa
         numbers = torch.tensor(
             [[0.02, is_greedy, 0, 0, 0, 0, -1] for is_greedy in (0, 1)], dtype=torch.float64, device="cpu"
         )
-        steering, (candidates, values) = Steering(Plan.of_columns(numbers), by_row[:, :1] * 4), pacing.likeliest(logits)
-        asked, keyed = torch.stack([expected[0], candidates[1, 0]]), KeyedNoise(NativeKey.without_secret(), seeds.keyed)
-        expected = pacing.steered(scheme, keyed, steering, asked, candidates, values)
+        steering, keyed = Steering(Plan.of_columns(numbers), by_row[:, :1] * 4), seeds._replace(fresh=None)
+        expected = pacing.steered(scheme, keyed.noise(scheme, NativeKey.without_secret()), steering, expected, logits)
         seeds = seeds._replace(steering=steering)
     tokens, _ = _choose(scheme, logits.to(like.device), seeds.to(like.device), tried.to(like.device))
     return tokens.cpu().equal(expected)

@@ -19,8 +19,7 @@ from hf_watermark._util.tensors import CACHE_BLOCK, Array
 from hf_watermark.formats import adaptive
 from hf_watermark.formats.base import FILL, Key, signed
 from hf_watermark.formats.native import GOLDEN_GAMMA, MIXERS, NativeKey
-from hf_watermark.generation import pacing
-from hf_watermark.generation.batch import Seeds
+from hf_watermark.generation.batch import STEP_DRAW_PLACE, Seeds
 from hf_watermark.generation.truncation import NO_TRUNCATION, SAMPLE_STRIDE, Left, Truncation, is_on, left_in_row
 from hf_watermark.schemes.base import Scheme
 from hf_watermark.schemes.gumbel import GumbelMax
@@ -102,6 +101,11 @@ def _uniforms_at(seeds: Array, places: Array) -> Array:
     return _to_uniform(state ^ state >> _LAST_SHIFT)
 
 
+def step_draws(fresh: Array) -> Array:
+    """`batch.step_draws`, shaped `(rows, 1)`."""
+    return _uniforms_at(fresh, _FIRST_PLACE + STEP_DRAW_PLACE)
+
+
 def _to_uniform(words: Array) -> Array:
     return np.asarray(((words.view(np.uint64) >> _UNUSED_BITS) + 0.5) * 2.0**-52)
 
@@ -171,6 +175,19 @@ class NumpyNoise(NamedTuple):
             buckets, scratch = buffers[:, : len(seeds), : num_tokens - start]
             self.hash.buckets(seeds, start, buckets, scratch)
             yield slice(first, first + height), slice(start, start + width), buckets
+
+
+class HostNoise(NamedTuple):
+    """A `KeyedNoise` on the CPU that calls NumPy, which is several times as fast on a few hundred tokens."""
+
+    key: Key
+    seeds: Array
+
+    def token_uniforms(self, tokens: Tensor) -> Tensor:
+        return torch.from_numpy(_hash_of(self.key).token_uniforms(self.seeds, tokens.numpy()))
+
+    def step_uniform(self) -> Tensor:
+        return torch.from_numpy(_hash_of(self.key).step_uniform(self.seeds))
 
 
 class GumbelMaxInNumpy:
@@ -312,7 +329,7 @@ def choose(scheme: Scheme, key: Key, logits: Tensor, seeds: Seeds, truncation: T
     """Return the tokens `(rows,)` and the rows' largest logits `(rows,)` in float64."""
     if not logits.numel():
         return logits.new_zeros(len(logits), dtype=torch.int64), logits.new_full([len(logits)], -torch.inf).double()
-    values = _in_numpy_type(logits)
+    values = in_numpy_type(logits)
     if is_on(truncation.temperature, 1):
         with np.errstate(all="ignore"):
             values = values / np.asarray(_on_host(truncation.temperature), values.dtype)
@@ -341,44 +358,18 @@ def choose_among(scheme: Scheme, key: Key, tokens: Array, logits: Array, seeds: 
     return int(_among(scheme, key, candidates, np.full((1, 1), top), seeds)[0]), top
 
 
-def steerable_rows(
-    logits: Tensor, ratios: Array, are_greedy: Array, asked: Array, top: Array
-) -> tuple[list[int], Tensor, Tensor]:
-    """Return the cold rows that are open and have a near-tie, and what `pacing.likeliest` gives for those.
-
-    For the greedy rows, this fills in the tokens `asked` for and the largest logits `top`.
-    """
-    values, found = _in_numpy_type(logits), {}
-    for row in np.flatnonzero(ratios).tolist():
-        best = values[row].argmax()
-        row_top = float(values[row, best])
-        if are_greedy[row]:
-            asked[row], top[row] = best, row_top
-        if (
-            math.isfinite(row_top)
-            and (tokens := _candidates(values[row], row_top, ratios[row], asked[row])) is not None
-        ):
-            found[row] = tokens
-    candidates = np.zeros((len(found), pacing.NUM_CANDIDATES), np.int64)
-    of_candidates = np.full(candidates.shape, -np.inf)
-    for number, (row, tokens) in enumerate(found.items()):
-        candidates[number, : len(tokens)], of_candidates[number, : len(tokens)] = tokens, values[row, tokens]
-    return list(found), torch.from_numpy(candidates), torch.from_numpy(of_candidates)
-
-
-def _candidates(logits: Array, top: float, near_ties: float, asked: int) -> Array | None:
-    """Return a row's likeliest tokens in order, or None if none of them can take the place of the one `asked` for."""
-    lowest = top + math.log(min(near_ties, pacing.OPEN_SHARE))
+def likeliest_in_row(logits: Array, top: float, count: int, lowest: float) -> Array:
+    """Return up to `count` of a row's tokens from the logit `lowest` on: the best first, and of equals the lower id."""
     if not _are_few(logits, lowest):
-        lowest = left_in_row(logits, top, Truncation(top_k=pacing.NUM_CANDIDATES)).lowest
-    (tokens,) = (logits >= lowest - _ROUNDING).nonzero()
-    if len(tokens) < pacing.OPEN_TOKENS:
-        return None
-    tokens = tokens[np.argsort(-logits[tokens], kind="stable")[: pacing.NUM_CANDIDATES]]
-    return None if tokens[0] == asked and logits[tokens[1]] < top + math.log(near_ties) - _ROUNDING else tokens
+        lowest = max(lowest, left_in_row(logits, top, Truncation(top_k=count)).lowest)
+    (tokens,) = (logits >= lowest).nonzero()
+    if len(tokens) > 4 * count:
+        values = logits[tokens]
+        tokens = tokens[values >= np.partition(values, -count)[-count]]
+    return np.asarray(tokens[np.argsort(-logits[tokens], kind="stable")[:count]])
 
 
-def _in_numpy_type(logits: Tensor) -> Array:
+def in_numpy_type(logits: Tensor) -> Array:
     return (logits if logits.dtype in (torch.float32, torch.float64) else logits.float()).numpy(force=True)
 
 

@@ -58,7 +58,7 @@ class Contexts(NamedTuple):
             return self.seeds()
         if (by_kernel := self.paced_by_kernel(self.mark.keys)) is not None:
             return by_kernel
-        return self.seeds()._replace(steering=self.steering())
+        return self.seeds()._replace(steering=Steering(self.plan, self.weights()))
 
     def seeds(self) -> Seeds:
         """The same without the steering, which costs more."""
@@ -68,10 +68,14 @@ class Contexts(NamedTuple):
             keyed = self.mark.key.pick_seeds(keyed, draws.to(keyed.device))
         return self.with_keyed(keyed)
 
-    def steering(self) -> Steering:
+    def weights_of(self, rows: Array) -> Array:
+        """Return how strongly these rows are steered now, `(rows, 1)`."""
         if self.batch is None or (plan := self.batch.plan) is None:
-            raise RuntimeError("Warm rows are never steered.")
-        return Steering(plan, pacing.steering_weights(self.mark, self.batch, plan, self.ids))
+            return np.zeros((len(rows), 1))
+        return pacing.steering_weights(self.mark, self.batch, plan, self.ids, rows)
+
+    def weights(self) -> Tensor:
+        return torch.from_numpy(self.weights_of(np.arange(len(self.ids))))
 
     def paced_by_kernel(self, keys: Sequence[Key] | Tensor) -> Seeds | None:
         """Hash a batch with cold rows under these `keys`, or their schedules, if the kernels can."""
@@ -145,20 +149,12 @@ def choose_tokens(
     if gpu.can_choose(scheme, key, logits) and (by_kernel := gpu.choose(scheme, logits, seeds, truncation, asked)):
         return Choice(*by_kernel)
 
-    # No shape depends on data here, so an accelerator is not stalled.
-    steering, (candidates, values) = _steering_of(seeds), pacing.likeliest(logits.detach())
-    if (is_greedy := steering.plan.is_greedy) is True:
-        asked = candidates[:, 0]
-    elif asked is None:
+    if asked is None and plan.is_greedy is not True:
         asked = sample(logits).tokens
-    if isinstance(is_greedy, Tensor):
-        asked = asked.where(is_greedy[:, 0] == 0, candidates[:, 0])
-    tokens = pacing.steered(scheme, KeyedNoise(key, seeds.keyed), steering, asked, candidates, values)
-    return Choice(tokens, values[:, 0])
-
-
-def _steering_of(contexts: Contexts | Seeds) -> Steering:
-    return contexts.steering() if isinstance(contexts, Contexts) else cast("Steering", contexts.steering)
+    logits, steering = logits.detach(), cast("Steering", seeds.steering)
+    return Choice(
+        pacing.steered(scheme, KeyedNoise(key, seeds.keyed), steering, asked, logits), logits.amax(-1).double()
+    )
 
 
 def _pace_on_cpu(
@@ -170,21 +166,37 @@ def _pace_on_cpu(
     truncation: Truncation,
     narrowed: Tensor | None,
 ) -> Choice:
-    """Most steps have no near-tie or are not open, and then their answer's evidence is never worked out."""
     seeds = (contexts.seeds() if isinstance(contexts, Contexts) else contexts).to(logits.device)
-    ratios, are_greedy = (np.broadcast_to(np.ravel(setting), len(logits)) for setting in plan.settings[:2])
-    tokens, top = np.empty(len(logits), np.int64), np.empty(len(logits))
-    if sampled := np.flatnonzero(are_greedy == 0).tolist():
-        rows, source = slice(None) if len(sampled) == len(logits) else sampled, logits if narrowed is None else narrowed
-        of_sampled = source[rows].cpu(), seeds.of_rows(sampled), truncation.of_rows(sampled)
-        tokens[rows], top[rows] = (part.numpy() for part in numpy_step.choose(scheme, key, *of_sampled))
-    steerable, candidates, values = numpy_step.steerable_rows(logits, ratios, are_greedy, tokens, top)
-    if steerable:
-        noise, steering = KeyedNoise(key, seeds.keyed[steerable]), _steering_of(contexts).of_rows(steerable)
-        tokens[steerable] = pacing.steered(
-            scheme, noise, steering, torch.from_numpy(tokens[steerable]), candidates, values
-        ).numpy()
+    ratios, are_greedy = (_for_each_row(setting, len(logits)) for setting in (plan.near_ties, plan.is_greedy))
+    source = logits if narrowed is None else narrowed.cpu()
+    if not any(are_greedy):
+        tokens, top = (part.numpy() for part in numpy_step.choose(scheme, key, source, seeds, truncation))
+    else:
+        tokens, top = np.empty(len(logits), np.int64), np.empty(len(logits))
+        if sampled := [row for row, is_greedy in enumerate(are_greedy) if not is_greedy]:
+            of_sampled = source[sampled], seeds.of_rows(sampled), truncation.of_rows(sampled)
+            tokens[sampled], top[sampled] = (part.numpy() for part in numpy_step.choose(scheme, key, *of_sampled))
+
+    candidates = {}
+    for row, values in enumerate(numpy_step.in_numpy_type(logits) if any(ratios) else ()):
+        if not ratios[row]:
+            continue
+        best = values.argmax()
+        if are_greedy[row]:
+            tokens[row], top[row] = best, values[best]
+        if isfinite(row_top := float(values[best])):
+            own = pacing.candidates_in_row(values, row_top, ratios[row], tokens[row])
+            if own is not None:
+                candidates[row] = own, values[own]
+    if candidates:
+        noise = numpy_step.HostNoise(key, seeds.keyed.numpy())
+        weights_of = contexts.weights_of if isinstance(contexts, Contexts) else seeds.weights_of
+        pacing.steer_on_cpu(scheme, noise, plan, weights_of, tokens, candidates)
     return Choice(torch.from_numpy(tokens), torch.from_numpy(top))
+
+
+def _for_each_row(setting: float | Tensor, num_rows: int) -> list[float]:
+    return setting[:, 0].tolist() if isinstance(setting, Tensor) else [setting] * num_rows
 
 
 def _sample(scheme: Scheme, key: Key, logits: Tensor, contexts: Contexts | Seeds, truncation: Truncation) -> Choice:
@@ -229,15 +241,10 @@ def choose_among(mark: Mark, tokens: Array, logits: Array, contexts: Contexts, n
         check_maxima(np.array([top]))
     if plan is None:
         return token
-    in_order = np.lexsort((tokens, -logits))[: pacing.NUM_CANDIDATES]
-    candidates, values = (
-        torch.from_numpy(tokens[None, in_order]).long(),
-        torch.from_numpy(logits[None, in_order]).double(),
-    )
-    if not (pacing.is_open(values) and pacing.is_near_tie(values, plan.near_ties)[0, 1]):
-        return token
-    noise, asked = KeyedNoise(mark.key, seeds.keyed), candidates.new_tensor([token])
-    return int(pacing.steered(mark.scheme, noise, contexts.steering(), asked, candidates, values))
+    in_order, asked = np.lexsort((tokens, -logits))[: pacing.NUM_CANDIDATES], np.array([token])
+    noise, candidates = numpy_step.HostNoise(mark.key, seeds.keyed.numpy()), {0: (tokens[in_order], logits[in_order])}
+    pacing.steer_on_cpu(mark.scheme, noise, plan, contexts.weights_of, asked, candidates)
+    return int(asked[0])
 
 
 def _hashed(contexts: Contexts | Seeds, device: torch.device) -> Seeds:
