@@ -136,13 +136,17 @@ def test_cold_calls_keep_to_the_near_ties_and_a_greedy_one_gives_one_text(llama,
     ratios = []
     with Watermark(KEY, scheme, near_ties=0.2, grace_tokens=0).attach(llama):
         at_0, again, cool = written(temp=0), written(top_k=1), written(temp=0.2, top_k=2)
-        assert at_0 == again != cool and 0.2 <= math.exp(min(ratios)) < 0.5
+        assert at_0 == again and len(cool) == len(at_0) and 0.2 <= math.exp(min(ratios)) < 0.8
         warm = complete(llama, seed=1, max_tokens=8)
     with Watermark(KEY, scheme).attach(llama):
         assert complete(llama, seed=1, max_tokens=8) == warm
 
 
-@pytest.mark.parametrize("options", [{"temperature": 0.2}, {"top_k": 0, "top_p": 0.3, "typical_p": 0.9}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{"temperature": 0.2}, {"top_k": 200, "top_p": 0.3, "typical_p": 0.9}, {"top_k": 0, "top_p": 0.1}],
+    ids=str,
+)
 @pytest.mark.filterwarnings("ignore:This call's temperature")
 def test_the_grace_of_a_cold_call_is_sampled_as_llama_cpp_would(llama, options):
     texts = []

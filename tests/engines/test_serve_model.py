@@ -164,7 +164,9 @@ class TestCustomers(ReloadTests, CustomerTests):
 
 
 def test_a_transcription_gets_its_customers_key(tmp_path):
-    audio, processor = np.random.default_rng(0).normal(0, 0.3, 16000), AutoProcessor.from_pretrained(WHISPER)
+    # Whisper hears several words in bursts of noise, and is unsure of them.
+    audio = np.random.default_rng(0).normal(0, 0.3, 32000) * (np.sin(2 * np.pi * 4 * np.arange(32000) / 16000) > 0)
+    processor = AutoProcessor.from_pretrained(WHISPER)
     soundfile.write(tmp_path / "noise.wav", audio, 16000, "FLOAT")
     features = processor(audio, sampling_rate=16000, return_tensors="pt").input_features
     model = AutoModelForSpeechSeq2Seq.from_pretrained(WHISPER)

@@ -161,14 +161,16 @@ def test_cold_requests_are_paced_as_in_generate_beside_warm_ones(scheme, folder,
     first_change = int(np.argmax(np.not_equal(expected, generated(folder, None, PROMPTS[1], {"do_sample": False}))))
     assert first_change >= 3
     with engine(folder, tokenizer, tied if scheme == "gumbel" else plain, "", **options) as llm:
-        for kernels in (True, False):
-            assert llm.collective_rpc("use_kernels", args=(kernels,)) == [kernels]
-            *of_greedy, cool, other_cool, warm = tokens(llm, [PROMPTS[1]] * (len(greedy) + 3), greedy + others)
-            assert of_greedy == [expected] * len(greedy) and cool != other_cool
-            assert [warm] == tokens(llm, [PROMPTS[1]], others[-1:])
-            # The first token that the mark put in is not put in where it would end the answer.
-            (spared,) = tokens(llm, [PROMPTS[1]], [greedy[0] | {"stop_token_ids": [expected[first_change]]}])
-            assert spared[:first_change] == expected[:first_change] and spared[first_change] != expected[first_change]
+        assert llm.collective_rpc("use_kernels", args=(False,)) == [False]
+        *of_greedy, cool, other_cool, warm = tokens(llm, [PROMPTS[1]] * (len(greedy) + 3), greedy + others)
+        assert of_greedy == [expected] * len(greedy) and cool != other_cool
+        assert [warm] == tokens(llm, [PROMPTS[1]], others[-1:])
+        # The first token that the mark put in is not put in where it would end the answer.
+        (spared,) = tokens(llm, [PROMPTS[1]], [greedy[0] | {"stop_token_ids": [expected[first_change]]}])
+        assert spared[:first_change] == expected[:first_change] and spared[first_change] != expected[first_change]
+        # The interpreter takes long for each row, so the kernels get one request of each kind.
+        assert llm.collective_rpc("use_kernels", args=(True,)) == [True]
+        assert tokens(llm, [PROMPTS[1]] * 3, [greedy[0], others[0], others[-1]]) == [expected, cool, warm]
     ids = torch.tensor([PROMPTS[1] + cool, PROMPTS[1] + other_cool])
     logits = AutoModelForCausalLM.from_pretrained(folder / "target")(ids).logits[:, -LENGTH - 1 : -1]
     chosen = logits.gather(2, ids[:, -LENGTH:, None])

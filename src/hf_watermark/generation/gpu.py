@@ -46,7 +46,8 @@ _DTYPES = (torch.float16, torch.bfloat16, torch.float32)
 
 _is_sound: dict[torch.device, bool] = {}
 _checked: set[tuple[torch.device, str]] = set()
-_checking = threading.Lock()
+# One check may need another kernel, and so its check.
+_checking = threading.RLock()
 # For each key and device, the last list of keys that began with it, and their round keys.
 _schedules: WeakKeyDictionary[Key, dict[torch.device, tuple[list[Secret], Tensor]]] = WeakKeyDictionary()
 
