@@ -241,6 +241,14 @@ def test_a_cold_sample_without_near_ties_says_once_what_to_switch_on(llama, way,
     assert len(caught) == 1
 
 
+def test_a_ratio_that_leaves_pacing_too_little_is_warned_of_once(llama):
+    watermark = Watermark(KEY, near_ties=0.3)
+    with pytest.warns(UserWarning, match=r"near_ties=0\.3.*We recommend 0\.02") as caught:
+        for _ in range(2):
+            generate(llama, watermarking_config=watermark)
+    assert len(caught) == 1
+
+
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 @pytest.mark.full
 def test_a_greedy_request_gives_one_text_under_one_key(llama, kind):

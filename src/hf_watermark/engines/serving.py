@@ -150,6 +150,8 @@ class Serving:
             sentences.append("Other cold requests are paced.")
         if self.watermark.near_ties is not None or self.greedy == "sample":
             sentences.append(f"Pacing changes what the model writes after {self.watermark.grace_tokens} tokens.")
+        if advice := greedy.advice_on_near_ties(self.mark.options):
+            sentences.append(advice)
         if self.customers is not None:
             sentences.append(f"Each request's key is derived from its header {self.customers.header}.")
             if self.customers.exempt:

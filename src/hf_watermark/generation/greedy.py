@@ -178,6 +178,9 @@ _OUTCOMES = {"sample": "are paced", "raise": "are refused", "unmarked": "get UNM
 # transformers refuses to sample at a temperature of 0. This one is as greedy.
 _NEARLY_ZERO = 1e-6
 
+# At a ratio of 0.3, about half of a small chat model's long answers are missed.
+_FEW_NEAR_TIES = 0.2
+
 _warned_of: WeakKeyDictionary[Key, set[str]] = WeakKeyDictionary()
 
 
@@ -206,6 +209,15 @@ def end_tokens_in(eos_token_id: Any) -> list[int]:
     return [] if eos_token_id is None else [int(token) for token in torch.as_tensor(eos_token_id, device="cpu").ravel()]
 
 
+def advice_on_near_ties(options: WatermarkOptions) -> str | None:
+    if (options.near_ties or 0) < _FEW_NEAR_TIES:
+        return None
+    return (
+        f"With near_ties={options.near_ties}, pacing has so few tokens to choose from that many long answers are "
+        f"missed. We recommend {RECOMMENDED_NEAR_TIES}."
+    )
+
+
 def check_call(mark: Mark, policy: str, narrowing: Narrowing, max_new_tokens: int | None = None) -> bool:
     """Apply the policy to the settings that a call asks for, and say whether it leaves the call's text unmarked.
 
@@ -223,6 +235,8 @@ def check_call(mark: Mark, policy: str, narrowing: Narrowing, max_new_tokens: in
             f"found. Use Watermark(key, near_ties={RECOMMENDED_NEAR_TIES}), which steers long answers so that they are "
             "found, or loosen those settings.",
         )
+    elif treatment == "near-ties" and (advice := advice_on_near_ties(options)):
+        _warn_once(mark, treatment, advice)
     elif options.near_ties is None and narrowing.is_greedy and (max_new_tokens or math.inf) <= options.grace_tokens:
         _warn_once(
             mark,
