@@ -32,7 +32,7 @@ def write(name, model, **options):
 
 write("shared: config", sharded, watermarking_config=WATERMARK)
 write("shared: processor", sharded, logits_processor=[WatermarkProcessor(WATERMARK)])
-write("shared: greedy", sharded, watermarking_config=WATERMARK, do_sample=False)
+write("shared: greedy", sharded, watermarking_config=Watermark(KEY, grace_tokens=0), do_sample=False)
 write("shared: repeat", sharded, watermarking_config=Watermark(KEY, warmup_tokens=0))
 write("shared: draft", sharded, watermarking_config=WATERMARK, assistant_model=tiny_model("llama", 1))
 with WATERMARK.attach(sharded):

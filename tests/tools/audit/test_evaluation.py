@@ -80,7 +80,7 @@ def test_evaluate_reports_caches_and_feeds_a_card(cli, model_folder, monkeypatch
 
 def test_the_users_own_settings_are_studied_first_and_once():
     own = Candidate("inverse", 2, "negative")
-    first, *others = candidates_beside(own, [2, 1], peers=False, near_ties=False)
+    first, *others = candidates_beside(own, [2, 1], peers=False)
     assert first == own and own not in others and Candidate("inverse", 1, "negative") in others
 
 

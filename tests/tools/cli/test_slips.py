@@ -107,7 +107,6 @@ def test_no_output_gets_the_name_of_another_format(cli, model_folder, output):
             for option in ("--shade-tokens", "--revision main", "--dtype float16", "--delta 0.1 --rule log", "--chat")
         ),
         ("detect a.txt --keyring ring.toml", "--delta 0.1 --rule log"),
-        ("generate Hello --model MODEL", "--cold-below 0"),
         ("generate Hello --model MODEL", "--field text"),
         ("save saved --tokenizer MODEL", "--private"),
         ("audit --answers a.txt --tokenizer MODEL", "--temperature 0"),
