@@ -156,22 +156,23 @@ def test_cold_requests_are_paced_as_in_generate_beside_warm_ones(scheme, folder,
         monkeypatch.setenv("HF_WATERMARK_NEAR_TIES", "0.1")
         monkeypatch.setenv("HF_WATERMARK_GRACE_TOKENS", "3")
         greedy.append({"min_p": 1.0})
-    others = [{"temperature": 0.2, "top_k": 2, "seed": seed} for seed in (0, 1)] + [{"temperature": 0.8, "seed": 0}]
+    others = [{"temperature": 0.45, "top_k": 2, "seed": seed} for seed in range(8)] + [{"temperature": 0.8, "seed": 0}]
     expected = generated(folder, tied, PROMPTS[1], {"do_sample": False})
     first_change = int(np.argmax(np.not_equal(expected, generated(folder, None, PROMPTS[1], {"do_sample": False}))))
     assert first_change >= 3
     with engine(folder, tokenizer, tied if scheme == "gumbel" else plain, "", **options) as llm:
         assert llm.collective_rpc("use_kernels", args=(False,)) == [False]
-        *of_greedy, cool, other_cool, warm = tokens(llm, [PROMPTS[1]] * (len(greedy) + 3), greedy + others)
-        assert of_greedy == [expected] * len(greedy) and cool != other_cool
+        *cold, warm = tokens(llm, [PROMPTS[1]] * len(greedy + others), greedy + others)
+        of_greedy, cool = cold[: len(greedy)], cold[len(greedy) :]
+        assert of_greedy == [expected] * len(greedy) and len(set(map(tuple, cool))) > 1
         assert [warm] == tokens(llm, [PROMPTS[1]], others[-1:])
         # The first token that the mark put in is not put in where it would end the answer.
         (spared,) = tokens(llm, [PROMPTS[1]], [greedy[0] | {"stop_token_ids": [expected[first_change]]}])
         assert spared[:first_change] == expected[:first_change] and spared[first_change] != expected[first_change]
         # The interpreter takes long for each row, so the kernels get one request of each kind.
         assert llm.collective_rpc("use_kernels", args=(True,)) == [True]
-        assert tokens(llm, [PROMPTS[1]] * 3, [greedy[0], others[0], others[-1]]) == [expected, cool, warm]
-    ids = torch.tensor([PROMPTS[1] + cool, PROMPTS[1] + other_cool])
+        assert tokens(llm, [PROMPTS[1]] * 3, [greedy[0], others[0], others[-1]]) == [expected, cool[0], warm]
+    ids = torch.tensor([PROMPTS[1] + own for own in cool])
     logits = AutoModelForCausalLM.from_pretrained(folder / "target")(ids).logits[:, -LENGTH - 1 : -1]
     chosen = logits.gather(2, ids[:, -LENGTH:, None])
     assert (chosen - logits.amax(-1, keepdim=True)).exp().min() > 0.0999 and (logits > chosen).sum(-1).max() >= 2
