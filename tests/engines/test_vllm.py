@@ -156,7 +156,7 @@ def test_cold_requests_are_paced_as_in_generate_beside_warm_ones(scheme, folder,
         monkeypatch.setenv("HF_WATERMARK_NEAR_TIES", "0.1")
         monkeypatch.setenv("HF_WATERMARK_GRACE_TOKENS", "3")
         greedy.append({"min_p": 1.0})
-    others = [{"temperature": 0.45, "top_k": 2, "seed": seed} for seed in range(8)] + [{"temperature": 0.8, "seed": 0}]
+    others = [{"temperature": 0.45, "top_k": 2, "seed": seed} for seed in range(24)] + [{"temperature": 0.8, "seed": 0}]
     expected = generated(folder, tied, PROMPTS[1], {"do_sample": False})
     first_change = int(np.argmax(np.not_equal(expected, generated(folder, None, PROMPTS[1], {"do_sample": False}))))
     assert first_change >= 3
